@@ -1,0 +1,1 @@
+//! Frames in, frames out: parsing, flows, HTTP and shaping.

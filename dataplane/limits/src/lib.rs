@@ -1,0 +1,1 @@
+//! Meters, keyed tables and the decision to admit or refuse.

@@ -1,0 +1,1 @@
+//! The poll loop and the threads that run it.

@@ -1,0 +1,74 @@
+//! The dataplane as the control side sees it: its start-up settings, and what can be asked of it.
+
+use crate::policy::Policy;
+use crate::stats::Stats;
+
+/// The `[dataplane]` table. Changing it takes a restart.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// A PCI address, a kernel interface or a DPDK vdev. Only `run` needs the ports.
+    pub outside: Option<String>,
+    pub inside: Option<String>,
+    /// One pinned worker each. Empty is one worker, on the last core that the process may use.
+    pub cores: Vec<usize>,
+    pub max_flows: usize,
+    pub max_keys: usize,
+    pub hugepages: Hugepages,
+    pub idle: Idle,
+    pub mbufs: Option<usize>,
+    /// The largest IP packet to carry. `None` follows a kernel interface, and is otherwise 1500.
+    pub mtu: Option<u16>,
+    pub eal_args: Vec<String>,
+}
+
+impl Settings {
+    pub const MAX_WORKERS: usize = 64;
+    /// The most that `max_flows` and `max_keys` may each be.
+    pub const MAX_TABLE: usize = 1_000_000_000;
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            outside: None,
+            inside: None,
+            cores: Vec::new(),
+            max_flows: 1_000_000,
+            max_keys: 1_000_000,
+            hugepages: Hugepages::Auto,
+            idle: Idle::Sleep,
+            mbufs: None,
+            mtu: None,
+            eal_args: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hugepages {
+    Auto,
+    On,
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Idle {
+    Sleep,
+    Poll,
+}
+
+/// A running dataplane.
+pub trait Dataplane: Send {
+    /// Returns once every worker enforces `policy`. After an error the old one stays in force.
+    fn apply(&mut self, policy: &Policy) -> Result<(), String>;
+
+    /// The workers' counters, summed.
+    fn stats(&mut self) -> Stats;
+
+    /// Clears the totals, and leaves gauges and budgets alone.
+    fn reset_stats(&mut self);
+
+    /// Periodic work that must not run on a worker. Called about ten times a second.
+    /// An error means that the dataplane has failed and the process must end.
+    fn tick(&mut self) -> Result<(), String>;
+}

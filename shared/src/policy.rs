@@ -1,0 +1,176 @@
+//! The validated policy: everything that a reload can change.
+
+mod condition;
+mod key;
+mod limit;
+mod quota;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+pub use condition::{Conditions, Field, Pattern, PatternError};
+pub use key::{KeyError, KeyPart, KeyTemplate};
+pub use limit::{Action, Count, Limit, Rate, Redirect, Response};
+pub use quota::{Level, Quota, QuotaKind};
+
+/// The most services, URL rules and rules that one policy may hold, added together.
+pub const MAX_NAMED_LIMITS: usize = 30_000;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Policy {
+    pub options: Options,
+    pub global: Quota,
+    pub client: ClientPolicy,
+    pub services: Vec<Service>,
+    /// In order: only the first enabled match applies.
+    pub url_rules: Vec<UrlRule>,
+    pub rules: Vec<Rule>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Options {
+    pub http_ports: Vec<u16>,
+    pub error_response: ErrorResponse,
+    pub bandwidth: BandwidthMode,
+    pub dry_run: bool,
+    /// What happens to a new flow or key when its table is full.
+    pub overflow: Overflow,
+    pub key_idle_timeout: Duration,
+    pub tcp_idle_timeout: Duration,
+    pub udp_idle_timeout: Duration,
+    pub half_open_timeout: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            http_ports: vec![80, 8080],
+            error_response: ErrorResponse::Close,
+            bandwidth: BandwidthMode::Shape,
+            dry_run: false,
+            overflow: Overflow::Pass,
+            key_idle_timeout: Duration::from_secs(300),
+            tcp_idle_timeout: Duration::from_secs(3600),
+            udp_idle_timeout: Duration::from_secs(30),
+            half_open_timeout: Duration::from_secs(5),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorResponse {
+    Close,
+    TooManyRequests,
+    Unavailable,
+}
+
+impl ErrorResponse {
+    pub fn action(self) -> Action {
+        match self {
+            Self::Close => Action::Close,
+            Self::TooManyRequests => Action::Respond(Response::stock(429)),
+            Self::Unavailable => Action::Respond(Response::stock(503)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BandwidthMode {
+    Shape,
+    Police,
+}
+
+impl BandwidthMode {
+    pub fn action(self) -> Action {
+        match self {
+            Self::Shape => Action::Delay,
+            Self::Police => Action::Drop,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Overflow {
+    /// Let it through, under those limits that need no table entry.
+    Pass,
+    Drop,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClientPolicy {
+    pub default: Quota,
+    pub ipv4_prefix: u8,
+    pub ipv6_prefix: u8,
+    pub exempt: Vec<IpNet>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub overrides: Vec<ClientOverride>,
+}
+
+impl Default for ClientPolicy {
+    fn default() -> Self {
+        Self {
+            default: Quota::default(),
+            ipv4_prefix: 32,
+            ipv6_prefix: 64,
+            exempt: Vec::new(),
+            trusted_proxies: Vec::new(),
+            overrides: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClientOverride {
+    pub network: IpNet,
+    /// A limit at 0 is ignored, so wider networks or the default decide it.
+    pub quota: Quota,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Tcp,
+    Udp,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub name: String,
+    pub address: IpAddr,
+    pub port: u16,
+    pub protocol: Protocol,
+    /// Whether to inspect it as HTTP; `None` leaves that to `http_ports`.
+    pub http: Option<bool>,
+    pub quota: Quota,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UrlRule {
+    pub name: String,
+    pub field: Field,
+    pub negate: bool,
+    pub pattern: Pattern,
+    /// Requests a second for all clients together; at 0 the rule is ignored.
+    pub limit: u64,
+}
+
+impl UrlRule {
+    /// The limit that this short spelling stands for, unless it is off.
+    pub fn to_limit(&self, options: &Options) -> Option<Limit> {
+        (self.limit > 0).then(|| Limit {
+            rate: Some(Rate::per_second(self.limit)),
+            ..Limit::new(self.name.clone(), Count::Requests, options.error_response.action())
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub limit: Limit,
+    pub when: Conditions,
+    /// The rule is skipped where all of these hold.
+    pub unless: Option<Conditions>,
+    /// `None` is one bucket for all that match.
+    pub key: Option<KeyTemplate>,
+}
