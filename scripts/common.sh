@@ -1,0 +1,19 @@
+# shellcheck shell=bash
+# Sourced by the other scripts.
+
+# rustup's tools come first, and Debian leaves sbin out of an ordinary user's path.
+PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH:/usr/sbin:/sbin
+
+# Sets `isolate` to a command prefix that runs its arguments as root in a private network, which
+# the kernel removes with the last process in it.
+find_isolation() {
+    isolate=(unshare --net --mount)
+    "${isolate[@]}" true 2>/dev/null && return
+    isolate=(unshare --user --map-root-user --net --mount)
+    "${isolate[@]}" mount -t sysfs sysfs /sys 2>/dev/null && return
+    # Ubuntu 24.04 denies user namespaces to ordinary users.
+    isolate=(sudo unshare --net --mount)
+    command -v sudo >/dev/null && "${isolate[@]}" true && return
+    echo "cannot make network namespaces: run as root, allow user namespaces, or start the container with --privileged" >&2
+    return 1
+}
