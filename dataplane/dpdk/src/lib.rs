@@ -1,1 +1,24 @@
-//! A safe layer over DPDK.
+//! A safe layer over DPDK: the EAL, mempools, owned mbufs, and ports that move them.
+//!
+//! The EAL and its pools last as long as the process. That is what lets an [`Mbuf`] be one
+//! pointer with no lifetime.
+
+#![allow(unsafe_code)]
+
+mod eal;
+mod error;
+pub mod kernel;
+mod mbuf;
+mod mempool;
+mod port;
+mod queue;
+
+pub use eal::{Eal, Lcore};
+pub use error::Error;
+pub use mbuf::Mbuf;
+pub use mempool::{Mempool, PoolConfig};
+pub use port::{Device, Port, PortConfig, Queues, Rss};
+pub use queue::{RxQueue, TxQueue};
+
+/// The most frames that one call to a queue moves.
+pub const MAX_BURST: usize = 32;
