@@ -1,5 +1,8 @@
 //! What both planes know: the policy model, the config file, control messages and statistics.
 
+pub mod config;
 pub mod dataplane;
+pub mod message;
 pub mod policy;
 pub mod stats;
+pub mod text;

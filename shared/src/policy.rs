@@ -41,6 +41,12 @@ pub struct Options {
     pub tcp_idle_timeout: Duration,
     pub udp_idle_timeout: Duration,
     pub half_open_timeout: Duration,
+    /// Fail a client whose server is at its limit, instead of choosing another.
+    pub fail_on_rate_limit: bool,
+    pub log_statistics: bool,
+    pub log_interval: Duration,
+    /// How long a client must go unlimited before it is logged again.
+    pub client_repeat_delay: Duration,
 }
 
 impl Default for Options {
@@ -55,6 +61,10 @@ impl Default for Options {
             tcp_idle_timeout: Duration::from_secs(3600),
             udp_idle_timeout: Duration::from_secs(30),
             half_open_timeout: Duration::from_secs(5),
+            fail_on_rate_limit: false,
+            log_statistics: false,
+            log_interval: Duration::from_secs(5),
+            client_repeat_delay: Duration::from_secs(60),
         }
     }
 }

@@ -31,6 +31,18 @@ pub enum Count {
     Bytes,
 }
 
+impl Count {
+    /// As the config file spells it.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Requests => "requests",
+            Self::Connections => "connections",
+            Self::Packets => "packets",
+            Self::Bytes => "bytes",
+        }
+    }
+}
+
 /// A token bucket that holds `burst` and gains `count` in each `period`. Bandwidth is in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
@@ -64,6 +76,21 @@ pub enum Action {
     Redirect(Redirect),
     /// Hold the excess until it fits. On bytes and packets this is shaping.
     Delay,
+}
+
+impl Action {
+    /// As the config file spells it.
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Report => "report",
+            Self::Drop => "drop",
+            Self::Reset => "reset",
+            Self::Close => "close",
+            Self::Respond(_) => "respond",
+            Self::Redirect(_) => "redirect",
+            Self::Delay => "delay",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -22,8 +22,12 @@ pub enum QuotaKind {
 }
 
 impl QuotaKind {
-    pub const ALL: [Self; 4] =
-        [Self::MaxConnections, Self::ConnectionsPerSecond, Self::RequestsPerSecond, Self::BandwidthKbps];
+    pub const ALL: [Self; 4] = [
+        Self::MaxConnections,
+        Self::ConnectionsPerSecond,
+        Self::RequestsPerSecond,
+        Self::BandwidthKbps,
+    ];
 
     /// The key in the config file.
     pub fn key(self) -> &'static str {
@@ -69,6 +73,13 @@ impl Quota {
         }
     }
 
+    /// The limits that are higher here than in `other`, where `other` has them switched on.
+    pub fn above(&self, other: &Self) -> impl Iterator<Item = QuotaKind> {
+        QuotaKind::ALL
+            .into_iter()
+            .filter(|&kind| other.get(kind) > 0 && self.get(kind) > other.get(kind))
+    }
+
     /// The limit that one short spelling stands for, unless it is off.
     pub fn to_limit(&self, kind: QuotaKind, level: Level<'_>, options: &Options) -> Option<Limit> {
         let value = self.get(kind);
@@ -78,12 +89,22 @@ impl Quota {
         let name = format!("{}.{}", level.prefix(), kind.key());
         let (count, rate, action) = match kind {
             QuotaKind::MaxConnections => {
-                let action = if matches!(level, Level::Service(_)) { Action::Reset } else { Action::Drop };
-                return Some(Limit { concurrent: Some(value), ..Limit::new(name, Count::Connections, action) });
+                let action =
+                    if matches!(level, Level::Service(_)) { Action::Reset } else { Action::Drop };
+                return Some(Limit {
+                    concurrent: Some(value),
+                    ..Limit::new(name, Count::Connections, action)
+                });
             }
-            QuotaKind::ConnectionsPerSecond => (Count::Connections, Rate::per_second(value), Action::Drop),
-            QuotaKind::RequestsPerSecond => (Count::Requests, Rate::per_second(value), options.error_response.action()),
-            QuotaKind::BandwidthKbps => (Count::Bytes, bandwidth(value, options.bandwidth), options.bandwidth.action()),
+            QuotaKind::ConnectionsPerSecond => {
+                (Count::Connections, Rate::per_second(value), Action::Drop)
+            }
+            QuotaKind::RequestsPerSecond => {
+                (Count::Requests, Rate::per_second(value), options.error_response.action())
+            }
+            QuotaKind::BandwidthKbps => {
+                (Count::Bytes, bandwidth(value, options.bandwidth), options.bandwidth.action())
+            }
         };
         Some(Limit { rate: Some(rate), ..Limit::new(name, count, action) })
     }

@@ -1,0 +1,126 @@
+//! The config file: TOML in, a validated policy out, or an error with its line, cause and cure.
+
+mod action;
+mod client;
+mod conditions;
+mod node;
+mod quota;
+mod rule;
+pub mod schema;
+mod service;
+mod settings;
+pub mod units;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use toml::de::{DeTable, DeValue};
+
+use crate::dataplane::Settings;
+use crate::policy::{MAX_NAMED_LIMITS, Policy};
+use crate::text::{self, TextError, TextFile, printable};
+pub use client::parse_network;
+use node::{Fault, Node, Warnings};
+
+pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub dataplane: Settings,
+    /// The control socket.
+    pub socket: PathBuf,
+    pub policy: Policy,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<ConfigError>,
+}
+
+/// A fault in a config file, and where it is.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct ConfigError {
+    pub path: PathBuf,
+    /// `None` where the fault lies with the file as a whole.
+    pub line: Option<usize>,
+    /// The key, the cause and the cure. Safe to print.
+    pub message: String,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = printable(&self.path.to_string_lossy());
+        match self.line {
+            Some(line) => write!(f, "{path}:{line}: {}", self.message),
+            None => write!(f, "{path}: {}", self.message),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(&Self::read(path)?.text, path)
+    }
+
+    /// The file's text, for those who will edit it.
+    pub fn read(path: &Path) -> Result<TextFile, ConfigError> {
+        TextFile::read(path).map_err(|error| {
+            let line = if let TextError::Undecodable { line } = error { Some(line) } else { None };
+            ConfigError { path: path.to_owned(), line, message: error.to_string() }
+        })
+    }
+
+    /// `path` names the file in errors, and relative paths in it start from its directory.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let text = text::normalise(text);
+        let place = |fault: Fault| ConfigError {
+            path: path.to_owned(),
+            line: Some(text::line_after(&text.as_bytes()[..fault.offset.min(text.len())])),
+            message: printable(&fault.message),
+        };
+        let root = DeTable::parse(&text).map_err(|error| place(syntax_fault(&error, &text)))?;
+        let root = DeValue::Table(root.into_inner());
+        let mut warnings = Warnings::default();
+        let mut config = Self::from_root(&Node::root(&root), path, &mut warnings).map_err(place)?;
+        config.warnings = warnings.into_faults().map(place).collect();
+        Ok(config)
+    }
+
+    fn from_root(root: &Node<'_>, path: &Path, warnings: &mut Warnings) -> Result<Self, Fault> {
+        let root = root.section(schema::ROOT)?;
+        let dataplane = settings::dataplane(&root.section("dataplane", schema::DATAPLANE)?)?;
+        let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
+        let options = settings::options(&root.section("options", schema::OPTIONS)?)?;
+        let global = quota::read(&root.section("global", schema::GLOBAL)?, &Default::default())?;
+        let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
+
+        let services = root.entries("service", schema::SERVICE)?;
+        let url_rules = root.entries("url_rule", schema::URL_RULE)?;
+        let rules = root.entries("rule", schema::RULE)?;
+        if let Some(extra) = services.iter().chain(&url_rules).chain(&rules).nth(MAX_NAMED_LIMITS) {
+            return Err(extra.fault(format!(
+                "there are more than {MAX_NAMED_LIMITS} services and rules; merge rules by using lists or a key"
+            )));
+        }
+        let services = service::read_all(&services, &global, &options, warnings)?;
+        let (url_rules, rules) = rule::read_all(&url_rules, &rules, &services, &options, warnings)?;
+        let policy = Policy { options, global, client, services, url_rules, rules };
+        Ok(Self { dataplane, socket, policy, warnings: Vec::new() })
+    }
+}
+
+fn syntax_fault(error: &toml::de::Error, text: &str) -> Fault {
+    let offset = error.span().map_or(0, |span| span.start);
+    let start = text.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
+    let line = text[start..].lines().next().unwrap_or_default();
+    let cause = error.message();
+    let cure = if line.contains(['“', '”', '‘', '’']) {
+        "replace the curly quotes with straight ones"
+    } else if line.contains(['\u{A0}', '\u{200B}', '\u{202F}', '\u{3000}', '\u{FEFF}']) {
+        "retype the line, which holds a no-break or invisible space"
+    } else if cause.contains("escape") {
+        "put text with backslashes in 'single quotes'"
+    } else if cause.contains("duplicate") {
+        "keep one of the two; entries of a list take [[double brackets]]"
+    } else {
+        "write [table] or key = value, with text in quotes"
+    };
+    Fault { offset, message: format!("not valid TOML: {cause}; {cure}") }
+}

@@ -1,0 +1,111 @@
+//! The `[client]` table and its overrides.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::node::{Fault, Node, Section, Warnings};
+use super::{quota, schema};
+use crate::policy::{ClientOverride, ClientPolicy, Quota};
+
+pub(super) fn read(
+    table: &Section<'_>,
+    global: &Quota,
+    warnings: &mut Warnings,
+) -> Result<ClientPolicy, Fault> {
+    let preset = ClientPolicy::default();
+    let mut networks = |key| table.read(key, |list| list.each(|node| network(node, warnings)));
+    let mut client = ClientPolicy {
+        default: quota::read(table, global)?,
+        ipv4_prefix: table
+            .read("ipv4_prefix", |node| node.number(1..=32))?
+            .unwrap_or(preset.ipv4_prefix),
+        ipv6_prefix: table
+            .read("ipv6_prefix", |node| node.number(1..=128))?
+            .unwrap_or(preset.ipv6_prefix),
+        exempt: networks("exempt")?.unwrap_or_default(),
+        trusted_proxies: networks("trusted_proxies")?.unwrap_or_default(),
+        overrides: Vec::new(),
+    };
+    let mut seen = HashSet::new();
+    for table in table.entries("override", schema::OVERRIDE)? {
+        let node = table.require("network", "\"198.51.100.0/24\"")?;
+        let entry = ClientOverride {
+            network: network(&node, warnings)?,
+            quota: quota::read(&table, global)?,
+        };
+        if !seen.insert(entry.network) {
+            return Err(node.fault(format!(
+                "{} already has an override; put its limits in one",
+                entry.network
+            )));
+        }
+        for kind in entry.quota.above(&client.default) {
+            let (value, default) = (entry.quota.get(kind), client.default.get(kind));
+            let message = format!(
+                "{value} is above the client default ({default}); lower it if that is not meant"
+            );
+            warnings.add("above default", table.fault_at(kind.key(), message));
+        }
+        client.overrides.push(entry);
+    }
+    for proxy in limited_proxies(&client) {
+        let message = format!(
+            "the proxy {proxy} is itself under a client limit on connections or bandwidth, which all its users \
+             share; add it to client.exempt"
+        );
+        warnings.add("limited proxy", table.fault_at("trusted_proxies", message));
+    }
+    Ok(client)
+}
+
+/// An address or a network, with any host bits as written.
+pub fn parse_network(text: &str) -> Option<IpNet> {
+    let text = text.trim();
+    text.parse()
+        .ok()
+        .or_else(|| text.parse::<IpAddr>().ok().map(|address| address.to_canonical().into()))
+}
+
+pub(super) fn network(node: &Node<'_>, warnings: &mut Warnings) -> Result<IpNet, Fault> {
+    let written = node.as_text().and_then(parse_network);
+    let written =
+        written.ok_or_else(|| node.expected("an address or network, such as \"192.0.2.0/24\""))?;
+    let network = written.trunc();
+    if network != written {
+        let message = format!(
+            "{written} means all of {network}; write that, or {} for one address",
+            written.addr()
+        );
+        warnings.add("host bits", node.fault(message));
+    }
+    Ok(network)
+}
+
+/// Only request limits can see past a proxy; the others count the proxy as one client.
+fn limited_proxies(client: &ClientPolicy) -> Vec<IpNet> {
+    if client.trusted_proxies.is_empty() {
+        return Vec::new();
+    }
+    let binds_proxy =
+        |quota: &Quota| Quota { requests_per_second: 0, ..*quota } != Quota::default();
+    let limited = client
+        .overrides
+        .iter()
+        .filter(|entry| binds_proxy(&entry.quota))
+        .map(|entry| entry.network);
+    let (limited, exempt) =
+        (IpNet::aggregate(&limited.collect()), IpNet::aggregate(&client.exempt));
+    let is_limited = |proxy: &&IpNet| {
+        (binds_proxy(&client.default) || first_overlap(&limited, proxy).is_some())
+            && !first_overlap(&exempt, proxy).is_some_and(|exempt| exempt.contains(*proxy))
+    };
+    client.trusted_proxies.iter().filter(is_limited).copied().collect()
+}
+
+/// `sorted` holds networks that do not overlap each other.
+fn first_overlap<'a>(sorted: &'a [IpNet], network: &IpNet) -> Option<&'a IpNet> {
+    let index = sorted.partition_point(|other| other.broadcast() < network.network());
+    sorted.get(index).filter(|other| other.network() <= network.broadcast())
+}

@@ -1,0 +1,203 @@
+//! Every key of the config file, with its type and default.
+//!
+//! The parser refuses keys that are not here; `get` and `set` find their way by the same tables.
+
+#[derive(Clone, Copy, Debug)]
+pub struct Key {
+    pub name: &'static str,
+    pub kind: Kind,
+    /// In TOML, where the key has a fixed default.
+    pub default: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Text,
+    /// A number, or for some keys a number with a unit.
+    Number,
+    Flag,
+    /// Text or numbers. One value stands for a list of one.
+    List,
+    Pattern,
+    /// Patterns under names of the user's choosing.
+    Patterns,
+    Table(&'static [Key]),
+    /// A `[[list]]` of tables. The first key tells one entry from another.
+    Entries(&'static [Key]),
+}
+
+use Kind::{Entries, Flag, List, Number, Pattern, Patterns, Table, Text};
+
+const fn key(name: &'static str, kind: Kind) -> Key {
+    Key { name, kind, default: None }
+}
+
+const fn preset(name: &'static str, kind: Kind, default: &'static str) -> Key {
+    Key { name, kind, default: Some(default) }
+}
+
+pub const ROOT: &[Key] = &[
+    key("dataplane", Table(DATAPLANE)),
+    key("control", Table(CONTROL)),
+    key("options", Table(OPTIONS)),
+    key("global", Table(GLOBAL)),
+    key("client", Table(CLIENT)),
+    key("service", Entries(SERVICE)),
+    key("url_rule", Entries(URL_RULE)),
+    key("rule", Entries(RULE)),
+];
+
+/// The tables that are only read at start.
+pub const NEED_RESTART: [&str; 2] = ["dataplane", "control"];
+
+pub(super) const DATAPLANE: &[Key] = &[
+    key("outside", Text),
+    key("inside", Text),
+    preset("cores", List, "[]"),
+    preset("max_flows", Number, "1000000"),
+    preset("max_keys", Number, "1000000"),
+    preset("hugepages", Text, "'auto'"),
+    preset("idle", Text, "'sleep'"),
+    key("mbufs", Number),
+    key("mtu", Number),
+    preset("eal_args", List, "[]"),
+];
+
+pub(super) const CONTROL: &[Key] = &[preset("socket", Text, "'/run/ratewall/control.sock'")];
+
+pub(super) const OPTIONS: &[Key] = &[
+    preset("http_ports", List, "[80, 8080]"),
+    preset("error_response", Text, "'close'"),
+    preset("bandwidth", Text, "'shape'"),
+    preset("dry_run", Flag, "false"),
+    preset("overflow", Text, "'pass'"),
+    preset("key_idle_timeout", Text, "'300s'"),
+    preset("tcp_idle_timeout", Text, "'1h'"),
+    preset("udp_idle_timeout", Text, "'30s'"),
+    preset("half_open_timeout", Text, "'5s'"),
+    preset("fail_on_rate_limit", Flag, "false"),
+    preset("log_statistics", Flag, "false"),
+    preset("log_interval", Text, "'5s'"),
+    preset("client_repeat_delay", Text, "'60s'"),
+];
+
+const CONNECTIONS: Key = preset("max_connections", Number, "0");
+const CONNECTION_RATE: Key = preset("connections_per_second", Number, "0");
+const REQUEST_RATE: Key = preset("requests_per_second", Number, "0");
+const BANDWIDTH: Key = preset("bandwidth_kbps", Number, "0");
+
+pub(super) const GLOBAL: &[Key] = &[CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH];
+
+pub(super) const CLIENT: &[Key] = &[
+    CONNECTIONS,
+    CONNECTION_RATE,
+    REQUEST_RATE,
+    BANDWIDTH,
+    preset("ipv4_prefix", Number, "32"),
+    preset("ipv6_prefix", Number, "64"),
+    preset("exempt", List, "[]"),
+    preset("trusted_proxies", List, "[]"),
+    key("override", Entries(OVERRIDE)),
+];
+
+pub(super) const OVERRIDE: &[Key] =
+    &[key("network", Text), CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH];
+
+pub(super) const SERVICE: &[Key] = &[
+    key("name", Text),
+    key("address", Text),
+    key("port", Number),
+    preset("protocol", Text, "'tcp'"),
+    key("http", Flag),
+    CONNECTIONS,
+    CONNECTION_RATE,
+    REQUEST_RATE,
+    BANDWIDTH,
+];
+
+pub(super) const URL_RULE: &[Key] = &[
+    key("name", Text),
+    preset("match", Text, "'url'"),
+    preset("negate", Flag, "false"),
+    key("pattern", Text),
+    preset("limit", Number, "0"),
+];
+
+pub(super) const RULE: &[Key] = &[
+    key("name", Text),
+    key("when", Table(CONDITIONS)),
+    key("unless", Table(CONDITIONS)),
+    preset("count", Text, "'requests'"),
+    key("key", Text),
+    key("rate", Text),
+    key("burst", Number),
+    key("concurrent", Number),
+    key("action", Text),
+    key("status", Number),
+    key("body", Text),
+    key("content_type", Text),
+    key("location", Text),
+    key("keep_path", Flag),
+];
+
+pub(super) const CONDITIONS: &[Key] = &[
+    key("service", List),
+    key("client", List),
+    key("port", List),
+    key("protocol", Text),
+    key("method", Pattern),
+    key("host", Pattern),
+    key("path", Pattern),
+    key("glob", Pattern),
+    key("query", Pattern),
+    key("user_agent", Pattern),
+    key("header", Patterns),
+    key("cookie", Patterns),
+];
+
+pub(super) const PATTERN: &[Key] = &[key("regex", Text), key("glob", Text)];
+
+/// The key called `name`, or a message that names the nearest one.
+pub fn find(keys: &'static [Key], name: &str) -> Result<&'static Key, String> {
+    keys.iter().find(|key| key.name == name).ok_or_else(|| {
+        let known: Vec<&str> = keys.iter().map(|key| key.name).collect();
+        let nearest = nearest(name, known.iter().copied()).unwrap_or_default();
+        let homes = homes(ROOT, name).join(" or ");
+        if strsim::damerau_levenshtein(&name.chars().take(64).collect::<String>(), nearest) <= 2 {
+            format!("unknown key `{name}`; did you mean `{nearest}`?")
+        } else if homes.is_empty() {
+            format!("unknown key `{name}`; the nearest known key is `{nearest}` (here: {})", known.join(", "))
+        } else {
+            format!("unknown key `{name}`; it belongs under {homes}, and the nearest known key here is `{nearest}`")
+        }
+    })
+}
+
+/// The tables below `keys` that have a key called `name`.
+fn homes(keys: &[Key], name: &str) -> Vec<String> {
+    let mut found = Vec::new();
+    for key in keys {
+        if let Table(inner) | Entries(inner) = key.kind {
+            found.extend(inner.iter().any(|inner| inner.name == name).then(|| key.name.to_owned()));
+            found.extend(homes(inner, name).iter().map(|home| format!("{}.{home}", key.name)));
+        }
+    }
+    found
+}
+
+/// The candidate that is most like `name`.
+pub fn nearest<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let name = name.chars().take(128).collect::<String>().to_lowercase();
+    let likeness = |other| {
+        strsim::normalized_damerau_levenshtein(&name, other) + strsim::jaro_winkler(&name, other)
+    };
+    candidates
+        .map(|other| (likeness(other), other))
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, other)| other)
+}
+
+/// What an entry with no name goes by.
+pub fn default_name(list: &str, index: usize) -> String {
+    format!("{list}_{}", index + 1)
+}
