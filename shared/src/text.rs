@@ -58,9 +58,7 @@ impl TextFile {
             _ => Encoding::Utf8,
         };
         let stored = match encoding {
-            Encoding::Utf8 => Cow::Borrowed(
-                str::from_utf8(bytes).map_err(|e| undecodable(&bytes[..e.valid_up_to()]))?,
-            ),
+            Encoding::Utf8 => Cow::Borrowed(str::from_utf8(bytes).map_err(|e| undecodable(&bytes[..e.valid_up_to()]))?),
             Encoding::Utf16Le => Cow::Owned(utf16(bytes, u16::from_le_bytes)?),
             Encoding::Utf16Be => Cow::Owned(utf16(bytes, u16::from_be_bytes)?),
         };
@@ -105,20 +103,14 @@ pub(crate) fn line_after(before: &[u8]) -> usize {
 
 pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
     let text = text.trim_start_matches('\u{FEFF}');
-    if text.contains('\r') {
-        text.replace("\r\n", "\n").replace('\r', "\n").into()
-    } else {
-        text.into()
-    }
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() }
 }
 
 /// `text` with control characters written as escapes, so that it cannot steer a terminal or forge a log line.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control()
-            || matches!(character, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
-        {
+        if character.is_control() || matches!(character, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}') {
             safe.extend(character.escape_default());
         } else {
             safe.push(character);
@@ -150,14 +142,8 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_or_a_cut_is_refused_with_its_line() {
-        assert!(matches!(
-            TextFile::decode(b"a\n# caf\xE9\n"),
-            Err(TextError::Undecodable { line: 2 })
-        ));
-        assert!(matches!(
-            TextFile::decode(b"\xFF\xFEa\0\n\0b"),
-            Err(TextError::Undecodable { line: 2 })
-        ));
+        assert!(matches!(TextFile::decode(b"a\n# caf\xE9\n"), Err(TextError::Undecodable { line: 2 })));
+        assert!(matches!(TextFile::decode(b"\xFF\xFEa\0\n\0b"), Err(TextError::Undecodable { line: 2 })));
     }
 
     #[test]

@@ -1,1 +1,21 @@
-//! Frames in, frames out: parsing, flows, HTTP and shaping.
+//! Frames in, frames out: parsing, flows, HTTP and shaping. No DPDK, no clock and no I/O.
+//!
+//! Start at `engine.rs`, which shows a packet's way from port to port. Time is passed in, as
+//! nanoseconds that start near 0 and mean the same on every worker.
+
+mod coordinator;
+mod counters;
+mod engine;
+mod flow;
+mod frame;
+mod held;
+mod http;
+mod shaper;
+pub mod steering;
+mod wire;
+
+pub use coordinator::{Coordinator, Sizes, Source, Update, check};
+pub use counters::DropReason;
+pub use engine::{BURST, Engine};
+pub use frame::{Frame, FramePool, Handoff, HeapPool, Output, Side};
+pub use ratewall_limits::Error;

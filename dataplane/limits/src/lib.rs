@@ -1,1 +1,38 @@
-//! Meters, keyed tables and the decision to admit or refuse.
+//! Meters, keyed tables and the decision to admit or refuse. Knows no packets, and reads no clock.
+//!
+//! A [`Compiler`] on the control thread turns a policy into one [`Prepared`] for each worker. Each
+//! worker's [`Limiter`] then decides on connections, requests and traffic. All share one key table.
+
+mod address;
+mod compile;
+mod hash;
+mod keys;
+mod lease;
+mod limiter;
+mod memory;
+mod meter;
+mod networks;
+mod patterns;
+mod request;
+
+pub use address::Address;
+pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
+pub use hash::Seed;
+pub use limiter::{
+    Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, RequestRefusal, RequestVerdict, Ticket,
+    TrafficVerdict, Wait,
+};
+pub use memory::{Slab, Table, prefetch};
+pub use request::Request;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reserve {megabytes} MB for a table ({source}); lower dataplane.max_flows or dataplane.max_keys")]
+    Memory { megabytes: usize, source: std::io::Error },
+    #[error("the patterns on {field} cannot be compiled ({cause}); shorten counted repeats such as {{1000}}")]
+    Patterns { field: String, cause: String },
+    #[error("the policy has too many services and rules; keep them to {0} in all")]
+    TooManyLimits(usize),
+    #[error("the system gave no random numbers to seed the tables ({0})")]
+    Random(String),
+}

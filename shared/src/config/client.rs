@@ -9,21 +9,13 @@ use super::node::{Fault, Node, Section, Warnings};
 use super::{quota, schema};
 use crate::policy::{ClientOverride, ClientPolicy, Quota};
 
-pub(super) fn read(
-    table: &Section<'_>,
-    global: &Quota,
-    warnings: &mut Warnings,
-) -> Result<ClientPolicy, Fault> {
+pub(super) fn read(table: &Section<'_>, global: &Quota, warnings: &mut Warnings) -> Result<ClientPolicy, Fault> {
     let preset = ClientPolicy::default();
     let mut networks = |key| table.read(key, |list| list.each(|node| network(node, warnings)));
     let mut client = ClientPolicy {
         default: quota::read(table, global)?,
-        ipv4_prefix: table
-            .read("ipv4_prefix", |node| node.number(1..=32))?
-            .unwrap_or(preset.ipv4_prefix),
-        ipv6_prefix: table
-            .read("ipv6_prefix", |node| node.number(1..=128))?
-            .unwrap_or(preset.ipv6_prefix),
+        ipv4_prefix: table.read("ipv4_prefix", |node| node.number(1..=32))?.unwrap_or(preset.ipv4_prefix),
+        ipv6_prefix: table.read("ipv6_prefix", |node| node.number(1..=128))?.unwrap_or(preset.ipv6_prefix),
         exempt: networks("exempt")?.unwrap_or_default(),
         trusted_proxies: networks("trusted_proxies")?.unwrap_or_default(),
         overrides: Vec::new(),
@@ -31,21 +23,13 @@ pub(super) fn read(
     let mut seen = HashSet::new();
     for table in table.entries("override", schema::OVERRIDE)? {
         let node = table.require("network", "\"198.51.100.0/24\"")?;
-        let entry = ClientOverride {
-            network: network(&node, warnings)?,
-            quota: quota::read(&table, global)?,
-        };
+        let entry = ClientOverride { network: network(&node, warnings)?, quota: quota::read(&table, global)? };
         if !seen.insert(entry.network) {
-            return Err(node.fault(format!(
-                "{} already has an override; put its limits in one",
-                entry.network
-            )));
+            return Err(node.fault(format!("{} already has an override; put its limits in one", entry.network)));
         }
         for kind in entry.quota.above(&client.default) {
             let (value, default) = (entry.quota.get(kind), client.default.get(kind));
-            let message = format!(
-                "{value} is above the client default ({default}); lower it if that is not meant"
-            );
+            let message = format!("{value} is above the client default ({default}); lower it if that is not meant");
             warnings.add("above default", table.fault_at(kind.key(), message));
         }
         client.overrides.push(entry);
@@ -63,21 +47,15 @@ pub(super) fn read(
 /// An address or a network, with any host bits as written.
 pub fn parse_network(text: &str) -> Option<IpNet> {
     let text = text.trim();
-    text.parse()
-        .ok()
-        .or_else(|| text.parse::<IpAddr>().ok().map(|address| address.to_canonical().into()))
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(|address| address.to_canonical().into()))
 }
 
 pub(super) fn network(node: &Node<'_>, warnings: &mut Warnings) -> Result<IpNet, Fault> {
     let written = node.as_text().and_then(parse_network);
-    let written =
-        written.ok_or_else(|| node.expected("an address or network, such as \"192.0.2.0/24\""))?;
+    let written = written.ok_or_else(|| node.expected("an address or network, such as \"192.0.2.0/24\""))?;
     let network = written.trunc();
     if network != written {
-        let message = format!(
-            "{written} means all of {network}; write that, or {} for one address",
-            written.addr()
-        );
+        let message = format!("{written} means all of {network}; write that, or {} for one address", written.addr());
         warnings.add("host bits", node.fault(message));
     }
     Ok(network)
@@ -88,15 +66,9 @@ fn limited_proxies(client: &ClientPolicy) -> Vec<IpNet> {
     if client.trusted_proxies.is_empty() {
         return Vec::new();
     }
-    let binds_proxy =
-        |quota: &Quota| Quota { requests_per_second: 0, ..*quota } != Quota::default();
-    let limited = client
-        .overrides
-        .iter()
-        .filter(|entry| binds_proxy(&entry.quota))
-        .map(|entry| entry.network);
-    let (limited, exempt) =
-        (IpNet::aggregate(&limited.collect()), IpNet::aggregate(&client.exempt));
+    let binds_proxy = |quota: &Quota| Quota { requests_per_second: 0, ..*quota } != Quota::default();
+    let limited = client.overrides.iter().filter(|entry| binds_proxy(&entry.quota)).map(|entry| entry.network);
+    let (limited, exempt) = (IpNet::aggregate(&limited.collect()), IpNet::aggregate(&client.exempt));
     let is_limited = |proxy: &&IpNet| {
         (binds_proxy(&client.default) || first_overlap(&limited, proxy).is_some())
             && !first_overlap(&exempt, proxy).is_some_and(|exempt| exempt.contains(*proxy))

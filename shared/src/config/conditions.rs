@@ -15,32 +15,22 @@ pub(super) fn read(
 ) -> Result<Conditions, Fault> {
     let table = node.section(schema::CONDITIONS)?;
     let conditions = Conditions {
-        services: table
-            .read("service", |list| some(list, |node| service_name(node, services)))?
-            .unwrap_or_default(),
+        services: table.read("service", |list| some(list, |node| service_name(node, services)))?.unwrap_or_default(),
         clients: table.read("client", |list| list.each(|node| client::network(node, warnings)))?,
         ports: table.read("port", |list| some(list, ports))?.unwrap_or_default(),
         protocol: table.read("protocol", service::protocol)?,
         text: text_conditions(&table, count)?,
     };
     if count == Count::Requests && conditions.protocol == Some(Protocol::Udp) {
-        return Err(table
-            .fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
+        return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
     }
     Ok(conditions)
 }
 
 /// A list that may not be empty.
-fn some<'a, T>(
-    list: &Node<'a>,
-    read: impl FnMut(&Node<'a>) -> Result<T, Fault>,
-) -> Result<Vec<T>, Fault> {
+fn some<'a, T>(list: &Node<'a>, read: impl FnMut(&Node<'a>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
     let items = list.each(read)?;
-    if items.is_empty() {
-        Err(list.fault("the list is empty; fill it, or remove the condition"))
-    } else {
-        Ok(items)
-    }
+    if items.is_empty() { Err(list.fault("the list is empty; fill it, or remove the condition")) } else { Ok(items) }
 }
 
 fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fault> {
@@ -49,10 +39,8 @@ fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fau
         return Ok(name.to_owned());
     }
     let nearest = schema::nearest(name, services.iter().copied());
-    let nearest =
-        nearest.map(|nearest| format!(" (the nearest is `{nearest}`)")).unwrap_or_default();
-    Err(node
-        .fault(format!("there is no service `{name}`{nearest}; name a [[service]] that exists")))
+    let nearest = nearest.map(|nearest| format!(" (the nearest is `{nearest}`)")).unwrap_or_default();
+    Err(node.fault(format!("there is no service `{name}`{nearest}; name a [[service]] that exists")))
 }
 
 fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
@@ -76,37 +64,24 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
         ("query", Field::Query, Pattern::regex),
         ("user_agent", Field::UserAgent, Pattern::regex),
     ];
-    let mut found: Vec<_> = plain
-        .into_iter()
-        .filter_map(|(key, field, bare)| Some((table.get(key)?, field, bare)))
-        .collect();
+    let mut found: Vec<_> =
+        plain.into_iter().filter_map(|(key, field, bare)| Some((table.get(key)?, field, bare))).collect();
     for key in ["header", "cookie"] {
         let Some(named) = table.get(key) else { continue };
         let pairs = named.pairs().filter(|pairs| !pairs.is_empty());
-        for (name, node) in
-            pairs.ok_or_else(|| named.expected(format!("{key} = {{ name = 'pattern' }}")))?
-        {
+        for (name, node) in pairs.ok_or_else(|| named.expected(format!("{key} = {{ name = 'pattern' }}")))? {
             let separators = if key == "header" { "\"(),/:;<=>?@[\\]{}" } else { ";=" };
-            if name.is_empty()
-                || name.contains(|c: char| !c.is_ascii_graphic() || separators.contains(c))
-            {
-                return Err(node.fault(format!(
-                    "no {key} can have this name; leave out spaces and {separators}"
-                )));
+            if name.is_empty() || name.contains(|c: char| !c.is_ascii_graphic() || separators.contains(c)) {
+                return Err(node.fault(format!("no {key} can have this name; leave out spaces and {separators}")));
             }
-            let field = if key == "header" {
-                Field::Header(name.to_ascii_lowercase())
-            } else {
-                Field::Cookie(name.to_owned())
-            };
+            let field =
+                if key == "header" { Field::Header(name.to_ascii_lowercase()) } else { Field::Cookie(name.to_owned()) };
             found.push((node, field, Pattern::regex));
         }
     }
     let read = |(node, field, bare): (Node<'_>, Field, Bare)| {
         if count != Count::Requests {
-            return Err(node.fault(
-                "only a request has this; remove the condition, or set count = \"requests\"",
-            ));
+            return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
         let mut patterns = some(&node, |item| pattern(item, bare))?;
         let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
@@ -118,27 +93,20 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
     found.into_iter().map(read).collect()
 }
 
-fn pattern(
-    node: &Node<'_>,
-    bare: fn(&str) -> Result<Pattern, PatternError>,
-) -> Result<Pattern, Fault> {
+fn pattern(node: &Node<'_>, bare: fn(&str) -> Result<Pattern, PatternError>) -> Result<Pattern, Fault> {
     if let Some(text) = node.as_text() {
         return bare(text).map_err(|error| bad_pattern(node, &error));
     }
     if node.pairs().is_none_or(|pairs| pairs.len() != 1) {
-        return Err(node
-            .expected("a regular expression in quotes, { glob = \"...\" } or { regex = '...' }"));
+        return Err(node.expected("a regular expression in quotes, { glob = \"...\" } or { regex = '...' }"));
     }
     let table = node.section(schema::PATTERN)?;
     match table.get("glob") {
         Some(glob) => Ok(Pattern::glob(glob.text()?)),
-        None => Pattern::regex(table.require("regex", "'^/login$'")?.text()?)
-            .map_err(|e| bad_pattern(node, &e)),
+        None => Pattern::regex(table.require("regex", "'^/login$'")?.text()?).map_err(|e| bad_pattern(node, &e)),
     }
 }
 
 fn bad_pattern(node: &Node<'_>, error: &PatternError) -> Fault {
-    node.fault(format!(
-        "bad regular expression: {error}; correct it, or write a wildcard as {{ glob = \"*.pl\" }}"
-    ))
+    node.fault(format!("bad regular expression: {error}; correct it, or write a wildcard as {{ glob = \"*.pl\" }}"))
 }

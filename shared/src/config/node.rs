@@ -55,8 +55,7 @@ impl<'a> Node<'a> {
     }
 
     fn child(&self, name: &str, value: &'a DeValue<'a>, offset: usize) -> Self {
-        let key =
-            if self.key.is_empty() { name.to_owned() } else { format!("{}.{name}", self.key) };
+        let key = if self.key.is_empty() { name.to_owned() } else { format!("{}.{name}", self.key) };
         Self { value, offset, key }
     }
 
@@ -83,9 +82,7 @@ impl<'a> Node<'a> {
     }
 
     fn as_number(&self) -> Option<u64> {
-        self.value
-            .as_integer()
-            .and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok())
+        self.value.as_integer().and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok())
     }
 
     pub(super) fn text(&self) -> Result<&'a str, Fault> {
@@ -96,31 +93,21 @@ impl<'a> Node<'a> {
         self.value.as_bool().ok_or_else(|| self.expected("true or false, without quotes"))
     }
 
-    pub(super) fn number<T: TryFrom<u64> + PartialOrd + Display>(
-        &self,
-        range: RangeInclusive<T>,
-    ) -> Result<T, Fault> {
+    pub(super) fn number<T: TryFrom<u64> + PartialOrd + Display>(&self, range: RangeInclusive<T>) -> Result<T, Fault> {
         let number = self.as_number().and_then(|number| T::try_from(number).ok());
         number.filter(|number| range.contains(number)).ok_or_else(|| {
             let quotes = if self.as_text().is_some() { ", without quotes" } else { "" };
-            self.expected(format!(
-                "a whole number from {} to {}{quotes}",
-                range.start(),
-                range.end()
-            ))
+            self.expected(format!("a whole number from {} to {}{quotes}", range.start(), range.end()))
         })
     }
 
     /// A time with a unit, or a number of seconds.
     pub(super) fn duration(&self, seconds: RangeInclusive<u64>) -> Result<Duration, Fault> {
         let range = Duration::from_secs(*seconds.start())..=Duration::from_secs(*seconds.end());
-        let duration =
-            self.as_number().map(Duration::from_secs).or_else(|| units::duration(self.as_text()?));
+        let duration = self.as_number().map(Duration::from_secs).or_else(|| units::duration(self.as_text()?));
         duration.filter(|duration| range.contains(duration)).ok_or_else(|| {
             let (least, most) = (seconds.start(), seconds.end());
-            self.expected(format!(
-                "a time from {least} to {most} seconds, such as \"30s\", \"10min\" or \"1h\""
-            ))
+            self.expected(format!("a time from {least} to {most} seconds, such as \"30s\", \"10min\" or \"1h\""))
         })
     }
 
@@ -130,17 +117,13 @@ impl<'a> Node<'a> {
         let word = self.as_text().or(number.as_deref()).unwrap_or_default();
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word.trim()));
         chosen.map(|(_, value)| *value).ok_or_else(|| {
-            let names: Vec<String> =
-                choices.iter().map(|(name, _)| format!("\"{name}\"")).collect();
+            let names: Vec<String> = choices.iter().map(|(name, _)| format!("\"{name}\"")).collect();
             self.expected(format!("one of {}", names.join(", ")))
         })
     }
 
     /// Reads each item of a list. A single value is a list of one.
-    pub(super) fn each<T>(
-        &self,
-        mut read: impl FnMut(&Self) -> Result<T, Fault>,
-    ) -> Result<Vec<T>, Fault> {
+    pub(super) fn each<T>(&self, mut read: impl FnMut(&Self) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
         let Some(items) = self.value.as_array() else { return Ok(vec![read(self)?]) };
         let node = |value, offset| Self { value, offset, key: self.key.clone() };
         items.iter().map(|item| read(&node(item.get_ref(), item.span().start))).collect()
@@ -149,28 +132,17 @@ impl<'a> Node<'a> {
     /// The keys and values of a table whose keys are the user's own.
     pub(super) fn pairs(&self) -> Option<Vec<(&'a str, Self)>> {
         let pairs = self.value.as_table()?.iter();
-        Some(
-            pairs
-                .map(|(k, v)| {
-                    (&**k.get_ref(), self.child(k.get_ref(), v.get_ref(), k.span().start))
-                })
-                .collect(),
-        )
+        Some(pairs.map(|(k, v)| (&**k.get_ref(), self.child(k.get_ref(), v.get_ref(), k.span().start))).collect())
     }
 
     /// A table that may hold only `keys`.
     pub(super) fn section(&self, keys: &'static [Key]) -> Result<Section<'a>, Fault> {
         let table = self.value.as_table().ok_or_else(|| {
-            self.expected(format!(
-                "a table: [{}] on a line of its own, or {{ key = value }}",
-                self.key
-            ))
+            self.expected(format!("a table: [{}] on a line of its own, or {{ key = value }}", self.key))
         })?;
-        let unknown =
-            table.keys().filter(|name| keys.iter().all(|key| key.name != *name.get_ref()));
+        let unknown = table.keys().filter(|name| keys.iter().all(|key| key.name != *name.get_ref()));
         if let Some(name) = unknown.min_by_key(|name| name.span().start) {
-            schema::find(keys, name.get_ref())
-                .map_err(|why| Fault { offset: name.span().start, ..self.fault(why) })?;
+            schema::find(keys, name.get_ref()).map_err(|why| Fault { offset: name.span().start, ..self.fault(why) })?;
         }
         Ok(Section { node: self.clone(), table: Some(table) })
     }
@@ -210,54 +182,36 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn require(&self, key: &str, example: &str) -> Result<Node<'a>, Fault> {
-        self.get(key).ok_or_else(|| {
-            self.fault(format!("`{key}` is missing; add it, as in {key} = {example}"))
-        })
+        self.get(key).ok_or_else(|| self.fault(format!("`{key}` is missing; add it, as in {key} = {example}")))
     }
 
     pub(super) fn section(&self, key: &str, keys: &'static [Key]) -> Result<Self, Fault> {
-        Ok(self
-            .read(key, |node| node.section(keys))?
-            .unwrap_or(Self { node: self.node.clone(), table: None }))
+        Ok(self.read(key, |node| node.section(keys))?.unwrap_or(Self { node: self.node.clone(), table: None }))
     }
 
     /// The tables of a `[[list]]`. Faults in one carry its name.
     pub(super) fn entries(&self, key: &str, keys: &'static [Key]) -> Result<Vec<Self>, Fault> {
         let Some(list) = self.get(key) else { return Ok(Vec::new()) };
         if !list.value.is_array() {
-            return Err(
-                list.expected(format!("[[{}]], with double brackets, above each entry", list.key))
-            );
+            return Err(list.expected(format!("[[{}]], with double brackets, above each entry", list.key)));
         }
-        list.each(|entry| {
-            match entry.value.get(keys[0].name).and_then(|name| name.get_ref().as_str()) {
-                Some(name) if name.len() <= MAX_NAME => {
-                    entry.child(name, entry.value, entry.offset).section(keys)
-                }
-                _ => entry.section(keys),
-            }
+        list.each(|entry| match entry.value.get(keys[0].name).and_then(|name| name.get_ref().as_str()) {
+            Some(name) if name.len() <= MAX_NAME => entry.child(name, entry.value, entry.offset).section(keys),
+            _ => entry.section(keys),
         })
     }
 
     /// The name of entry `index` of `list`.
-    pub(super) fn name(
-        &self,
-        list: &str,
-        index: usize,
-        warnings: &mut Warnings,
-    ) -> Result<String, Fault> {
+    pub(super) fn name(&self, list: &str, index: usize, warnings: &mut Warnings) -> Result<String, Fault> {
         let Some(node) = self.get("name") else {
             let name = schema::default_name(list, index);
-            let advice = format!(
-                "no name, so it goes by {name}; name it, so that its budget follows it if it moves"
-            );
+            let advice = format!("no name, so it goes by {name}; name it, so that its budget follows it if it moves");
             warnings.add("unnamed", self.fault(advice));
             return Ok(name);
         };
         let name = node.text()?;
         if name.trim().is_empty() || name.len() > MAX_NAME || name.contains(char::is_control) {
-            return Err(node
-                .expected(format!("a name of 1 to {MAX_NAME} bytes with no control characters")));
+            return Err(node.expected(format!("a name of 1 to {MAX_NAME} bytes with no control characters")));
         }
         Ok(name.to_owned())
     }

@@ -21,9 +21,7 @@ pub(super) fn read(table: &Section<'_>, global: &Quota) -> Result<Quota, Fault> 
         }
         if ceiling > 0 && value > ceiling {
             let key = kind.key();
-            return Err(node.fault(format!(
-                "{value} is above global.{key} ({ceiling}); lower this, or raise that"
-            )));
+            return Err(node.fault(format!("{value} is above global.{key} ({ceiling}); lower this, or raise that")));
         }
         *quota.get_mut(kind) = value;
     }

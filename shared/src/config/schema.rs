@@ -100,8 +100,7 @@ pub(super) const CLIENT: &[Key] = &[
     key("override", Entries(OVERRIDE)),
 ];
 
-pub(super) const OVERRIDE: &[Key] =
-    &[key("network", Text), CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH];
+pub(super) const OVERRIDE: &[Key] = &[key("network", Text), CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH];
 
 pub(super) const SERVICE: &[Key] = &[
     key("name", Text),
@@ -188,13 +187,8 @@ fn homes(keys: &[Key], name: &str) -> Vec<String> {
 /// The candidate that is most like `name`.
 pub fn nearest<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let name = name.chars().take(128).collect::<String>().to_lowercase();
-    let likeness = |other| {
-        strsim::normalized_damerau_levenshtein(&name, other) + strsim::jaro_winkler(&name, other)
-    };
-    candidates
-        .map(|other| (likeness(other), other))
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, other)| other)
+    let likeness = |other| strsim::normalized_damerau_levenshtein(&name, other) + strsim::jaro_winkler(&name, other);
+    candidates.map(|other| (likeness(other), other)).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, other)| other)
 }
 
 /// What an entry with no name goes by.

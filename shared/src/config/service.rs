@@ -21,16 +21,12 @@ pub(super) fn read_all(
         }
         let endpoint = SocketAddr::new(service.address, service.port);
         if let Some(other) = endpoints.insert((endpoint, service.protocol), service.name.clone()) {
-            let message = format!(
-                "{endpoint} already belongs to service {other}; change the address or port"
-            );
+            let message = format!("{endpoint} already belongs to service {other}; change the address or port");
             return Err(table.fault_at("address", message));
         }
-        if service.quota.requests_per_second > 0
-            && !service.http.unwrap_or(options.http_ports.contains(&service.port))
+        if service.quota.requests_per_second > 0 && !service.http.unwrap_or(options.http_ports.contains(&service.port))
         {
-            let message =
-                "this never applies, since the service is not inspected as HTTP; set http = true";
+            let message = "this never applies, since the service is not inspected as HTTP; set http = true";
             warnings.add("not HTTP", table.fault_at("requests_per_second", message));
         }
         services.push(service);
@@ -47,24 +43,17 @@ fn read(table: &Section<'_>, name: String, global: &Quota) -> Result<Service, Fa
         http: table.read("http", Node::flag)?,
         quota: quota::read(table, global)?,
     };
-    if service.protocol == Protocol::Udp
-        && (service.http == Some(true) || service.quota.requests_per_second > 0)
-    {
+    if service.protocol == Protocol::Udp && (service.http == Some(true) || service.quota.requests_per_second > 0) {
         let key = if service.http == Some(true) { "http" } else { "requests_per_second" };
-        return Err(
-            table.fault_at(key, "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"")
-        );
+        return Err(table.fault_at(key, "HTTP is only read on TCP; remove this, or set protocol = \"tcp\""));
     }
     Ok(service)
 }
 
 fn address(node: &Node<'_>) -> Result<IpAddr, Fault> {
     let address = node.as_text().and_then(|text| text.trim().parse::<IpAddr>().ok());
-    let address =
-        address.filter(|address| !address.is_unspecified()).map(|address| address.to_canonical());
-    address.ok_or_else(|| {
-        node.expected("the one IP address that clients connect to, with no port or prefix")
-    })
+    let address = address.filter(|address| !address.is_unspecified()).map(|address| address.to_canonical());
+    address.ok_or_else(|| node.expected("the one IP address that clients connect to, with no port or prefix"))
 }
 
 pub(super) fn protocol(node: &Node<'_>) -> Result<Protocol, Fault> {

@@ -11,51 +11,35 @@ const DAY: u64 = 86_400;
 
 pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     let default = Settings::default();
-    let port = |key| {
-        table.read(key, |node| argument(node, "a PCI address, an interface's name or a DPDK vdev"))
-    };
+    let port = |key| table.read(key, |node| argument(node, "a PCI address, an interface's name or a DPDK vdev"));
     let size = |key| table.read(key, |node| node.number(1..=Settings::MAX_TABLE));
     let hugepages = [("auto", Hugepages::Auto), ("on", Hugepages::On), ("off", Hugepages::Off)];
     let idle = [("sleep", Idle::Sleep), ("poll", Idle::Poll)];
-    let eal_args =
-        |list: &Node<'_>| list.each(|node| argument(node, "one argument for DPDK, in quotes"));
+    let eal_args = |list: &Node<'_>| list.each(|node| argument(node, "one argument for DPDK, in quotes"));
     let settings = Settings {
         outside: port("outside")?,
         inside: port("inside")?,
-        cores: table
-            .read("cores", |list| list.each(|node| node.number(0..=65_535)))?
-            .unwrap_or_default(),
+        cores: table.read("cores", |list| list.each(|node| node.number(0..=65_535)))?.unwrap_or_default(),
         max_flows: size("max_flows")?.unwrap_or(default.max_flows),
         max_keys: size("max_keys")?.unwrap_or(default.max_keys),
-        hugepages: table
-            .read("hugepages", |node| node.choice(&hugepages))?
-            .unwrap_or(default.hugepages),
+        hugepages: table.read("hugepages", |node| node.choice(&hugepages))?.unwrap_or(default.hugepages),
         idle: table.read("idle", |node| node.choice(&idle))?.unwrap_or(default.idle),
         mbufs: size("mbufs")?,
         mtu: table.read("mtu", |node| node.number(576..=u16::MAX))?,
         eal_args: table.read("eal_args", eal_args)?.unwrap_or_default(),
     };
     if settings.cores.len() > Settings::MAX_WORKERS {
-        return Err(table.fault_at(
-            "cores",
-            format!("too many workers; list at most {}", Settings::MAX_WORKERS),
-        ));
+        return Err(table.fault_at("cores", format!("too many workers; list at most {}", Settings::MAX_WORKERS)));
     }
     if settings.outside.is_some() && settings.outside == settings.inside {
-        return Err(table.fault_at(
-            "inside",
-            "this is the outside port too; name the port that faces the servers",
-        ));
+        return Err(table.fault_at("inside", "this is the outside port too; name the port that faces the servers"));
     }
     Ok(settings)
 }
 
 /// Text that is handed on to the system.
 fn argument(node: &Node<'_>, what: &str) -> Result<String, Fault> {
-    let text = node
-        .as_text()
-        .map(str::trim)
-        .filter(|text| !text.is_empty() && !text.contains(char::is_control));
+    let text = node.as_text().map(str::trim).filter(|text| !text.is_empty() && !text.contains(char::is_control));
     text.map(str::to_owned).ok_or_else(|| node.expected(what))
 }
 
@@ -69,37 +53,23 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
     let flag = |key| table.read(key, Node::flag);
     let time = |key, seconds| table.read(key, |node| node.duration(seconds));
     let ports = |list: &Node<'_>| list.each(|node| node.number(1..=u16::MAX));
-    let responses = [
-        ("close", ErrorResponse::Close),
-        ("429", ErrorResponse::TooManyRequests),
-        ("503", ErrorResponse::Unavailable),
-    ];
+    let responses =
+        [("close", ErrorResponse::Close), ("429", ErrorResponse::TooManyRequests), ("503", ErrorResponse::Unavailable)];
     let modes = [("shape", BandwidthMode::Shape), ("police", BandwidthMode::Police)];
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
-        error_response: table
-            .read("error_response", |node| node.choice(&responses))?
-            .unwrap_or(default.error_response),
-        bandwidth: table
-            .read("bandwidth", |node| node.choice(&modes))?
-            .unwrap_or(default.bandwidth),
+        error_response: table.read("error_response", |node| node.choice(&responses))?.unwrap_or(default.error_response),
+        bandwidth: table.read("bandwidth", |node| node.choice(&modes))?.unwrap_or(default.bandwidth),
         dry_run: flag("dry_run")?.unwrap_or(default.dry_run),
-        overflow: table
-            .read("overflow", |node| node.choice(&overflows))?
-            .unwrap_or(default.overflow),
-        key_idle_timeout: time("key_idle_timeout", 1..=30 * DAY)?
-            .unwrap_or(default.key_idle_timeout),
-        tcp_idle_timeout: time("tcp_idle_timeout", 1..=30 * DAY)?
-            .unwrap_or(default.tcp_idle_timeout),
-        udp_idle_timeout: time("udp_idle_timeout", 1..=30 * DAY)?
-            .unwrap_or(default.udp_idle_timeout),
-        half_open_timeout: time("half_open_timeout", 1..=3_600)?
-            .unwrap_or(default.half_open_timeout),
+        overflow: table.read("overflow", |node| node.choice(&overflows))?.unwrap_or(default.overflow),
+        key_idle_timeout: time("key_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.key_idle_timeout),
+        tcp_idle_timeout: time("tcp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.tcp_idle_timeout),
+        udp_idle_timeout: time("udp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.udp_idle_timeout),
+        half_open_timeout: time("half_open_timeout", 1..=3_600)?.unwrap_or(default.half_open_timeout),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
         log_statistics: flag("log_statistics")?.unwrap_or(default.log_statistics),
         log_interval: time("log_interval", 1..=DAY)?.unwrap_or(default.log_interval),
-        client_repeat_delay: time("client_repeat_delay", 10..=DAY)?
-            .unwrap_or(default.client_repeat_delay),
+        client_repeat_delay: time("client_repeat_delay", 10..=DAY)?.unwrap_or(default.client_repeat_delay),
     })
 }

@@ -15,8 +15,7 @@ impl Amount {
     /// Reads the decimal number that `text` starts with, and returns the unit after it too.
     fn split(text: &str) -> Option<(Self, &str)> {
         let text = text.trim();
-        let end =
-            text.find(|c: char| !c.is_ascii_digit() && c != '.' && c != '_').unwrap_or(text.len());
+        let end = text.find(|c: char| !c.is_ascii_digit() && c != '.' && c != '_').unwrap_or(text.len());
         let digits = text[..end].replace('_', "");
         let (whole, fraction) = digits.split_once('.').unwrap_or((&digits, ""));
         let numerator = format!("{whole}{fraction}").parse::<u64>().ok()?.into();
@@ -25,8 +24,7 @@ impl Amount {
     }
 
     fn scaled(self, times: u64, over: u64) -> Self {
-        let (numerator, denominator) =
-            (self.numerator * u128::from(times), self.denominator * u128::from(over));
+        let (numerator, denominator) = (self.numerator * u128::from(times), self.denominator * u128::from(over));
         let (mut divisor, mut rest) = (numerator, denominator);
         while rest != 0 {
             (divisor, rest) = (rest, divisor % rest);
@@ -63,8 +61,7 @@ pub(super) fn duration(text: &str) -> Option<Duration> {
 fn bytes(text: &str) -> Option<Amount> {
     let (amount, unit) = Amount::split(text)?;
     let suffixes = [("bits", 8), ("bit", 8), ("bytes", 1), ("byte", 1), ("B", 1)];
-    let (prefix, over) =
-        suffixes.iter().find_map(|(suffix, over)| Some((unit.strip_suffix(suffix)?, *over)))?;
+    let (prefix, over) = suffixes.iter().find_map(|(suffix, over)| Some((unit.strip_suffix(suffix)?, *over)))?;
     let times = match prefix.to_ascii_lowercase().as_str() {
         "" => 1,
         "k" => 1_000,
@@ -105,8 +102,7 @@ pub(super) fn byte_rate(text: &str) -> Option<Rate> {
 fn rate(amount: Amount, period: &str) -> Option<Rate> {
     let period = time_unit(period.trim()).or_else(|| duration(period))?;
     let period = period.checked_mul(amount.denominator.try_into().ok()?)?;
-    let rate =
-        Rate { count: amount.numerator.try_into().ok()?, period, burst: amount.rounded_up()? };
+    let rate = Rate { count: amount.numerator.try_into().ok()?, period, burst: amount.rounded_up()? };
     (rate.count > 0 && !period.is_zero()).then_some(rate)
 }
 
@@ -142,8 +138,7 @@ mod tests {
 
     #[test]
     fn doubtful_spellings_are_refused() {
-        for text in ["", "5", "/s", "0/s", "5/0s", "-1/s", "1,000/s", "1.2.3/s", "5/month", "1MB/s"]
-        {
+        for text in ["", "5", "/s", "0/s", "5/0s", "-1/s", "1,000/s", "1.2.3/s", "5/month", "1MB/s"] {
             assert_eq!(event_rate(text), None, "{text}");
         }
         for text in ["10/s", "10Mb/s", "10Mbit", "18446744073709551615TB/s"] {

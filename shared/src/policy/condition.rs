@@ -78,8 +78,7 @@ impl Pattern {
 
     /// Matches where any of `patterns` does.
     pub fn any_of(patterns: &[Self]) -> Self {
-        let groups: Vec<String> =
-            patterns.iter().map(|pattern| format!("(?:{})", pattern.regex)).collect();
+        let groups: Vec<String> = patterns.iter().map(|pattern| format!("(?:{})", pattern.regex)).collect();
         Self { regex: groups.join("|") }
     }
 
@@ -97,11 +96,7 @@ impl Pattern {
 fn parse(regex: &str, ignore_case: bool) -> Result<Hir, PatternError> {
     let attempt = |unicode: bool| {
         let mut parser = ParserBuilder::new();
-        parser
-            .utf8(false)
-            .unicode(unicode)
-            .dot_matches_new_line(true)
-            .case_insensitive(ignore_case);
+        parser.utf8(false).unicode(unicode).dot_matches_new_line(true).case_insensitive(ignore_case);
         parser.build().parse(regex).map_err(|error| match error {
             regex_syntax::Error::Parse(error) => PatternError(error.kind().to_string()),
             regex_syntax::Error::Translate(error) => PatternError(error.kind().to_string()),
@@ -110,9 +105,7 @@ fn parse(regex: &str, ignore_case: bool) -> Result<Hir, PatternError> {
     };
     let hir = attempt(false).or_else(|_| attempt(true))?;
     if hir.properties().look_set().contains_word_unicode() {
-        return Err(PatternError(
-            r"\b cannot be used beside Unicode classes; write (?-u:\b)".to_owned(),
-        ));
+        return Err(PatternError(r"\b cannot be used beside Unicode classes; write (?-u:\b)".to_owned()));
     }
     Ok(hir)
 }

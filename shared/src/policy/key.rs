@@ -44,9 +44,7 @@ impl KeyTemplate {
 
     /// Whether a variable in it only has a value for an HTTP request.
     pub fn needs_request(&self) -> bool {
-        self.parts
-            .iter()
-            .any(|part| matches!(part, KeyPart::Request(_) | KeyPart::Protocol | KeyPart::AuthUser))
+        self.parts.iter().any(|part| matches!(part, KeyPart::Request(_) | KeyPart::Protocol | KeyPart::AuthUser))
     }
 }
 
@@ -138,10 +136,7 @@ mod tests {
         assert_eq!(parts("perl:$ip"), Ok(vec![text("perl:"), KeyPart::Ip]));
         assert_eq!(parts("${ip}x$$y"), Ok(vec![KeyPart::Ip, text("x$y")]));
         let header = KeyPart::Request(Field::Header("x-key".to_owned()));
-        assert_eq!(
-            parts("$headers{'X-Key'}${headers{\"x-key\"}}"),
-            Ok(vec![header.clone(), header])
-        );
+        assert_eq!(parts("$headers{'X-Key'}${headers{\"x-key\"}}"), Ok(vec![header.clone(), header]));
     }
 
     #[test]

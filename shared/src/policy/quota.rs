@@ -22,12 +22,8 @@ pub enum QuotaKind {
 }
 
 impl QuotaKind {
-    pub const ALL: [Self; 4] = [
-        Self::MaxConnections,
-        Self::ConnectionsPerSecond,
-        Self::RequestsPerSecond,
-        Self::BandwidthKbps,
-    ];
+    pub const ALL: [Self; 4] =
+        [Self::MaxConnections, Self::ConnectionsPerSecond, Self::RequestsPerSecond, Self::BandwidthKbps];
 
     /// The key in the config file.
     pub fn key(self) -> &'static str {
@@ -75,9 +71,7 @@ impl Quota {
 
     /// The limits that are higher here than in `other`, where `other` has them switched on.
     pub fn above(&self, other: &Self) -> impl Iterator<Item = QuotaKind> {
-        QuotaKind::ALL
-            .into_iter()
-            .filter(|&kind| other.get(kind) > 0 && self.get(kind) > other.get(kind))
+        QuotaKind::ALL.into_iter().filter(|&kind| other.get(kind) > 0 && self.get(kind) > other.get(kind))
     }
 
     /// The limit that one short spelling stands for, unless it is off.
@@ -89,22 +83,12 @@ impl Quota {
         let name = format!("{}.{}", level.prefix(), kind.key());
         let (count, rate, action) = match kind {
             QuotaKind::MaxConnections => {
-                let action =
-                    if matches!(level, Level::Service(_)) { Action::Reset } else { Action::Drop };
-                return Some(Limit {
-                    concurrent: Some(value),
-                    ..Limit::new(name, Count::Connections, action)
-                });
+                let action = if matches!(level, Level::Service(_)) { Action::Reset } else { Action::Drop };
+                return Some(Limit { concurrent: Some(value), ..Limit::new(name, Count::Connections, action) });
             }
-            QuotaKind::ConnectionsPerSecond => {
-                (Count::Connections, Rate::per_second(value), Action::Drop)
-            }
-            QuotaKind::RequestsPerSecond => {
-                (Count::Requests, Rate::per_second(value), options.error_response.action())
-            }
-            QuotaKind::BandwidthKbps => {
-                (Count::Bytes, bandwidth(value, options.bandwidth), options.bandwidth.action())
-            }
+            QuotaKind::ConnectionsPerSecond => (Count::Connections, Rate::per_second(value), Action::Drop),
+            QuotaKind::RequestsPerSecond => (Count::Requests, Rate::per_second(value), options.error_response.action()),
+            QuotaKind::BandwidthKbps => (Count::Bytes, bandwidth(value, options.bandwidth), options.bandwidth.action()),
         };
         Some(Limit { rate: Some(rate), ..Limit::new(name, count, action) })
     }

@@ -1,0 +1,129 @@
+//! The control thread's handle on all engines: it makes them, compiles for them, and sums them.
+
+use std::sync::Arc;
+
+use ratewall_limits::{Compiler, Prepared, TableSizes};
+use ratewall_shared::policy::Policy;
+use ratewall_shared::stats::{Connections, Requests, Stats, WorkerStats};
+
+use crate::counters::{Gauge, Published, Total};
+use crate::flow::Flows;
+use crate::http::Http;
+use crate::{Engine, Error, FramePool};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sizes {
+    pub workers: usize,
+    /// For the box, as is `max_keys`.
+    pub max_flows: usize,
+    pub max_keys: usize,
+    /// The frames that one worker may hold back: its share of the buffers.
+    pub max_held: usize,
+}
+
+impl Sizes {
+    pub(crate) fn tables(&self) -> TableSizes {
+        TableSizes { workers: self.workers, max_flows: self.max_flows, max_keys: self.max_keys }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Wire,
+    /// Frames may be missing, cut short, or have unfinished checksums. Nothing is sent in answer,
+    /// and the rest of a refused connection is dropped.
+    Capture,
+}
+
+/// A policy, ready for one engine to adopt.
+pub struct Update(pub(crate) Prepared);
+
+pub struct Coordinator {
+    sizes: Sizes,
+    source: Source,
+    compiler: Compiler,
+    published: Vec<Arc<Published>>,
+}
+
+/// Whether a policy compiles.
+pub fn check(policy: &Policy) -> Result<(), Error> {
+    Compiler::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy).map(drop)
+}
+
+impl Coordinator {
+    pub fn new(sizes: Sizes, source: Source, policy: &Policy) -> Result<Self, Error> {
+        let published = (0..sizes.workers).map(|_| Arc::new(Published::new())).collect();
+        Ok(Self { sizes, source, compiler: Compiler::new(sizes.tables(), policy)?, published })
+    }
+
+    /// The bytes that the tables take when full of inspected IPv6 flows and of keys.
+    pub fn memory_needed(sizes: &Sizes) -> usize {
+        sizes.max_flows * (Flows::BYTES_PER_FLOW + size_of::<Http>()) + sizes.tables().key_bytes()
+    }
+
+    /// Its tables get their memory from whichever thread first fills them.
+    pub fn engine<P: FramePool>(&self, worker: usize, pool: P) -> Result<Engine<P>, Error> {
+        let published = Arc::clone(&self.published[worker]);
+        Engine::new(worker, &self.sizes, self.source, self.compiler.limiter()?, published, pool)
+    }
+
+    /// Compiles `policy`. Each engine must adopt one of the updates.
+    pub fn update(&mut self, policy: &Policy) -> Result<Vec<Update>, Error> {
+        self.compiler.update(policy)?;
+        Ok((0..self.sizes.workers).map(|_| Update(self.compiler.prepare())).collect())
+    }
+
+    /// The sum of what the engines last published.
+    pub fn stats(&self) -> Stats {
+        let total = |total| self.published.iter().map(|worker| worker.total(total)).sum::<u64>();
+        let gauge = |gauge| self.published.iter().map(|worker| worker.gauge(gauge)).sum::<u64>();
+        let [admitted, refused_rate, refused_concurrency, refused_overflow] =
+            [Total::Admitted, Total::RefusedRate, Total::RefusedConcurrency, Total::RefusedOverflow].map(total);
+        let connections = Connections {
+            active: gauge(Gauge::Active),
+            attempted: admitted + refused_rate + refused_concurrency + refused_overflow,
+            admitted,
+            refused_rate,
+            refused_concurrency,
+            refused_overflow,
+            adopted: total(Total::Adopted),
+        };
+        let [admitted, refused] = [Total::RequestsAdmitted, Total::RequestsRefused].map(total);
+        let requests = Requests {
+            seen: admitted + refused,
+            admitted,
+            refused,
+            matched_url_rule: total(Total::MatchedUrlRule),
+            refused_by_url_rule: total(Total::RefusedByUrlRule),
+        };
+        let mut stats = Stats { connections, requests, ..Stats::default() };
+        stats.packets.received = total(Total::Received);
+        stats.packets.generated = total(Total::Generated);
+        stats.packets.sent = total(Total::Sent);
+        stats.packets.handed_over = total(Total::HandedOver);
+        stats.packets.held = gauge(Gauge::Held);
+        stats.tables.flows = gauge(Gauge::Flows);
+        stats.tables.max_flows = self.sizes.max_flows as u64;
+        stats.tables.flow_overflows = total(Total::FlowOverflows);
+        stats.tables.key_overflows = total(Total::KeyOverflows);
+        for worker in &self.published {
+            for (reason, count) in worker.drops() {
+                *stats.packets.dropped.entry(reason.to_owned()).or_default() += count;
+            }
+            for (notice, count) in worker.notices() {
+                *stats.notices.entry(notice.to_owned()).or_default() += count;
+            }
+            if self.source == Source::Wire {
+                let (received, flows) = (worker.total(Total::Received), worker.gauge(Gauge::Flows));
+                stats.workers.push(WorkerStats { received, flows, ..WorkerStats::default() });
+            }
+        }
+        self.compiler.fill_stats(&mut stats);
+        stats
+    }
+
+    pub fn reset_stats(&mut self) {
+        self.published.iter().for_each(|worker| worker.reset());
+        self.compiler.reset_stats();
+    }
+}

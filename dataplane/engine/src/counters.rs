@@ -1,0 +1,171 @@
+//! A worker's counters. Each is declared once, here, with its name in the statistics.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+macro_rules! named_counters {
+    ($(#[$doc:meta])* $vis:vis enum $kind:ident { $($(#[$item_doc:meta])* $item:ident => $name:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        $vis enum $kind { $($(#[$item_doc])* $item,)* }
+
+        impl $kind {
+            pub(crate) const NAMES: &[&str] = &[$($name,)*];
+        }
+    };
+}
+
+named_counters! {
+    pub enum DropReason {
+        ConnectionRate => "connection_rate",
+        ConnectionConcurrency => "connection_concurrency",
+        RequestRefused => "request_refused",
+        /// The rest of a connection that was refused or cut off.
+        RefusedConnection => "refused_connection",
+        /// Policed.
+        Bandwidth => "bandwidth",
+        ShaperFull => "shaper_full",
+        ShaperTimeout => "shaper_timeout",
+        TableFull => "table_full",
+        /// This and the next: data that the server would not take, where requests are limited.
+        BadChecksum => "bad_checksum",
+        OutOfWindow => "out_of_window",
+        /// We and the server could have read the stream differently.
+        AmbiguousHttp => "ambiguous_http",
+        /// No room to keep a segment or a head until it can be read. The sender will resend.
+        InspectionFull => "inspection_full",
+        /// Held for earlier segments or fragments that never came.
+        ReassemblyTimeout => "reassembly_timeout",
+        /// A fragment of a TCP segment, sent on as whole segments instead.
+        Reassembled => "reassembled",
+        BadFragment => "bad_fragment",
+        /// Still queued when its connection ended.
+        ConnectionEnded => "connection_ended",
+        /// A frame of our own for which there was no buffer.
+        NoBuffer => "no_buffer",
+        TxFull => "tx_full",
+        HandoffFull => "handoff_full",
+        Oversize => "oversize",
+    }
+}
+
+named_counters! {
+    pub(crate) enum Notice {
+        /// The sender left the checksum to an offload that never ran.
+        UnfinishedChecksum => "unfinished_checksum",
+        BadChecksum => "bad_checksum",
+        TruncatedFrame => "truncated_frame",
+        NotHttp => "not_http",
+        /// Inspection lost its place in a stream, and looks for the next message.
+        LostFraming => "lost_framing",
+        ConflictingLength => "conflicting_length",
+        MalformedHead => "malformed_head",
+        MalformedChunk => "malformed_chunk",
+        ChangedRetransmission => "changed_retransmission",
+        UrgentData => "urgent_data",
+        HeadTooLarge => "head_too_large",
+        /// A fragment whose datagram's first fragment never came.
+        OrphanFragment => "orphan_fragment",
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Total {
+    Received,
+    Generated,
+    Sent,
+    HandedOver,
+    Admitted,
+    RefusedRate,
+    RefusedConcurrency,
+    RefusedOverflow,
+    Adopted,
+    RequestsAdmitted,
+    RequestsRefused,
+    MatchedUrlRule,
+    RefusedByUrlRule,
+    FlowOverflows,
+    KeyOverflows,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Gauge {
+    Active,
+    Flows,
+    Held,
+}
+
+const DROPS: usize = Total::KeyOverflows as usize + 1;
+const NOTICES: usize = DROPS + DropReason::NAMES.len();
+const COUNTERS: usize = NOTICES + Notice::NAMES.len();
+
+/// What has happened since the last publication, in plain integers.
+pub(crate) struct Counters([u64; COUNTERS]);
+
+impl Counters {
+    pub(crate) fn new() -> Self {
+        Self([0; COUNTERS])
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, total: Total, count: u64) {
+        self.0[total as usize] += count;
+    }
+
+    #[inline]
+    pub(crate) fn dropped(&mut self, reason: DropReason, count: u64) {
+        self.0[DROPS + reason as usize] += count;
+    }
+
+    pub(crate) fn notice(&mut self, notice: Notice) {
+        self.0[NOTICES + notice as usize] += 1;
+    }
+
+    pub(crate) fn publish(&mut self, published: &Published) {
+        for (count, total) in self.0.iter_mut().zip(&published.counters).filter(|(count, _)| **count > 0) {
+            total.fetch_add(std::mem::take(count), Relaxed);
+        }
+    }
+}
+
+/// One worker's totals and gauges, for the control thread to read.
+#[repr(align(64))]
+pub(crate) struct Published {
+    counters: [AtomicU64; COUNTERS],
+    gauges: [AtomicU64; Gauge::Held as usize + 1],
+}
+
+impl Published {
+    pub(crate) fn new() -> Self {
+        Self { counters: std::array::from_fn(|_| AtomicU64::new(0)), gauges: Default::default() }
+    }
+
+    pub(crate) fn set(&self, gauge: Gauge, value: usize) {
+        self.gauges[gauge as usize].store(value as u64, Relaxed);
+    }
+
+    pub(crate) fn gauge(&self, gauge: Gauge) -> u64 {
+        self.gauges[gauge as usize].load(Relaxed)
+    }
+
+    pub(crate) fn total(&self, total: Total) -> u64 {
+        self.counters[total as usize].load(Relaxed)
+    }
+
+    pub(crate) fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.named(DropReason::NAMES, DROPS)
+    }
+
+    pub(crate) fn notices(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.named(Notice::NAMES, NOTICES)
+    }
+
+    fn named(&self, names: &'static [&str], first: usize) -> impl Iterator<Item = (&'static str, u64)> {
+        names.iter().zip(&self.counters[first..]).map(|(name, count)| (*name, count.load(Relaxed)))
+    }
+
+    pub(crate) fn reset(&self) {
+        self.counters.iter().for_each(|count| count.store(0, Relaxed));
+    }
+}

@@ -1,0 +1,276 @@
+//! How flows begin and end, and what they hold of the limits meanwhile.
+
+use ratewall_limits::{Connection, ConnectionRefusal, Excess, Ticket, TrafficVerdict};
+use ratewall_shared::policy::Overflow;
+
+use super::{Engine, Staged};
+use crate::counters::Total;
+use crate::flow::{Flow, FlowId, Stamp, State, Tcp};
+use crate::wire::{Checksum, Draft, Kind, Packet, Route, Segment, check_tcp, cut_payload};
+use crate::{DropReason, Frame, FramePool, Side, Source};
+
+/// How many flows a full table looks at, in search of one that is of no use to anybody.
+const EVICTION_SCAN: usize = 16;
+
+impl<P: FramePool> Engine<P> {
+    /// A packet that belongs to no flow.
+    #[inline(never)]
+    pub(super) fn open(&mut self, frame: P::Frame, staged: &Staged) {
+        let packet = &staged.packet;
+        match (packet.kind, packet.is_tcp) {
+            // Its first fragment came before it and opened no flow, so that was refused.
+            (Kind::LaterFragment, false) if !self.flows.is_full() => self.discard(frame, DropReason::RefusedConnection),
+            (Kind::Whole | Kind::FirstFragment, false) => self.open_udp(frame, staged),
+            (Kind::Whole, true) => match Segment::parse(frame.bytes(), packet) {
+                Some(syn) if syn.opens() && self.is_intact(None, &frame, packet) => self.open_tcp(frame, staged, &syn),
+                Some(segment) if segment.is_ordinary() => self.pick_up(frame, staged, &segment),
+                _ => self.forward_untracked(frame, packet),
+            },
+            _ => self.forward_untracked(frame, packet),
+        }
+    }
+
+    fn open_udp(&mut self, frame: P::Frame, staged: &Staged) {
+        let packet = &staged.packet;
+        let connection = connection_of(frame.bytes(), packet);
+        if !self.make_room() {
+            return match packet.from() == Side::Outside && self.drops_overflow() {
+                true => self.refuse_connection(frame, staged, NO_ROOM),
+                false => self.forward_untracked(frame, packet),
+            };
+        }
+        let ticket = match packet.from() {
+            Side::Inside => None,
+            Side::Outside => match self.limiter.admit(&connection, self.now) {
+                Ok(ticket) => Some(ticket),
+                Err(refusal) => return self.refuse_connection(frame, staged, refusal),
+            },
+        };
+        let Some(id) = self.add_flow(&frame, staged, State::UdpUnanswered, ticket) else { return };
+        // A service that speaks first is answering a client that we have forgotten.
+        if ticket.is_none() && self.limiter.is_served(&connection) {
+            self.count_as_adopted(id);
+        }
+        self.forward(id, frame, packet);
+    }
+
+    fn open_tcp(&mut self, mut frame: P::Frame, staged: &Staged, syn: &Segment) {
+        let mut packet = staged.packet;
+        let has_room = self.make_room();
+        let ticket = match packet.from() {
+            Side::Inside => None,
+            Side::Outside if !has_room && self.drops_overflow() => {
+                return self.refuse_connection(frame, staged, NO_ROOM);
+            }
+            Side::Outside => match self.limiter.admit(&connection_of(frame.bytes(), &packet), self.now) {
+                Ok(ticket) => Some(ticket),
+                Err(refusal) => return self.refuse_connection(frame, staged, refusal),
+            },
+        };
+        let Some(id) = self.add_flow(&frame, staged, State::SynSent, ticket) else {
+            if let Some(mut ticket) = ticket {
+                self.counters.add(Total::Admitted, 1);
+                self.limiter.release(&mut ticket, self.now);
+            }
+            return self.forward_untracked(frame, &packet);
+        };
+        self.start_tcp(id, &frame, &packet, syn);
+        if syn.len > 0 && self.flows[id].is_guarded() {
+            // A request in a SYN (RFC 7413) would pass unread. Its sender repeats what is not acknowledged.
+            cut_payload(&mut frame, &mut packet, syn, 0);
+        }
+        self.forward(id, frame, &packet);
+    }
+
+    fn start_tcp(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, syn: &Segment) {
+        let flow = &mut self.flows[id];
+        flow.tcp = Tcp::open(packet.from(), syn, &syn.options(frame.bytes(), packet));
+        if self.source == Source::Capture {
+            flow.tcp.loosen();
+            flow.set(Flow::CHECKSUMS, check_tcp(frame.bytes(), packet) == Checksum::Good);
+        }
+    }
+
+    /// Starts to follow a connection that is older than we are, or that we had forgotten.
+    fn pick_up(&mut self, frame: P::Frame, staged: &Staged, segment: &Segment) {
+        let packet = &staged.packet;
+        let Some(id) = self.add_flow(&frame, staged, State::Unconfirmed, None) else {
+            self.counters.add(Total::FlowOverflows, 1);
+            return self.forward_untracked(frame, packet);
+        };
+        self.flows[id].tcp = Tcp::pick_up(packet.from(), segment);
+        if self.looks_inbound(&self.flows.connection(id)) {
+            self.flows[id].set(Flow::LIMITED, true);
+            self.renew(id, false);
+        }
+        match self.flows[id].has(Flow::INSPECTED) {
+            true => self.inspect(id, frame, packet, segment),
+            false => self.forward(id, frame, packet),
+        }
+    }
+
+    /// A guess at who opened a connection whose opening we did not see.
+    fn looks_inbound(&self, connection: &Connection) -> bool {
+        self.limiter.is_served(connection) || connection.port <= connection.client_port
+    }
+
+    /// Sends a packet that has no flow. It meets the limits on traffic, but cannot be queued.
+    pub(super) fn forward_untracked(&mut self, frame: P::Frame, packet: &Packet) {
+        let connection = connection_of(frame.bytes(), packet);
+        let mut verdict = TrafficVerdict::Pass;
+        if self.limiter.is_enforcing() && self.looks_inbound(&connection) {
+            let mut ticket = Ticket::default();
+            self.limiter.renew(&mut ticket, &connection, false, self.now);
+            verdict = self.limiter.charge(&ticket, packet.ip_len(), self.now);
+            self.limiter.release(&mut ticket, self.now);
+        }
+        match verdict {
+            TrafficVerdict::Pass => self.send(frame, packet),
+            _ => self.discard(frame, DropReason::Bandwidth),
+        }
+    }
+
+    fn drops_overflow(&self) -> bool {
+        let options = self.limiter.options();
+        options.overflow == Overflow::Drop && !options.dry_run
+    }
+
+    fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
+        let packet = &staged.packet;
+        let reason = self.count_refusal(refusal);
+        let syn = packet.is_tcp.then(|| Segment::parse(frame.bytes(), packet)).flatten();
+        if self.source == Source::Capture {
+            // The capture goes on with packets that would never have been sent.
+            if let (Some(id), Some(syn)) = (self.add_flow(&frame, staged, State::Silenced, None), syn) {
+                self.start_tcp(id, &frame, packet, &syn);
+            }
+        } else if let Some(syn) = syn.filter(|_| refusal.reset) {
+            self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &Draft::reset_for(&syn));
+        }
+        self.discard(frame, reason);
+    }
+
+    pub(super) fn count_refusal(&mut self, refusal: ConnectionRefusal) -> DropReason {
+        let (total, reason) = match refusal.excess {
+            Excess::Concurrency => (Total::RefusedConcurrency, DropReason::ConnectionConcurrency),
+            Excess::TableFull => (Total::RefusedOverflow, DropReason::TableFull),
+            Excess::Rate => (Total::RefusedRate, DropReason::ConnectionRate),
+        };
+        self.counters.add(total, 1);
+        reason
+    }
+
+    /// Whether there is room for one more flow, if need be at the cost of one that carries nothing.
+    #[inline]
+    fn make_room(&mut self) -> bool {
+        if !self.flows.is_full() {
+            return true;
+        }
+        for _ in 0..EVICTION_SCAN {
+            let id = self.timers.next_victim(self.flows.last_id());
+            let flow = &self.flows[id];
+            let is_dead = matches!(flow.state, State::Unconfirmed | State::Closed | State::Silenced | State::Reset);
+            if is_dead || (flow.is_half_open() && flow.has(Flow::LIMITED) && !flow.ticket.is_counted()) {
+                self.remove(id);
+                return true;
+            }
+        }
+        self.counters.add(Total::FlowOverflows, 1);
+        false
+    }
+
+    /// With a ticket, the flow is an admitted connection.
+    #[inline]
+    fn add_flow(&mut self, frame: &P::Frame, staged: &Staged, state: State, ticket: Option<Ticket>) -> Option<FlowId> {
+        let id = self.flows.insert(staged.key, staged.place, staged.packet.addresses(frame.bytes()))?;
+        let flow = &mut self.flows[id];
+        (flow.state, flow.seen) = (state, Stamp::at(self.now));
+        flow.set(Flow::FROM_INSIDE, staged.packet.from() == Side::Inside);
+        if let Some(ticket) = ticket {
+            self.count_as_admitted(id, ticket);
+        }
+        Some(id)
+    }
+
+    #[inline]
+    pub(super) fn count_as_admitted(&mut self, id: FlowId, ticket: Ticket) {
+        self.flows[id].ticket = ticket;
+        self.flows[id].set(Flow::LIMITED, true);
+        self.active += 1;
+        self.counters.add(Total::Admitted, 1);
+    }
+
+    pub(super) fn count_as_adopted(&mut self, id: FlowId) {
+        self.flows[id].set(Flow::LIMITED, true);
+        self.counters.add(Total::Adopted, 1);
+        self.renew(id, true);
+    }
+
+    #[inline(always)]
+    pub(super) fn renew_if_stale(&mut self, id: FlowId) {
+        let flow = &self.flows[id];
+        if self.limiter.is_stale(&flow.ticket) && flow.has(Flow::LIMITED) {
+            self.renew(id, flow.ticket.is_counted());
+        }
+    }
+
+    /// Puts a flow under the current policy, as an open connection or not.
+    #[inline(never)]
+    pub(super) fn renew(&mut self, id: FlowId, counted: bool) {
+        let connection = self.flows.connection(id);
+        let flow = &mut self.flows[id];
+        self.active = self.active + usize::from(counted) - usize::from(flow.ticket.is_counted());
+        self.limiter.renew(&mut flow.ticket, &connection, counted, self.now);
+        // Anyone can forge a request outside a connection, and would spend others' budgets with it.
+        let is_real =
+            flow.state == State::Established || (flow.state, self.source) == (State::Unconfirmed, Source::Capture);
+        let wanted = flow.ticket.is_http() && !flow.has(Flow::OPAQUE);
+        if wanted && is_real && !flow.has(Flow::INSPECTED) {
+            self.start_inspection(id, false);
+        } else if !wanted && flow.has(Flow::INSPECTED) && self.http[id as usize].answer == 0 {
+            self.stop_inspection(id);
+        }
+    }
+
+    /// A connection is over. Its slot is free at once, though its last packets may still be queued.
+    #[inline]
+    pub(super) fn close(&mut self, id: FlowId) {
+        if self.flows[id].backlog == 0 {
+            return self.remove(id);
+        }
+        self.end_inspection(id, DropReason::ConnectionEnded);
+        self.flows[id].state = State::Closed;
+        self.renew(id, false);
+    }
+
+    /// Ends a connection that we are breaking off, and stays to deal with its stragglers.
+    pub(super) fn cut_off(&mut self, id: FlowId, state: State) {
+        self.release(id, DropReason::RefusedConnection);
+        (self.flows[id].state, self.flows[id].seen) = (state, Stamp::at(self.now));
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, id: FlowId) {
+        self.release(id, DropReason::ConnectionEnded);
+        self.flows.remove(id);
+    }
+
+    /// Frees all that a flow holds. Frames that still wait are dropped for `reason`.
+    #[inline]
+    pub(super) fn release(&mut self, id: FlowId, reason: DropReason) {
+        self.end_inspection(id, reason);
+        self.drop_backlog(id, reason);
+        let flow = &mut self.flows[id];
+        self.active -= usize::from(flow.ticket.is_counted());
+        self.limiter.release(&mut flow.ticket, self.now);
+        flow.set(Flow::LIMITED, false);
+    }
+}
+
+const NO_ROOM: ConnectionRefusal = ConnectionRefusal { excess: Excess::TableFull, reset: false };
+
+#[inline]
+fn connection_of(frame: &[u8], packet: &Packet) -> Connection {
+    let ([client, server], [client_port, port]) = (packet.addresses(frame), packet.ports);
+    Connection { client, client_port, server, port, protocol: packet.protocol() }
+}

@@ -1,0 +1,320 @@
+//! Reads a segment's bytes as HTTP, and puts each request to the limits.
+
+use ratewall_limits::Request;
+
+use super::Engine;
+use crate::counters::{Notice, Total};
+use crate::flow::FlowId;
+use crate::http::{
+    Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, parse_request, parse_response,
+};
+use crate::wire::{Packet, Segment, URG, after};
+use crate::{DropReason, Frame, FramePool, Side, Source};
+
+pub(super) enum Reading {
+    /// All of it may go on.
+    Done,
+    /// The connection is not HTTP, or no longer.
+    Opaque,
+    /// It cannot be read from `unread` on, until a gap is filled or a response has come.
+    Early {
+        unread: u32,
+    },
+    /// It holds bytes of a refused request.
+    Refused,
+    Drop(DropReason),
+    /// We and the server could read the stream differently.
+    Ambiguous(Notice),
+}
+
+/// A segment being read.
+struct Reader<'a> {
+    id: FlowId,
+    from: Side,
+    frame: &'a [u8],
+    packet: &'a Packet,
+    segment: &'a Segment,
+    /// Its bytes may only go on once they have been read.
+    is_strict: bool,
+}
+
+impl<P: FramePool> Engine<P> {
+    #[inline]
+    pub(super) fn is_strict(&self, id: FlowId, from: Side) -> bool {
+        from == Side::Outside && self.flows[id].is_guarded()
+    }
+
+    #[inline]
+    fn stream(&mut self, id: FlowId, from: Side) -> &mut Stream {
+        &mut self.http[id as usize].streams[from as usize]
+    }
+
+    /// Whether the client's next bytes could be another protocol's, which only the response will tell.
+    #[inline]
+    fn awaits_switch(&self, id: FlowId, from: Side) -> bool {
+        let http = &self.http[id as usize];
+        from == Side::Outside && http.unanswered.switch != Switch::None && http.streams[0].phase == Phase::Between
+    }
+
+    pub(super) fn can_read(&self, id: FlowId, from: Side, segment: &Segment) -> bool {
+        let stream = &self.http[id as usize].streams[from as usize];
+        matches!(stream.phase, Phase::Seeking | Phase::Endless)
+            || !(after(segment.seq, stream.next) || self.awaits_switch(id, from))
+    }
+
+    #[inline]
+    pub(super) fn read(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, segment: &Segment) -> Reading {
+        let from = packet.from();
+        let reader = Reader { id, from, frame: frame.bytes(), packet, segment, is_strict: self.is_strict(id, from) };
+        let (data, stream) = (segment.data(reader.frame), *self.stream(id, from));
+        if reader.is_strict {
+            let is_changed = after(stream.next, segment.seq) && self.saved.contradicts(stream.saved, segment.seq, data);
+            // Some servers take the urgent byte out of the stream (RFC 6093).
+            if is_changed || segment.has(URG) {
+                let notice = if is_changed { Notice::ChangedRetransmission } else { Notice::UrgentData };
+                let is_intact = self.is_intact(Some(id), frame, packet);
+                return if is_intact { Reading::Ambiguous(notice) } else { Reading::Drop(DropReason::BadChecksum) };
+            }
+        }
+        if from == Side::Outside && self.http[id as usize].answer != 0 {
+            return Reading::Refused;
+        }
+        if !self.has_unread_bytes(&reader) {
+            return Reading::Done;
+        }
+        if !self.is_intact(Some(id), frame, packet) {
+            return if reader.is_strict { Reading::Drop(DropReason::BadChecksum) } else { Reading::Done };
+        }
+        if reader.is_strict && !self.make_room_to_save(id, data.len()) {
+            return Reading::Drop(DropReason::InspectionFull);
+        }
+
+        let first = self.stream(id, from).next;
+        let mut last = first;
+        let reading = loop {
+            let next = self.stream(id, from).next;
+            if after(segment.seq, next) || self.awaits_switch(id, from) {
+                break Reading::Early { unread: next };
+            }
+            let stop = match data.get(next.wrapping_sub(segment.seq) as usize..) {
+                Some(rest @ [_, ..]) => self.read_some(&reader, rest),
+                // The capture cut off what we need.
+                _ => self.on_flaw(&Reader { is_strict: false, ..reader }, Notice::LostFraming),
+            };
+            last = self.stream(id, from).next;
+            match stop {
+                Some(reading) => break reading,
+                None if self.has_unread_bytes(&reader) => {}
+                None => break Reading::Done,
+            }
+        };
+        self.save(&reader, first, last);
+        reading
+    }
+
+    /// Skips what is body. In a stream whose place is lost, looks for a head.
+    #[inline]
+    fn has_unread_bytes(&mut self, &Reader { id, from, frame, segment, .. }: &Reader<'_>) -> bool {
+        self.skip_body(id, from, segment.data_end());
+        let stream = self.stream(id, from);
+        if stream.phase == Phase::Seeking && !after(stream.next, segment.seq) && segment.len > 0 {
+            let starts_head = match from {
+                Side::Outside => parse_request(segment.data(frame)).is_head(),
+                Side::Inside => parse_response(segment.data(frame)).is_head(),
+            };
+            match starts_head {
+                true => *stream = Stream::guessed_at(segment.seq),
+                false => stream.next = segment.data_end(),
+            }
+        }
+        !matches!(stream.phase, Phase::Seeking | Phase::Endless)
+            && after(segment.data_end(), stream.next)
+            && segment.len > 0
+    }
+
+    #[inline]
+    fn skip_body(&mut self, id: FlowId, from: Side, end: u32) {
+        let http = &mut self.http[id as usize];
+        if http.streams[from as usize].skip_to(end)
+            && from == Side::Inside
+            && let Some(number) = http.unanswered.pop()
+        {
+            self.limiter.end_request(&mut http.in_progress, number, self.now);
+        }
+    }
+
+    /// The peer of `from` has acknowledged up to `end`. If we have not read that far, we never will.
+    pub(super) fn catch_up(&mut self, id: FlowId, from: Side, end: u32) {
+        self.skip_body(id, from, end);
+        let stream = self.stream(id, from);
+        if !matches!(stream.phase, Phase::Seeking | Phase::Endless) && after(end, stream.next) {
+            self.lose_place(id, from, Notice::LostFraming);
+        }
+    }
+
+    /// Reads one head or one run of chunk framing, or as much of it as there is.
+    #[inline]
+    fn read_some(&mut self, reader: &Reader<'_>, data: &[u8]) -> Option<Reading> {
+        let stream = &mut self.http[reader.id as usize].streams[reader.from as usize];
+        if stream.phase == Phase::Between {
+            // RFC 9112 section 2.2: empty lines before a request are ignored.
+            let blanks = data.iter().take_while(|byte| byte.is_ascii_whitespace()).count();
+            stream.advance(blanks);
+            return if blanks == 0 { self.read_head(reader, data, data) } else { None };
+        }
+        if !stream.is_in_head() {
+            return stream.read_chunk_framing(data).err().and_then(|flaw| self.on_flaw(reader, flaw.into()));
+        }
+        if !stream.may_end_head(data) {
+            return self.extend_head(reader, data);
+        }
+        let mut text = std::mem::take(&mut self.text);
+        text.clear();
+        self.saved.copy_to(stream.saved, stream.head_start(), stream.head_len(), &mut text);
+        text.extend_from_slice(data);
+        let reading = self.read_head(reader, &text, data);
+        self.text = text;
+        reading
+    }
+
+    /// `text` is the head from its start, and ends in this segment's `data`.
+    #[inline]
+    fn read_head(&mut self, reader: &Reader<'_>, text: &[u8], data: &[u8]) -> Option<Reading> {
+        let earlier = text.len() - data.len();
+        let text = &text[..text.len().min(Request::MAX_HEAD)];
+        let unfinished = match reader.from {
+            Side::Outside => match parse_request(text) {
+                Parsed::Whole(head, len) => return self.on_request(reader, &head, len - earlier),
+                Parsed::Unfinished(unfinished) => unfinished,
+            },
+            Side::Inside => match parse_response(text) {
+                Parsed::Whole(head, len) => return self.on_response(reader.id, head.status, head.body, len - earlier),
+                Parsed::Unfinished(unfinished) => unfinished,
+            },
+        };
+        let stream = self.stream(reader.id, reader.from);
+        match unfinished {
+            Unfinished::FirstLine | Unfinished::Headers => self.extend_head(reader, data),
+            Unfinished::NotHttp if reader.from == Side::Outside && !stream.is_http && !stream.is_guess => {
+                self.counters.notice(Notice::NotHttp);
+                Some(Reading::Opaque)
+            }
+            Unfinished::NotHttp => self.on_flaw(reader, Notice::MalformedHead),
+            Unfinished::Flawed(flaw) => self.on_flaw(reader, flaw.into()),
+        }
+    }
+
+    fn extend_head(&mut self, reader: &Reader<'_>, data: &[u8]) -> Option<Reading> {
+        let stream = &mut self.http[reader.id as usize].streams[reader.from as usize];
+        let is_too_large = stream.head_len() + data.len() >= Request::MAX_HEAD;
+        if !is_too_large && self.saved.has_room(stream.saved, data.len(), true) {
+            stream.extend_head(data);
+            return None;
+        }
+        match (reader.is_strict, is_too_large) {
+            (true, true) => {
+                self.counters.notice(Notice::HeadTooLarge);
+                Some(self.refuse(reader, Cause::Status(431), None))
+            }
+            (true, false) => Some(Reading::Drop(DropReason::InspectionFull)),
+            (false, _) => self.on_flaw(reader, Notice::LostFraming),
+        }
+    }
+
+    /// `len` is how much of the head lies in this segment.
+    #[inline]
+    fn on_request(&mut self, reader: &Reader<'_>, head: &RequestHead<'_>, len: usize) -> Option<Reading> {
+        let connection = self.flows.connection(reader.id);
+        let (ticket, http) = (&mut self.flows[reader.id].ticket, &mut self.http[reader.id as usize]);
+        let number = http.unanswered.next_number();
+        let verdict =
+            self.limiter.admit_request(ticket, &connection, &head.request, (&mut http.in_progress, number), self.now);
+        self.counters.add(Total::MatchedUrlRule, verdict.matched_url_rule.into());
+        if let Some(refusal) = verdict.refusal {
+            self.counters.add(Total::RequestsRefused, 1);
+            self.counters.add(Total::RefusedByUrlRule, refusal.by_url_rule_alone.into());
+            return Some(self.refuse(reader, Cause::Limit(refusal), Some(&head.request)));
+        }
+        self.counters.add(Total::RequestsAdmitted, 1);
+        http.unanswered.push(head);
+        http.streams[Side::Outside as usize].end_head(len, head.body);
+        None
+    }
+
+    fn refuse(&mut self, reader: &Reader<'_>, cause: Cause, request: Option<&Request<'_>>) -> Reading {
+        self.prepare_answer(reader.id, reader.frame, reader.packet, cause, request);
+        Reading::Refused
+    }
+
+    /// RFC 9112 section 6.3 says which responses have a body.
+    #[inline]
+    fn on_response(&mut self, id: FlowId, status: u16, body: Body, len: usize) -> Option<Reading> {
+        let http = &mut self.http[id as usize];
+        if status == 101 || (http.unanswered.oldest_is_connect() && (200..300).contains(&status)) {
+            return Some(Reading::Opaque);
+        }
+        let [requests, responses] = &mut http.streams;
+        requests.is_guess &= http.unanswered.is_empty();
+        let is_empty = http.unanswered.oldest_is_head() || matches!(status, ..200 | 204 | 304);
+        responses.end_head(len, if is_empty { Body::Length(0) } else { body });
+        if status < 200 {
+            responses.phase = Phase::Between;
+        }
+        None
+    }
+
+    fn on_flaw(&mut self, reader: &Reader<'_>, notice: Notice) -> Option<Reading> {
+        if reader.is_strict && !self.stream(reader.id, reader.from).is_guess {
+            return Some(Reading::Ambiguous(notice));
+        }
+        self.lose_place(reader.id, reader.from, notice);
+        Some(Reading::Done)
+    }
+
+    pub(super) fn lose_place(&mut self, id: FlowId, from: Side, notice: Notice) {
+        self.counters.notice(notice);
+        let http = &mut self.http[id as usize];
+        let stream = &mut http.streams[from as usize];
+        self.saved.forget(stream.saved);
+        (stream.phase, stream.saved) = (Phase::Seeking, 0);
+        // Responses can no longer be paired with requests, so none is waited for.
+        http.unanswered = bytemuck::Zeroable::zeroed();
+        self.limiter.end_all_requests(&mut http.in_progress, self.now);
+    }
+
+    fn make_room_to_save(&mut self, id: FlowId, len: usize) -> bool {
+        let stream = &mut self.http[id as usize].streams[Side::Outside as usize];
+        // A capture may lack the acknowledgements that would have freed these.
+        if self.source == Source::Capture && !self.saved.has_room(stream.saved, len, true) {
+            stream.saved = self.saved.forget_before(stream.saved, stream.head_start());
+        }
+        self.saved.has_room(stream.saved, len, false)
+    }
+
+    /// Of the bytes just read, from `first` to `last`, keeps an unfinished head. If the stream is
+    /// strict it keeps them all until the server has them, to catch a retransmission that differs.
+    #[inline]
+    fn save(&mut self, reader: &Reader<'_>, mut first: u32, last: u32) {
+        let stream = &mut self.http[reader.id as usize].streams[reader.from as usize];
+        if !reader.is_strict {
+            stream.saved = self.saved.forget_before(stream.saved, stream.head_start());
+            first = if after(first, stream.head_start()) { first } else { stream.head_start() };
+        }
+        let offset = |seq: u32| seq.wrapping_sub(reader.segment.seq) as usize;
+        if let Some(bytes) = reader.segment.data(reader.frame).get(offset(first)..offset(last))
+            && stream.phase != Phase::Seeking
+        {
+            stream.saved = self.saved.append(stream.saved, first, bytes);
+        }
+    }
+}
+
+impl From<Flaw> for Notice {
+    fn from(flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::ConflictingLength => Self::ConflictingLength,
+            Flaw::MalformedHead => Self::MalformedHead,
+            Flaw::MalformedChunk => Self::MalformedChunk,
+        }
+    }
+}

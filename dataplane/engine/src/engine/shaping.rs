@@ -1,0 +1,110 @@
+//! Puts packets into the shaper, and takes them out as their limits allow.
+
+use ratewall_limits::{MeterId, TrafficVerdict, Wait};
+
+use super::Engine;
+use crate::flow::{Flow, FlowId};
+use crate::held::Held;
+use crate::shaper::BacklogId;
+use crate::wire::Packet;
+use crate::{DropReason, FramePool};
+
+impl<P: FramePool> Engine<P> {
+    /// A bucket for which packets are waiting already that this flow's must not overtake.
+    #[inline(never)]
+    pub(super) fn lane_ahead(&self, flow: &Flow) -> Option<MeterId> {
+        match flow.backlog {
+            0 => self.limiter.meters(&flow.ticket).find(|&meter| self.shaper.has_lane(meter)),
+            backlog => Some(self.shaper.lane_of(backlog)),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn queue_behind(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, meter: MeterId) {
+        self.limiter.tally_waiting(&self.flows[id].ticket, meter);
+        self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns: 0 });
+    }
+
+    #[inline(never)]
+    pub(super) fn queue(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, wait: Wait) {
+        let flow = &mut self.flows[id];
+        if flow.backlog == 0
+            && self.shaped.has_room(Default::default())
+            && let Some(backlog) = self.shaper.new_backlog(id)
+        {
+            flow.backlog = backlog;
+            self.shaper.join(backlog, wait, self.now);
+        }
+        let number = flow.backlog;
+        if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(self.shaper.backlog(number).queue) {
+            return self.discard(frame, DropReason::ShaperFull);
+        }
+        let backlog = self.shaper.backlog(number);
+        backlog.bytes += u64::from(packet.ip_len());
+        self.shaped.push(&mut backlog.queue, Held { frame, packet: *packet, since: self.now, is_copy: false });
+    }
+
+    #[inline]
+    pub(super) fn drop_backlog(&mut self, id: FlowId, reason: DropReason) {
+        let number = std::mem::take(&mut self.flows[id].backlog);
+        if number != 0 {
+            self.shaper.backlog(number).flow = 0;
+            while let Some(held) = self.dequeue(number) {
+                self.discard(held.frame, reason);
+            }
+        }
+    }
+
+    fn dequeue(&mut self, number: BacklogId) -> Option<Held<P::Frame>> {
+        let backlog = self.shaper.backlog(number);
+        let held = self.shaped.pop(&mut backlog.queue)?;
+        backlog.bytes -= u64::from(held.packet.ip_len());
+        Some(held)
+    }
+
+    pub(super) fn serve_lanes(&mut self) {
+        while let Some(meter) = self.shaper.wake(self.now) {
+            while let Some((number, longest_wait)) = self.shaper.turn(meter) {
+                if let Some(wait) = self.serve_backlog(meter, number, longest_wait) {
+                    self.shaper.sleep(wait, self.now);
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Deals with the first packet of the backlog whose turn it is, unless the lane has to wait.
+    fn serve_backlog(&mut self, meter: MeterId, number: BacklogId, longest_wait: u64) -> Option<Wait> {
+        let backlog = *self.shaper.backlog(number);
+        let Some((since, bytes)) = self.shaped.front(backlog.queue).map(|held| (held.since, held.packet.ip_len()))
+        else {
+            self.flows[backlog.flow].backlog = 0;
+            self.shaper.leave(meter);
+            self.shaper.free_backlog(number);
+            return None;
+        };
+        self.renew_if_stale(backlog.flow);
+        let outcome = match self.now - since > longest_wait {
+            true => Err(DropReason::ShaperTimeout),
+            false => match self.limiter.charge_waiting(&self.flows[backlog.flow].ticket, bytes, self.now) {
+                TrafficVerdict::Pass => Ok(()),
+                TrafficVerdict::Drop => Err(DropReason::Bandwidth),
+                TrafficVerdict::Wait(wait) if wait.meter == meter => return Some(wait),
+                TrafficVerdict::Wait(wait) => {
+                    self.shaper.leave(meter);
+                    self.shaper.join(number, wait, self.now);
+                    return None;
+                }
+            },
+        };
+        let held = self.dequeue(number)?;
+        match outcome {
+            Ok(()) => {
+                self.shaper.backlog(number).deficit -= bytes as i32;
+                self.send(held.frame, &held.packet);
+            }
+            Err(reason) => self.discard(held.frame, reason),
+        }
+        None
+    }
+}

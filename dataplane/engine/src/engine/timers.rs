@@ -1,0 +1,149 @@
+//! All that happens because time passes or the policy changes, a little at a time.
+
+use std::time::Duration;
+
+use super::Engine;
+use crate::flow::{Flow, FlowId, State};
+use crate::{FramePool, Source, Update};
+
+const MILLISECOND: u64 = 1_000_000;
+const TICK_NS: u64 = MILLISECOND;
+/// Without traffic, ticks are this far apart.
+const IDLE_TICK_NS: u64 = 10 * MILLISECOND;
+const ANSWER_TICK_NS: u64 = 20 * MILLISECOND;
+/// Expiry visits every flow in this time, or a million a second if that takes longer.
+const SHORTEST_ROUND_NS: u64 = 250 * MILLISECOND;
+const NS_PER_FLOW: u64 = 1_000;
+/// How many flows each poll moves to a new policy.
+const RENEWALS_PER_POLL: u32 = 32;
+
+/// How long a handshake is remembered after it has lost its slot: as long as hosts resend.
+const LAPSED: Duration = Duration::from_secs(64);
+const HALF_CLOSED: Duration = Duration::from_secs(120);
+const CLOSED: Duration = Duration::from_secs(10);
+/// Stragglers of a closed connection can pass for a live one, so such flows do not idle for long.
+const PICKED_UP: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct Timers {
+    ticked_at: u64,
+    answers_tended_at: u64,
+    expiry_position: FlowId,
+    eviction_position: FlowId,
+    /// Flows up to this number may still be under the old policy.
+    stale_flows: FlowId,
+}
+
+impl Timers {
+    pub(super) fn next_victim(&mut self, last: FlowId) -> FlowId {
+        self.eviction_position = self.eviction_position % last.max(1) + 1;
+        self.eviction_position
+    }
+}
+
+impl<P: FramePool> Engine<P> {
+    /// Does what is due. Call it in every round of the loop.
+    #[inline]
+    pub fn poll(&mut self, now: u64) {
+        self.advance_to(now);
+        if self.shaper.next_wake() <= self.now {
+            self.serve_lanes();
+        }
+        if !self.is_settled() {
+            self.renew_some();
+        }
+    }
+
+    /// When `poll` next has work.
+    pub fn next_deadline(&self) -> u64 {
+        if self.is_settled() { self.shaper.next_wake().min(self.timers.ticked_at + IDLE_TICK_NS) } else { self.now }
+    }
+
+    /// Swaps the policy, and returns the old one, which is best dropped on another thread.
+    pub fn adopt(&mut self, update: Update) -> Update {
+        while !self.is_settled() {
+            self.renew_some();
+        }
+        self.timers.stale_flows = self.flows.last_id();
+        Update(self.limiter.adopt(update.0))
+    }
+
+    /// Whether every flow is under the adopted policy.
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        self.timers.stale_flows == 0
+    }
+
+    fn renew_some(&mut self) {
+        let last = self.timers.stale_flows;
+        self.timers.stale_flows = last.saturating_sub(RENEWALS_PER_POLL);
+        (self.timers.stale_flows + 1..=last).for_each(|id| self.renew_if_stale(id));
+    }
+
+    #[inline]
+    pub(super) fn advance_to(&mut self, now: u64) {
+        self.now = self.now.max(now);
+        if self.now - self.timers.ticked_at >= TICK_NS {
+            self.tick();
+        }
+    }
+
+    #[inline(never)]
+    fn tick(&mut self) {
+        let elapsed = self.now - std::mem::replace(&mut self.timers.ticked_at, self.now);
+        let last = self.flows.last_id();
+        let round = (u64::from(last) * NS_PER_FLOW).max(SHORTEST_ROUND_NS);
+        for _ in 0..(u128::from(last) * u128::from(elapsed.min(round))).div_ceil(round.into()) {
+            let position = &mut self.timers.expiry_position;
+            *position = if *position >= last { 1 } else { *position + 1 };
+            let id = *position;
+            self.expire(id);
+        }
+        if self.now - self.timers.answers_tended_at >= ANSWER_TICK_NS && !self.answers.is_empty() {
+            self.timers.answers_tended_at = self.now;
+            self.tend_answers();
+        }
+        self.expire_datagrams();
+        self.limiter.expire(self.now);
+    }
+
+    #[inline]
+    fn expire(&mut self, id: FlowId) {
+        if self.flows[id].has(Flow::WAITING) {
+            self.expire_early(id);
+        }
+        let flow = &self.flows[id];
+        let idle = Duration::from_nanos(flow.seen.age(self.now));
+        if flow.state == State::Free || flow.backlog != 0 || idle < self.idle_timeout(flow) {
+            return;
+        }
+        if flow.is_half_open() && idle < LAPSED {
+            self.renew(id, false);
+        } else {
+            self.remove(id);
+        }
+    }
+
+    #[inline]
+    fn idle_timeout(&self, flow: &Flow) -> Duration {
+        let options = self.limiter.options();
+        match flow.state {
+            State::SynSent | State::SynAnswered if flow.ticket.is_counted() => options.half_open_timeout,
+            State::SynSent | State::SynAnswered => LAPSED,
+            State::Unconfirmed => options.half_open_timeout,
+            State::Closing if flow.tcp.both_finished() => CLOSED,
+            State::Closing if flow.tcp.is_finishing() => options.tcp_idle_timeout.min(HALF_CLOSED),
+            State::Established | State::Closing if flow.tcp.was_picked_up() => options.tcp_idle_timeout.min(PICKED_UP),
+            State::Established | State::Closing => options.tcp_idle_timeout,
+            State::Silenced | State::Reset if self.source == Source::Capture && flow.is_tcp() => {
+                options.tcp_idle_timeout
+            }
+            State::Silenced if flow.is_tcp() => LAPSED,
+            State::Reset => CLOSED,
+            State::UdpUnanswered | State::UdpAnswered | State::Silenced => options.udp_idle_timeout,
+            State::Closed | State::Free => Duration::ZERO,
+            // Answers have timers of their own.
+            State::Answering => Duration::MAX,
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! Moves a flow from state to state. A segment that its receiver would not take moves nothing.
+
+use super::{Engine, Staged};
+use crate::counters::Notice;
+use crate::flow::{Flow, FlowId, Stamp, State, Tcp};
+use crate::wire::{ACK, Checksum, Draft, FIN, Kind, Packet, RST, Route, SYN, Segment, after, check_tcp, cut_payload};
+use crate::{DropReason, Frame, FramePool, Side, Source};
+
+/// A SYN-ACK this far behind its sender's data is a late copy, not a new connection.
+const LATE_ANSWER: u32 = 1 << 20;
+
+pub(super) enum Fate {
+    Forward,
+    Inspect(Segment),
+    /// Opens or closes something, or is not what it should be.
+    Unusual,
+}
+
+impl<P: FramePool> Engine<P> {
+    /// Deals with what nearly all packets are: the middle of a flow.
+    #[inline(always)]
+    pub(super) fn track(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet) -> Fate {
+        let (flow, from) = (&mut self.flows[id], packet.from());
+        let is_steady = match flow.state {
+            State::Established => true,
+            State::Unconfirmed => from == flow.opener(),
+            State::UdpAnswered | State::UdpUnanswered => {
+                if from != flow.opener() {
+                    flow.state = State::UdpAnswered;
+                }
+                flow.seen = Stamp::at(self.now);
+                return Fate::Forward;
+            }
+            _ => false,
+        };
+        if is_steady
+            && packet.kind == Kind::Whole
+            && let Some(segment) = Segment::parse(frame.bytes(), packet)
+            && segment.is_ordinary()
+            && flow.tcp.observe(from, &segment)
+        {
+            flow.seen = Stamp::at(self.now);
+            return if flow.has(Flow::INSPECTED) { Fate::Inspect(segment) } else { Fate::Forward };
+        }
+        Fate::Unusual
+    }
+
+    #[inline(never)]
+    pub(super) fn on_unusual(&mut self, id: FlowId, frame: P::Frame, staged: &Staged) {
+        let packet = &staged.packet;
+        let state = self.flows[id].state;
+        let segment =
+            (packet.is_tcp && packet.kind == Kind::Whole).then(|| Segment::parse(frame.bytes(), packet)).flatten();
+        let Some(segment) = segment else { return self.on_unreadable(id, frame, packet) };
+        if !self.is_intact(Some(id), &frame, packet) {
+            return self.on_stray(id, frame, packet, &segment, DropReason::BadChecksum);
+        }
+        if segment.opens() && self.is_superseded(id, packet.from(), &segment) {
+            self.remove(id);
+            return self.open(frame, staged);
+        }
+        match state {
+            State::Silenced | State::Reset => self.on_straggler(id, frame, packet, &segment),
+            State::Answering => self.while_answering(id, frame, packet, &segment),
+            State::Closed => self.forward(id, frame, packet),
+            _ if segment.has(RST) => self.on_reset(id, frame, packet, &segment),
+            State::SynSent | State::SynAnswered => self.in_handshake(id, frame, packet, &segment),
+            _ if segment.answers_syn() => self.on_unexpected_answer(id, frame, packet, &segment),
+            _ => self.in_stream(id, frame, packet, &segment),
+        }
+    }
+
+    /// Whether the checksums are right, as far as they can be judged.
+    #[inline]
+    pub(super) fn is_intact(&mut self, id: Option<FlowId>, frame: &P::Frame, packet: &Packet) -> bool {
+        if frame.checksum_verified() {
+            return true;
+        }
+        // Hosts capture what they send before it has checksums, and anonymisers leave them wrong.
+        let is_capture = self.source == Source::Capture;
+        if is_capture && !(packet.from() == Side::Outside && id.is_some_and(|id| self.flows[id].has(Flow::CHECKSUMS))) {
+            return true;
+        }
+        self.counters.notice(match check_tcp(frame.bytes(), packet) {
+            Checksum::Good => return true,
+            Checksum::Unfinished if is_capture => return true,
+            Checksum::Unfinished => Notice::UnfinishedChecksum,
+            Checksum::Bad => Notice::BadChecksum,
+        });
+        false
+    }
+
+    /// Whether a SYN starts a new connection in this flow's place.
+    fn is_superseded(&self, id: FlowId, from: Side, syn: &Segment) -> bool {
+        let flow = &self.flows[id];
+        match flow.state {
+            State::SynSent | State::SynAnswered => from == flow.opener() && !flow.tcp.is_resent_syn(from, syn),
+            State::Silenced => !flow.tcp.is_resent_syn(from, syn),
+            State::Unconfirmed | State::Closed | State::Reset => true,
+            State::Answering => from == Side::Outside,
+            // The server knows better than we do whether the old one lives; its answer will tell.
+            _ => flow.tcp.both_finished(),
+        }
+    }
+
+    /// A fragment of a segment, a broken header, or UDP that was refused in a capture.
+    fn on_unreadable(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
+        let flow = &mut self.flows[id];
+        if matches!(flow.state, State::Silenced | State::Reset | State::Answering) {
+            flow.seen = Stamp::at(self.now);
+            return self.discard(frame, DropReason::RefusedConnection);
+        }
+        if packet.kind != Kind::Whole {
+            flow.tcp.loosen();
+            flow.seen = Stamp::at(self.now);
+        }
+        self.forward(id, frame, packet);
+    }
+
+    /// A segment that its receiver will not take, if we are right. In case we are not, it must
+    /// not carry unread bytes to a server whose requests are limited.
+    pub(super) fn on_stray(
+        &mut self,
+        id: FlowId,
+        frame: P::Frame,
+        packet: &Packet,
+        segment: &Segment,
+        reason: DropReason,
+    ) {
+        let flow = &self.flows[id];
+        match flow.state {
+            State::Silenced | State::Reset | State::Answering => self.discard(frame, DropReason::RefusedConnection),
+            _ if segment.len > 0 && packet.from() == Side::Outside && flow.is_guarded() => self.discard(frame, reason),
+            _ => self.forward(id, frame, packet),
+        }
+    }
+
+    fn on_straggler(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
+        let flow = &mut self.flows[id];
+        flow.seen = Stamp::at(self.now);
+        if !segment.has(RST) && (flow.state == State::Reset || packet.from() == Side::Inside) {
+            self.generate(&Route::of(frame.bytes(), packet), packet.from(), &Draft::reset_for(segment));
+        }
+        self.discard(frame, DropReason::RefusedConnection);
+    }
+
+    fn on_reset(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, reset: &Segment) {
+        let (flow, from) = (&self.flows[id], packet.from());
+        let is_taken = match flow.state {
+            // RFC 9293 section 3.10.7.3: it must acknowledge the SYN.
+            State::SynSent if from != flow.opener() => {
+                reset.has(ACK) && reset.ack.wrapping_sub(flow.tcp.next(flow.opener())) <= u16::MAX.into()
+            }
+            _ => flow.tcp.is_reset_by(from, reset),
+        };
+        if !is_taken {
+            return self.on_stray(id, frame, packet, reset, DropReason::OutOfWindow);
+        }
+        // If the server ignored this RST, the client would have a connection that we no longer read.
+        if from == Side::Outside && flow.is_guarded() && flow.has(Flow::INSPECTED) {
+            let expected = flow.tcp.ack(Side::Inside);
+            self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &Draft::reset(expected, None));
+        }
+        self.forward(id, frame, packet);
+        self.close(id);
+    }
+
+    fn in_handshake(&mut self, id: FlowId, mut frame: P::Frame, packet: &Packet, segment: &Segment) {
+        let (from, mut packet) = (packet.from(), *packet);
+        let is_opener = from == self.flows[id].opener();
+        if is_opener && !self.regain_slot(id) {
+            return self.discard(frame, DropReason::ConnectionConcurrency);
+        }
+        let flow = &mut self.flows[id];
+        match (flow.state, is_opener) {
+            (_, false) if segment.answers_syn() => self.take_answer(id, &frame, &packet, segment),
+            (_, true) if segment.opens() && segment.len > 0 && flow.is_guarded() => {
+                cut_payload(&mut frame, &mut packet, segment, 0)
+            }
+            _ if segment.has(SYN) || !segment.has(ACK) => {
+                return self.on_stray(id, frame, &packet, segment, DropReason::OutOfWindow);
+            }
+            (State::SynAnswered, true) if flow.tcp.is_answer_in_doubt() => {
+                flow.tcp.settle_answer(from, segment);
+                self.end_inspection(id, DropReason::ConnectionEnded);
+                self.start_inspection(id, true);
+                return self.in_stream(id, frame, &packet, segment);
+            }
+            (State::SynAnswered, _) => return self.in_stream(id, frame, &packet, segment),
+            // The capture missed the SYN-ACK, or has one direction only.
+            (_, true) if self.source == Source::Capture => {
+                let first = flow.tcp.next(from);
+                flow.tcp = Tcp::pick_up(from, &Segment { seq: first, len: 0, flags: ACK, ..*segment });
+                flow.state = State::SynAnswered;
+                self.start_inspection(id, true);
+                return self.in_stream(id, frame, &packet, segment);
+            }
+            _ => {}
+        }
+        self.forward(id, frame, &packet);
+    }
+
+    /// A handshake that outstayed its slot needs one again before it can go on.
+    fn regain_slot(&mut self, id: FlowId) -> bool {
+        if self.flows[id].ticket.is_counted() || !self.flows[id].has(Flow::LIMITED) {
+            return true;
+        }
+        let connection = self.flows.connection(id);
+        let flow = &mut self.flows[id];
+        let regained = self.limiter.readmit(&mut flow.ticket, &connection, self.now);
+        if regained {
+            flow.seen = Stamp::at(self.now);
+            self.active += 1;
+        }
+        regained
+    }
+
+    fn take_answer(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, answer: &Segment) {
+        let (flow, from) = (&mut self.flows[id], packet.from());
+        let options = answer.options(frame.bytes(), packet);
+        let is_resent = flow.state == State::SynAnswered && answer.seq.wrapping_add(1) == flow.tcp.ack(from.other());
+        if is_resent || !flow.tcp.answer(from, answer, &options) {
+            return;
+        }
+        // A server under SYN cookies can answer a resent SYN with another number. We cannot know
+        // which one the client will take up, so we learn that from its acknowledgement.
+        if std::mem::replace(&mut flow.state, State::SynAnswered) == State::SynAnswered {
+            flow.tcp.doubt_answer();
+        }
+        self.end_inspection(id, DropReason::ConnectionEnded);
+        self.start_inspection(id, true);
+        if self.flows[id].has(Flow::INSPECTED) {
+            self.http[id as usize].server_clock = options.timestamps.map_or(0, |(clock, _)| clock);
+        }
+    }
+
+    /// The server has accepted a SYN on what we took for a live connection, so we missed its end.
+    fn on_unexpected_answer(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, answer: &Segment) {
+        let (flow, from) = (&self.flows[id], packet.from());
+        let is_late_copy = flow.tcp.next(from).wrapping_sub(answer.end()) < LATE_ANSWER
+            && flow.tcp.ack(from).wrapping_sub(answer.ack) < LATE_ANSWER;
+        if is_late_copy || from == Side::Outside || !flow.has(Flow::LIMITED) {
+            return self.on_stray(id, frame, packet, answer, DropReason::OutOfWindow);
+        }
+        self.release(id, DropReason::ConnectionEnded);
+        match self.limiter.admit(&self.flows.connection(id), self.now) {
+            Ok(ticket) => self.count_as_admitted(id, ticket),
+            Err(refusal) => {
+                let reason = self.count_refusal(refusal);
+                self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &Draft::reset_for(answer));
+                self.cut_off(id, State::Silenced);
+                return self.discard(frame, reason);
+            }
+        }
+        let flow = &mut self.flows[id];
+        (flow.state, flow.seen, flow.tcp) = (State::SynSent, Stamp::at(self.now), Tcp::before_answer(answer));
+        flow.set(Flow::OPAQUE | Flow::FROM_INSIDE, false);
+        self.take_answer(id, &frame, packet, answer);
+        self.forward(id, frame, packet);
+    }
+
+    /// A segment after the handshake that is not in the steady middle of its connection.
+    fn in_stream(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
+        let (flow, from) = (&mut self.flows[id], packet.from());
+        let is_opener = from == flow.opener();
+        // Only who has seen the SYN-ACK can acknowledge it.
+        let is_blind = flow.state == State::SynAnswered && is_opener && after(flow.tcp.ack(from), segment.ack);
+        if segment.has(SYN) || is_blind || !flow.tcp.observe_closing(from, segment) {
+            return self.on_stray(id, frame, packet, segment, DropReason::OutOfWindow);
+        }
+        match flow.state {
+            State::SynAnswered if is_opener => flow.state = State::Established,
+            State::Unconfirmed if !is_opener && !segment.has(FIN) => {
+                flow.state = State::Established;
+                if flow.has(Flow::LIMITED) {
+                    self.count_as_adopted(id);
+                }
+            }
+            _ => {}
+        }
+        let flow = &mut self.flows[id];
+        if flow.state != State::SynAnswered {
+            flow.seen = Stamp::at(self.now);
+        }
+        if flow.state == State::Established && flow.tcp.is_finishing() {
+            flow.state = State::Closing;
+        }
+        match flow.has(Flow::INSPECTED) {
+            true => self.inspect(id, frame, packet, segment),
+            false => self.forward(id, frame, packet),
+        }
+        let flow = &self.flows[id];
+        if flow.tcp.is_closed() && matches!(flow.state, State::Closing | State::Unconfirmed) {
+            self.close(id);
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! What a worker knows of one flow: a cache line.
+
+mod table;
+mod tcp;
+
+use bytemuck::Zeroable;
+use ratewall_limits::{Seed, Ticket};
+use ratewall_shared::policy::Protocol;
+pub(crate) use table::{Flows, Place};
+pub(crate) use tcp::Tcp;
+
+use crate::Side;
+use crate::wire::{Packet, Ports};
+
+/// A flow's number in its worker's table. 0 is none.
+pub(crate) type FlowId = u32;
+
+/// The same in both directions. For IPv6 it has a hash of the addresses, which are kept apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+pub(crate) struct FlowKey {
+    addresses: u64,
+    rest: u64,
+}
+
+impl FlowKey {
+    const IN_USE: u64 = 1 << 56;
+    const TCP: u64 = 1 << 57;
+    const IPV6: u64 = 1 << 58;
+
+    #[inline(always)]
+    pub(crate) fn of(frame: &[u8], packet: &Packet, seed: &Seed) -> Self {
+        let ports = u64::from(packet.ports[0]) | u64::from(packet.ports[1]) << 16;
+        let rest = ports | u64::from(packet.vlans) << 32 | Self::IN_USE | if packet.is_tcp { Self::TCP } else { 0 };
+        if packet.is_ipv6 {
+            let [outside, inside] =
+                packet.addresses(frame).map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
+            return Self { addresses: outside ^ inside.rotate_left(1), rest: rest | Self::IPV6 };
+        }
+        let [outside, inside] = packet.ipv4_addresses();
+        Self { addresses: u64::from(outside) | u64::from(inside) << 32, rest }
+    }
+
+    #[inline]
+    fn is_ipv6(&self) -> bool {
+        self.rest & Self::IPV6 != 0
+    }
+
+    fn ports(&self) -> Ports {
+        [self.rest as u16, (self.rest >> 16) as u16]
+    }
+
+    fn protocol(&self) -> Protocol {
+        if self.rest & Self::TCP != 0 { Protocol::Tcp } else { Protocol::Udp }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub(crate) enum State {
+    Free = 0,
+    /// In this state and the next, a flow whose ticket is not counted has outstayed its slot.
+    SynSent,
+    SynAnswered,
+    Established,
+    /// Met in mid-stream, and so far in one direction only. Anyone can forge that.
+    Unconfirmed,
+    /// A side has sent FIN, or a request has been refused.
+    Closing,
+    /// The server has been reset, and we speak in its place.
+    Answering,
+    /// Over, but the shaper still has packets of it.
+    Closed,
+    /// Cut off. The client hears nothing more.
+    Silenced,
+    /// Cut off. Whoever sends more is reset.
+    Reset,
+    UdpUnanswered,
+    UdpAnswered,
+}
+
+/// Coarse time, in steps of 8 ms. It wraps after 417 days, so only differences mean anything.
+#[derive(Clone, Copy, Debug, Default, Zeroable)]
+pub(crate) struct Stamp(u32);
+
+impl Stamp {
+    const SHIFT: u32 = 23;
+
+    #[inline]
+    pub(crate) fn at(now: u64) -> Self {
+        Self((now >> Self::SHIFT) as u32)
+    }
+
+    /// In nanoseconds, and never more than has really passed.
+    #[inline]
+    pub(crate) fn age(self, now: u64) -> u64 {
+        u64::from(Self::at(now).0.wrapping_sub(self.0).saturating_sub(1)) << Self::SHIFT
+    }
+}
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(64))]
+pub(crate) struct Flow {
+    key: FlowKey,
+    pub(crate) ticket: Ticket,
+    pub(crate) tcp: Tcp,
+    pub(crate) seen: Stamp,
+    /// Its queue in the shaper; 0 is none.
+    pub(crate) backlog: u16,
+    pub(crate) state: State,
+    flags: u8,
+}
+
+const _: () = assert!(size_of::<Flow>() == 64);
+
+impl Flow {
+    /// It was started from the outside, so limits apply and it has a ticket.
+    pub(crate) const LIMITED: u8 = 1;
+    /// Its first packet came from the inside.
+    pub(crate) const FROM_INSIDE: u8 = 1 << 1;
+    pub(crate) const INSPECTED: u8 = 1 << 2;
+    /// It has turned out not to be HTTP, or has stopped being so.
+    pub(crate) const OPAQUE: u8 = 1 << 3;
+    /// Inspection may be holding frames of it, which time out.
+    pub(crate) const WAITING: u8 = 1 << 4;
+    /// In a capture: its client's checksums can be believed.
+    pub(crate) const CHECKSUMS: u8 = 1 << 5;
+
+    #[inline]
+    pub(crate) fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, flag: u8, on: bool) {
+        self.flags = if on { self.flags | flag } else { self.flags & !flag };
+    }
+
+    #[inline]
+    pub(crate) fn opener(&self) -> Side {
+        if self.has(Self::FROM_INSIDE) { Side::Inside } else { Side::Outside }
+    }
+
+    pub(crate) fn is_tcp(&self) -> bool {
+        self.key.protocol() == Protocol::Tcp
+    }
+
+    pub(crate) fn is_half_open(&self) -> bool {
+        matches!(self.state, State::SynSent | State::SynAnswered)
+    }
+
+    /// Whether a request on it could be refused, so that the server must get no unread bytes.
+    #[inline]
+    pub(crate) fn is_guarded(&self) -> bool {
+        self.ticket.is_guarded() && !self.has(Self::OPAQUE)
+    }
+}

@@ -1,0 +1,97 @@
+//! Frames that wait, in queues over one fixed pool of nodes.
+
+use bytemuck::Zeroable;
+use slab::Slab;
+
+use crate::wire::Packet;
+
+pub(crate) struct Held<F> {
+    pub(crate) frame: F,
+    pub(crate) packet: Packet,
+    pub(crate) since: u64,
+    /// A private copy of a frame that has been sent on. It is not in the packet counters.
+    pub(crate) is_copy: bool,
+}
+
+/// First in, first out. It is one word: its last node, plus one, in a ring.
+#[derive(Clone, Copy, Debug, Default, Zeroable)]
+pub(crate) struct Queue(u32);
+
+impl Queue {
+    #[inline]
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    fn last(self) -> Option<usize> {
+        (self.0 as usize).checked_sub(1)
+    }
+}
+
+struct Node<F> {
+    held: Held<F>,
+    next: usize,
+    /// The length of the queue; kept up in its last node only.
+    len: usize,
+}
+
+pub(crate) struct HeldFrames<F> {
+    nodes: Slab<Node<F>>,
+    capacity: usize,
+    copies: usize,
+}
+
+impl<F> HeldFrames<F> {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self { nodes: Slab::with_capacity(capacity), capacity, copies: 0 }
+    }
+
+    /// Those that were received and have been neither sent nor dropped.
+    pub(crate) fn count(&self) -> usize {
+        self.nodes.len() - self.copies
+    }
+
+    /// A queue may grow while it is shorter than what is free, so long ones leave room for new ones.
+    pub(crate) fn has_room(&self, queue: Queue) -> bool {
+        self.len(queue) < self.capacity - self.nodes.len()
+    }
+
+    pub(crate) fn len(&self, queue: Queue) -> usize {
+        queue.last().map_or(0, |last| self.nodes[last].len)
+    }
+
+    /// The caller has checked `has_room`.
+    pub(crate) fn push(&mut self, queue: &mut Queue, held: Held<F>) {
+        self.copies += usize::from(held.is_copy);
+        let (new, len) = (self.nodes.vacant_key(), self.len(*queue) + 1);
+        let next = queue.last().map_or(new, |last| std::mem::replace(&mut self.nodes[last].next, new));
+        self.nodes.insert(Node { held, next, len });
+        *queue = Queue(new as u32 + 1);
+    }
+
+    pub(crate) fn front(&self, queue: Queue) -> Option<&Held<F>> {
+        self.iter(queue).next()
+    }
+
+    pub(crate) fn pop(&mut self, queue: &mut Queue) -> Option<Held<F>> {
+        let last = queue.last()?;
+        let first = self.nodes[last].next;
+        let node = self.nodes.remove(first);
+        if first == last {
+            *queue = Queue(0);
+        } else {
+            self.nodes[last].next = node.next;
+            self.nodes[last].len -= 1;
+        }
+        self.copies -= usize::from(node.held.is_copy);
+        Some(node.held)
+    }
+
+    pub(crate) fn iter(&self, queue: Queue) -> impl Iterator<Item = &Held<F>> {
+        let mut at = queue.last().unwrap_or(0);
+        (0..self.len(queue)).map(move |_| {
+            at = self.nodes[at].next;
+            &self.nodes[at].held
+        })
+    }
+}

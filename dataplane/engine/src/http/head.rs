@@ -1,0 +1,314 @@
+//! Parses message heads (RFC 9112). It takes whatever some server would take, so as to harm no
+//! traffic and miss no request, and objects only where two servers could frame it differently.
+
+use memchr::memchr2;
+use ratewall_limits::Request;
+
+use super::Switch;
+
+#[derive(Debug)]
+pub(crate) enum Parsed<H> {
+    /// With the length of the head.
+    Whole(H, usize),
+    Unfinished(Unfinished),
+}
+
+/// Why text is not a whole head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unfinished {
+    /// More is needed of this part, or the next.
+    FirstLine,
+    Headers,
+    NotHttp,
+    Flawed(Flaw),
+}
+
+impl<H> Parsed<H> {
+    /// Whether it has a whole first line, and nothing wrong after it.
+    pub(crate) fn is_head(&self) -> bool {
+        matches!(self, Self::Whole(..) | Self::Unfinished(Unfinished::Headers))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    ConflictingLength,
+    MalformedHead,
+    MalformedChunk,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Body {
+    Length(u64),
+    Chunked,
+    UntilClose,
+}
+
+#[derive(Debug)]
+pub(crate) struct RequestHead<'a> {
+    pub(crate) request: Request<'a>,
+    pub(crate) body: Body,
+    pub(crate) switch: Switch,
+}
+
+#[derive(Debug)]
+pub(crate) struct ResponseHead {
+    pub(crate) status: u16,
+    /// As the headers have it; the status or the request may say that there is none.
+    pub(crate) body: Body,
+}
+
+const LONGEST_METHOD: usize = 31;
+
+const TOKEN: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte < 128 {
+        table[byte as usize] = byte.is_ascii_alphanumeric()
+            || matches!(byte, b'!' | b'#'..=b'\'' | b'*' | b'+' | b'-' | b'.' | b'^'..=b'`' | b'|' | b'~');
+        byte += 1;
+    }
+    table
+};
+
+fn is_blank(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}
+
+/// Splits text into lines that end in CRLF or LF.
+struct Lines<'a> {
+    text: &'a [u8],
+    at: usize,
+    /// Some servers end a line at a lone CR, and some do not.
+    saw_lone_cr: bool,
+}
+
+impl<'a> Lines<'a> {
+    #[inline(always)]
+    fn new(text: &'a [u8]) -> Self {
+        Self { text, at: 0, saw_lone_cr: false }
+    }
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let start = self.at;
+        loop {
+            let end = self.at + memchr2(b'\r', b'\n', &self.text[self.at..])?;
+            self.at = end + 1;
+            if self.text[end] == b'\r' {
+                if *self.text.get(self.at)? != b'\n' {
+                    self.saw_lone_cr = true;
+                    continue;
+                }
+                self.at += 1;
+            }
+            return Some(&self.text[start..end]);
+        }
+    }
+}
+
+/// What the header lines say about framing.
+#[derive(Default)]
+struct Headers<'a> {
+    length: Option<u64>,
+    /// Whether the last transfer coding is chunked, if there is one.
+    chunked: Option<bool>,
+    host: Option<&'a [u8]>,
+    upgrade: bool,
+    flaw: Option<Flaw>,
+}
+
+impl<'a> Headers<'a> {
+    /// Reads to the empty line, if there is one.
+    #[inline(always)]
+    fn read(lines: &mut Lines<'a>) -> Option<Self> {
+        let mut headers = Self::default();
+        let mut last_mattered = false;
+        loop {
+            let line = lines.next()?;
+            last_mattered = match line.first().map(|first| first | 0x20) {
+                None => return Some(headers),
+                Some(b'c' | b't' | b'h' | b'u') => headers.add(line),
+                // A folded line is joined to the last by some, and stands alone for others.
+                Some(_) if is_blank(&line[0]) => {
+                    if last_mattered || line.trim_ascii().is_empty() || Self::default().add(line.trim_ascii()) {
+                        headers.flaw = Some(Flaw::MalformedHead);
+                    }
+                    false
+                }
+                Some(_) => false,
+            };
+        }
+    }
+
+    /// Whether the line was one that matters.
+    #[inline(always)]
+    fn add(&mut self, line: &'a [u8]) -> bool {
+        if let Some(value) = self.value(line, b"host") {
+            if self.host.replace(value).is_some_and(|other| other != value) {
+                self.flaw = Some(Flaw::MalformedHead);
+            }
+        } else if let Some(value) = self.value(line, b"content-length") {
+            for length in value.split(|&byte| byte == b',').map(|digits| decimal(digits.trim_ascii())) {
+                if length.is_none() || self.length.is_some_and(|other| Some(other) != length) {
+                    self.flaw = Some(Flaw::ConflictingLength);
+                }
+                self.length = length;
+            }
+        } else if let Some(value) = self.value(line, b"transfer-encoding") {
+            let last = value.rsplit(|&byte| byte == b',').next().unwrap_or_default();
+            if self.chunked.replace(last.trim_ascii().eq_ignore_ascii_case(b"chunked")) == Some(true) {
+                self.flaw = Some(Flaw::ConflictingLength);
+            }
+        } else {
+            self.upgrade |= self.value(line, b"upgrade").is_some();
+            return false;
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn value<const N: usize>(&mut self, line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
+        let (start, rest) = line.split_first_chunk::<N>()?;
+        if rest.first().is_none_or(|&next| next != b':' && next > b' ') || !start.eq_ignore_ascii_case(name) {
+            return None;
+        }
+        // RFC 9112 section 5.1: space before the colon has been read both ways.
+        if rest[0] != b':' {
+            self.flaw = Some(Flaw::MalformedHead);
+        }
+        Some(rest[1..].trim_ascii())
+    }
+}
+
+fn decimal(digits: &[u8]) -> Option<u64> {
+    digits.first()?;
+    digits
+        .iter()
+        .try_fold(0_u64, |number, &digit| number.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into()))
+}
+
+#[inline]
+pub(crate) fn parse_request(text: &[u8]) -> Parsed<RequestHead<'_>> {
+    let method_len = text.iter().take(LONGEST_METHOD).take_while(|&&byte| TOKEN[usize::from(byte)]).count();
+    if text.get(method_len).is_some_and(|next| method_len == 0 || !is_blank(next)) {
+        return Parsed::Unfinished(Unfinished::NotHttp);
+    }
+    let mut lines = Lines::new(text);
+    let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
+    let (method, rest) = (&line[..method_len], line[method_len..].trim_ascii());
+    let (target, version) = rest.split_at(rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1));
+    let mut request = Request { method, target: target.trim_ascii(), version, host: b"", headers: b"" };
+    if !version.first_chunk::<5>().is_some_and(|name| name.eq_ignore_ascii_case(b"HTTP/")) || target.is_empty() {
+        // HTTP/0.9 has neither version nor headers, and servers still answer it.
+        if method != b"GET" || !(rest.starts_with(b"/") || rest.windows(3).any(|three| three == b"://")) {
+            return Parsed::Unfinished(Unfinished::NotHttp);
+        }
+        (request.target, request.version) = (rest, b"HTTP/0.9");
+        return Parsed::Whole(RequestHead { request, body: Body::Length(0), switch: Switch::None }, lines.at);
+    }
+    if method == b"PRI" && version == b"HTTP/2.0" {
+        return Parsed::Unfinished(Unfinished::NotHttp);
+    }
+
+    let headers_start = lines.at;
+    let Some(headers) = Headers::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
+    if let Some(flaw) = headers.flaw.or(lines.saw_lone_cr.then_some(Flaw::MalformedHead)) {
+        return Parsed::Unfinished(Unfinished::Flawed(flaw));
+    }
+    // RFC 9112 sections 6.1 and 6.3.
+    let body = match (headers.chunked, headers.length) {
+        (None, length) => Body::Length(length.unwrap_or(0)),
+        (Some(true), None) if version != b"HTTP/1.0" => Body::Chunked,
+        _ => return Parsed::Unfinished(Unfinished::Flawed(Flaw::ConflictingLength)),
+    };
+    let switch = match method {
+        b"CONNECT" => Switch::Connect,
+        _ if headers.upgrade => Switch::Upgrade,
+        _ => Switch::None,
+    };
+    (request.host, request.headers) = (headers.host.unwrap_or_default(), &text[headers_start..lines.at]);
+    Parsed::Whole(RequestHead { request, body, switch }, lines.at)
+}
+
+#[inline]
+pub(crate) fn parse_response(text: &[u8]) -> Parsed<ResponseHead> {
+    if !text.starts_with(b"HTTP/1.") && !b"HTTP/1.".starts_with(text) {
+        return Parsed::Unfinished(Unfinished::NotHttp);
+    }
+    let mut lines = Lines::new(text);
+    let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
+    let Some(status) = line.get(8..).and_then(|rest| decimal(rest.trim_ascii_start().get(..3)?)) else {
+        return Parsed::Unfinished(Unfinished::NotHttp);
+    };
+    let Some(headers) = Headers::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
+    let body = match (headers.chunked, headers.length) {
+        (Some(true), _) => Body::Chunked,
+        (None, _) if headers.flaw == Some(Flaw::ConflictingLength) => {
+            return Parsed::Unfinished(Unfinished::Flawed(Flaw::ConflictingLength));
+        }
+        (None, Some(length)) => Body::Length(length),
+        _ => Body::UntilClose,
+    };
+    Parsed::Whole(ResponseHead { status: status as u16, body }, lines.at)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn body_of(headers: &str) -> Result<Body, Flaw> {
+        match parse_request(format!("POST / HTTP/1.1\r\n{headers}\r\n\r\n").as_bytes()) {
+            Parsed::Whole(head, _) => Ok(head.body),
+            Parsed::Unfinished(Unfinished::Flawed(flaw)) => Err(flaw),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn lengths_that_every_server_reads_alike_are_taken() {
+        assert_eq!(body_of("content-LENGTH:\t5 "), Ok(Body::Length(5)));
+        assert_eq!(body_of("Content-Length: 5, 5\nContent-Length: 05"), Ok(Body::Length(5)));
+        assert_eq!(body_of("Transfer-Encoding: gzip, Chunked"), Ok(Body::Chunked));
+        assert_eq!(body_of("X-Long: a\r\n b\r\nContent-Length-Hint: 7"), Ok(Body::Length(0)));
+    }
+
+    #[test]
+    fn lengths_that_servers_could_read_differently_are_flaws() {
+        for headers in [
+            "Content-Length: 5\r\nContent-Length: 6",
+            "Content-Length: +5",
+            "Content-Length: 99999999999999999999",
+            "Content-Length: 5\r\nTransfer-Encoding: chunked",
+            "Transfer-Encoding: chunked, gzip",
+        ] {
+            assert_eq!(body_of(headers), Err(Flaw::ConflictingLength), "{headers}");
+        }
+        for headers in [
+            "Content-Length : 5",
+            "X: a\r\n Content-Length: 5",
+            "Transfer-Encoding: x\r\n chunked",
+            "X: a\rContent-Length: 5",
+            "Host: a\r\nHost: b",
+        ] {
+            assert_eq!(body_of(headers), Err(Flaw::MalformedHead), "{headers}");
+        }
+    }
+
+    #[test]
+    fn odd_request_lines_are_still_requests() {
+        for line in ["GET  /a  HTTP/1.1\n\n", "get\t/a\tHTTP/1.0\r\n\r\n", "GET /a\r\n"] {
+            let parsed = parse_request(line.as_bytes());
+            assert!(
+                matches!(parsed, Parsed::Whole(ref head, len) if head.request.target == b"/a" && len == line.len()),
+                "{line}"
+            );
+        }
+    }
+
+    #[test]
+    fn other_protocols_are_not_requests() {
+        for text in ["\x16\x03\x01", "SSH-2.0-OpenSSH_9.2 Debian\r\n", "GET key\r\n", "PRI * HTTP/2.0\r\n\r\n"] {
+            assert!(matches!(parse_request(text.as_bytes()), Parsed::Unfinished(Unfinished::NotHttp)), "{text}");
+        }
+    }
+}

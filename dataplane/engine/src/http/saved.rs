@@ -1,0 +1,130 @@
+//! Copies of stream bytes: unfinished heads, and framing that the server has yet to acknowledge.
+
+use bytemuck::Zeroable;
+use ratewall_limits::Slab;
+
+use crate::Error;
+use crate::wire::after;
+
+const BLOCK_BYTES: usize = 1_012;
+/// The most for one stream: the largest head, and as much again.
+const LONGEST_CHAIN: usize = 280;
+
+/// A stream's blocks, newest first. 0 is none.
+pub(crate) type Chain = u32;
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(64))]
+struct Block {
+    older: Chain,
+    seq: u32,
+    len: u16,
+    /// This block and all older ones, or more.
+    chain_len: u16,
+    bytes: [u8; BLOCK_BYTES],
+}
+
+impl Block {
+    fn end(&self) -> u32 {
+        self.seq.wrapping_add(self.len.into())
+    }
+
+    /// Its part of the `len` bytes from `seq`, and where that lies among them.
+    fn overlap(&self, seq: u32, len: usize) -> Option<(&[u8], usize)> {
+        let start = i64::from(self.seq.wrapping_sub(seq) as i32);
+        let (from, to) = (start.max(0), (start + i64::from(self.len)).min(len as i64));
+        (from < to).then(|| (&self.bytes[(from - start) as usize..(to - start) as usize], from as usize))
+    }
+}
+
+pub(crate) struct Saved {
+    blocks: Slab<Block>,
+    /// Unfinished heads may not take the last of these, so that whole ones always get through.
+    reserve: usize,
+}
+
+impl Saved {
+    pub(crate) fn new(flows: usize) -> Result<Self, Error> {
+        let blocks = (flows / 8).clamp(4_096, 131_072);
+        Ok(Self { blocks: Slab::new(blocks)?, reserve: blocks / 4 })
+    }
+
+    /// Whether `len` more bytes fit. `lasting` ones may stay for as long as a client likes.
+    #[inline]
+    pub(crate) fn has_room(&self, chain: Chain, len: usize, lasting: bool) -> bool {
+        let needed = len / BLOCK_BYTES + 1;
+        let chain_len = if chain == 0 { 0 } else { self.blocks[chain].chain_len.into() };
+        chain_len + needed <= LONGEST_CHAIN
+            && needed + if lasting { self.reserve } else { 0 } <= self.blocks.available()
+    }
+
+    /// The caller has checked `has_room`.
+    #[inline]
+    pub(crate) fn append(&mut self, mut chain: Chain, mut seq: u32, mut bytes: &[u8]) -> Chain {
+        while !bytes.is_empty() {
+            let newest = &self.blocks[chain];
+            if chain == 0 || newest.end() != seq || usize::from(newest.len) == BLOCK_BYTES {
+                let chain_len = newest.chain_len + 1;
+                let Some(number) = self.blocks.take() else { break };
+                let block = &mut self.blocks[number];
+                (block.older, block.seq, block.len, block.chain_len) = (chain, seq, 0, chain_len);
+                chain = number;
+            }
+            let block = &mut self.blocks[chain];
+            let room = &mut block.bytes[block.len.into()..];
+            let (part, rest) = bytes.split_at(bytes.len().min(room.len()));
+            room[..part.len()].copy_from_slice(part);
+            block.len += part.len() as u16;
+            (seq, bytes) = (block.end(), rest);
+        }
+        chain
+    }
+
+    fn iter(&self, mut chain: Chain) -> impl Iterator<Item = &Block> {
+        std::iter::from_fn(move || {
+            let block = (chain != 0).then(|| &self.blocks[chain])?;
+            chain = block.older;
+            Some(block)
+        })
+    }
+
+    /// Adds the `len` bytes from `seq` to `out`.
+    pub(crate) fn copy_to(&self, chain: Chain, seq: u32, len: usize, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.resize(start + len, 0);
+        for (bytes, at) in self.iter(chain).filter_map(|block| block.overlap(seq, len)) {
+            out[start + at..][..bytes.len()].copy_from_slice(bytes);
+        }
+    }
+
+    /// Whether `data`, sent at `seq`, differs from anything that is saved.
+    pub(crate) fn contradicts(&self, chain: Chain, seq: u32, data: &[u8]) -> bool {
+        self.iter(chain)
+            .filter_map(|block| block.overlap(seq, data.len()))
+            .any(|(bytes, at)| !data[at..].starts_with(bytes))
+    }
+
+    /// Frees the blocks that end by `seq`.
+    #[inline]
+    pub(crate) fn forget_before(&mut self, chain: Chain, seq: u32) -> Chain {
+        let (mut last_kept, mut kept, mut at) = (0, 0, chain);
+        while at != 0 && after(self.blocks[at].end(), seq) {
+            (last_kept, kept, at) = (at, kept + 1, self.blocks[at].older);
+        }
+        self.forget(at);
+        if last_kept == 0 {
+            return 0;
+        }
+        self.blocks[last_kept].older = 0;
+        self.blocks[chain].chain_len = kept;
+        chain
+    }
+
+    #[inline]
+    pub(crate) fn forget(&mut self, mut chain: Chain) {
+        while chain != 0 {
+            self.blocks.give_back(chain);
+            chain = self.blocks[chain].older;
+        }
+    }
+}

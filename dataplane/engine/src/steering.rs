@@ -1,0 +1,99 @@
+//! Which worker owns a flow, and the RSS set-up that makes a NIC agree.
+//!
+//! The owner depends on the outside address and port alone, so it is the same in both directions
+//! and under destination NAT. Few NICs can be told to hash on one endpoint, but any Toeplitz key
+//! will do it: a single 1 in the key adds one window of the input to the low bits of the hash, so
+//! each port gets a key whose 1s pick windows of the outside endpoint only.
+//!
+//! One key serves IPv4 and IPv6, whose fields lie at different offsets. IPv4 agrees on both ports;
+//! IPv6 agrees on the outside port, and its replies are handed over.
+
+use ratewall_limits::Address;
+
+use crate::Side;
+
+/// The low bits of the hash that decide. Redirection tables have at least 128 entries.
+const BITS: u32 = 7;
+const VALUES: usize = 1 << BITS;
+
+/// Where the windows start, in bits from the start of an address or a port.
+const ADDRESS_WINDOWS: [usize; 4] = [4, 11, 18, 25];
+const PORT_WINDOWS: [usize; 2] = [2, 9];
+/// Beyond the end of the IPv4 input: the low bits of an IPv6 source, and its port.
+const IPV6_WINDOWS: [usize; 4] = [114, 121, 256 + 2, 256 + 9];
+
+/// The Toeplitz key for a port, `len` bytes long.
+pub fn rss_key(side: Side, len: usize) -> Vec<u8> {
+    let (address, port, ipv6) = match side {
+        Side::Outside => (0, 64, &IPV6_WINDOWS[..]),
+        Side::Inside => (32, 80, &[][..]),
+    };
+    let ipv4 = ADDRESS_WINDOWS.map(|start| address + start).into_iter().chain(PORT_WINDOWS.map(|start| port + start));
+    let mut key = vec![0; len];
+    for bit in ipv4.chain(ipv6.iter().copied()).map(|start| start + 31).filter(|bit| bit / 8 < len) {
+        key[bit / 8] |= 0x80 >> (bit % 8);
+    }
+    key
+}
+
+/// The queue for an entry of the redirection table.
+pub fn reta_entry(index: usize, workers: usize) -> usize {
+    // Stirred, because hosts pick ports in steps of two.
+    let stirred = (index ^ (index % VALUES) >> 3) * 37 % VALUES;
+    stirred * workers / VALUES
+}
+
+pub(crate) struct Steering([u8; VALUES]);
+
+impl Steering {
+    pub(crate) fn new(workers: usize) -> Self {
+        // Toeplitz turns each window back to front.
+        Self(std::array::from_fn(|windows| reta_entry(((windows as u8).reverse_bits() >> 1).into(), workers) as u8))
+    }
+
+    #[inline]
+    pub(crate) fn owner(&self, outside: Address, port: u16) -> u8 {
+        let fold = |bits: u32| bits ^ bits >> BITS;
+        let (first, more) = match outside.is_v4() {
+            true => (outside.0 as u32, 0),
+            false => ((outside.0 >> 96) as u32, (outside.0 >> 48) as u32 ^ outside.0 as u32),
+        };
+        self.0[fold(first ^ first >> (2 * BITS) ^ more ^ u32::from(port)) as usize % VALUES]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn queue(side: Side, fields: &[&[u8]], workers: usize) -> u8 {
+        let (key, input) = (rss_key(side, 40), fields.concat());
+        let bit = |bytes: &[u8], at: usize| u32::from(bytes[at / 8] >> (7 - at % 8) & 1);
+        let window = |start: usize| (start..start + 32).fold(0, |word, at| word << 1 | bit(&key, at));
+        let hash = (0..input.len() * 8).filter(|&at| bit(&input, at) == 1).fold(0, |hash, at| hash ^ window(at));
+        reta_entry(hash as usize % 512, workers) as u8
+    }
+
+    #[test]
+    fn a_toeplitz_nic_agrees_with_the_owner() {
+        let steering = Steering::new(5);
+        for seed in 1..500_u128 {
+            let bits = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
+            let (client, server, port) = ((bits >> 70) as u32, (bits >> 20) as u32, (bits >> 100) as u16);
+            let owner = steering.owner(Address::v4(client), port);
+            let (client, server, ports) = (client.to_be_bytes(), server.to_be_bytes(), port.to_be_bytes());
+            assert_eq!(queue(Side::Outside, &[&client, &server, &ports, &[0, 80]], 5), owner);
+            assert_eq!(queue(Side::Inside, &[&server, &client, &[0, 80], &ports], 5), owner);
+            let ipv6 = queue(Side::Outside, &[&bits.to_be_bytes(), &(!bits).to_le_bytes(), &ports, &[0, 80]], 5);
+            assert_eq!(ipv6, steering.owner(Address(bits), port));
+        }
+    }
+
+    #[test]
+    fn one_hosts_even_ports_spread_over_the_workers() {
+        let steering = Steering::new(4);
+        let mut counts = [0; 4];
+        (0..400).for_each(|step| counts[usize::from(steering.owner(Address::v4(7), 40_000 + 2 * step))] += 1);
+        assert!(counts.iter().all(|count| (80..=120).contains(count)), "{counts:?}");
+    }
+}

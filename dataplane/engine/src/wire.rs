@@ -1,0 +1,11 @@
+//! Reading and writing packets.
+
+mod build;
+mod checksum;
+mod parse;
+mod tcp;
+
+pub(crate) use build::{Draft, Route, cut_payload};
+pub(crate) use checksum::{Checksum, check_tcp, fill_tcp};
+pub(crate) use parse::{Kind, Packet, Ports};
+pub(crate) use tcp::{ACK, FIN, Options, PSH, RST, SYN, Segment, URG, after};

@@ -1,0 +1,66 @@
+//! The Internet checksum (RFC 1071), summed in the machine's own byte order.
+
+use super::Packet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Checksum {
+    Good,
+    /// It holds only what a sender puts there for an offload to finish.
+    Unfinished,
+    Bad,
+}
+
+#[inline]
+fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let tail = rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
+    words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>() + u64::from(u32::from_le(tail))
+}
+
+#[inline]
+fn fold(sum: u64) -> u16 {
+    let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+    let sum = sum + u32::from(carry);
+    (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
+}
+
+#[inline]
+fn pseudo_header(frame: &[u8], packet: &Packet) -> u64 {
+    let header = &frame[usize::from(packet.network)..];
+    let addresses = if packet.is_ipv6 { sum(&header[8..40]) } else { sum(&header[12..20]) };
+    let length = (packet.end - u32::from(packet.transport)) as u16;
+    addresses + u64::from(length.to_be()) + u64::from(6_u16.to_be())
+}
+
+/// Checks a TCP segment and its IPv4 header. One that the frame does not hold whole is unfinished.
+#[inline]
+pub(crate) fn check_tcp(frame: &[u8], packet: &Packet) -> Checksum {
+    let (network, transport) = (usize::from(packet.network), usize::from(packet.transport));
+    let Some(segment) = frame.get(transport..packet.end as usize).filter(|segment| segment.len() >= 20) else {
+        return Checksum::Unfinished;
+    };
+    let pseudo_header = pseudo_header(frame, packet);
+    if fold(pseudo_header + sum(segment)) == 0xffff
+        && (packet.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff)
+    {
+        return Checksum::Good;
+    }
+    let field = u16::from_ne_bytes([segment[16], segment[17]]);
+    if field == 0 || field == fold(pseudo_header) { Checksum::Unfinished } else { Checksum::Bad }
+}
+
+/// Writes the checksums of a TCP segment and its IPv4 header.
+pub(crate) fn fill_tcp(frame: &mut [u8], packet: &Packet) {
+    let (network, transport) = (usize::from(packet.network), usize::from(packet.transport));
+    let pseudo_header = pseudo_header(frame, packet);
+    fill(&mut frame[transport..packet.end as usize], 16, pseudo_header);
+    if !packet.is_ipv6 {
+        fill(&mut frame[network..transport], 10, 0);
+    }
+}
+
+fn fill(bytes: &mut [u8], field: usize, start: u64) {
+    bytes[field..field + 2].fill(0);
+    let checksum = !fold(start + sum(bytes));
+    bytes[field..field + 2].copy_from_slice(&checksum.to_ne_bytes());
+}

@@ -1,0 +1,223 @@
+//! Finds the IP and transport headers of a frame.
+
+use ratewall_limits::Address;
+use ratewall_shared::policy::Protocol;
+
+use crate::Side;
+
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+
+/// Ethernet with eight tags. Hosts strip any number of priority tags, so two would not be enough.
+pub(super) const MAX_LINK_HEADER: usize = 14 + 8 * 4;
+
+/// By side: the outside port, then the inside one.
+pub(crate) type Ports = [u16; 2];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Neither TCP nor UDP, or too broken for an endpoint to take.
+    #[default]
+    Other,
+    Whole,
+    /// A fragment that starts with its transport header.
+    FirstFragment,
+    LaterFragment,
+}
+
+/// Where things are in a frame. Offsets are from its start.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Packet {
+    /// By side, for IPv4. See `addresses`.
+    ipv4: [u32; 2],
+    pub(crate) ports: Ports,
+    /// The last two VLAN ids that are not 0.
+    pub(crate) vlans: u32,
+    /// The end of the IP packet. In a capture it may lie beyond the frame.
+    pub(crate) end: u32,
+    pub(crate) transport: u16,
+    pub(crate) network: u8,
+    pub(crate) kind: Kind,
+    pub(crate) is_tcp: bool,
+    pub(crate) is_ipv6: bool,
+    from_inside: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Fragment {
+    pub(crate) id: u32,
+    /// Where its data starts in the frame, and where that belongs in the datagram.
+    pub(crate) data: usize,
+    pub(crate) offset: usize,
+    pub(crate) is_last: bool,
+}
+
+#[inline]
+fn be16(bytes: &[u8], at: usize) -> u16 {
+    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+}
+
+#[inline]
+fn be32(bytes: &[u8], at: usize) -> u32 {
+    u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+/// Orders a source and a destination by side.
+#[inline]
+fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
+    if from_inside { [destination, source] } else { [source, destination] }
+}
+
+impl Packet {
+    #[inline(always)]
+    pub(crate) fn parse(frame: &[u8], from: Side) -> Self {
+        let mut packet = Self { from_inside: from == Side::Inside, ..Self::default() };
+        if packet.read(frame).is_none() {
+            packet.kind = Kind::Other;
+        }
+        packet
+    }
+
+    #[inline(always)]
+    fn read(&mut self, frame: &[u8]) -> Option<()> {
+        let mut ether_type = be16(frame.get(..14)?, 12);
+        let mut network = 14;
+        while ether_type != IPV4 && matches!(ether_type, 0x8100 | 0x88a8 | 0x9100) && network < MAX_LINK_HEADER {
+            let tag = frame.get(network..network + 4)?;
+            let id = u32::from(be16(tag, 0) & 0xfff);
+            self.vlans = if id == 0 { self.vlans } else { (self.vlans << 12 | id) & 0xff_ffff };
+            (ether_type, network) = (be16(tag, 2), network + 4);
+        }
+        self.network = network as u8;
+        let (protocol, transport) = match ether_type {
+            IPV4 => self.read_ipv4(frame, network)?,
+            IPV6 => self.read_ipv6(frame, network)?,
+            _ => return None,
+        };
+        self.is_tcp = protocol == TCP;
+        self.transport = u16::try_from(transport).ok()?;
+        if self.kind == Kind::LaterFragment {
+            // Behind IPv6 options, only the first fragment shows the protocol.
+            return (self.is_tcp || protocol == UDP || (self.is_ipv6 && protocol == DESTINATION_OPTIONS)).then_some(());
+        }
+        if !self.is_tcp && protocol != UDP {
+            return None;
+        }
+        let header = frame.get(transport..transport + 8).filter(|_| transport + 8 <= self.end as usize)?;
+        self.ports = by_side(self.from_inside, be16(header, 0), be16(header, 2));
+        Some(())
+    }
+
+    #[inline(always)]
+    fn read_ipv4(&mut self, frame: &[u8], network: usize) -> Option<(u8, usize)> {
+        let header = frame.get(network..network + 20)?;
+        let (header_len, total_len) = (usize::from(header[0] & 15) * 4, usize::from(be16(header, 2)));
+        if header[0] >> 4 != 4 || header_len < 20 || total_len < header_len {
+            return None;
+        }
+        self.ipv4 = by_side(self.from_inside, be32(header, 12), be32(header, 16));
+        self.end = (network + total_len) as u32;
+        self.kind = match be16(header, 6) & 0x3fff {
+            0 => Kind::Whole,
+            0x2000 => Kind::FirstFragment,
+            _ => Kind::LaterFragment,
+        };
+        Some((header[9], network + header_len))
+    }
+
+    fn read_ipv6(&mut self, frame: &[u8], network: usize) -> Option<(u8, usize)> {
+        let header = frame.get(network..network + 40).filter(|header| header[0] >> 4 == 6)?;
+        self.is_ipv6 = true;
+        self.end = (network + 40 + usize::from(be16(header, 4))) as u32;
+        let chain = walk_extensions(&frame[..frame.len().min(self.end as usize)], network)?;
+        self.kind = match chain.fragment {
+            Some(Fragment { offset: 1.., .. }) => Kind::LaterFragment,
+            Some(Fragment { is_last: false, .. }) => Kind::FirstFragment,
+            // An atomic fragment is a whole packet (RFC 6946).
+            _ => Kind::Whole,
+        };
+        Some((chain.protocol, chain.end))
+    }
+
+    #[inline]
+    pub(crate) fn from(&self) -> Side {
+        if self.from_inside { Side::Inside } else { Side::Outside }
+    }
+
+    #[inline]
+    pub(crate) fn protocol(&self) -> Protocol {
+        if self.is_tcp { Protocol::Tcp } else { Protocol::Udp }
+    }
+
+    /// The size that bandwidth limits count.
+    #[inline]
+    pub(crate) fn ip_len(&self) -> u32 {
+        self.end - u32::from(self.network)
+    }
+
+    #[inline]
+    pub(crate) fn ipv4_addresses(&self) -> [u32; 2] {
+        self.ipv4
+    }
+
+    /// The sender of an IPv4 packet from the outside.
+    #[inline]
+    pub(crate) fn ipv4_client(&self) -> Option<Address> {
+        (!self.is_ipv6 && !self.from_inside).then(|| Address::v4(self.ipv4[0]))
+    }
+
+    /// By side.
+    #[inline]
+    pub(crate) fn addresses(&self, frame: &[u8]) -> [Address; 2] {
+        if !self.is_ipv6 {
+            return self.ipv4.map(Address::v4);
+        }
+        let read = |at: usize| {
+            frame[usize::from(self.network) + at..].first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes))
+        };
+        by_side(self.from_inside, Address(read(8)), Address(read(24)))
+    }
+
+    pub(crate) fn fragment(&self, frame: &[u8]) -> Option<Fragment> {
+        let network = usize::from(self.network);
+        if self.is_ipv6 {
+            return walk_extensions(frame, network)?.fragment;
+        }
+        let field = be16(frame, network + 6);
+        let (id, offset) = (be16(frame, network + 4).into(), usize::from(field & 0x1fff) * 8);
+        Some(Fragment { id, data: self.transport.into(), offset, is_last: field & 0x2000 == 0 })
+    }
+}
+
+const DESTINATION_OPTIONS: u8 = 60;
+
+struct Extensions {
+    protocol: u8,
+    end: usize,
+    fragment: Option<Fragment>,
+}
+
+/// Follows IPv6 extension headers (RFC 8200 section 4) as far as this packet has them.
+fn walk_extensions(frame: &[u8], network: usize) -> Option<Extensions> {
+    let mut chain = Extensions { protocol: frame[network + 6], end: network + 40, fragment: None };
+    while matches!(chain.protocol, 0 | 43 | 44 | 51 | DESTINATION_OPTIONS) {
+        let header = frame.get(chain.end..chain.end + 8)?;
+        chain.end += match chain.protocol {
+            44 => 8,
+            51 => (usize::from(header[1]) + 2) * 4,
+            _ => (usize::from(header[1]) + 1) * 8,
+        };
+        if std::mem::replace(&mut chain.protocol, header[0]) == 44 {
+            let (offset, is_last) = (usize::from(be16(header, 2) & !7), header[3] & 1 == 0);
+            if offset > 0 || !is_last {
+                chain.fragment.get_or_insert(Fragment { id: be32(header, 4), data: chain.end, offset, is_last });
+            }
+            if offset > 0 {
+                break;
+            }
+        }
+    }
+    Some(chain)
+}

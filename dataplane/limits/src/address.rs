@@ -1,0 +1,51 @@
+//! IP addresses as one integer.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+/// An IPv6 address, or an IPv4 address in its mapped form.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Address(pub u128);
+
+/// The bits that precede a mapped IPv4 address.
+pub(crate) const V4_OFFSET: u8 = 96;
+
+impl Address {
+    #[inline]
+    pub fn v4(bits: u32) -> Self {
+        Self(0xffff << 32 | u128::from(bits))
+    }
+
+    #[inline]
+    pub fn is_v4(self) -> bool {
+        self.0 >> 32 == 0xffff
+    }
+
+    /// Keeps the first `length` of the 128 bits.
+    #[inline]
+    pub(crate) fn masked(self, length: u8) -> Self {
+        Self(self.0 & u128::MAX.checked_shl(128 - u32::from(length)).unwrap_or(0))
+    }
+
+    /// A network's first address, and its prefix length out of 128.
+    pub(crate) fn of_network(network: &IpNet) -> (Self, u8) {
+        let offset = if matches!(network, IpNet::V4(_)) { V4_OFFSET } else { 0 };
+        (network.network().into(), network.prefix_len() + offset)
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::v4(address.into()),
+            IpAddr::V6(address) => Self(address.into()),
+        }
+    }
+}
+
+impl From<Address> for IpAddr {
+    fn from(address: Address) -> Self {
+        Ipv6Addr::from(address.0).to_canonical()
+    }
+}

@@ -1,0 +1,317 @@
+//! Compiles a policy into the immutable form that workers read. Runs on the control thread.
+
+mod clients;
+mod named;
+mod rules;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub(crate) use clients::{Class, ClassId, Clients};
+use hashbrown::HashMap;
+use named::Names;
+pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
+use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind, Rate};
+use ratewall_shared::stats::{LimitStats, ServiceStats, Stats};
+pub(crate) use rules::{Key, Rule, Rules};
+
+use crate::keys::{KeyTable, Slot};
+use crate::lease::{self, Lease};
+use crate::meter::Meter;
+use crate::patterns::Matches;
+use crate::{Address, Error, Limiter};
+
+pub(crate) type BoundId = u32;
+/// From 1, in the order of the policy; 0 is traffic to no service.
+pub(crate) type ServiceId = u16;
+
+/// A limit's name and action. A refusal keeps it while it answers, which can outlast the policy.
+pub struct LimitInfo {
+    pub name: String,
+    pub action: Action,
+    pub(crate) named: Arc<Named>,
+    /// Whether statistics list it. An uncapped service is still counted, to show what is open.
+    listed: bool,
+}
+
+/// A limit with its figures. Each class of clients has bounds of its own for the same limits.
+#[derive(Clone, Copy)]
+pub(crate) struct Bound {
+    pub(crate) meter: Option<Meter>,
+    pub(crate) cap: Option<u32>,
+    /// Index into `Compiled::limits`.
+    pub(crate) limit: u32,
+    /// Where its state is, if it has no key.
+    pub(crate) slot: Slot,
+    /// Which of an entry's cells is its bucket.
+    pub(crate) cell: u8,
+    pub(crate) count: Count,
+    pub(crate) enforced: bool,
+    /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
+    pub(crate) batch: u32,
+    pub(crate) rate: Option<Rate>,
+}
+
+/// The bounds of one level, by `QuotaKind`.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Bounds([Option<BoundId>; 4]);
+
+impl Bounds {
+    #[inline]
+    pub(crate) fn get(&self, kind: QuotaKind) -> Option<BoundId> {
+        self.0[kind as usize]
+    }
+}
+
+/// The box or a service.
+pub(crate) struct Scope {
+    pub(crate) bounds: Bounds,
+    pub(crate) http: Option<bool>,
+    pub(crate) name: String,
+}
+
+pub(crate) struct Compiled {
+    /// Differs from that of the policy before.
+    pub(crate) generation: u8,
+    pub(crate) options: Options,
+    pub(crate) bounds: Vec<Bound>,
+    pub(crate) limits: Vec<Arc<LimitInfo>>,
+    /// The box, then each service by its id.
+    pub(crate) scopes: Vec<Scope>,
+    pub(crate) service_ids: HashMap<(Address, u16, Protocol), ServiceId>,
+    pub(crate) clients: Clients,
+    pub(crate) rules: Rules,
+    pub(crate) enforcing: bool,
+    /// Whether a request from behind a trusted proxy could be refused for who sent it.
+    pub(crate) guards_some_client: bool,
+}
+
+impl Compiled {
+    #[inline]
+    pub(crate) fn bound(&self, id: BoundId) -> &Bound {
+        &self.bounds[id as usize]
+    }
+
+    #[inline]
+    pub(crate) fn limit(&self, id: BoundId) -> &Arc<LimitInfo> {
+        &self.limits[self.bound(id).limit as usize]
+    }
+}
+
+/// A compiled policy with one worker's private state for it, so that the swap allocates nothing.
+pub struct Prepared {
+    pub(crate) policy: Arc<Compiled>,
+    pub(crate) matches: Matches,
+    /// By limit, since they were last published.
+    pub(crate) tallies: Vec<[u64; TALLIES]>,
+    /// The bandwidth leases, and the slots that count open connections, by scope.
+    pub(crate) leases: Vec<Lease>,
+    pub(crate) gauges: Vec<Slot>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct TableSizes {
+    pub workers: usize,
+    pub max_flows: usize,
+    pub max_keys: usize,
+}
+
+impl TableSizes {
+    pub fn flows_per_worker(&self) -> usize {
+        self.max_flows.div_ceil(self.workers)
+    }
+
+    /// The memory of a full key table.
+    pub fn key_bytes(&self) -> usize {
+        self.max_keys * KeyTable::BYTES_PER_KEY
+    }
+}
+
+/// Owns the state that all workers share, and carries it from one policy to the next.
+pub struct Compiler {
+    sizes: TableSizes,
+    keys: Arc<KeyTable>,
+    names: Names,
+    current: Arc<Compiled>,
+}
+
+impl Compiler {
+    pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
+        let keys = Arc::new(KeyTable::new(sizes.max_keys, sizes.max_flows)?);
+        let (current, names) = compile(policy, 0, &keys, &Names::default(), sizes.workers)?;
+        Ok(Self { sizes, keys, names, current: Arc::new(current) })
+    }
+
+    /// Makes `policy` the current one. After an error nothing has changed.
+    pub fn update(&mut self, policy: &Policy) -> Result<(), Error> {
+        let generation = self.current.generation.wrapping_add(1);
+        let (current, names) = compile(policy, generation, &self.keys, &self.names, self.sizes.workers)?;
+        (self.current, self.names) = (Arc::new(current), names);
+        Ok(())
+    }
+
+    /// The current policy, for one worker to adopt.
+    pub fn prepare(&self) -> Prepared {
+        let policy = &self.current;
+        let lease =
+            |scope: &Scope| scope.bounds.get(QuotaKind::BandwidthKbps).map_or(Lease::ENDLESS, |_| Lease::default());
+        let gauge = |scope: &Scope| scope.bounds.get(QuotaKind::MaxConnections).map_or(0, |id| policy.bound(id).slot);
+        Prepared {
+            policy: Arc::clone(policy),
+            matches: policy.rules.patterns.new_matches(),
+            tallies: vec![[0; TALLIES]; policy.limits.len()],
+            leases: policy.scopes.iter().map(lease).collect(),
+            gauges: policy.scopes.iter().map(gauge).collect(),
+        }
+    }
+
+    pub fn limiter(&self) -> Result<Limiter, Error> {
+        Limiter::new(Arc::clone(&self.keys), self.prepare(), self.sizes)
+    }
+
+    /// Fills in the limits, the services and the size of the key table.
+    pub fn fill_stats(&self, stats: &mut Stats) {
+        let policy = &self.current;
+        let limits = policy.limits.iter().filter(|limit| limit.listed).map(|limit| LimitStats {
+            name: limit.name.clone(),
+            matched: limit.named.tally(Tally::Matched),
+            exceeded: limit.named.tally(Tally::Exceeded),
+        });
+        let services = policy.scopes[1..].iter().filter_map(|scope| {
+            let named = &policy.limit(scope.bounds.get(QuotaKind::MaxConnections)?).named;
+            Some(ServiceStats {
+                name: scope.name.clone(),
+                active: self.keys.entry(named.slot).open().into(),
+                connections: named.tally(Tally::Connections),
+                requests: named.tally(Tally::Requests),
+                blocked_connection_rate: named.tally(Tally::BlockedConnectionRate),
+                blocked_request_rate: named.tally(Tally::BlockedRequestRate),
+                blocked_concurrency: named.tally(Tally::BlockedConcurrency),
+            })
+        });
+        stats.limits = limits.collect();
+        stats.services = services.collect();
+        stats.tables.keys = self.keys.len() as u64;
+        stats.tables.max_keys = self.keys.capacity() as u64;
+    }
+
+    pub fn reset_stats(&self) {
+        self.current.limits.iter().flat_map(|limit| &limit.named.tallies).for_each(|tally| tally.store(0, Relaxed));
+    }
+}
+
+fn compile(
+    policy: &Policy,
+    generation: u8,
+    keys: &Arc<KeyTable>,
+    previous: &Names,
+    workers: usize,
+) -> Result<(Compiled, Names), Error> {
+    let mut builder = Builder {
+        options: &policy.options,
+        keys,
+        workers,
+        previous,
+        names: previous.successor(),
+        bounds: Vec::new(),
+        limits: Vec::new(),
+        limit_ids: HashMap::new(),
+    };
+    let global = builder.add_quota(&policy.global, Level::Global)?;
+    let clients = Clients::compile(&policy.client, &mut builder)?;
+    let mut scopes = vec![Scope { bounds: global, http: None, name: String::new() }];
+    let mut service_ids = HashMap::new();
+    for (service, id) in policy.services.iter().zip(1..) {
+        let bounds = builder.add_quota(&service.quota, Level::Service(&service.name))?;
+        scopes.push(Scope { bounds, http: service.http, name: service.name.clone() });
+        service_ids.insert((service.address.into(), service.port, service.protocol), id);
+    }
+    let rules = Rules::compile(policy, &mut builder)?;
+    let Builder { bounds, limits, names, .. } = builder;
+    let options = policy.options.clone();
+    let mut client_bounds = clients.classes.iter().filter_map(|class| class.bounds.get(QuotaKind::RequestsPerSecond));
+    let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
+    let enforcing = bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
+    Ok((
+        Compiled {
+            generation,
+            options,
+            bounds,
+            limits,
+            scopes,
+            service_ids,
+            clients,
+            rules,
+            enforcing,
+            guards_some_client,
+        },
+        names,
+    ))
+}
+
+struct Builder<'a> {
+    options: &'a Options,
+    keys: &'a Arc<KeyTable>,
+    workers: usize,
+    previous: &'a Names,
+    names: Names,
+    bounds: Vec<Bound>,
+    limits: Vec<Arc<LimitInfo>>,
+    limit_ids: HashMap<String, u32>,
+}
+
+/// Stands for the cap of a service that has none.
+const UNCAPPED: u64 = u32::MAX as u64;
+
+impl Builder<'_> {
+    fn add(&mut self, limit: &Limit) -> Result<BoundId, Error> {
+        if !self.limit_ids.contains_key(&limit.name) {
+            let named = self.names.carry_over(&limit.name, limit.count, self.previous, self.keys)?;
+            let (name, action) = (limit.name.clone(), limit.action.clone());
+            self.limit_ids.insert(name.clone(), self.limits.len() as u32);
+            self.limits.push(Arc::new(LimitInfo { name, action, named, listed: limit.concurrent != Some(UNCAPPED) }));
+        }
+        let index = self.limit_ids[&limit.name];
+        self.bounds.push(Bound {
+            meter: limit.rate.as_ref().map(|rate| Meter::new(rate, limit.count)),
+            cap: limit.concurrent.map(|cap| cap.min(UNCAPPED) as u32),
+            limit: index,
+            slot: self.limits[index as usize].named.slot,
+            cell: 0,
+            count: limit.count,
+            enforced: !self.options.dry_run && limit.action != Action::Report,
+            batch: 0,
+            rate: limit.rate,
+        });
+        Ok(self.bounds.len() as BoundId - 1)
+    }
+
+    fn add_quota(&mut self, quota: &Quota, level: Level<'_>) -> Result<Bounds, Error> {
+        let mut quota = *quota;
+        if matches!(level, Level::Service(_)) && quota.max_connections == 0 {
+            quota.max_connections = UNCAPPED;
+        }
+        let mut bounds = Bounds::default();
+        for kind in QuotaKind::ALL {
+            let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
+            let id = self.add(&limit)?;
+            let bound = &mut self.bounds[id as usize];
+            match (level, &mut bound.meter) {
+                (Level::Client, _) => bound.cell = client_cell(kind),
+                (_, Some(meter)) if limit.count == Count::Bytes => bound.batch = lease::set_aside(meter, self.workers),
+                _ => {}
+            }
+            bounds.0[kind as usize] = Some(id);
+        }
+        Ok(bounds)
+    }
+}
+
+/// A client's three buckets share one entry.
+pub(crate) const fn client_cell(kind: QuotaKind) -> u8 {
+    match kind {
+        QuotaKind::MaxConnections | QuotaKind::ConnectionsPerSecond => 0,
+        QuotaKind::RequestsPerSecond => 1,
+        QuotaKind::BandwidthKbps => 2,
+    }
+}

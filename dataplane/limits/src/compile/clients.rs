@@ -1,0 +1,130 @@
+//! Works out which client limits hold for each network, so that one look-up answers for an address.
+
+use hashbrown::HashMap;
+use ipnet::IpNet;
+use ratewall_shared::policy::{ClientOverride, ClientPolicy, Level, Quota, QuotaKind};
+
+use super::{Bounds, Builder};
+use crate::address::V4_OFFSET;
+use crate::meter::Meter;
+use crate::networks::Networks;
+use crate::{Address, Error};
+
+/// Clients that are treated alike. Class 0 is the default.
+pub(crate) type ClassId = u32;
+
+pub(crate) struct Class {
+    /// A copy of the bandwidth bound's meter, which saves the packet path a step.
+    pub(crate) bandwidth: Meter,
+    pub(crate) bounds: Bounds,
+    pub(crate) exempt: bool,
+    pub(crate) trusted: bool,
+    /// An override for less than a whole client makes a client of that part. 0 where there is none.
+    pub(crate) own_prefix: u8,
+}
+
+impl Class {
+    pub(crate) fn has_limits(&self) -> bool {
+        self.bounds.0.iter().any(Option::is_some)
+    }
+}
+
+pub(crate) struct Clients {
+    pub(crate) classes: Vec<Class>,
+    networks: Networks<ClassId>,
+    /// What makes one client, out of 128 bits, for IPv6 and for IPv4.
+    prefixes: [u8; 2],
+}
+
+/// What the entries that hold a network add up to.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Inherited {
+    of_networks: Quota,
+    of_address: Quota,
+    exempt: bool,
+    trusted: bool,
+    own_prefix: u8,
+}
+
+enum Listing<'a> {
+    Override(&'a ClientOverride),
+    Exempt,
+    Trusted,
+}
+
+impl Clients {
+    pub(super) fn compile(policy: &ClientPolicy, builder: &mut Builder<'_>) -> Result<Self, Error> {
+        let prefixes = [policy.ipv6_prefix, V4_OFFSET + policy.ipv4_prefix];
+        let mut listings: Vec<(&IpNet, Listing<'_>)> = Vec::new();
+        listings.extend(policy.overrides.iter().map(|entry| (&entry.network, Listing::Override(entry))));
+        listings.extend(policy.exempt.iter().map(|network| (network, Listing::Exempt)));
+        listings.extend(policy.trusted_proxies.iter().map(|network| (network, Listing::Trusted)));
+        // Widest first, so that each network finds those around it already done.
+        listings.sort_by_key(|(network, _)| Address::of_network(network).1);
+
+        let mut kinds = vec![Inherited::default()];
+        let mut ids: HashMap<_, ClassId> = HashMap::from([(Inherited::default(), 0)]);
+        let mut networks = Networks::new();
+        for (network, listing) in listings {
+            let (address, length) = Address::of_network(network);
+            let mut kind = kinds[networks.get(address).map_or(0, |&id: &ClassId| id as usize)];
+            match listing {
+                Listing::Exempt => kind.exempt = true,
+                Listing::Trusted => kind.trusted = true,
+                Listing::Override(entry) => {
+                    let client_prefix = prefixes[usize::from(address.is_v4())];
+                    let single = if address.is_v4() { 128 } else { client_prefix.max(64) };
+                    kind.add_override(&entry.quota, length >= single);
+                    if length > client_prefix && entry.quota != Quota::default() {
+                        kind.own_prefix = length;
+                    }
+                }
+            }
+            let id = *ids.entry(kind).or_insert_with(|| {
+                kinds.push(kind);
+                kinds.len() as ClassId - 1
+            });
+            networks.insert(network, id);
+        }
+
+        let classes = kinds.iter().map(|kind| {
+            let bounds = builder.add_quota(&kind.quota(&policy.default), Level::Client)?;
+            let bandwidth = bounds.get(QuotaKind::BandwidthKbps).and_then(|bound| builder.bounds[bound as usize].meter);
+            let Inherited { exempt, trusted, own_prefix, .. } = *kind;
+            Ok(Class { bandwidth: bandwidth.unwrap_or_default(), bounds, exempt, trusted, own_prefix })
+        });
+        Ok(Self { classes: classes.collect::<Result<_, Error>>()?, networks, prefixes })
+    }
+
+    #[inline]
+    pub(crate) fn class_of(&self, address: Address) -> ClassId {
+        self.networks.get(address).copied().unwrap_or(0)
+    }
+
+    #[inline]
+    pub(crate) fn prefix_of(&self, address: Address) -> u8 {
+        self.prefixes[usize::from(address.is_v4())]
+    }
+}
+
+impl Inherited {
+    fn add_override(&mut self, quota: &Quota, single: bool) {
+        for kind in QuotaKind::ALL {
+            let (limit, lowest) = (quota.get(kind), self.of_networks.get(kind));
+            if limit > 0 && single {
+                *self.of_address.get_mut(kind) = limit;
+            } else if limit > 0 && (lowest == 0 || limit < lowest) {
+                *self.of_networks.get_mut(kind) = limit;
+            }
+        }
+    }
+
+    fn quota(&self, default: &Quota) -> Quota {
+        let mut quota = Quota::default();
+        for kind in QuotaKind::ALL.into_iter().filter(|_| !self.exempt) {
+            let limits = [self.of_address.get(kind), self.of_networks.get(kind), default.get(kind)];
+            *quota.get_mut(kind) = limits.into_iter().find(|&limit| limit > 0).unwrap_or(0);
+        }
+        quota
+    }
+}

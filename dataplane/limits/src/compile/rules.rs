@@ -1,0 +1,158 @@
+//! Rules and URL rules, indexed so that a request only meets those whose patterns it matched.
+
+use std::ops::RangeInclusive;
+
+use hashbrown::HashMap;
+use ratewall_shared::policy::{Conditions, Count, KeyPart, KeyTemplate, Policy, Protocol};
+
+use super::{BoundId, Builder, ServiceId};
+use crate::networks::Networks;
+use crate::patterns::{Matches, PatternId, Patterns, PatternsBuilder};
+use crate::{Connection, Error};
+
+pub(crate) struct Rules {
+    pub(crate) patterns: Patterns,
+    /// Those that are decided when a connection opens.
+    pub(crate) on_connections: Vec<Rule>,
+    on_requests: Vec<Rule>,
+    /// Indexes into `on_requests`: by the first pattern they need, and those that need none.
+    by_pattern: Vec<Vec<u32>>,
+    without_pattern: Vec<u32>,
+    /// URL rules, whose bounds are numbered in their order: the first on each pattern, and the negated.
+    url_by_pattern: Vec<Option<BoundId>>,
+    url_negated: Vec<(PatternId, BoundId)>,
+    pub(crate) enforce_on_requests: bool,
+}
+
+pub(crate) struct Rule {
+    pub(crate) bound: BoundId,
+    pub(crate) key: Key,
+    when: Test,
+    unless: Option<Test>,
+}
+
+pub(crate) enum Key {
+    None,
+    Client,
+    /// The bucket belongs to the flow, and goes with it.
+    Flow,
+    Text(KeyTemplate),
+}
+
+struct Test {
+    services: Vec<ServiceId>,
+    clients: Option<Networks<()>>,
+    ports: Vec<RangeInclusive<u16>>,
+    protocol: Option<Protocol>,
+    patterns: Vec<PatternId>,
+}
+
+impl Rules {
+    pub(super) fn compile(policy: &Policy, builder: &mut Builder<'_>) -> Result<Self, Error> {
+        let mut patterns = PatternsBuilder::default();
+        let mut url_rules = Vec::new();
+        for rule in &policy.url_rules {
+            if let Some(limit) = rule.to_limit(&policy.options) {
+                url_rules.push((patterns.add(&rule.field, &rule.pattern), builder.add(&limit)?, rule.negate));
+            }
+        }
+        let services = policy.services.iter().map(|service| service.name.as_str()).zip(1..).collect();
+        let (mut on_connections, mut on_requests) = (Vec::new(), Vec::new());
+        for rule in &policy.rules {
+            let mut test = |conditions| Test::compile(conditions, &services, &mut patterns);
+            let list = if rule.limit.count == Count::Requests { &mut on_requests } else { &mut on_connections };
+            list.push(Rule {
+                bound: builder.add(&rule.limit)?,
+                key: Key::compile(rule.key.as_ref()),
+                when: test(&rule.when),
+                unless: rule.unless.as_ref().map(test),
+            });
+        }
+
+        let patterns = patterns.build()?;
+        let mut request_bounds = url_rules.iter().map(|rule| rule.1).chain(on_requests.iter().map(|rule| rule.bound));
+        let mut rules = Self {
+            enforce_on_requests: request_bounds.any(|bound| builder.bounds[bound as usize].enforced),
+            by_pattern: vec![Vec::new(); patterns.len()],
+            without_pattern: Vec::new(),
+            url_by_pattern: vec![None; patterns.len()],
+            url_negated: Vec::new(),
+            patterns,
+            on_connections,
+            on_requests,
+        };
+        for (pattern, bound, negate) in url_rules {
+            if negate {
+                rules.url_negated.push((pattern, bound));
+            } else {
+                rules.url_by_pattern[pattern as usize].get_or_insert(bound);
+            }
+        }
+        for (rule, index) in rules.on_requests.iter().zip(0..) {
+            match rule.when.patterns.first() {
+                Some(&pattern) => rules.by_pattern[pattern as usize].push(index),
+                None => rules.without_pattern.push(index),
+            }
+        }
+        Ok(rules)
+    }
+
+    pub(crate) fn look_at_requests(&self) -> bool {
+        self.patterns.len() > 0 || !self.on_requests.is_empty()
+    }
+
+    pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<BoundId> {
+        let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
+        let negated = self.url_negated.iter().find(|(pattern, _)| !matches.contains(*pattern));
+        matched.chain(negated.map(|(_, bound)| *bound)).min()
+    }
+
+    /// The request rules that may apply, given the patterns that matched.
+    pub(crate) fn candidates<'a>(&'a self, matches: &'a Matches) -> impl Iterator<Item = &'a Rule> {
+        let triggered = matches.all().iter().flat_map(|&pattern| &self.by_pattern[pattern as usize]);
+        self.without_pattern.iter().chain(triggered).map(|&index| &self.on_requests[index as usize])
+    }
+}
+
+impl Rule {
+    pub(crate) fn applies(&self, connection: &Connection, service: ServiceId, matches: &Matches) -> bool {
+        let holds = |test: &Test| test.holds(connection, service, matches);
+        holds(&self.when) && !self.unless.as_ref().is_some_and(holds)
+    }
+}
+
+impl Key {
+    fn compile(template: Option<&KeyTemplate>) -> Self {
+        let Some(template) = template else { return Self::None };
+        // Each rule has its own keys, so fixed text tells none apart.
+        let variables: Vec<&KeyPart> =
+            template.parts().iter().filter(|part| !matches!(part, KeyPart::Text(_))).collect();
+        match variables[..] {
+            [] => Self::None,
+            [KeyPart::Ip] => Self::Client,
+            [KeyPart::Flow] => Self::Flow,
+            _ => Self::Text(template.clone()),
+        }
+    }
+}
+
+impl Test {
+    fn compile(conditions: &Conditions, services: &HashMap<&str, ServiceId>, patterns: &mut PatternsBuilder) -> Self {
+        let service = |name: &String| services.get(name.as_str()).copied().unwrap_or(ServiceId::MAX);
+        Self {
+            services: conditions.services.iter().map(service).collect(),
+            clients: conditions.clients.as_deref().map(Networks::of),
+            ports: conditions.ports.clone(),
+            protocol: conditions.protocol,
+            patterns: conditions.text.iter().map(|(field, pattern)| patterns.add(field, pattern)).collect(),
+        }
+    }
+
+    fn holds(&self, connection: &Connection, service: ServiceId, matches: &Matches) -> bool {
+        self.patterns.iter().all(|&pattern| matches.contains(pattern))
+            && (self.services.is_empty() || self.services.contains(&service))
+            && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
+            && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
+            && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client).is_some())
+    }
+}

@@ -1,0 +1,34 @@
+//! Keyed hashing, so that a sender cannot choose which keys collide.
+
+use siphasher::sip128::SipHasher13;
+
+use crate::Error;
+
+#[derive(Clone, Copy)]
+pub struct Seed([u64; 5]);
+
+impl Seed {
+    pub fn random() -> Result<Self, Error> {
+        let mut words = [0; 5];
+        getrandom::fill(bytemuck::cast_slice_mut(&mut words)).map_err(|error| Error::Random(error.to_string()))?;
+        Ok(Self(words))
+    }
+
+    /// Spreads two words over a table. Fast, and not for telling keys apart.
+    #[inline]
+    pub fn mix(&self, a: u64, b: u64) -> u64 {
+        // One multiplication leaves a pattern in runs of addresses; the second removes it.
+        fold(fold(a ^ self.0[0], b ^ self.0[1]), self.0[2] | 1)
+    }
+
+    /// A hasher whose output can stand for a key of any length.
+    pub(crate) fn digest(&self) -> SipHasher13 {
+        SipHasher13::new_with_keys(self.0[3], self.0[4])
+    }
+}
+
+#[inline]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}

@@ -1,0 +1,198 @@
+//! One worker's side of the limits.
+
+mod claims;
+mod connection;
+mod holds;
+mod key;
+mod request;
+mod traffic;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytemuck::Zeroable;
+use claims::Claims;
+pub use connection::ConnectionRefusal;
+use holds::{Chain, Holds};
+use ratewall_shared::policy::{Options, Protocol, QuotaKind};
+pub use request::{InProgress, RequestRefusal, RequestVerdict};
+pub use traffic::{MeterId, TrafficVerdict, Wait};
+
+use crate::compile::{ClassId, ServiceId, Tally};
+use crate::keys::{KeyTable, Slot};
+use crate::meter::{ticks, ticks_in};
+use crate::{Address, Error, Prepared, Request, TableSizes};
+
+/// How long one round of expiry over the key table takes.
+const SWEEP_ROUND_NS: u64 = 2_000_000_000;
+
+/// A connection that was started from the outside.
+#[derive(Clone, Copy, Debug)]
+pub struct Connection {
+    pub client: Address,
+    pub client_port: u16,
+    pub server: Address,
+    pub port: u16,
+    pub protocol: Protocol,
+}
+
+/// What kind of meter said no.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Excess {
+    Rate,
+    Concurrency,
+    /// No room for the key, under `overflow = "drop"`.
+    TableFull,
+}
+
+/// What an open connection holds, and which limits its packets meet. All zeros holds nothing.
+#[derive(Clone, Copy, Debug, Default, Zeroable)]
+#[repr(C)]
+pub struct Ticket {
+    client: Slot,
+    class: ClassId,
+    holds: Chain,
+    service: ServiceId,
+    generation: u8,
+    flags: u8,
+}
+
+impl Ticket {
+    /// It counts as open for the box and its service.
+    const COUNTED: u8 = 1;
+    /// It counts as open for its client.
+    const CLIENT_COUNTED: u8 = 1 << 1;
+    const CLIENT_BANDWIDTH: u8 = 1 << 2;
+    /// Rules meter its packets or bytes.
+    const TRAFFIC_RULES: u8 = 1 << 3;
+    const HTTP: u8 = 1 << 4;
+    const GUARDED: u8 = 1 << 5;
+
+    #[inline]
+    fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    fn set(&mut self, flag: u8, on: bool) {
+        self.flags |= if on { flag } else { 0 };
+    }
+
+    /// Whether it counts as an open connection.
+    #[inline]
+    pub fn is_counted(&self) -> bool {
+        self.has(Self::COUNTED)
+    }
+
+    /// Whether the connection is to be read as HTTP.
+    #[inline]
+    pub fn is_http(&self) -> bool {
+        self.has(Self::HTTP)
+    }
+
+    /// Whether some limit could refuse a request on it. If none can, inspection must not interfere.
+    #[inline]
+    pub fn is_guarded(&self) -> bool {
+        self.has(Self::GUARDED)
+    }
+}
+
+pub struct Limiter {
+    keys: Arc<KeyTable>,
+    local: Prepared,
+    /// Where tickets of the policy before are counted as open.
+    previous_gauges: Vec<Slot>,
+    claims: Claims,
+    holds: Holds,
+    /// Room to resolve a request target.
+    scratch: Vec<u8>,
+    /// Packets that the fast path charged to their client, not yet tallied.
+    client_packets: u64,
+    key_overflows: u64,
+    workers: u64,
+    swept_at: u64,
+}
+
+impl Limiter {
+    pub(crate) fn new(keys: Arc<KeyTable>, local: Prepared, sizes: TableSizes) -> Result<Self, Error> {
+        Ok(Self {
+            keys,
+            local,
+            previous_gauges: Vec::new(),
+            claims: Claims::new(),
+            holds: Holds::new(sizes.flows_per_worker())?,
+            scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
+            client_packets: 0,
+            key_overflows: 0,
+            workers: sizes.workers as u64,
+            swept_at: 0,
+        })
+    }
+
+    #[inline]
+    pub fn options(&self) -> &Options {
+        &self.local.policy.options
+    }
+
+    /// Whether any limit could refuse a connection, a request or a packet.
+    pub fn is_enforcing(&self) -> bool {
+        self.local.policy.enforcing
+    }
+
+    /// Swaps the policy, and returns the old one. Every ticket must then be renewed before it is
+    /// used for anything but its release, and before the next swap.
+    pub fn adopt(&mut self, next: Prepared) -> Prepared {
+        self.publish();
+        let mut old = std::mem::replace(&mut self.local, next);
+        std::mem::swap(&mut self.previous_gauges, &mut old.gauges);
+        old
+    }
+
+    #[inline]
+    pub fn is_stale(&self, ticket: &Ticket) -> bool {
+        ticket.generation != self.local.policy.generation
+    }
+
+    /// Gives back unused leases, and adds this worker's tallies to the shared ones.
+    pub fn publish(&mut self) {
+        self.end_leases();
+        for (tallies, limit) in self.local.tallies.iter_mut().zip(&self.local.policy.limits) {
+            for (tally, total) in tallies.iter_mut().zip(&limit.named.tallies).filter(|(tally, _)| **tally > 0) {
+                total.fetch_add(std::mem::take(tally), Relaxed);
+            }
+        }
+    }
+
+    /// How often a key found no room since the last call.
+    pub fn take_key_overflows(&mut self) -> u64 {
+        std::mem::take(&mut self.key_overflows)
+    }
+
+    /// Does this worker's share of key expiry, in proportion to the time since the last call.
+    pub fn expire(&mut self, now: u64) {
+        let elapsed = now.saturating_sub(self.swept_at).min(SWEEP_ROUND_NS * self.workers);
+        let count =
+            (self.keys.sweep_length() as u128 * u128::from(elapsed)).div_ceil((SWEEP_ROUND_NS * self.workers).into());
+        self.swept_at = now;
+        // A key with full buckets is as good as none, so a crowded table need not wait out its idle time.
+        let crowded = self.keys.len() > self.keys.capacity() - self.keys.capacity() / 8;
+        let idle = if crowded { 0 } else { ticks_in(self.options().key_idle_timeout) };
+        if let Some(idle_by) = ticks(now).checked_sub(idle) {
+            self.keys.sweep(count as usize, idle_by);
+        }
+    }
+
+    fn tally_service(&mut self, service: ServiceId, tally: Tally) {
+        let policy = &self.local.policy;
+        if service != 0
+            && let Some(gauge) = policy.scopes[usize::from(service)].bounds.get(QuotaKind::MaxConnections)
+        {
+            self.local.tallies[policy.bound(gauge).limit as usize][tally as usize] += 1;
+        }
+    }
+}
+
+/// The box, then the service if there is one, as indexes of scopes.
+#[inline]
+fn scopes(service: ServiceId) -> impl Iterator<Item = usize> {
+    std::iter::once(0).chain((service != 0).then_some(usize::from(service)))
+}

@@ -1,0 +1,248 @@
+//! Opening, renewing and closing connections.
+
+use ratewall_shared::policy::{Action, Count, Overflow, Protocol, QuotaKind};
+
+use super::claims::Price;
+use super::holds::{Chain, Role};
+use super::key::{self, Subject};
+use super::{Connection, Excess, Limiter, Ticket, scopes};
+use crate::Address;
+use crate::compile::{Bounds, Compiled, ServiceId, Tally, client_cell};
+use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
+use crate::meter::{Ticks, ticks};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ConnectionRefusal {
+    pub excess: Excess,
+    /// Tell a TCP client, instead of dropping in silence.
+    pub reset: bool,
+}
+
+const CONNECTION_KINDS: [QuotaKind; 2] = [QuotaKind::MaxConnections, QuotaKind::ConnectionsPerSecond];
+
+impl Limiter {
+    /// The first step in fetching what [`Self::admit`] will need for this client.
+    #[inline]
+    pub fn prefetch_client_index(&self, client: Address) {
+        if let Some(id) = self.usual_client_id(client) {
+            self.keys.prefetch_head(id);
+        }
+    }
+
+    /// The second step, once the first has had time to finish.
+    #[inline]
+    pub fn prefetch_client(&self, client: Address) {
+        if let Some(id) = self.usual_client_id(client) {
+            self.keys.prefetch_chain(id);
+        }
+    }
+
+    #[inline]
+    fn usual_client_id(&self, client: Address) -> Option<KeyId> {
+        let policy = &*self.local.policy;
+        let default = &policy.clients.classes[0];
+        let limited = default.has_limits() || policy.clients.classes.len() > 1;
+        limited.then(|| key::of_client(client, default, policy, &self.keys.seed))
+    }
+
+    /// Decides on a new connection. The ticket must be released when it ends.
+    pub fn admit(&mut self, connection: &Connection, now: u64) -> Result<Ticket, ConnectionRefusal> {
+        let now = ticks(now);
+        let overflows = self.key_overflows;
+        let mut ticket = self.gather(connection, 0, now);
+        let policy = &*self.local.policy;
+        let no_room = self.key_overflows != overflows && drops_overflow(policy);
+        let refusal = if no_room {
+            ConnectionRefusal { excess: Excess::TableFull, reset: false }
+        } else {
+            let granted = self.claims.settle(policy, &self.keys, Price::ONE, now);
+            self.claims.tally(policy, &mut self.local.tallies);
+            if granted {
+                self.keep_claims(&mut ticket, now);
+                self.tally_service(ticket.service, Tally::Connections);
+                return Ok(ticket);
+            }
+            let refusal = self.connection_refusal();
+            let by_rate = refusal.excess == Excess::Rate;
+            self.tally_service(
+                ticket.service,
+                if by_rate { Tally::BlockedConnectionRate } else { Tally::BlockedConcurrency },
+            );
+            refusal
+        };
+        self.claims.release(&self.keys, now);
+        self.release_at(&mut ticket, now);
+        Err(refusal)
+    }
+
+    /// Counts a connection as open again if the caps have room. It has paid its rates already.
+    pub fn readmit(&mut self, ticket: &mut Ticket, connection: &Connection, now: u64) -> bool {
+        let now = ticks(now);
+        let mut renewed = self.gather(connection, ticket.holds, now);
+        let granted = self.claims.settle(&self.local.policy, &self.keys, Price::PAID, now);
+        if granted {
+            self.keep_claims(&mut renewed, now);
+        }
+        self.replace(ticket, renewed, now);
+        granted
+    }
+
+    fn connection_refusal(&self) -> ConnectionRefusal {
+        let policy = &*self.local.policy;
+        let mut refusal = ConnectionRefusal { excess: Excess::Rate, reset: true };
+        for (claim, excess, _) in self.claims.refusals(policy) {
+            // One limit that asks for silence gets it.
+            refusal.reset &= policy.limit(claim.bound).action == Action::Reset;
+            if excess == Excess::Concurrency {
+                refusal.excess = excess;
+            }
+        }
+        refusal
+    }
+
+    /// Puts a connection that is open already under the current policy, without refusing it. One
+    /// that is not `counted` only meets the limits on traffic and requests.
+    pub fn renew(&mut self, ticket: &mut Ticket, connection: &Connection, counted: bool, now: u64) {
+        let now = ticks(now);
+        let mut renewed = self.gather(connection, ticket.holds, now);
+        if counted {
+            let policy = &*self.local.policy;
+            self.claims.list.iter_mut().for_each(|claim| claim.force_open(policy.bound(claim.bound), &self.keys));
+            self.keep_claims(&mut renewed, now);
+        }
+        self.replace(ticket, renewed, now);
+    }
+
+    /// The old ticket is released last, so that no other worker sees room that is not there.
+    fn replace(&mut self, ticket: &mut Ticket, mut renewed: Ticket, now: Ticks) {
+        self.claims.release(&self.keys, now);
+        let old_holds = std::mem::take(&mut ticket.holds);
+        renewed.holds =
+            self.holds.release(old_holds, renewed.holds, &self.keys, now, |hold| hold.role != Role::OwnBucket);
+        self.release_at(ticket, now);
+        *ticket = renewed;
+    }
+
+    /// Frees all that a ticket holds, and leaves it empty; a second call does nothing.
+    #[inline]
+    pub fn release(&mut self, ticket: &mut Ticket, now: u64) {
+        self.release_at(ticket, ticks(now));
+    }
+
+    fn release_at(&mut self, ticket: &mut Ticket, now: Ticks) {
+        if ticket.is_counted() {
+            let gauges = if self.is_stale(ticket) { &self.previous_gauges } else { &self.local.gauges };
+            for slot in scopes(ticket.service).map(|scope| gauges[scope]).filter(|&slot| slot != NO_SLOT) {
+                self.keys.release(slot, OPEN, now);
+            }
+        }
+        if ticket.client != NO_SLOT {
+            self.keys.release(ticket.client, if ticket.has(Ticket::CLIENT_COUNTED) { PIN + OPEN } else { PIN }, now);
+        }
+        self.holds.release(ticket.holds, 0, &self.keys, now, |_| true);
+        *ticket = Ticket::default();
+    }
+
+    /// Whether the policy takes this for a port that servers listen on.
+    pub fn is_served(&self, connection: &Connection) -> bool {
+        service_of(&self.local.policy, connection) != 0 || self.options().http_ports.contains(&connection.port)
+    }
+
+    /// Lists the connection's claims, and makes a ticket that is not yet counted as open.
+    fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> Ticket {
+        let policy = &*self.local.policy;
+        let service = service_of(policy, connection);
+        let class_id = policy.clients.class_of(connection.client);
+        let class = &policy.clients.classes[class_id as usize];
+        let mut ticket = Ticket { class: class_id, service, generation: policy.generation, ..Ticket::default() };
+
+        if class.has_limits() {
+            let id = key::of_client(connection.client, class, policy, &self.keys.seed);
+            ticket.client = self.keys.pin(id, now).unwrap_or(NO_SLOT);
+            self.key_overflows += u64::from(ticket.client == NO_SLOT);
+        }
+        if ticket.client != NO_SLOT {
+            for bound in CONNECTION_KINDS.into_iter().filter_map(|kind| class.bounds.get(kind)) {
+                self.claims.add(bound, ticket.client);
+            }
+            if class.bounds.get(QuotaKind::BandwidthKbps).is_some() {
+                // Restated here, so that the packet path need not check for a changed rate.
+                self.keys.entry(ticket.client).bucket(
+                    client_cell(QuotaKind::BandwidthKbps).into(),
+                    &class.bandwidth,
+                    now,
+                );
+                ticket.flags |= Ticket::CLIENT_BANDWIDTH;
+            }
+        }
+        for scope in scopes(service) {
+            for bound in CONNECTION_KINDS.into_iter().filter_map(|kind| policy.scopes[scope].bounds.get(kind)) {
+                self.claims.add(bound, policy.bound(bound).slot);
+            }
+        }
+
+        let http = policy.scopes[usize::from(service)].http;
+        if connection.protocol == Protocol::Tcp
+            && http.unwrap_or_else(|| policy.options.http_ports.contains(&connection.port))
+        {
+            let enforced =
+                |bounds: &Bounds| bounds.get(QuotaKind::RequestsPerSecond).is_some_and(|id| policy.bound(id).enforced);
+            let guarded = scopes(service).any(|scope| enforced(&policy.scopes[scope].bounds))
+                || enforced(&class.bounds)
+                || (policy.rules.enforce_on_requests && !class.exempt)
+                || (class.trusted && policy.guards_some_client);
+            ticket.flags |= Ticket::HTTP;
+            ticket.set(Ticket::GUARDED, guarded);
+        }
+        if !class.exempt && !policy.rules.on_connections.is_empty() {
+            self.gather_rules(&Subject { connection, service, request: None, holds: old_holds }, &mut ticket, now);
+        }
+        ticket
+    }
+
+    fn gather_rules(&mut self, subject: &Subject<'_>, ticket: &mut Ticket, now: Ticks) {
+        let policy = &*self.local.policy;
+        for rule in &policy.rules.on_connections {
+            if !rule.applies(subject.connection, subject.service, &self.local.matches) {
+                continue;
+            }
+            let Some(slot) = subject.pin(rule, policy, &self.keys, &self.holds, now) else {
+                self.key_overflows += 1;
+                continue;
+            };
+            if policy.bound(rule.bound).count == Count::Connections {
+                self.claims.add_pinned(rule.bound, slot);
+            } else if self.holds.push(&mut ticket.holds, slot, PIN, Role::Traffic(rule.bound)) {
+                ticket.flags |= Ticket::TRAFFIC_RULES;
+            } else {
+                self.key_overflows += 1;
+                self.keys.release(slot, PIN, now);
+            }
+        }
+    }
+
+    /// Moves the open counts that the claims took into the ticket.
+    fn keep_claims(&mut self, ticket: &mut Ticket, now: Ticks) {
+        ticket.flags |= Ticket::COUNTED;
+        for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
+            // Only the claims of rules bring a pin of their own.
+            if claim.uses == OPEN {
+                ticket.set(Ticket::CLIENT_COUNTED, claim.slot == ticket.client);
+            } else if !self.holds.push(&mut ticket.holds, claim.slot, claim.uses, Role::Open) {
+                self.key_overflows += 1;
+                continue;
+            }
+            claim.uses = 0;
+        }
+        self.claims.release(&self.keys, now);
+    }
+}
+
+pub(super) fn drops_overflow(policy: &Compiled) -> bool {
+    policy.options.overflow == Overflow::Drop && !policy.options.dry_run
+}
+
+#[inline]
+fn service_of(policy: &Compiled, connection: &Connection) -> ServiceId {
+    policy.service_ids.get(&(connection.server, connection.port, connection.protocol)).copied().unwrap_or(0)
+}

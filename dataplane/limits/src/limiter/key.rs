@@ -1,0 +1,138 @@
+//! From a rule's key and a connection or request to an entry in the key table.
+
+use std::hash::Hasher;
+
+use ratewall_shared::policy::{Field, KeyPart, KeyTemplate};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use super::Connection;
+use super::holds::{Chain, Holds};
+use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId};
+use crate::keys::{KeyId, KeyTable, Owner, Slot};
+use crate::meter::Ticks;
+use crate::request::View;
+use crate::{Address, Seed};
+
+/// Whom a decision is about.
+pub(super) struct Subject<'a> {
+    pub(super) connection: &'a Connection,
+    pub(super) service: ServiceId,
+    pub(super) request: Option<&'a View<'a>>,
+    /// Where the flow's own buckets are.
+    pub(super) holds: Chain,
+}
+
+impl Subject<'_> {
+    /// The rule's entry for this subject, pinned. `None` if there is no room for it.
+    pub(super) fn pin(
+        &self,
+        rule: &Rule,
+        policy: &Compiled,
+        keys: &KeyTable,
+        holds: &Holds,
+        now: Ticks,
+    ) -> Option<Slot> {
+        let space = policy.limit(rule.bound).named.space;
+        let client = self.connection.client;
+        let known = match &rule.key {
+            Key::None => policy.bound(rule.bound).slot,
+            Key::Client => {
+                return keys.pin(of_network(space, client, policy.clients.prefix_of(client), &keys.seed), now);
+            }
+            Key::Text(template) => return keys.pin(self.digest(space, template, policy, &keys.seed), now),
+            Key::Flow => match holds.own_bucket(self.holds, space, keys) {
+                Some(slot) => slot,
+                None => return keys.add_owned(Owner::Flow, of_own_bucket(space)),
+            },
+        };
+        keys.entry(known).pin().then_some(known)
+    }
+
+    fn digest(&self, space: u32, template: &KeyTemplate, policy: &Compiled, seed: &Seed) -> KeyId {
+        let Connection { client, client_port, server, port, protocol } = *self.connection;
+        let mut digest = seed.digest();
+        digest.write_u32(space);
+        for part in template.parts() {
+            match (part, self.request) {
+                (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
+                (KeyPart::Port, _) => digest.write_u16(port),
+                // By name, because a reload can renumber services.
+                (KeyPart::Service, _) => {
+                    write_text(&mut digest, policy.scopes[usize::from(self.service)].name.as_bytes())
+                }
+                (KeyPart::Flow, _) => {
+                    digest.write_u128(client.0);
+                    digest.write_u128(server.0);
+                    digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol as u64);
+                }
+                (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view),
+                (KeyPart::Protocol, Some(view)) => write_text(&mut digest, view.request.version),
+                (KeyPart::AuthUser, Some(view)) => {
+                    write_text(&mut digest, view.request.auth_user(&mut [0; 768]).unwrap_or_default());
+                }
+                (KeyPart::Text(_), _) | (_, None) => {}
+            }
+        }
+        finish(&digest)
+    }
+}
+
+/// Each value goes in with its length, so that text moved from one variable to the next is another key.
+fn write_text(digest: &mut SipHasher13, text: &[u8]) {
+    digest.write_u32(text.len() as u32);
+    digest.write(text);
+}
+
+fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) {
+    let text = view.value(field);
+    match field {
+        Field::Host => {
+            digest.write_u32(text.len() as u32);
+            text.iter().for_each(|byte| digest.write_u8(byte.to_ascii_lowercase()));
+        }
+        Field::Url => {
+            digest.write_u32(view.path_len as u32);
+            write_text(digest, text);
+        }
+        _ => write_text(digest, text),
+    }
+}
+
+/// 96 bits of a keyed digest: among a billion keys, the odds that any two collide are 1 in 10^11.
+fn finish(digest: &SipHasher13) -> KeyId {
+    let hash = digest.finish128();
+    KeyId { low: hash.h1, high: hash.h2 as u32 }
+}
+
+pub(super) fn of_own_bucket(space: u32) -> KeyId {
+    KeyId { low: u64::MAX, high: space }
+}
+
+/// The entry that holds a client's `[client]` limits.
+#[inline]
+pub(super) fn of_client(address: Address, class: &Class, policy: &Compiled, seed: &Seed) -> KeyId {
+    match class.own_prefix {
+        0 => of_network(CLIENT_SPACE, address, policy.clients.prefix_of(address), seed),
+        prefix => by_digest(CLIENT_SPACE, address, prefix, seed),
+    }
+}
+
+#[inline]
+fn of_network(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
+    let bits = address.masked(prefix).0;
+    if address.is_v4() {
+        KeyId { low: bits as u64, high: space }
+    } else if prefix <= 64 {
+        KeyId { low: (bits >> 64) as u64, high: space + 1 }
+    } else {
+        by_digest(space, address, prefix, seed)
+    }
+}
+
+fn by_digest(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
+    let mut digest = seed.digest();
+    digest.write_u32(space + 1);
+    digest.write_u8(prefix);
+    digest.write_u128(address.masked(prefix).0);
+    finish(&digest)
+}

@@ -1,0 +1,171 @@
+//! Charging packets: the one decision that is made for every packet.
+
+use ratewall_shared::policy::{Action, Count, QuotaKind};
+
+use super::claims::Price;
+use super::holds::Role;
+use super::{Limiter, Ticket, scopes};
+use crate::compile::{BoundId, Tally, client_cell};
+use crate::keys::Slot;
+use crate::meter::{Ticks, nanoseconds, ticks};
+use crate::prefetch;
+
+const CLIENT_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
+
+/// Names a bucket that packets can queue for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Zeroable)]
+pub struct MeterId(Slot);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TrafficVerdict {
+    Pass,
+    Drop,
+    Wait(Wait),
+}
+
+/// A packet is to be shaped: `meter` has room in `wait_ns`, and earns a full-sized packet in `packet_ns`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    pub meter: MeterId,
+    pub wait_ns: u64,
+    pub packet_ns: u64,
+}
+
+/// A full-sized packet. Shapers wait for room for one whatever they hold, so that one worker's
+/// small packets cannot starve another's large ones.
+const FULL_PACKET: u32 = 1_500;
+
+impl Limiter {
+    #[inline]
+    pub fn prefetch_traffic(&self, ticket: &Ticket) {
+        prefetch(&self.keys.entry(ticket.client).cells[CLIENT_CELL]);
+    }
+
+    /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
+    #[inline]
+    pub fn charge(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
+        if !ticket.has(Ticket::TRAFFIC_RULES) && self.charge_leases_and_client(ticket, bytes, ticks(now)) {
+            return TrafficVerdict::Pass;
+        }
+        self.charge_claims(ticket, bytes, ticks(now), true)
+    }
+
+    /// Tries again for a packet that was told to wait, and has been tallied.
+    pub fn charge_waiting(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
+        self.charge_claims(ticket, bytes, ticks(now), false)
+    }
+
+    /// Tallies a packet that joins the queue for `meter` without asking.
+    pub fn tally_waiting(&mut self, ticket: &Ticket, meter: MeterId) {
+        let policy = &*self.local.policy;
+        for (bound, slot) in traffic_bounds(policy, &self.holds, ticket) {
+            let tallies = &mut self.local.tallies[policy.bound(bound).limit as usize];
+            tallies[Tally::Matched as usize] += 1;
+            tallies[Tally::Exceeded as usize] += u64::from(slot == meter.0);
+        }
+    }
+
+    /// The buckets that meter this ticket's packets.
+    pub fn meters(&self, ticket: &Ticket) -> impl Iterator<Item = MeterId> {
+        traffic_bounds(&self.local.policy, &self.holds, ticket).map(|(_, slot)| MeterId(slot))
+    }
+
+    /// The common case: the leases cover it, and the client has room.
+    #[inline]
+    fn charge_leases_and_client(&mut self, ticket: &Ticket, bytes: u32, now: Ticks) -> bool {
+        let (leases, service) = (&mut self.local.leases[..], usize::from(ticket.service));
+        if leases[0].left.min(leases[service].left) < u64::from(bytes) {
+            return false;
+        }
+        if ticket.has(Ticket::CLIENT_BANDWIDTH) {
+            let meter = &self.local.policy.clients.classes[ticket.class as usize].bandwidth;
+            if meter.charge(&self.keys.entry(ticket.client).cells[CLIENT_CELL], meter.cost(bytes), now).is_err() {
+                return false;
+            }
+            self.client_packets += 1;
+        }
+        for scope in scopes(ticket.service) {
+            leases[scope].left -= u64::from(bytes);
+            leases[scope].packets += 1;
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn charge_claims(&mut self, ticket: &Ticket, bytes: u32, now: Ticks, tally: bool) -> TrafficVerdict {
+        let policy = &*self.local.policy;
+        // What a lease covers needs no claim on its bucket.
+        let mut leased = [None; 2];
+        for (scope, covered) in scopes(ticket.service).zip(&mut leased) {
+            let Some(id) = policy.scopes[scope].bounds.get(QuotaKind::BandwidthKbps) else { continue };
+            let (bound, lease) = (policy.bound(id), &mut self.local.leases[scope]);
+            if let Some(meter) = bound.meter.as_ref().filter(|_| lease.left < bytes.into() && bytes <= bound.batch) {
+                lease.top_up(meter, self.keys.entry(bound.slot).bucket(0, meter, now), bound.batch, bytes, now);
+            }
+            *covered = (lease.left >= bytes.into()).then_some(id);
+        }
+        for (bound, slot) in traffic_bounds(policy, &self.holds, ticket).filter(|(id, _)| !leased.contains(&Some(*id)))
+        {
+            self.claims.add(bound, slot);
+        }
+        let granted = self.claims.settle(policy, &self.keys, Price { bytes, items: 1 }, now);
+        for (scope, _) in scopes(ticket.service).zip(leased).filter(|(_, covered)| covered.is_some()) {
+            self.local.leases[scope].left -= if granted { bytes.into() } else { 0 };
+            self.local.leases[scope].packets += u64::from(tally);
+        }
+        if tally {
+            self.claims.tally(policy, &mut self.local.tallies);
+        }
+        let verdict = if granted { TrafficVerdict::Pass } else { self.traffic_refusal(bytes) };
+        self.claims.list.clear();
+        verdict
+    }
+
+    fn traffic_refusal(&self, bytes: u32) -> TrafficVerdict {
+        let policy = &*self.local.policy;
+        let refusals = || self.claims.refusals(policy);
+        if refusals().any(|(claim, ..)| policy.limit(claim.bound).action != Action::Delay) {
+            return TrafficVerdict::Drop;
+        }
+        let Some((claim, _, wait)) = refusals().max_by_key(|(.., wait)| *wait) else { return TrafficVerdict::Drop };
+        let bound = policy.bound(claim.bound);
+        let meter = bound.meter.unwrap_or_default();
+        let (this, full) = if bound.count == Count::Bytes { (bytes, bytes.max(FULL_PACKET)) } else { (1, 1) };
+        let rest = meter.cost(full).min(meter.capacity / 2).saturating_sub(meter.cost(this));
+        let (wait_ns, packet_ns) = (nanoseconds(wait + rest), nanoseconds(meter.cost(full)));
+        TrafficVerdict::Wait(Wait { meter: MeterId(claim.slot), wait_ns, packet_ns })
+    }
+
+    /// Returns leased tokens to their buckets, and tallies the packets that the fast path charged.
+    pub(super) fn end_leases(&mut self) {
+        let policy = &*self.local.policy;
+        for (scope, lease) in policy.scopes.iter().zip(&mut self.local.leases) {
+            let Some(bound) = scope.bounds.get(QuotaKind::BandwidthKbps).map(|id| policy.bound(id)) else { continue };
+            lease.give_back(&bound.meter.unwrap_or_default(), &self.keys.entry(bound.slot).cells[0]);
+            self.local.tallies[bound.limit as usize][Tally::Matched as usize] += std::mem::take(&mut lease.packets);
+        }
+        if self.client_packets > 0
+            && let Some(id) = policy.clients.classes.iter().find_map(|class| class.bounds.get(QuotaKind::BandwidthKbps))
+        {
+            let tallies = &mut self.local.tallies[policy.bound(id).limit as usize];
+            tallies[Tally::Matched as usize] += std::mem::take(&mut self.client_packets);
+        }
+    }
+}
+
+/// Every bound on a ticket's packets, with the slot of its bucket.
+#[inline]
+fn traffic_bounds<'a>(
+    policy: &'a crate::compile::Compiled,
+    holds: &'a super::Holds,
+    ticket: &Ticket,
+) -> impl Iterator<Item = (BoundId, Slot)> + use<'a> {
+    let class = &policy.clients.classes[ticket.class as usize];
+    let client = class.bounds.get(QuotaKind::BandwidthKbps).filter(|_| ticket.has(Ticket::CLIENT_BANDWIDTH));
+    let shared = scopes(ticket.service).filter_map(|scope| policy.scopes[scope].bounds.get(QuotaKind::BandwidthKbps));
+    let rules = holds.iter(ticket.holds).filter_map(|hold| match hold.role {
+        Role::Traffic(bound) => Some((bound, hold.slot)),
+        _ => None,
+    });
+    client.zip(Some(ticket.client)).into_iter().chain(shared.map(|id| (id, policy.bound(id).slot))).chain(rules)
+}

@@ -1,0 +1,207 @@
+//! An HTTP request, and its fields as the server will read them.
+
+mod target;
+
+use std::net::{IpAddr, SocketAddr};
+
+use base64::Engine as _;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use memchr::{memchr, memrchr};
+use ratewall_shared::policy::Field;
+
+use crate::Address;
+
+/// As lenient as servers are.
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new()
+        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
+        .with_decode_allow_trailing_bits(true),
+);
+
+/// A request head, as it was sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub method: &'a [u8],
+    pub target: &'a [u8],
+    pub version: &'a [u8],
+    /// The value of the Host header; empty if there is none.
+    pub host: &'a [u8],
+    /// All header lines, each ending in a line feed.
+    pub headers: &'a [u8],
+}
+
+impl<'a> Request<'a> {
+    /// The largest head that a limiter has room to work on.
+    pub const MAX_HEAD: usize = 128 << 10;
+
+    /// The path and query as sent, without the scheme and host of an absolute target.
+    pub fn origin_form(&self) -> &'a [u8] {
+        target::split_authority(self.target).1
+    }
+
+    /// The values of the header `name`, in order.
+    pub(crate) fn header<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
+        let mut rest = self.headers;
+        let lines = std::iter::from_fn(move || {
+            let (line, after) = rest.split_at(memchr(b'\n', rest)? + 1);
+            rest = after;
+            Some(line)
+        });
+        lines.filter_map(move |line| header_value(line, name))
+    }
+
+    /// The rightmost address in X-Forwarded-For that is not a trusted proxy. Anything left of an
+    /// entry that is no address may be the client's own invention, so the search ends there.
+    pub(crate) fn forwarded_client(&self, is_trusted: impl Fn(Address) -> bool) -> Option<Address> {
+        let lines = self.headers.rsplit(|&byte| byte == b'\n');
+        let values = lines.filter_map(|line| header_value(line, b"x-forwarded-for"));
+        let hops = values.flat_map(|value| value.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
+        hops.filter(|hop| !hop.is_empty()).map_while(parse_hop).find(|&address| !is_trusted(address))
+    }
+
+    /// The user name of Basic authentication, decoded into `buffer`.
+    pub(crate) fn auth_user<'b>(&self, buffer: &'b mut [u8]) -> Option<&'b [u8]> {
+        let (scheme, encoded) = self.header(b"authorization").next()?.split_at_checked(6)?;
+        if !scheme.eq_ignore_ascii_case(b"basic ") {
+            return None;
+        }
+        // Only the start is decoded, so that a long password cannot hide the name.
+        let encoded = encoded.trim_ascii();
+        let encoded = &encoded[..encoded.len().min(buffer.len() / 3 * 4)];
+        let length = BASE64.decode_slice(encoded, buffer).ok()?;
+        buffer[..length].split(|&byte| byte == b':').next()
+    }
+
+    fn cookies<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
+        self.header(b"cookie").flat_map(|line| line.split(|&byte| byte == b';')).filter_map(move |pair| {
+            let value = pair.trim_ascii().strip_prefix(name)?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
+            Some(value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
+        })
+    }
+}
+
+fn header_value<'a>(line: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
+    let named = line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name);
+    named.then(|| line[name.len() + 1..].trim_ascii())
+}
+
+fn parse_hop(hop: &[u8]) -> Option<Address> {
+    let text = str::from_utf8(hop).ok()?;
+    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
+    address.or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip())).ok().map(Address::from)
+}
+
+/// A request with its target resolved.
+pub(crate) struct View<'a> {
+    pub(crate) request: &'a Request<'a>,
+    /// With its port, and in its own letter case.
+    authority: &'a [u8],
+    url: &'a [u8],
+    pub(crate) path_len: usize,
+}
+
+impl<'a> View<'a> {
+    /// `scratch` is only written for a target that is not in its plain form already.
+    #[inline]
+    pub(crate) fn new(request: &'a Request<'a>, scratch: &'a mut Vec<u8>) -> Self {
+        let (authority, origin_form) = target::split_authority(request.target);
+        let (url, path_len) = target::resolve(origin_form, scratch);
+        Self { request, authority: authority.unwrap_or(request.host), url, path_len }
+    }
+
+    /// Without port or final dot.
+    fn host(&self) -> &'a [u8] {
+        let host = &self.authority[memrchr(b'@', self.authority).map_or(0, |at| at + 1)..];
+        let end = match host.first() {
+            Some(b'[') => memchr(b']', host).map(|bracket| bracket + 1),
+            _ => memchr(b':', host),
+        };
+        let host = &host[..end.unwrap_or(host.len())];
+        host.strip_suffix(b".").unwrap_or(host)
+    }
+
+    /// The field's first value. A missing one is empty.
+    pub(crate) fn value(&self, field: &Field) -> &'a [u8] {
+        let mut first = None;
+        self.each_value(field, |value| {
+            first.get_or_insert(value);
+        });
+        first.unwrap_or_default()
+    }
+
+    /// Visits each value of a field that can repeat, or else its only one.
+    #[inline]
+    pub(crate) fn each_value(&self, field: &Field, mut visit: impl FnMut(&'a [u8])) {
+        let mut all = |values: &mut dyn Iterator<Item = &'a [u8]>| {
+            visit(values.next().unwrap_or_default());
+            values.for_each(&mut visit);
+        };
+        match field {
+            Field::UserAgent => all(&mut self.request.header(b"user-agent")),
+            Field::Header(name) => all(&mut self.request.header(name.as_bytes())),
+            Field::Cookie(name) => all(&mut self.request.cookies(name.as_bytes())),
+            Field::Method => visit(self.request.method),
+            Field::Host => visit(self.host()),
+            Field::Path => visit(&self.url[..self.path_len]),
+            Field::Query => visit(self.url.get(self.path_len + 1..).unwrap_or_default()),
+            Field::Url => visit(self.url),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn request<'a>(target: &'a str, host: &'a str, headers: &'a str) -> Request<'a> {
+        let (target, host, headers) = (target.as_bytes(), host.as_bytes(), headers.as_bytes());
+        Request { method: b"GET", target, version: b"HTTP/1.1", host, headers }
+    }
+
+    fn field(request: Request<'_>, field: Field) -> String {
+        String::from_utf8(View::new(&request, &mut Vec::new()).value(&field).to_vec()).unwrap()
+    }
+
+    #[test]
+    fn targets_resolve_as_a_server_reads_them() {
+        for (target, url) in [
+            ("/login", "/login"),
+            ("//login", "/login"),
+            ("/%6Cogin?x=%31%2f", "/login?x=1%2F"),
+            ("/a/../login", "/login"),
+            ("/a%2f%2e%2E/./login#x", "/login"),
+            ("/../../login/.", "/login/"),
+            ("/a/b/..", "/a/"),
+            ("/.well-known/..x/", "/.well-known/..x/"),
+            ("/100%/%zz/%2541", "/100%/%zz/%41"),
+            ("HTTP://example.com:80/login?u=http://b//c", "/login?u=http://b//c"),
+            ("http://example.com?x", "/?x"),
+            ("http://example.com", "/"),
+            ("*", "*"),
+        ] {
+            assert_eq!(field(request(target, "", ""), Field::Url), url, "{target}");
+        }
+    }
+
+    #[test]
+    fn hosts_lose_port_and_final_dot() {
+        for (target, host, expected) in [
+            ("/", "example.com.:8080", "example.com"),
+            ("/", "[2001:db8::1]:80", "[2001:db8::1]"),
+            ("http://user:pw@real.example/", "decoy.example", "real.example"),
+        ] {
+            assert_eq!(field(request(target, host, ""), Field::Host), expected);
+        }
+    }
+
+    #[test]
+    fn cookies_headers_and_users_are_found() {
+        let headers = "X-Keys: no\r\nx-KEY:  k \r\nCookie: sid2=b; sid=\"a\"\r\nAuthorization: basic YW5uOnB3\r\n";
+        let request = request("/", "", headers);
+        assert_eq!(field(request, Field::Header("x-key".into())), "k");
+        assert_eq!(field(request, Field::Cookie("sid".into())), "a");
+        assert_eq!(field(request, Field::Cookie("none".into())), "");
+        assert_eq!(request.auth_user(&mut [0; 96]), Some(&b"ann"[..]));
+    }
+}
