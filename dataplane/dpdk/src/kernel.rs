@@ -21,9 +21,7 @@ fn checked(result: c_int) -> io::Result<c_int> {
 
 fn open_socket(domain: c_int, kind: c_int) -> io::Result<OwnedFd> {
     // SAFETY: a descriptor that `socket` returns is new, and so ours.
-    unsafe {
-        Ok(OwnedFd::from_raw_fd(checked(libc::socket(domain, kind | libc::SOCK_CLOEXEC, 0))?))
-    }
+    unsafe { Ok(OwnedFd::from_raw_fd(checked(libc::socket(domain, kind | libc::SOCK_CLOEXEC, 0))?)) }
 }
 
 fn set_option<T>(socket: &OwnedFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {

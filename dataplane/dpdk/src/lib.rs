@@ -7,6 +7,7 @@
 
 mod eal;
 mod error;
+mod frame;
 pub mod kernel;
 mod mbuf;
 mod mempool;

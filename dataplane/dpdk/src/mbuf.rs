@@ -47,9 +47,8 @@ impl Mbuf {
     #[inline]
     pub fn checksum_verified(&self) -> bool {
         // SAFETY: wrapper.h asserts the fields' sizes.
-        let (flags, kind) = unsafe {
-            (*self.field::<u64>(sys::RW_MBUF_OL_FLAGS), *self.field(sys::RW_MBUF_PACKET_TYPE))
-        };
+        let (flags, kind) =
+            unsafe { (*self.field::<u64>(sys::RW_MBUF_OL_FLAGS), *self.field(sys::RW_MBUF_PACKET_TYPE)) };
         let kind: u32 = kind;
         // Some NICs report "good" for whatever they did not parse, or for a tunnel's payload.
         flags & sys::RW_RX_L4_CKSUM_MASK == sys::RW_RX_L4_CKSUM_GOOD

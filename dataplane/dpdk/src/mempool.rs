@@ -69,8 +69,7 @@ impl Mempool {
     fn on_node(config: PoolConfig, node: i32) -> Result<Self, Error> {
         static POOLS: AtomicUsize = AtomicUsize::new(0);
         let name = c_string(STEP, &format!("mbufs{}", POOLS.fetch_add(1, Ordering::Relaxed)))?;
-        let (Ok(mbufs), Ok(_)) =
-            (u32::try_from(config.mbufs), u16::try_from(sys::RW_MBUF_HEADROOM + config.room))
+        let (Ok(mbufs), Ok(_)) = (u32::try_from(config.mbufs), u16::try_from(sys::RW_MBUF_HEADROOM + config.room))
         else {
             return Err(Error::new(STEP, "too many mbufs, or too large"));
         };
@@ -101,7 +100,7 @@ impl Mempool {
 
     /// A frame that holds `parts` end to end; `None` if the pool is empty or they don't fit.
     #[inline]
-    pub fn frame(&self, parts: &[&[u8]]) -> Option<Mbuf> {
+    pub(crate) fn join(&self, parts: &[&[u8]]) -> Option<Mbuf> {
         if parts.iter().map(|part| part.len()).sum::<usize>() > self.room {
             return None;
         }

@@ -93,11 +93,7 @@ impl Device {
     /// The largest MTU that the device can be configured with.
     pub fn max_mtu(&self) -> u32 {
         let (frame, mtu) = (self.info.max_rx_pktlen, u32::from(self.info.max_mtu));
-        if frame > mtu && mtu != u32::from(u16::MAX) {
-            mtu
-        } else {
-            mtu.min(frame.saturating_sub(FRAMING))
-        }
+        if frame > mtu && mtu != u32::from(u16::MAX) { mtu } else { mtu.min(frame.saturating_sub(FRAMING)) }
     }
 
     /// `None` if the device cannot hash on addresses and ports.
@@ -156,9 +152,7 @@ impl Device {
         let apply = |conf: &sys::rte_eth_conf| {
             let (rx, tx) = (config.rx_queues as u16, config.tx_queues as u16);
             // SAFETY: the port is ours and stopped; the only pointer in `conf` is never freed.
-            check("configure the port", unsafe {
-                sys::rte_eth_dev_configure(self.port.id, rx, tx, conf)
-            })
+            check("configure the port", unsafe { sys::rte_eth_dev_configure(self.port.id, rx, tx, conf) })
         };
         if let Some(rss) = &config.rss {
             let mut hashing = conf;
@@ -184,8 +178,7 @@ impl Device {
         unsafe {
             check("size the queues", sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx))?;
             for queue in 0..config.rx_queues as u16 {
-                let code =
-                    sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool.as_ptr());
+                let code = sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool.as_ptr());
                 check("set up a receive queue", code)?;
             }
             for queue in 0..config.tx_queues as u16 {
@@ -226,9 +219,7 @@ impl Device {
             return;
         }
         // SAFETY: the port is ours, and `groups` covers `table.len()` entries.
-        let code = unsafe {
-            sys::rte_eth_dev_rss_reta_update(self.port.id, groups.as_mut_ptr(), table.len() as u16)
-        };
+        let code = unsafe { sys::rte_eth_dev_rss_reta_update(self.port.id, groups.as_mut_ptr(), table.len() as u16) };
         if let Err(error) = check("set the RSS table", code) {
             tracing::info!("{}: {error}; workers will hand packets over instead", self.driver);
         }

@@ -60,8 +60,7 @@ impl TxQueue {
         unsafe {
             while sent < total {
                 let burst = (total - sent).min(MAX_BURST) as u16;
-                match sys::rte_eth_tx_burst(self.port.id, self.queue, first.add(sent).cast(), burst)
-                {
+                match sys::rte_eth_tx_burst(self.port.id, self.queue, first.add(sent).cast(), burst) {
                     0 => break,
                     taken => sent += usize::from(taken),
                 }

@@ -50,9 +50,7 @@ impl Ring {
         set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &request)?;
         let (len, access) = (blocks * BLOCK_SIZE, libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: a new mapping, at an address of the kernel's choosing.
-        let map = unsafe {
-            libc::mmap(ptr::null_mut(), len, access, libc::MAP_SHARED, socket.as_raw_fd(), 0)
-        };
+        let map = unsafe { libc::mmap(ptr::null_mut(), len, access, libc::MAP_SHARED, socket.as_raw_fd(), 0) };
         if map == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }

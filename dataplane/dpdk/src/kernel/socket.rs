@@ -63,7 +63,7 @@ impl PacketSocket {
             } else {
                 let (addresses, rest) = slot.bytes.split_at(MAC_ADDRESSES.min(slot.bytes.len()));
                 // With no mbuf free, the frame waits in the ring.
-                let Some(mut frame) = self.pool.frame(&[addresses, tag, rest]) else { break };
+                let Some(mut frame) = self.pool.join(&[addresses, tag, rest]) else { break };
                 if slot.checksum_verified {
                     frame.mark_checksum_verified();
                 }

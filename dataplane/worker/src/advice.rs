@@ -1,0 +1,77 @@
+//! Recognising a misconfigured wire from the counters, and saying the cure once.
+
+use ratewall_shared::stats::Stats;
+
+/// The notice that counts frames dropped by a port before any worker saw them.
+pub(crate) const MISSED_BY_PORT: &str = "missed_by_port";
+
+const OFFLOADS_OFF: &str = "ethtool -K IF tx off tso off gso off gro off";
+
+pub(crate) struct Advisor {
+    /// Each counter still at zero, and what to say when it moves.
+    unsaid: Vec<(&'static str, String)>,
+}
+
+impl Advisor {
+    pub(crate) fn new(mtu: u16) -> Self {
+        let checksums = format!(
+            "packets arrive with unfinished checksums, so TCP will hang: their sender left the \
+             work to an offload that never ran, as veth does by default. On the peer end of each \
+             port, run: {OFFLOADS_OFF}"
+        );
+        let oversize = format!(
+            "dropping frames that are too long for an MTU of {mtu} (counted as \"oversize\"). For \
+             jumbo frames, raise dataplane.mtu or the MTU of both interfaces (ip link set IF mtu \
+             9000), and restart; to send full-size 802.1ad frames, a kernel interface needs 8 \
+             bytes more. If an offload is merging segments, run on each port and on its veth \
+             peer: {OFFLOADS_OFF}"
+        );
+        let truncated = format!(
+            "IP packets arrive that are longer than their frames (counted as \
+             \"truncated_frame\"). If a port is cutting them, raise dataplane.mtu from {mtu}, or \
+             run on each port and on its veth peer: {OFFLOADS_OFF}"
+        );
+        let missed = format!(
+            "a port is dropping frames before ratewall sees them (counted as \
+             \"{MISSED_BY_PORT}\"). Under load, add to dataplane.cores or set dataplane.idle = \
+             \"poll\"; if frames are longer than the MTU of {mtu}, raise dataplane.mtu"
+        );
+        let unsaid = vec![
+            ("unfinished_checksum", checksums),
+            ("oversize", oversize),
+            ("truncated_frame", truncated),
+            (MISSED_BY_PORT, missed),
+        ];
+        Self { unsaid }
+    }
+
+    /// The advice that `stats` calls for and that has not been given yet.
+    pub(crate) fn review(&mut self, stats: &Stats) -> Vec<String> {
+        let has_moved = |counter: &str| {
+            let count = stats.notices.get(counter).or(stats.packets.dropped.get(counter));
+            count.is_some_and(|&count| count > 0)
+        };
+        let due = self.unsaid.extract_if(.., |(counter, _)| has_moved(counter));
+        due.map(|(_, advice)| advice).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_cure_is_given_once_when_its_counter_moves() {
+        let mut advisor = Advisor::new(1500);
+        let mut stats = Stats::default();
+        stats.notices.insert("unfinished_checksum".into(), 0);
+        assert!(advisor.review(&stats).is_empty());
+
+        stats.notices.insert("unfinished_checksum".into(), 3);
+        assert!(matches!(&advisor.review(&stats)[..], [cure] if cure.contains("ethtool -K")));
+
+        stats.packets.dropped.insert("oversize".into(), 1);
+        assert!(matches!(&advisor.review(&stats)[..], [cure] if cure.contains("dataplane.mtu")));
+        assert!(advisor.review(&stats).is_empty());
+    }
+}

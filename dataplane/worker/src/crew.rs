@@ -1,0 +1,182 @@
+//! The worker threads, as the control thread sees them.
+
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use core_affinity::CoreId;
+use crossbeam_channel::{Sender, bounded};
+use ratewall_dpdk::{Eal, Lcore};
+use ratewall_engine::{Coordinator, FramePool, Side};
+use ratewall_shared::dataplane::{Dataplane, Idle};
+use ratewall_shared::policy::Policy;
+use ratewall_shared::stats::Stats;
+
+use crate::worker::{Clock, Command, Worker};
+use crate::{Error, Port, mesh};
+
+/// A worker answers in about a millisecond; past this, its last published counters are used.
+const PUBLISH_PATIENCE: Duration = Duration::from_millis(500);
+/// A worker that has not taken a policy by now is stuck, even with the largest flow table.
+const ADOPT_PATIENCE: Duration = Duration::from_secs(120);
+const QUEUED_COMMANDS: usize = 16;
+
+pub struct CrewConfig {
+    /// One pinned worker each.
+    pub cores: Vec<usize>,
+    pub idle: Idle,
+    /// How many frames may be on their way to one worker from the others.
+    pub handoff_backlog: usize,
+    /// Where the frames are mbufs: gives each worker its own cache of them.
+    pub eal: Option<Eal>,
+}
+
+struct Member {
+    core: usize,
+    commands: Sender<Command>,
+    thread: JoinHandle<()>,
+}
+
+/// Running workers. Dropping it stops them, and frees every frame that they hold.
+pub struct Crew {
+    coordinator: Coordinator,
+    members: Vec<Member>,
+    failure: Option<String>,
+}
+
+impl Crew {
+    /// Starts a worker for each core and returns once all are polling. `ports` has each worker's
+    /// outside and inside port, and `pool` makes its source of new frames.
+    pub fn start<P, A>(
+        config: &CrewConfig,
+        coordinator: Coordinator,
+        ports: Vec<[P; 2]>,
+        mut pool: impl FnMut() -> A,
+    ) -> Result<Self, Error>
+    where
+        P: Port,
+        A: FramePool<Frame = P::Frame> + Send + 'static,
+    {
+        if ports.len() != config.cores.len() {
+            return Err(Error::new("each worker needs one core and one pair of ports"));
+        }
+        let relays = [relays(&ports, Side::Outside)?, relays(&ports, Side::Inside)?];
+        let mailboxes = mesh::connect(ports.len(), config.handoff_backlog);
+        let clock = Clock::start();
+        let mut crew = Self { coordinator, members: Vec::new(), failure: None };
+        for (index, (ports, mailbox)) in ports.into_iter().zip(mailboxes).enumerate() {
+            let core = config.cores[index];
+            let (commands, inbox) = bounded(QUEUED_COMMANDS);
+            let worker = Worker {
+                engine: crew.coordinator.engine(index, pool())?,
+                ports,
+                relays: [relays[0][index], relays[1][index]],
+                mailbox,
+                commands: inbox,
+                idle: config.idle,
+                shares_core: config.cores.iter().filter(|&&other| other == core).count() > 1,
+            };
+            let (report, outcome) = bounded(1);
+            let (clock, eal) = (clock.clone(), config.eal);
+            let body = move || match settle_on(core, eal) {
+                Ok(_lcore) => {
+                    let _ = report.send(Ok(()));
+                    worker.run(&clock);
+                }
+                Err(error) => drop(report.send(Err(error))),
+            };
+            let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(body);
+            let thread = thread.map_err(|error| Error::new(format!("could not start worker {index}: {error}")))?;
+            crew.members.push(Member { core, commands, thread });
+            outcome.recv().map_err(|_| Error::new(format!("worker {index} died at its start")))??;
+        }
+        Ok(crew)
+    }
+
+    /// The counters as last published, without waiting for the workers.
+    pub(crate) fn published_stats(&self) -> Stats {
+        let mut stats = self.coordinator.stats();
+        for (worker, member) in stats.workers.iter_mut().zip(&self.members) {
+            worker.core = member.core;
+        }
+        stats
+    }
+
+    fn publish(&self) {
+        let (done, answers) = bounded(self.members.len());
+        for member in &self.members {
+            let _ = member.commands.try_send(Command::Publish(done.clone()));
+            member.thread.thread().unpark();
+        }
+        drop(done);
+        let deadline = Instant::now() + PUBLISH_PATIENCE;
+        while answers.recv_deadline(deadline).is_ok() {}
+    }
+}
+
+impl Dataplane for Crew {
+    fn apply(&mut self, policy: &Policy) -> Result<(), String> {
+        self.tick()?;
+        let updates = self.coordinator.update(policy).map_err(|error| error.to_string())?;
+        let deadline = Instant::now() + ADOPT_PATIENCE;
+        let (done, retired) = bounded(self.members.len());
+        for (member, update) in self.members.iter().zip(updates) {
+            let _ = member.commands.send_deadline(Command::Adopt(update, done.clone()), deadline);
+            member.thread.thread().unpark();
+        }
+        drop(done);
+        if !self.members.iter().all(|_| retired.recv_deadline(deadline).is_ok()) {
+            // Workers under different policies must not go on.
+            self.failure = Some("a worker died or hung while taking a new policy".into());
+        }
+        self.tick()
+    }
+
+    fn stats(&mut self) -> Stats {
+        self.publish();
+        self.published_stats()
+    }
+
+    fn reset_stats(&mut self) {
+        self.publish();
+        self.coordinator.reset_stats();
+    }
+
+    fn tick(&mut self) -> Result<(), String> {
+        match self.members.iter().enumerate().find(|(_, member)| member.thread.is_finished()) {
+            Some((index, member)) => Err(format!("worker {index} on core {} died", member.core)),
+            None => self.failure.clone().map_or(Ok(()), Err),
+        }
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        // Collecting closes every command channel before the first wait.
+        let threads: Vec<_> = self.members.drain(..).map(|member| member.thread).collect();
+        // Waiting for a hung worker would keep the process from ending.
+        if self.failure.is_none() {
+            for thread in threads {
+                // A worker's panic has been printed already.
+                let _ = thread.join();
+            }
+        }
+    }
+}
+
+fn settle_on(core: usize, eal: Option<Eal>) -> Result<Option<Lcore>, Error> {
+    if !core_affinity::set_for_current(CoreId { id: core }) {
+        return Err(Error::setting("cores", format!("could not pin a worker to core {core}")));
+    }
+    eal.map(Eal::register_thread).transpose().map_err(|error| Error::new(error.to_string()))
+}
+
+/// For each worker, who sends for it on `side` if it cannot.
+fn relays<P: Port>(ports: &[[P; 2]], side: Side) -> Result<Vec<Option<usize>>, Error> {
+    let can_send = |worker: &usize| ports[*worker][side as usize].can_send();
+    let senders: Vec<usize> = (0..ports.len()).filter(can_send).collect();
+    if senders.is_empty() {
+        return Err(Error::new("a port has no transmit queue"));
+    }
+    let relay = |worker| (!can_send(&worker)).then(|| senders[worker % senders.len()]);
+    Ok((0..ports.len()).map(relay).collect())
+}

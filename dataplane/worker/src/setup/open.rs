@@ -1,0 +1,157 @@
+//! Opening a port, and dealing its queues out to the workers.
+
+use std::io::ErrorKind;
+
+use ratewall_dpdk::kernel::{Interface, PacketSocket};
+use ratewall_dpdk::{Device, Eal, Mempool, PortConfig, Queues, Rss};
+use ratewall_engine::steering;
+
+use super::budget::{DESCRIPTORS, Framing};
+use super::spec::{Kind, PortSpec};
+use crate::Error;
+use crate::port::LivePort;
+use crate::running::Watch;
+
+/// For all of an af_packet port's queues. The driver locks them in memory, twice over, and two
+/// ports must fit in the usual limit of 8 MiB.
+const AF_PACKET_RING_BYTES: usize = 2 << 20;
+const PAGE: usize = 4096;
+const WITHOUT_ROOT: &str = "run as root, or in a namespace of your own (unshare -Urnm)";
+
+enum Backend<'a> {
+    Device(Box<Device>),
+    Kernel(&'a Interface),
+}
+
+/// A port that exists, and waits for the pool that it will receive into.
+pub(super) struct Found<'a> {
+    spec: &'a PortSpec,
+    backend: Backend<'a>,
+    framing: Framing,
+    workers: usize,
+}
+
+impl<'a> Found<'a> {
+    pub(super) fn open(eal: Eal, spec: &'a PortSpec, framing: Framing, workers: usize) -> Result<Self, Error> {
+        let devargs = match (spec.kind, &spec.interface) {
+            (Kind::Kernel, Some((_, interface))) => {
+                return Ok(Self { spec, backend: Backend::Kernel(interface), framing, workers });
+            }
+            (Kind::AfPacket, _) => af_packet_devargs(spec, framing, workers)?,
+            _ => spec.devargs(),
+        };
+        let device = Device::open(eal, &devargs).map_err(|error| refused(spec, &error))?;
+        // Other vdevs report a nominal limit, and carry whatever fits in an mbuf.
+        if matches!(spec.kind, Kind::Pci | Kind::AfXdp) && device.max_mtu() < framing.mtu.into() {
+            let (most, mtu) = (device.max_mtu(), framing.mtu);
+            return Err(spec.error(format!(
+                "this port carries packets of up to {most} bytes, and the MTU is {mtu}. Lower \
+                 dataplane.mtu, or give the port as a kernel interface"
+            )));
+        }
+        Ok(Self { spec, backend: Backend::Device(Box::new(device)), framing, workers })
+    }
+
+    pub(super) fn numa_node(&self) -> Option<u16> {
+        match &self.backend {
+            Backend::Device(device) if self.spec.kind == Kind::Pci => device.numa_node(),
+            _ => None,
+        }
+    }
+
+    /// Returns each worker's share of the port.
+    pub(super) fn start(self, pool: Mempool) -> Result<(Vec<LivePort>, Watch), Error> {
+        let Self { spec, backend, framing, workers } = self;
+        match backend {
+            Backend::Kernel(interface) => {
+                let opened = PacketSocket::open(interface, workers, framing.max_frame(), pool);
+                let (sockets, monitor) = opened.map_err(|error| match error.kind() {
+                    ErrorKind::PermissionDenied => spec.error(format!(
+                        "a kernel interface needs CAP_NET_RAW, which this process lacks: \
+                         {WITHOUT_ROOT}, or run: sudo setcap cap_net_raw+ep PATH/TO/ratewall"
+                    )),
+                    _ => spec.error(format!("could not open a packet socket: {error}")),
+                })?;
+                tracing::info!("{spec}: kernel interface, {workers} packet socket(s)");
+                let (name, index) = (spec.name.clone(), interface.index);
+                let ports = sockets.into_iter().map(LivePort::Kernel).collect();
+                Ok((ports, Watch::Kernel { name, index, monitor }))
+            }
+            Backend::Device(device) => {
+                let config = configure(&device, spec, framing, workers);
+                let (driver, rx, tx) = (device.driver(), config.rx_queues, config.tx_queues);
+                let rss = if config.rss.is_some() { ", RSS" } else { "" };
+                tracing::info!("{spec}: {driver}, {rx} receive and {tx} transmit queue(s){rss}");
+                let queues = device.start(&config, pool).map_err(|error| refused(spec, &error))?;
+                Ok(deal(queues, workers))
+            }
+        }
+    }
+}
+
+fn configure(device: &Device, spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
+    let wanted = spec.fixed_queues().map_or(workers, |fixed| fixed.max(workers));
+    let rx_queues = wanted.min(device.max_rx_queues());
+    let rss = device.rss_key_len().filter(|_| rx_queues > 1).map(|len| {
+        let queue = |index| (steering::reta_entry(index, workers) % rx_queues) as u16;
+        let table = (0..device.reta_size()).map(queue).collect();
+        Rss { key: steering::rss_key(spec.side, len), table }
+    });
+    PortConfig {
+        rx_queues,
+        tx_queues: wanted.min(device.max_tx_queues()),
+        descriptors: DESCRIPTORS,
+        mtu: framing.mtu,
+        max_frame: framing.max_frame(),
+        rss,
+    }
+}
+
+fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, Watch) {
+    let mut hands: Vec<Vec<_>> = (0..workers).map(|_| Vec::new()).collect();
+    for (index, queue) in queues.rx.into_iter().enumerate() {
+        hands[index % workers].push(queue);
+    }
+    let mut tx = queues.tx.into_iter();
+    let ports = hands.into_iter().map(|rx| LivePort::Device { rx, tx: tx.next() }).collect();
+    (ports, Watch::Device(queues.port))
+}
+
+/// Fills in what the user left out, so that the rings suit the MTU and the workers.
+fn af_packet_devargs(spec: &PortSpec, framing: Framing, workers: usize) -> Result<String, Error> {
+    tracing::warn!(
+        "{spec}: this driver turns 802.1ad tags into 802.1Q, reassembles IPv4 fragments and reads \
+         the host's own frames. For a transparent wire, give the interface's name alone"
+    );
+    let slot = framing.af_packet_slot(spec)?;
+    let queues = spec.fixed_queues().unwrap_or(workers).max(1);
+    let slots = (AF_PACKET_RING_BYTES / slot / queues / 2).max(128).next_power_of_two();
+    let defaults =
+        [("qpairs", queues), ("framesz", slot), ("blocksz", slot.next_multiple_of(PAGE)), ("framecnt", slots)];
+    let missing = defaults.into_iter().filter(|(key, _)| spec.arg(key).is_none());
+    Ok(missing.fold(spec.devargs(), |devargs, (key, value)| format!("{devargs},{key}={value}")))
+}
+
+fn refused(spec: &PortSpec, error: &ratewall_dpdk::Error) -> Error {
+    let cure = match spec.kind {
+        Kind::Pci => "Check that the IOMMU is on (ls /sys/class/iommu), that this user may open \
+             /dev/vfio, that no other process has the NIC, and that DPDK's driver for it is \
+             installed (apt-cache search librte-net)"
+            .to_owned(),
+        Kind::AfXdp => "af_xdp needs root, a queue_count that the interface has (ethtool -l IF), \
+             and no other XDP program on it (to remove one: sudo ip link set IF xdp off). The \
+             interface's name alone needs none of these"
+            .to_owned(),
+        Kind::AfPacket => format!(
+            "af_packet needs CAP_NET_RAW ({WITHOUT_ROOT}) and locked memory for its rings \
+             (ulimit -l)"
+        ),
+        Kind::Pcap => "Check the files and interfaces that it names; with infinite_rx, \
+             dataplane.mtu must cover the capture's longest packet"
+            .to_owned(),
+        Kind::Kernel | Kind::Null | Kind::OtherVdev => "Check the driver's name and arguments, \
+             and that it is installed (apt-cache search librte-net)"
+            .to_owned(),
+    };
+    spec.error(format!("{error}; DPDK's own messages are above. {cure}"))
+}
