@@ -1,0 +1,135 @@
+//! Drives one engine as a worker would, but on virtual time.
+
+use std::sync::Arc;
+
+use ratewall_engine::{Coordinator, Engine, Frame, FramePool, Side, Sizes, Source};
+use ratewall_shared::dataplane::Settings;
+use ratewall_shared::policy::Policy;
+use ratewall_shared::stats::Stats;
+
+use crate::writer::Writer;
+use crate::{Captured, Error};
+
+/// About a worker's share of the default mbuf pool.
+const MAX_HELD: usize = 16_384;
+/// Longer than the engine holds any frame; it bounds the stepping through a silence.
+const MAX_HOLD: u64 = 300_000_000_000;
+const MIN_STEP: u64 = 1_000;
+/// Expiry is incremental, so after a long silence one poll may not catch up.
+const MAX_CATCH_UP_POLLS: usize = 100_000;
+
+pub(crate) struct Player {
+    coordinator: Coordinator,
+    engine: Engine<NoPool>,
+    now: u64,
+    burst: Vec<Played>,
+    /// Every frame has a clone, which tells whether the engine holds any without summing its counters.
+    token: Arc<()>,
+}
+
+struct Played {
+    captured: Captured,
+    offered_at: u64,
+    _token: Arc<()>,
+}
+
+impl Frame for Played {
+    fn bytes(&self) -> &[u8] {
+        &self.captured.bytes
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.captured.bytes
+    }
+
+    fn truncate(&mut self, len: usize) {
+        self.captured.bytes.truncate(len);
+        self.captured.missing = 0;
+    }
+}
+
+/// A replay generates no frames.
+struct NoPool;
+
+impl FramePool for NoPool {
+    type Frame = Played;
+
+    fn frame(&mut self, _bytes: &[u8]) -> Option<Played> {
+        None
+    }
+}
+
+impl Player {
+    pub(crate) fn new(policy: &Policy, settings: &Settings) -> Result<Self, Error> {
+        let failed = |error: ratewall_engine::Error| Error::Engine(error.to_string());
+        let sizes =
+            Sizes { workers: 1, max_flows: settings.max_flows, max_keys: settings.max_keys, max_held: MAX_HELD };
+        let coordinator = Coordinator::new(sizes, Source::Capture, policy).map_err(failed)?;
+        let engine = coordinator.engine(0, NoPool).map_err(failed)?;
+        Ok(Self { coordinator, engine, now: 0, burst: Vec::new(), token: Arc::new(()) })
+    }
+
+    pub(crate) fn advance(&mut self, to: u64, writer: &mut Writer) -> Result<(), Error> {
+        self.release_held(to, writer)?;
+        self.now = to;
+        for _ in 0..MAX_CATCH_UP_POLLS {
+            self.engine.poll(to);
+            if self.engine.next_deadline() > to {
+                break;
+            }
+        }
+        self.flush(writer)
+    }
+
+    pub(crate) fn offer(&mut self, from: Side, captured: Captured) {
+        self.burst.push(Played { captured, offered_at: self.now, _token: Arc::clone(&self.token) });
+        self.engine.handle_burst(from, &mut self.burst, self.now);
+    }
+
+    pub(crate) fn flush(&mut self, writer: &mut Writer) -> Result<(), Error> {
+        let output = self.engine.output();
+        output.discarded.clear();
+        let mut sent = 0;
+        for frame in output.to.iter_mut().flat_map(|frames| frames.drain(..)) {
+            writer.write(&frame.captured, self.now - frame.offered_at)?;
+            sent += 1;
+        }
+        self.engine.count_sent(sent);
+        Ok(())
+    }
+
+    /// Lets what is still held leave, so that the packet counters balance. Gauges stay as they were
+    /// at the last packet.
+    pub(crate) fn finish(mut self, writer: &mut Writer) -> Result<Stats, Error> {
+        let at_end = self.stats();
+        self.release_held(u64::MAX, writer)?;
+        let mut stats = self.stats();
+        stats.connections.active = at_end.connections.active;
+        (stats.tables.flows, stats.tables.keys) = (at_end.tables.flows, at_end.tables.keys);
+        for (service, at_end) in stats.services.iter_mut().zip(at_end.services) {
+            service.active = at_end.active;
+        }
+        stats.workers.clear();
+        Ok(stats)
+    }
+
+    /// Steps from deadline to deadline for as long as frames are held, stopping short of `until`.
+    fn release_held(&mut self, until: u64, writer: &mut Writer) -> Result<(), Error> {
+        let until = until.min(self.now + MAX_HOLD);
+        while Arc::strong_count(&self.token) > 1 {
+            let next = self.engine.next_deadline().max(self.now + MIN_STEP);
+            if next >= until {
+                break;
+            }
+            self.now = next;
+            self.engine.poll(next);
+            self.flush(writer)?;
+        }
+        Ok(())
+    }
+
+    fn stats(&mut self) -> Stats {
+        self.engine.publish();
+        self.coordinator.stats()
+    }
+}
