@@ -1,1 +1,10 @@
-//! The control socket and the command line.
+//! The control plane: the one place that changes the policy, the socket in front of it, and the command line.
+
+pub mod cli;
+mod controller;
+mod daemon;
+mod document;
+mod save;
+pub mod socket;
+
+pub use controller::Controller;

@@ -1,0 +1,112 @@
+//! The command line.
+
+mod args;
+mod check;
+mod remote;
+mod replay;
+mod report;
+mod words;
+
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, FromArgMatches};
+use ratewall_shared::config::Config;
+use ratewall_shared::dataplane::{Dataplane, Settings};
+use ratewall_shared::message::{Reason, Refusal};
+use ratewall_shared::policy::Policy;
+use ratewall_shared::stats::Stats;
+use ratewall_shared::text::printable;
+use serde_json::{Value, json};
+
+use args::{Args, Command};
+
+/// The dataplane's entry points, which the binary supplies.
+pub trait Backend {
+    /// Returns once packets flow. The dataplane stops when it is dropped.
+    fn start(&self, settings: &Settings, policy: &Policy) -> Result<Box<dyn Dataplane>, String>;
+
+    /// Whether the dataplane could enforce `policy`.
+    fn check(&self, policy: &Policy) -> Result<(), String>;
+
+    /// `progress` is told the bytes read so far, and the size of the capture.
+    fn replay(
+        &self,
+        config: &Config,
+        capture: &Path,
+        write: Option<&Path>,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Replayed, String>;
+}
+
+pub struct Replayed {
+    pub stats: Stats,
+    pub warnings: Vec<String>,
+    /// From the capture's first packet to its last.
+    pub duration: Duration,
+}
+
+/// A command's result, for people and for scripts.
+struct Output {
+    text: String,
+    json: Value,
+    warnings: Vec<String>,
+}
+
+/// Runs the command that the process was started with.
+pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
+    let args = Args::from_arg_matches(&Args::command().version(version).get_matches()).unwrap_or_else(|e| e.exit());
+    let outcome = match &args.command {
+        Command::Run(file) => {
+            start_logging(args.json);
+            return crate::daemon::run(&file.config, backend)
+                .map_or_else(|e| fail(&e, args.json), |()| ExitCode::SUCCESS);
+        }
+        Command::Check(file) => load(&file.config).and_then(|config| check::run(&file.config, &config, backend)),
+        Command::Replay(job) => load(&job.file.config).and_then(|config| replay::run(job, &config, backend)),
+        Command::Remote(command) => remote::run(command),
+    };
+    let printed = outcome.and_then(|output| {
+        output.warnings.iter().for_each(|warning| complain("warning", warning));
+        print(&if args.json { format!("{:#}\n", output.json) } else { output.text })
+    });
+    printed.map_or_else(|refusal| fail(&refusal, args.json), |()| ExitCode::SUCCESS)
+}
+
+fn load(path: &Path) -> Result<Config, Refusal> {
+    Config::load(path).map_err(|error| Reason::Invalid.because(error))
+}
+
+fn start_logging(json: bool) {
+    // A log that cannot be written is no reason to stop forwarding.
+    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    if json { logs.json().flatten_event(true).init() } else { logs.init() }
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+fn print(text: &str) -> Result<(), Refusal> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Reason::Failed.because(format!("cannot write the output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn complain(label: &str, message: &str) {
+    let lines: Vec<String> = message.lines().map(printable).collect();
+    let _ = writeln!(io::stderr(), "{label}: {}", lines.join("\n  "));
+}
+
+fn fail(refusal: &Refusal, json: bool) -> ExitCode {
+    let cure = if refusal.reason == Reason::NeedsConfirmation { "; add --yes if that is meant" } else { "" };
+    let message = format!("{refusal}{cure}");
+    complain("error", &message);
+    if json {
+        let _ = print(&format!("{:#}\n", json!({ "ok": false, "reason": refusal.reason, "error": message })));
+    }
+    ExitCode::FAILURE
+}

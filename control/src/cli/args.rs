@@ -1,0 +1,152 @@
+//! The commands and their arguments. The doc comments are the help text.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use ratewall_shared::config::DEFAULT_SOCKET;
+
+/// An inline rate-limiting appliance on DPDK
+#[derive(Parser)]
+#[command(name = "ratewall")]
+pub(super) struct Args {
+    #[command(subcommand)]
+    pub(super) command: Command,
+    /// Print JSON
+    #[arg(long, global = true, display_order = 100)]
+    pub(super) json: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Forward and limit traffic; SIGHUP reloads, SIGTERM stops
+    Run(ConfigFile),
+    /// Validate a config file, and list its limits in plain words
+    Check(ConfigFile),
+    /// Show what a policy would have done to a capture
+    Replay(Replay),
+    #[command(flatten)]
+    Remote(Remote),
+}
+
+#[derive(clap::Args)]
+pub(super) struct ConfigFile {
+    /// The config file
+    #[arg(long, short, value_name = "FILE", default_value = "/etc/ratewall/ratewall.toml")]
+    pub(super) config: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Replay {
+    #[command(flatten)]
+    pub(super) file: ConfigFile,
+    /// Save the packets that ratewall would have sent
+    #[arg(long, value_name = "OUT.pcap")]
+    pub(super) write: Option<PathBuf>,
+    /// A pcap or pcapng file, gzipped or not
+    pub(super) capture: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Socket {
+    /// The control socket of the running ratewall
+    #[arg(long, global = true, value_name = "PATH", env = "RATEWALL_SOCKET", default_value = DEFAULT_SOCKET)]
+    pub(super) socket: PathBuf,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Remote {
+    /// Show the counters
+    Stats(Socket),
+    /// Show a setting or a table of them, with defaults
+    Get {
+        /// A dotted name, such as global.requests_per_second or service.web.port; without it, everything
+        key: Option<String>,
+        #[command(flatten)]
+        socket: Socket,
+    },
+    /// Change a setting at once, and save it to the config file
+    Set {
+        /// A dotted name, such as global.requests_per_second or rule.login.rate
+        key: String,
+        /// The new value; a list is written a,b or as in TOML
+        #[arg(allow_negative_numbers = true)]
+        value: String,
+        /// Allow an override above the client default
+        #[arg(long, short)]
+        yes: bool,
+        #[command(flatten)]
+        socket: Socket,
+    },
+    /// Load the config file again
+    Reload(Socket),
+    /// Clear the totals; budgets and open counts stay
+    ResetStats(Socket),
+    /// List and change the overrides for addresses and networks
+    #[command(after_help = "Example: ratewall client add 198.51.100.0/24 requests_per_second=20")]
+    Client(List),
+    /// List and change rules and URL rules
+    #[command(
+        after_help = "Examples:\n  ratewall rule add login 'when.path=^/login$' 'key=$ip' rate=5/min status=429\n  \
+        ratewall rule add search 'pattern=^/search' limit=100    (a pattern makes it a URL rule)"
+    )]
+    Rule(List),
+    /// List and change services
+    #[command(after_help = "Example: ratewall service add web address=192.0.2.10 port=80 max_connections=5000")]
+    Service(List),
+}
+
+#[derive(clap::Args)]
+pub(super) struct List {
+    #[command(subcommand)]
+    pub(super) verb: Verb,
+    /// Allow an override above the client default
+    #[arg(long, short, global = true)]
+    pub(super) yes: bool,
+    #[command(flatten)]
+    pub(super) socket: Socket,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Verb {
+    /// Show the entries in order
+    List,
+    /// Add an entry
+    Add {
+        /// Its name; for a client, its address or network
+        name: String,
+        /// Its keys, as in the config file
+        #[arg(value_name = "KEY=VALUE", required = true, value_parser = assignment)]
+        values: Vec<(String, String)>,
+        /// Where to put it, from 1; otherwise last
+        #[arg(long)]
+        position: Option<usize>,
+    },
+    /// Change keys of an entry, all at once
+    Set {
+        /// Its name; for a client, its address or network
+        name: String,
+        /// The keys to change
+        #[arg(value_name = "KEY=VALUE", required_unless_present = "unset", value_parser = assignment)]
+        values: Vec<(String, String)>,
+        /// Put a key back to its default
+        #[arg(long, value_name = "KEY")]
+        unset: Vec<String>,
+    },
+    /// Remove an entry
+    Remove {
+        /// Its name; for a client, its address or network
+        name: String,
+    },
+    /// Move an entry
+    Move {
+        /// Its name; for a client, its address or network
+        name: String,
+        /// From 1; past the end means last
+        position: usize,
+    },
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in requests_per_second=20")?;
+    Ok((key.trim().to_owned(), value.to_owned()))
+}

@@ -1,0 +1,94 @@
+//! Statistics for people to read.
+
+use std::collections::BTreeMap;
+
+use ratewall_shared::stats::Stats;
+use ratewall_shared::text::printable;
+
+use super::words::number;
+
+pub(super) fn stats(stats: &Stats) -> String {
+    let Stats { connections, requests, packets, tables, .. } = stats;
+    let mut text = String::new();
+    let mut line = |title: &str, always: &[(u64, &str)], if_any: &[(u64, &str)]| {
+        let shown = always.iter().chain(if_any.iter().filter(|(count, _)| *count > 0));
+        let parts: Vec<String> = shown.map(|(count, what)| format!("{} {}", number(*count), printable(what))).collect();
+        if !parts.is_empty() {
+            text += &format!("{title:<13}{}\n", parts.join(", "));
+        }
+    };
+    line(
+        "Connections",
+        &[(connections.active, "open"), (connections.attempted, "attempted"), (connections.admitted, "admitted")],
+        &[
+            (connections.refused_rate, "refused by rate"),
+            (connections.refused_concurrency, "refused by concurrency"),
+            (connections.refused_overflow, "refused by a full table"),
+            (connections.adopted, "picked up in mid-stream"),
+        ],
+    );
+    line(
+        "Requests",
+        &[(requests.seen, "seen"), (requests.admitted, "admitted"), (requests.refused, "refused")],
+        &[(requests.matched_url_rule, "matched a URL rule")],
+    );
+    let dropped = packets.dropped.values().sum();
+    line(
+        "Packets",
+        &[
+            (packets.received, "received"),
+            (packets.generated, "generated"),
+            (packets.sent, "sent"),
+            (dropped, "dropped"),
+        ],
+        &[(packets.held, "held"), (packets.handed_over, "handed between workers")],
+    );
+    line("Dropped", &[], &by_name(&packets.dropped));
+    line("Notices", &[], &by_name(&stats.notices));
+    let room = |most| format!("of {}", number(most));
+    line("Flows", &[(tables.flows, &room(tables.max_flows))], &[(tables.flow_overflows, "did not fit")]);
+    line("Keys", &[(tables.keys, &room(tables.max_keys))], &[(tables.key_overflows, "did not fit")]);
+    if let Some(mbufs) = &stats.mbufs {
+        line("Mbufs", &[(mbufs.in_use, &room(mbufs.total))], &[]);
+    }
+
+    let limits = stats.limits.iter().map(|limit| (limit.name.clone(), [limit.matched, limit.exceeded]));
+    text += &table("Limit", ["matched", "exceeded"], limits);
+    let services = stats.services.iter().map(|s| {
+        let counts = [
+            s.active,
+            s.connections,
+            s.requests,
+            s.blocked_concurrency,
+            s.blocked_connection_rate,
+            s.blocked_request_rate,
+        ];
+        (s.name.clone(), counts)
+    });
+    text += &table("Service", ["open", "connections", "requests", "over cap", "over conn/s", "over req/s"], services);
+    let workers = stats.workers.iter().map(|worker| (format!("core {}", worker.core), [worker.received, worker.flows]));
+    text + &table("Worker", ["received", "flows"], workers)
+}
+
+fn by_name(counts: &BTreeMap<String, u64>) -> Vec<(u64, &str)> {
+    counts.iter().map(|(name, count)| (*count, name.as_str())).collect()
+}
+
+/// Empty if there are no rows.
+fn table<const N: usize>(title: &str, columns: [&str; N], rows: impl Iterator<Item = (String, [u64; N])>) -> String {
+    let mut lines = vec![(title.to_owned(), columns.map(str::to_owned))];
+    lines.extend(rows.map(|(name, counts)| (printable(&name), counts.map(number))));
+    if lines.len() == 1 {
+        return String::new();
+    }
+    let name_width = lines.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] =
+        std::array::from_fn(|at| lines.iter().map(|(_, cells)| cells[at].len()).max().unwrap_or(0));
+    let mut text = "\n".to_owned();
+    for (name, cells) in &lines {
+        text += &format!("{name:<name_width$}");
+        text.extend(cells.iter().zip(widths).map(|(cell, width)| format!("  {cell:>width$}")));
+        text.push('\n');
+    }
+    text
+}

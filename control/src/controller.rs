@@ -1,0 +1,189 @@
+//! Answers control messages. Every change, from any front end, is validated, applied and saved here.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use ratewall_shared::config::{Config, schema};
+use ratewall_shared::dataplane::{Dataplane, Settings};
+use ratewall_shared::message::{Edit, Reason, Refusal, Reply, Request};
+use ratewall_shared::policy::{ClientPolicy, Policy};
+use ratewall_shared::text::{TextFile, printable};
+
+use crate::document::Document;
+use crate::save::Staged;
+
+pub struct Controller {
+    path: PathBuf,
+    /// The file as it was at start, whose `[dataplane]` and `[control]` stay in force.
+    first_text: String,
+    first_settings: (Settings, PathBuf),
+    /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
+    loaded: Mutex<Loaded>,
+    /// Held only for a call, so that statistics and ticks go on while a large file is parsed.
+    dataplane: Mutex<Box<dyn Dataplane>>,
+}
+
+struct Loaded {
+    file: TextFile,
+    config: Config,
+}
+
+impl Controller {
+    /// `config` is what `file`, read from `path`, holds, and `dataplane` already enforces it.
+    pub fn new(path: &Path, file: TextFile, config: Config, dataplane: Box<dyn Dataplane>) -> Self {
+        Self {
+            path: path.to_owned(),
+            first_text: file.text.clone(),
+            first_settings: (config.dataplane.clone(), config.socket.clone()),
+            loaded: Mutex::new(Loaded { file, config }),
+            dataplane: Mutex::new(dataplane),
+        }
+    }
+
+    pub fn handle(&self, request: &Request) -> Reply {
+        let reply = match request {
+            Request::Stats => Ok(Reply::Stats(Box::new(lock(&self.dataplane).stats()))),
+            Request::ResetStats => {
+                lock(&self.dataplane).reset_stats();
+                tracing::info!("statistics reset");
+                Ok(Reply::Done { warnings: Vec::new() })
+            }
+            Request::Get { key } => self.get(key),
+            Request::Reload => logged("reload", self.reload()),
+            Request::Change { edits, confirmed } => logged(&summary(edits), self.change(edits, *confirmed)),
+        };
+        reply.unwrap_or_else(Reply::Refused)
+    }
+
+    pub(crate) fn tick(&self) -> Result<(), String> {
+        lock(&self.dataplane).tick()
+    }
+
+    fn get(&self, key: &[String]) -> Result<Reply, Refusal> {
+        let loaded = lock(&self.loaded);
+        let text = if needs_restart(key) { &self.first_text } else { &loaded.file.text };
+        Document::parse(text)?.get(key, &loaded.config.policy).map(Reply::Value)
+    }
+
+    fn reload(&self) -> Result<Vec<String>, Refusal> {
+        let mut loaded = lock(&self.loaded);
+        let file = Config::read(&self.path).map_err(|error| Reason::Invalid.because(error))?;
+        let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
+        self.apply(&config.policy)?;
+        let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
+        let (settings, socket) = &self.first_settings;
+        for (table, changed) in [("dataplane", *settings != config.dataplane), ("control", *socket != config.socket)] {
+            warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
+        }
+        *loaded = Loaded { file, config };
+        Ok(warnings)
+    }
+
+    fn change(&self, edits: &[Edit], confirmed: bool) -> Result<Vec<String>, Refusal> {
+        if let Some(key) = edits.iter().map(subject).find(|key| needs_restart(key)) {
+            let (key, path) = (key.join("."), self.path.display());
+            return Err(Reason::NeedsRestart.because(format!("{key} needs a restart; edit {path}, then restart")));
+        }
+        let mut loaded = lock(&self.loaded);
+        self.check_untouched(&loaded.file)?;
+        let mut document = Document::parse(&loaded.file.text)?;
+        edits.iter().try_for_each(|edit| document.edit(edit))?;
+        let file = TextFile { text: document.text(), format: loaded.file.format };
+        // The line would be one of a file that was never saved.
+        let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error.message))?;
+        if !confirmed {
+            check_overrides(&loaded.config.policy.client, &config.policy.client)?;
+        }
+
+        let staged = Staged::write(&self.path, &file.encode()).map_err(|error| self.unsaved(&error))?;
+        self.apply(&config.policy)?;
+        let saved = self.check_untouched(&loaded.file).and_then(|()| staged.commit().map_err(|e| self.unsaved(&e)));
+        if let Err(refusal) = saved {
+            return Err(match self.apply(&loaded.config.policy) {
+                Ok(()) => refusal,
+                Err(stuck) => Reason::Failed.because(format!("{refusal}. The change is still live ({stuck}); reload")),
+            });
+        }
+        let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
+        let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
+        let warnings = fresh.map(ToString::to_string).collect();
+        *loaded = Loaded { file, config };
+        Ok(warnings)
+    }
+
+    fn apply(&self, policy: &Policy) -> Result<(), Refusal> {
+        lock(&self.dataplane).apply(policy).map_err(|error| Reason::Invalid.because(error))
+    }
+
+    fn check_untouched(&self, loaded: &TextFile) -> Result<(), Refusal> {
+        if Config::read(&self.path).map_err(|error| Reason::Conflict.because(error))? == *loaded {
+            return Ok(());
+        }
+        let path = self.path.display();
+        Err(Reason::Conflict.because(format!(
+            "{path} was edited since it was loaded, and saving would overwrite that; run `ratewall reload` first"
+        )))
+    }
+
+    fn unsaved(&self, error: &io::Error) -> Refusal {
+        let path = self.path.display();
+        Reason::Failed.because(format!(
+            "cannot save {path}: {error}; let ratewall replace files in its directory, or edit it and reload"
+        ))
+    }
+}
+
+/// State is only replaced whole, so it is sound even if a holder of the lock panicked.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn needs_restart(key: &[String]) -> bool {
+    key.first().is_some_and(|table| schema::NEED_RESTART.contains(&table.as_str()))
+}
+
+fn subject(edit: &Edit) -> &[String] {
+    match edit {
+        Edit::Set { key, .. } | Edit::Add { list: key, .. } | Edit::Remove { key } | Edit::Move { key, .. } => key,
+    }
+}
+
+/// Values are left out: a header's pattern may be an API key.
+fn summary(edits: &[Edit]) -> String {
+    let describe = |edit: &Edit| match edit {
+        Edit::Set { key, .. } => format!("set {}", key.join(".")),
+        Edit::Add { list, name, .. } => format!("add {}.{name}", list.join(".")),
+        Edit::Remove { key } => format!("remove {}", key.join(".")),
+        Edit::Move { key, position } => format!("move {} to {position}", key.join(".")),
+    };
+    printable(&edits.iter().map(describe).collect::<Vec<_>>().join(", ").chars().take(500).collect::<String>())
+}
+
+fn logged(what: &str, outcome: Result<Vec<String>, Refusal>) -> Result<Reply, Refusal> {
+    let warnings = outcome.inspect_err(|refusal| tracing::warn!("{what}: refused: {refusal}"))?;
+    tracing::info!("{what}: done");
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(Reply::Done { warnings })
+}
+
+/// Refuses an override that the change puts above the client default, or raises further above it.
+fn check_overrides(old: &ClientPolicy, new: &ClientPolicy) -> Result<(), Refusal> {
+    let mut accepted = HashMap::new();
+    for entry in &old.overrides {
+        accepted.extend(entry.quota.above(&old.default).map(|kind| ((entry.network, kind), entry.quota.get(kind))));
+    }
+    for entry in &new.overrides {
+        for kind in entry.quota.above(&new.default) {
+            let (network, key, value) = (entry.network, kind.key(), entry.quota.get(kind));
+            if accepted.get(&(network, kind)).is_none_or(|&before| value > before) {
+                let default = new.default.get(kind);
+                return Err(Reason::NeedsConfirmation.because(format!(
+                    "the override for {network} would have {key} = {value}, above the client default ({default})"
+                )));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,83 @@
+//! `ratewall run`: start-up, signals and the tick.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, ScopedJoinHandle};
+use std::time::Duration;
+
+use ratewall_shared::config::{Config, ConfigError};
+use ratewall_shared::message::{Reason, Refusal, Request};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::Controller;
+use crate::cli::Backend;
+use crate::socket::{Listener, Server};
+
+const TICK: Duration = Duration::from_millis(100);
+
+pub(crate) fn run(path: &Path, backend: &dyn Backend) -> Result<(), Refusal> {
+    let signals = Signals::catch().map_err(|error| Reason::Failed.because(format!("cannot catch signals: {error}")))?;
+    let file = Config::read(path).map_err(|error| Reason::Invalid.because(error))?;
+    let config = Config::parse(&file.text, path).map_err(|error| Reason::Invalid.because(error))?;
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for (key, port) in [("outside", &config.dataplane.outside), ("inside", &config.dataplane.inside)] {
+        if port.is_none() {
+            let message =
+                format!("dataplane.{key} is missing; under [dataplane], add {key} = \"PCI address or interface\"");
+            return Err(Reason::Invalid.because(ConfigError { path: path.to_owned(), line: None, message }));
+        }
+    }
+    // Before the dataplane, so that a second ratewall never touches the ports of the first.
+    let listener = Listener::claim(&config.socket)?;
+    let dataplane = backend.start(&config.dataplane, &config.policy).map_err(failure)?;
+    let socket = config.socket.clone();
+    let controller = Arc::new(Controller::new(path, file, config, dataplane));
+    let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
+    tracing::info!(?socket, "running");
+
+    let outcome = supervise(&controller, &signals);
+    drop(server);
+    drop(controller);
+    tracing::info!("stopped");
+    outcome.map_err(failure)
+}
+
+/// The dataplane's messages may run to several lines, with commands to copy.
+pub(crate) fn failure(message: String) -> Refusal {
+    Refusal { reason: Reason::Failed, message }
+}
+
+fn supervise(controller: &Controller, signals: &Signals) -> Result<(), String> {
+    thread::scope(|scope| {
+        let mut reload = None;
+        while !signals.stop.load(Ordering::SeqCst) {
+            controller.tick()?;
+            // On its own thread, so that a large file does not hold up the tick. The controller logs the outcome.
+            if reload.as_ref().is_none_or(ScopedJoinHandle::is_finished) && signals.reload.swap(false, Ordering::SeqCst)
+            {
+                let spawned = thread::Builder::new().spawn_scoped(scope, || controller.handle(&Request::Reload));
+                reload = spawned.inspect_err(|error| tracing::warn!("cannot reload: {error}; try again")).ok();
+            }
+            thread::sleep(TICK);
+        }
+        Ok(())
+    })
+}
+
+#[derive(Default)]
+struct Signals {
+    stop: Arc<AtomicBool>,
+    reload: Arc<AtomicBool>,
+}
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        let signals = Self::default();
+        for (signal, flag) in [(SIGTERM, &signals.stop), (SIGINT, &signals.stop), (SIGHUP, &signals.reload)] {
+            signal_hook::flag::register(signal, Arc::clone(flag))?;
+        }
+        Ok(signals)
+    }
+}

@@ -1,0 +1,165 @@
+//! The config file as a document: keys are found, read and edited with the comments left in place.
+
+mod entries;
+mod place;
+mod value;
+mod view;
+
+use ratewall_shared::config::parse_network;
+use ratewall_shared::config::schema::Kind;
+use ratewall_shared::message::{Edit, KeyPath, Reason, Refusal};
+use ratewall_shared::policy::Policy;
+use serde_json::Value;
+use toml_edit::{DocumentMut, Item, Table};
+
+use place::{Place, Step};
+
+pub(crate) struct Document {
+    toml: DocumentMut,
+    /// The comments of a file that has nothing else, which would otherwise sink below what is added.
+    heading: String,
+}
+
+impl Document {
+    pub(crate) fn parse(text: &str) -> Result<Self, Refusal> {
+        let toml: DocumentMut = text.parse().map_err(|error| Reason::Failed.because(error))?;
+        if toml.is_empty() && !text.trim().is_empty() {
+            return Ok(Self { toml: DocumentMut::new(), heading: format!("{}\n\n", text.trim_end()) });
+        }
+        Ok(Self { toml, heading: String::new() })
+    }
+
+    pub(crate) fn text(&self) -> String {
+        format!("{}{}", self.heading, self.toml)
+    }
+
+    /// `policy` is what this document compiles to; it supplies the defaults that depend on other keys.
+    pub(crate) fn get(&self, key: &[String], policy: &Policy) -> Result<Value, Refusal> {
+        Ok(view::at(self.toml.as_item(), &self.find(key)?, policy))
+    }
+
+    pub(crate) fn edit(&mut self, edit: &Edit) -> Result<(), Refusal> {
+        match edit {
+            Edit::Set { key, value } => self.set(&self.find(key)?, value),
+            Edit::Add { list, name, values, position } => self.add(list, name, values, *position),
+            Edit::Remove { key } => self.remove(&self.find(key)?),
+            Edit::Move { key, position } => match self.find(key)?.steps.split_last() {
+                Some((Step::Entry(index), list)) => self.shift(list, *index, *position),
+                _ => Err(Reason::Invalid.because("only an entry of a list can move; name a rule, service or override")),
+            },
+        }
+    }
+
+    fn find(&self, key: &[String]) -> Result<Place, Refusal> {
+        Place::root().descend(self.toml.as_item(), key)
+    }
+
+    fn set(&mut self, place: &Place, value: &Value) -> Result<(), Refusal> {
+        let not_a_value = || Reason::Invalid.because("this is a table or list; name one key in it, or use add");
+        let Some((Step::Key(name), parent)) = place.steps.split_last() else {
+            return Err(not_a_value());
+        };
+        if matches!(place.kind, Kind::Entries(_)) || parent.is_empty() {
+            return Err(not_a_value());
+        }
+        let mut value = value::from_json(value, place.kind)?;
+        let parent = self.make(parent)?;
+        if let Item::Table(table) = parent {
+            table.set_implicit(false);
+        }
+        let table = parent.as_table_like_mut().ok_or_else(not_a_value)?;
+        match table.get_mut(name) {
+            Some(Item::Value(old)) => {
+                *value.decor_mut() = old.decor().clone();
+                *old = value;
+            }
+            _ => {
+                table.insert(name, Item::Value(value));
+                if let Some(inline) = parent.as_inline_table_mut() {
+                    entries::tidy_inline(inline);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add(
+        &mut self,
+        list: &[String],
+        name: &str,
+        values: &[(KeyPath, Value)],
+        position: Option<usize>,
+    ) -> Result<(), Refusal> {
+        let place = self.find(list)?;
+        let (Kind::Entries(keys), Some((Step::Key(list_name), parent))) = (place.kind, place.steps.split_last()) else {
+            return Err(Reason::Invalid.because(format!("{} is not a list; use set", list.join("."))));
+        };
+        let mut table = Table::new();
+        let network = parse_network(name).filter(|network| keys[0].name == "network" && network.trunc() == *network);
+        table[keys[0].name] = toml_edit::value(network.map_or(name.to_owned(), |network| network.to_string()));
+        let parent = self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?;
+        if !parent.contains_key(list_name) {
+            parent.insert(list_name, toml_edit::array());
+        }
+        let index = entries::push(parent.get_mut(list_name).ok_or_else(malformed)?, table);
+        let entry = place.clone().entry(index, keys);
+        for (key, value) in values {
+            self.set(&entry.clone().descend(self.toml.as_item(), key)?, value)?;
+        }
+        position.map_or(Ok(()), |position| self.shift(&place.steps, index, position))
+    }
+
+    fn remove(&mut self, place: &Place) -> Result<(), Refusal> {
+        match place.steps.split_last() {
+            Some((Step::Entry(index), list)) => {
+                if let Some((position, comments)) = entries::remove(self.make(list)?, *index) {
+                    entries::keep_comments(&mut self.toml, position, &comments);
+                }
+            }
+            Some((Step::Key(_), _)) if place.item(self.toml.as_item()).is_none() => {}
+            Some((Step::Key(name), parent)) => {
+                let table = self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?;
+                table.remove(name);
+                // An empty `unless` or `header` is an error, so it goes with its last key.
+                if table.is_empty() && parent.len() > 2 && matches!(parent.last(), Some(Step::Key(_))) {
+                    return self.remove(&Place { steps: parent.to_vec(), ..place.clone() });
+                }
+            }
+            None => return Err(Reason::Invalid.because("no key is given; name what to remove")),
+        }
+        Ok(())
+    }
+
+    fn shift(&mut self, list: &[Step], index: usize, position: usize) -> Result<(), Refusal> {
+        let to =
+            position.checked_sub(1).ok_or_else(|| Reason::Invalid.because("positions start at 1; use 1 for first"))?;
+        entries::shift(self.make(list)?, index, to);
+        Ok(())
+    }
+
+    /// The item at `steps`, made as an empty table if it is not there.
+    fn make(&mut self, steps: &[Step]) -> Result<&mut Item, Refusal> {
+        let mut item = self.toml.as_item_mut();
+        for (depth, step) in steps.iter().enumerate() {
+            item = match step {
+                Step::Entry(index) => item.get_mut(*index),
+                Step::Key(name) => item.as_table_like_mut().and_then(|table| {
+                    if !table.contains_key(name) {
+                        let mut section = Table::new();
+                        section.set_implicit(true);
+                        let inline = || toml_edit::value(toml_edit::InlineTable::new());
+                        table.insert(name, if depth == 0 { Item::Table(section) } else { inline() });
+                    }
+                    table.get_mut(name)
+                }),
+            }
+            .ok_or_else(malformed)?;
+        }
+        Ok(item)
+    }
+}
+
+/// Only an earlier edit of the same change can have put a plain value where a table belongs.
+fn malformed() -> Refusal {
+    Reason::Invalid.because("a table was given a plain value; write it as { key = value }")
+}

@@ -1,0 +1,59 @@
+//! Between JSON values, text typed on a command line, and TOML values.
+
+use ratewall_shared::config::schema::Kind;
+use ratewall_shared::message::{Reason, Refusal};
+use serde_json::Value as Json;
+use toml_edit::{Item, Value};
+
+/// What does not fit `kind` is passed on as it is, for the config's own validation to explain.
+pub(super) fn from_json(json: &Json, kind: Kind) -> Result<Value, Refusal> {
+    let Json::String(text) = json else { return literal(json) };
+    let parsed = text.trim().parse::<Value>().ok();
+    let is_pattern = |value: &Value| value.is_str() || value.is_inline_table();
+    Ok(match (kind, parsed) {
+        (Kind::Number, Some(value @ Value::Integer(_)))
+        | (Kind::Flag, Some(value @ Value::Boolean(_)))
+        | (Kind::List, Some(value @ Value::Array(_)))
+        | (Kind::Pattern | Kind::Patterns | Kind::Table(_), Some(value @ Value::InlineTable(_))) => value,
+        (Kind::Pattern, Some(Value::Array(list))) if list.iter().all(is_pattern) => list.into(),
+        (Kind::List, _) => {
+            let items = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
+            let items = items.map(str::trim).filter(|item| !item.is_empty());
+            items.map(|item| item.parse::<i64>().map_or_else(|_| Value::from(item), Value::from)).collect()
+        }
+        _ => text.into(),
+    })
+}
+
+fn literal(json: &Json) -> Result<Value, Refusal> {
+    let unfit = || Reason::Invalid.because(format!("{json} is not a value; give text, a whole number or a boolean"));
+    match json {
+        Json::Null => Err(unfit()),
+        Json::Bool(flag) => Ok((*flag).into()),
+        Json::Number(number) => number.as_i64().map(Value::from).ok_or_else(unfit),
+        Json::String(text) => Ok(text.into()),
+        Json::Array(items) => items.iter().map(literal).collect(),
+        Json::Object(pairs) => pairs.iter().map(|(key, value)| Ok((key.as_str(), literal(value)?))).collect(),
+    }
+}
+
+pub(super) fn to_json(item: &Item) -> Json {
+    match item {
+        Item::None => Json::Null,
+        Item::Value(value) => value_to_json(value),
+        Item::Table(table) => table.iter().map(|(key, item)| (key, to_json(item))).collect(),
+        Item::ArrayOfTables(tables) => value_to_json(&tables.clone().into_array().into()),
+    }
+}
+
+pub(super) fn value_to_json(value: &Value) -> Json {
+    match value {
+        Value::String(text) => text.value().as_str().into(),
+        Value::Integer(number) => (*number.value()).into(),
+        Value::Float(number) => (*number.value()).into(),
+        Value::Boolean(flag) => (*flag.value()).into(),
+        Value::Datetime(date) => date.value().to_string().into(),
+        Value::Array(items) => items.iter().map(value_to_json).collect(),
+        Value::InlineTable(table) => table.iter().map(|(key, value)| (key, value_to_json(value))).collect(),
+    }
+}
