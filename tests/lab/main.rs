@@ -1,0 +1,33 @@
+//! End-to-end tests: the real binary on DPDK, between kernel TCP clients and nginx.
+//!
+//! They make network namespaces, so they need root or a user namespace; `scripts/test` sees to that.
+
+#![allow(clippy::unwrap_used, reason = "a panic in the harness is a failed test")]
+
+/// Makes a test on one worker and a test on two of each `fn(workers: usize)`.
+macro_rules! on_one_and_two_workers {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn one_worker() {
+                super::$test(1);
+            }
+
+            #[test]
+            fn two_workers() {
+                super::$test(2);
+            }
+        }
+    )+};
+}
+
+mod bandwidth;
+mod connections;
+mod frames;
+mod harness;
+mod lifecycle;
+mod live_changes;
+mod refusals;
+mod requests;
+mod transparency;
+mod udp;

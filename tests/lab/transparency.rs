@@ -1,0 +1,70 @@
+//! With an empty policy, ratewall is a piece of wire.
+
+use std::fs;
+
+use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, file_content, run};
+
+on_one_and_two_workers!(transfers_arrive_intact, load_meets_no_error);
+
+fn transfers_arrive_intact(workers: usize) {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    assert_transfers_intact(&lab, &lab.start(workers, ""));
+}
+
+fn assert_transfers_intact(lab: &Lab, wall: &Wall) {
+    for (name, web) in [("four", WEB), ("six", WEB6)] {
+        run(lab.curl(web, "/file").args(["--fail", "--output"]).arg(lab.path(name)));
+        assert!(fs::read(lab.path(name)).unwrap() == file_content(), "the download from {web} differs");
+        let upload = format!("uploads/{name}");
+        run(lab.curl(web, &format!("/{upload}")).args(["--fail", "--upload-file"]).arg(lab.path("file")));
+        assert!(fs::read(lab.path(&upload)).unwrap() == file_content(), "the upload to {web} differs");
+    }
+    wall.stats_when(|stats| stats.connections.admitted == 4 && stats.connections.active == 0);
+    let stats = wall.at_rest();
+    assert_eq!((stats.connections.attempted, stats.packets.generated), (4, 0));
+}
+
+fn load_meets_no_error(workers: usize) {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    let wall = lab.start(workers, "");
+    let wrk = lab.wrk(WEB, 32);
+    wall.stats_when(|stats| stats.packets.received > 10_000);
+    let report = wrk.finish();
+    assert!(report.responses > 1_000 && report.refused == 0 && report.socket_errors.is_none(), "{report:?}");
+
+    wall.stats_when(|stats| stats.connections.active == 0);
+    let stats = wall.at_rest();
+    assert_eq!(stats.packets.received, stats.packets.sent);
+    assert_eq!(stats.workers.len(), workers);
+    assert!(stats.workers.iter().all(|worker| worker.received > 0), "a worker had nothing to do");
+}
+
+#[test]
+fn af_xdp_carries_and_limits_traffic() {
+    // Loading an XDP program takes privileges that a user namespace cannot give.
+    if fs::read_to_string("/proc/self/uid_map").unwrap().split_whitespace().ne(["0", "0", "4294967295"]) {
+        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "af_xdp needs real root, which CI must have");
+        return drop(std::io::Write::write_all(&mut std::io::stderr(), b"\nNOT RUN: af_xdp needs real root\n"));
+    }
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    let policy = "[[rule]]\nname = 'once'\nwhen = { path = '^/once$' }\nrate = '1/h'\nstatus = 429";
+    let wall = lab.start_on(Driver::AfXdp, 1, policy);
+    assert_transfers_intact(&lab, &wall);
+    assert_eq!([(); 2].map(|()| lab.get(client(1), WEB, "/once")), [200, 429]);
+    wall.stop();
+}
+
+#[test]
+fn connections_from_the_inside_are_not_limited() {
+    let lab = Lab::new();
+    let wall = lab.start(1, "[global]\nmax_connections = 1\nconnections_per_second = 1");
+    let listener = lab.client.enter(|| std::net::TcpListener::bind((client(1), 80))).unwrap();
+    let to = listener.local_addr().unwrap();
+    let connect = || std::net::TcpStream::connect_timeout(&to, crate::harness::PATIENCE).unwrap();
+    let _open = lab.server.enter(|| [(); 5].map(|()| connect()));
+    let stats = wall.stats_when(|stats| stats.packets.sent >= 15);
+    assert_eq!((stats.connections.attempted, stats.connections.active), (0, 0));
+}
