@@ -1,0 +1,1 @@
+"""Benchmarks that put ratewall beside its peers, in one run on one machine."""

@@ -1,0 +1,91 @@
+"""The command line: build, run the chosen parts, and report."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import machine
+from bench.harness import BenchError, Comparison, Context
+from bench.parts import PARTS
+from bench.report import as_json, as_table
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def positive(text: str) -> int:
+    number = int(text)
+    if number < 1:
+        raise argparse.ArgumentTypeError("must be 1 or more")
+    return number
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench",
+        description="Measures ratewall beside its peers.",
+        epilog="parts:\n"
+        + "\n".join(f"  {name}: {p.__doc__}" for name, p in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument(
+        "--runs", type=positive, default=5, help="of each contender (default 5)"
+    )
+    parser.add_argument(
+        "--seconds", type=positive, default=3, help="of each run (default 3)"
+    )
+    parser.add_argument(
+        "--json", type=Path, metavar="FILE", help="also write the results here"
+    )
+    parser.add_argument(
+        "--binary", type=Path, help="measure this instead of a new release build"
+    )
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        if name not in PARTS:
+            parser.error(f"there is no part {name!r}; choose from {', '.join(PARTS)}")
+    if arguments.json and not arguments.json.parent.is_dir():
+        parser.error(f"--json: {arguments.json.parent} is not a directory")
+    return arguments
+
+
+def build() -> Path:
+    if subprocess.run(
+        ["cargo", "build", "--release"], cwd=ROOT, check=False
+    ).returncode:
+        raise BenchError(
+            "the release build failed; scripts/setup installs what it needs"
+        )
+    return ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "ratewall"
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    binary = arguments.binary.resolve() if arguments.binary else build()
+    host = machine.describe()
+    results: dict[str, list[Comparison]] = {}
+    with tempfile.TemporaryDirectory(prefix="ratewall-bench-") as scratch:
+        context = Context(
+            binary, Path(scratch), arguments.runs, arguments.seconds, host
+        )
+        print(host, flush=True)
+        for name in arguments.parts or PARTS:
+            results[name] = PARTS[name](context)
+            print(as_table(name, results[name]), flush=True)
+    if arguments.json:
+        arguments.json.write_text(
+            json.dumps(as_json(context, results), indent=2) + "\n"
+        )
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (BenchError, OSError) as error:
+        sys.exit(f"bench: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,64 @@
+"""Running the real binary, and reading its counters."""
+
+import json
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bench.harness import PATIENCE_SECONDS, BenchError, Context, spawn
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    seconds: float
+    stats: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Ratewall:
+    binary: Path
+    socket: Path
+
+    def try_snapshot(self) -> Snapshot | None:
+        command = [str(self.binary), "stats", "--json", "--socket", str(self.socket)]
+        answer = subprocess.run(
+            command, capture_output=True, timeout=PATIENCE_SECONDS, check=False
+        )
+        now = time.monotonic()
+        return None if answer.returncode else Snapshot(now, json.loads(answer.stdout))
+
+    def snapshot(self) -> Snapshot:
+        snapshot = self.try_snapshot()
+        if snapshot is None:
+            raise BenchError("ratewall stopped answering")
+        return snapshot
+
+
+@contextmanager
+def running(
+    context: Context, ports: tuple[str, str], policy: str
+) -> Iterator[Ratewall]:
+    """One worker between the outside and inside `ports`, enforcing `policy` (TOML)."""
+    ratewall = Ratewall(context.binary, context.scratch / "control.sock")
+    config = context.scratch / "ratewall.toml"
+    config.write_text(
+        f"""
+[dataplane]
+outside = {json.dumps(ports[0])}
+inside = {json.dumps(ports[1])}
+cores = [{context.machine.worker_core}]
+hugepages = "{"on" if context.machine.hugepages else "off"}"
+
+[control]
+socket = {json.dumps(str(ratewall.socket))}
+{policy}"""
+    )
+    with spawn(
+        [str(context.binary), "run", "--config", str(config)], context.scratch
+    ) as child:
+        child.wait_until(lambda: ratewall.try_snapshot() is not None)
+        yield ratewall
