@@ -28,7 +28,7 @@ fn changes_under_load_fail_no_request(workers: usize) {
     assert!(report.responses > 500 && report.refused == 0 && report.socket_errors.is_none(), "{report:?}");
     wall.stats_when(|stats| stats.connections.active == 0);
     let packets = wall.at_rest().packets;
-    assert_eq!(packets.received, packets.sent);
+    assert_eq!(packets.dropped.values().sum::<u64>(), 0);
 }
 
 fn reloads_keep_budgets_and_open_counts(workers: usize) {

@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, file_content, run};
 
-on_one_and_two_workers!(transfers_arrive_intact, load_meets_no_error);
+on_one_and_two_workers!(transfers_arrive_intact, load_meets_no_error, af_packet_carries_and_limits_traffic);
 
 fn transfers_arrive_intact(workers: usize) {
     let lab = Lab::new();
@@ -48,10 +48,18 @@ fn af_xdp_carries_and_limits_traffic() {
         assert!(std::env::var("CI").unwrap_or_default().is_empty(), "af_xdp needs real root, which CI must have");
         return drop(std::io::Write::write_all(&mut std::io::stderr(), b"\nNOT RUN: af_xdp needs real root\n"));
     }
+    assert_carries_and_limits(Driver::AfXdp, 1);
+}
+
+fn af_packet_carries_and_limits_traffic(workers: usize) {
+    assert_carries_and_limits(Driver::AfPacket, workers);
+}
+
+fn assert_carries_and_limits(driver: Driver, workers: usize) {
     let lab = Lab::new();
     let _nginx = lab.nginx();
     let policy = "[[rule]]\nname = 'once'\nwhen = { path = '^/once$' }\nrate = '1/h'\nstatus = 429";
-    let wall = lab.start_on(Driver::AfXdp, 1, policy);
+    let wall = lab.start_on(driver, workers, policy);
     assert_transfers_intact(&lab, &wall);
     assert_eq!([(); 2].map(|()| lab.get(client(1), WEB, "/once")), [200, 429]);
     wall.stop();

@@ -14,6 +14,7 @@ const BINARY: &str = env!("CARGO_BIN_EXE_ratewall");
 #[derive(Clone, Copy)]
 pub(crate) enum Driver {
     /// By interface name.
+    Kernel,
     AfPacket,
     AfXdp,
 }
@@ -27,12 +28,13 @@ pub(crate) struct Wall {
 impl Lab {
     /// Starts ratewall. Keys before the first table of `policy` belong to `[dataplane]`.
     pub(crate) fn start(&self, workers: usize, policy: &str) -> Wall {
-        self.start_on(Driver::AfPacket, workers, policy)
+        self.start_on(Driver::Kernel, workers, policy)
     }
 
     pub(crate) fn start_on(&self, driver: Driver, workers: usize, policy: &str) -> Wall {
         let ports = match driver {
-            Driver::AfPacket => "outside = 'outside'\ninside = 'inside'",
+            Driver::Kernel => "outside = 'outside'\ninside = 'inside'",
+            Driver::AfPacket => "outside = 'net_af_packet0,iface=outside'\ninside = 'net_af_packet1,iface=inside'",
             Driver::AfXdp => "outside = 'net_af_xdp0,iface=outside'\ninside = 'net_af_xdp1,iface=inside'",
         };
         let cores: Vec<usize> = allowed_cores().into_iter().cycle().take(workers).collect();

@@ -158,8 +158,11 @@ impl<P: FramePool> Engine<P> {
         }
         // If the server ignored this RST, the client would have a connection that we no longer read.
         if from == Side::Outside && flow.is_guarded() && flow.has(Flow::INSPECTED) {
-            let expected = flow.tcp.ack(Side::Inside);
-            self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &Draft::reset(expected, None));
+            let [sent, acknowledged] = [flow.tcp.next(Side::Outside), flow.tcp.ack(Side::Inside)];
+            let other = if reset.seq == sent { acknowledged } else { sent };
+            if other != reset.seq {
+                self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &Draft::reset(other, None));
+            }
         }
         self.forward(id, frame, packet);
         self.close(id);

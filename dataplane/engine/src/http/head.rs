@@ -175,6 +175,7 @@ impl<'a> Headers<'a> {
         // RFC 9112 section 5.1: space before the colon has been read both ways.
         if rest[0] != b':' {
             self.flaw = Some(Flaw::MalformedHead);
+            return None;
         }
         Some(rest[1..].trim_ascii())
     }
