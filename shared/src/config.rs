@@ -87,7 +87,7 @@ impl Config {
         let root = root.section(schema::ROOT)?;
         let dataplane = settings::dataplane(&root.section("dataplane", schema::DATAPLANE)?)?;
         let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
-        let options = settings::options(&root.section("options", schema::OPTIONS)?)?;
+        let options = settings::options(&root.section("options", schema::OPTIONS)?, warnings)?;
         let global = quota::read(&root.section("global", schema::GLOBAL)?, &Default::default())?;
         let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
 
@@ -110,6 +110,7 @@ fn syntax_fault(error: &toml::de::Error, text: &str) -> Fault {
     let offset = error.span().map_or(0, |span| span.start);
     let start = text.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
     let line = text[start..].lines().next().unwrap_or_default();
+    let value = line.split_once('=').map_or("", |(_, value)| value.trim_start());
     let cause = error.message();
     let cure = if line.contains(['“', '”', '‘', '’']) {
         "replace the curly quotes with straight ones"
@@ -119,6 +120,8 @@ fn syntax_fault(error: &toml::de::Error, text: &str) -> Fault {
         "put text with backslashes in 'single quotes'"
     } else if cause.contains("duplicate") {
         "keep one of the two; entries of a list take [[double brackets]]"
+    } else if value.starts_with(|c: char| c.is_ascii_digit()) {
+        "write a number as 10000 or 10_000, and put an address or anything with a unit in quotes"
     } else {
         "write [table] or key = value, with text in quotes"
     };

@@ -40,7 +40,7 @@ fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fau
     }
     let nearest = schema::nearest(name, services.iter().copied());
     let nearest = nearest.map(|nearest| format!(" (the nearest is `{nearest}`)")).unwrap_or_default();
-    Err(node.fault(format!("there is no service `{name}`{nearest}; name a [[service]] that exists")))
+    Err(node.fault(format!("there is no service `{name}`{nearest}; add that [[service]], or change this rule")))
 }
 
 fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {

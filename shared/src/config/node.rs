@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::Duration;
 
 use toml::de::{DeTable, DeValue};
@@ -90,13 +91,18 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn flag(&self) -> Result<bool, Fault> {
-        self.value.as_bool().ok_or_else(|| self.expected("true or false, without quotes"))
+        self.value.as_bool().ok_or_else(|| self.expected(format!("true or false{}", self.unquote::<bool>())))
+    }
+
+    /// The cure for a `T` in quotes. Other text may come from a command line, where nobody wrote any.
+    fn unquote<T: FromStr>(&self) -> &'static str {
+        if self.as_text().is_some_and(|text| text.trim().parse::<T>().is_ok()) { ", without quotes" } else { "" }
     }
 
     pub(super) fn number<T: TryFrom<u64> + PartialOrd + Display>(&self, range: RangeInclusive<T>) -> Result<T, Fault> {
         let number = self.as_number().and_then(|number| T::try_from(number).ok());
         number.filter(|number| range.contains(number)).ok_or_else(|| {
-            let quotes = if self.as_text().is_some() { ", without quotes" } else { "" };
+            let quotes = self.unquote::<u64>();
             self.expected(format!("a whole number from {} to {}{quotes}", range.start(), range.end()))
         })
     }
@@ -196,7 +202,9 @@ impl<'a> Section<'a> {
             return Err(list.expected(format!("[[{}]], with double brackets, above each entry", list.key)));
         }
         list.each(|entry| match entry.value.get(keys[0].name).and_then(|name| name.get_ref().as_str()) {
-            Some(name) if name.len() <= MAX_NAME => entry.child(name, entry.value, entry.offset).section(keys),
+            Some(name) if (1..=MAX_NAME).contains(&name.len()) => {
+                entry.child(name, entry.value, entry.offset).section(keys)
+            }
             _ => entry.section(keys),
         })
     }

@@ -162,7 +162,9 @@ pub fn find(keys: &'static [Key], name: &str) -> Result<&'static Key, String> {
         let known: Vec<&str> = keys.iter().map(|key| key.name).collect();
         let nearest = nearest(name, known.iter().copied()).unwrap_or_default();
         let homes = homes(ROOT, name).join(" or ");
-        if strsim::damerau_levenshtein(&name.chars().take(64).collect::<String>(), nearest) <= 2 {
+        // A real key in the wrong table is more likely than two slips of the finger.
+        let slips = if homes.is_empty() { 2 } else { 1 };
+        if strsim::damerau_levenshtein(&name.chars().take(64).collect::<String>(), nearest) <= slips {
             format!("unknown key `{name}`; did you mean `{nearest}`?")
         } else if homes.is_empty() {
             format!("unknown key `{name}`; the nearest known key is `{nearest}` (here: {})", known.join(", "))

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::DEFAULT_SOCKET;
-use super::node::{Fault, Node, Section};
+use super::node::{Fault, Node, Section, Warnings};
 use crate::dataplane::{Hugepages, Idle, Settings};
 use crate::policy::{BandwidthMode, ErrorResponse, Options, Overflow};
 
@@ -48,7 +48,7 @@ pub(super) fn socket(table: &Section<'_>, config: &Path) -> Result<PathBuf, Faul
     Ok(config.parent().unwrap_or(Path::new("")).join(socket.as_deref().unwrap_or(DEFAULT_SOCKET)))
 }
 
-pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
+pub(super) fn options(table: &Section<'_>, warnings: &mut Warnings) -> Result<Options, Fault> {
     let default = Options::default();
     let flag = |key| table.read(key, Node::flag);
     let time = |key, seconds| table.read(key, |node| node.duration(seconds));
@@ -57,6 +57,12 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
         [("close", ErrorResponse::Close), ("429", ErrorResponse::TooManyRequests), ("503", ErrorResponse::Unavailable)];
     let modes = [("shape", BandwidthMode::Shape), ("police", BandwidthMode::Police)];
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
+    for (key, feature) in [("fail_on_rate_limit", "server pools"), ("log_statistics", "statistics log")] {
+        if flag(key)? == Some(true) {
+            let message = format!("this has no effect, since ratewall has no {feature}; remove it");
+            warnings.add("no effect", table.fault_at(key, message));
+        }
+    }
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
         error_response: table.read("error_response", |node| node.choice(&responses))?.unwrap_or(default.error_response),

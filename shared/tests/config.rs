@@ -1,0 +1,192 @@
+//! Config files as people write them: what they mean, and what is said of their faults.
+#![cfg(test)]
+
+use std::path::Path;
+use std::time::Duration;
+
+use ratewall_shared::config::schema::{Key, Kind, ROOT};
+use ratewall_shared::config::{Config, ConfigError};
+use ratewall_shared::policy::{Action, MAX_NAMED_LIMITS, QuotaKind, Rate, Response};
+use ratewall_shared::text::TextFile;
+
+const EXAMPLE: &str = include_str!("../../examples/ratewall.toml");
+const RULE: &str = "[[rule]]\nname = 'r'\n";
+const SERVICE: &str = "[[service]]\nname = 'web'\naddress = '192.0.2.1'\nport = 80\n";
+const OVERRIDE: &str = "[[client.override]]\nnetwork = '192.0.2.0/24'\n";
+
+fn parse(text: &str) -> Result<Config, ConfigError> {
+    Config::parse(text, Path::new("conf/wall.toml"))
+}
+
+#[track_caller]
+fn says(error: &ConfigError, line: usize, words: [&str; 2]) {
+    let error = error.to_string();
+    assert!(error.starts_with(&format!("conf/wall.toml:{line}: ")), "not on line {line}: {error}");
+    assert!(words.iter().all(|word| error.contains(word)), "{words:?} are not all in: {error}");
+}
+
+#[track_caller]
+fn refused(text: &str, line: usize, cause: &str, cure: &str) {
+    says(&parse(text).expect_err(text), line, [cause, cure]);
+}
+
+#[track_caller]
+fn warned(text: &str, line: usize, cause: &str, cure: &str) {
+    let warnings = parse(text).unwrap().warnings;
+    assert_eq!(warnings.len(), 1, "{warnings:?}");
+    says(&warnings[0], line, [cause, cure]);
+}
+
+#[test]
+fn bad_toml_has_a_line_a_cause_and_a_cure() {
+    refused("[options]\n\nbandwidth = shape\n", 3, "not valid TOML", "in quotes");
+    refused("[options]\nbandwidth = “shape”\n", 2, "not valid TOML", "curly quotes");
+    refused("[options]\ndry_run\u{A0}= true\n", 2, "not valid TOML", "no-break");
+    refused("[[url_rule]]\npattern = \"a\\.b\"\n", 2, "escape", "single quotes");
+    refused("[global]\n[global]\n", 2, "duplicate", "keep one");
+    refused("[global]\nmax_connections = 10,000\n", 2, "not valid TOML", "10_000");
+}
+
+#[test]
+fn an_unknown_key_is_met_with_the_nearest() {
+    refused("\n[global]\nrequest_per_second = 1\n", 3, "`request_per_second`", "`requests_per_second`");
+    refused("[globals]\n", 1, "`globals`", "`global`");
+    refused("[global]\ndry_run = true\n", 2, "`dry_run`", "belongs under options");
+    refused(&format!("{RULE}when = {{ pth = 'a' }}\n"), 3, "rule.r.when", "`path`");
+    refused("[[url_rule]]\nrate = '1/s'\n", 2, "`rate`", "belongs under rule");
+    refused("[rule]\nrate = '1/s'\n", 1, "a table", "[[rule]]");
+}
+
+#[test]
+fn a_bad_value_is_met_with_what_would_do() {
+    refused("[global]\nmax_connections = -1\n", 2, "-1", "from 0 to");
+    refused("[global]\nmax_connections = '5'\n", 2, "global.max_connections", "without quotes");
+    assert!(parse("options.dry_run = 'yes'").unwrap_err().message.ends_with("write true or false"));
+    refused("[options]\nerror_response = 404\n", 2, "404", "\"429\"");
+    refused("[options]\nclient_repeat_delay = '9s'\n", 2, "9s", "from 10 to 86400");
+    refused("[client]\nexempt = [\n'192.0.2.1',\n'192.0.2.300',\n]\n", 4, "192.0.2.300", "address or network");
+    refused("[dataplane]\noutside = 'a'\ninside = 'a'\n", 3, "outside port too", "faces the servers");
+    refused("[[service]]\nname = 'web'\nport = 80\n", 1, "`address` is missing", "add it");
+    refused(&format!("{SERVICE}{}", SERVICE.replace("web", "b")), 7, "belongs to service web", "change");
+}
+
+#[test]
+fn a_rule_that_cannot_work_is_refused() {
+    refused(RULE, 1, "limits nothing", "`rate`");
+    refused(&format!("{RULE}rate = '10Mbit/s'\n"), 3, "10Mbit/s", "count = \"bytes\"");
+    for (keys, cause, cure) in [
+        ("key = '$addr'", "$addr", "$ip"),
+        ("key = '$uri'\ncount = 'bytes'", "needs a request", "$flow"),
+        ("when.path = '('", "unclosed group", "correct it"),
+        ("when.service = 'web'", "no service `web`", "[[service]]"),
+        ("when.port = '90-80'", "90-80", "rising range"),
+        ("unless = {}", "always skip", "remove it"),
+        ("burst = 40_000_000", "400 days", "lower it"),
+        ("status = 302", "is a redirect", "`location`"),
+        ("status = 429\naction = 'drop'", "no use for this", "\"respond\""),
+        ("location = \"/a\\r\\nSet-Cookie: b\"", "/a\\r\\nSet-Cookie", "one line"),
+    ] {
+        refused(&format!("{RULE}rate = '1/s'\n{keys}\n"), 4, cause, cure);
+    }
+}
+
+#[test]
+fn no_limit_may_be_above_a_global_one_that_is_set() {
+    for key in QuotaKind::ALL.map(QuotaKind::key) {
+        for table in ["[client]\n", OVERRIDE, SERVICE] {
+            let file = |global, own| format!("[global]\n{key} = {global}\n{table}{key} = {own}\n");
+            refused(&file(100, 101), 3 + table.lines().count(), &format!("above global.{key} (100)"), "lower this");
+            parse(&file(100, 100)).unwrap();
+            parse(&file(0, 100_000_000)).unwrap();
+        }
+    }
+}
+
+#[test]
+fn bandwidth_is_off_or_at_least_16_kbps() {
+    for table in ["[global]\n", "[client]\n", OVERRIDE, SERVICE] {
+        refused(&format!("{table}bandwidth_kbps = 15\n"), 1 + table.lines().count(), "15", "at least 16, or 0");
+        for kbps in [0, 16, 99_999_999] {
+            parse(&format!("{table}bandwidth_kbps = {kbps}\n")).unwrap();
+        }
+    }
+}
+
+#[test]
+fn url_rule_names_are_unique_words() {
+    let rule = |name| format!("[[url_rule]]\nname = '{name}'\npattern = '/^\\/a$/'\n");
+    refused(&rule("1st"), 2, "not a name", "do not start with a digit");
+    refused(&rule("a-b"), 2, "not a name", "underscores");
+    refused(&rule("a").repeat(2), 5, "has this name", "new one");
+    assert_eq!(parse(&rule("_a1")).unwrap().policy.url_rules[0].pattern.as_regex(), r"^\/a$");
+}
+
+#[test]
+fn what_is_probably_not_meant_is_a_warning() {
+    warned(&format!("[client]\nmax_connections = 5\n{OVERRIDE}max_connections = 6\n"), 5, "default (5)", "lower it");
+    warned("[options]\nlog_statistics = true\n", 2, "no effect", "remove it");
+    warned("[client]\nexempt = '192.0.2.9/24'\n", 2, "all of 192.0.2.0/24", "192.0.2.9 for one address");
+    warned("[client]\nmax_connections = 5\ntrusted_proxies = '192.0.2.1'\n", 3, "users share", "client.exempt");
+    warned(&(SERVICE.replace("80", "443") + "requests_per_second = 1\n"), 5, "never applies", "http = true");
+}
+
+#[test]
+fn a_rule_takes_its_burst_and_action_from_what_it_has() {
+    let limit = |keys| parse(&format!("{RULE}rate = '5/min'\n{keys}")).unwrap().policy.rules.remove(0).limit;
+    assert_eq!(limit("").rate, Some(Rate { count: 5, period: Duration::from_secs(60), burst: 5 }));
+    assert_eq!(limit("").action, Action::Close);
+    assert_eq!(limit("[options]\nerror_response = 503").action, Action::Respond(Response::stock(503)));
+    assert_eq!(limit("status = 403").action, Action::Respond(Response::stock(403)));
+    assert_eq!(limit("status = 403\naction = 'report'").action, Action::Report);
+    assert_eq!(limit("count = 'connections'").action, Action::Drop);
+    assert_eq!(limit("count = 'packets'").action, Action::Delay);
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    for text in [EXAMPLE.to_owned(), format!("{EXAMPLE}brust = 1\n")] {
+        let windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+        let little = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big = windows.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [windows.into_bytes(), little, big] {
+            assert_eq!(parse(&TextFile::decode(&bytes).unwrap().text), parse(&text));
+        }
+    }
+}
+
+#[test]
+fn a_relative_socket_is_beside_the_file() {
+    assert_eq!(parse("control.socket = 'a.sock'").unwrap().socket, Path::new("conf/a.sock"));
+}
+
+#[test]
+fn the_most_rules_fit_and_one_more_is_named() {
+    let rules = |count| "[[rule]]\nconcurrent = 1\n".repeat(count);
+    assert_eq!(parse(&rules(MAX_NAMED_LIMITS)).unwrap().policy.rules.len(), MAX_NAMED_LIMITS);
+    refused(&rules(MAX_NAMED_LIMITS + 1), 2 * MAX_NAMED_LIMITS + 1, "more than 30000", "merge rules");
+}
+
+#[test]
+fn the_defaults_that_get_shows_are_those_in_force() {
+    let mut text = String::new();
+    for table in ROOT {
+        let Kind::Table(keys) = table.kind else { continue };
+        text.extend(keys.iter().filter_map(|key| Some(format!("{}.{} = {}\n", table.name, key.name, key.default?))));
+    }
+    assert!(text.contains("options.http_ports"));
+    assert_eq!(parse(&text).unwrap(), parse("").unwrap());
+}
+
+#[test]
+fn every_key_is_in_the_manual() {
+    fn check(keys: &[Key]) {
+        for key in keys {
+            let manual = include_str!("../../docs/configuration.md");
+            assert!(["`", "]"].iter().any(|end| manual.contains(&format!("{}{end}", key.name))), "{}", key.name);
+            if let Kind::Table(inner) | Kind::Entries(inner) = key.kind {
+                check(inner);
+            }
+        }
+    }
+    check(ROOT);
+}
