@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use ratewall_shared::config::{Config, schema};
+use ratewall_shared::config::{Config, ConfigError, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
@@ -91,8 +91,7 @@ impl Controller {
         let mut document = Document::parse(&loaded.file.text)?;
         edits.iter().try_for_each(|edit| document.edit(edit))?;
         let file = TextFile { text: document.text(), format: loaded.file.format };
-        // The line would be one of a file that was never saved.
-        let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error.message))?;
+        let config = Config::parse(&file.text, &self.path).map_err(|error| invalid_after(edits, &error))?;
         if !confirmed {
             check_overrides(&loaded.config.policy.client, &config.policy.client)?;
         }
@@ -148,6 +147,13 @@ fn subject(edit: &Edit) -> &[String] {
     match edit {
         Edit::Set { key, .. } | Edit::Add { list: key, .. } | Edit::Remove { key } | Edit::Move { key, .. } => key,
     }
+}
+
+/// The line is left out, since it is one of a file that was never saved.
+fn invalid_after(edits: &[Edit], error: &ConfigError) -> Refusal {
+    let mut edited = edits.iter().filter_map(|edit| subject(edit).first());
+    let lead = if edited.any(|table| error.message.starts_with(table)) { "" } else { "this change would break " };
+    Reason::Invalid.because(format!("{lead}{}", error.message))
 }
 
 /// Values are left out: a header's pattern may be an API key.

@@ -32,10 +32,10 @@ pub(crate) fn run(path: &Path, backend: &dyn Backend) -> Result<(), Refusal> {
     // Before the dataplane, so that a second ratewall never touches the ports of the first.
     let listener = Listener::claim(&config.socket)?;
     let dataplane = backend.start(&config.dataplane, &config.policy).map_err(failure)?;
-    let socket = config.socket.clone();
+    let socket = config.socket.to_string_lossy().into_owned();
     let controller = Arc::new(Controller::new(path, file, config, dataplane));
     let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
-    tracing::info!(?socket, "running");
+    tracing::info!(socket, "running");
 
     let outcome = supervise(&controller, &signals);
     drop(server);

@@ -70,13 +70,7 @@ impl Place {
 
     /// Names and networks may hold dots, so a name runs up to wherever one of the entry's keys could follow.
     fn find_entry<'k>(&self, root: &Item, keys: &[Key], key: &'k [String]) -> Result<(usize, &'k [String]), Refusal> {
-        let list = self.item(root);
-        let entries = (0..).map_while(|index: usize| list?.get(index));
-        let name = |(index, entry): (usize, &Item)| match entry.get(keys[0].name).and_then(Item::as_str) {
-            Some(name) => name.to_owned(),
-            None => schema::default_name(self.name(), index),
-        };
-        let names: Vec<String> = entries.enumerate().map(name).collect();
+        let names = entry_names(self.item(root), self.name(), keys[0].name);
         let position = |end: usize| {
             let wanted = key[..end].join(".");
             if keys[0].name != "network" {
@@ -91,13 +85,29 @@ impl Place {
         let mut candidates = ends.clone().filter(key_follows).chain(ends.clone().rev());
         candidates.find_map(|end| Some((position(end)?, &key[end..]))).ok_or_else(|| {
             let wanted = key[..ends.clone().find(key_follows).unwrap_or(key.len())].join(".");
-            let cure = match schema::nearest(&wanted, names.iter().map(String::as_str)) {
+            // Rules and URL rules share their names and their command, so either may have been meant.
+            let other = if self.name() == "rule" { "url_rule" } else { "rule" };
+            let others =
+                if self.name().ends_with("rule") { entry_names(root.get(other), other, "name") } else { Vec::new() };
+            let cure = match schema::nearest(&wanted, names.iter().chain(&others).map(String::as_str)) {
+                Some(nearest) if others.iter().any(|name| name == nearest) => {
+                    format!("the nearest is {other} `{nearest}`")
+                }
                 Some(nearest) => format!("the nearest is `{nearest}`"),
                 None => "add it first".to_owned(),
             };
             Reason::NotFound.because(format!("there is no {} `{wanted}`; {cure}", self.name()))
         })
     }
+}
+
+/// What each entry of a list goes by; `key` is the one that tells them apart.
+fn entry_names(list: Option<&Item>, list_name: &str, key: &str) -> Vec<String> {
+    let name = |index: usize| {
+        let given = list?.get(index)?.get(key).and_then(Item::as_str);
+        Some(given.map_or_else(|| schema::default_name(list_name, index), str::to_owned))
+    };
+    (0..).map_while(name).collect()
 }
 
 /// No valid name has more.

@@ -1,0 +1,225 @@
+//! The real binary, as an operator uses it. `run` is on DPDK's null ports, so this needs no network.
+#![cfg(test)]
+
+use std::fs::{self, File};
+use std::process::{Child, Command};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+const NULL_PORTS: &str = "\
+[dataplane]
+outside = 'net_null0,no-rx=1'
+inside = 'net_null1,no-rx=1'
+hugepages = 'off'
+max_flows = 1000
+max_keys = 1000
+
+[control]
+socket = 'control.sock'
+
+[client]
+requests_per_second = 10   # for now
+";
+
+/// A directory in which commands run.
+struct Desk(TempDir);
+
+impl Desk {
+    fn new(config: &str) -> Self {
+        let desk = Self(TempDir::new().unwrap());
+        desk.write("wall.toml", config);
+        desk
+    }
+
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.0.path().join(name), contents).unwrap();
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ratewall"));
+        command.args(line.split(' ')).current_dir(&self.0).env("RATEWALL_SOCKET", "control.sock");
+        command
+    }
+
+    /// Returns stdout and stderr.
+    #[track_caller]
+    fn exits(&self, code: i32, line: &str) -> [String; 2] {
+        let output = self.command(line).output().unwrap();
+        let texts = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!(output.status.code(), Some(code), "{line}: {texts:?}");
+        texts
+    }
+
+    #[track_caller]
+    fn prints(&self, line: &str, words: &str) {
+        let [stdout, _] = self.exits(0, line);
+        assert!(stdout.contains(words), "{line}: {stdout}");
+    }
+
+    #[track_caller]
+    fn fails(&self, line: &str, words: &str) {
+        let [_, stderr] = self.exits(1, line);
+        assert!(stderr.contains(words), "{line}: {stderr}");
+    }
+
+    #[track_caller]
+    fn json(&self, code: i32, line: &str) -> Value {
+        serde_json::from_str(&self.exits(code, &format!("{line} --json"))[0]).unwrap()
+    }
+
+    fn start(&self) -> Running {
+        let log = File::create(self.0.path().join("log")).unwrap();
+        let mut running = Running(self.command("run --config wall.toml").stderr(log).spawn().unwrap());
+        eventually(|| {
+            assert_eq!(running.0.try_wait().unwrap(), None, "{}", self.read("log"));
+            self.command("stats").output().unwrap().status.success()
+        });
+        running
+    }
+}
+
+struct Running(Child);
+
+impl Running {
+    fn signal(&self, name: &str) {
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]).status().unwrap().success());
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A raw-IP pcap in which one client opens a UDP flow each second.
+fn capture(flows: u8) -> Vec<u8> {
+    let mut bytes = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65_535, 101].map(u32::to_le_bytes).concat();
+    for flow in 0..flows {
+        bytes.extend([flow.into(), 0, 28, 28].map(u32::to_le_bytes).concat());
+        bytes.extend([0x45, 0, 0, 28, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 2, 1, 192, 0, 2, 53]);
+        bytes.extend([200, flow, 0, 53, 0, 8, 0, 0]);
+    }
+    bytes
+}
+
+#[test]
+fn every_example_is_valid_with_no_warning() {
+    let examples: Vec<_> = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap().collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        let desk = Desk::new(&fs::read_to_string(example.unwrap().path()).unwrap());
+        let report = desk.json(0, "check --config wall.toml");
+        assert_eq!(report["warnings"], json!([]));
+        assert_ne!(report["limits"], json!([]));
+    }
+}
+
+#[test]
+fn check_puts_limits_in_words_and_faults_in_place() {
+    let desk = Desk::new("[[rule]]\nname = 'login'\nkey = '$ip'\nrate = '5/min'\nstatus = 429\n");
+    desk.prints("check -c wall.toml", "login: 5 requests/min (burst 5) for each $ip; the excess is answered with 429");
+    desk.fails("run -c wall.toml", "dataplane.outside is missing");
+    desk.fails("check -c absent.toml", "absent.toml: cannot be read");
+    desk.write("wall.toml", "[global]\nmax_conections = 1\n");
+    desk.fails("check -c wall.toml", "wall.toml:2: global: unknown key `max_conections`");
+    assert_eq!(desk.json(1, "check -c wall.toml")["reason"], "invalid");
+}
+
+#[test]
+fn replay_reports_on_whole_and_cut_captures() {
+    let desk = Desk::new("[[rule]]\nname = 'flows'\ncount = 'connections'\nrate = '3/h'\n");
+    let whole = capture(5);
+    desk.write("in.pcap", &whole);
+    desk.prints("replay -c wall.toml in.pcap --write out.pcap", "5 attempted, 3 admitted, 2 refused by rate");
+    let report = desk.json(0, "replay -c wall.toml in.pcap");
+    assert_eq!(report["limits"], json!([{ "name": "flows", "matched": 5, "exceeded": 2 }]));
+    assert_eq!(report["duration_seconds"], 4.0);
+    assert_eq!(desk.json(0, "replay -c wall.toml out.pcap")["packets"]["received"], 3);
+
+    desk.write("cut.pcap", &whole[..whole.len() - 1]);
+    let [summary, warning] = desk.exits(0, "replay -c wall.toml cut.pcap");
+    assert!(summary.contains("4 attempted") && warning.contains("cut off after packet 4"), "{summary}{warning}");
+    desk.fails("replay -c wall.toml wall.toml", "is not a capture");
+}
+
+#[test]
+fn every_drop_reason_and_notice_is_in_the_manual() {
+    let desk = Desk::new("");
+    desk.write("in.pcap", capture(1));
+    let report = desk.json(0, "replay -c wall.toml in.pcap");
+    for counters in [&report["packets"]["dropped"], &report["notices"]].map(|names| names.as_object().unwrap()) {
+        assert!(!counters.is_empty());
+        for name in counters.keys() {
+            assert!(include_str!("../docs/commands.md").contains(&format!("`{name}`")), "{name}");
+        }
+    }
+}
+
+#[test]
+fn commands_change_a_running_ratewall_and_outlive_it() {
+    let desk = Desk::new(NULL_PORTS);
+    let running = desk.start();
+    desk.prints("set client.requests_per_second 20", "= 20");
+    assert_eq!(desk.read("wall.toml"), NULL_PORTS.replace("= 10 ", "= 20 "));
+    desk.fails("client add 192.0.2.0/24 requests_per_second=30", "add --yes");
+    desk.prints("client add 192.0.2.0/24 requests_per_second=30 --yes", "added");
+    desk.prints("service add web address=192.0.2.10 port=80 max_connections=5", "added");
+    desk.prints("rule add login when.service=web when.path=^/login$ key=$ip rate=5/min burst=2", "added");
+    desk.prints("rule add a pattern=^/a limit=1", "added");
+    desk.prints("rule add b pattern=^/b limit=1", "added");
+    desk.prints("rule move b 1", "moved");
+    desk.prints("rule set login rate=6/min --unset burst", "changed");
+    desk.fails("service remove web", "rule.login.when.service");
+    desk.prints("reset-stats", "reset");
+    let stats = desk.json(0, "stats");
+    let mut limits: Vec<_> = stats["limits"].as_array().unwrap().iter().map(|l| l["name"].as_str().unwrap()).collect();
+    limits.sort_unstable();
+    assert_eq!(limits, ["a", "b", "client.requests_per_second", "login", "service.web.max_connections"]);
+
+    // Killed, so that it leaves a stale socket.
+    drop(running);
+    let _running = desk.start();
+    let rules = desk.json(0, "rule list");
+    assert_eq!([0, 1, 2].map(|at| &rules[at]["name"]), ["b", "a", "login"]);
+    assert_eq!(desk.exits(0, "get rule.login.burst --socket control.sock")[0], "6\n");
+    desk.prints("client list", "192.0.2.0/24  requests_per_second=30");
+    desk.prints("client remove 192.0.2.0/24", "removed");
+    assert_eq!(desk.json(0, "client list"), json!([]));
+}
+
+#[test]
+fn signals_reload_and_stop_it_and_a_second_one_does_not_start() {
+    let desk = Desk::new(NULL_PORTS);
+    let mut running = desk.start();
+    desk.fails("run -c wall.toml", "already running");
+    let limit = || desk.json(0, "get client.requests_per_second")["value"].clone();
+    desk.write("wall.toml", NULL_PORTS.replace("= 10 ", "= -1 "));
+    desk.fails("reload", "wall.toml:12:");
+    assert_eq!(limit(), 10);
+    desk.write("wall.toml", NULL_PORTS.replace("= 10 ", "= 11 "));
+    running.signal("HUP");
+    eventually(|| limit() == 11);
+
+    running.signal("TERM");
+    eventually(|| running.0.try_wait().unwrap().is_some());
+    assert!(running.0.wait().unwrap().success(), "{}", desk.read("log"));
+    assert!(!desk.0.path().join("control.sock").exists());
+    desk.fails("stats", "cannot reach ratewall");
+}
