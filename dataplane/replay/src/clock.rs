@@ -2,18 +2,25 @@
 
 use std::time::Duration;
 
-use ratewall_shared::policy::Rate;
+use ratewall_shared::policy::{Policy, Rate};
 
 /// Up to this far back, a packet is only out of order, as between a NIC's queues.
 const JITTER: u64 = 1_000_000_000;
-/// No bucket takes longer to refill, so a longer silence changes nothing more.
-const MAX_GAP: u64 = Rate::MAX_REFILL.as_nanos() as u64;
-/// Keeps nonsense timestamps far from overflowing the engine's arithmetic.
-const MAX_TIME: u64 = 50 * 365 * 86_400 * 1_000_000_000;
+/// Longer than the engine's fixed timers, and than the four short-spelled limits take to refill.
+const SETTLING: Duration = Duration::from_secs(3_600);
+/// A gap this long suggests a wrong clock, or joined captures.
+const LEAP: u64 = Rate::MAX_REFILL.as_nanos() as u64;
+/// The meters' own time ends in the seventh year.
+const MAX_YEARS: u64 = 6;
+const MAX_TIME: u64 = MAX_YEARS * 365 * 86_400 * 1_000_000_000;
 
 #[derive(Default)]
 pub(crate) struct Clock {
     now: u64,
+    /// After a silence this long every bucket is full and every flow gone, so the engine is spared the rest of it.
+    max_gap: u64,
+    /// With silences at their full length.
+    elapsed: u64,
     /// The timestamp that `now` stands for.
     latest: Option<u64>,
     steps_back: u64,
@@ -21,12 +28,24 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    pub(crate) fn new(policy: &Policy) -> Self {
+        let rates = policy.rules.iter().filter_map(|rule| rule.limit.rate);
+        let refills = rates.map(|rate| rate.period.as_nanos() * u128::from(rate.burst) / u128::from(rate.count.max(1)));
+        let options = &policy.options;
+        let timeouts =
+            [options.key_idle_timeout, options.tcp_idle_timeout, options.udp_idle_timeout, options.half_open_timeout];
+        let waits: Duration = timeouts.iter().sum();
+        let max_gap = refills.max().unwrap_or(0) + (waits + SETTLING).as_nanos();
+        Self { max_gap: max_gap.min(LEAP.into()) as u64, ..Self::default() }
+    }
+
     pub(crate) fn advance(&mut self, timestamp: u64) -> u64 {
         let latest = *self.latest.get_or_insert(timestamp);
         match timestamp.checked_sub(latest) {
             Some(gap) => {
-                self.leaps += u64::from(gap > MAX_GAP);
-                self.now = (self.now + gap.min(MAX_GAP)).min(MAX_TIME);
+                self.leaps += u64::from(gap > LEAP);
+                self.elapsed = self.elapsed.saturating_add(gap);
+                self.now = (self.now + gap.min(self.max_gap)).min(MAX_TIME);
             }
             None if latest - timestamp <= JITTER => return self.now,
             // Standing still until the clock caught up would make the rest one huge burst.
@@ -37,7 +56,7 @@ impl Clock {
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
-        Duration::from_nanos(self.now)
+        Duration::from_nanos(self.elapsed)
     }
 
     pub(crate) fn warnings(&self) -> Vec<String> {
@@ -52,10 +71,12 @@ impl Clock {
         if leaps > 0 {
             let days = Rate::MAX_REFILL.as_secs() / 86_400;
             warnings
-                .push(format!("time jumps by over {days} days at {leaps} of the packets, each taken as {days} days"));
+                .push(format!("time jumps by over {days} days at {leaps} of the packets; check the recorder's clock"));
         }
         if self.now == MAX_TIME {
-            warnings.push("the timestamps add up to over 50 years, where time was stopped; check them".to_owned());
+            warnings.push(format!(
+                "time was stopped after {MAX_YEARS} years, so no bucket refilled from there; split the capture"
+            ));
         }
         warnings
     }

@@ -68,7 +68,7 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
     let mut player = Player::new(job.policy, job.settings)?;
     let mut writer = Writer::new(job.write, job.capture)?;
     let mut sides = Sides::new(job.policy, job.settings.max_flows);
-    let mut clock = Clock::default();
+    let mut clock = Clock::new(job.policy);
     let mut tally = Tally::default();
 
     let stop = loop {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ratewall_shared::config::Config;
 use ratewall_shared::policy::{BandwidthMode, Policy, Quota};
 
 use crate::files::{ETHERNET, Format, PLAIN, link_frame, written_records};
@@ -121,4 +122,17 @@ fn years_of_silence_refill_buckets_and_free_slots() {
     let report = play(&policy, &PLAIN.pcap(&(0..30).flat_map(unclosed).collect::<Vec<_>>()));
     assert_eq!((report.stats.requests.admitted, report.stats.connections.active), (30, 1));
     assert!(report.warnings[0].contains("jumps"), "{:?}", report.warnings);
+    assert_eq!(report.duration, Duration::from_secs(58 * 365 * 86_400));
+}
+
+#[test]
+fn a_slow_bucket_sees_all_of_a_silence_until_time_runs_out() {
+    let policy = Config::parse("[[rule]]\nrate = '1/300day'", "test.toml".as_ref()).unwrap().policy;
+    let on_days =
+        |days: &[u64]| play(&policy, &PLAIN.pcap(&visits(days.iter().map(|day| Duration::from_secs(day * 86_400)))));
+    let report = on_days(&[0, 299, 301, 1_000]);
+    assert_eq!((report.stats.requests.admitted, report.stats.requests.refused), (3, 1));
+    let report = on_days(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9].map(|year| year * 365));
+    assert_eq!((report.stats.requests.admitted, report.warnings.len()), (8, 1));
+    assert!(report.warnings[0].contains("stopped after 6 years"), "{:?}", report.warnings);
 }
