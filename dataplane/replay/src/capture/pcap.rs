@@ -41,6 +41,9 @@ impl Reader {
     pub(super) fn next_record<'a>(&self, input: &'a mut Input) -> Result<Record<'a>, Stop> {
         let Dialect { order, nanos_per_tick, extra_header } = self.dialect;
         let header: [u8; 16] = input.begin_record()?;
+        if header.first_chunk().is_some_and(|magic| Dialect::of(*magic).is_some()) && header[8..] == [0; 8] {
+            return Err(Stop::Damaged("another pcap file starts here; join captures with `mergecap`".to_owned()));
+        }
         let (seconds, ticks) = (order.u32(&header, 0)?, order.u32(&header, 4)?);
         let (len, original_len) = (order.u32(&header, 8)? as usize, order.u32(&header, 12)? as usize);
         if len == 0 && original_len == 0 {

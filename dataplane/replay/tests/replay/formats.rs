@@ -129,3 +129,10 @@ proptest! {
         prop_assert!(matches!(result, Ok(_) | Err(Error::NotACapture { .. })), "{result:?}");
     }
 }
+
+#[test]
+fn files_joined_with_cat_give_the_first_and_the_cure() {
+    let report = play(&Policy::default(), &PLAIN.pcap(&visits([ms(0)])).repeat(2));
+    assert_eq!(report.stats.requests.seen, 1);
+    assert!(report.warnings[0].contains("mergecap"), "{:?}", report.warnings);
+}
