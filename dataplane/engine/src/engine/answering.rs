@@ -88,7 +88,7 @@ impl<P: FramePool> Engine<P> {
             self.break_off(id, &Route::of(frame.bytes(), &packet), segment.seq);
             return self.discard(frame, DropReason::RequestRefused);
         }
-        self.drop_early(id, DropReason::RequestRefused);
+        self.drop_early_requests(id, DropReason::RequestRefused);
         self.note_client_clock(id, &frame, &packet, segment);
         let cut = self.answer_of(id).cut;
         let keep = if after(cut, segment.seq) { cut.wrapping_sub(segment.seq).min(segment.len) } else { 0 };

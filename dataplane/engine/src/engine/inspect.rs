@@ -57,7 +57,18 @@ impl<P: FramePool> Engine<P> {
         *http = Http::zeroed();
     }
 
-    pub(super) fn drop_early(&mut self, id: FlowId, reason: DropReason) {
+    /// Gives up the client's waiting segments. Responses must still be read, to find their end.
+    pub(super) fn drop_early_requests(&mut self, id: FlowId, reason: DropReason) {
+        for _ in 0..self.early.len(self.http[id as usize].held) {
+            let Some(held) = self.early.pop(&mut self.http[id as usize].held) else { return };
+            match held.packet.from() {
+                Side::Outside => self.give_up(held, reason),
+                Side::Inside => self.early.push(&mut self.http[id as usize].held, held),
+            }
+        }
+    }
+
+    fn drop_early(&mut self, id: FlowId, reason: DropReason) {
         while let Some(held) = self.early.pop(&mut self.http[id as usize].held) {
             self.give_up(held, reason);
         }
@@ -91,10 +102,11 @@ impl<P: FramePool> Engine<P> {
             self.limiter.end_all_requests(&mut self.http[id as usize].in_progress, self.now);
         }
         let http = &self.http[id as usize];
-        if http.answer != 0 {
-            self.answer_if_due(id);
-        } else if !http.held.is_empty() && (self.reading_position(id) != before || self.flows[id].tcp.is_loose()) {
+        if !http.held.is_empty() && (self.reading_position(id) != before || self.flows[id].tcp.is_loose()) {
             self.read_early(id);
+        }
+        if self.http[id as usize].answer != 0 {
+            self.answer_if_due(id);
         }
     }
 
@@ -250,7 +262,7 @@ impl<P: FramePool> Engine<P> {
             None => self.flows[id].set(Flow::WAITING, false),
             Some((since, _)) if self.now - since < EARLY_TIMEOUT_NS => {}
             Some((_, from)) if self.is_strict(id, from) && self.source == Source::Wire => {
-                self.drop_early(id, DropReason::ReassemblyTimeout);
+                self.drop_early_requests(id, DropReason::ReassemblyTimeout);
             }
             Some((_, from)) => {
                 self.lose_place(id, from, Notice::LostFraming);
