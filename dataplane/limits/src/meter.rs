@@ -12,6 +12,8 @@ pub(crate) type Ticks = u64;
 
 const TICKS_PER_NS: u64 = 64;
 const MAX_COST: Ticks = Rate::MAX_REFILL.as_secs() * 1_000_000_000 * TICKS_PER_NS;
+/// A token may come this early, or by a thousandth of its cost if that is less. It never adds up.
+const MAX_LEEWAY: Ticks = ticks(1_000);
 
 #[inline]
 pub(crate) const fn ticks(ns: u64) -> Ticks {
@@ -49,7 +51,9 @@ impl Meter {
         let exact = (u128::from(ticks_in(rate.period)) << 32).div_ceil(u128::from(rate.count.max(1))).max(2);
         // Tokens that are spent one at a time cost whole ticks, so that exactly `burst` of them fit.
         let cost = if count == Count::Bytes { exact } else { exact.next_multiple_of(1 << 32) };
-        let capacity = cost.saturating_mul(u128::from(rate.burst)).div_ceil(1 << 32);
+        // Leeway for that rounding, or 3/s would refill a hair short of 3 in a second.
+        let leeway = if cost == exact { 0 } else { (cost >> 42).min(MAX_LEEWAY.into()) };
+        let capacity = cost.saturating_mul(u128::from(rate.burst)).div_ceil(1 << 32) + leeway;
         Self {
             whole: (cost >> 32) as u64,
             fraction: cost as u32,
