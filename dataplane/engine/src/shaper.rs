@@ -1,7 +1,8 @@
 //! The queues of packets that wait for bandwidth.
 //!
 //! Each flow has a backlog of its own. Backlogs that wait for the same bucket form a lane, and take
-//! turns in it by deficit round robin. A lane sleeps until its bucket has room.
+//! turns in it by deficit round robin. A lane sleeps until its bucket has room. Where lanes on
+//! several workers wait for one bucket, each paces itself to its flows' share of it.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,7 +15,7 @@ use crate::flow::FlowId;
 use crate::held::Queue;
 
 /// The bytes of one turn.
-const QUANTUM: i32 = 1_500;
+pub(crate) const QUANTUM: i32 = 1_500;
 /// A lane holds about this much of its bucket's time, shared among its flows. TCP needs a queue of
 /// a round trip to keep a link full after a loss.
 const QUEUE_NS: u64 = 100_000_000;
@@ -25,6 +26,8 @@ const LEAST_PACKETS: u64 = 5;
 const LONGEST_WAIT_NS: u64 = 500_000_000;
 /// A lane looks again this often, so that a raised limit takes hold.
 const LONGEST_SLEEP_NS: u64 = 50_000_000;
+/// A paced lane that was served late may make up for this much.
+const CATCH_UP_NS: u64 = 20_000_000;
 
 pub(crate) type BacklogId = u16;
 
@@ -35,6 +38,8 @@ pub(crate) struct Backlog {
     pub(crate) queue: Queue,
     pub(crate) bytes: u64,
     pub(crate) deficit: i32,
+    /// Other workers know that it waits.
+    pub(crate) is_announced: bool,
     lane: MeterId,
     next: BacklogId,
 }
@@ -44,6 +49,9 @@ struct Lane {
     last: BacklogId,
     flows: u64,
     packet_ns: u64,
+    /// When its last packet was due, and that packet's size.
+    paced_at: u64,
+    paced_bytes: u32,
 }
 
 pub(crate) struct Shaper {
@@ -97,7 +105,7 @@ impl Shaper {
     /// Puts a backlog at the end of a lane. A new lane first sleeps out the wait.
     pub(crate) fn join(&mut self, id: BacklogId, wait @ Wait { meter, packet_ns, .. }: Wait, now: u64) {
         if !self.has_lane(meter) {
-            self.lanes.insert(meter, Lane { last: id, flows: 0, packet_ns });
+            self.lanes.insert(meter, Lane { last: id, flows: 0, packet_ns, paced_at: now, paced_bytes: 0 });
             self.sleep(wait, now);
         }
         let Some(lane) = self.lanes.get_mut(&meter) else { return };
@@ -140,6 +148,22 @@ impl Shaper {
             }
             backlog.deficit += QUANTUM;
             lane.last = id;
+        }
+    }
+
+    /// When a lane may send next, given the flows that wait on all workers and how long the bucket
+    /// takes to earn so many bytes. `None` if the lane has the bucket to itself.
+    pub(crate) fn due(&self, meter: MeterId, all_flows: u64, earning_ns: impl Fn(u32) -> u64) -> Option<u64> {
+        let lane = self.lanes.get(&meter).filter(|lane| lane.flows < all_flows)?;
+        let gap = earning_ns(lane.paced_bytes).saturating_mul(all_flows) / lane.flows.max(1);
+        // A little fast, so that the bucket sets the total and none of it goes unused.
+        Some(lane.paced_at.saturating_add(gap - gap / 64))
+    }
+
+    /// Notes that a lane has sent a packet that was `due`.
+    pub(crate) fn pace(&mut self, meter: MeterId, due: u64, bytes: u32, now: u64) {
+        if let Some(lane) = self.lanes.get_mut(&meter) {
+            (lane.paced_at, lane.paced_bytes) = (due.max(now.saturating_sub(CATCH_UP_NS)), bytes);
         }
     }
 

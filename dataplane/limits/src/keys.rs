@@ -5,6 +5,7 @@
 
 mod entry;
 mod pool;
+mod queued;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -12,6 +13,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use entry::{ALIVE, DOOMED};
 pub(crate) use entry::{Entry, KeyId, OPEN, PIN, Uses};
 use pool::{Pool, with_slot};
+use queued::Queued;
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
 
 use crate::meter::Ticks;
@@ -41,6 +43,7 @@ pub(crate) enum Owner {
 pub(crate) struct KeyTable {
     heads: Table<AtomicU64>,
     entries: Table<Entry>,
+    pub(crate) queued: Queued,
     first_of_flows: Slot,
     pub(crate) seed: Seed,
     of_limits: Pool,
@@ -58,6 +61,7 @@ impl KeyTable {
         Ok(Self {
             heads: Table::new(max_keys.max(1))?,
             entries: Table::new(end as usize)?,
+            queued: Queued::new()?,
             first_of_flows,
             seed: Seed::random()?,
             of_limits: Pool::new(1..FIRST_KEYED),

@@ -5,7 +5,7 @@ use ratewall_limits::{MeterId, TrafficVerdict, Wait};
 use super::Engine;
 use crate::flow::{Flow, FlowId};
 use crate::held::Held;
-use crate::shaper::BacklogId;
+use crate::shaper::{BacklogId, QUANTUM};
 use crate::wire::Packet;
 use crate::{DropReason, FramePool};
 
@@ -33,9 +33,9 @@ impl<P: FramePool> Engine<P> {
             && let Some(backlog) = self.shaper.new_backlog(id)
         {
             flow.backlog = backlog;
-            self.shaper.join(backlog, wait, self.now);
+            self.join_lane(backlog, wait);
         }
-        let number = flow.backlog;
+        let number = self.flows[id].backlog;
         if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(self.shaper.backlog(number).queue) {
             return self.discard(frame, DropReason::ShaperFull);
         }
@@ -52,6 +52,18 @@ impl<P: FramePool> Engine<P> {
             while let Some(held) = self.dequeue(number) {
                 self.discard(held.frame, reason);
             }
+        }
+    }
+
+    fn join_lane(&mut self, number: BacklogId, wait: Wait) {
+        self.shaper.join(number, wait, self.now);
+        self.shaper.backlog(number).is_announced = self.limiter.join_queue(wait.meter);
+    }
+
+    fn leave_lane(&mut self, number: BacklogId, meter: MeterId) {
+        self.shaper.leave(meter);
+        if self.shaper.backlog(number).is_announced {
+            self.limiter.leave_queue(meter);
         }
     }
 
@@ -79,20 +91,25 @@ impl<P: FramePool> Engine<P> {
         let Some((since, bytes)) = self.shaped.front(backlog.queue).map(|held| (held.since, held.packet.ip_len()))
         else {
             self.flows[backlog.flow].backlog = 0;
-            self.shaper.leave(meter);
+            self.leave_lane(number, meter);
             self.shaper.free_backlog(number);
             return None;
         };
         self.renew_if_stale(backlog.flow);
+        let earning_ns = |bytes| self.limiter.earning_ns(&self.flows[backlog.flow].ticket, meter, bytes);
+        let due = self.shaper.due(meter, self.limiter.queued_flows(meter).into(), earning_ns).unwrap_or(self.now);
         let outcome = match self.now - since > longest_wait {
             true => Err(DropReason::ShaperTimeout),
+            false if due > self.now => {
+                return Some(Wait { meter, wait_ns: due - self.now, packet_ns: earning_ns(bytes.max(QUANTUM as u32)) });
+            }
             false => match self.limiter.charge_waiting(&self.flows[backlog.flow].ticket, bytes, self.now) {
                 TrafficVerdict::Pass => Ok(()),
                 TrafficVerdict::Drop => Err(DropReason::Bandwidth),
                 TrafficVerdict::Wait(wait) if wait.meter == meter => return Some(wait),
                 TrafficVerdict::Wait(wait) => {
-                    self.shaper.leave(meter);
-                    self.shaper.join(number, wait, self.now);
+                    self.leave_lane(number, meter);
+                    self.join_lane(number, wait);
                     return None;
                 }
             },
@@ -101,6 +118,7 @@ impl<P: FramePool> Engine<P> {
         match outcome {
             Ok(()) => {
                 self.shaper.backlog(number).deficit -= bytes as i32;
+                self.shaper.pace(meter, due, bytes, self.now);
                 self.send(held.frame, &held.packet);
             }
             Err(reason) => self.discard(held.frame, reason),

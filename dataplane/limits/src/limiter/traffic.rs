@@ -70,6 +70,30 @@ impl Limiter {
         traffic_bounds(&self.local.policy, &self.holds, ticket).map(|(_, slot)| MeterId(slot))
     }
 
+    /// Tells all workers that a flow has begun to queue for `meter`. If true, `leave_queue` must follow.
+    pub fn join_queue(&self, meter: MeterId) -> bool {
+        self.keys.queued.join(meter.0)
+    }
+
+    pub fn leave_queue(&self, meter: MeterId) {
+        self.keys.queued.leave(meter.0);
+    }
+
+    /// The flows that queue for `meter`, on all workers.
+    pub fn queued_flows(&self, meter: MeterId) -> u32 {
+        self.keys.queued.count(meter.0)
+    }
+
+    /// How long `meter` takes to earn a packet of `bytes`; 0 if it no longer meters this ticket.
+    pub fn earning_ns(&self, ticket: &Ticket, meter: MeterId, bytes: u32) -> u64 {
+        let policy = &*self.local.policy;
+        traffic_bounds(policy, &self.holds, ticket).find(|&(_, slot)| slot == meter.0).map_or(0, |(id, _)| {
+            let bound = policy.bound(id);
+            let tokens = if bound.count == Count::Bytes { bytes } else { bytes.min(1) };
+            nanoseconds(bound.meter.unwrap_or_default().cost(tokens))
+        })
+    }
+
     /// The common case: the leases cover it, and the client has room.
     #[inline]
     fn charge_leases_and_client(&mut self, ticket: &Ticket, bytes: u32, now: Ticks) -> bool {
