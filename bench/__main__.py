@@ -27,23 +27,14 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description="Measures ratewall beside its peers.",
-        epilog="parts:\n"
-        + "\n".join(f"  {name}: {p.__doc__}" for name, p in PARTS.items()),
+        epilog="parts:\n" + "\n".join(f"  {name}: {p.__doc__}" for name, p in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    parser.add_argument(
-        "--runs", type=positive, default=5, help="of each contender (default 5)"
-    )
-    parser.add_argument(
-        "--seconds", type=positive, default=3, help="of each run (default 3)"
-    )
-    parser.add_argument(
-        "--json", type=Path, metavar="FILE", help="also write the results here"
-    )
-    parser.add_argument(
-        "--binary", type=Path, help="measure this instead of a new release build"
-    )
+    parser.add_argument("--runs", type=positive, default=5, help="of each contender (default 5)")
+    parser.add_argument("--seconds", type=positive, default=3, help="of each run (default 3)")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    parser.add_argument("--binary", type=Path, help="measure this instead of a new release build")
     arguments = parser.parse_args()
     for name in arguments.parts:
         if name not in PARTS:
@@ -55,11 +46,9 @@ def parse_arguments() -> argparse.Namespace:
 
 def build() -> Path:
     if subprocess.run(
-        ["cargo", "build", "--release"], cwd=ROOT, check=False
+        ["cargo", "build", "--release", "--workspace", "--bins", "--examples"], cwd=ROOT, check=False
     ).returncode:
-        raise BenchError(
-            "the release build failed; scripts/setup installs what it needs"
-        )
+        raise BenchError("the release build failed; scripts/setup installs what it needs")
     return ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "ratewall"
 
 
@@ -69,17 +58,13 @@ def main() -> None:
     host = machine.describe()
     results: dict[str, list[Comparison]] = {}
     with tempfile.TemporaryDirectory(prefix="ratewall-bench-") as scratch:
-        context = Context(
-            binary, Path(scratch), arguments.runs, arguments.seconds, host
-        )
+        context = Context(binary, Path(scratch), arguments.runs, arguments.seconds, host)
         print(host, flush=True)
         for name in arguments.parts or PARTS:
             results[name] = PARTS[name](context)
             print(as_table(name, results[name]), flush=True)
     if arguments.json:
-        arguments.json.write_text(
-            json.dumps(as_json(context, results), indent=2) + "\n"
-        )
+        arguments.json.write_text(json.dumps(as_json(context, results), indent=2) + "\n")
 
 
 if __name__ == "__main__":

@@ -26,13 +26,7 @@ def _datagram(client: IPv4Address, port: int) -> bytes:
     ip = struct.pack("!BBHHHBB", 0x45, 0, ip_length, 0, 0x4000, 64, _UDP)
     udp = struct.pack("!HHH", port, SERVER_PORT, udp_length)
     pseudo_header = addresses + struct.pack("!HH", _UDP, udp_length)
-    headers = (
-        ip
-        + _checksum(ip + addresses)
-        + addresses
-        + udp
-        + _checksum(pseudo_header + udp)
-    )
+    headers = ip + _checksum(ip + addresses) + addresses + udp + _checksum(pseudo_header + udp)
     return (_ETHERNET + headers).ljust(FRAME_BYTES, b"\0")
 
 
@@ -43,7 +37,4 @@ def write_udp_flows(path: Path, flows: int) -> None:
     with path.open("wb") as file:
         file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
         for number in chance.sample(range(flows), flows):
-            file.write(
-                record
-                + _datagram(_FIRST_CLIENT + number, chance.randrange(1024, 65536))
-            )
+            file.write(record + _datagram(_FIRST_CLIENT + number, chance.randrange(1024, 65536)))

@@ -76,15 +76,11 @@ class Child:
     def output(self) -> str:
         return self.log.read_text(errors="replace")
 
-    def wait_until(
-        self, is_ready: Callable[[], bool], extra_seconds: float = 0
-    ) -> None:
+    def wait_until(self, is_ready: Callable[[], bool], extra_seconds: float = 0) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS + extra_seconds
         while not is_ready():
             if self.process.poll() is not None or time.monotonic() > deadline:
-                raise BenchError(
-                    f"{self.name} ended or hung. It said:\n{self.output()[-3000:]}"
-                )
+                raise BenchError(f"{self.name} ended or hung. It said:\n{self.output()[-3000:]}")
             time.sleep(0.2)
 
 
@@ -94,9 +90,7 @@ def spawn(command: Sequence[str], scratch: Path) -> Iterator[Child]:
     log = scratch / f"{name}.log"
     with log.open("wb") as output:
         try:
-            process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
+            process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
         except FileNotFoundError:
             raise BenchError(f"{command[0]} is missing; run scripts/setup") from None
     try:

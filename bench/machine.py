@@ -45,9 +45,6 @@ def describe() -> Machine:
         cpu=_fields("/proc/cpuinfo").get("model name", platform.machine()),
         cores=sorted(os.sched_getaffinity(0)),
         kernel=platform.release(),
-        dpdk=subprocess.run(
-            version, capture_output=True, text=True, check=False
-        ).stdout.strip(),
-        hugepages=int(memory.get("HugePages_Free", "0")) * page_kib
-        >= ENOUGH_HUGEPAGES_KIB,
+        dpdk=subprocess.run(version, capture_output=True, text=True, check=False).stdout.strip(),
+        hugepages=int(memory.get("HugePages_Free", "0")) * page_kib >= ENOUGH_HUGEPAGES_KIB,
     )

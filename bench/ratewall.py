@@ -25,9 +25,7 @@ class Ratewall:
 
     def try_snapshot(self) -> Snapshot | None:
         command = [str(self.binary), "stats", "--json", "--socket", str(self.socket)]
-        answer = subprocess.run(
-            command, capture_output=True, timeout=PATIENCE_SECONDS, check=False
-        )
+        answer = subprocess.run(command, capture_output=True, timeout=PATIENCE_SECONDS, check=False)
         now = time.monotonic()
         return None if answer.returncode else Snapshot(now, json.loads(answer.stdout))
 
@@ -39,9 +37,7 @@ class Ratewall:
 
 
 @contextmanager
-def running(
-    context: Context, ports: tuple[str, str], policy: str
-) -> Iterator[Ratewall]:
+def running(context: Context, ports: tuple[str, str], policy: str) -> Iterator[Ratewall]:
     """One worker between the outside and inside `ports`, enforcing `policy` (TOML)."""
     ratewall = Ratewall(context.binary, context.scratch / "control.sock")
     config = context.scratch / "ratewall.toml"
@@ -57,8 +53,6 @@ hugepages = "{"on" if context.machine.hugepages else "off"}"
 socket = {json.dumps(str(ratewall.socket))}
 {policy}"""
     )
-    with spawn(
-        [str(context.binary), "run", "--config", str(config)], context.scratch
-    ) as child:
+    with spawn([str(context.binary), "run", "--config", str(config)], context.scratch) as child:
         child.wait_until(lambda: ratewall.try_snapshot() is not None)
         yield ratewall

@@ -18,11 +18,7 @@ def macswap_mpps(context: Context, ports: tuple[str, str], mbufs: int) -> float:
         f"--lcores=0@{machine.control_core},1@{machine.worker_core}",
         "--no-pci",
         "--no-telemetry",
-        *(
-            ["--in-memory"]
-            if machine.hugepages
-            else ["--no-huge", "--no-shconf", "-m1024"]
-        ),
+        *(["--in-memory"] if machine.hugepages else ["--no-huge", "--no-shconf", "-m1024"]),
         *(f"--vdev={port}" for port in ports),
         "--",
         "--forward-mode=macswap",
@@ -35,9 +31,7 @@ def macswap_mpps(context: Context, ports: tuple[str, str], mbufs: int) -> float:
     with spawn(command, context.scratch) as child:
 
         def rates() -> list[int]:
-            return [int(rate) for rate in _INSIDE_RATE.findall(child.output())][
-                _WARM_UP_REPORTS:
-            ]
+            return [int(rate) for rate in _INSIDE_RATE.findall(child.output())][_WARM_UP_REPORTS:]
 
         child.wait_until(lambda: len(rates()) >= context.seconds, context.seconds)
         return statistics.mean(rates()[: context.seconds]) / 1e6

@@ -3,8 +3,14 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import forwarding
+from bench.parts import engine, forwarding
 
 PARTS: dict[str, Callable[[Context], list[Comparison]]] = {
     "forwarding": forwarding.run,
+    "scale": engine.scale,
+    "costs": engine.costs,
+    "policy-size": engine.policy_size,
+    "refusing": engine.refusing,
+    "workers": engine.workers,
+    "footprint": engine.footprint,
 }

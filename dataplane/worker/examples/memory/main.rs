@@ -1,0 +1,77 @@
+//! The worker loop on in-memory ports, for `scripts/bench`. Prints one line of JSON.
+//!
+//!     memory CONFIG TRAFFIC FLOWS SECONDS [offload]
+//!
+//! CONFIG gives the cores, the table sizes and the policy. TRAFFIC names a script in `script.rs`.
+
+mod clients;
+mod port;
+mod script;
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use clients::Clients;
+use port::{Buffers, Progress, ScriptedPort};
+use ratewall_engine::{Coordinator, Side, Sizes, Source};
+use ratewall_shared::config::Config;
+use ratewall_shared::dataplane::{Dataplane, Idle};
+use ratewall_worker::{Crew, CrewConfig};
+use script::Script;
+
+/// Every flow is open, and has been visited once more, before the clock starts.
+const WARM_UP_LAPS: u64 = 2;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    let [config, traffic, flows, seconds, offload @ ..] = &arguments[..] else {
+        return Err("usage: memory CONFIG TRAFFIC FLOWS SECONDS [offload]".into());
+    };
+    let Config { dataplane, policy, .. } = Config::load(Path::new(config))?;
+    let script = Arc::new(Script::named(traffic).ok_or("there is no such traffic")?);
+    let workers = dataplane.cores.len();
+    let progress: Vec<Arc<Progress>> = (0..workers).map(|_| Arc::default()).collect();
+    let ports = Clients::spread(flows.parse()?, workers).zip(&progress).map(|(clients, progress)| {
+        let clients = Arc::new(clients);
+        Side::BOTH.map(|side| ScriptedPort::new(side, &script, &clients, progress, !offload.is_empty()))
+    });
+    let ports = ports.collect();
+
+    let memory_before = resident_bytes()?;
+    let sizes = Sizes { workers, max_flows: dataplane.max_flows, max_keys: dataplane.max_keys, max_held: 4_096 };
+    let coordinator = Coordinator::new(sizes, Source::Wire, &policy)?;
+    let crew = CrewConfig { cores: dataplane.cores, idle: Idle::Poll, handoff_backlog: 1_024, eal: None };
+    let mut crew = Crew::start(&crew, coordinator, ports, || Buffers)?;
+    while progress.iter().any(|worker| worker.laps.load(Relaxed) < WARM_UP_LAPS) {
+        crew.tick()?;
+        thread::sleep(Duration::from_millis(20));
+    }
+
+    let sample = || {
+        let sum = |field: fn(&Progress) -> u64| progress.iter().map(|worker| field(worker)).sum::<u64>() as f64;
+        (Instant::now(), sum(|worker| worker.packets.load(Relaxed)), sum(|worker| worker.making_ns.load(Relaxed)))
+    };
+    let first = sample();
+    thread::sleep(Duration::try_from_secs_f64(seconds.parse()?)?);
+    let last = sample();
+    let (elapsed_ns, packets) = ((last.0 - first.0).as_nanos() as f64, last.1 - first.1);
+    let result = serde_json::json!({
+        "mpps": packets / elapsed_ns * 1e3,
+        // Making frames is the NIC's work, and would flatter every ratio.
+        "ns_per_packet": (elapsed_ns * workers as f64 - (last.2 - first.2)) / packets,
+        "bytes": resident_bytes()? - memory_before,
+        "stats": crew.stats(),
+    });
+    println!("{result}");
+    Ok(())
+}
+
+fn resident_bytes() -> Result<u64, Box<dyn Error>> {
+    let status = fs::read_to_string("/proc/self/status")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
+    Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
+}

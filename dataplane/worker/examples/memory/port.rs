@@ -1,0 +1,158 @@
+//! A port that plays a script as fast as the worker takes it, and times its own work.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ratewall_engine::{BURST, Frame, FramePool, Side};
+use ratewall_worker::{Port, Sent};
+
+use crate::clients::Clients;
+use crate::script::Script;
+
+/// This many flows go through each step before any goes on to the next.
+const IN_FLIGHT: usize = 1_024;
+const ROOM: usize = 1_536;
+
+#[repr(C, align(64))]
+struct Contents {
+    bytes: [u8; ROOM],
+    len: usize,
+    is_verified: bool,
+}
+
+pub(crate) struct Buffer(Box<Contents>);
+
+thread_local! {
+    static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Buffer {
+    fn take(spare: &mut Vec<Self>) -> Self {
+        spare.pop().unwrap_or_else(|| Self(Box::new(Contents { bytes: [0; ROOM], len: 0, is_verified: false })))
+    }
+}
+
+impl Frame for Buffer {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        &self.0.bytes[..self.0.len]
+    }
+
+    #[inline]
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.0.bytes[..self.0.len]
+    }
+
+    fn truncate(&mut self, len: usize) {
+        self.0.len = self.0.len.min(len);
+    }
+
+    #[inline]
+    fn checksum_verified(&self) -> bool {
+        self.0.is_verified
+    }
+}
+
+pub(crate) struct Buffers;
+
+impl FramePool for Buffers {
+    type Frame = Buffer;
+
+    fn frame(&mut self, bytes: &[u8]) -> Option<Buffer> {
+        let mut buffer = SPARE.with_borrow_mut(Buffer::take);
+        buffer.0.bytes.get_mut(..bytes.len())?.copy_from_slice(bytes);
+        buffer.0.len = bytes.len();
+        Some(buffer)
+    }
+}
+
+/// Written by one worker only.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Progress {
+    pub(crate) packets: AtomicU64,
+    pub(crate) making_ns: AtomicU64,
+    pub(crate) laps: AtomicU64,
+}
+
+/// A worker polls both of its ports once a round, so the two keep in step without sharing anything.
+pub(crate) struct ScriptedPort {
+    side: Side,
+    script: Arc<Script>,
+    clients: Arc<Clients>,
+    progress: Arc<Progress>,
+    verifies_checksums: bool,
+    clock: quanta::Clock,
+    /// Lap 0 is the opening. `first` is the first flow of those in flight, and `next` the next to send.
+    lap: u32,
+    step: usize,
+    first: usize,
+    next: usize,
+}
+
+impl ScriptedPort {
+    pub(crate) fn new(
+        side: Side,
+        script: &Arc<Script>,
+        clients: &Arc<Clients>,
+        progress: &Arc<Progress>,
+        verifies_checksums: bool,
+    ) -> Self {
+        let (script, clients, progress) = (Arc::clone(script), Arc::clone(clients), Arc::clone(progress));
+        let (clock, lap) = (quanta::Clock::new(), script.opening.is_empty().into());
+        Self { side, script, clients, progress, verifies_checksums, clock, lap, step: 0, first: 0, next: 0 }
+    }
+}
+
+impl Port for ScriptedPort {
+    type Frame = Buffer;
+
+    #[inline(never)]
+    fn receive(&mut self, frames: &mut Vec<Buffer>) -> usize {
+        let (steps, clients) = match self.lap {
+            0 => (&self.script.opening, &self.clients.opening),
+            _ => (&self.script.repeated, &self.clients.visiting),
+        };
+        let (step, last) = (&steps[self.step], clients.len().min(self.first + IN_FLIGHT));
+        let burst = &clients[self.next..last.min(self.next + BURST)];
+        if step.from == self.side {
+            let started = self.clock.raw();
+            SPARE.with_borrow_mut(|spare| {
+                frames.extend(burst.iter().map(|&client| {
+                    let mut buffer = Buffer::take(spare);
+                    buffer.0.len = self.script.write(step, client, self.lap.saturating_sub(1), &mut buffer.0.bytes);
+                    buffer.0.is_verified = self.verifies_checksums;
+                    buffer
+                }));
+            });
+            let add = |total: &AtomicU64, count: u64| total.store(total.load(Relaxed) + count, Relaxed);
+            add(&self.progress.packets, burst.len() as u64);
+            add(&self.progress.making_ns, self.clock.delta_as_nanos(started, self.clock.raw()));
+        }
+        self.next += burst.len();
+        if self.next == last {
+            self.step = (self.step + 1) % steps.len();
+            if self.step == 0 {
+                self.first = last % clients.len();
+                self.lap += u32::from(self.first == 0);
+                self.progress.laps.store(self.lap.into(), Relaxed);
+            }
+            self.next = self.first;
+        }
+        0
+    }
+
+    fn send(&mut self, frames: &mut Vec<Buffer>) -> Sent {
+        let sent = Sent { frames: frames.len(), too_long: 0 };
+        Self::free(frames);
+        sent
+    }
+
+    fn free(frames: &mut Vec<Buffer>) {
+        if !frames.is_empty() {
+            SPARE.with_borrow_mut(|spare| spare.append(frames));
+        }
+    }
+}
