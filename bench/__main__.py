@@ -9,11 +9,13 @@ import tempfile
 from pathlib import Path
 
 from bench import machine
-from bench.harness import BenchError, Comparison, Context
-from bench.parts import PARTS
-from bench.report import as_json, as_table
+from bench.harness import BenchError, CannotRun, Context
+from bench.parts import LAB_PARTS, PARTS
+from bench.report import Result, as_json, as_table
 
 ROOT = Path(__file__).resolve().parent.parent
+RUNS, SECONDS = 5, 3
+LAB_RUNS, LAB_SECONDS = 3, 2
 
 
 def positive(text: str) -> int:
@@ -31,8 +33,8 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    parser.add_argument("--runs", type=positive, default=5, help="of each contender (default 5)")
-    parser.add_argument("--seconds", type=positive, default=3, help="of each run (default 3)")
+    parser.add_argument("--runs", type=positive, help=f"of each contender (default {RUNS}; through veth {LAB_RUNS})")
+    parser.add_argument("--seconds", type=positive, help=f"of each run (default {SECONDS}; through veth {LAB_SECONDS})")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
     parser.add_argument("--binary", type=Path, help="measure this instead of a new release build")
     arguments = parser.parse_args()
@@ -56,15 +58,23 @@ def main() -> None:
     arguments = parse_arguments()
     binary = arguments.binary.resolve() if arguments.binary else build()
     host = machine.describe()
-    results: dict[str, list[Comparison]] = {}
+    results: dict[str, Result] = {}
+    not_run: dict[str, str] = {}
     with tempfile.TemporaryDirectory(prefix="ratewall-bench-") as scratch:
-        context = Context(binary, Path(scratch), arguments.runs, arguments.seconds, host)
         print(host, flush=True)
         for name in arguments.parts or PARTS:
-            results[name] = PARTS[name](context)
-            print(as_table(name, results[name]), flush=True)
+            runs, seconds = (LAB_RUNS, LAB_SECONDS) if name in LAB_PARTS else (RUNS, SECONDS)
+            context = Context(binary, Path(scratch), arguments.runs or runs, arguments.seconds or seconds, host)
+            try:
+                results[name] = Result(context.runs, context.seconds, PARTS[name](context))
+                print(as_table(name, results[name].comparisons), flush=True)
+            except CannotRun as reason:
+                not_run[name] = str(reason)
+                print(f"{name}: NOT RUN: {reason}", flush=True)
     if arguments.json:
-        arguments.json.write_text(json.dumps(as_json(context, results), indent=2) + "\n")
+        arguments.json.write_text(json.dumps(as_json(host, results, not_run), indent=2) + "\n")
+    if not_run and (arguments.parts or os.environ.get("CI")):
+        raise BenchError(f"not run: {', '.join(not_run)}")
 
 
 if __name__ == "__main__":

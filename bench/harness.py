@@ -18,6 +18,10 @@ class BenchError(Exception):
     """A run that cannot be made, or whose result cannot be trusted."""
 
 
+class CannotRun(BenchError):
+    """This machine or user lacks what a part needs. The other parts still run."""
+
+
 @dataclass(frozen=True)
 class Context:
     binary: Path
@@ -48,6 +52,8 @@ class Comparison:
     unit: str
     subject: Series
     peer: Series
+    # What else a reader needs to judge the figures.
+    note: str = ""
 
     @property
     def ratio(self) -> float:
@@ -81,18 +87,18 @@ class Child:
         while not is_ready():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise BenchError(f"{self.name} ended or hung. It said:\n{self.output()[-3000:]}")
-            time.sleep(0.2)
+            time.sleep(0.05)
 
 
 @contextmanager
-def spawn(command: Sequence[str], scratch: Path) -> Iterator[Child]:
-    name = Path(command[0]).name
+def spawn(command: Sequence[str], scratch: Path, name: str = "") -> Iterator[Child]:
+    name = name or Path(command[0]).name
     log = scratch / f"{name}.log"
     with log.open("wb") as output:
         try:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
         except FileNotFoundError:
-            raise BenchError(f"{command[0]} is missing; run scripts/setup") from None
+            raise BenchError(f"{command[0]} is missing; run scripts/setup bench") from None
     try:
         yield Child(name, process, log)
     finally:

@@ -1,15 +1,16 @@
 """Running the real binary, and reading its counters."""
 
 import json
+import signal
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bench.harness import PATIENCE_SECONDS, BenchError, Context, spawn
+from bench.harness import PATIENCE_SECONDS, BenchError, Child, Context, spawn
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,17 @@ class Snapshot:
 class Ratewall:
     binary: Path
     socket: Path
+    config: Path
+    # The part of the config that is read only at start.
+    settings: str
+    child: Child
+
+    def reload(self, policy: str) -> None:
+        """Asks for a new policy, and does not wait for it."""
+        draft = self.config.with_suffix(".new")
+        draft.write_text(self.settings + policy)
+        draft.replace(self.config)
+        self.child.process.send_signal(signal.SIGHUP)
 
     def try_snapshot(self) -> Snapshot | None:
         command = [str(self.binary), "stats", "--json", "--socket", str(self.socket)]
@@ -37,12 +49,11 @@ class Ratewall:
 
 
 @contextmanager
-def running(context: Context, ports: tuple[str, str], policy: str) -> Iterator[Ratewall]:
+def running(context: Context, ports: tuple[str, str], policy: str, prefix: Sequence[str] = ()) -> Iterator[Ratewall]:
     """One worker between the outside and inside `ports`, enforcing `policy` (TOML)."""
-    ratewall = Ratewall(context.binary, context.scratch / "control.sock")
+    socket = context.scratch / "control.sock"
     config = context.scratch / "ratewall.toml"
-    config.write_text(
-        f"""
+    settings = f"""
 [dataplane]
 outside = {json.dumps(ports[0])}
 inside = {json.dumps(ports[1])}
@@ -50,9 +61,10 @@ cores = [{context.machine.worker_core}]
 hugepages = "{"on" if context.machine.hugepages else "off"}"
 
 [control]
-socket = {json.dumps(str(ratewall.socket))}
-{policy}"""
-    )
-    with spawn([str(context.binary), "run", "--config", str(config)], context.scratch) as child:
+socket = {json.dumps(str(socket))}
+"""
+    config.write_text(settings + policy)
+    with spawn([*prefix, str(context.binary), "run", "--config", str(config)], context.scratch, "ratewall") as child:
+        ratewall = Ratewall(context.binary, socket, config, settings, child)
         child.wait_until(lambda: ratewall.try_snapshot() is not None)
         yield ratewall

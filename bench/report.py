@@ -1,8 +1,16 @@
 """Results as a table and as JSON."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
-from bench.harness import Comparison, Context, Series
+from bench.harness import Comparison, Series
+from bench.machine import Machine
+
+
+@dataclass(frozen=True)
+class Result:
+    runs: int
+    seconds: int
+    comparisons: list[Comparison]
 
 
 def as_table(part: str, comparisons: list[Comparison]) -> str:
@@ -14,20 +22,23 @@ def as_table(part: str, comparisons: list[Comparison]) -> str:
         f"  {each.case:<{width}}  {cell(each.subject, each.unit)}  {cell(each.peer, each.unit)}  ratio {each.ratio:.2f}"
         for each in comparisons
     )
-    return "\n".join([f"{part}: medians; spread is (max - min) / median", *rows])
+    notes = dict.fromkeys(f"  ({each.note})" for each in comparisons if each.note)
+    return "\n".join([f"{part}: medians; spread is (max - min) / median", *rows, *notes])
 
 
-def as_json(context: Context, results: dict[str, list[Comparison]]) -> dict[str, object]:
+def as_json(machine: Machine, results: dict[str, Result], not_run: dict[str, str]) -> dict[str, object]:
     def series(each: Series) -> dict[str, object]:
         return {**asdict(each), "median": each.median, "spread": each.spread}
 
     def comparison(each: Comparison) -> dict[str, object]:
         sides = {"subject": series(each.subject), "peer": series(each.peer)}
-        return {"case": each.case, "unit": each.unit, **sides, "ratio": each.ratio}
+        return {"case": each.case, "unit": each.unit, **sides, "ratio": each.ratio, "note": each.note}
+
+    def part(each: Result) -> dict[str, object]:
+        return {"runs": each.runs, "seconds": each.seconds, "comparisons": list(map(comparison, each.comparisons))}
 
     return {
-        "machine": asdict(context.machine),
-        "runs": context.runs,
-        "seconds": context.seconds,
-        "parts": {part: [comparison(each) for each in found] for part, found in results.items()},
+        "machine": asdict(machine),
+        "parts": {name: part(result) for name, result in results.items()},
+        "not_run": not_run,
     }

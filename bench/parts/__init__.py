@@ -3,9 +3,14 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import engine, forwarding
+from bench.parts import accuracy, engine, forwarding, http, kernel, latency
 
-PARTS: dict[str, Callable[[Context], list[Comparison]]] = {
+Part = Callable[[Context], list[Comparison]]
+
+# These have more contenders and a lab to set up for each, and so fewer and shorter runs by default.
+LAB_PARTS: dict[str, Part] = {"http": http.run, "kernel": kernel.run, "latency": latency.run, "accuracy": accuracy.run}
+
+PARTS: dict[str, Part] = {
     "forwarding": forwarding.run,
     "scale": engine.scale,
     "costs": engine.costs,
@@ -13,4 +18,5 @@ PARTS: dict[str, Callable[[Context], list[Comparison]]] = {
     "refusing": engine.refusing,
     "workers": engine.workers,
     "footprint": engine.footprint,
+    **LAB_PARTS,
 }
