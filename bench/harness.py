@@ -4,9 +4,9 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bench.machine import Machine
@@ -53,14 +53,14 @@ class Comparison:
     subject: Series
     peer: Series
     # What else a reader needs to judge the figures.
-    note: str = ""
+    note: str = field(default="", kw_only=True)
 
     @property
     def ratio(self) -> float:
         return self.subject.median / self.peer.median
 
 
-def alternate(runs: int, contenders: dict[str, Callable[[], float]]) -> list[Series]:
+def alternate(runs: int, contenders: Mapping[str, Callable[[], float]]) -> list[Series]:
     """Measures each in turn, reversing the order every run so that drift favours none."""
     series = [Series(name, []) for name in contenders]
     for run in range(runs):

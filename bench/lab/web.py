@@ -12,23 +12,31 @@ PORT = 80
 CONNECTIONS = 64
 
 _REPORT = """
+local thread
+function setup(only) thread = only end
 function done(summary)
     local errors = summary.errors
+    local seconds = (thread:get("busy_ms") or summary.duration / 1e3) / 1e3
     print(string.format('{"answered": %d, "refused": %d, "failed": %d, "seconds": %f}', summary.requests,
-        errors.status, errors.connect + errors.read + errors.write + errors.timeout, summary.duration / 1e6))
+        errors.status, errors.connect + errors.read + errors.write + errors.timeout, seconds))
 end
 """
-# Requests take evenly spaced turns, whichever connection is free.
+# Requests take evenly spaced turns, whichever connection is free. The time runs from the first
+# request to the last response, since a full bucket gains nothing while wrk connects.
 _PACE = """
 local ffi = require("ffi")
 ffi.cdef("typedef struct { long s, ns; } moment; int clock_gettime(int, moment *);")
-local moment, monotonic, turn = ffi.new("moment"), 1, nil
-function delay()
+local moment, monotonic, turn, first = ffi.new("moment"), 1, nil, nil
+local function now_ms()
     ffi.C.clock_gettime(monotonic, moment)
-    local now = tonumber(moment.s) * 1e3 + tonumber(moment.ns) / 1e6
-    turn = turn and turn + interval_ms or now
-    return math.max(0, turn - now)
+    return tonumber(moment.s) * 1e3 + tonumber(moment.ns) / 1e6
 end
+function delay()
+    first = first or now_ms()
+    turn = turn and turn + interval_ms or first
+    return math.max(0, turn - now_ms())
+end
+function response() busy_ms = now_ms() - first end
 """
 
 

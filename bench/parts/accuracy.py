@@ -36,7 +36,7 @@ def _compare(context: Context, overload: int) -> list[Comparison]:
 
     subject, *peers = alternate(context.runs, {name: partial(percent_admitted, name) for name in contenders})
     note = "overload reached: " + ", ".join(f"{name} {statistics.median(each):.1f}" for name, each in reached.items())
-    return [Comparison(f"{overload}-fold overload", "% of allowed", subject, peer, note) for peer in peers]
+    return [Comparison(f"{overload}-fold overload", "% of allowed", subject, peer, note=note) for peer in peers]
 
 
 def _through_ratewall(network: Lab, limit: proxies.Limit, offered: int) -> web.Tally:

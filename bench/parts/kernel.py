@@ -36,7 +36,8 @@ def run(context: Context) -> list[Comparison]:
 
     ours, theirs = alternate(context.runs, {name: partial(packets, name) for name in limiters})
     note = "offered: " + ", ".join(f"{name} {statistics.median(rates):.2f} Mpps" for name, rates in offered.items())
-    flooded = Comparison("64-byte UDP", "Mpps", ours, theirs, note)
+    note += "; where all of it is delivered, the sender sets the rate"
+    flooded = Comparison("64-byte UDP", "Mpps", ours, theirs, note=note)
     ours, theirs = alternate(context.runs, {name: partial(connections, name) for name in limiters})
     return [flooded, Comparison("new connections", "k/s", ours, theirs)]
 

@@ -39,14 +39,13 @@ def run(context: Context) -> list[Comparison]:
     def conditions(name: str) -> str:
         load = statistics.median(each.sent_per_second for each in found[name])
         lost = statistics.mean(each.lost_share for each in found[name])
-        return f"{name}: load {load / full_load:.0%} of {full_load / 1e6:.2f} Mpps, {lost:.3%} lost"
+        return f"{name} at {load / full_load:.0%}, lost {lost:.3%}"
 
     alternate(context.runs, {name: partial(measure, name) for name in contenders})
     *subjects, peer = contenders
+    note = f"full load is {full_load / 1e6:.2f} Mpps; " + "; ".join(map(conditions, contenders))
     return [
-        Comparison(
-            f"p{percent}", "µs", series(name, percent), series(peer, percent), f"{conditions(name)}; {conditions(peer)}"
-        )
+        Comparison(f"p{percent}", "µs", series(name, percent), series(peer, percent), note=note)
         for name in subjects
         for percent in PERCENTILES
     ]
