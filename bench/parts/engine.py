@@ -10,7 +10,7 @@ from bench.memory import Load, Stats, measure
 
 FLOWS = 100_000
 # Few enough that each client floods: together they may send under 1% of what is offered.
-FLOODERS = 5_000
+FLOODERS = 1_000
 
 
 def _plain(traffic: str, flows: int = FLOWS, extra: str = "") -> Load:

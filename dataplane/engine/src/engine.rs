@@ -15,7 +15,7 @@ use fragments::Datagrams;
 use ratewall_limits::{Limiter, Request, Table, TrafficVerdict, prefetch};
 use slab::Slab;
 use timers::Timers;
-use tracking::Fate;
+use tracking::{Fate, track};
 
 use crate::counters::{Counters, Gauge, Notice, Published, Total};
 use crate::flow::{Flow, FlowId, FlowKey, Flows, Place};
@@ -39,6 +39,7 @@ pub struct Engine<P: FramePool> {
     worker: u8,
     /// `None` where there is only one worker.
     steering: Option<Steering>,
+    staged: Box<[Staged]>,
     flows: Flows,
     /// The flows that count as open connections.
     active: usize,
@@ -101,6 +102,7 @@ impl<P: FramePool> Engine<P> {
             source,
             worker: worker as u8,
             steering: (sizes.workers > 1).then(|| Steering::new(sizes.workers)),
+            staged: [Staged::default(); BURST].into(),
             flows: Flows::new(flows)?,
             active: 0,
             limiter,
@@ -125,110 +127,160 @@ impl<P: FramePool> Engine<P> {
     pub fn handle_burst(&mut self, from: Side, frames: &mut Vec<P::Frame>, now: u64) {
         self.advance_to(now);
         self.counters.add(Total::Received, frames.len() as u64);
-        let mut frames = frames.drain(..);
+        let (mut frames, mut all_staged) = (frames.drain(..), std::mem::take(&mut self.staged));
         while frames.len() > 0 {
-            let mut staged = [Staged::default(); BURST];
             let burst = &frames.as_slice()[..frames.len().min(BURST)];
-            let staged = &mut staged[..burst.len()];
+            let staged = &mut all_staged[..burst.len()];
             burst.iter().for_each(|frame| prefetch(frame.bytes()));
             for (staged, frame) in staged.iter_mut().zip(burst) {
-                self.classify(staged, frame.bytes(), Packet::parse(frame.bytes(), from), false);
+                staged.packet.reparse(frame.bytes(), from);
             }
-            self.fetch_state(staged);
-            for (staged, frame) in staged.iter().zip(&mut frames) {
-                self.dispatch(frame, staged);
+            // A loop of its own: reading fields just written, in other sizes, would stall the CPU.
+            for (staged, frame) in staged.iter_mut().zip(burst) {
+                self.classify(staged, frame.bytes(), false);
             }
+            self.finish_burst(staged, &mut frames);
         }
+        self.staged = all_staged;
     }
 
     /// Takes all of `handoffs`, which other workers sent to this one.
     pub fn handle_handoffs(&mut self, handoffs: &mut Vec<Handoff<P::Frame>>, now: u64) {
         self.advance_to(now);
-        let mut handoffs = handoffs.drain(..);
+        let (mut handoffs, mut all_staged) = (handoffs.drain(..), std::mem::take(&mut self.staged));
         while handoffs.len() > 0 {
-            let mut staged = [Staged::default(); BURST];
             let burst = &handoffs.as_slice()[..handoffs.len().min(BURST)];
-            let staged = &mut staged[..burst.len()];
+            let staged = &mut all_staged[..burst.len()];
             burst.iter().for_each(|handoff| prefetch(handoff.frame.bytes()));
             for (staged, Handoff { frame, from, ports, .. }) in staged.iter_mut().zip(burst) {
-                let mut packet = Packet::parse(frame.bytes(), *from);
-                packet.ports = ports.unwrap_or(packet.ports);
-                self.classify(staged, frame.bytes(), packet, ports.is_some());
+                staged.packet.reparse(frame.bytes(), *from);
+                staged.packet.ports = ports.unwrap_or(staged.packet.ports);
             }
-            self.fetch_state(staged);
-            for (staged, handoff) in staged.iter().zip(&mut handoffs) {
-                self.dispatch(handoff.frame, staged);
+            for (staged, handoff) in staged.iter_mut().zip(burst) {
+                self.classify(staged, handoff.frame.bytes(), handoff.ports.is_some());
             }
+            self.finish_burst(staged, handoffs.by_ref().map(|handoff| handoff.frame));
         }
+        self.staged = all_staged;
     }
 
     /// Takes one frame through all stages. For the rare ones that the engine feeds to itself.
     #[inline(never)]
     fn handle_one(&mut self, frame: P::Frame, packet: Packet) {
-        let mut staged = Staged::default();
-        self.classify(&mut staged, frame.bytes(), packet, true);
+        let mut staged = Staged { packet, ..Staged::default() };
+        self.classify(&mut staged, frame.bytes(), true);
         self.dispatch(frame, &staged);
     }
 
     /// Stage 1: where the frame goes, and where its flow is indexed.
     #[inline(always)]
-    fn classify(&mut self, staged: &mut Staged, frame: &[u8], packet: Packet, knows_ports: bool) {
-        staged.packet = packet;
-        let is_cut = packet.end as usize > frame.len() && self.source == Source::Wire;
-        if packet.kind == Kind::Other || is_cut {
-            if is_cut {
-                self.counters.notice(Notice::TruncatedFrame);
-            }
-            staged.way = Way::Across;
-            return;
+    fn classify(&mut self, staged: &mut Staged, frame: &[u8], knows_ports: bool) {
+        let packet = &staged.packet;
+        if packet.kind != Kind::Whole || packet.end as usize > frame.len() {
+            staged.way = self.odd_way(packet, frame, knows_ports);
+        } else {
+            staged.way = self.way_by_port(packet, frame, packet.ports[0], knows_ports);
         }
-        // All fragments of a datagram first meet on one worker, to learn their ports from the first.
-        let lacks_ports = packet.kind != Kind::Whole && !knows_ports;
-        if let Some(steering) = &self.steering {
-            let owner = steering.owner(packet.addresses(frame)[0], if lacks_ports { 0 } else { packet.ports[0] });
-            if owner != self.worker {
-                staged.way = Way::Worker { owner, knows_ports };
-                return;
-            }
+        if staged.way == Way::Here {
+            staged.key = FlowKey::of(frame, packet, &self.flows.seed);
+            staged.place = self.flows.place(&staged.key);
+            self.flows.prefetch_bucket(staged.place);
         }
-        if lacks_ports {
-            staged.way = Way::Fragment;
-            return;
-        }
-        staged.key = FlowKey::of(frame, &packet, &self.flows.seed);
-        staged.place = self.flows.place(&staged.key);
-        self.flows.prefetch_bucket(staged.place);
     }
 
-    /// Stages 2 and 3: each reads what the one before fetched, and fetches what the next will read.
     #[inline(always)]
-    fn fetch_state(&self, staged: &mut [Staged]) {
-        for staged in staged.iter_mut().filter(|staged| staged.way == Way::Here) {
-            staged.guess = self.flows.guess(staged.place);
-            match (staged.guess, staged.packet.ipv4_client()) {
-                (0, Some(client)) => self.limiter.prefetch_client_index(client),
-                (id, _) => prefetch(&self.flows[id]),
-            }
+    fn way_by_port(&self, packet: &Packet, frame: &[u8], port: u16, knows_ports: bool) -> Way {
+        match self.steering.as_ref().map(|steering| steering.owner(packet.addresses(frame)[0], port)) {
+            Some(owner) if owner != self.worker => Way::Worker { owner, knows_ports },
+            _ => Way::Here,
         }
-        for staged in staged.iter().filter(|staged| staged.way == Way::Here) {
-            let flow = &self.flows[staged.guess];
-            match (staged.guess, staged.packet.ipv4_client()) {
-                (0, Some(client)) => self.limiter.prefetch_client(client),
-                _ => self.limiter.prefetch_traffic(&flow.ticket),
-            }
-            if flow.has(Flow::INSPECTED) {
-                prefetch(&self.http[staged.guess as usize]);
-            }
+    }
+
+    /// For what is not one whole TCP or UDP packet.
+    #[cold]
+    fn odd_way(&mut self, packet: &Packet, frame: &[u8], knows_ports: bool) -> Way {
+        if packet.end as usize > frame.len() && self.source == Source::Wire {
+            self.counters.notice(Notice::TruncatedFrame);
+            return Way::Across;
         }
+        match packet.kind {
+            Kind::Other => Way::Across,
+            // All fragments of a datagram first meet on one worker, to learn their ports from the first.
+            Kind::FirstFragment | Kind::LaterFragment if !knows_ports => {
+                match self.way_by_port(packet, frame, 0, false) {
+                    Way::Here => Way::Fragment,
+                    elsewhere => elsewhere,
+                }
+            }
+            _ => self.way_by_port(packet, frame, packet.ports[0], knows_ports),
+        }
+    }
+
+    /// Stages 2 to 4: each reads what the one before fetched, and fetches what the next will read.
+    /// Only in short loops do their TLB misses overlap.
+    #[inline(always)]
+    fn finish_burst(&mut self, staged: &mut [Staged], frames: impl Iterator<Item = P::Frame>) {
+        staged.iter_mut().for_each(|staged| self.fetch_flow(staged));
+        let inspected = staged.iter().fold(false, |any, staged| any | self.fetch_meters(staged));
+        if inspected {
+            staged.iter().for_each(|staged| self.fetch_inspection(staged.guess));
+        }
+        for (staged, frame) in staged.iter().zip(frames) {
+            self.dispatch(frame, staged);
+        }
+    }
+
+    /// Stage 2.
+    #[inline(always)]
+    fn fetch_flow(&self, staged: &mut Staged) {
+        staged.guess = if staged.way == Way::Here { self.flows.guess(staged.place) } else { 0 };
+        if staged.guess != 0 {
+            self.flows.prefetch(staged.guess);
+        } else if let Some(client) = staged.packet.ipv4_client() {
+            self.limiter.prefetch_client_index(client);
+        }
+    }
+
+    /// Stage 3. Says whether the flow is inspected.
+    #[inline(always)]
+    fn fetch_meters(&self, staged: &Staged) -> bool {
+        if staged.guess == 0 {
+            staged.packet.ipv4_client().inspect(|&client| self.limiter.prefetch_client(client));
+            return false;
+        }
+        let flow = &self.flows[staged.guess];
+        self.limiter.prefetch_traffic(&flow.ticket);
+        flow.has(Flow::INSPECTED)
+    }
+
+    #[inline(always)]
+    fn fetch_inspection(&self, id: FlowId) {
+        self.http.prefetch(id as usize);
+        self.limiter.prefetch_requests(&self.flows[id].ticket);
     }
 
     /// Stage 4, one packet at a time and in order.
     #[inline(always)]
     fn dispatch(&mut self, frame: P::Frame, staged: &Staged) {
+        let flow = &mut self.flows[staged.guess];
+        if staged.guess == 0 || !flow.is_ipv4_flow_of(&staged.key) || flow.is_stale(&self.limiter) {
+            return self.look_closer(frame, staged);
+        }
+        let fate = track(flow, frame.bytes(), &staged.packet, self.now);
+        self.follow(fate, staged.guess, frame, staged);
+    }
+
+    /// For a packet whose flow the guess did not settle.
+    #[inline(never)]
+    fn look_closer(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         match staged.way {
             Way::Here => match self.flows.find(&staged.key, staged.place, staged.guess, frame.bytes(), packet) {
-                Some(id) => self.on_flow(id, frame, staged),
+                Some(id) => {
+                    self.renew_if_stale(id);
+                    let fate = track(&mut self.flows[id], frame.bytes(), packet, self.now);
+                    self.follow(fate, id, frame, staged);
+                }
                 None => self.open(frame, staged),
             },
             Way::Worker { owner: worker, knows_ports } => {
@@ -242,10 +294,9 @@ impl<P: FramePool> Engine<P> {
     }
 
     #[inline(always)]
-    fn on_flow(&mut self, id: FlowId, frame: P::Frame, staged: &Staged) {
+    fn follow(&mut self, fate: Fate, id: FlowId, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
-        self.renew_if_stale(id);
-        match self.track(id, &frame, packet) {
+        match fate {
             Fate::Forward => self.forward(id, frame, packet),
             Fate::Inspect(segment) => self.inspect(id, frame, packet, &segment),
             Fate::Unusual => self.on_unusual(id, frame, staged),

@@ -4,7 +4,7 @@ mod table;
 mod tcp;
 
 use bytemuck::Zeroable;
-use ratewall_limits::{Seed, Ticket};
+use ratewall_limits::{Limiter, Seed, Ticket};
 use ratewall_shared::policy::Protocol;
 pub(crate) use table::{Flows, Place};
 pub(crate) use tcp::Tcp;
@@ -138,6 +138,18 @@ impl Flow {
     #[inline]
     pub(crate) fn opener(&self) -> Side {
         if self.has(Self::FROM_INSIDE) { Side::Inside } else { Side::Outside }
+    }
+
+    /// An IPv6 key has only a hash of the addresses, so it proves nothing.
+    #[inline(always)]
+    pub(crate) fn is_ipv4_flow_of(&self, key: &FlowKey) -> bool {
+        self.key == *key && !key.is_ipv6()
+    }
+
+    /// Whether it is still under the policy before this one.
+    #[inline(always)]
+    pub(crate) fn is_stale(&self, limiter: &Limiter) -> bool {
+        limiter.is_stale(&self.ticket) && self.has(Self::LIMITED)
     }
 
     pub(crate) fn is_tcp(&self) -> bool {

@@ -12,6 +12,7 @@ mod held;
 mod http;
 mod shaper;
 pub mod steering;
+mod vector;
 mod wire;
 
 pub use coordinator::{Coordinator, Sizes, Source, Update, check};

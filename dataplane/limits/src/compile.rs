@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use clients::{Class, ClassId, Clients};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use named::Names;
 pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
 use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind, Rate};
@@ -49,6 +49,8 @@ pub(crate) struct Bound {
     pub(crate) enforced: bool,
     /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
     pub(crate) batch: u32,
+    /// Index into `Prepared::leases`.
+    pub(crate) lease: u32,
     pub(crate) rate: Option<Rate>,
 }
 
@@ -76,6 +78,8 @@ pub(crate) struct Compiled {
     pub(crate) options: Options,
     pub(crate) bounds: Vec<Bound>,
     pub(crate) limits: Vec<Arc<LimitInfo>>,
+    /// The bound of each lease. The first are the scopes' bandwidth, so that packets find them at once.
+    pub(crate) leased: Vec<Option<BoundId>>,
     /// The box, then each service by its id.
     pub(crate) scopes: Vec<Scope>,
     pub(crate) service_ids: HashMap<(Address, u16, Protocol), ServiceId>,
@@ -104,8 +108,8 @@ pub struct Prepared {
     pub(crate) matches: Matches,
     /// By limit, since they were last published.
     pub(crate) tallies: Vec<[u64; TALLIES]>,
-    /// The bandwidth leases, and the slots that count open connections, by scope.
     pub(crate) leases: Vec<Lease>,
+    /// The slots that count open connections, by scope.
     pub(crate) gauges: Vec<Slot>,
 }
 
@@ -153,14 +157,12 @@ impl Compiler {
     /// The current policy, for one worker to adopt.
     pub fn prepare(&self) -> Prepared {
         let policy = &self.current;
-        let lease =
-            |scope: &Scope| scope.bounds.get(QuotaKind::BandwidthKbps).map_or(Lease::ENDLESS, |_| Lease::default());
         let gauge = |scope: &Scope| scope.bounds.get(QuotaKind::MaxConnections).map_or(0, |id| policy.bound(id).slot);
         Prepared {
             policy: Arc::clone(policy),
             matches: policy.rules.patterns.new_matches(),
             tallies: vec![[0; TALLIES]; policy.limits.len()],
-            leases: policy.scopes.iter().map(lease).collect(),
+            leases: policy.leased.iter().map(|bound| bound.map_or(Lease::ENDLESS, |_| Lease::default())).collect(),
             gauges: policy.scopes.iter().map(gauge).collect(),
         }
     }
@@ -227,7 +229,15 @@ fn compile(
         service_ids.insert((service.address.into(), service.port, service.protocol), id);
     }
     let rules = Rules::compile(policy, &mut builder)?;
-    let Builder { bounds, limits, names, .. } = builder;
+    let Builder { mut bounds, limits, names, .. } = builder;
+    let mut leased: Vec<_> = scopes.iter().map(|scope| scope.bounds.get(QuotaKind::BandwidthKbps)).collect();
+    let of_scopes: HashSet<BoundId> = leased.iter().flatten().copied().collect();
+    leased.extend(
+        (0..).zip(&bounds).filter(|(id, bound)| bound.batch > 0 && !of_scopes.contains(id)).map(|(id, _)| Some(id)),
+    );
+    for (lease, id) in (0..).zip(&leased) {
+        id.iter().for_each(|&id| bounds[id as usize].lease = lease);
+    }
     let options = policy.options.clone();
     let mut client_bounds = clients.classes.iter().filter_map(|class| class.bounds.get(QuotaKind::RequestsPerSecond));
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
@@ -238,6 +248,7 @@ fn compile(
             options,
             bounds,
             limits,
+            leased,
             scopes,
             service_ids,
             clients,
@@ -281,9 +292,18 @@ impl Builder<'_> {
             count: limit.count,
             enforced: !self.options.dry_run && limit.action != Action::Report,
             batch: 0,
+            lease: 0,
             rate: limit.rate,
         });
         Ok(self.bounds.len() as BoundId - 1)
+    }
+
+    /// Adds a limit that has one bucket, which every worker may be charging at once.
+    fn add_unkeyed(&mut self, limit: &Limit) -> Result<BoundId, Error> {
+        let id = self.add(limit)?;
+        let bound = &mut self.bounds[id as usize];
+        bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
+        Ok(id)
     }
 
     fn add_quota(&mut self, quota: &Quota, level: Level<'_>) -> Result<Bounds, Error> {
@@ -294,12 +314,9 @@ impl Builder<'_> {
         let mut bounds = Bounds::default();
         for kind in QuotaKind::ALL {
             let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
-            let id = self.add(&limit)?;
-            let bound = &mut self.bounds[id as usize];
-            match (level, &mut bound.meter) {
-                (Level::Client, _) => bound.cell = client_cell(kind),
-                (_, Some(meter)) if limit.count == Count::Bytes => bound.batch = lease::set_aside(meter, self.workers),
-                _ => {}
+            let id = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
+            if level == Level::Client {
+                self.bounds[id as usize].cell = client_cell(kind);
             }
             bounds.0[kind as usize] = Some(id);
         }

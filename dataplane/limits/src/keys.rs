@@ -7,8 +7,8 @@ mod entry;
 mod pool;
 mod queued;
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, fence};
 
 use entry::{ALIVE, DOOMED};
 pub(crate) use entry::{Entry, KeyId, OPEN, PIN, Uses};
@@ -97,9 +97,7 @@ impl KeyTable {
 
     #[inline]
     pub(crate) fn prefetch_chain(&self, id: KeyId) {
-        let entry = self.entry(self.head(id).load(Relaxed) as Slot);
-        prefetch(entry);
-        prefetch(&entry.cells[2]);
+        self.entry(self.head(id).load(Relaxed) as Slot).prefetch();
     }
 
     /// Finds or adds a key, and pins it. `None` if the table is full of keys that still matter.
@@ -123,6 +121,27 @@ impl KeyTable {
             entry.uses.fetch_sub(ALIVE + PIN, AcqRel);
             self.keyed.give_back(&self.entries, slot);
         }
+    }
+
+    /// Reads a key's entry without writing to any shared cache line. `None` if it is absent or its chain is changing.
+    #[inline(always)]
+    pub(crate) fn peek<T>(&self, id: KeyId, read: impl FnOnce(&Entry) -> T) -> Option<T> {
+        let head = self.head(id);
+        let seen = head.load(Acquire);
+        let mut slot = seen as Slot;
+        while slot != NO_SLOT {
+            let entry = self.entry(slot);
+            if entry.id() == id {
+                let value = read(entry);
+                fence(Acquire);
+                return (head.load(Relaxed) == seen).then_some(value);
+            }
+            slot = entry.next.load(Acquire);
+            if head.load(Acquire) != seen {
+                break;
+            }
+        }
+        None
     }
 
     /// The key's slot, pinned; or else the head of a chain that lacks it.

@@ -3,19 +3,20 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_shared::policy::Count;
+
 use crate::meter::{Meter, Ticks, refund, ticks};
 
 /// All workers together hold at most this much of a bucket's refill time. The bucket is made
 /// smaller by as much, so that bucket and leases never add up to more than the burst.
 const LEASED: Ticks = ticks(250_000);
 
-/// A smaller batch saves too little to be worth a part of the burst.
-const SMALLEST_BATCH: u64 = 4_096;
-
 /// Shrinks `meter` to make room for leases, and returns each worker's batch; 0 if it is too slow.
-pub(crate) fn set_aside(meter: &mut Meter, workers: usize) -> u32 {
+pub(crate) fn set_aside(meter: &mut Meter, count: Count, workers: usize) -> u32 {
+    // A smaller batch saves too little to be worth a part of the burst.
+    let smallest = if count == Count::Bytes { 4_096 } else { 8 };
     let batch = meter.tokens_in(LEASED / workers as u64).min(u64::from(u32::MAX));
-    if batch < SMALLEST_BATCH || meter.capacity < 100 * LEASED {
+    if batch < smallest || meter.capacity < 100 * LEASED {
         return 0;
     }
     meter.capacity -= LEASED;
@@ -25,7 +26,7 @@ pub(crate) fn set_aside(meter: &mut Meter, workers: usize) -> u32 {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Lease {
     pub(crate) left: u64,
-    /// Packets paid for without a visit to the bucket, and not yet tallied.
+    /// Packets paid for without a claim, and not yet tallied.
     pub(crate) packets: u64,
 }
 
@@ -34,6 +35,7 @@ impl Lease {
     pub(crate) const ENDLESS: Self = Self { left: u64::MAX, packets: 0 };
 
     /// Fills up to `batch` tokens, or as far as the bucket allows if that covers `needed`.
+    #[inline(never)]
     pub(crate) fn top_up(&mut self, meter: &Meter, bucket: &AtomicU64, batch: u32, needed: u32, now: Ticks) {
         let wanted = u64::from(batch).saturating_sub(self.left);
         let least = meter.cost(needed.saturating_sub(self.left as u32));
@@ -51,8 +53,7 @@ impl Lease {
 
     pub(crate) fn give_back(&mut self, meter: &Meter, bucket: &AtomicU64) {
         if self.left > 0 {
-            // Less the tick that `cost` may have rounded up.
-            refund(bucket, meter.cost(self.left as u32).saturating_sub(1));
+            refund(bucket, meter.least_cost(self.left as u32));
             self.left = 0;
         }
     }

@@ -105,8 +105,8 @@ pub struct Limiter {
     holds: Holds,
     /// Room to resolve a request target.
     scratch: Vec<u8>,
-    /// Packets that the fast path charged to their client, not yet tallied.
-    client_packets: u64,
+    /// Packets that the fast path charged to their client, not yet tallied: policed, and passed.
+    client_packets: [u64; 2],
     key_overflows: u64,
     workers: u64,
     swept_at: u64,
@@ -121,7 +121,7 @@ impl Limiter {
             claims: Claims::new(),
             holds: Holds::new(sizes.flows_per_worker())?,
             scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
-            client_packets: 0,
+            client_packets: [0; 2],
             key_overflows: 0,
             workers: sizes.workers as u64,
             swept_at: 0,
@@ -181,6 +181,7 @@ impl Limiter {
         }
     }
 
+    #[inline]
     fn tally_service(&mut self, service: ServiceId, tally: Tally) {
         let policy = &self.local.policy;
         if service != 0

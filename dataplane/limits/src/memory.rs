@@ -33,6 +33,14 @@ impl<T: Zeroable> Table<T> {
     }
 }
 
+impl<T> Table<T> {
+    /// Needs no bounds check, since any address may be prefetched.
+    #[inline(always)]
+    pub fn prefetch(&self, index: usize) {
+        prefetch(self.map.as_ptr().cast::<T>().wrapping_add(index));
+    }
+}
+
 impl<T> Deref for Table<T> {
     type Target = [T];
 
@@ -87,6 +95,11 @@ impl<T> Slab<T> {
         self.free_len += 1;
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, number: u32) {
+        self.items.prefetch(number as usize);
+    }
+
     pub fn used(&self) -> usize {
         self.reached as usize - self.free_len
     }
@@ -118,13 +131,13 @@ impl<T> IndexMut<u32> for Slab<T> {
 }
 
 /// Starts to bring the cache line where `item` begins closer.
-#[inline]
-pub fn prefetch<T: ?Sized>(item: &T) {
+#[inline(always)]
+pub fn prefetch<T: ?Sized>(item: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch has no effect that the program can see, and every x86-64 has SSE.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast());
+        _mm_prefetch::<_MM_HINT_T0>(item.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = item;

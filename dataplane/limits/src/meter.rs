@@ -7,7 +7,7 @@ use std::time::Duration;
 use ratewall_shared::policy::{Count, Rate};
 
 /// Meters keep time in 1/64 ns. That prices a 64-byte packet at 100 Gbit/s to 0.1%, and lasts for
-/// eight years of uptime beside the longest refill.
+/// over six years of uptime beside the longest refill.
 pub(crate) type Ticks = u64;
 
 const TICKS_PER_NS: u64 = 64;
@@ -65,7 +65,12 @@ impl Meter {
     #[inline]
     pub(crate) fn cost(&self, tokens: u32) -> Ticks {
         let tokens = u64::from(tokens);
-        tokens.saturating_mul(self.whole).min(MAX_COST) + (tokens * u64::from(self.fraction)).div_ceil(1 << 32)
+        tokens.saturating_mul(self.whole).min(MAX_COST) + ((tokens * u64::from(self.fraction) + 0xffff_ffff) >> 32)
+    }
+
+    /// As `cost`, rounded down.
+    pub(crate) fn least_cost(&self, tokens: u32) -> Ticks {
+        self.cost(tokens).saturating_sub((self.fraction != 0).into())
     }
 
     /// How many whole tokens `span` pays for.

@@ -14,7 +14,7 @@ const EVICTION_SCAN: usize = 16;
 
 impl<P: FramePool> Engine<P> {
     /// A packet that belongs to no flow.
-    #[inline(never)]
+    #[inline]
     pub(super) fn open(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         match (packet.kind, packet.is_tcp) {
@@ -135,16 +135,20 @@ impl<P: FramePool> Engine<P> {
         options.overflow == Overflow::Drop && !options.dry_run
     }
 
+    #[inline]
     fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
         let packet = &staged.packet;
         let reason = self.count_refusal(refusal);
+        if self.source == Source::Wire && !refusal.reset {
+            return self.discard(frame, reason);
+        }
         let syn = packet.is_tcp.then(|| Segment::parse(frame.bytes(), packet)).flatten();
         if self.source == Source::Capture {
             // The capture goes on with packets that would never have been sent.
             if let (Some(id), Some(syn)) = (self.add_flow(&frame, staged, State::Silenced, None), syn) {
                 self.start_tcp(id, &frame, packet, &syn);
             }
-        } else if let Some(syn) = syn.filter(|_| refusal.reset) {
+        } else if let Some(syn) = syn {
             self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &Draft::reset_for(&syn));
         }
         self.discard(frame, reason);
@@ -209,7 +213,7 @@ impl<P: FramePool> Engine<P> {
     #[inline(always)]
     pub(super) fn renew_if_stale(&mut self, id: FlowId) {
         let flow = &self.flows[id];
-        if self.limiter.is_stale(&flow.ticket) && flow.has(Flow::LIMITED) {
+        if flow.is_stale(&self.limiter) {
             self.renew(id, flow.ticket.is_counted());
         }
     }

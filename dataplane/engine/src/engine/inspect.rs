@@ -74,6 +74,7 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
+    #[inline(always)]
     fn let_go(&mut self, id: FlowId, held: Held<P::Frame>) {
         match held.is_copy {
             true => self.output.discarded.push(held.frame),
@@ -92,7 +93,7 @@ impl<P: FramePool> Engine<P> {
     #[inline(never)]
     pub(super) fn inspect(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
         self.take_acknowledgement(id, &frame, packet, segment);
-        let before = self.reading_position(id);
+        let before = (!self.http[id as usize].held.is_empty()).then(|| self.reading_position(id));
         if segment.len == 0 && self.http[id as usize].answer == 0 {
             self.forward(id, frame, packet);
         } else {
@@ -102,7 +103,7 @@ impl<P: FramePool> Engine<P> {
             self.limiter.end_all_requests(&mut self.http[id as usize].in_progress, self.now);
         }
         let http = &self.http[id as usize];
-        if !http.held.is_empty() && (self.reading_position(id) != before || self.flows[id].tcp.is_loose()) {
+        if !http.held.is_empty() && (Some(self.reading_position(id)) != before || self.flows[id].tcp.is_loose()) {
             self.read_early(id);
         }
         if self.http[id as usize].answer != 0 {
@@ -136,6 +137,7 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
+    #[inline(always)]
     fn read_and_act(&mut self, id: FlowId, held: Held<P::Frame>, segment: &Segment, is_new: bool) {
         match self.read(id, &held.frame, &held.packet, segment) {
             Reading::Done => self.let_go(id, held),
@@ -174,6 +176,7 @@ impl<P: FramePool> Engine<P> {
 
     /// Keeps a segment that cannot be read from `unread` on. Where a request could be refused it
     /// waits here; anywhere else it goes on, and a copy waits.
+    #[inline(never)]
     fn hold(&mut self, id: FlowId, mut held: Held<P::Frame>, segment: &Segment, unread: u32, is_new: bool) {
         let (packet, queue) = (held.packet, self.http[id as usize].held);
         let has_room = self.early.has_room(queue) && self.early.len(queue) < MAX_EARLY;

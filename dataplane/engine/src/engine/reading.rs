@@ -113,26 +113,19 @@ impl<P: FramePool> Engine<P> {
     }
 
     /// Skips what is body. In a stream whose place is lost, looks for a head.
-    #[inline]
+    #[inline(always)]
     fn has_unread_bytes(&mut self, &Reader { id, from, frame, segment, .. }: &Reader<'_>) -> bool {
         self.skip_body(id, from, segment.data_end());
         let stream = self.stream(id, from);
         if stream.phase == Phase::Seeking && !after(stream.next, segment.seq) && segment.len > 0 {
-            let starts_head = match from {
-                Side::Outside => parse_request(segment.data(frame)).is_head(),
-                Side::Inside => parse_response(segment.data(frame)).is_head(),
-            };
-            match starts_head {
-                true => *stream = Stream::guessed_at(segment.seq),
-                false => stream.next = segment.data_end(),
-            }
+            seek(stream, from, segment, frame);
         }
         !matches!(stream.phase, Phase::Seeking | Phase::Endless)
             && after(segment.data_end(), stream.next)
             && segment.len > 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn skip_body(&mut self, id: FlowId, from: Side, end: u32) {
         let http = &mut self.http[id as usize];
         if http.streams[from as usize].skip_to(end)
@@ -306,6 +299,19 @@ impl<P: FramePool> Engine<P> {
         {
             stream.saved = self.saved.append(stream.saved, first, bytes);
         }
+    }
+}
+
+/// Takes up a stream again if `segment` starts with a head.
+#[inline(never)]
+fn seek(stream: &mut Stream, from: Side, segment: &Segment, frame: &[u8]) {
+    let starts_head = match from {
+        Side::Outside => parse_request(segment.data(frame)).is_head(),
+        Side::Inside => parse_response(segment.data(frame)).is_head(),
+    };
+    match starts_head {
+        true => *stream = Stream::guessed_at(segment.seq),
+        false => stream.next = segment.data_end(),
     }
 }
 

@@ -16,35 +16,30 @@ pub(super) enum Fate {
     Unusual,
 }
 
-impl<P: FramePool> Engine<P> {
-    /// Deals with what nearly all packets are: the middle of a flow.
-    #[inline(always)]
-    pub(super) fn track(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet) -> Fate {
-        let (flow, from) = (&mut self.flows[id], packet.from());
-        let is_steady = match flow.state {
-            State::Established => true,
-            State::Unconfirmed => from == flow.opener(),
-            State::UdpAnswered | State::UdpUnanswered => {
-                if from != flow.opener() {
-                    flow.state = State::UdpAnswered;
-                }
-                flow.seen = Stamp::at(self.now);
-                return Fate::Forward;
-            }
-            _ => false,
-        };
-        if is_steady
-            && packet.kind == Kind::Whole
-            && let Some(segment) = Segment::parse(frame.bytes(), packet)
-            && segment.is_ordinary()
-            && flow.tcp.observe(from, &segment)
-        {
-            flow.seen = Stamp::at(self.now);
-            return if flow.has(Flow::INSPECTED) { Fate::Inspect(segment) } else { Fate::Forward };
+/// Deals with what nearly all packets are: the middle of a flow.
+#[inline(always)]
+pub(super) fn track(flow: &mut Flow, frame: &[u8], packet: &Packet, now: u64) -> Fate {
+    let from = packet.from();
+    if matches!(flow.state, State::UdpAnswered | State::UdpUnanswered) {
+        if from != flow.opener() {
+            flow.state = State::UdpAnswered;
         }
-        Fate::Unusual
+        flow.seen = Stamp::at(now);
+        return Fate::Forward;
     }
+    if (flow.state == State::Established || (flow.state == State::Unconfirmed && from == flow.opener()))
+        && packet.kind == Kind::Whole
+        && let Some(segment) = Segment::parse(frame, packet)
+        && segment.is_ordinary()
+        && flow.tcp.observe(from, &segment)
+    {
+        flow.seen = Stamp::at(now);
+        return if flow.has(Flow::INSPECTED) { Fate::Inspect(segment) } else { Fate::Forward };
+    }
+    Fate::Unusual
+}
 
+impl<P: FramePool> Engine<P> {
     #[inline(never)]
     pub(super) fn on_unusual(&mut self, id: FlowId, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;

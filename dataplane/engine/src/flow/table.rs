@@ -3,7 +3,7 @@
 //! A look-up reads two cache lines, a bucket and a flow, and each can be fetched a stage ahead.
 
 use bytemuck::Zeroable;
-use ratewall_limits::{Address, Connection, Seed, Slab, Table, prefetch};
+use ratewall_limits::{Address, Connection, Seed, Slab, Table};
 use wide::{CmpEq, i16x8};
 
 use super::{Flow, FlowId, FlowKey};
@@ -14,7 +14,7 @@ const SLOTS: usize = 10;
 /// The average in a full table. About one bucket in ten then spills into the next.
 const FLOWS_PER_BUCKET: usize = 7;
 
-#[derive(Clone, Copy, Zeroable)]
+#[derive(Clone, Copy, Zeroable, bytemuck::Pod)]
 #[repr(C, align(64))]
 struct Bucket {
     /// Part of each flow's hash; 0 where the slot is empty.
@@ -28,9 +28,8 @@ impl Bucket {
     /// One bit for each slot that has `tag`.
     #[inline(always)]
     fn slots_with(&self, tag: u16) -> u32 {
-        let eight = |from: usize| i16x8::new(std::array::from_fn(|slot| self.tags[from + slot] as i16));
-        let (low, high, wanted) = (eight(0), eight(SLOTS - 8), i16x8::splat(tag as i16));
-        (low.cmp_eq(wanted).move_mask() | high.cmp_eq(wanted).move_mask() << (SLOTS - 8)) as u32
+        let (lanes, wanted): (&[i16x8; 4], _) = (bytemuck::cast_ref(self), i16x8::splat(tag as i16));
+        (lanes[0].cmp_eq(wanted).move_mask() | lanes[1].cmp_eq(wanted).move_mask() << 8) as u32 & ((1 << SLOTS) - 1)
     }
 }
 
@@ -82,7 +81,12 @@ impl Flows {
 
     #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, place: Place) {
-        prefetch(&self.buckets[place.bucket as usize]);
+        self.buckets.prefetch(place.bucket as usize);
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: FlowId) {
+        self.flows.prefetch(id);
     }
 
     /// The flow that the index suggests, by its tag alone; 0 if there is none.

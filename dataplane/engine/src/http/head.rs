@@ -1,10 +1,11 @@
 //! Parses message heads (RFC 9112). It takes whatever some server would take, so as to harm no
 //! traffic and miss no request, and objects only where two servers could frame it differently.
 
-use memchr::memchr2;
 use ratewall_limits::Request;
 
 use super::Switch;
+use super::lines::Lines;
+use crate::vector::{Vectors, Work, with_widest};
 
 #[derive(Debug)]
 pub(crate) enum Parsed<H> {
@@ -74,38 +75,6 @@ fn is_blank(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
 
-/// Splits text into lines that end in CRLF or LF.
-struct Lines<'a> {
-    text: &'a [u8],
-    at: usize,
-    /// Some servers end a line at a lone CR, and some do not.
-    saw_lone_cr: bool,
-}
-
-impl<'a> Lines<'a> {
-    #[inline(always)]
-    fn new(text: &'a [u8]) -> Self {
-        Self { text, at: 0, saw_lone_cr: false }
-    }
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let start = self.at;
-        loop {
-            let end = self.at + memchr2(b'\r', b'\n', &self.text[self.at..])?;
-            self.at = end + 1;
-            if self.text[end] == b'\r' {
-                if *self.text.get(self.at)? != b'\n' {
-                    self.saw_lone_cr = true;
-                    continue;
-                }
-                self.at += 1;
-            }
-            return Some(&self.text[start..end]);
-        }
-    }
-}
-
 /// What the header lines say about framing.
 #[derive(Default)]
 struct Headers<'a> {
@@ -120,17 +89,17 @@ struct Headers<'a> {
 impl<'a> Headers<'a> {
     /// Reads to the empty line, if there is one.
     #[inline(always)]
-    fn read(lines: &mut Lines<'a>) -> Option<Self> {
+    fn read(lines: &mut Lines<'a, impl Vectors>) -> Option<Self> {
         let mut headers = Self::default();
         let mut last_mattered = false;
         loop {
             let line = lines.next()?;
             last_mattered = match line.first().map(|first| first | 0x20) {
                 None => return Some(headers),
-                Some(b'c' | b't' | b'h' | b'u') => headers.add(line),
+                Some(first @ (b'c' | b't' | b'h' | b'u')) => headers.add(first, line),
                 // A folded line is joined to the last by some, and stands alone for others.
                 Some(_) if is_blank(&line[0]) => {
-                    if last_mattered || line.trim_ascii().is_empty() || Self::default().add(line.trim_ascii()) {
+                    if last_mattered || line.trim_ascii().is_empty() || Self::matters(line.trim_ascii()) {
                         headers.flaw = Some(Flaw::MalformedHead);
                     }
                     false
@@ -140,27 +109,38 @@ impl<'a> Headers<'a> {
         }
     }
 
-    /// Whether the line was one that matters.
+    #[cold]
+    fn matters(line: &'a [u8]) -> bool {
+        Self::default().add(line[0] | 0x20, line)
+    }
+
+    /// Whether the line, whose first letter is `first`, was one that matters.
     #[inline(always)]
-    fn add(&mut self, line: &'a [u8]) -> bool {
-        if let Some(value) = self.value(line, b"host") {
+    fn add(&mut self, first: u8, line: &'a [u8]) -> bool {
+        if first == b'h'
+            && let Some(value) = self.value(line, b"host")
+        {
             if self.host.replace(value).is_some_and(|other| other != value) {
                 self.flaw = Some(Flaw::MalformedHead);
             }
-        } else if let Some(value) = self.value(line, b"content-length") {
+        } else if first == b'c'
+            && let Some(value) = self.value(line, b"content-length")
+        {
             for length in value.split(|&byte| byte == b',').map(|digits| decimal(digits.trim_ascii())) {
                 if length.is_none() || self.length.is_some_and(|other| Some(other) != length) {
                     self.flaw = Some(Flaw::ConflictingLength);
                 }
                 self.length = length;
             }
-        } else if let Some(value) = self.value(line, b"transfer-encoding") {
+        } else if first == b't'
+            && let Some(value) = self.value(line, b"transfer-encoding")
+        {
             let last = value.rsplit(|&byte| byte == b',').next().unwrap_or_default();
             if self.chunked.replace(last.trim_ascii().eq_ignore_ascii_case(b"chunked")) == Some(true) {
                 self.flaw = Some(Flaw::ConflictingLength);
             }
         } else {
-            self.upgrade |= self.value(line, b"upgrade").is_some();
+            self.upgrade |= first == b'u' && self.value(line, b"upgrade").is_some();
             return false;
         }
         true
@@ -169,7 +149,7 @@ impl<'a> Headers<'a> {
     #[inline(always)]
     fn value<const N: usize>(&mut self, line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
         let (start, rest) = line.split_first_chunk::<N>()?;
-        if rest.first().is_none_or(|&next| next != b':' && next > b' ') || !start.eq_ignore_ascii_case(name) {
+        if rest.first().is_none_or(|&next| next != b':' && next > b' ') || !is_named(start, name) {
             return None;
         }
         // RFC 9112 section 5.1: space before the colon has been read both ways.
@@ -181,6 +161,14 @@ impl<'a> Headers<'a> {
     }
 }
 
+/// Ignores letter case, given a `name` of small letters and punctuation. With no early exit it is one compare.
+#[inline(always)]
+fn is_named<const N: usize>(text: &[u8; N], name: &[u8; N]) -> bool {
+    let case_bit = |letter: u8| if letter.is_ascii_lowercase() { 0x20 } else { 0 };
+    (0..N).fold(0, |differs, at| differs | (text[at] | case_bit(name[at])) ^ name[at]) == 0
+}
+
+#[inline(always)]
 fn decimal(digits: &[u8]) -> Option<u64> {
     digits.first()?;
     digits
@@ -190,16 +178,44 @@ fn decimal(digits: &[u8]) -> Option<u64> {
 
 #[inline]
 pub(crate) fn parse_request(text: &[u8]) -> Parsed<RequestHead<'_>> {
+    struct Text<'a>(&'a [u8]);
+    impl<'a> Work for Text<'a> {
+        type Output = Parsed<RequestHead<'a>>;
+
+        #[inline(always)]
+        fn run(self, vectors: impl Vectors) -> Self::Output {
+            read_request(self.0, vectors)
+        }
+    }
+    with_widest(Text(text))
+}
+
+#[inline]
+pub(crate) fn parse_response(text: &[u8]) -> Parsed<ResponseHead> {
+    struct Text<'a>(&'a [u8]);
+    impl Work for Text<'_> {
+        type Output = Parsed<ResponseHead>;
+
+        #[inline(always)]
+        fn run(self, vectors: impl Vectors) -> Self::Output {
+            read_response(self.0, vectors)
+        }
+    }
+    with_widest(Text(text))
+}
+
+#[inline(always)]
+fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
     let method_len = text.iter().take(LONGEST_METHOD).take_while(|&&byte| TOKEN[usize::from(byte)]).count();
     if text.get(method_len).is_some_and(|next| method_len == 0 || !is_blank(next)) {
         return Parsed::Unfinished(Unfinished::NotHttp);
     }
-    let mut lines = Lines::new(text);
+    let mut lines = Lines::new(text, vectors);
     let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
     let (method, rest) = (&line[..method_len], line[method_len..].trim_ascii());
     let (target, version) = rest.split_at(rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1));
     let mut request = Request { method, target: target.trim_ascii(), version, host: b"", headers: b"" };
-    if !version.first_chunk::<5>().is_some_and(|name| name.eq_ignore_ascii_case(b"HTTP/")) || target.is_empty() {
+    if !version.first_chunk::<5>().is_some_and(|name| is_named(name, b"http/")) || target.is_empty() {
         // HTTP/0.9 has neither version nor headers, and servers still answer it.
         if method != b"GET" || !(rest.starts_with(b"/") || rest.windows(3).any(|three| three == b"://")) {
             return Parsed::Unfinished(Unfinished::NotHttp);
@@ -213,7 +229,7 @@ pub(crate) fn parse_request(text: &[u8]) -> Parsed<RequestHead<'_>> {
 
     let headers_start = lines.at;
     let Some(headers) = Headers::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
-    if let Some(flaw) = headers.flaw.or(lines.saw_lone_cr.then_some(Flaw::MalformedHead)) {
+    if let Some(flaw) = headers.flaw.or(lines.saw_lone_cr().then_some(Flaw::MalformedHead)) {
         return Parsed::Unfinished(Unfinished::Flawed(flaw));
     }
     // RFC 9112 sections 6.1 and 6.3.
@@ -231,12 +247,12 @@ pub(crate) fn parse_request(text: &[u8]) -> Parsed<RequestHead<'_>> {
     Parsed::Whole(RequestHead { request, body, switch }, lines.at)
 }
 
-#[inline]
-pub(crate) fn parse_response(text: &[u8]) -> Parsed<ResponseHead> {
+#[inline(always)]
+fn read_response(text: &[u8], vectors: impl Vectors) -> Parsed<ResponseHead> {
     if !text.starts_with(b"HTTP/1.") && !b"HTTP/1.".starts_with(text) {
         return Parsed::Unfinished(Unfinished::NotHttp);
     }
-    let mut lines = Lines::new(text);
+    let mut lines = Lines::new(text, vectors);
     let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
     let Some(status) = line.get(8..).and_then(|rest| decimal(rest.trim_ascii_start().get(..3)?)) else {
         return Parsed::Unfinished(Unfinished::NotHttp);

@@ -1,6 +1,7 @@
 //! The Internet checksum (RFC 1071), summed in the machine's own byte order.
 
 use super::Packet;
+use crate::vector::{Vectors, Work, with_widest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Checksum {
@@ -10,7 +11,30 @@ pub(crate) enum Checksum {
     Bad,
 }
 
-#[inline]
+/// Shorter runs than this are not worth a call.
+const WIDE_FROM: usize = 128;
+
+struct Sum<'a>(&'a [u8]);
+
+impl Work for Sum<'_> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn run(self, _: impl Vectors) -> u64 {
+        // Halves of words are added apart, in lanes that cannot overflow within 64 KB.
+        let (blocks, rest) = self.0.as_chunks::<64>();
+        let (mut wrapped, mut high) = ([0_u32; 16], [0_u32; 16]);
+        for block in blocks {
+            for (lane, word) in bytemuck::cast::<_, [u32; 16]>(*block).into_iter().enumerate() {
+                (wrapped[lane], high[lane]) = (wrapped[lane].wrapping_add(word), high[lane] + (word >> 16));
+            }
+        }
+        let lane = |lane: usize| wrapped[lane].wrapping_sub(high[lane] << 16) + high[lane];
+        u64::from((0..16).map(lane).sum::<u32>()) + sum(rest)
+    }
+}
+
+#[inline(always)]
 fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<4>();
     let tail = rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
@@ -40,9 +64,8 @@ pub(crate) fn check_tcp(frame: &[u8], packet: &Packet) -> Checksum {
         return Checksum::Unfinished;
     };
     let pseudo_header = pseudo_header(frame, packet);
-    if fold(pseudo_header + sum(segment)) == 0xffff
-        && (packet.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff)
-    {
+    let contents = if segment.len() < WIDE_FROM { sum(segment) } else { with_widest(Sum(segment)) };
+    if fold(pseudo_header + contents) == 0xffff && (packet.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff) {
         return Checksum::Good;
     }
     let field = u16::from_ne_bytes([segment[16], segment[17]]);
@@ -63,4 +86,19 @@ fn fill(bytes: &mut [u8], field: usize, start: u64) {
     bytes[field..field + 2].fill(0);
     let checksum = !fold(start + sum(bytes));
     bytes[field..field + 2].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wide_sum_agrees_with_the_plain_one_up_to_the_largest_segment() {
+        let mixed: Vec<u8> = (0..65_535_u32).map(|at| (at.wrapping_mul(at) >> 3) as u8).collect();
+        for bytes in [&mixed[..], &[0xff; 65_535]] {
+            for len in [128, 191, 1_461, 65_535] {
+                assert_eq!(fold(with_widest(Sum(&bytes[..len]))), fold(sum(&bytes[..len])));
+            }
+        }
+    }
 }

@@ -28,7 +28,8 @@ pub(crate) enum Kind {
 }
 
 /// Where things are in a frame. Offsets are from its start.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(C)]
 pub(crate) struct Packet {
     /// By side, for IPv4. See `addresses`.
     ipv4: [u32; 2],
@@ -71,7 +72,35 @@ fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
 }
 
 impl Packet {
+    /// As `parse`, in place. Most frames are untagged IPv4 with no options, whose offsets are known.
     #[inline(always)]
+    pub(crate) fn reparse(&mut self, frame: &[u8], from: Side) {
+        let is_plain = |headers: &&[u8; 42]| {
+            be32(*headers, 12) >> 8 == u32::from(IPV4) << 8 | 0x45
+                && be16(*headers, 16) >= 28
+                && be16(*headers, 20) & 0x3fff == 0
+                && (headers[23] == TCP || headers[23] == UDP)
+        };
+        let Some(headers) = frame.first_chunk().filter(is_plain) else { return *self = Self::parse(frame, from) };
+        let from_inside = from == Side::Inside;
+        let (addresses, ports) = (u64::from(be32(headers, 26)) << 32 | u64::from(be32(headers, 30)), be32(headers, 34));
+        let (addresses, ports) =
+            if from_inside { (addresses, ports) } else { (addresses.rotate_left(32), ports.rotate_left(16)) };
+        *self = Self {
+            ipv4: [addresses as u32, (addresses >> 32) as u32],
+            ports: [ports as u16, (ports >> 16) as u16],
+            vlans: 0,
+            end: 14 + u32::from(be16(headers, 16)),
+            transport: 34,
+            network: 14,
+            kind: Kind::Whole,
+            is_tcp: headers[23] == TCP,
+            is_ipv6: false,
+            from_inside,
+        };
+    }
+
+    #[inline(never)]
     pub(crate) fn parse(frame: &[u8], from: Side) -> Self {
         let mut packet = Self { from_inside: from == Side::Inside, ..Self::default() };
         if packet.read(frame).is_none() {
@@ -220,4 +249,23 @@ fn walk_extensions(frame: &[u8], network: usize) -> Option<Extensions> {
         }
     }
     Some(chain)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_cut_agrees_with_the_full_parser_whatever_byte_changes() {
+        let mut plain: Vec<u8> = (0..60).collect();
+        plain[12..24].copy_from_slice(&[8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, TCP]);
+        for (at, byte) in (0..42).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+            let (mut frame, mut packet) = (plain.clone(), Packet::default());
+            frame[at] = byte;
+            for from in Side::BOTH {
+                packet.reparse(&frame, from);
+                assert_eq!(packet, Packet::parse(&frame, from));
+            }
+        }
+    }
 }

@@ -53,7 +53,7 @@ impl Rules {
         let mut url_rules = Vec::new();
         for rule in &policy.url_rules {
             if let Some(limit) = rule.to_limit(&policy.options) {
-                url_rules.push((patterns.add(&rule.field, &rule.pattern), builder.add(&limit)?, rule.negate));
+                url_rules.push((patterns.add(&rule.field, &rule.pattern), builder.add_unkeyed(&limit)?, rule.negate));
             }
         }
         let services = policy.services.iter().map(|service| service.name.as_str()).zip(1..).collect();
@@ -61,9 +61,14 @@ impl Rules {
         for rule in &policy.rules {
             let mut test = |conditions| Test::compile(conditions, &services, &mut patterns);
             let list = if rule.limit.count == Count::Requests { &mut on_requests } else { &mut on_connections };
+            let key = Key::compile(rule.key.as_ref());
             list.push(Rule {
-                bound: builder.add(&rule.limit)?,
-                key: Key::compile(rule.key.as_ref()),
+                bound: if matches!(key, Key::None) {
+                    builder.add_unkeyed(&rule.limit)?
+                } else {
+                    builder.add(&rule.limit)?
+                },
+                key,
                 when: test(&rule.when),
                 unless: rule.unless.as_ref().map(test),
             });

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use bytemuck::Zeroable;
 
 use crate::meter::{Meter, SCALE_BITS, Scale, Ticks};
+use crate::prefetch;
 
 /// Tells one key from all others: exactly for an address, by a keyed digest for text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +23,8 @@ pub(crate) const OPEN: Uses = 1 << 32;
 pub(super) const ALIVE: Uses = 1 << 31;
 /// Set by a sweeper before it looks at the buckets. A new pin clears it, which calls the sweep off.
 pub(super) const DOOMED: Uses = 1 << 30;
+
+const SCALE_MASK: u64 = (1 << SCALE_BITS) - 1;
 
 #[derive(Zeroable)]
 #[repr(C)]
@@ -46,6 +49,13 @@ impl Entry {
         self.scales.store(0, Relaxed);
         // Added, not stored: a reader on a stale link may hold a pin for a moment.
         self.uses.fetch_add(ALIVE + PIN, AcqRel);
+    }
+
+    /// It may lie across two cache lines.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch(&self.id_low);
+        prefetch(&self.scales);
     }
 
     #[inline]
@@ -73,18 +83,25 @@ impl Entry {
     /// The bucket in `cell`, restated at `meter`'s rate if a reload has changed that.
     #[inline]
     pub(crate) fn bucket(&self, cell: usize, meter: &Meter, now: Ticks) -> &AtomicU64 {
-        const MASK: u64 = (1 << SCALE_BITS) - 1;
         let shift = cell as u32 * SCALE_BITS;
         let wanted = u64::from(meter.scale);
-        let restate =
-            |scales: u64| (scales >> shift & MASK != wanted).then_some(scales & !(MASK << shift) | wanted << shift);
+        let restate = |scales: u64| {
+            (scales >> shift & SCALE_MASK != wanted).then_some(scales & !(SCALE_MASK << shift) | wanted << shift)
+        };
         if let Ok(scales) = self.scales.fetch_update(Relaxed, Relaxed, restate) {
-            let from = (scales >> shift & MASK) as Scale;
+            let from = (scales >> shift & SCALE_MASK) as Scale;
             if from != 0 {
                 meter.convert(&self.cells[cell], from, now);
             }
         }
         &self.cells[cell]
+    }
+
+    /// Whether the bucket in `cell` is known to lack a token. Writes nothing.
+    #[inline]
+    pub(crate) fn is_spent(&self, cell: usize, meter: &Meter, now: Ticks) -> bool {
+        self.scales.load(Relaxed) >> (cell as u32 * SCALE_BITS) & SCALE_MASK == u64::from(meter.scale)
+            && meter.wait(self.cells[cell].load(Relaxed), meter.cost(1), now) > 0
     }
 
     /// Notes that the key was in use at `now`. To a bucket, being full since then is no change.

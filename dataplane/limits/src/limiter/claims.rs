@@ -1,10 +1,14 @@
 //! The one decision behind every limit: a list of claims on meters is granted whole or not at all.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
 
 use super::Excess;
-use crate::compile::{Bound, BoundId, Compiled, TALLIES, Tally};
+use crate::Prepared;
+use crate::compile::{Bound, BoundId, Compiled, Tally};
 use crate::keys::{KeyTable, OPEN, PIN, Slot, Uses};
+use crate::lease::Lease;
 use crate::meter::{Ticks, refund};
 
 pub(super) struct Claim {
@@ -13,7 +17,10 @@ pub(super) struct Claim {
     /// What it has taken of the entry. Whatever nobody moves elsewhere is released with the list.
     pub(super) uses: Uses,
     /// Set where the meter has no room, with the wait until it has.
-    pub(super) excess: Option<(Excess, Ticks)>,
+    pub(super) excess: Option<Excess>,
+    pub(super) wait: Ticks,
+    /// This worker's lease covers it.
+    is_leased: bool,
 }
 
 pub(super) struct Claims {
@@ -26,25 +33,26 @@ impl Claims {
     }
 
     /// Adds a claim on an entry that something else keeps alive.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim { bound, slot, uses: 0, excess: None });
+        self.list.push(Claim { bound, slot, uses: 0, excess: None, wait: 0, is_leased: false });
     }
 
     /// Adds a claim that owns a pin on its entry.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_pinned(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim { bound, slot, uses: PIN, excess: None });
+        self.list.push(Claim { bound, slot, uses: PIN, excess: None, wait: 0, is_leased: false });
     }
 
     /// Grants every claim, or none if one that is enforced has no room.
     #[inline]
-    pub(super) fn settle(&mut self, policy: &Compiled, keys: &KeyTable, price: Price, now: Ticks) -> bool {
+    pub(super) fn settle(&mut self, local: &mut Prepared, keys: &KeyTable, price: Price, now: Ticks) -> bool {
+        let (policy, leases) = (&*local.policy, &mut local.leases[..]);
         // Looking first keeps a flood of refusals from writing to shared cache lines.
         let mut refused = false;
         for claim in &mut self.list {
             let bound = policy.bound(claim.bound);
-            claim.excess = claim.look(bound, keys, price, now);
+            claim.look(bound, leases, keys, price.tokens(bound), now);
             refused |= claim.excess.is_some() && bound.enforced;
         }
         if refused {
@@ -54,11 +62,11 @@ impl Claims {
             let claim = &mut self.list[index];
             let bound = policy.bound(claim.bound);
             if claim.excess.is_none() {
-                claim.excess = claim.take(bound, keys, price, now).err();
+                claim.take(bound, leases, keys, price.tokens(bound), now);
             }
             if claim.excess.is_some() && bound.enforced {
                 // Another worker took the last room since we looked.
-                self.undo(index, policy, keys, price);
+                self.undo(index, policy, leases, keys, price);
                 return false;
             }
             if claim.excess.is_some() {
@@ -69,10 +77,12 @@ impl Claims {
     }
 
     #[cold]
-    fn undo(&self, granted: usize, policy: &Compiled, keys: &KeyTable, price: Price) {
+    fn undo(&self, granted: usize, policy: &Compiled, leases: &mut [Lease], keys: &KeyTable, price: Price) {
         for claim in self.list[..granted].iter().filter(|claim| claim.excess.is_none()) {
             let bound = policy.bound(claim.bound);
-            if let Some(meter) = &bound.meter {
+            if claim.is_leased {
+                leases[bound.lease as usize].left += u64::from(price.tokens(bound));
+            } else if let Some(meter) = &bound.meter {
                 refund(&keys.entry(claim.slot).cells[usize::from(bound.cell)], meter.cost(price.tokens(bound)));
             }
         }
@@ -80,15 +90,15 @@ impl Claims {
 
     /// The claims that refused.
     #[inline]
-    pub(super) fn refusals<'a>(&'a self, policy: &'a Compiled) -> impl Iterator<Item = (&'a Claim, Excess, Ticks)> {
-        let enforced = self.list.iter().filter(|claim| policy.bound(claim.bound).enforced);
-        enforced.filter_map(|claim| claim.excess.map(|(excess, wait)| (claim, excess, wait)))
+    pub(super) fn refusals<'a>(&'a self, policy: &'a Compiled) -> impl Iterator<Item = (&'a Claim, Excess)> {
+        let exceeded = self.list.iter().filter_map(|claim| Some((claim, claim.excess?)));
+        exceeded.filter(|(claim, _)| policy.bound(claim.bound).enforced)
     }
 
     #[inline]
-    pub(super) fn tally(&self, policy: &Compiled, tallies: &mut [[u64; TALLIES]]) {
+    pub(super) fn tally(&self, local: &mut Prepared) {
         for claim in &self.list {
-            let tallies = &mut tallies[policy.bound(claim.bound).limit as usize];
+            let tallies = &mut local.tallies[local.policy.bound(claim.bound).limit as usize];
             tallies[Tally::Matched as usize] += 1;
             tallies[Tally::Exceeded as usize] += u64::from(claim.excess.is_some());
         }
@@ -104,31 +114,45 @@ impl Claims {
 }
 
 impl Claim {
-    #[inline]
-    fn look(&self, bound: &Bound, keys: &KeyTable, price: Price, now: Ticks) -> Option<(Excess, Ticks)> {
+    #[inline(always)]
+    fn look(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, tokens: u32, now: Ticks) {
         let entry = keys.entry(self.slot);
-        let wait = bound.meter.as_ref().map_or(0, |meter| {
-            let full_at = entry.bucket(bound.cell.into(), meter, now).load(std::sync::atomic::Ordering::Relaxed);
-            meter.wait(full_at, meter.cost(price.tokens(bound)), now)
-        });
-        if bound.cap.is_some_and(|cap| entry.open() >= cap) {
-            return Some((Excess::Concurrency, wait));
+        if let Some(meter) = &bound.meter {
+            if tokens <= bound.batch && bound.batch > 0 {
+                let lease = &mut leases[bound.lease as usize];
+                if lease.left < tokens.into() {
+                    lease.top_up(meter, entry.bucket(0, meter, now), bound.batch, tokens, now);
+                }
+                self.is_leased = lease.left >= tokens.into();
+            }
+            if !self.is_leased {
+                let full_at = entry.bucket(bound.cell.into(), meter, now).load(Relaxed);
+                self.wait = meter.wait(full_at, meter.cost(tokens), now);
+                self.excess = (self.wait > 0).then_some(Excess::Rate);
+            }
         }
-        (wait > 0).then_some((Excess::Rate, wait))
+        if bound.cap.is_some_and(|cap| entry.open() >= cap) {
+            self.excess = Some(Excess::Concurrency);
+        }
     }
 
-    #[inline]
-    fn take(&mut self, bound: &Bound, keys: &KeyTable, price: Price, now: Ticks) -> Result<(), (Excess, Ticks)> {
+    #[inline(always)]
+    fn take(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, tokens: u32, now: Ticks) {
         let entry = keys.entry(self.slot);
         if let Some(cap) = bound.cap {
             if !entry.open_under(cap) {
-                return Err((Excess::Concurrency, 0));
+                self.excess = Some(Excess::Concurrency);
+                return;
             }
             self.uses += OPEN;
         }
-        let Some(meter) = &bound.meter else { return Ok(()) };
-        let charged = meter.charge(&entry.cells[usize::from(bound.cell)], meter.cost(price.tokens(bound)), now);
-        charged.map_err(|wait| (Excess::Rate, wait))
+        if self.is_leased {
+            leases[bound.lease as usize].left -= u64::from(tokens);
+        } else if let Some(meter) = &bound.meter
+            && let Err(wait) = meter.charge(&entry.cells[usize::from(bound.cell)], meter.cost(tokens), now)
+        {
+            (self.excess, self.wait) = (Some(Excess::Rate), wait);
+        }
     }
 
     /// Counts it as open whatever the cap says, for something that passes anyway.

@@ -46,28 +46,64 @@ impl Limiter {
     }
 
     /// Decides on a new connection. The ticket must be released when it ends.
+    #[inline]
     pub fn admit(&mut self, connection: &Connection, now: u64) -> Result<Ticket, ConnectionRefusal> {
-        let now = ticks(now);
+        match self.refuse_spent_client(connection, ticks(now)) {
+            Some(excess) => Err(ConnectionRefusal { excess, reset: false }),
+            None => self.admit_by_claims(connection, ticks(now)),
+        }
+    }
+
+    /// A client that is over its own limit is not put to any other, which makes a flood cheap to refuse.
+    #[inline(always)]
+    fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
+        let policy = &*self.local.policy;
+        let class = &policy.clients.classes[policy.clients.class_of(connection.client) as usize];
+        let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
+        cap.or(rate).filter(|bound| bound.enforced)?;
+        let id = key::of_client(connection.client, class, policy, &self.keys.seed);
+        let (is_full, is_spent) = self.keys.peek(id, |entry| {
+            let is_spent = |meter| entry.is_spent(client_cell(QuotaKind::ConnectionsPerSecond).into(), meter, now);
+            let is_full = cap.and_then(|bound| bound.cap).is_some_and(|cap| entry.open() >= cap);
+            (is_full, rate.and_then(|bound| bound.meter.as_ref()).is_some_and(is_spent))
+        })?;
+        if !is_full && !is_spent {
+            return None;
+        }
+        for (bound, is_exceeded) in [(cap, is_full), (rate, is_spent)] {
+            if let Some(bound) = bound {
+                let tallies = &mut self.local.tallies[bound.limit as usize];
+                tallies[Tally::Matched as usize] += 1;
+                tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
+            }
+        }
+        let excess = if is_full { Excess::Concurrency } else { Excess::Rate };
+        self.tally_refusal(service_of(policy, connection), excess);
+        Some(excess)
+    }
+
+    #[inline]
+    fn tally_refusal(&mut self, service: ServiceId, excess: Excess) {
+        let by_rate = excess == Excess::Rate;
+        self.tally_service(service, if by_rate { Tally::BlockedConnectionRate } else { Tally::BlockedConcurrency });
+    }
+
+    fn admit_by_claims(&mut self, connection: &Connection, now: Ticks) -> Result<Ticket, ConnectionRefusal> {
         let overflows = self.key_overflows;
         let mut ticket = self.gather(connection, 0, now);
-        let policy = &*self.local.policy;
-        let no_room = self.key_overflows != overflows && drops_overflow(policy);
+        let no_room = self.key_overflows != overflows && drops_overflow(&self.local.policy);
         let refusal = if no_room {
             ConnectionRefusal { excess: Excess::TableFull, reset: false }
         } else {
-            let granted = self.claims.settle(policy, &self.keys, Price::ONE, now);
-            self.claims.tally(policy, &mut self.local.tallies);
+            let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
+            self.claims.tally(&mut self.local);
             if granted {
                 self.keep_claims(&mut ticket, now);
                 self.tally_service(ticket.service, Tally::Connections);
                 return Ok(ticket);
             }
             let refusal = self.connection_refusal();
-            let by_rate = refusal.excess == Excess::Rate;
-            self.tally_service(
-                ticket.service,
-                if by_rate { Tally::BlockedConnectionRate } else { Tally::BlockedConcurrency },
-            );
+            self.tally_refusal(ticket.service, refusal.excess);
             refusal
         };
         self.claims.release(&self.keys, now);
@@ -79,7 +115,7 @@ impl Limiter {
     pub fn readmit(&mut self, ticket: &mut Ticket, connection: &Connection, now: u64) -> bool {
         let now = ticks(now);
         let mut renewed = self.gather(connection, ticket.holds, now);
-        let granted = self.claims.settle(&self.local.policy, &self.keys, Price::PAID, now);
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price::PAID, now);
         if granted {
             self.keep_claims(&mut renewed, now);
         }
@@ -90,7 +126,7 @@ impl Limiter {
     fn connection_refusal(&self) -> ConnectionRefusal {
         let policy = &*self.local.policy;
         let mut refusal = ConnectionRefusal { excess: Excess::Rate, reset: true };
-        for (claim, excess, _) in self.claims.refusals(policy) {
+        for (claim, excess) in self.claims.refusals(policy) {
             // One limit that asks for silence gets it.
             refusal.reset &= policy.limit(claim.bound).action == Action::Reset;
             if excess == Excess::Concurrency {

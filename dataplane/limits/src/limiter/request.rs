@@ -37,6 +37,12 @@ pub struct RequestRefusal {
 }
 
 impl Limiter {
+    /// Fetches what [`Self::admit_request`] will need of the client.
+    #[inline]
+    pub fn prefetch_requests(&self, ticket: &Ticket) {
+        self.keys.entry(ticket.client).prefetch();
+    }
+
     /// Decides on a request. If it is admitted, [`Self::end_request`] must follow with its `number`.
     pub fn admit_request(
         &mut self,
@@ -153,18 +159,17 @@ impl Limiter {
     }
 
     fn settle_request(&mut self, url_rule: Option<BoundId>, now: Ticks) -> Option<RequestRefusal> {
-        let policy = &*self.local.policy;
-        let granted = self.claims.settle(policy, &self.keys, Price::ONE, now);
-        self.claims.tally(policy, &mut self.local.tallies);
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
+        self.claims.tally(&mut self.local);
         if granted {
             return None;
         }
+        let policy = &*self.local.policy;
         // Among equal waits, the limit that comes first in the policy answers.
         let refusals = || self.claims.refusals(policy);
-        let (claim, excess, wait) =
-            refusals().max_by_key(|(claim, _, wait)| (*wait, std::cmp::Reverse(claim.bound)))?;
+        let (claim, excess) = refusals().max_by_key(|(claim, _)| (claim.wait, std::cmp::Reverse(claim.bound)))?;
         let by_url_rule_alone = refusals().all(|(claim, ..)| Some(claim.bound) == url_rule);
-        Some(RequestRefusal { by_url_rule_alone, ..self.refusal(claim.bound, excess, wait) })
+        Some(RequestRefusal { by_url_rule_alone, ..self.refusal(claim.bound, excess, claim.wait) })
     }
 
     fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {

@@ -1,6 +1,6 @@
 //! Charging packets: the one decision that is made for every packet.
 
-use ratewall_shared::policy::{Action, Count, QuotaKind};
+use ratewall_shared::policy::{Action, BandwidthMode, Count, QuotaKind};
 
 use super::claims::Price;
 use super::holds::Role;
@@ -42,10 +42,12 @@ impl Limiter {
     }
 
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
-    #[inline]
+    #[inline(always)]
     pub fn charge(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
-        if !ticket.has(Ticket::TRAFFIC_RULES) && self.charge_leases_and_client(ticket, bytes, ticks(now)) {
-            return TrafficVerdict::Pass;
+        if !ticket.has(Ticket::TRAFFIC_RULES)
+            && let Some(passes) = self.charge_leases_and_client(ticket, bytes, ticks(now))
+        {
+            return if passes { TrafficVerdict::Pass } else { TrafficVerdict::Drop };
         }
         self.charge_claims(ticket, bytes, ticks(now), true)
     }
@@ -94,51 +96,40 @@ impl Limiter {
         })
     }
 
-    /// The common case: the leases cover it, and the client has room.
-    #[inline]
-    fn charge_leases_and_client(&mut self, ticket: &Ticket, bytes: u32, now: Ticks) -> bool {
-        let (leases, service) = (&mut self.local.leases[..], usize::from(ticket.service));
-        if leases[0].left.min(leases[service].left) < u64::from(bytes) {
-            return false;
+    /// The common case: the leases cover it, and the client has room or is policed. Says whether it passes.
+    #[inline(always)]
+    fn charge_leases_and_client(&mut self, ticket: &Ticket, bytes: u32, now: Ticks) -> Option<bool> {
+        let (policy, leases) = (&*self.local.policy, &mut self.local.leases[..]);
+        let service = usize::from(ticket.service);
+        if leases[service].left.min(leases[0].left) < u64::from(bytes) {
+            return None;
         }
+        let mut passes = true;
         if ticket.has(Ticket::CLIENT_BANDWIDTH) {
-            let meter = &self.local.policy.clients.classes[ticket.class as usize].bandwidth;
-            if meter.charge(&self.keys.entry(ticket.client).cells[CLIENT_CELL], meter.cost(bytes), now).is_err() {
-                return false;
+            let meter = &policy.clients.classes[ticket.class as usize].bandwidth;
+            passes = meter.charge(&self.keys.entry(ticket.client).cells[CLIENT_CELL], meter.cost(bytes), now).is_ok();
+            if !passes && (policy.options.dry_run || policy.options.bandwidth == BandwidthMode::Shape) {
+                return None;
             }
-            self.client_packets += 1;
+            self.client_packets[usize::from(passes)] += 1;
         }
-        for scope in scopes(ticket.service) {
-            leases[scope].left -= u64::from(bytes);
+        let mut spend = |scope: usize| {
+            leases[scope].left -= if passes { u64::from(bytes) } else { 0 };
             leases[scope].packets += 1;
+        };
+        spend(0);
+        if service != 0 {
+            spend(service);
         }
-        true
+        Some(passes)
     }
 
     #[inline(never)]
     fn charge_claims(&mut self, ticket: &Ticket, bytes: u32, now: Ticks, tally: bool) -> TrafficVerdict {
-        let policy = &*self.local.policy;
-        // What a lease covers needs no claim on its bucket.
-        let mut leased = [None; 2];
-        for (scope, covered) in scopes(ticket.service).zip(&mut leased) {
-            let Some(id) = policy.scopes[scope].bounds.get(QuotaKind::BandwidthKbps) else { continue };
-            let (bound, lease) = (policy.bound(id), &mut self.local.leases[scope]);
-            if let Some(meter) = bound.meter.as_ref().filter(|_| lease.left < bytes.into() && bytes <= bound.batch) {
-                lease.top_up(meter, self.keys.entry(bound.slot).bucket(0, meter, now), bound.batch, bytes, now);
-            }
-            *covered = (lease.left >= bytes.into()).then_some(id);
-        }
-        for (bound, slot) in traffic_bounds(policy, &self.holds, ticket).filter(|(id, _)| !leased.contains(&Some(*id)))
-        {
-            self.claims.add(bound, slot);
-        }
-        let granted = self.claims.settle(policy, &self.keys, Price { bytes, items: 1 }, now);
-        for (scope, _) in scopes(ticket.service).zip(leased).filter(|(_, covered)| covered.is_some()) {
-            self.local.leases[scope].left -= if granted { bytes.into() } else { 0 };
-            self.local.leases[scope].packets += u64::from(tally);
-        }
+        traffic_bounds(&self.local.policy, &self.holds, ticket).for_each(|(bound, slot)| self.claims.add(bound, slot));
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price { bytes, items: 1 }, now);
         if tally {
-            self.claims.tally(policy, &mut self.local.tallies);
+            self.claims.tally(&mut self.local);
         }
         let verdict = if granted { TrafficVerdict::Pass } else { self.traffic_refusal(bytes) };
         self.claims.list.clear();
@@ -151,28 +142,30 @@ impl Limiter {
         if refusals().any(|(claim, ..)| policy.limit(claim.bound).action != Action::Delay) {
             return TrafficVerdict::Drop;
         }
-        let Some((claim, _, wait)) = refusals().max_by_key(|(.., wait)| *wait) else { return TrafficVerdict::Drop };
+        let Some((claim, _)) = refusals().max_by_key(|(claim, _)| claim.wait) else { return TrafficVerdict::Drop };
         let bound = policy.bound(claim.bound);
         let meter = bound.meter.unwrap_or_default();
         let (this, full) = if bound.count == Count::Bytes { (bytes, bytes.max(FULL_PACKET)) } else { (1, 1) };
         let rest = meter.cost(full).min(meter.capacity / 2).saturating_sub(meter.cost(this));
-        let (wait_ns, packet_ns) = (nanoseconds(wait + rest), nanoseconds(meter.cost(full)));
+        let (wait_ns, packet_ns) = (nanoseconds(claim.wait + rest), nanoseconds(meter.cost(full)));
         TrafficVerdict::Wait(Wait { meter: MeterId(claim.slot), wait_ns, packet_ns })
     }
 
     /// Returns leased tokens to their buckets, and tallies the packets that the fast path charged.
     pub(super) fn end_leases(&mut self) {
         let policy = &*self.local.policy;
-        for (scope, lease) in policy.scopes.iter().zip(&mut self.local.leases) {
-            let Some(bound) = scope.bounds.get(QuotaKind::BandwidthKbps).map(|id| policy.bound(id)) else { continue };
+        for (id, lease) in policy.leased.iter().zip(&mut self.local.leases) {
+            let Some(bound) = id.map(|id| policy.bound(id)) else { continue };
             lease.give_back(&bound.meter.unwrap_or_default(), &self.keys.entry(bound.slot).cells[0]);
             self.local.tallies[bound.limit as usize][Tally::Matched as usize] += std::mem::take(&mut lease.packets);
         }
-        if self.client_packets > 0
+        if let [policed, passed] = std::mem::take(&mut self.client_packets)
+            && policed + passed > 0
             && let Some(id) = policy.clients.classes.iter().find_map(|class| class.bounds.get(QuotaKind::BandwidthKbps))
         {
             let tallies = &mut self.local.tallies[policy.bound(id).limit as usize];
-            tallies[Tally::Matched as usize] += std::mem::take(&mut self.client_packets);
+            tallies[Tally::Matched as usize] += policed + passed;
+            tallies[Tally::Exceeded as usize] += policed;
         }
     }
 }

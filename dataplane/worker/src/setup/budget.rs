@@ -7,7 +7,7 @@ use super::capture;
 use super::spec::{Kind, PortSpec};
 use crate::Error;
 
-pub(super) const DESCRIPTORS: u16 = 1024;
+pub(super) const DESCRIPTORS: u16 = 2048;
 
 const DEFAULT_MTU: u32 = 1500;
 const MTU_RANGE: std::ops::RangeInclusive<u32> = 68..=16_000;
