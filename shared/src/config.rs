@@ -3,6 +3,9 @@
 mod action;
 mod client;
 mod conditions;
+mod files;
+mod list;
+mod meter;
 mod node;
 mod quota;
 mod rule;
@@ -11,15 +14,17 @@ mod service;
 mod settings;
 pub mod units;
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
 use crate::dataplane::Settings;
-use crate::policy::{MAX_NAMED_LIMITS, Policy};
-use crate::text::{self, TextError, TextFile, printable};
+use crate::policy::{Countries, MAX_NAMED_LIMITS, Options, Policy};
+use crate::text::{self, TextFile, printable};
 pub use client::parse_network;
+use files::Files;
 use node::{Fault, Node, Warnings};
 
 pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
@@ -61,9 +66,10 @@ impl Config {
 
     /// The file's text, for those who will edit it.
     pub fn read(path: &Path) -> Result<TextFile, ConfigError> {
-        TextFile::read(path).map_err(|error| {
-            let line = if let TextError::Undecodable { line } = error { Some(line) } else { None };
-            ConfigError { path: path.to_owned(), line, message: error.to_string() }
+        TextFile::read(path).map_err(|error| ConfigError {
+            path: path.to_owned(),
+            line: error.line(),
+            message: error.to_string(),
         })
     }
 
@@ -87,22 +93,46 @@ impl Config {
         let root = root.section(schema::ROOT)?;
         let dataplane = settings::dataplane(&root.section("dataplane", schema::DATAPLANE)?)?;
         let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
-        let options = settings::options(&root.section("options", schema::OPTIONS)?, warnings)?;
+        let files = Files(path.parent().unwrap_or(Path::new("")));
+        let options = root.section("options", schema::OPTIONS)?;
+        let countries = options.read("country_database", |node| files.countries(node))?;
+        let options = settings::options(&options, warnings)?;
         let global = quota::read(&root.section("global", schema::GLOBAL)?, &Default::default())?;
         let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
 
         let services = root.entries("service", schema::SERVICE)?;
         let url_rules = root.entries("url_rule", schema::URL_RULE)?;
         let rules = root.entries("rule", schema::RULE)?;
-        if let Some(extra) = services.iter().chain(&url_rules).chain(&rules).nth(MAX_NAMED_LIMITS) {
+        let limiters = root.entries("limiter", schema::LIMITER)?;
+        if let Some(extra) = services.iter().chain(&url_rules).chain(&rules).chain(&limiters).nth(MAX_NAMED_LIMITS) {
             return Err(extra.fault(format!(
-                "there are more than {MAX_NAMED_LIMITS} services and rules; merge rules by using lists or a key"
+                "there are more than {MAX_NAMED_LIMITS} services, rules and limiters; merge rules by using lists or a key"
             )));
         }
         let services = service::read_all(&services, &global, &options, warnings)?;
-        let (url_rules, rules) = rule::read_all(&url_rules, &rules, &services, &options, warnings)?;
-        let policy = Policy { options, global, client, services, url_rules, rules };
+        let names = services.iter().map(|service| service.name.as_str()).collect();
+        let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
+        let rule::Rules { url_rules, rules, limiters } =
+            rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
+        let policy =
+            Policy { options, global, client, services, url_rules, rules, limiters, countries, blocks: Vec::new() };
         Ok(Self { dataplane, socket, policy, warnings: Vec::new() })
+    }
+}
+
+/// What a rule may refer to outside itself.
+struct Context<'a> {
+    options: &'a Options,
+    services: HashSet<&'a str>,
+    countries: Option<&'a Countries>,
+    files: Files<'a>,
+}
+
+impl Context<'_> {
+    fn countries_for(&self, node: &Node<'_>) -> Result<&Countries, Fault> {
+        self.countries.ok_or_else(|| {
+            node.fault("countries need a database; set options.country_database to a MaxMind-format file (.mmdb)")
+        })
     }
 }
 

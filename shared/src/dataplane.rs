@@ -1,5 +1,6 @@
 //! The dataplane as the control side sees it: its start-up settings, and what can be asked of it.
 
+use crate::insight::{Explanation, LimitedList, Question};
 use crate::policy::Policy;
 use crate::stats::Stats;
 
@@ -67,6 +68,11 @@ pub trait Dataplane: Send {
 
     /// Clears the totals, and leaves gauges and budgets alone.
     fn reset_stats(&mut self);
+
+    fn limited(&mut self) -> LimitedList;
+
+    /// Spends nothing.
+    fn explain(&mut self, question: &Question) -> Result<Explanation, String>;
 
     /// Periodic work that must not run on a worker. Called about ten times a second.
     /// An error means that the dataplane has failed and the process must end.

@@ -2,6 +2,7 @@
 
 pub mod config;
 pub mod dataplane;
+pub mod insight;
 pub mod message;
 pub mod policy;
 pub mod stats;

@@ -1,8 +1,11 @@
 //! Control messages. Every front end sends these; on the socket each is one line of JSON.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::insight::{Explanation, LimitedList, Question};
 use crate::stats::Stats;
 use crate::text::printable;
 
@@ -29,6 +32,37 @@ pub enum Request {
         #[serde(default)]
         confirmed: bool,
     },
+    /// Blocks all of the addresses and networks, or none. A bare IPv6 address means its client prefix.
+    Block {
+        networks: Vec<String>,
+        /// A time as in the config file, such as `10min`.
+        duration: String,
+        #[serde(default)]
+        confirmed: bool,
+    },
+    /// Lifts all of the blocks, or none.
+    Unblock {
+        networks: Vec<String>,
+    },
+    Limited,
+    Explain(Inquiry),
+}
+
+/// What an operator gives `explain`. The controller works out the rest, to make a `Question`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Inquiry {
+    pub client: String,
+    /// A whole URL, or a path. With no URL, method or header, the question is about a connection.
+    pub url: Option<String>,
+    pub method: Option<String>,
+    /// Each is `Name: value`.
+    pub headers: Vec<String>,
+    /// Stands for `server`, `port` and `udp`.
+    pub service: Option<String>,
+    pub server: Option<IpAddr>,
+    pub port: Option<u16>,
+    pub udp: bool,
 }
 
 /// A value may be given as text, which is then read as the key's type. Positions start at 1, and one past the end
@@ -62,7 +96,20 @@ pub enum Reply {
     Done { warnings: Vec<String> },
     Stats(Box<Stats>),
     Value(Value),
+    /// The blocks that were made, or lifted.
+    Blocks { blocks: Vec<Block>, warnings: Vec<String> },
+    Limited { list: LimitedList, blocks: Vec<Block> },
+    Explained { question: Box<Question>, explanation: Explanation, warnings: Vec<String> },
     Refused(Refusal),
+}
+
+/// A network that an operator has blocked.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Block {
+    pub network: String,
+    pub remaining_seconds: f64,
+    /// False under a dry run.
+    pub enforced: bool,
 }
 
 /// Nothing has changed.

@@ -1,6 +1,7 @@
 //! The validated policy: everything that a reload can change.
 
 mod condition;
+mod country;
 mod key;
 mod limit;
 mod quota;
@@ -11,11 +12,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 pub use condition::{Conditions, Field, Pattern, PatternError};
+pub use country::{Countries, Country};
 pub use key::{KeyError, KeyPart, KeyTemplate};
-pub use limit::{Action, Count, Limit, Rate, Redirect, Response};
+pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
 pub use quota::{Level, Quota, QuotaKind};
 
-/// The most services, URL rules and rules that one policy may hold, added together.
+/// The most services, URL rules, rules and limiters that one policy may hold, added together.
 pub const MAX_NAMED_LIMITS: usize = 30_000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -27,6 +29,11 @@ pub struct Policy {
     /// In order: only the first enabled match applies.
     pub url_rules: Vec<UrlRule>,
     pub rules: Vec<Rule>,
+    /// The buckets that scripts spend from, by name. Only their names and rates mean anything.
+    pub limiters: Vec<Limit>,
+    pub countries: Option<Countries>,
+    /// Networks that an operator has blocked for a while. They are no part of the config file.
+    pub blocks: Vec<IpNet>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -183,4 +190,14 @@ pub struct Rule {
     pub unless: Option<Conditions>,
     /// `None` is one bucket for all that match.
     pub key: Option<KeyTemplate>,
+    /// Decides in place of a meter. The rule then counts requests, and has no key.
+    pub script: Option<Script>,
+}
+
+/// Lua source.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Script {
+    /// Its file, for messages.
+    pub origin: String,
+    pub source: String,
 }

@@ -33,6 +33,8 @@ pub struct Connections {
     pub refused_concurrency: u64,
     /// Refused because a table was full, under `overflow = "drop"`.
     pub refused_overflow: u64,
+    /// Refused by `ratewall block`.
+    pub refused_blocked: u64,
     /// Picked up in mid-stream; neither attempted nor admitted.
     pub adopted: u64,
 }
@@ -43,6 +45,10 @@ pub struct Requests {
     pub seen: u64,
     pub admitted: u64,
     pub refused: u64,
+    /// Those of `admitted` that had to wait.
+    pub delayed: u64,
+    /// Runs of a script that failed or overran. The request passes.
+    pub script_failures: u64,
     pub matched_url_rule: u64,
     /// Those of `refused` that a URL rule refused and nothing else did.
     pub refused_by_url_rule: u64,

@@ -18,6 +18,13 @@ pub enum TextError {
     Undecodable { line: usize },
 }
 
+impl TextError {
+    /// `None` where the fault lies with the file as a whole.
+    pub(crate) fn line(&self) -> Option<usize> {
+        if let Self::Undecodable { line } = self { Some(*line) } else { None }
+    }
+}
+
 /// A file's text with no byte-order mark and `\n` line ends, and how it was stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TextFile {

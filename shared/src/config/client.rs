@@ -53,12 +53,16 @@ pub fn parse_network(text: &str) -> Option<IpNet> {
 pub(super) fn network(node: &Node<'_>, warnings: &mut Warnings) -> Result<IpNet, Fault> {
     let written = node.as_text().and_then(parse_network);
     let written = written.ok_or_else(|| node.expected("an address or network, such as \"192.0.2.0/24\""))?;
-    let network = written.trunc();
-    if network != written {
-        let message = format!("{written} means all of {network}; write that, or {} for one address", written.addr());
-        warnings.add("host bits", node.fault(message));
+    if let Some(advice) = host_bits(written) {
+        warnings.add("host bits", node.fault(advice));
     }
-    Ok(network)
+    Ok(written.trunc())
+}
+
+/// What to say of a network that is written with host bits.
+pub(super) fn host_bits(written: IpNet) -> Option<String> {
+    let (network, address) = (written.trunc(), written.addr());
+    (network != written).then(|| format!("{written} means all of {network}; write that, or {address} for one address"))
 }
 
 /// Only request limits can see past a proxy; the others count the proxy as one client.

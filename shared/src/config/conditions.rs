@@ -3,34 +3,41 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
+use ipnet::IpNet;
+
 use super::node::{Fault, Node, Section, Warnings};
-use super::{client, schema, service};
-use crate::policy::{Conditions, Count, Field, Pattern, PatternError, Protocol};
+use super::{Context, client, schema, service};
+use crate::policy::{Conditions, Count, Country, Field, Pattern, PatternError, Protocol};
 
 pub(super) fn read(
     node: &Node<'_>,
     count: Count,
-    services: &HashSet<&str>,
+    context: &Context<'_>,
     warnings: &mut Warnings,
 ) -> Result<Conditions, Fault> {
     let table = node.section(schema::CONDITIONS)?;
     let conditions = Conditions {
-        services: table.read("service", |list| some(list, |node| service_name(node, services)))?.unwrap_or_default(),
-        clients: table.read("client", |list| list.each(|node| client::network(node, warnings)))?,
+        services: table
+            .read("service", |list| some(list, |node| service_name(node, &context.services)))?
+            .unwrap_or_default(),
+        clients: clients(&table, context, warnings)?,
+        countries: table
+            .read("country", |list| some(list, |node| country(node, context, warnings)))?
+            .unwrap_or_default(),
         ports: table.read("port", |list| some(list, ports))?.unwrap_or_default(),
         protocol: table.read("protocol", service::protocol)?,
         text: text_conditions(&table, count)?,
     };
-    if count == Count::Requests && conditions.protocol == Some(Protocol::Udp) {
+    if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
     }
     Ok(conditions)
 }
 
 /// A list that may not be empty.
-fn some<'a, T>(list: &Node<'a>, read: impl FnMut(&Node<'a>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+pub(super) fn some<'a, T>(list: &Node<'a>, read: impl FnMut(&Node<'a>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
     let items = list.each(read)?;
-    if items.is_empty() { Err(list.fault("the list is empty; fill it, or remove the condition")) } else { Ok(items) }
+    if items.is_empty() { Err(list.fault("the list is empty; fill it, or remove it")) } else { Ok(items) }
 }
 
 fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fault> {
@@ -41,6 +48,29 @@ fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fau
     let nearest = schema::nearest(name, services.iter().copied());
     let nearest = nearest.map(|nearest| format!(" (the nearest is `{nearest}`)")).unwrap_or_default();
     Err(node.fault(format!("there is no service `{name}`{nearest}; add that [[service]], or change this rule")))
+}
+
+/// `client` and `client_file` make one list.
+fn clients(table: &Section<'_>, context: &Context<'_>, warnings: &mut Warnings) -> Result<Option<Vec<IpNet>>, Fault> {
+    let mut networks = table.read("client", |list| list.each(|node| client::network(node, warnings)))?;
+    if let Some(files) = table.read("client_file", |list| some(list, |node| context.files.networks(node, warnings)))? {
+        networks.get_or_insert_default().extend(files.into_iter().flatten());
+    }
+    Ok(networks)
+}
+
+fn country(node: &Node<'_>, context: &Context<'_>, warnings: &mut Warnings) -> Result<Country, Fault> {
+    let code = node.as_text().unwrap_or_default().trim().to_ascii_uppercase();
+    let country = Country::try_from(code.as_bytes()).ok().filter(|code| code.iter().all(u8::is_ascii_uppercase));
+    let country = country.ok_or_else(|| node.expected("a country's two-letter ISO 3166 code, such as \"DE\""))?;
+    if !context.countries_for(node)?.knows(country) {
+        if code == "UK" {
+            return Err(node.expected("\"GB\", the ISO 3166 code of the United Kingdom"));
+        }
+        let message = format!("the database has no address in {code}, so this matches nobody; check the code");
+        warnings.add("unknown country", node.fault(message));
+    }
+    Ok(country)
 }
 
 fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
@@ -80,7 +110,7 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
         }
     }
     let read = |(node, field, bare): (Node<'_>, Field, Bare)| {
-        if count != Count::Requests {
+        if !count.is_of_requests() {
             return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
         let mut patterns = some(&node, |item| pattern(item, bare))?;

@@ -45,6 +45,7 @@ pub const ROOT: &[Key] = &[
     key("service", Entries(SERVICE)),
     key("url_rule", Entries(URL_RULE)),
     key("rule", Entries(RULE)),
+    key("limiter", Entries(LIMITER)),
 ];
 
 /// The tables that are only read at start.
@@ -70,6 +71,7 @@ pub(super) const OPTIONS: &[Key] = &[
     preset("error_response", Text, "'close'"),
     preset("bandwidth", Text, "'shape'"),
     preset("dry_run", Flag, "false"),
+    key("country_database", Text),
     preset("overflow", Text, "'pass'"),
     preset("key_idle_timeout", Text, "'300s'"),
     preset("tcp_idle_timeout", Text, "'1h'"),
@@ -131,17 +133,31 @@ pub(super) const RULE: &[Key] = &[
     key("rate", Text),
     key("burst", Number),
     key("concurrent", Number),
+    key("average", Table(AVERAGE)),
+    key("statuses", List),
+    key("bad_cost", Number),
+    key("block_for", Number),
+    key("script", Text),
     key("action", Text),
+    preset("dry_run", Flag, "false"),
+    key("max_delay", Number),
     key("status", Number),
     key("body", Text),
+    key("body_file", Text),
     key("content_type", Text),
     key("location", Text),
     key("keep_path", Flag),
 ];
 
+pub(super) const AVERAGE: &[Key] = &[key("interval", Number), key("continue", Text)];
+
+pub(super) const LIMITER: &[Key] = &[key("name", Text), key("rate", Text), key("burst", Number)];
+
 pub(super) const CONDITIONS: &[Key] = &[
     key("service", List),
     key("client", List),
+    key("client_file", List),
+    key("country", List),
     key("port", List),
     key("protocol", Text),
     key("method", Pattern),

@@ -117,6 +117,12 @@ pub fn period_text(period: Duration) -> String {
     }
 }
 
+/// A time as the config file takes it: `1s`, `90min`.
+pub fn time_text(time: Duration) -> String {
+    let text = period_text(time);
+    if text.starts_with(|c: char| c.is_ascii_digit()) { text } else { format!("1{text}") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

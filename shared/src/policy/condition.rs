@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
-use super::Protocol;
+use super::{Country, Protocol};
 
 /// All that are given must hold. Within one list, any entry will do.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -14,6 +14,7 @@ pub struct Conditions {
     pub services: Vec<String>,
     /// `Some` of an empty list matches nobody.
     pub clients: Option<Vec<IpNet>>,
+    pub countries: Vec<Country>,
     pub ports: Vec<RangeInclusive<u16>>,
     pub protocol: Option<Protocol>,
     pub text: Vec<(Field, Pattern)>,

@@ -17,6 +17,7 @@ pub enum KeyPart {
     Ip,
     Service,
     Port,
+    Country,
     Flow,
     Request(Field),
     /// The HTTP version, such as `HTTP/1.1`.
@@ -35,7 +36,7 @@ pub enum KeyError {
 }
 
 const VARIABLES: &str = "$ip, $method, $uri, $url, $query, $urlhost, $protocol, $browser, $referer, \
-    $auth_user, $headers{'name'}, $cookie{'name'}, $service, $port and $flow";
+    $auth_user, $headers{'name'}, $cookie{'name'}, $service, $port, $country and $flow";
 
 impl KeyTemplate {
     pub fn parts(&self) -> &[KeyPart] {
@@ -96,6 +97,7 @@ fn variable(text: &str) -> Result<(KeyPart, &str), KeyError> {
         "ip" => KeyPart::Ip,
         "service" => KeyPart::Service,
         "port" => KeyPart::Port,
+        "country" => KeyPart::Country,
         "flow" => KeyPart::Flow,
         "protocol" => KeyPart::Protocol,
         "auth_user" => KeyPart::AuthUser,

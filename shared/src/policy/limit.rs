@@ -1,5 +1,6 @@
 //! The meter and the action of a limit, which every spelling compiles to.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -10,16 +11,62 @@ pub struct Limit {
     pub rate: Option<Rate>,
     /// The cap on open connections, or on requests in progress.
     pub concurrent: Option<u64>,
+    /// Judges `rate` once in each interval, in place of a bucket. For requests and connections.
+    pub average: Option<Average>,
+    /// Once over the limit, a key is refused for this long. Always set where failures are counted.
+    pub block_for: Option<Duration>,
+    /// A request over a bucket's rate waits up to this long for its turn; beyond that `action` applies.
+    pub max_delay: Option<Duration>,
+    /// The statuses that are failures, where failures or scans are counted.
+    pub statuses: Vec<RangeInclusive<u16>>,
+    /// Where scans are counted, the tokens that a bad client's request costs.
+    pub bad_cost: u32,
     pub action: Action,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Average {
+    pub interval: Duration,
+    pub until: Until,
+}
+
+/// What kind of interval ends a key's refusal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Until {
+    /// One at or under the rate.
+    Threshold,
+    /// One with no request at all.
+    Silence,
+}
+
+impl Until {
+    /// As the config file spells it.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Threshold => "threshold",
+            Self::Silence => "silence",
+        }
+    }
 }
 
 impl Limit {
     /// The highest cap on concurrency.
     pub const MAX_CONCURRENT: u64 = 2_000_000_000;
 
+    /// The longest `max_delay`.
+    pub const MAX_DELAY: Duration = Duration::from_secs(60);
+    /// The highest `bad_cost`.
+    pub const MAX_BAD_COST: u32 = 1_000_000;
+
     /// A limit with no meter yet.
     pub fn new(name: String, count: Count, action: Action) -> Self {
-        Self { name, count, rate: None, concurrent: None, action }
+        let (average, block_for, max_delay, statuses) = (None, None, None, Vec::new());
+        Self { name, count, rate: None, concurrent: None, average, block_for, max_delay, statuses, bad_cost: 1, action }
+    }
+
+    /// Makes it a dry run, in which nothing is refused and nothing waits.
+    pub fn only_report(&mut self) {
+        (self.action, self.max_delay) = (Action::Report, None);
     }
 }
 
@@ -29,9 +76,21 @@ pub enum Count {
     Connections,
     Packets,
     Bytes,
+    /// Responses with one of the limit's `statuses`.
+    Failures,
+    /// Requests, by how often their client fails.
+    Scans,
 }
 
 impl Count {
+    pub const ALL: [Self; 6] =
+        [Self::Requests, Self::Connections, Self::Packets, Self::Bytes, Self::Failures, Self::Scans];
+
+    /// Whether it is requests that such a limit matches and refuses.
+    pub fn is_of_requests(self) -> bool {
+        matches!(self, Self::Requests | Self::Failures | Self::Scans)
+    }
+
     /// As the config file spells it.
     pub fn word(self) -> &'static str {
         match self {
@@ -39,6 +98,8 @@ impl Count {
             Self::Connections => "connections",
             Self::Packets => "packets",
             Self::Bytes => "bytes",
+            Self::Failures => "failures",
+            Self::Scans => "scans",
         }
     }
 }
@@ -74,7 +135,7 @@ pub enum Action {
     Close,
     Respond(Response),
     Redirect(Redirect),
-    /// Hold the excess until it fits. On bytes and packets this is shaping.
+    /// Shape: hold packets until they fit. Requests wait by `Limit::max_delay`.
     Delay,
 }
 

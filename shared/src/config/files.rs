@@ -1,0 +1,100 @@
+//! The files that a config names: network lists, pages, scripts and the country database.
+
+use std::fmt::Display;
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use ipnet::IpNet;
+
+use super::node::{Fault, Node, Warnings};
+use super::{client, list};
+use crate::policy::{Countries, Response, Script};
+use crate::text::{self, TextError, TextFile};
+
+const MAX_DATABASE: u64 = 2 << 30;
+const MAX_SCRIPT: u64 = 4 << 20;
+
+/// Holds the directory that relative paths start from.
+#[derive(Clone, Copy)]
+pub(super) struct Files<'a>(pub(super) &'a Path);
+
+/// A file's bytes, and what a fault in them needs to be placed.
+struct Named<'a> {
+    node: &'a Node<'a>,
+    path: PathBuf,
+    bytes: Vec<u8>,
+}
+
+impl Named<'_> {
+    fn fault(&self, line: Option<usize>, message: impl Display) -> Fault {
+        let line = line.map(|line| format!(":{line}")).unwrap_or_default();
+        self.node.fault(format!("{}{line}: {message}", self.path.display()))
+    }
+
+    fn text(&self) -> Result<String, Fault> {
+        TextFile::decode(&self.bytes).map(|file| file.text).map_err(|error| self.fault(error.line(), error))
+    }
+}
+
+impl Files<'_> {
+    fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
+        let name = node.as_text().filter(|name| !name.trim().is_empty());
+        let path = self.0.join(name.ok_or_else(|| node.expected("a file's path in quotes"))?);
+        let mut file = Named { node, path, bytes: Vec::new() };
+        let metadata = fs::metadata(&file.path).map_err(|error| file.fault(None, TextError::from(error)))?;
+        // Opening a pipe would hold up every later reload.
+        if !metadata.is_file() {
+            return Err(file.fault(None, "is a directory, pipe or device; name an ordinary file"));
+        }
+        if metadata.len() <= most {
+            let read = File::open(&file.path).and_then(|opened| opened.take(most + 1).read_to_end(&mut file.bytes));
+            read.map_err(|error| file.fault(None, TextError::from(error)))?;
+        }
+        if metadata.len().max(file.bytes.len() as u64) > most {
+            return Err(file.fault(None, format!("is too long; keep it within {} MiB", most >> 20)));
+        }
+        Ok(file)
+    }
+
+    pub(super) fn networks(self, node: &Node<'_>, warnings: &mut Warnings) -> Result<Vec<IpNet>, Fault> {
+        let file = self.read(node, text::MAX_FILE)?;
+        // Addresses are ASCII in every code page, so only comments can suffer from not knowing which it is.
+        let text = match file.text() {
+            Err(_) if !file.bytes.contains(&0) => text::normalise(&String::from_utf8_lossy(&file.bytes)).into_owned(),
+            text => text?,
+        };
+        let mut networks = Vec::new();
+        for (number, line) in (1..).zip(text.lines()) {
+            for written in list::line(line).map_err(|why| file.fault(Some(number), why))? {
+                if let Some(advice) = client::host_bits(written) {
+                    warnings.add("host bits", file.fault(Some(number), advice));
+                }
+                networks.push(written.trunc());
+            }
+        }
+        Ok(networks)
+    }
+
+    /// The bytes as they are, and the content type that the file's name implies.
+    pub(super) fn page(self, node: &Node<'_>) -> Result<(Vec<u8>, Option<&'static str>), Fault> {
+        let file = self.read(node, Response::MAX_BODY as u64)?;
+        let content_type = match file.path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+            Some("txt") => Some("text/plain; charset=utf-8"),
+            Some("json") => Some("application/json"),
+            Some("xml") => Some("application/xml"),
+            _ => None,
+        };
+        Ok((file.bytes, content_type))
+    }
+
+    pub(super) fn script(self, node: &Node<'_>) -> Result<Script, Fault> {
+        let file = self.read(node, MAX_SCRIPT)?;
+        Ok(Script { origin: text::printable(&file.path.to_string_lossy()), source: file.text()? })
+    }
+
+    pub(super) fn countries(self, node: &Node<'_>) -> Result<Countries, Fault> {
+        let file = self.read(node, MAX_DATABASE)?;
+        Countries::from_bytes(&file.bytes).map_err(|error| file.fault(None, error))
+    }
+}
