@@ -1,0 +1,5 @@
+//! Scripts against a mock host.
+
+mod api;
+mod mock;
+mod sandbox;
