@@ -1,7 +1,10 @@
 //! The command line.
 
 mod args;
+mod blocks;
 mod check;
+mod explain;
+mod layout;
 mod remote;
 mod replay;
 mod report;

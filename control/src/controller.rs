@@ -3,16 +3,22 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::time::{Duration, SystemTime};
 
 use ratewall_shared::config::{Config, ConfigError, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
-use ratewall_shared::message::{Edit, Reason, Refusal, Reply, Request};
+use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::text::{TextFile, printable};
 
+use crate::blocks::{self, Blocks};
 use crate::document::Document;
+use crate::inquiry;
 use crate::save::Staged;
+
+/// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
+const LIFT_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Controller {
     path: PathBuf,
@@ -28,6 +34,9 @@ pub struct Controller {
 struct Loaded {
     file: TextFile,
     config: Config,
+    /// Those that the dataplane enforces.
+    blocks: Blocks,
+    last_lift: SystemTime,
 }
 
 impl Controller {
@@ -37,7 +46,7 @@ impl Controller {
             path: path.to_owned(),
             first_text: file.text.clone(),
             first_settings: (config.dataplane.clone(), config.socket.clone()),
-            loaded: Mutex::new(Loaded { file, config }),
+            loaded: Mutex::new(Loaded { file, config, blocks: Blocks::default(), last_lift: SystemTime::UNIX_EPOCH }),
             dataplane: Mutex::new(dataplane),
         }
     }
@@ -51,14 +60,76 @@ impl Controller {
                 Ok(Reply::Done { warnings: Vec::new() })
             }
             Request::Get { key } => self.get(key),
-            Request::Reload => logged("reload", self.reload()),
-            Request::Change { edits, confirmed } => logged(&summary(edits), self.change(edits, *confirmed)),
+            Request::Reload => logged("reload", self.reload().map(done)),
+            Request::Change { edits, confirmed } => logged(&summary(edits), self.change(edits, *confirmed).map(done)),
+            Request::Block { networks, duration, confirmed } => {
+                let what = format!("block {} for {duration}", networks.join(" "));
+                logged(&what, self.block(networks, duration, *confirmed))
+            }
+            Request::Unblock { networks } => logged(&format!("unblock {}", networks.join(" ")), self.unblock(networks)),
+            Request::Limited => Ok(self.limited()),
+            Request::Explain(inquiry) => self.explain(inquiry),
         };
         reply.unwrap_or_else(Reply::Refused)
     }
 
-    pub(crate) fn tick(&self) -> Result<(), String> {
+    /// Periodic work. An error means that the dataplane has failed.
+    pub fn tick(&self, now: SystemTime) -> Result<(), String> {
+        match self.loaded.try_lock() {
+            Ok(mut loaded) => self.lift_expired(&mut loaded, now),
+            Err(TryLockError::Poisoned(poisoned)) => self.lift_expired(&mut poisoned.into_inner(), now),
+            // A change is under way, and the dataplane's tick must not wait for it.
+            Err(TryLockError::WouldBlock) => {}
+        }
         lock(&self.dataplane).tick()
+    }
+
+    fn lift_expired(&self, loaded: &mut Loaded, now: SystemTime) {
+        if now.duration_since(loaded.last_lift).is_ok_and(|since| since < LIFT_INTERVAL) {
+            return;
+        }
+        let Some((rest, ended)) = loaded.blocks.without_expired(now) else { return };
+        loaded.last_lift = now;
+        let ended = brief(&ended.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "));
+        match self.replace_blocks(loaded, rest) {
+            Ok(()) => tracing::info!("block ended: {ended}"),
+            Err(refusal) => tracing::warn!("cannot lift the block on {ended}: {refusal}; trying again"),
+        }
+    }
+
+    fn block(&self, networks: &[String], duration: &str, confirmed: bool) -> Result<Reply, Refusal> {
+        let duration = blocks::duration(duration)?;
+        let mut loaded = lock(&self.loaded);
+        let change = loaded.blocks.with(networks, duration, confirmed, &loaded.config.policy, SystemTime::now())?;
+        self.replace_blocks(&mut loaded, change.after)?;
+        Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
+    }
+
+    fn unblock(&self, networks: &[String]) -> Result<Reply, Refusal> {
+        let mut loaded = lock(&self.loaded);
+        let change = loaded.blocks.without(networks, &loaded.config.policy, SystemTime::now())?;
+        self.replace_blocks(&mut loaded, change.after)?;
+        Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
+    }
+
+    fn replace_blocks(&self, loaded: &mut Loaded, blocks: Blocks) -> Result<(), Refusal> {
+        self.apply(&loaded.config.policy, &blocks)?;
+        loaded.blocks = blocks;
+        Ok(())
+    }
+
+    fn limited(&self) -> Reply {
+        let loaded = lock(&self.loaded);
+        let blocks = loaded.blocks.list(&loaded.config.policy, SystemTime::now());
+        Reply::Limited { list: lock(&self.dataplane).limited(), blocks }
+    }
+
+    fn explain(&self, inquiry: &Inquiry) -> Result<Reply, Refusal> {
+        let loaded = lock(&self.loaded);
+        let (question, warnings) = inquiry::resolve(inquiry, &loaded.config.policy)?;
+        let mut explanation = lock(&self.dataplane).explain(&question).map_err(|e| Reason::Invalid.because(e))?;
+        loaded.blocks.add_times(&mut explanation, question.client, SystemTime::now());
+        Ok(Reply::Explained { question: Box::new(question), explanation, warnings })
     }
 
     fn get(&self, key: &[String]) -> Result<Reply, Refusal> {
@@ -71,13 +142,13 @@ impl Controller {
         let mut loaded = lock(&self.loaded);
         let file = Config::read(&self.path).map_err(|error| Reason::Invalid.because(error))?;
         let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
-        self.apply(&config.policy)?;
+        self.apply(&config.policy, &loaded.blocks)?;
         let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
         let (settings, socket) = &self.first_settings;
         for (table, changed) in [("dataplane", *settings != config.dataplane), ("control", *socket != config.socket)] {
             warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
         }
-        *loaded = Loaded { file, config };
+        (loaded.file, loaded.config) = (file, config);
         Ok(warnings)
     }
 
@@ -97,10 +168,10 @@ impl Controller {
         }
 
         let staged = Staged::write(&self.path, &file.encode()).map_err(|error| self.unsaved(&error))?;
-        self.apply(&config.policy)?;
+        self.apply(&config.policy, &loaded.blocks)?;
         let saved = self.check_untouched(&loaded.file).and_then(|()| staged.commit().map_err(|e| self.unsaved(&e)));
         if let Err(refusal) = saved {
-            return Err(match self.apply(&loaded.config.policy) {
+            return Err(match self.apply(&loaded.config.policy, &loaded.blocks) {
                 Ok(()) => refusal,
                 Err(stuck) => Reason::Failed.because(format!("{refusal}. The change is still live ({stuck}); reload")),
             });
@@ -108,12 +179,13 @@ impl Controller {
         let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
         let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
         let warnings = fresh.map(ToString::to_string).collect();
-        *loaded = Loaded { file, config };
+        (loaded.file, loaded.config) = (file, config);
         Ok(warnings)
     }
 
-    fn apply(&self, policy: &Policy) -> Result<(), Refusal> {
-        lock(&self.dataplane).apply(policy).map_err(|error| Reason::Invalid.because(error))
+    fn apply(&self, policy: &Policy, blocks: &Blocks) -> Result<(), Refusal> {
+        let policy = Policy { blocks: blocks.networks(), ..policy.clone() };
+        lock(&self.dataplane).apply(&policy).map_err(|error| Reason::Invalid.because(error))
     }
 
     fn check_untouched(&self, loaded: &TextFile) -> Result<(), Refusal> {
@@ -164,14 +236,29 @@ fn summary(edits: &[Edit]) -> String {
         Edit::Remove { key } => format!("remove {}", key.join(".")),
         Edit::Move { key, position } => format!("move {} to {position}", key.join(".")),
     };
-    printable(&edits.iter().map(describe).collect::<Vec<_>>().join(", ").chars().take(500).collect::<String>())
+    edits.iter().map(describe).collect::<Vec<_>>().join(", ")
 }
 
-fn logged(what: &str, outcome: Result<Vec<String>, Refusal>) -> Result<Reply, Refusal> {
-    let warnings = outcome.inspect_err(|refusal| tracing::warn!("{what}: refused: {refusal}"))?;
+/// Fit for a line of the log.
+fn brief(text: &str) -> String {
+    match text.char_indices().nth(500) {
+        Some((end, _)) => printable(&text[..end]) + "…",
+        None => printable(text),
+    }
+}
+
+fn done(warnings: Vec<String>) -> Reply {
+    Reply::Done { warnings }
+}
+
+fn logged(what: &str, outcome: Result<Reply, Refusal>) -> Result<Reply, Refusal> {
+    let what = brief(what);
+    let reply = outcome.inspect_err(|refusal| tracing::warn!("{what}: refused: {refusal}"))?;
     tracing::info!("{what}: done");
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    Ok(Reply::Done { warnings })
+    if let Reply::Done { warnings } | Reply::Blocks { warnings, .. } = &reply {
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
+    Ok(reply)
 }
 
 /// Refuses an override that the change puts above the client default, or raises further above it.

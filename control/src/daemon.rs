@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ScopedJoinHandle};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::message::{Reason, Refusal, Request};
@@ -53,7 +53,7 @@ fn supervise(controller: &Controller, signals: &Signals) -> Result<(), String> {
     thread::scope(|scope| {
         let mut reload = None;
         while !signals.stop.load(Ordering::SeqCst) {
-            controller.tick()?;
+            controller.tick(SystemTime::now())?;
             // On its own thread, so that a large file does not hold up the tick. The controller logs the outcome.
             if reload.as_ref().is_none_or(ScopedJoinHandle::is_finished) && signals.reload.swap(false, Ordering::SeqCst)
             {

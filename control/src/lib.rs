@@ -1,9 +1,11 @@
 //! The control plane: the one place that changes the policy, the socket in front of it, and the command line.
 
+mod blocks;
 pub mod cli;
 mod controller;
 mod daemon;
 mod document;
+mod inquiry;
 mod save;
 pub mod socket;
 

@@ -93,13 +93,25 @@ pub enum Edit {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
-    Done { warnings: Vec<String> },
+    Done {
+        warnings: Vec<String>,
+    },
     Stats(Box<Stats>),
     Value(Value),
     /// The blocks that were made, or lifted.
-    Blocks { blocks: Vec<Block>, warnings: Vec<String> },
-    Limited { list: LimitedList, blocks: Vec<Block> },
-    Explained { question: Box<Question>, explanation: Explanation, warnings: Vec<String> },
+    Blocks {
+        blocks: Vec<Block>,
+        warnings: Vec<String>,
+    },
+    Limited {
+        list: LimitedList,
+        blocks: Vec<Block>,
+    },
+    Explained {
+        question: Box<Question>,
+        explanation: Explanation,
+        warnings: Vec<String>,
+    },
     Refused(Refusal),
 }
 

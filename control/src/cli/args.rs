@@ -1,5 +1,6 @@
 //! The commands and their arguments. The doc comments are the help text.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
@@ -81,6 +82,34 @@ pub(super) enum Remote {
     Reload(Socket),
     /// Clear the totals; budgets and open counts stay
     ResetStats(Socket),
+    /// Cut off addresses or networks for a while, open connections too
+    #[command(after_help = "Example: ratewall block 198.51.100.7 203.0.113.0/24 --for 1h")]
+    Block {
+        /// An address or a network; a bare IPv6 address means its client prefix
+        #[arg(value_name = "ADDR", required = true)]
+        networks: Vec<String>,
+        /// For how long from now, such as 30s, 10min or 2day
+        #[arg(long = "for", value_name = "TIME", default_value = "10min")]
+        duration: String,
+        /// Allow a very wide network, or one with a trusted proxy in it
+        #[arg(long, short)]
+        yes: bool,
+        #[command(flatten)]
+        socket: Socket,
+    },
+    /// Lift blocks before their time
+    Unblock {
+        /// An address or a network, as it was blocked
+        #[arg(value_name = "ADDR", required = true)]
+        networks: Vec<String>,
+        #[command(flatten)]
+        socket: Socket,
+    },
+    /// Show who is limited now and by which limit, and the blocks
+    Limited(Socket),
+    /// Show each limit on a client's connection or request, and what is left of it
+    #[command(after_help = "Example: ratewall explain 198.51.100.7 http://192.0.2.10/login --method POST")]
+    Explain(Explain),
     /// List and change the overrides for addresses and networks
     #[command(after_help = "Example: ratewall client add 198.51.100.0/24 requests_per_second=20")]
     Client(List),
@@ -93,6 +122,34 @@ pub(super) enum Remote {
     /// List and change services
     #[command(after_help = "Example: ratewall service add web address=192.0.2.10 port=80 max_connections=5000")]
     Service(List),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Explain {
+    /// The address that the connection comes from
+    pub(super) client: String,
+    /// A URL or a path; without one, only the limits on a connection are shown
+    pub(super) url: Option<String>,
+    /// The request's method; otherwise GET
+    #[arg(long, short = 'X')]
+    pub(super) method: Option<String>,
+    /// A header of the request; may be repeated
+    #[arg(long = "header", short = 'H', value_name = "NAME: VALUE")]
+    pub(super) headers: Vec<String>,
+    /// The service that the client connects to
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["server", "port", "udp"])]
+    pub(super) service: Option<String>,
+    /// The server's address; otherwise the URL's
+    #[arg(long, value_name = "ADDR")]
+    pub(super) server: Option<IpAddr>,
+    /// The server's port; otherwise the URL's
+    #[arg(long, value_name = "N")]
+    pub(super) port: Option<u16>,
+    /// A UDP flow
+    #[arg(long)]
+    pub(super) udp: bool,
+    #[command(flatten)]
+    pub(super) socket: Socket,
 }
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
 use super::args::{List, Remote, Socket, Verb};
-use super::{Output, report};
+use super::{Output, blocks, explain, report};
 use crate::socket::call;
 
 pub(super) fn run(command: &Remote) -> Result<Output, Refusal> {
@@ -26,6 +26,10 @@ pub(super) fn run(command: &Remote) -> Result<Output, Refusal> {
         }
         Remote::Reload(socket) => order(socket, &Request::Reload, "reloaded"),
         Remote::ResetStats(socket) => order(socket, &Request::ResetStats, "statistics reset"),
+        Remote::Block { networks, duration, yes, socket } => blocks::block(socket, networks, duration, *yes),
+        Remote::Unblock { networks, socket } => blocks::unblock(socket, networks),
+        Remote::Limited(socket) => blocks::limited(socket),
+        Remote::Explain(asked) => explain::run(asked),
         Remote::Client(list) => on_list(list, &["client.override"]),
         Remote::Service(list) => on_list(list, &["service"]),
         Remote::Rule(list) => on_list(list, &["url_rule", "rule"]),
@@ -36,7 +40,7 @@ fn path(key: &str) -> KeyPath {
     if key.is_empty() { Vec::new() } else { key.split('.').map(str::to_owned).collect() }
 }
 
-fn unexpected() -> Refusal {
+pub(super) fn unexpected() -> Refusal {
     Reason::Failed.because("the answer does not fit the request; use the same ratewall at both ends")
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use ratewall_shared::stats::Stats;
 use ratewall_shared::text::printable;
 
+use super::layout::{self, Align};
 use super::words::number;
 
 pub(super) fn stats(stats: &Stats) -> String {
@@ -24,13 +25,18 @@ pub(super) fn stats(stats: &Stats) -> String {
             (connections.refused_rate, "refused by rate"),
             (connections.refused_concurrency, "refused by concurrency"),
             (connections.refused_overflow, "refused by a full table"),
+            (connections.refused_blocked, "refused by a block"),
             (connections.adopted, "picked up in mid-stream"),
         ],
     );
     line(
         "Requests",
         &[(requests.seen, "seen"), (requests.admitted, "admitted"), (requests.refused, "refused")],
-        &[(requests.matched_url_rule, "matched a URL rule")],
+        &[
+            (requests.delayed, "delayed"),
+            (requests.matched_url_rule, "matched a URL rule"),
+            (requests.script_failures, "script failures"),
+        ],
     );
     let dropped = packets.dropped.values().sum();
     line(
@@ -76,19 +82,8 @@ fn by_name(counts: &BTreeMap<String, u64>) -> Vec<(u64, &str)> {
 
 /// Empty if there are no rows.
 fn table<const N: usize>(title: &str, columns: [&str; N], rows: impl Iterator<Item = (String, [u64; N])>) -> String {
-    let mut lines = vec![(title.to_owned(), columns.map(str::to_owned))];
-    lines.extend(rows.map(|(name, counts)| (printable(&name), counts.map(number))));
-    if lines.len() == 1 {
-        return String::new();
-    }
-    let name_width = lines.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] =
-        std::array::from_fn(|at| lines.iter().map(|(_, cells)| cells[at].len()).max().unwrap_or(0));
-    let mut text = "\n".to_owned();
-    for (name, cells) in &lines {
-        text += &format!("{name:<name_width$}");
-        text.extend(cells.iter().zip(widths).map(|(cell, width)| format!("  {cell:>width$}")));
-        text.push('\n');
-    }
-    text
+    let heads: Vec<_> = [(title, Align::Left)].into_iter().chain(columns.map(|head| (head, Align::Right))).collect();
+    let table =
+        layout::table(&heads, rows.map(|(name, counts)| [name].into_iter().chain(counts.map(number)).collect()));
+    if table.is_empty() { table } else { format!("\n{table}") }
 }

@@ -1,7 +1,9 @@
 //! The controller and its socket, in front of a dataplane that records what it is told.
 #![cfg(test)]
 
+mod blocks;
 mod changes;
+mod explain;
 mod socket;
 
 use std::fs;
@@ -11,6 +13,7 @@ use std::sync::{Arc, Mutex};
 use ratewall_control::Controller;
 use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::Dataplane;
+use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 use tempfile::TempDir;
@@ -19,6 +22,8 @@ use tempfile::TempDir;
 struct Record {
     policy: Policy,
     stats: Stats,
+    limited: LimitedList,
+    explanation: Explanation,
     /// Makes `apply` fail.
     objection: Option<String>,
 }
@@ -39,6 +44,14 @@ impl Dataplane for Recorder {
 
     fn reset_stats(&mut self) {
         self.0.lock().unwrap().stats = Stats::default();
+    }
+
+    fn limited(&mut self) -> LimitedList {
+        self.0.lock().unwrap().limited.clone()
+    }
+
+    fn explain(&mut self, _: &Question) -> Result<Explanation, String> {
+        Ok(self.0.lock().unwrap().explanation.clone())
     }
 
     fn tick(&mut self) -> Result<(), String> {

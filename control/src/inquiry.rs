@@ -1,0 +1,150 @@
+//! From what an operator gives `explain` to the whole question that the dataplane needs.
+
+use std::net::IpAddr;
+
+use ratewall_shared::config::parse_network;
+use ratewall_shared::insight::{Question, QuestionRequest};
+use ratewall_shared::message::{Inquiry, Reason, Refusal};
+use ratewall_shared::policy::{Policy, Protocol, Service};
+use ratewall_shared::text::printable;
+
+/// Also gives warnings about what had to be assumed.
+pub(crate) fn resolve(inquiry: &Inquiry, policy: &Policy) -> Result<(Question, Vec<String>), Refusal> {
+    // A network will do, since that is how `limited` names an IPv6 client.
+    let client = parse_network(&inquiry.client).map(|network| network.addr().to_canonical()).ok_or_else(|| {
+        invalid(format!("`{}` is not a client's address; write it first, as in 192.0.2.7 /login", inquiry.client))
+    })?;
+    let url = inquiry.url.as_deref().map_or(Ok(Url::default()), Url::parse)?;
+    let mut warnings = Vec::new();
+    let (server, port, udp) = match &inquiry.service {
+        Some(name) => place_of(named_service(name, inquiry, policy)?),
+        None => destination(inquiry, &url, policy, &mut warnings),
+    };
+    let mut request = None;
+    if inquiry.url.is_some() || inquiry.method.is_some() || !inquiry.headers.is_empty() {
+        if udp {
+            return Err(invalid("requests are not read on UDP; leave out the URL, method and headers".to_owned()));
+        }
+        request = Some(build_request(inquiry, &url, server)?).filter(|_| !url.is_tls);
+    }
+    if url.is_tls {
+        warnings.push("ratewall cannot read requests inside TLS, so only the limits on the connection apply".into());
+    }
+    Ok((Question { client, server, port, udp, request }, warnings))
+}
+
+fn invalid(message: String) -> Refusal {
+    Reason::Invalid.because(message)
+}
+
+fn place_of(service: &Service) -> (Option<IpAddr>, u16, bool) {
+    (Some(service.address), service.port, service.protocol == Protocol::Udp)
+}
+
+fn named_service<'a>(name: &str, inquiry: &Inquiry, policy: &'a Policy) -> Result<&'a Service, Refusal> {
+    if inquiry.server.is_some() || inquiry.port.is_some() || inquiry.udp {
+        return Err(invalid("a service has its own server, port and protocol; give it or them".to_owned()));
+    }
+    let found = policy.services.iter().find(|service| service.name == name);
+    found.ok_or_else(|| Reason::NotFound.because(format!("no service is named `{name}`; see `ratewall service list`")))
+}
+
+/// Host names are not looked up: this machine may resolve them otherwise than clients do.
+fn destination(
+    inquiry: &Inquiry,
+    url: &Url<'_>,
+    policy: &Policy,
+    warnings: &mut Vec<String>,
+) -> (Option<IpAddr>, u16, bool) {
+    let server = inquiry.server.or(url.address).map(|address| address.to_canonical());
+    let port = inquiry.port.or(url.port);
+    let fits = |service: &&Service| {
+        (service.protocol == Protocol::Udp) == inquiry.udp
+            && server.is_none_or(|server| server == service.address)
+            && port.is_none_or(|port| port == service.port)
+    };
+    let is_given = server.is_some() && port.is_some();
+    match policy.services.iter().filter(fits).collect::<Vec<_>>()[..] {
+        [only] if !is_given => {
+            let name = printable(&only.name);
+            warnings.push(format!("assuming service {name}, the only one that fits; else give --server and --port"));
+            return place_of(only);
+        }
+        [_, _, ..] => warnings.push("several services fit; name one with --service to be sure of its limits".into()),
+        _ => {}
+    }
+    let http_ports = &policy.options.http_ports;
+    let usual = http_ports.first().copied().filter(|_| !http_ports.contains(&80)).unwrap_or(80);
+    (server, port.unwrap_or(usual), inquiry.udp)
+}
+
+fn build_request(inquiry: &Inquiry, url: &Url<'_>, server: Option<IpAddr>) -> Result<QuestionRequest, Refusal> {
+    let method = inquiry.method.as_deref().unwrap_or("GET");
+    if !is_token(method) {
+        return Err(invalid(format!("`{method}` is not a method; write one word, such as POST")));
+    }
+    let mut host = match server {
+        Some(IpAddr::V4(address)) if url.authority.is_empty() => address.to_string(),
+        Some(IpAddr::V6(address)) if url.authority.is_empty() => format!("[{address}]"),
+        _ => url.authority.to_owned(),
+    };
+    let mut headers = Vec::new();
+    for header in &inquiry.headers {
+        let (name, value) = header
+            .split_once(':')
+            .filter(|(name, value)| is_token(name) && !value.contains(['\r', '\n', '\0']))
+            .ok_or_else(|| invalid(format!("`{header}` is not a header; write 'Name: value', on one line")))?;
+        if name.eq_ignore_ascii_case("host") {
+            value.trim().clone_into(&mut host);
+        } else {
+            headers.push(format!("{name}: {}", value.trim()));
+        }
+    }
+    let slash = if url.target.starts_with('/') { "" } else { "/" };
+    Ok(QuestionRequest { method: method.to_owned(), target: format!("{slash}{}", url.target), host, headers })
+}
+
+/// RFC 9110, 5.6.2.
+fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
+}
+
+/// Split and not normalised, since the limits must see the target as a client would send it.
+#[derive(Default)]
+struct Url<'a> {
+    is_tls: bool,
+    authority: &'a str,
+    address: Option<IpAddr>,
+    port: Option<u16>,
+    target: &'a str,
+}
+
+impl<'a> Url<'a> {
+    fn parse(text: &'a str) -> Result<Self, Refusal> {
+        let fault = |cure: &str| invalid(format!("cannot read the URL `{text}`; {cure}"));
+        if text.contains(|character: char| character == ' ' || character.is_control()) {
+            return Err(fault("percent-encode its spaces and control characters"));
+        }
+        let sent = text.split_once('#').map_or(text, |(sent, _fragment)| sent);
+        let (scheme_port, rest) = match sent.split_once("://").filter(|(scheme, _)| is_token(scheme)) {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (Some(80), rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (Some(443), rest),
+            Some(_) => return Err(fault("start it with http://, https:// or /")),
+            None => (None, sent),
+        };
+        let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        if authority.contains('@') {
+            return Err(fault("give the user in an Authorization header"));
+        }
+        let (host, port) = match authority.rsplit_once(':').filter(|_| !authority.ends_with(']')) {
+            Some((host, port)) => (host, Some(port.parse().map_err(|_| fault("its port must be 0 to 65535"))?)),
+            None => (authority, None),
+        };
+        let address = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            Some(inner) => Some(IpAddr::V6(inner.parse().map_err(|_| fault("only an IPv6 address goes in [ ]"))?)),
+            None if host.contains([':', '[', ']']) => return Err(fault("put an IPv6 address in [ ]")),
+            None => host.parse().ok(),
+        };
+        Ok(Self { is_tls: scheme_port == Some(443), authority, address, port: port.or(scheme_port), target })
+    }
+}
