@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ratewall_shared::config::schema::{Key, Kind, ROOT};
 use ratewall_shared::config::{Config, ConfigError};
-use ratewall_shared::policy::{Action, MAX_NAMED_LIMITS, QuotaKind, Rate, Response};
+use ratewall_shared::policy::{Action, Average, Limit, MAX_NAMED_LIMITS, QuotaKind, Rate, Response, Until};
 use ratewall_shared::text::TextFile;
 
 const EXAMPLE: &str = include_str!("../../examples/ratewall.toml");
@@ -82,11 +82,77 @@ fn a_rule_that_cannot_work_is_refused() {
         ("when.port = '90-80'", "90-80", "rising range"),
         ("unless = {}", "always skip", "remove it"),
         ("burst = 40_000_000", "400 days", "lower it"),
+        ("when.country = 'DE'", "need a database", "options.country_database"),
+        ("key = '$country'", "need a database", "options.country_database"),
+        ("when.path = 'a'\ncount = 'connections'", "only a request", "count = \"requests\""),
+        ("action = 'redirect'", "needs a `location`", "add one"),
+        ("statuses = 404", "which responses are failures", "count = \"failures\""),
+        ("statuses = '6xx'\ncount = 'failures'", "6xx", "200 to 599"),
+        ("statuses = '504-500'\ncount = 'failures'", "504-500", "\"500-504\""),
+        ("statuses = []\ncount = 'scans'", "empty", "fill it"),
+        ("concurrent = 1\ncount = 'failures'", "stay open", "`rate`"),
+        ("average = {}\ncount = 'scans'", "are averaged", "remove this"),
+        ("burst = 1\naverage = {}", "has no bucket", "remove this"),
+        ("average.continue = 'quiet'", "quiet", "\"silence\""),
+        ("block_for = 0", "0", "from 1 to"),
+        ("block_for = 5\ncount = 'packets'\naction = 'delay'", "nothing is blocked", "\"drop\""),
+        ("action = 'delay'\naverage = {}", "by a bucket", "remove `average`"),
+        ("action = 'delay'\ncount = 'failures'", "counts failures", "\"respond\""),
+        ("max_delay = '61s'", "61s", "1 ms to 60 seconds"),
+        ("max_delay = 0", "0", "1 ms to 60 seconds"),
+        ("max_delay = 1\naction = 'drop'", "no use for this", "\"delay\""),
+        ("max_delay = 1\ncount = 'packets'", "counts requests", "remove this"),
+        ("key = '$uri'\ncount = 'scans'", "judged by client", "$ip"),
+        ("action = 'drop'\ncount = 'scans'", "scans with no key", "\"reset\""),
+        ("status = 429\ncount = 'scans'", "already answered", "key = \"$ip\""),
+        ("bad_cost = 5\ncount = 'scans'", "with no key", "key = \"$ip\""),
+        ("bad_cost = 5", "only scans", "count = \"scans\""),
         ("status = 302", "is a redirect", "`location`"),
         ("status = 429\naction = 'drop'", "no use for this", "\"respond\""),
         ("location = \"/a\\r\\nSet-Cookie: b\"", "/a\\r\\nSet-Cookie", "one line"),
     ] {
         refused(&format!("{RULE}rate = '1/s'\n{keys}\n"), 4, cause, cure);
+    }
+}
+
+#[test]
+fn a_meter_needs_a_rate_that_fits_it() {
+    refused(&format!("{RULE}count = 'scans'\n"), 1, "limits nothing", "`rate`");
+    refused(&format!("{RULE}concurrent = 1\naction = 'delay'\n"), 4, "by a bucket", "add a `rate`");
+    refused(&format!("{RULE}concurrent = 1\naverage = {{}}\n"), 4, "needs a `rate`", "add one");
+    refused(&format!("{RULE}rate = '1/min'\naverage = {{}}\n"), 4, "less than one in 30s", "lengthen");
+}
+
+#[test]
+fn a_limiter_has_a_rate_a_name_of_its_own_and_a_script() {
+    refused("[[limiter]]\nrate = '1/s'\n", 1, "`name` is missing", "add it");
+    refused("[[limiter]]\nname = 'r'\n", 1, "`rate` is missing", "add it");
+    let limiter = "[[limiter]]\nname = 'r'\nrate = '1/s'\n";
+    refused(&format!("{RULE}rate = '1/s'\n{limiter}"), 5, "has this name", "new one");
+    warned(limiter, 1, "no rule has one", "`script`");
+}
+
+#[test]
+fn each_meter_has_its_defaults() {
+    let limit = |keys| parse(&format!("{RULE}rate = '5/min'\n{keys}")).unwrap().policy.rules.remove(0).limit;
+    let (seconds, stock) = (Duration::from_secs, |status| Action::Respond(Response::stock(status)));
+    let Limit { statuses, block_for, .. } = limit("count = 'failures'\nkey = '$uri'\nwhen.path = 'a'");
+    assert_eq!((statuses, block_for), (vec![400..=499, 500..=599], Some(seconds(60))));
+    let Limit { statuses, action, .. } = limit("count = 'scans'\nstatuses = ['4XX', 404, '500-504']");
+    assert_eq!((statuses, action), (vec![400..=499, 404..=404, 500..=504], Action::Reset));
+    let Limit { bad_cost, block_for, action, .. } = limit("count = 'scans'\nkey = '$ip'");
+    assert_eq!((bad_cost, block_for, action), (10, None, Action::Close));
+    let Limit { average, action, .. } = limit("average = {}");
+    assert_eq!((average, action), (Some(Average { interval: seconds(30), until: Until::Threshold }), stock(503)));
+    assert_eq!(limit("average = {}\naction = 'respond'").action, stock(503));
+    assert_eq!(limit("average = {}\ncount = 'connections'").action, Action::Drop);
+    assert_eq!(limit("block_for = '1h'\ncount = 'packets'").action, Action::Drop);
+    for (keys, wait, past_it) in [
+        ("action = 'delay'", Some(seconds(5)), Action::Close),
+        ("max_delay = '2s'\nstatus = 503", Some(seconds(2)), stock(503)),
+        ("action = 'delay'\ndry_run = true", None, Action::Report),
+    ] {
+        assert_eq!((limit(keys).max_delay, limit(keys).action), (wait, past_it), "{keys}");
     }
 }
 

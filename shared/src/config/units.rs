@@ -51,7 +51,7 @@ fn time_unit(unit: &str) -> Option<Duration> {
 }
 
 /// `30s`, `1.5h`, or a number of seconds.
-pub(super) fn duration(text: &str) -> Option<Duration> {
+pub fn duration(text: &str) -> Option<Duration> {
     let (amount, unit) = Amount::split(text)?;
     let unit = time_unit(if unit.is_empty() { "s" } else { unit })?;
     amount.scaled(unit.as_nanos().try_into().ok()?, 1).rounded_up().map(Duration::from_nanos)

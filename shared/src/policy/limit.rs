@@ -64,6 +64,11 @@ impl Limit {
         Self { name, count, rate: None, concurrent: None, average, block_for, max_delay, statuses, bad_cost: 1, action }
     }
 
+    /// The `action` that the config file spells this with.
+    pub fn action_word(&self) -> &'static str {
+        self.max_delay.map_or(self.action.word(), |_| Action::Delay.word())
+    }
+
     /// Makes it a dry run, in which nothing is refused and nothing waits.
     pub fn only_report(&mut self) {
         (self.action, self.max_delay) = (Action::Report, None);
