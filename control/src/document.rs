@@ -121,7 +121,9 @@ impl Document {
                 let table = self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?;
                 table.remove(name);
                 // An empty `unless` or `header` is an error, so it goes with its last key.
-                if table.is_empty() && parent.len() > 2 && matches!(parent.last(), Some(Step::Key(_))) {
+                // An empty `average` still averages.
+                let goes_too = matches!(parent.last(), Some(Step::Key(name)) if name != "average");
+                if table.is_empty() && parent.len() > 2 && goes_too {
                     return self.remove(&Place { steps: parent.to_vec(), ..place.clone() });
                 }
             }
@@ -162,4 +164,59 @@ impl Document {
 /// Only an earlier edit of the same change can have put a plain value where a table belongs.
 fn malformed() -> Refusal {
     Reason::Invalid.because("a table was given a plain value; write it as { key = value }")
+}
+
+#[cfg(test)]
+mod tests {
+    use ratewall_shared::config::Config;
+    use serde_json::json;
+
+    use super::*;
+
+    fn key(dotted: &str) -> KeyPath {
+        dotted.split('.').map(str::to_owned).collect()
+    }
+
+    /// As `ratewall rule add r WORDS…` makes it.
+    fn added(words: &str) -> Document {
+        let pairs = words.split(' ').filter_map(|word| word.split_once('='));
+        let values = pairs.map(|(name, value)| (key(name), value.into())).collect();
+        let mut document = Document::parse("").unwrap();
+        document.edit(&Edit::Add { list: key("rule"), name: "r".to_owned(), values, position: None }).unwrap();
+        document
+    }
+
+    fn shown(document: &Document, name: &str) -> Value {
+        let policy = Config::parse(&document.text(), "a.toml".as_ref()).unwrap().policy;
+        document.get(&key(&format!("rule.r.{name}")), &policy).unwrap()
+    }
+
+    #[test]
+    fn each_meter_can_be_typed_and_shows_its_defaults() {
+        for (words, name, value) in [
+            ("count=failures statuses=404,5xx,420-429", "statuses", json!([404, "5xx", "420-429"])),
+            ("count=failures", "statuses", json!(["400-499", "500-599"])),
+            ("count=failures", "block_for", json!("1min")),
+            ("block_for=90", "block_for", json!(90)),
+            ("count=scans key=$ip", "bad_cost", json!(10)),
+            ("count=scans key=$ip bad_cost=3", "bad_cost", json!(3)),
+            ("average.continue=silence", "average", json!({ "interval": "30s", "continue": "silence" })),
+            ("average={}", "burst", Value::Null),
+            ("", "average", Value::Null),
+            ("action=delay", "max_delay", json!("5s")),
+            ("max_delay=250ms", "action", json!("delay")),
+            ("dry_run=true", "action", json!("report")),
+        ] {
+            assert_eq!(shown(&added(&format!("rate=5/min {words}")), name), value, "{words}");
+        }
+    }
+
+    #[test]
+    fn an_average_outlives_its_last_key() {
+        let mut document = added("rate=5/min average.interval=1h");
+        document.edit(&Edit::Remove { key: key("rule.r.average.interval") }).unwrap();
+        assert_eq!(shown(&document, "average.interval"), "30s");
+        document.edit(&Edit::Remove { key: key("rule.r.average") }).unwrap();
+        assert_eq!(shown(&document, "average"), Value::Null);
+    }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Reason, Refusal};
-use ratewall_shared::policy::{Action, Level, Limit, Policy, Quota, QuotaKind};
+use ratewall_shared::policy::{Action, Count, Level, Limit, Policy, Quota, QuotaKind, Rule};
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
@@ -14,16 +14,32 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     let policy = &config.policy;
     backend.check(policy).map_err(|error| Reason::Invalid.because(format!("{}: {error}", path.display())))?;
     let (mut lines, mut limits) = (Vec::new(), Vec::new());
-    for (mut limit, scope) in scoped_limits(policy) {
+    for (mut limit, scope, rule) in scoped_limits(policy) {
         if policy.options.dry_run {
-            limit.action = Action::Report;
+            limit.only_report();
         }
-        let meaning = format!("{} {scope}; the excess is {}", words::meter(&limit), words::action(&limit.action));
+        let script = rule.and_then(|rule| rule.script.as_ref());
+        let meaning = match script {
+            Some(script) => {
+                let trial = if limit.action == Action::Report { "; what it refuses is only counted" } else { "" };
+                format!("the script {} decides {scope}{trial}", script.origin)
+            }
+            None => words::meaning(&limit, rule.is_some_and(|rule| rule.key.is_some()), &scope),
+        };
         lines.push(format!("{}: {meaning}", limit.name));
-        limits.push(limit_json(&limit, &meaning));
+        limits.push(limit_json(&limit, script.map(|script| &*script.origin), &meaning));
     }
     if limits.is_empty() {
         lines.push("No limit is on: all traffic passes.".to_owned());
+    }
+    let mut limiters = Vec::new();
+    for (name, rate) in policy.limiters.iter().filter_map(|limiter| Some((&limiter.name, limiter.rate?))) {
+        let meaning = format!("{} for each key that a script spends under", words::bucket(&rate, "tokens"));
+        lines.push(format!("{name}: {meaning}"));
+        let period = rate.period.as_secs_f64();
+        limiters.push(json!({
+            "name": name, "rate": rate.count, "period_seconds": period, "burst": rate.burst, "meaning": meaning,
+        }));
     }
     let off = policy.url_rules.iter().filter(|rule| rule.limit == 0);
     lines.extend(off.map(|rule| format!("{}: off, since its limit is 0", rule.name)));
@@ -35,15 +51,19 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     lines.push("The config is valid.".to_owned());
     let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
-    Ok(Output { text, json: json!({ "ok": true, "limits": limits, "warnings": warnings }), warnings })
+    Ok(Output {
+        text,
+        json: json!({ "ok": true, "limits": limits, "limiters": limiters, "warnings": warnings }),
+        warnings,
+    })
 }
 
-/// Each limit that is on, and whom it binds.
-fn scoped_limits(policy: &Policy) -> Vec<(Limit, String)> {
+/// Each limit that is on, whom it binds, and the rule that it is of.
+fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
     let mut limits = Vec::new();
     let mut add = |quota: &Quota, level, scope: String| {
         let on = QuotaKind::ALL.into_iter().filter_map(|kind| quota.to_limit(kind, level, &policy.options));
-        limits.extend(on.map(|limit| (limit, scope.clone())));
+        limits.extend(on.map(|limit| (limit, scope.clone(), None)));
     };
     add(&policy.global, Level::Global, "for all traffic together".to_owned());
     add(&policy.client.default, Level::Client, "for each client".to_owned());
@@ -58,29 +78,41 @@ fn scoped_limits(policy: &Policy) -> Vec<(Limit, String)> {
     for rule in &policy.url_rules {
         let (field, verb) = (words::field(&rule.field), if rule.negate { "does not match" } else { "matches" });
         let scope = format!("for all together, when {field} {verb} {}", rule.pattern.as_regex());
-        limits.extend(rule.to_limit(&policy.options).map(|limit| (limit, scope)));
+        limits.extend(rule.to_limit(&policy.options).map(|limit| (limit, scope, None)));
     }
     for rule in &policy.rules {
-        let mut scope = rule.key.as_ref().map_or("for all together".to_owned(), |key| format!("for each {key}"));
+        let mut scope = match &rule.key {
+            Some(key) => format!("for each {key}"),
+            None if rule.script.is_some() => "for each request".to_owned(),
+            None => "for all together".to_owned(),
+        };
         for (word, conditions) in [("when", Some(&rule.when)), ("unless", rule.unless.as_ref())] {
             if let Some(conditions) = conditions.map(words::conditions).filter(|text| !text.is_empty()) {
                 scope += &format!(", {word} {conditions}");
             }
         }
-        limits.push((rule.limit.clone(), scope));
+        limits.push((rule.limit.clone(), scope, Some(rule)));
     }
     limits
 }
 
-fn limit_json(limit: &Limit, meaning: &str) -> Value {
+fn limit_json(limit: &Limit, script: Option<&str>, meaning: &str) -> Value {
     json!({
         "name": limit.name,
         "count": limit.count.word(),
         "rate": limit.rate.map(|rate| rate.count),
         "period_seconds": limit.rate.map(|rate| rate.period.as_secs_f64()),
-        "burst": limit.rate.map(|rate| rate.burst),
+        "burst": limit.rate.filter(|_| limit.average.is_none()).map(|rate| rate.burst),
         "concurrent": limit.concurrent,
-        "action": limit.action.word(),
+        "average": limit.average.map(|average| {
+            json!({ "interval_seconds": average.interval.as_secs_f64(), "continue": average.until.word() })
+        }),
+        "statuses": limit.statuses.iter().map(words::range).collect::<Vec<_>>(),
+        "bad_cost": (limit.count == Count::Scans).then_some(limit.bad_cost),
+        "block_for_seconds": limit.block_for.map(|time| time.as_secs_f64()),
+        "max_delay_seconds": limit.max_delay.map(|time| time.as_secs_f64()),
+        "script": script,
+        "action": limit.action_word(),
         "meaning": meaning,
     })
 }

@@ -1,7 +1,8 @@
 //! What `get` shows: the file's values, and the defaults of what it leaves out.
 
 use ratewall_shared::config::schema::{self, Kind};
-use ratewall_shared::policy::{Action, Policy};
+use ratewall_shared::config::units::time_text;
+use ratewall_shared::policy::{Action, Count, Policy, Rule};
 use serde_json::{Map, Value};
 use toml_edit::Item;
 
@@ -30,8 +31,7 @@ pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
 
 /// The defaults that follow from other keys.
 fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
-    let [Step::Key(list), Step::Entry(index), Step::Key(key)] = steps else { return None };
-    let limit = || policy.rules.get(*index).map(|rule| &rule.limit);
+    let [Step::Key(list), Step::Entry(index), Step::Key(key), inner @ ..] = steps else { return None };
     Some(match (list.as_str(), key.as_str()) {
         (_, "name") => schema::default_name(list, *index).into(),
         ("service", "http") => {
@@ -39,14 +39,29 @@ fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
             let tcp = service.protocol == ratewall_shared::policy::Protocol::Tcp;
             (tcp && policy.options.http_ports.contains(&service.port)).into()
         }
-        ("rule", "burst") => limit()?.rate?.burst.into(),
-        ("rule", "action") => limit()?.action.word().into(),
-        ("rule", key) => match (key, &limit()?.action) {
-            ("status", Action::Respond(response)) => response.status.into(),
-            ("status", Action::Redirect(redirect)) => redirect.status.into(),
-            ("keep_path", Action::Redirect(redirect)) => redirect.keep_path.into(),
-            _ => return None,
-        },
+        ("limiter", "burst") => policy.limiters.get(*index)?.rate?.burst.into(),
+        ("rule", key) => of_rule(policy.rules.get(*index).filter(|rule| rule.script.is_none())?, key, inner)?,
+        _ => return None,
+    })
+}
+
+/// `inner` leads on from `key`, where that is a table.
+fn of_rule(rule: &Rule, key: &str, inner: &[Step]) -> Option<Value> {
+    let limit = &rule.limit;
+    Some(match (key, inner, &limit.action) {
+        ("average", [Step::Key(key)], _) if key == "interval" => time_text(limit.average?.interval).into(),
+        ("average", [Step::Key(key)], _) if key == "continue" => limit.average?.until.word().into(),
+        ("burst", ..) if limit.average.is_none() => limit.rate?.burst.into(),
+        ("statuses", ..) if !limit.statuses.is_empty() => {
+            limit.statuses.iter().map(|range| format!("{}-{}", range.start(), range.end())).collect()
+        }
+        ("bad_cost", ..) if limit.count == Count::Scans && rule.key.is_some() => limit.bad_cost.into(),
+        ("block_for", ..) => time_text(limit.block_for?).into(),
+        ("max_delay", ..) => time_text(limit.max_delay?).into(),
+        ("action", ..) => limit.action_word().into(),
+        ("status", _, Action::Respond(response)) => response.status.into(),
+        ("status", _, Action::Redirect(redirect)) => redirect.status.into(),
+        ("keep_path", _, Action::Redirect(redirect)) => redirect.keep_path.into(),
         _ => return None,
     })
 }
