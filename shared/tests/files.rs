@@ -101,6 +101,8 @@ fn a_fault_in_a_list_names_its_line_there() {
     }
     let warnings = Directory::with("a.txt", "\n192.0.2.9/24").parse(&config).unwrap().warnings;
     assert!(warnings[0].message.contains("a.txt:2: 192.0.2.9/24 means all of 192.0.2.0/24"), "{warnings:?}");
+    let warnings = Directory::with("a.txt", "").parse(&config).unwrap().warnings;
+    assert!(warnings[0].message.contains("a.txt: is empty"), "{warnings:?}");
 }
 
 #[test]

@@ -64,6 +64,11 @@ impl Files<'_> {
             Err(_) if !file.bytes.contains(&0) => text::normalise(&String::from_utf8_lossy(&file.bytes)).into_owned(),
             text => text?,
         };
+        if text.trim().is_empty() {
+            let advice =
+                "is empty, as a failed download leaves it, and matches nobody; if that is meant, put a # in it";
+            warnings.add("empty list", file.fault(None, advice));
+        }
         let mut networks = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
             for written in list::line(line).map_err(|why| file.fault(Some(number), why))? {
