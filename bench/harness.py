@@ -57,7 +57,8 @@ class Comparison:
 
     @property
     def ratio(self) -> float:
-        return self.subject.median / self.peer.median
+        """The median over runs of the ratio within a run, where both met much the same noise."""
+        return statistics.median(a / b for a, b in zip(self.subject.samples, self.peer.samples, strict=True))
 
 
 def alternate(runs: int, contenders: Mapping[str, Callable[[], float]]) -> list[Series]:

@@ -15,6 +15,7 @@ PARTS: dict[str, Part] = {
     "scale": engine.scale,
     "costs": engine.costs,
     "policy-size": engine.policy_size,
+    "keyed-rules": engine.keyed_rules,
     "refusing": engine.refusing,
     "workers": engine.workers,
     "footprint": engine.footprint,

@@ -11,6 +11,8 @@ from bench.memory import Load, Stats, measure
 FLOWS = 100_000
 # Few enough that each client floods: together they may send under 1% of what is offered.
 FLOODERS = 1_000
+# With 100 keys each, these fill half of the key table.
+KEYED_FLOWS = 5_000
 
 
 def _plain(traffic: str, flows: int = FLOWS, extra: str = "") -> Load:
@@ -90,6 +92,34 @@ def policy_size(context: Context) -> list[Comparison]:
     rules = _costs(context, {"1,000": _requests(1_000), "10": _requests(10)}, 2)
     overrides = _costs(context, {"100,000": overridden(100_000), "10": overridden(10)}, 6)
     return [Comparison("URL rules, a request", "ns", *rules), Comparison("overrides, a connection", "ns", *overrides)]
+
+
+def keyed_rules(context: Context) -> list[Comparison]:
+    """100 keyed rules, of which a request matches one or all, beside none"""
+
+    def with_rules(condition: str, share: float) -> Load:
+        base = _requests(flows=KEYED_FLOWS)
+
+        def check(stats: Stats) -> None:
+            base.check(stats)
+            matched = sum(policies.limit(stats, f"k{n}")["matched"] for n in range(100))
+            if matched < 0.95 * share * stats["requests"]["seen"] or stats["tables"]["key_overflows"]:
+                raise BenchError(f"the keyed rules were not all counted: {matched} of {stats['requests']}")
+
+        keys = ("$ip", "$ip:$uri", "$cookie{'session'}", "$ip:$browser")
+        rules = "".join(
+            f'[[rule]]\nname = "k{n}"\n{condition.format(n=n)}\nkey = "{keys[n % 4]}"\nrate = "400000000/s"\n'
+            for n in range(100)
+        )
+        return replace(base, policy=base.policy + rules, check=check)
+
+    loads = {
+        "none": _requests(flows=KEYED_FLOWS),
+        "one matches": with_rules("when = {{ path = '^/app/{n:02}' }}", 1),
+        "all match": with_rules("", 100),
+    }
+    none, *others = _costs(context, loads, 2)
+    return [Comparison(f"a request, {each.name}", "ns", each, none) for each in others]
 
 
 def refusing(context: Context) -> list[Comparison]:

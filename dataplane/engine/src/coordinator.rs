@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ratewall_limits::{Compiler, Prepared, TableSizes};
+use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Requests, Stats, WorkerStats};
 
@@ -47,7 +48,7 @@ pub struct Coordinator {
 
 /// Whether a policy compiles.
 pub fn check(policy: &Policy) -> Result<(), Error> {
-    Compiler::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy).map(drop)
+    Compiler::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy)?.limiter().map(drop)
 }
 
 impl Coordinator {
@@ -69,8 +70,21 @@ impl Coordinator {
 
     /// Compiles `policy`. Each engine must adopt one of the updates.
     pub fn update(&mut self, policy: &Policy) -> Result<Vec<Update>, Error> {
-        self.compiler.update(policy)?;
-        Ok((0..self.sizes.workers).map(|_| Update(self.compiler.prepare())).collect())
+        Ok(self.compiler.update(policy)?.into_iter().map(Update).collect())
+    }
+
+    /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
+    pub fn collect(&mut self, now: u64) -> Vec<String> {
+        self.compiler.collect(now)
+    }
+
+    /// Who is limited, as of the last `collect`.
+    pub fn limited(&self, now: u64) -> LimitedList {
+        self.compiler.limited(now)
+    }
+
+    pub fn explain(&self, question: &Question, now: u64) -> Result<Explanation, Error> {
+        self.compiler.explain(question, now)
     }
 
     /// The sum of what the engines last published.
@@ -81,7 +95,8 @@ impl Coordinator {
             [Total::Admitted, Total::RefusedRate, Total::RefusedConcurrency, Total::RefusedOverflow].map(total);
         let connections = Connections {
             active: gauge(Gauge::Active),
-            attempted: admitted + refused_rate + refused_concurrency + refused_overflow,
+            attempted: admitted + refused_rate + refused_concurrency + refused_overflow + total(Total::RefusedBlocked),
+            refused_blocked: total(Total::RefusedBlocked),
             admitted,
             refused_rate,
             refused_concurrency,
@@ -93,6 +108,8 @@ impl Coordinator {
             seen: admitted + refused,
             admitted,
             refused,
+            delayed: total(Total::RequestsDelayed),
+            script_failures: total(Total::ScriptFailures),
             matched_url_rule: total(Total::MatchedUrlRule),
             refused_by_url_rule: total(Total::RefusedByUrlRule),
         };

@@ -23,6 +23,12 @@ named_counters! {
         RequestRefused => "request_refused",
         /// The rest of a connection that was refused or cut off.
         RefusedConnection => "refused_connection",
+        Blocked => "blocked",
+        /// A failing response that a scan rule withheld.
+        Scanning => "scanning",
+        /// This and the next: sent behind a delayed request.
+        DelayFull => "delay_full",
+        DelayDuplicate => "delay_duplicate",
         /// Policed.
         Bandwidth => "bandwidth",
         ShaperFull => "shaper_full",
@@ -80,9 +86,12 @@ pub(crate) enum Total {
     RefusedRate,
     RefusedConcurrency,
     RefusedOverflow,
+    RefusedBlocked,
     Adopted,
     RequestsAdmitted,
     RequestsRefused,
+    RequestsDelayed,
+    ScriptFailures,
     MatchedUrlRule,
     RefusedByUrlRule,
     FlowOverflows,

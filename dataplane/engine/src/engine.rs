@@ -1,6 +1,7 @@
 //! A packet's way from port to port.
 
 mod answering;
+mod delaying;
 mod flows;
 mod fragments;
 mod inspect;
@@ -11,6 +12,7 @@ mod tracking;
 
 use std::sync::Arc;
 
+use delaying::Delays;
 use fragments::Datagrams;
 use ratewall_limits::{Limiter, Request, Table, TrafficVerdict, prefetch};
 use slab::Slab;
@@ -53,6 +55,7 @@ pub struct Engine<P: FramePool> {
     /// Separate pools, so that a flood of one kind cannot starve the other.
     shaped: HeldFrames<P::Frame>,
     early: HeldFrames<P::Frame>,
+    delays: Delays<P::Frame>,
     timers: Timers,
     pool: P,
     /// Room for a head or a datagram that came in pieces, and for a frame of our own.
@@ -96,7 +99,7 @@ impl<P: FramePool> Engine<P> {
         pool: P,
     ) -> Result<Self, Error> {
         let flows = sizes.tables().flows_per_worker();
-        let (early, shaped) = (sizes.max_held / 4, sizes.max_held - sizes.max_held / 4);
+        let (early, shaped) = (sizes.max_held / 4, sizes.max_held / 2);
         Ok(Self {
             now: 0,
             source,
@@ -113,6 +116,7 @@ impl<P: FramePool> Engine<P> {
             datagrams: Datagrams::new(),
             shaped: HeldFrames::new(shaped),
             early: HeldFrames::new(early),
+            delays: Delays::new(sizes.max_held - early - shaped),
             timers: Timers::default(),
             pool,
             text: Vec::with_capacity(2 * Request::MAX_HEAD),
@@ -303,13 +307,23 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
-    /// Charges a packet to its flow's limits on traffic, and sends, queues or drops it.
+    /// Sends a packet on, as far as its flow's limits allow.
     #[inline(always)]
     fn forward(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
         let flow = &self.flows[id];
-        if !flow.has(Flow::LIMITED) {
-            return self.send(frame, packet);
+        if flow.is_plainly_limited() {
+            self.meter(id, frame, packet);
+        } else if flow.has(Flow::DELAYED) {
+            self.forward_or_delay(id, frame, packet);
+        } else {
+            self.send(frame, packet);
         }
+    }
+
+    /// Charges a packet to its flow's limits on traffic, and sends, queues or drops it.
+    #[inline(always)]
+    fn meter(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
+        let flow = &self.flows[id];
         if !self.shaper.is_idle()
             && let Some(meter) = self.lane_ahead(flow)
         {
@@ -317,8 +331,19 @@ impl<P: FramePool> Engine<P> {
         }
         match self.limiter.charge(&flow.ticket, packet.ip_len(), self.now) {
             TrafficVerdict::Pass => self.send(frame, packet),
-            TrafficVerdict::Drop => self.discard(frame, DropReason::Bandwidth),
+            TrafficVerdict::Drop => {
+                self.sight_traffic(id);
+                self.discard(frame, DropReason::Bandwidth);
+            }
+            TrafficVerdict::Blocked => self.discard(frame, DropReason::Blocked),
             TrafficVerdict::Wait(wait) => self.queue(id, frame, packet, wait),
+        }
+    }
+
+    #[inline(always)]
+    fn sight_traffic(&mut self, id: FlowId) {
+        if self.limiter.is_due_for_sighting(id, self.now) {
+            self.limiter.sight_traffic(&self.flows[id].ticket, self.flows.connection(id).client, self.now);
         }
     }
 
@@ -375,9 +400,10 @@ impl<P: FramePool> Engine<P> {
     pub fn publish(&mut self) {
         self.limiter.publish();
         self.counters.add(Total::KeyOverflows, self.limiter.take_key_overflows());
+        self.counters.add(Total::ScriptFailures, self.limiter.take_script_failures());
         self.counters.publish(&self.published);
         self.published.set(Gauge::Active, self.active);
         self.published.set(Gauge::Flows, self.flows.len());
-        self.published.set(Gauge::Held, self.shaped.count() + self.early.count());
+        self.published.set(Gauge::Held, self.shaped.count() + self.early.count() + self.delays.frames.count());
     }
 }

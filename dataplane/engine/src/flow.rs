@@ -124,10 +124,18 @@ impl Flow {
     pub(crate) const WAITING: u8 = 1 << 4;
     /// In a capture: its client's checksums can be believed.
     pub(crate) const CHECKSUMS: u8 = 1 << 5;
+    /// A request on it is waiting for its turn.
+    pub(crate) const DELAYED: u8 = 1 << 6;
 
     #[inline]
     pub(crate) fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
+    }
+
+    /// Whether its packets need only be charged and sent.
+    #[inline(always)]
+    pub(crate) fn is_plainly_limited(&self) -> bool {
+        self.flags & (Self::LIMITED | Self::DELAYED) == Self::LIMITED
     }
 
     #[inline]

@@ -59,6 +59,10 @@ impl Unanswered {
         self.count == 0
     }
 
+    pub(crate) fn oldest_number(&self) -> u8 {
+        self.oldest
+    }
+
     pub(crate) fn next_number(&self) -> u8 {
         self.oldest.wrapping_add(self.count as u8)
     }

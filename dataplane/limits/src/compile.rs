@@ -1,5 +1,6 @@
 //! Compiles a policy into the immutable form that workers read. Runs on the control thread.
 
+mod bound;
 mod clients;
 mod named;
 mod rules;
@@ -7,18 +8,22 @@ mod rules;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub(crate) use bound::{BLOCK_CELL, Bound, SCAN_CELL};
 pub(crate) use clients::{Class, ClassId, Clients};
 use hashbrown::{HashMap, HashSet};
 use named::Names;
 pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
-use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind, Rate};
+use ratewall_script::Scripts;
+use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
 use ratewall_shared::stats::{LimitStats, ServiceStats, Stats};
 pub(crate) use rules::{Key, Rule, Rules};
 
 use crate::keys::{KeyTable, Slot};
 use crate::lease::{self, Lease};
-use crate::meter::Meter;
+use crate::meter::ticks;
 use crate::patterns::Matches;
+use crate::watch::Watch;
 use crate::{Address, Error, Limiter};
 
 pub(crate) type BoundId = u32;
@@ -26,32 +31,13 @@ pub(crate) type BoundId = u32;
 pub(crate) type ServiceId = u16;
 
 /// A limit's name and action. A refusal keeps it while it answers, which can outlast the policy.
+#[derive(Clone)]
 pub struct LimitInfo {
     pub name: String,
     pub action: Action,
     pub(crate) named: Arc<Named>,
     /// Whether statistics list it. An uncapped service is still counted, to show what is open.
-    listed: bool,
-}
-
-/// A limit with its figures. Each class of clients has bounds of its own for the same limits.
-#[derive(Clone, Copy)]
-pub(crate) struct Bound {
-    pub(crate) meter: Option<Meter>,
-    pub(crate) cap: Option<u32>,
-    /// Index into `Compiled::limits`.
-    pub(crate) limit: u32,
-    /// Where its state is, if it has no key.
-    pub(crate) slot: Slot,
-    /// Which of an entry's cells is its bucket.
-    pub(crate) cell: u8,
-    pub(crate) count: Count,
-    pub(crate) enforced: bool,
-    /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
-    pub(crate) batch: u32,
-    /// Index into `Prepared::leases`.
-    pub(crate) lease: u32,
-    pub(crate) rate: Option<Rate>,
+    pub(crate) listed: bool,
 }
 
 /// The bounds of one level, by `QuotaKind`.
@@ -85,6 +71,7 @@ pub(crate) struct Compiled {
     pub(crate) service_ids: HashMap<(Address, u16, Protocol), ServiceId>,
     pub(crate) clients: Clients,
     pub(crate) rules: Rules,
+    pub(crate) countries: Option<Countries>,
     pub(crate) enforcing: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
     pub(crate) guards_some_client: bool,
@@ -106,6 +93,7 @@ impl Compiled {
 pub struct Prepared {
     pub(crate) policy: Arc<Compiled>,
     pub(crate) matches: Matches,
+    pub(crate) scripts: Option<Scripts>,
     /// By limit, since they were last published.
     pub(crate) tallies: Vec<[u64; TALLIES]>,
     pub(crate) leases: Vec<Lease>,
@@ -137,38 +125,60 @@ pub struct Compiler {
     keys: Arc<KeyTable>,
     names: Names,
     current: Arc<Compiled>,
+    watch: Watch,
 }
 
 impl Compiler {
     pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
         let keys = Arc::new(KeyTable::new(sizes.max_keys, sizes.max_flows)?);
         let (current, names) = compile(policy, 0, &keys, &Names::default(), sizes.workers)?;
-        Ok(Self { sizes, keys, names, current: Arc::new(current) })
+        Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new() })
     }
 
-    /// Makes `policy` the current one. After an error nothing has changed.
-    pub fn update(&mut self, policy: &Policy) -> Result<(), Error> {
+    /// Makes `policy` the current one, and returns it for each worker to adopt. After an error nothing has changed.
+    pub fn update(&mut self, policy: &Policy) -> Result<Vec<Prepared>, Error> {
         let generation = self.current.generation.wrapping_add(1);
         let (current, names) = compile(policy, generation, &self.keys, &self.names, self.sizes.workers)?;
-        (self.current, self.names) = (Arc::new(current), names);
-        Ok(())
+        let current = Arc::new(current);
+        let prepared = (0..self.sizes.workers).map(|_| Self::prepare(&current)).collect::<Result<_, _>>()?;
+        (self.current, self.names) = (current, names);
+        Ok(prepared)
     }
 
-    /// The current policy, for one worker to adopt.
-    pub fn prepare(&self) -> Prepared {
-        let policy = &self.current;
+    fn prepare(policy: &Arc<Compiled>) -> Result<Prepared, Error> {
+        let scripts: Vec<_> = policy.rules.scripts.iter().collect();
+        let scripts = (!scripts.is_empty()).then(|| Scripts::new(&scripts)).transpose().map_err(Error::Script)?;
         let gauge = |scope: &Scope| scope.bounds.get(QuotaKind::MaxConnections).map_or(0, |id| policy.bound(id).slot);
-        Prepared {
+        Ok(Prepared {
             policy: Arc::clone(policy),
+            scripts,
             matches: policy.rules.patterns.new_matches(),
             tallies: vec![[0; TALLIES]; policy.limits.len()],
             leases: policy.leased.iter().map(|bound| bound.map_or(Lease::ENDLESS, |_| Lease::default())).collect(),
             gauges: policy.scopes.iter().map(gauge).collect(),
-        }
+        })
     }
 
     pub fn limiter(&self) -> Result<Limiter, Error> {
-        Limiter::new(Arc::clone(&self.keys), self.prepare(), self.sizes)
+        self.limiter_for(self.sizes)
+    }
+
+    fn limiter_for(&self, sizes: TableSizes) -> Result<Limiter, Error> {
+        Limiter::new(Arc::clone(&self.keys), Self::prepare(&self.current)?, Arc::clone(&self.watch.events), sizes)
+    }
+
+    /// Takes in what the workers have reported, and returns what should be logged. Call it every 100 ms or so.
+    pub fn collect(&mut self, now: u64) -> Vec<String> {
+        self.watch.collect(ticks(now))
+    }
+
+    /// As of the last `collect`.
+    pub fn limited(&self, now: u64) -> LimitedList {
+        self.watch.limited(&self.current, ticks(now))
+    }
+
+    pub fn explain(&self, question: &Question, now: u64) -> Result<Explanation, Error> {
+        Ok(self.limiter_for(TableSizes { max_flows: 1, ..self.sizes })?.explain(question, now))
     }
 
     /// Fills in the limits, the services and the size of the key table.
@@ -220,7 +230,7 @@ fn compile(
         limit_ids: HashMap::new(),
     };
     let global = builder.add_quota(&policy.global, Level::Global)?;
-    let clients = Clients::compile(&policy.client, &mut builder)?;
+    let clients = Clients::compile(&policy.client, &policy.blocks, &mut builder)?;
     let mut scopes = vec![Scope { bounds: global, http: None, name: String::new() }];
     let mut service_ids = HashMap::new();
     for (service, id) in policy.services.iter().zip(1..) {
@@ -239,7 +249,11 @@ fn compile(
         id.iter().for_each(|&id| bounds[id as usize].lease = lease);
     }
     let options = policy.options.clone();
-    let mut client_bounds = clients.classes.iter().filter_map(|class| class.bounds.get(QuotaKind::RequestsPerSecond));
+    let mut client_bounds = clients
+        .classes
+        .iter()
+        .flat_map(|class| [class.block, class.bounds.get(QuotaKind::RequestsPerSecond)])
+        .flatten();
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
     let enforcing = bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
     Ok((
@@ -253,6 +267,7 @@ fn compile(
             service_ids,
             clients,
             rules,
+            countries: policy.countries.clone(),
             enforcing,
             guards_some_client,
         },
@@ -277,24 +292,14 @@ const UNCAPPED: u64 = u32::MAX as u64;
 impl Builder<'_> {
     fn add(&mut self, limit: &Limit) -> Result<BoundId, Error> {
         if !self.limit_ids.contains_key(&limit.name) {
-            let named = self.names.carry_over(&limit.name, limit.count, self.previous, self.keys)?;
+            let named = self.names.carry_over(limit, self.previous, self.keys)?;
             let (name, action) = (limit.name.clone(), limit.action.clone());
             self.limit_ids.insert(name.clone(), self.limits.len() as u32);
             self.limits.push(Arc::new(LimitInfo { name, action, named, listed: limit.concurrent != Some(UNCAPPED) }));
         }
         let index = self.limit_ids[&limit.name];
-        self.bounds.push(Bound {
-            meter: limit.rate.as_ref().map(|rate| Meter::new(rate, limit.count)),
-            cap: limit.concurrent.map(|cap| cap.min(UNCAPPED) as u32),
-            limit: index,
-            slot: self.limits[index as usize].named.slot,
-            cell: 0,
-            count: limit.count,
-            enforced: !self.options.dry_run && limit.action != Action::Report,
-            batch: 0,
-            lease: 0,
-            rate: limit.rate,
-        });
+        let enforced = !self.options.dry_run && limit.action != Action::Report;
+        self.bounds.push(Bound::new(limit, index, self.limits[index as usize].named.slot, enforced));
         Ok(self.bounds.len() as BoundId - 1)
     }
 
@@ -302,7 +307,9 @@ impl Builder<'_> {
     fn add_unkeyed(&mut self, limit: &Limit) -> Result<BoundId, Error> {
         let id = self.add(limit)?;
         let bound = &mut self.bounds[id as usize];
-        bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
+        if bound.patience == 0 && !bound.judges_responses() {
+            bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
+        }
         Ok(id)
     }
 

@@ -4,7 +4,9 @@
 //! worker's [`Limiter`] then decides on connections, requests and traffic. All share one key table.
 
 mod address;
+mod average;
 mod compile;
+mod events;
 mod hash;
 mod keys;
 mod lease;
@@ -14,13 +16,15 @@ mod meter;
 mod networks;
 mod patterns;
 mod request;
+mod scan;
+mod watch;
 
 pub use address::Address;
 pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
 pub use limiter::{
     Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, RequestRefusal, RequestVerdict, Ticket,
-    TrafficVerdict, Wait,
+    TrafficVerdict, Turn, Wait,
 };
 pub use memory::{Slab, Table, prefetch};
 pub use request::Request;
@@ -31,6 +35,8 @@ pub enum Error {
     Memory { megabytes: usize, source: std::io::Error },
     #[error("the patterns on {field} cannot be compiled ({cause}); shorten counted repeats such as {{1000}}")]
     Patterns { field: String, cause: String },
+    #[error("{0}")]
+    Script(String),
     #[error("the policy has too many services and rules; keep them to {0} in all")]
     TooManyLimits(usize),
     #[error("the system gave no random numbers to seed the tables ({0})")]

@@ -2,9 +2,12 @@
 
 mod claims;
 mod connection;
+mod explain;
 mod holds;
 mod key;
 mod request;
+mod response;
+mod script;
 mod traffic;
 
 use std::sync::Arc;
@@ -15,12 +18,14 @@ use claims::Claims;
 pub use connection::ConnectionRefusal;
 use holds::{Chain, Holds};
 use ratewall_shared::policy::{Options, Protocol, QuotaKind};
-pub use request::{InProgress, RequestRefusal, RequestVerdict};
+pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
+use script::Spending;
 pub use traffic::{MeterId, TrafficVerdict, Wait};
 
 use crate::compile::{ClassId, ServiceId, Tally};
+use crate::events::{Events, Reporter, Sighting};
 use crate::keys::{KeyTable, Slot};
-use crate::meter::{ticks, ticks_in};
+use crate::meter::{Ticks, ticks, ticks_in};
 use crate::{Address, Error, Prepared, Request, TableSizes};
 
 /// How long one round of expiry over the key table takes.
@@ -43,6 +48,8 @@ pub enum Excess {
     Concurrency,
     /// No room for the key, under `overflow = "drop"`.
     TableFull,
+    /// By an operator.
+    Blocked,
 }
 
 /// What an open connection holds, and which limits its packets meet. All zeros holds nothing.
@@ -67,6 +74,7 @@ impl Ticket {
     const TRAFFIC_RULES: u8 = 1 << 3;
     const HTTP: u8 = 1 << 4;
     const GUARDED: u8 = 1 << 5;
+    const BLOCKED: u8 = 1 << 6;
 
     #[inline]
     fn has(&self, flag: u8) -> bool {
@@ -81,6 +89,12 @@ impl Ticket {
     #[inline]
     pub fn is_counted(&self) -> bool {
         self.has(Self::COUNTED)
+    }
+
+    /// Whether an operator has blocked its client.
+    #[inline]
+    pub fn is_blocked(&self) -> bool {
+        self.has(Self::BLOCKED)
     }
 
     /// Whether the connection is to be read as HTTP.
@@ -103,18 +117,29 @@ pub struct Limiter {
     previous_gauges: Vec<Slot>,
     claims: Claims,
     holds: Holds,
+    spending: Spending,
+    reporter: Reporter,
     /// Room to resolve a request target.
     scratch: Vec<u8>,
     /// Packets that the fast path charged to their client, not yet tallied: policed, and passed.
     client_packets: [u64; 2],
     key_overflows: u64,
+    script_failures: u64,
     workers: u64,
     swept_at: u64,
 }
 
 impl Limiter {
-    pub(crate) fn new(keys: Arc<KeyTable>, local: Prepared, sizes: TableSizes) -> Result<Self, Error> {
+    pub(crate) fn new(
+        keys: Arc<KeyTable>,
+        local: Prepared,
+        events: Arc<Events>,
+        sizes: TableSizes,
+    ) -> Result<Self, Error> {
         Ok(Self {
+            reporter: Reporter::new(events, keys.seed)?,
+            spending: Spending::default(),
+            script_failures: 0,
             keys,
             local,
             previous_gauges: Vec::new(),
@@ -167,6 +192,11 @@ impl Limiter {
         std::mem::take(&mut self.key_overflows)
     }
 
+    /// How often a script failed since the last call.
+    pub fn take_script_failures(&mut self) -> u64 {
+        std::mem::take(&mut self.script_failures)
+    }
+
     /// Does this worker's share of key expiry, in proportion to the time since the last call.
     pub fn expire(&mut self, now: u64) {
         let elapsed = now.saturating_sub(self.swept_at).min(SWEEP_ROUND_NS * self.workers);
@@ -178,6 +208,20 @@ impl Limiter {
         let idle = if crowded { 0 } else { ticks_in(self.options().key_idle_timeout) };
         if let Some(idle_by) = ticks(now).checked_sub(idle) {
             self.keys.sweep(count as usize, idle_by);
+        }
+    }
+
+    /// Tells the control thread which limits `client` has exceeded.
+    fn sight_claims(&mut self, client: Address, now: Ticks) {
+        let policy = &*self.local.policy;
+        let client = policy.clients.identify(client);
+        for claim in self.claims.list.iter().filter(|claim| claim.is_exceeded()) {
+            self.reporter.sight(Sighting {
+                client,
+                space: policy.limit(claim.bound).named.space,
+                at: now,
+                wait: claim.wait,
+            });
         }
     }
 

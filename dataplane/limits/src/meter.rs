@@ -30,6 +30,10 @@ pub(crate) fn nanoseconds(ticks: Ticks) -> u64 {
     ticks.div_ceil(TICKS_PER_NS)
 }
 
+pub(crate) fn seconds(ticks: Ticks) -> f64 {
+    nanoseconds(ticks) as f64 / 1e9
+}
+
 /// A rate, divided out so that the packet path only multiplies.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Meter {
@@ -88,8 +92,15 @@ impl Meter {
     /// Spends `cost`, or says how long to wait.
     #[inline]
     pub(crate) fn charge(&self, bucket: &AtomicU64, cost: Ticks, now: Ticks) -> Result<(), Ticks> {
-        let spend = |full_at: Ticks| (self.wait(full_at, cost, now) == 0).then(|| full_at.max(now) + cost);
-        bucket.fetch_update(Relaxed, Relaxed, spend).map(drop).map_err(|full_at| self.wait(full_at, cost, now))
+        self.reserve(bucket, cost, now, 0).map(drop)
+    }
+
+    /// Spends `cost` if it fits within `patience`. Either way it says how long to wait.
+    #[inline]
+    pub(crate) fn reserve(&self, bucket: &AtomicU64, cost: Ticks, now: Ticks, patience: Ticks) -> Result<Ticks, Ticks> {
+        let wait = |full_at| self.wait(full_at, cost, now);
+        let spend = |full_at: Ticks| (wait(full_at) <= patience).then(|| full_at.max(now) + cost);
+        bucket.fetch_update(Relaxed, Relaxed, spend).map(wait).map_err(wait)
     }
 
     /// Restates what was spent at the rate `from` as the same number of tokens at this one.

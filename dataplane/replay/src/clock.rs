@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratewall_shared::policy::{Policy, Rate};
+use ratewall_shared::policy::{Limit, Policy, Rate};
 
 /// Up to this far back, a packet is only out of order, as between a NIC's queues.
 const JITTER: u64 = 1_000_000_000;
@@ -29,12 +29,16 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn new(policy: &Policy) -> Self {
-        let rates = policy.rules.iter().filter_map(|rule| rule.limit.rate);
+        let limits = || policy.rules.iter().map(|rule| &rule.limit).chain(&policy.limiters);
+        let memories = limits().flat_map(|limit| [limit.block_for, limit.average.map(|average| 2 * average.interval)]);
+        // A bad client's debt, or a delayed request's, can go beyond the burst.
+        let rates = limits()
+            .filter_map(|limit| limit.rate.map(|rate| Rate { burst: rate.burst.max(limit.bad_cost.into()), ..rate }));
         let refills = rates.map(|rate| rate.period.as_nanos() * u128::from(rate.burst) / u128::from(rate.count.max(1)));
         let options = &policy.options;
         let timeouts =
             [options.key_idle_timeout, options.tcp_idle_timeout, options.udp_idle_timeout, options.half_open_timeout];
-        let waits: Duration = timeouts.iter().sum();
+        let waits: Duration = timeouts.into_iter().chain(memories.flatten().max()).chain([Limit::MAX_DELAY]).sum();
         let max_gap = refills.max().unwrap_or(0) + (waits + SETTLING).as_nanos();
         Self { max_gap: max_gap.min(LEAP.into()) as u64, ..Self::default() }
     }

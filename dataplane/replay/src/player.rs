@@ -100,7 +100,9 @@ impl Player {
 
     /// Lets what is still held leave, so that the packet counters balance. Gauges stay as they were
     /// at the last packet.
-    pub(crate) fn finish(mut self, writer: &mut Writer) -> Result<Stats, Error> {
+    pub(crate) fn finish(mut self, writer: &mut Writer, warnings: &mut Vec<String>) -> Result<Stats, Error> {
+        // A script that fails once is likely to fail the same way all through.
+        warnings.extend(self.coordinator.collect(self.now).into_iter().take(3));
         let at_end = self.stats();
         self.release_held(u64::MAX, writer)?;
         let mut stats = self.stats();

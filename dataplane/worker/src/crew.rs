@@ -8,8 +8,10 @@ use crossbeam_channel::{Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, Side};
 use ratewall_shared::dataplane::{Dataplane, Idle};
+use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
+use ratewall_shared::text::printable;
 
 use crate::worker::{Clock, Command, Worker};
 use crate::{Error, Port, mesh};
@@ -39,6 +41,7 @@ struct Member {
 /// Running workers. Dropping it stops them, and frees every frame that they hold.
 pub struct Crew {
     coordinator: Coordinator,
+    clock: Clock,
     members: Vec<Member>,
     failure: Option<String>,
 }
@@ -62,7 +65,7 @@ impl Crew {
         let relays = [relays(&ports, Side::Outside)?, relays(&ports, Side::Inside)?];
         let mailboxes = mesh::connect(ports.len(), config.handoff_backlog);
         let clock = Clock::start();
-        let mut crew = Self { coordinator, members: Vec::new(), failure: None };
+        let mut crew = Self { coordinator, clock: clock.clone(), members: Vec::new(), failure: None };
         for (index, (ports, mailbox)) in ports.into_iter().zip(mailboxes).enumerate() {
             let core = config.cores[index];
             let (commands, inbox) = bounded(QUEUED_COMMANDS);
@@ -99,6 +102,12 @@ impl Crew {
             worker.core = member.core;
         }
         stats
+    }
+
+    fn collect(&mut self) {
+        for complaint in self.coordinator.collect(self.clock.now()) {
+            tracing::warn!("{}", printable(&complaint));
+        }
     }
 
     fn publish(&self) {
@@ -141,7 +150,19 @@ impl Dataplane for Crew {
         self.coordinator.reset_stats();
     }
 
+    fn limited(&mut self) -> LimitedList {
+        self.collect();
+        self.coordinator.limited(self.clock.now())
+    }
+
+    fn explain(&mut self, question: &Question) -> Result<Explanation, String> {
+        // Workers give back their leases as they publish.
+        self.publish();
+        self.coordinator.explain(question, self.clock.now()).map_err(|error| error.to_string())
+    }
+
     fn tick(&mut self) -> Result<(), String> {
+        self.collect();
         match self.members.iter().enumerate().find(|(_, member)| member.thread.is_finished()) {
             Some((index, member)) => Err(format!("worker {index} on core {} died", member.core)),
             None => self.failure.clone().map_or(Ok(()), Err),

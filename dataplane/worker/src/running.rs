@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use ratewall_dpdk::kernel::{Interface, Monitor};
 use ratewall_dpdk::{Mempool, Port};
 use ratewall_shared::dataplane::Dataplane;
+use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Mbufs, Stats};
 
@@ -98,6 +99,14 @@ impl Dataplane for Running {
     fn reset_stats(&mut self) {
         self.crew.reset_stats();
         self.missed_at_reset = self.missed();
+    }
+
+    fn limited(&mut self) -> LimitedList {
+        self.crew.limited()
+    }
+
+    fn explain(&mut self, question: &Question) -> Result<Explanation, String> {
+        self.crew.explain(question)
     }
 
     fn tick(&mut self) -> Result<(), String> {

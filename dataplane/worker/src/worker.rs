@@ -43,7 +43,7 @@ impl Clock {
     }
 
     #[inline]
-    fn now(&self) -> u64 {
+    pub(crate) fn now(&self) -> u64 {
         self.counter.delta_as_nanos(self.epoch, self.counter.raw())
     }
 }

@@ -126,6 +126,7 @@ impl<P: FramePool> Engine<P> {
         }
         match verdict {
             TrafficVerdict::Pass => self.send(frame, packet),
+            TrafficVerdict::Blocked => self.discard(frame, DropReason::Blocked),
             _ => self.discard(frame, DropReason::Bandwidth),
         }
     }
@@ -158,6 +159,7 @@ impl<P: FramePool> Engine<P> {
         let (total, reason) = match refusal.excess {
             Excess::Concurrency => (Total::RefusedConcurrency, DropReason::ConnectionConcurrency),
             Excess::TableFull => (Total::RefusedOverflow, DropReason::TableFull),
+            Excess::Blocked => (Total::RefusedBlocked, DropReason::Blocked),
             Excess::Rate => (Total::RefusedRate, DropReason::ConnectionRate),
         };
         self.counters.add(total, 1);
@@ -228,7 +230,7 @@ impl<P: FramePool> Engine<P> {
         // Anyone can forge a request outside a connection, and would spend others' budgets with it.
         let is_real =
             flow.state == State::Established || (flow.state, self.source) == (State::Unconfirmed, Source::Capture);
-        let wanted = flow.ticket.is_http() && !flow.has(Flow::OPAQUE);
+        let wanted = flow.ticket.is_http() && !flow.has(Flow::OPAQUE) && !flow.ticket.is_blocked();
         if wanted && is_real && !flow.has(Flow::INSPECTED) {
             self.start_inspection(id, false);
         } else if !wanted && flow.has(Flow::INSPECTED) && self.http[id as usize].answer == 0 {
@@ -264,6 +266,9 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn release(&mut self, id: FlowId, reason: DropReason) {
         self.end_inspection(id, reason);
         self.drop_backlog(id, reason);
+        if self.flows[id].has(Flow::DELAYED) {
+            self.drop_delayed(id, reason);
+        }
         let flow = &mut self.flows[id];
         self.active -= usize::from(flow.ticket.is_counted());
         self.limiter.release(&mut flow.ticket, self.now);

@@ -153,6 +153,14 @@ impl<P: FramePool> Engine<P> {
                 self.break_off(id, &Route::of(held.frame.bytes(), &held.packet), segment.seq);
                 self.give_up(held, DropReason::AmbiguousHttp);
             }
+            Reading::Scanning => {
+                self.break_off(
+                    id,
+                    &Route::of(held.frame.bytes(), &held.packet),
+                    self.flows[id].tcp.next(Side::Outside),
+                );
+                self.give_up(held, DropReason::Scanning);
+            }
             Reading::Refused if held.is_copy => self.give_up(held, DropReason::RequestRefused),
             Reading::Refused => self.withhold_refused(id, held.frame, held.packet, segment),
         }

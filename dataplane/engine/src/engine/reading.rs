@@ -1,6 +1,6 @@
 //! Reads a segment's bytes as HTTP, and puts each request to the limits.
 
-use ratewall_limits::Request;
+use ratewall_limits::{Request, Turn};
 
 use super::Engine;
 use crate::counters::{Notice, Total};
@@ -23,6 +23,8 @@ pub(super) enum Reading {
     /// It holds bytes of a refused request.
     Refused,
     Drop(DropReason),
+    /// It holds a failing response that a scan rule resets the connection for.
+    Scanning,
     /// We and the server could read the stream differently.
     Ambiguous(Notice),
 }
@@ -218,10 +220,10 @@ impl<P: FramePool> Engine<P> {
     #[inline]
     fn on_request(&mut self, reader: &Reader<'_>, head: &RequestHead<'_>, len: usize) -> Option<Reading> {
         let connection = self.flows.connection(reader.id);
+        let can_wait = self.delays.has_room(reader.id, &self.flows[reader.id]);
         let (ticket, http) = (&mut self.flows[reader.id].ticket, &mut self.http[reader.id as usize]);
-        let number = http.unanswered.next_number();
-        let verdict =
-            self.limiter.admit_request(ticket, &connection, &head.request, (&mut http.in_progress, number), self.now);
+        let turn = Turn { number: http.unanswered.next_number(), in_progress: &mut http.in_progress, can_wait };
+        let verdict = self.limiter.admit_request(ticket, &connection, &head.request, turn, self.now);
         self.counters.add(Total::MatchedUrlRule, verdict.matched_url_rule.into());
         if let Some(refusal) = verdict.refusal {
             self.counters.add(Total::RequestsRefused, 1);
@@ -231,6 +233,13 @@ impl<P: FramePool> Engine<P> {
         self.counters.add(Total::RequestsAdmitted, 1);
         http.unanswered.push(head);
         http.streams[Side::Outside as usize].end_head(len, head.body);
+        if verdict.delay_ns > 0 {
+            self.counters.add(Total::RequestsDelayed, 1);
+            // A capture goes on with the response, whenever the request would have gone.
+            if self.source == Source::Wire {
+                self.delay(reader.id, self.now + verdict.delay_ns);
+            }
+        }
         None
     }
 
@@ -245,6 +254,12 @@ impl<P: FramePool> Engine<P> {
         let http = &mut self.http[id as usize];
         if status == 101 || (http.unanswered.oldest_is_connect() && (200..300).contains(&status)) {
             return Some(Reading::Opaque);
+        }
+        if status >= 200 && !http.in_progress.is_empty() {
+            let (number, client) = (http.unanswered.oldest_number(), self.flows.connection(id).client);
+            if self.limiter.judge_response(http.in_progress, number, status, client, self.now) {
+                return Some(Reading::Scanning);
+            }
         }
         let [requests, responses] = &mut http.streams;
         requests.is_guess &= http.unanswered.is_empty();

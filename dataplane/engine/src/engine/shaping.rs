@@ -27,6 +27,7 @@ impl<P: FramePool> Engine<P> {
 
     #[inline(never)]
     pub(super) fn queue(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, wait: Wait) {
+        self.sight_traffic(id);
         let flow = &mut self.flows[id];
         if flow.backlog == 0
             && self.shaped.has_room(Default::default())
@@ -106,6 +107,7 @@ impl<P: FramePool> Engine<P> {
             false => match self.limiter.charge_waiting(&self.flows[backlog.flow].ticket, bytes, self.now) {
                 TrafficVerdict::Pass => Ok(()),
                 TrafficVerdict::Drop => Err(DropReason::Bandwidth),
+                TrafficVerdict::Blocked => Err(DropReason::Blocked),
                 TrafficVerdict::Wait(wait) if wait.meter == meter => return Some(wait),
                 TrafficVerdict::Wait(wait) => {
                     self.leave_lane(number, meter);

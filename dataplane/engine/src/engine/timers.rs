@@ -49,6 +49,9 @@ impl<P: FramePool> Engine<P> {
         if self.shaper.next_wake() <= self.now {
             self.serve_lanes();
         }
+        if self.delays.next_wake() <= self.now {
+            self.serve_delays();
+        }
         if !self.is_settled() {
             self.renew_some();
         }
@@ -56,7 +59,8 @@ impl<P: FramePool> Engine<P> {
 
     /// When `poll` next has work.
     pub fn next_deadline(&self) -> u64 {
-        if self.is_settled() { self.shaper.next_wake().min(self.timers.ticked_at + IDLE_TICK_NS) } else { self.now }
+        let wake = self.shaper.next_wake().min(self.delays.next_wake());
+        if self.is_settled() { wake.min(self.timers.ticked_at + IDLE_TICK_NS) } else { self.now }
     }
 
     /// Swaps the policy, and returns the old one, which is best dropped on another thread.
@@ -113,6 +117,10 @@ impl<P: FramePool> Engine<P> {
             self.expire_early(id);
         }
         let flow = &self.flows[id];
+        if flow.ticket.is_blocked() && flow.ticket.is_counted() {
+            // Its packets are being dropped already; this frees its slot.
+            return if flow.is_tcp() { self.cut_off(id, State::Silenced) } else { self.renew(id, false) };
+        }
         let idle = Duration::from_nanos(flow.seen.age(self.now));
         if flow.state == State::Free || flow.backlog != 0 || idle < self.idle_timeout(flow) {
             return;

@@ -75,7 +75,7 @@ impl Answer {
                 saved.copy_to(self.target.0, 0, self.target.1, text);
                 text.extend(b"\r\n");
             }
-            (Cause::Limit(refusal), _) => write_limit_headers(refusal, text)?,
+            (Cause::Limit(refusal), _) if refusal.excess != Excess::Blocked => write_limit_headers(refusal, text)?,
             _ => {}
         }
         text.extend(b"Cache-Control: no-store\r\nConnection: close\r\n");
@@ -105,7 +105,12 @@ impl Answer {
 /// Retry-After, and the fields of draft-ietf-httpapi-ratelimit-headers-10.
 fn write_limit_headers(refusal: &RequestRefusal, text: &mut Vec<u8>) -> io::Result<()> {
     let wait = refusal.retry_after_seconds;
-    write!(text, "Retry-After: {wait}\r\nRateLimit-Policy: ")?;
+    write!(text, "Retry-After: {wait}\r\n")?;
+    // A script may refuse with no limiter exceeded.
+    if refusal.rate.is_none() && refusal.cap.is_none() {
+        return Ok(());
+    }
+    text.extend(b"RateLimit-Policy: ");
     write_string(&refusal.limit.name, text);
     match refusal.rate.filter(|_| refusal.excess != Excess::Concurrency) {
         Some(rate) => {

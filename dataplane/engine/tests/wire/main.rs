@@ -1,12 +1,15 @@
 //! The engine as its two ports see it: packet scripts on a virtual clock. Start at `harness.rs`.
 
 mod bandwidth;
+mod blocks;
 mod clients;
 mod connections;
+mod delays;
 mod fragments;
 mod framing;
 mod harness;
 mod matching;
+mod meters;
 mod mutation;
 mod refusals;
 mod reloads;

@@ -1,10 +1,12 @@
 //! Works out which client limits hold for each network, so that one look-up answers for an address.
 
+use std::net::IpAddr;
+
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use ratewall_shared::policy::{ClientOverride, ClientPolicy, Level, Quota, QuotaKind};
+use ratewall_shared::policy::{Action, ClientOverride, ClientPolicy, Count, Level, Limit, Quota, QuotaKind, Response};
 
-use super::{Bounds, Builder};
+use super::{BoundId, Bounds, Builder};
 use crate::address::V4_OFFSET;
 use crate::meter::Meter;
 use crate::networks::Networks;
@@ -17,6 +19,8 @@ pub(crate) struct Class {
     /// A copy of the bandwidth bound's meter, which saves the packet path a step.
     pub(crate) bandwidth: Meter,
     pub(crate) bounds: Bounds,
+    /// Set where an operator has blocked it.
+    pub(crate) block: Option<BoundId>,
     pub(crate) exempt: bool,
     pub(crate) trusted: bool,
     /// An override for less than a whole client makes a client of that part. 0 where there is none.
@@ -41,6 +45,7 @@ pub(crate) struct Clients {
 struct Inherited {
     of_networks: Quota,
     of_address: Quota,
+    blocked: bool,
     exempt: bool,
     trusted: bool,
     own_prefix: u8,
@@ -48,17 +53,19 @@ struct Inherited {
 
 enum Listing<'a> {
     Override(&'a ClientOverride),
+    Blocked,
     Exempt,
     Trusted,
 }
 
 impl Clients {
-    pub(super) fn compile(policy: &ClientPolicy, builder: &mut Builder<'_>) -> Result<Self, Error> {
+    pub(super) fn compile(policy: &ClientPolicy, blocks: &[IpNet], builder: &mut Builder<'_>) -> Result<Self, Error> {
         let prefixes = [policy.ipv6_prefix, V4_OFFSET + policy.ipv4_prefix];
         let mut listings: Vec<(&IpNet, Listing<'_>)> = Vec::new();
         listings.extend(policy.overrides.iter().map(|entry| (&entry.network, Listing::Override(entry))));
         listings.extend(policy.exempt.iter().map(|network| (network, Listing::Exempt)));
         listings.extend(policy.trusted_proxies.iter().map(|network| (network, Listing::Trusted)));
+        listings.extend(blocks.iter().map(|network| (network, Listing::Blocked)));
         // Widest first, so that each network finds those around it already done.
         listings.sort_by_key(|(network, _)| Address::of_network(network).1);
 
@@ -69,6 +76,7 @@ impl Clients {
             let (address, length) = Address::of_network(network);
             let mut kind = kinds[networks.get(address).map_or(0, |&id: &ClassId| id as usize)];
             match listing {
+                Listing::Blocked => kind.blocked = true,
                 Listing::Exempt => kind.exempt = true,
                 Listing::Trusted => kind.trusted = true,
                 Listing::Override(entry) => {
@@ -87,11 +95,19 @@ impl Clients {
             networks.insert(network, id);
         }
 
+        let block = (!blocks.is_empty()).then(|| add_block(builder)).transpose()?;
         let classes = kinds.iter().map(|kind| {
             let bounds = builder.add_quota(&kind.quota(&policy.default), Level::Client)?;
             let bandwidth = bounds.get(QuotaKind::BandwidthKbps).and_then(|bound| builder.bounds[bound as usize].meter);
             let Inherited { exempt, trusted, own_prefix, .. } = *kind;
-            Ok(Class { bandwidth: bandwidth.unwrap_or_default(), bounds, exempt, trusted, own_prefix })
+            Ok(Class {
+                bandwidth: bandwidth.unwrap_or_default(),
+                bounds,
+                block: block.filter(|_| kind.blocked),
+                exempt,
+                trusted,
+                own_prefix,
+            })
         });
         Ok(Self { classes: classes.collect::<Result<_, Error>>()?, networks, prefixes })
     }
@@ -105,6 +121,38 @@ impl Clients {
     pub(crate) fn prefix_of(&self, address: Address) -> u8 {
         self.prefixes[usize::from(address.is_v4())]
     }
+
+    #[inline]
+    pub(crate) fn class(&self, address: Address) -> &Class {
+        &self.classes[self.class_of(address) as usize]
+    }
+
+    /// The first address of the client that `address` belongs to.
+    #[inline]
+    pub(crate) fn identify(&self, address: Address) -> Address {
+        address.masked(self.prefix_of(address))
+    }
+
+    /// The address, or the network that counts as one client with it.
+    pub(crate) fn name_of(&self, address: Address) -> String {
+        let first = IpAddr::from(self.identify(address));
+        match self.prefix_of(address) {
+            128 => first.to_string(),
+            prefix => format!("{first}/{}", prefix - if address.is_v4() { V4_OFFSET } else { 0 }),
+        }
+    }
+}
+
+/// Only a client behind a trusted proxy is ever answered; any other has its packets dropped.
+fn add_block(builder: &mut Builder<'_>) -> Result<BoundId, Error> {
+    let id = builder.add(&Limit::new(
+        "client.block".to_owned(),
+        Count::Connections,
+        Action::Respond(Response::stock(403)),
+    ))?;
+    let bound = &mut builder.bounds[id as usize];
+    (bound.is_elaborate, bound.refuses_all) = (true, true);
+    Ok(id)
 }
 
 impl Inherited {

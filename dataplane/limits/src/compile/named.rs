@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
-use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
+use ratewall_shared::policy::{Count, Limit, MAX_NAMED_LIMITS};
 
 use crate::Error;
 use crate::keys::{KeyId, KeyTable, Owner, PIN, Slot};
@@ -48,10 +48,10 @@ impl Drop for Named {
 /// The key space of the `[client]` limits, which share one entry for each client.
 pub(crate) const CLIENT_SPACE: u32 = 0;
 
-/// The names in one policy. A limit that starts to count something else starts afresh.
+/// The names in one policy. A limit that starts to count something else, or by another kind of meter, starts afresh.
 #[derive(Default)]
 pub(super) struct Names {
-    known: HashMap<(String, Count), Arc<Named>>,
+    known: HashMap<(String, Count, bool), Arc<Named>>,
     last_space: u32,
 }
 
@@ -63,12 +63,11 @@ impl Names {
 
     pub(super) fn carry_over(
         &mut self,
-        name: &str,
-        count: Count,
+        limit: &Limit,
         previous: &Self,
         keys: &Arc<KeyTable>,
     ) -> Result<Arc<Named>, Error> {
-        let identity = (name.to_owned(), count);
+        let identity = (limit.name.clone(), limit.count, limit.average.is_some());
         let named = match previous.known.get(&identity) {
             Some(named) => Arc::clone(named),
             None => {

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use hashbrown::HashMap;
-use ratewall_shared::policy::{Conditions, Count, KeyPart, KeyTemplate, Policy, Protocol};
+use ratewall_shared::policy::{Conditions, Count, Country, KeyPart, KeyTemplate, Policy, Protocol, Script};
 
 use super::{BoundId, Builder, ServiceId};
 use crate::networks::Networks;
@@ -22,13 +22,30 @@ pub(crate) struct Rules {
     url_by_pattern: Vec<Option<BoundId>>,
     url_negated: Vec<(PatternId, BoundId)>,
     pub(crate) enforce_on_requests: bool,
+    /// Indexes into `on_requests` of those that judge responses, by key space.
+    judging: HashMap<u32, u32>,
+    pub(crate) scripts: Vec<Script>,
+    pub(crate) limiters: HashMap<String, BoundId>,
 }
 
 pub(crate) struct Rule {
     pub(crate) bound: BoundId,
     pub(crate) key: Key,
+    /// The key as it was written.
+    pub(crate) template: Option<KeyTemplate>,
+    pub(crate) statuses: Vec<RangeInclusive<u16>>,
+    pub(crate) scans: Option<Scans>,
+    /// Index into `Rules::scripts`.
+    pub(crate) script: Option<usize>,
     when: Test,
     unless: Option<Test>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Scans {
+    /// One bucket counts everybody's scanning; only the histories are kept by client.
+    pub(crate) all_as_one: bool,
+    pub(crate) bad_cost: u32,
 }
 
 pub(crate) enum Key {
@@ -42,6 +59,7 @@ pub(crate) enum Key {
 struct Test {
     services: Vec<ServiceId>,
     clients: Option<Networks<()>>,
+    countries: Vec<Country>,
     ports: Vec<RangeInclusive<u16>>,
     protocol: Option<Protocol>,
     patterns: Vec<PatternId>,
@@ -58,22 +76,35 @@ impl Rules {
         }
         let services = policy.services.iter().map(|service| service.name.as_str()).zip(1..).collect();
         let (mut on_connections, mut on_requests) = (Vec::new(), Vec::new());
+        let (mut judging, mut scripts) = (HashMap::new(), Vec::new());
         for rule in &policy.rules {
             let mut test = |conditions| Test::compile(conditions, &services, &mut patterns);
-            let list = if rule.limit.count == Count::Requests { &mut on_requests } else { &mut on_connections };
             let key = Key::compile(rule.key.as_ref());
+            let is_unkeyed = matches!(key, Key::None);
+            let bound = if is_unkeyed { builder.add_unkeyed(&rule.limit)? } else { builder.add(&rule.limit)? };
+            if let judge = &builder.bounds[bound as usize]
+                && judge.judges_responses()
+            {
+                judging.insert(builder.limits[judge.limit as usize].named.space, on_requests.len() as u32);
+            }
+            let scans = (rule.limit.count == Count::Scans)
+                .then_some(Scans { all_as_one: is_unkeyed, bad_cost: rule.limit.bad_cost });
+            scripts.extend(rule.script.clone());
+            let list = if rule.limit.count.is_of_requests() { &mut on_requests } else { &mut on_connections };
             list.push(Rule {
-                bound: if matches!(key, Key::None) {
-                    builder.add_unkeyed(&rule.limit)?
-                } else {
-                    builder.add(&rule.limit)?
-                },
-                key,
+                bound,
+                key: if is_unkeyed && scans.is_some() { Key::Client } else { key },
+                template: rule.key.clone(),
+                statuses: rule.limit.statuses.clone(),
+                scans,
+                script: rule.script.as_ref().map(|_| scripts.len() - 1),
                 when: test(&rule.when),
                 unless: rule.unless.as_ref().map(test),
             });
         }
 
+        let limiters = policy.limiters.iter().map(|limit| Ok((limit.name.clone(), builder.add(limit)?)));
+        let limiters = limiters.collect::<Result<_, Error>>()?;
         let patterns = patterns.build()?;
         let mut request_bounds = url_rules.iter().map(|rule| rule.1).chain(on_requests.iter().map(|rule| rule.bound));
         let mut rules = Self {
@@ -85,6 +116,9 @@ impl Rules {
             patterns,
             on_connections,
             on_requests,
+            judging,
+            scripts,
+            limiters,
         };
         for (pattern, bound, negate) in url_rules {
             if negate {
@@ -106,6 +140,14 @@ impl Rules {
         self.patterns.len() > 0 || !self.on_requests.is_empty()
     }
 
+    pub(crate) fn judging(&self, space: u32) -> Option<&Rule> {
+        self.judging.get(&space).map(|&index| &self.on_requests[index as usize])
+    }
+
+    pub(crate) fn with_bound(&self, bound: BoundId) -> Option<&Rule> {
+        self.on_connections.iter().chain(&self.on_requests).find(|rule| rule.bound == bound)
+    }
+
     pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<BoundId> {
         let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
         let negated = self.url_negated.iter().find(|(pattern, _)| !matches.contains(*pattern));
@@ -120,8 +162,19 @@ impl Rules {
 }
 
 impl Rule {
-    pub(crate) fn applies(&self, connection: &Connection, service: ServiceId, matches: &Matches) -> bool {
-        let holds = |test: &Test| test.holds(connection, service, matches);
+    /// `country` is only asked once all else holds.
+    #[inline]
+    pub(crate) fn applies(
+        &self,
+        connection: &Connection,
+        service: ServiceId,
+        matches: &Matches,
+        country: impl Fn() -> Option<Country>,
+    ) -> bool {
+        let holds = |test: &Test| {
+            test.holds(connection, service, matches)
+                && (test.countries.is_empty() || country().is_some_and(|country| test.countries.contains(&country)))
+        };
         holds(&self.when) && !self.unless.as_ref().is_some_and(holds)
     }
 }
@@ -147,6 +200,7 @@ impl Test {
         Self {
             services: conditions.services.iter().map(service).collect(),
             clients: conditions.clients.as_deref().map(Networks::of),
+            countries: conditions.countries.clone(),
             ports: conditions.ports.clone(),
             protocol: conditions.protocol,
             patterns: conditions.text.iter().map(|(field, pattern)| patterns.add(field, pattern)).collect(),

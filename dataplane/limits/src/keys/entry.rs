@@ -97,6 +97,11 @@ impl Entry {
         &self.cells[cell]
     }
 
+    /// A word for a meter that has no bucket, and so no use for scales.
+    pub(crate) fn spare(&self) -> &AtomicU64 {
+        &self.scales
+    }
+
     /// Whether the bucket in `cell` is known to lack a token. Writes nothing.
     #[inline]
     pub(crate) fn is_spent(&self, cell: usize, meter: &Meter, now: Ticks) -> bool {

@@ -6,8 +6,9 @@ use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
 
 use super::Excess;
 use crate::Prepared;
-use crate::compile::{Bound, BoundId, Compiled, Tally};
-use crate::keys::{KeyTable, OPEN, PIN, Slot, Uses};
+use crate::average::Averager;
+use crate::compile::{BLOCK_CELL, Bound, BoundId, Compiled, Tally};
+use crate::keys::{Entry, KeyTable, OPEN, PIN, Slot, Uses};
 use crate::lease::Lease;
 use crate::meter::{Ticks, refund};
 
@@ -16,7 +17,9 @@ pub(super) struct Claim {
     pub(super) slot: Slot,
     /// What it has taken of the entry. Whatever nobody moves elsewhere is released with the list.
     pub(super) uses: Uses,
-    /// Set where the meter has no room, with the wait until it has.
+    /// Multiplies its price. At 0 it only needs its key not to be blocked.
+    pub(super) weight: u32,
+    /// Set where the meter has no room, with the wait until it has. A wait alone is a delay.
     pub(super) excess: Option<Excess>,
     pub(super) wait: Ticks,
     /// This worker's lease covers it.
@@ -35,13 +38,25 @@ impl Claims {
     /// Adds a claim on an entry that something else keeps alive.
     #[inline(always)]
     pub(super) fn add(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim { bound, slot, uses: 0, excess: None, wait: 0, is_leased: false });
+        self.list.push(Claim { bound, slot, uses: 0, weight: 1, excess: None, wait: 0, is_leased: false });
     }
 
     /// Adds a claim that owns a pin on its entry.
     #[inline(always)]
-    pub(super) fn add_pinned(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim { bound, slot, uses: PIN, excess: None, wait: 0, is_leased: false });
+    pub(super) fn add_pinned(&mut self, bound: BoundId, slot: Slot, weight: u32) {
+        self.list.push(Claim { bound, slot, uses: PIN, weight, excess: None, wait: 0, is_leased: false });
+    }
+
+    /// For a claim that a script has decided.
+    pub(super) fn exceed_last(&mut self, wait: Ticks) {
+        if let Some(claim) = self.list.last_mut() {
+            (claim.excess, claim.wait) = (Some(Excess::Rate), wait);
+        }
+    }
+
+    /// How long what has been granted must wait.
+    pub(super) fn delay(&self) -> Ticks {
+        self.list.iter().filter(|claim| claim.excess.is_none()).map(|claim| claim.wait).max().unwrap_or(0)
     }
 
     /// Grants every claim, or none if one that is enforced has no room.
@@ -52,7 +67,7 @@ impl Claims {
         let mut refused = false;
         for claim in &mut self.list {
             let bound = policy.bound(claim.bound);
-            claim.look(bound, leases, keys, price.tokens(bound), now);
+            claim.look(bound, leases, keys, price, now);
             refused |= claim.excess.is_some() && bound.enforced;
         }
         if refused {
@@ -62,7 +77,7 @@ impl Claims {
             let claim = &mut self.list[index];
             let bound = policy.bound(claim.bound);
             if claim.excess.is_none() {
-                claim.take(bound, leases, keys, price.tokens(bound), now);
+                claim.take(bound, leases, keys, price, now);
             }
             if claim.excess.is_some() && bound.enforced {
                 // Another worker took the last room since we looked.
@@ -80,10 +95,13 @@ impl Claims {
     fn undo(&self, granted: usize, policy: &Compiled, leases: &mut [Lease], keys: &KeyTable, price: Price) {
         for claim in self.list[..granted].iter().filter(|claim| claim.excess.is_none()) {
             let bound = policy.bound(claim.bound);
+            let (entry, tokens) = (keys.entry(claim.slot), price.tokens(bound) * claim.weight);
             if claim.is_leased {
-                leases[bound.lease as usize].left += u64::from(price.tokens(bound));
+                leases[bound.lease as usize].left += u64::from(tokens);
             } else if let Some(meter) = &bound.meter {
-                refund(&keys.entry(claim.slot).cells[usize::from(bound.cell)], meter.cost(price.tokens(bound)));
+                refund(&entry.cells[usize::from(bound.cell)], meter.cost(tokens));
+            } else if bound.average.is_some() && tokens > 0 {
+                Averager::uncount(entry);
             }
         }
     }
@@ -95,13 +113,17 @@ impl Claims {
         exceeded.filter(|(claim, _)| policy.bound(claim.bound).enforced)
     }
 
+    /// Says whether any was exceeded.
     #[inline]
-    pub(super) fn tally(&self, local: &mut Prepared) {
+    pub(super) fn tally(&self, local: &mut Prepared) -> bool {
+        let mut any = false;
         for claim in &self.list {
             let tallies = &mut local.tallies[local.policy.bound(claim.bound).limit as usize];
             tallies[Tally::Matched as usize] += 1;
-            tallies[Tally::Exceeded as usize] += u64::from(claim.excess.is_some());
+            tallies[Tally::Exceeded as usize] += u64::from(claim.is_exceeded());
+            any |= claim.is_exceeded();
         }
+        any
     }
 
     #[inline]
@@ -114,11 +136,16 @@ impl Claims {
 }
 
 impl Claim {
+    #[inline]
+    pub(super) fn is_exceeded(&self) -> bool {
+        self.excess.is_some() || self.wait > 0
+    }
+
     #[inline(always)]
-    fn look(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, tokens: u32, now: Ticks) {
-        let entry = keys.entry(self.slot);
-        if let Some(meter) = &bound.meter {
-            if tokens <= bound.batch && bound.batch > 0 {
+    fn look(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, price: Price, now: Ticks) {
+        let (entry, tokens) = (keys.entry(self.slot), price.tokens(bound) * self.weight);
+        if let Some(meter) = bound.meter.as_ref().filter(|_| tokens > 0) {
+            if tokens <= bound.batch {
                 let lease = &mut leases[bound.lease as usize];
                 if lease.left < tokens.into() {
                     lease.top_up(meter, entry.bucket(0, meter, now), bound.batch, tokens, now);
@@ -128,17 +155,42 @@ impl Claim {
             if !self.is_leased {
                 let full_at = entry.bucket(bound.cell.into(), meter, now).load(Relaxed);
                 self.wait = meter.wait(full_at, meter.cost(tokens), now);
-                self.excess = (self.wait > 0).then_some(Excess::Rate);
+                self.excess = (self.wait > price.patience(bound)).then_some(Excess::Rate);
             }
         }
         if bound.cap.is_some_and(|cap| entry.open() >= cap) {
             self.excess = Some(Excess::Concurrency);
         }
+        if bound.is_elaborate {
+            self.look_further(bound, entry, tokens, now);
+        }
+    }
+
+    /// Averages and blocks.
+    #[inline(never)]
+    fn look_further(&mut self, bound: &Bound, entry: &Entry, tokens: u32, now: Ticks) {
+        if let Some(wait) = bound.average.filter(|_| tokens > 0).and_then(|average| average.judge(entry, now)) {
+            (self.excess, self.wait) = (Some(Excess::Rate), wait);
+        }
+        if bound.block_for > 0 {
+            let mut left = entry.cells[BLOCK_CELL].load(Relaxed).saturating_sub(now);
+            // Trying again does not lengthen a block; a reload may have shortened it.
+            if (left == 0 && self.excess.is_some()) || left > bound.block_for {
+                left = bound.block_for;
+                entry.cells[BLOCK_CELL].store(now + left, Relaxed);
+            }
+            if left > 0 {
+                (self.excess, self.wait) = (self.excess.or(Some(Excess::Rate)), self.wait.max(left));
+            }
+        }
+        if bound.refuses_all {
+            self.excess = Some(Excess::Blocked);
+        }
     }
 
     #[inline(always)]
-    fn take(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, tokens: u32, now: Ticks) {
-        let entry = keys.entry(self.slot);
+    fn take(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, price: Price, now: Ticks) {
+        let (entry, tokens) = (keys.entry(self.slot), price.tokens(bound) * self.weight);
         if let Some(cap) = bound.cap {
             if !entry.open_under(cap) {
                 self.excess = Some(Excess::Concurrency);
@@ -146,12 +198,20 @@ impl Claim {
             }
             self.uses += OPEN;
         }
-        if self.is_leased {
-            leases[bound.lease as usize].left -= u64::from(tokens);
-        } else if let Some(meter) = &bound.meter
-            && let Err(wait) = meter.charge(&entry.cells[usize::from(bound.cell)], meter.cost(tokens), now)
-        {
-            (self.excess, self.wait) = (Some(Excess::Rate), wait);
+        match &bound.meter {
+            _ if tokens == 0 => {}
+            Some(_) if self.is_leased => leases[bound.lease as usize].left -= u64::from(tokens),
+            Some(meter) => match meter.reserve(
+                &entry.cells[usize::from(bound.cell)],
+                meter.cost(tokens),
+                now,
+                price.patience(bound),
+            ) {
+                Ok(wait) => self.wait = wait,
+                Err(wait) => (self.excess, self.wait) = (Some(Excess::Rate), wait),
+            },
+            None if bound.average.is_some() => Averager::count(entry),
+            None => {}
         }
     }
 
@@ -168,12 +228,18 @@ impl Claim {
 pub(super) struct Price {
     pub(super) bytes: u32,
     pub(super) items: u32,
+    pub(super) can_wait: bool,
 }
 
 impl Price {
-    pub(super) const ONE: Self = Self { bytes: 0, items: 1 };
+    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false };
     /// For what has paid before, and only needs room under the caps.
-    pub(super) const PAID: Self = Self { bytes: 0, items: 0 };
+    pub(super) const PAID: Self = Self { items: 0, ..Self::ONE };
+
+    #[inline]
+    fn patience(self, bound: &Bound) -> Ticks {
+        if self.can_wait { bound.patience } else { 0 }
+    }
 
     #[inline]
     fn tokens(self, bound: &Bound) -> u32 {

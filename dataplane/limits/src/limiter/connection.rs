@@ -8,6 +8,7 @@ use super::key::{self, Subject};
 use super::{Connection, Excess, Limiter, Ticket, scopes};
 use crate::Address;
 use crate::compile::{Bounds, Compiled, ServiceId, Tally, client_cell};
+use crate::events::Sighting;
 use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, ticks};
 
@@ -58,9 +59,9 @@ impl Limiter {
     #[inline(always)]
     fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
         let policy = &*self.local.policy;
-        let class = &policy.clients.classes[policy.clients.class_of(connection.client) as usize];
+        let class = policy.clients.class(connection.client);
         let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
-        cap.or(rate).filter(|bound| bound.enforced)?;
+        cap.or(rate).filter(|bound| bound.enforced && class.block.is_none())?;
         let id = key::of_client(connection.client, class, policy, &self.keys.seed);
         let (is_full, is_spent) = self.keys.peek(id, |entry| {
             let is_spent = |meter| entry.is_spent(client_cell(QuotaKind::ConnectionsPerSecond).into(), meter, now);
@@ -75,6 +76,11 @@ impl Limiter {
                 let tallies = &mut self.local.tallies[bound.limit as usize];
                 tallies[Tally::Matched as usize] += 1;
                 tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
+                if is_exceeded {
+                    let (client, space) =
+                        (policy.clients.identify(connection.client), policy.limits[bound.limit as usize].named.space);
+                    self.reporter.sight(Sighting { client, space, at: now, wait: 0 });
+                }
             }
         }
         let excess = if is_full { Excess::Concurrency } else { Excess::Rate };
@@ -84,7 +90,7 @@ impl Limiter {
 
     #[inline]
     fn tally_refusal(&mut self, service: ServiceId, excess: Excess) {
-        let by_rate = excess == Excess::Rate;
+        let by_rate = excess != Excess::Concurrency;
         self.tally_service(service, if by_rate { Tally::BlockedConnectionRate } else { Tally::BlockedConcurrency });
     }
 
@@ -96,7 +102,9 @@ impl Limiter {
             ConnectionRefusal { excess: Excess::TableFull, reset: false }
         } else {
             let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
-            self.claims.tally(&mut self.local);
+            if self.claims.tally(&mut self.local) {
+                self.sight_claims(connection.client, now);
+            }
             if granted {
                 self.keep_claims(&mut ticket, now);
                 self.tally_service(ticket.service, Tally::Connections);
@@ -129,7 +137,7 @@ impl Limiter {
         for (claim, excess) in self.claims.refusals(policy) {
             // One limit that asks for silence gets it.
             refusal.reset &= policy.limit(claim.bound).action == Action::Reset;
-            if excess == Excess::Concurrency {
+            if excess != Excess::Rate && refusal.excess != Excess::Blocked {
                 refusal.excess = excess;
             }
         }
@@ -165,7 +173,7 @@ impl Limiter {
         self.release_at(ticket, ticks(now));
     }
 
-    fn release_at(&mut self, ticket: &mut Ticket, now: Ticks) {
+    pub(super) fn release_at(&mut self, ticket: &mut Ticket, now: Ticks) {
         if ticket.is_counted() {
             let gauges = if self.is_stale(ticket) { &self.previous_gauges } else { &self.local.gauges };
             for slot in scopes(ticket.service).map(|scope| gauges[scope]).filter(|&slot| slot != NO_SLOT) {
@@ -185,13 +193,17 @@ impl Limiter {
     }
 
     /// Lists the connection's claims, and makes a ticket that is not yet counted as open.
-    fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> Ticket {
+    pub(super) fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> Ticket {
         let policy = &*self.local.policy;
         let service = service_of(policy, connection);
         let class_id = policy.clients.class_of(connection.client);
         let class = &policy.clients.classes[class_id as usize];
         let mut ticket = Ticket { class: class_id, service, generation: policy.generation, ..Ticket::default() };
 
+        if let Some(block) = class.block {
+            self.claims.add(block, policy.bound(block).slot);
+            ticket.set(Ticket::BLOCKED | Ticket::TRAFFIC_RULES, policy.bound(block).enforced);
+        }
         if class.has_limits() {
             let id = key::of_client(connection.client, class, policy, &self.keys.seed);
             ticket.client = self.keys.pin(id, now).unwrap_or(NO_SLOT);
@@ -231,23 +243,21 @@ impl Limiter {
             ticket.set(Ticket::GUARDED, guarded);
         }
         if !class.exempt && !policy.rules.on_connections.is_empty() {
-            self.gather_rules(&Subject { connection, service, request: None, holds: old_holds }, &mut ticket, now);
+            self.gather_rules(connection, old_holds, &mut ticket, now);
         }
         ticket
     }
 
-    fn gather_rules(&mut self, subject: &Subject<'_>, ticket: &mut Ticket, now: Ticks) {
+    fn gather_rules(&mut self, connection: &Connection, old_holds: Chain, ticket: &mut Ticket, now: Ticks) {
         let policy = &*self.local.policy;
-        for rule in &policy.rules.on_connections {
-            if !rule.applies(subject.connection, subject.service, &self.local.matches) {
-                continue;
-            }
-            let Some(slot) = subject.pin(rule, policy, &self.keys, &self.holds, now) else {
+        let subject = Subject::new(policy, connection, ticket.service, None, old_holds);
+        for rule in policy.rules.on_connections.iter().filter(|rule| subject.meets(rule, &self.local.matches)) {
+            let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {
                 self.key_overflows += 1;
                 continue;
             };
             if policy.bound(rule.bound).count == Count::Connections {
-                self.claims.add_pinned(rule.bound, slot);
+                self.claims.add_pinned(rule.bound, slot, 1);
             } else if self.holds.push(&mut ticket.holds, slot, PIN, Role::Traffic(rule.bound)) {
                 ticket.flags |= Ticket::TRAFFIC_RULES;
             } else {

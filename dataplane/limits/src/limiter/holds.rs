@@ -32,6 +32,8 @@ pub(super) enum Role {
     OwnBucket,
     /// Counts the request with this number as in progress.
     Request(u8),
+    /// Awaits that request's status for the rule with this key space.
+    Response { number: u8, space: u32 },
 }
 
 pub(super) struct Holds(Slab<Hold>);

@@ -1,8 +1,9 @@
 //! From a rule's key and a connection or request to an entry in the key table.
 
+use std::cell::OnceCell;
 use std::hash::Hasher;
 
-use ratewall_shared::policy::{Field, KeyPart, KeyTemplate};
+use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Connection;
@@ -10,28 +11,73 @@ use super::holds::{Chain, Holds};
 use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId};
 use crate::keys::{KeyId, KeyTable, Owner, Slot};
 use crate::meter::Ticks;
+use crate::patterns::Matches;
 use crate::request::View;
 use crate::{Address, Seed};
 
+/// User names are told apart by this many bytes.
+const AUTH_ROOM: usize = 768;
+
 /// Whom a decision is about.
 pub(super) struct Subject<'a> {
-    pub(super) connection: &'a Connection,
-    pub(super) service: ServiceId,
-    pub(super) request: Option<&'a View<'a>>,
+    pub(super) policy: &'a Compiled,
+    connection: &'a Connection,
+    service: ServiceId,
+    request: Option<&'a View<'a>>,
     /// Where the flow's own buckets are.
-    pub(super) holds: Chain,
+    holds: Chain,
+    country: OnceCell<Option<Country>>,
 }
 
-impl Subject<'_> {
+impl<'a> Subject<'a> {
+    #[inline]
+    pub(super) fn new(
+        policy: &'a Compiled,
+        connection: &'a Connection,
+        service: ServiceId,
+        request: Option<&'a View<'a>>,
+        holds: Chain,
+    ) -> Self {
+        Self { policy, connection, service, request, holds, country: OnceCell::new() }
+    }
+
+    #[inline]
+    pub(super) fn meets(&self, rule: &Rule, matches: &Matches) -> bool {
+        rule.applies(self.connection, self.service, matches, || self.country())
+    }
+
+    fn country(&self) -> Option<Country> {
+        *self.country.get_or_init(|| self.policy.countries.as_ref()?.of(self.connection.client.into()))
+    }
+
+    /// Adds a variable's value to `out`, as text for scripts and people.
+    pub(super) fn write_value(&self, part: &KeyPart, out: &mut Vec<u8>) {
+        let Connection { client, client_port, server, port, .. } = *self.connection;
+        let endpoint = |address: Address, port| std::net::SocketAddr::new(address.into(), port);
+        match (part, self.request) {
+            (KeyPart::Text(text), _) => out.extend(text.as_bytes()),
+            (KeyPart::Ip, _) => out.extend(self.policy.clients.name_of(client).as_bytes()),
+            (KeyPart::Port, _) => out.extend(port.to_string().as_bytes()),
+            (KeyPart::Service, _) => out.extend(self.policy.scopes[usize::from(self.service)].name.as_bytes()),
+            (KeyPart::Country, _) => out.extend(self.country().into_iter().flatten()),
+            (KeyPart::Flow, _) => {
+                out.extend(format!("{}>{}", endpoint(client, client_port), endpoint(server, port)).as_bytes())
+            }
+            (KeyPart::Request(Field::Host), Some(view)) => {
+                out.extend(view.value(&Field::Host).iter().map(u8::to_ascii_lowercase))
+            }
+            (KeyPart::Request(field), Some(view)) => out.extend(view.value(field)),
+            (KeyPart::Protocol, Some(view)) => out.extend(view.request.version),
+            (KeyPart::AuthUser, Some(view)) => {
+                out.extend(view.request.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default())
+            }
+            (_, None) => {}
+        }
+    }
+
     /// The rule's entry for this subject, pinned. `None` if there is no room for it.
-    pub(super) fn pin(
-        &self,
-        rule: &Rule,
-        policy: &Compiled,
-        keys: &KeyTable,
-        holds: &Holds,
-        now: Ticks,
-    ) -> Option<Slot> {
+    pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, holds: &Holds, now: Ticks) -> Option<Slot> {
+        let policy = self.policy;
         let space = policy.limit(rule.bound).named.space;
         let client = self.connection.client;
         let known = match &rule.key {
@@ -55,6 +101,7 @@ impl Subject<'_> {
         for part in template.parts() {
             match (part, self.request) {
                 (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
+                (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
                 (KeyPart::Port, _) => digest.write_u16(port),
                 // By name, because a reload can renumber services.
                 (KeyPart::Service, _) => {
@@ -68,7 +115,7 @@ impl Subject<'_> {
                 (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view),
                 (KeyPart::Protocol, Some(view)) => write_text(&mut digest, view.request.version),
                 (KeyPart::AuthUser, Some(view)) => {
-                    write_text(&mut digest, view.request.auth_user(&mut [0; 768]).unwrap_or_default());
+                    write_text(&mut digest, view.request.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default());
                 }
                 (KeyPart::Text(_), _) | (_, None) => {}
             }
@@ -102,6 +149,13 @@ fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) {
 fn finish(digest: &SipHasher13) -> KeyId {
     let hash = digest.finish128();
     KeyId { low: hash.h1, high: hash.h2 as u32 }
+}
+
+pub(super) fn of_text(space: u32, text: &[u8], seed: &Seed) -> KeyId {
+    let mut digest = seed.digest();
+    digest.write_u32(space);
+    digest.write(text);
+    finish(&digest)
 }
 
 pub(super) fn of_own_bucket(space: u32) -> KeyId {

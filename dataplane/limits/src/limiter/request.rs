@@ -9,19 +9,38 @@ use super::claims::Price;
 use super::connection::drops_overflow;
 use super::holds::{Chain, Role};
 use super::key::{self, Subject};
+use super::script::{Choice, Run};
 use super::{Connection, Excess, Limiter, Ticket, scopes};
-use crate::compile::{BoundId, Key, Tally};
+use crate::compile::{BoundId, Key, SCAN_CELL, Tally};
 use crate::keys::{NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
-use crate::{LimitInfo, Request};
+use crate::scan::{self, Reputation};
+use crate::{Address, LimitInfo, Request};
 
 /// What a connection's unanswered requests hold. All zeros is nothing.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
-pub struct InProgress(Chain);
+pub struct InProgress(pub(super) Chain);
+
+impl InProgress {
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+/// A request's place on its connection.
+pub struct Turn<'a> {
+    pub in_progress: &'a mut InProgress,
+    pub number: u8,
+    /// Whether there is room to hold it back.
+    pub can_wait: bool,
+}
 
 pub struct RequestVerdict {
     pub matched_url_rule: bool,
+    /// How long an admitted request must be held back.
+    pub delay_ns: u64,
     pub refusal: Option<RequestRefusal>,
 }
 
@@ -36,6 +55,20 @@ pub struct RequestRefusal {
     pub by_url_rule_alone: bool,
 }
 
+/// What is known of a request once its claims are listed.
+pub(super) struct Gathered {
+    pub(super) client: Address,
+    url_rule: Option<BoundId>,
+    /// A limit whose key found no room.
+    without_room: Option<BoundId>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scripting {
+    Run,
+    Skip,
+}
+
 impl Limiter {
     /// Fetches what [`Self::admit_request`] will need of the client.
     #[inline]
@@ -43,46 +76,73 @@ impl Limiter {
         self.keys.entry(ticket.client).prefetch();
     }
 
-    /// Decides on a request. If it is admitted, [`Self::end_request`] must follow with its `number`.
+    /// Decides on a request. If it is admitted, [`Self::end_request`] must follow with its number.
     pub fn admit_request(
         &mut self,
         ticket: &mut Ticket,
         connection: &Connection,
         request: &Request<'_>,
-        (in_progress, number): (&mut InProgress, u8),
+        turn: Turn<'_>,
         now: u64,
     ) -> RequestVerdict {
         let now = ticks(now);
-        let (url_rule, without_room) = self.gather_request(ticket, connection, request, now);
+        let Gathered { client, url_rule, without_room } =
+            self.gather_request(ticket, connection, request, Scripting::Run, now);
+        let mut verdict = RequestVerdict { matched_url_rule: url_rule.is_some(), delay_ns: 0, refusal: None };
         let policy = &*self.local.policy;
-        let refusal = match without_room.filter(|&bound| policy.bound(bound).enforced && drops_overflow(policy)) {
-            Some(bound) => Some(self.refusal(bound, Excess::TableFull, 0)),
-            None => self.settle_request(url_rule, now),
-        };
-        if refusal.is_none() {
-            for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
-                if self.holds.push(&mut in_progress.0, claim.slot, claim.uses, Role::Request(number)) {
-                    claim.uses = 0;
-                } else {
-                    self.key_overflows += 1;
+        if let Some(bound) = without_room.filter(|&bound| policy.bound(bound).enforced && drops_overflow(policy)) {
+            verdict.refusal = Some(self.refusal(bound, Excess::TableFull, 0));
+        } else {
+            let price = Price { can_wait: turn.can_wait, ..Price::ONE };
+            let granted = self.claims.settle(&mut self.local, &self.keys, price, now);
+            if self.claims.tally(&mut self.local) {
+                self.sight_claims(client, now);
+                match granted {
+                    true => verdict.delay_ns = nanoseconds(self.claims.delay()),
+                    false => verdict.refusal = self.request_refusal(url_rule),
                 }
             }
         }
+        if verdict.refusal.is_none() {
+            self.keep_for_response(turn);
+        }
         self.claims.release(&self.keys, now);
-        let tally = match refusal.as_ref().map(|refusal| refusal.excess) {
+        if self.local.scripts.is_some() {
+            self.spending.end(0, verdict.refusal.is_none(), &self.keys, now);
+            self.spending.choices.clear();
+        }
+        let tally = match verdict.refusal.as_ref().map(|refusal| refusal.excess) {
             None => Tally::Requests,
             Some(Excess::Concurrency) => Tally::BlockedConcurrency,
             Some(_) => Tally::BlockedRequestRate,
         };
         self.tally_service(ticket.service, tally);
-        RequestVerdict { matched_url_rule: url_rule.is_some(), refusal }
+        verdict
+    }
+
+    /// Moves what the claims took into the request's holds, where a cap or a response needs it.
+    #[inline]
+    fn keep_for_response(&mut self, Turn { in_progress, number, .. }: Turn<'_>) {
+        let policy = &*self.local.policy;
+        for claim in self.claims.list.iter_mut().filter(|claim| claim.uses != 0) {
+            let role = match policy.bound(claim.bound).judges_responses() {
+                true => Role::Response { number, space: policy.limit(claim.bound).named.space },
+                false if claim.uses >= OPEN => Role::Request(number),
+                false => continue,
+            };
+            if self.holds.push(&mut in_progress.0, claim.slot, claim.uses, role) {
+                claim.uses = 0;
+            } else {
+                self.key_overflows += 1;
+            }
+        }
     }
 
     /// The response to request `number` has ended.
     #[inline]
     pub fn end_request(&mut self, in_progress: &mut InProgress, number: u8, now: u64) {
-        in_progress.0 =
-            self.holds.release(in_progress.0, 0, &self.keys, ticks(now), |hold| hold.role == Role::Request(number));
+        let ends = |role| matches!(role, Role::Request(held) | Role::Response { number: held, .. } if held == number);
+        in_progress.0 = self.holds.release(in_progress.0, 0, &self.keys, ticks(now), |hold| ends(hold.role));
     }
 
     /// No more responses will be seen on this connection.
@@ -91,85 +151,133 @@ impl Limiter {
         in_progress.0 = self.holds.release(in_progress.0, 0, &self.keys, ticks(now), |_| true);
     }
 
-    /// Lists the request's claims. Returns its URL rule, and a limit whose key found no room.
-    fn gather_request(
+    /// Lists the request's claims.
+    #[inline(always)]
+    pub(super) fn gather_request(
         &mut self,
         ticket: &mut Ticket,
         connection: &Connection,
         request: &Request<'_>,
+        scripting: Scripting,
         now: Ticks,
-    ) -> (Option<BoundId>, Option<BoundId>) {
+    ) -> Gathered {
         let policy = &*self.local.policy;
-        let class_of = |address| &policy.clients.classes[policy.clients.class_of(address) as usize];
         let mut class = &policy.clients.classes[ticket.class as usize];
         let mut connection = *connection;
         let mut client = ticket.client;
         if class.trusted
-            && let Some(forwarded) = request.forwarded_client(|address| class_of(address).trusted)
+            && let Some(forwarded) = request.forwarded_client(|address| policy.clients.class(address).trusted)
         {
-            (connection.client, class, client) = (forwarded, class_of(forwarded), NO_SLOT);
+            (connection.client, class, client) = (forwarded, policy.clients.class(forwarded), NO_SLOT);
         }
 
-        let mut without_room = None;
+        let mut gathered = Gathered { client: connection.client, url_rule: None, without_room: None };
+        if let Some(block) = class.block {
+            self.claims.add(block, policy.bound(block).slot);
+        }
         if let Some(bound) = class.bounds.get(QuotaKind::RequestsPerSecond) {
             if client != NO_SLOT {
                 self.claims.add(bound, client);
             } else if let Some(slot) =
                 self.keys.pin(key::of_client(connection.client, class, policy, &self.keys.seed), now)
             {
-                self.claims.add_pinned(bound, slot);
+                self.claims.add_pinned(bound, slot, 1);
             } else {
                 self.key_overflows += 1;
-                without_room = Some(bound);
+                gathered.without_room = Some(bound);
             }
         }
-        for bound in
-            scopes(ticket.service).filter_map(|scope| policy.scopes[scope].bounds.get(QuotaKind::RequestsPerSecond))
-        {
-            self.claims.add(bound, policy.bound(bound).slot);
+        for scope in scopes(ticket.service) {
+            if let Some(bound) = policy.scopes[scope].bounds.get(QuotaKind::RequestsPerSecond) {
+                self.claims.add(bound, policy.bound(bound).slot);
+            }
         }
-        if class.exempt || !policy.rules.look_at_requests() {
-            return (None, without_room);
+        if !class.exempt && policy.rules.look_at_requests() {
+            self.gather_request_rules(ticket, &connection, request, scripting, &mut gathered, now);
         }
+        gathered
+    }
 
+    fn gather_request_rules(
+        &mut self,
+        ticket: &mut Ticket,
+        connection: &Connection,
+        request: &Request<'_>,
+        scripting: Scripting,
+        gathered: &mut Gathered,
+        now: Ticks,
+    ) {
+        let policy = &*self.local.policy;
         let view = View::new(request, &mut self.scratch);
         policy.rules.patterns.scan(&view, &mut self.local.matches);
         let matches = &self.local.matches;
-        let url_rule = policy.rules.first_url_rule(matches);
-        if let Some(bound) = url_rule {
+        gathered.url_rule = policy.rules.first_url_rule(matches);
+        if let Some(bound) = gathered.url_rule {
             self.claims.add(bound, policy.bound(bound).slot);
         }
-        let subject =
-            Subject { connection: &connection, service: ticket.service, request: Some(&view), holds: ticket.holds };
-        for rule in policy.rules.candidates(matches).filter(|rule| rule.applies(&connection, subject.service, matches))
-        {
-            let Some(slot) = subject.pin(rule, policy, &self.keys, &self.holds, now) else {
+        let subject = Subject::new(policy, connection, ticket.service, Some(&view), ticket.holds);
+        for rule in policy.rules.candidates(matches).filter(|rule| subject.meets(rule, matches)) {
+            let bound = policy.bound(rule.bound);
+            if let Some((script, scripts)) = rule.script.zip(self.local.scripts.as_mut()) {
+                self.claims.add(rule.bound, bound.slot);
+                if scripting == Scripting::Skip {
+                    continue;
+                }
+                let (first, keys, tallies) = (self.spending.len(), &*self.keys, &mut self.local.tallies[..]);
+                let (spending, key_overflows) = (&mut self.spending, &mut self.key_overflows);
+                let mut run = Run { subject: &subject, keys, tallies, spending, key_overflows, now, longest: None };
+                match scripts.run(script, &mut run) {
+                    Ok(outcome) if !outcome.refused => continue,
+                    Ok(outcome) => {
+                        let (wait, limiter) = run.longest.unzip();
+                        self.claims.exceed_last(wait.unwrap_or(0));
+                        self.spending.choices.push(Choice { rule: rule.bound, action: outcome.action, limiter });
+                    }
+                    Err(failure) => {
+                        self.script_failures += 1;
+                        self.reporter
+                            .script_failed(|| format!("rule {}: {failure}", policy.limit(rule.bound).name), now);
+                    }
+                }
+                self.spending.end(first, false, keys, now);
+                continue;
+            }
+            let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {
                 self.key_overflows += 1;
-                without_room = Some(rule.bound);
+                gathered.without_room = Some(rule.bound);
                 continue;
             };
-            self.claims.add_pinned(rule.bound, slot);
+            let history = |slot| &self.keys.entry(slot).cells[SCAN_CELL];
+            let weight = match rule.scans {
+                Some(scans) if !scans.all_as_one => match scan::reputation(history(slot), history(bound.slot), now) {
+                    Reputation::Good => 0,
+                    Reputation::Unknown => 1,
+                    Reputation::Bad => scans.bad_cost,
+                },
+                _ => (!bound.judges_responses()).into(),
+            };
+            self.claims.add_pinned(rule.bound, slot, weight);
             let is_new_bucket =
                 matches!(rule.key, Key::Flow) && self.holds.iter(ticket.holds).all(|hold| hold.slot != slot);
             if is_new_bucket && self.holds.push(&mut ticket.holds, slot, PIN, Role::OwnBucket) {
                 self.keys.entry(slot).pin();
             }
         }
-        (url_rule, without_room)
     }
 
-    fn settle_request(&mut self, url_rule: Option<BoundId>, now: Ticks) -> Option<RequestRefusal> {
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
-        self.claims.tally(&mut self.local);
-        if granted {
-            return None;
-        }
+    fn request_refusal(&mut self, url_rule: Option<BoundId>) -> Option<RequestRefusal> {
         let policy = &*self.local.policy;
-        // Among equal waits, the limit that comes first in the policy answers.
+        // A block answers first. Among equal waits, the limit that comes first in the policy does.
         let refusals = || self.claims.refusals(policy);
-        let (claim, excess) = refusals().max_by_key(|(claim, _)| (claim.wait, std::cmp::Reverse(claim.bound)))?;
-        let by_url_rule_alone = refusals().all(|(claim, ..)| Some(claim.bound) == url_rule);
-        Some(RequestRefusal { by_url_rule_alone, ..self.refusal(claim.bound, excess, claim.wait) })
+        let (claim, excess) = refusals()
+            .max_by_key(|(claim, excess)| (*excess == Excess::Blocked, claim.wait, std::cmp::Reverse(claim.bound)))?;
+        let by_url_rule_alone = refusals().all(|(claim, _)| Some(claim.bound) == url_rule);
+        let mut refusal = RequestRefusal { by_url_rule_alone, ..self.refusal(claim.bound, excess, claim.wait) };
+        if let Some(choice) = self.spending.choices.drain(..).find(|choice| choice.rule == claim.bound) {
+            refusal.rate = choice.limiter.and_then(|limiter| policy.bound(limiter).rate);
+            refusal.limit = choice.limit(policy);
+        }
+        Some(refusal)
     }
 
     fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {

@@ -1,14 +1,17 @@
 //! Charging packets: the one decision that is made for every packet.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use ratewall_shared::policy::{Action, BandwidthMode, Count, QuotaKind};
 
 use super::claims::Price;
 use super::holds::Role;
 use super::{Limiter, Ticket, scopes};
-use crate::compile::{BoundId, Tally, client_cell};
+use crate::compile::{BLOCK_CELL, BoundId, Tally, client_cell};
+use crate::events::Sighting;
 use crate::keys::Slot;
 use crate::meter::{Ticks, nanoseconds, ticks};
-use crate::prefetch;
+use crate::{Address, prefetch};
 
 const CLIENT_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
 
@@ -20,6 +23,8 @@ pub struct MeterId(Slot);
 pub enum TrafficVerdict {
     Pass,
     Drop,
+    /// An operator has blocked the client.
+    Blocked,
     Wait(Wait),
 }
 
@@ -33,7 +38,7 @@ pub struct Wait {
 
 /// A full-sized packet. Shapers wait for room for one whatever they hold, so that one worker's
 /// small packets cannot starve another's large ones.
-const FULL_PACKET: u32 = 1_500;
+pub(super) const FULL_PACKET: u32 = 1_500;
 
 impl Limiter {
     #[inline]
@@ -64,6 +69,31 @@ impl Limiter {
             let tallies = &mut self.local.tallies[policy.bound(bound).limit as usize];
             tallies[Tally::Matched as usize] += 1;
             tallies[Tally::Exceeded as usize] += u64::from(slot == meter.0);
+        }
+    }
+
+    /// Whether it is time to [`Self::sight_traffic`] again for the flow with this number.
+    #[inline(always)]
+    pub fn is_due_for_sighting(&mut self, flow: u32, now: u64) -> bool {
+        self.reporter.is_news(flow.into(), 1, ticks(now))
+    }
+
+    /// Tells the control thread which limits hold up this ticket's packets.
+    #[inline(never)]
+    pub fn sight_traffic(&mut self, ticket: &Ticket, client: Address, now: u64) {
+        let (policy, now) = (&*self.local.policy, ticks(now));
+        for (id, slot) in traffic_bounds(policy, &self.holds, ticket) {
+            let (bound, cells) = (policy.bound(id), &self.keys.entry(slot).cells);
+            let meter = bound.meter.unwrap_or_default();
+            let cost = meter.cost(if bound.count == Count::Bytes { FULL_PACKET } else { 1 });
+            let blocked_until = if bound.block_for > 0 { cells[BLOCK_CELL].load(Relaxed) } else { 0 };
+            let wait = meter
+                .wait(cells[usize::from(bound.cell)].load(Relaxed), cost, now)
+                .max(blocked_until.saturating_sub(now));
+            if wait > 0 {
+                let (client, space) = (policy.clients.identify(client), policy.limit(id).named.space);
+                self.reporter.sight(Sighting { client, space, at: now, wait });
+            }
         }
     }
 
@@ -126,8 +156,11 @@ impl Limiter {
 
     #[inline(never)]
     fn charge_claims(&mut self, ticket: &Ticket, bytes: u32, now: Ticks, tally: bool) -> TrafficVerdict {
+        if ticket.is_blocked() {
+            return TrafficVerdict::Blocked;
+        }
         traffic_bounds(&self.local.policy, &self.holds, ticket).for_each(|(bound, slot)| self.claims.add(bound, slot));
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price { bytes, items: 1 }, now);
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price { bytes, ..Price::ONE }, now);
         if tally {
             self.claims.tally(&mut self.local);
         }
@@ -139,7 +172,10 @@ impl Limiter {
     fn traffic_refusal(&self, bytes: u32) -> TrafficVerdict {
         let policy = &*self.local.policy;
         let refusals = || self.claims.refusals(policy);
-        if refusals().any(|(claim, ..)| policy.limit(claim.bound).action != Action::Delay) {
+        // A block outlasts any queue.
+        if refusals().any(|(claim, _)| {
+            policy.limit(claim.bound).action != Action::Delay || policy.bound(claim.bound).block_for > 0
+        }) {
             return TrafficVerdict::Drop;
         }
         let Some((claim, _)) = refusals().max_by_key(|(claim, _)| claim.wait) else { return TrafficVerdict::Drop };
@@ -172,7 +208,7 @@ impl Limiter {
 
 /// Every bound on a ticket's packets, with the slot of its bucket.
 #[inline]
-fn traffic_bounds<'a>(
+pub(super) fn traffic_bounds<'a>(
     policy: &'a crate::compile::Compiled,
     holds: &'a super::Holds,
     ticket: &Ticket,

@@ -68,7 +68,13 @@ impl Worker {
             return limiter.charge(ticket, bytes, now) == TrafficVerdict::Pass;
         }
         let mut in_progress = InProgress::default();
-        let verdict = limiter.admit_request(ticket, &connection, &GET, (&mut in_progress, 0), now);
+        let verdict = limiter.admit_request(
+            ticket,
+            &connection,
+            &GET,
+            ratewall_limits::Turn { in_progress: &mut in_progress, number: 0, can_wait: false },
+            now,
+        );
         limiter.end_request(&mut in_progress, 0, now);
         verdict.refusal.is_none()
     }

@@ -62,7 +62,7 @@ impl Script {
             }
             _ => return None,
         };
-        let mut script = Self { reconnects: opening.is_empty(), opening, repeated, port, lap: [0; 2] };
+        let mut script = Self { reconnects: name == "syns", opening, repeated, port, lap: [0; 2] };
         let opened = number(&mut script.opening, [0; 2]);
         let end = number(&mut script.repeated, opened);
         script.lap = [end[0] - opened[0], end[1] - opened[1]];

@@ -23,8 +23,8 @@ const AF_PACKET_SLOT_HEADER: usize = 80;
 /// An af_xdp queue's fill, completion and transmit rings.
 const AF_XDP_RINGS: usize = 2048 + 2048 + DESCRIPTORS as usize;
 
-/// For one worker. Shaping 10 Gbit/s for 10 ms holds about this many full frames.
-const HELD: usize = 8192;
+/// For one worker. Half is for shaping, and holds 10 ms of full frames at 10 Gbit/s.
+const HELD: usize = 16_384;
 /// For one worker: a millisecond's nap at 4 Mpps.
 const HANDOFF_BACKLOG: usize = 4096;
 const CACHE: usize = 256;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, Side, Sizes, Source};
 use ratewall_shared::config::Config;
+use ratewall_shared::insight::{Explanation, Question, QuestionRequest};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 
@@ -65,7 +66,13 @@ impl Wall {
 
     /// Returns once every flow is under the new policy, as the `reload` command does.
     pub(crate) fn reload(&self, toml: &str) {
-        let updates = self.coordinator.borrow_mut().update(&policy(toml)).expect("a policy that compiles");
+        self.reload_with_blocks(toml, &[]);
+    }
+
+    pub(crate) fn reload_with_blocks(&self, toml: &str, blocks: &[&str]) {
+        let blocks = blocks.iter().map(|network| network.parse().expect("a network")).collect();
+        let updates =
+            self.coordinator.borrow_mut().update(&Policy { blocks, ..policy(toml) }).expect("a policy that compiles");
         for (engine, update) in self.engines.borrow_mut().iter_mut().zip(updates) {
             engine.adopt(update);
             while !engine.is_settled() {
@@ -188,6 +195,21 @@ impl Wall {
                 engine.handle_handoffs(&mut own, self.now.get());
             }
         }
+    }
+
+    /// Who is limited now, as (client, limit).
+    pub(crate) fn limited(&self) -> Vec<(String, String)> {
+        let mut coordinator = self.coordinator.borrow_mut();
+        coordinator.collect(self.now.get());
+        coordinator.limited(self.now.get()).clients.into_iter().map(|each| (each.client, each.limit)).collect()
+    }
+
+    /// For a GET of `target` from the web server.
+    pub(crate) fn explain(&self, client: IpAddr, target: &str) -> Explanation {
+        let (method, host) = ("GET".into(), "example.com".into());
+        let request = Some(QuestionRequest { method, target: target.into(), host, headers: Vec::new() });
+        let question = Question { client, server: Some(WEB.ip()), port: WEB.port(), udp: false, request };
+        self.coordinator.borrow().explain(&question, self.now.get()).expect("an explanation")
     }
 
     /// Also checks that every packet is accounted for.

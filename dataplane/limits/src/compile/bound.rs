@@ -1,0 +1,66 @@
+//! A limit with its figures divided out for the packet path.
+
+use ratewall_shared::policy::{Count, Limit, Rate};
+
+use crate::average::Averager;
+use crate::keys::Slot;
+use crate::meter::{Meter, Ticks, ticks_in};
+
+/// A rule's entry has its bucket in cell 0, the end of its block in this one, and a scan history in the next.
+pub(crate) const BLOCK_CELL: usize = 1;
+pub(crate) const SCAN_CELL: usize = 2;
+
+/// Each class of clients has bounds of its own for the same limits.
+#[derive(Clone, Copy)]
+pub(crate) struct Bound {
+    pub(crate) meter: Option<Meter>,
+    pub(crate) cap: Option<u32>,
+    /// Index into `Compiled::limits`.
+    pub(crate) limit: u32,
+    /// Where its state is, if it has no key.
+    pub(crate) slot: Slot,
+    /// Which of an entry's cells is its bucket.
+    pub(crate) cell: u8,
+    pub(crate) count: Count,
+    pub(crate) enforced: bool,
+    /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
+    pub(crate) batch: u32,
+    /// Index into `Prepared::leases`.
+    pub(crate) lease: u32,
+    /// How long a request may wait for its token.
+    pub(crate) patience: Ticks,
+    /// Whether any of the next three is set.
+    pub(crate) is_elaborate: bool,
+    pub(crate) refuses_all: bool,
+    pub(crate) average: Option<Averager>,
+    pub(crate) block_for: Ticks,
+    pub(crate) rate: Option<Rate>,
+}
+
+impl Bound {
+    pub(super) fn new(limit: &Limit, index: u32, slot: Slot, enforced: bool) -> Self {
+        let average = limit.average.zip(limit.rate).map(|(average, rate)| Averager::new(average, &rate));
+        Self {
+            meter: limit.rate.filter(|_| average.is_none()).map(|rate| Meter::new(&rate, limit.count)),
+            cap: limit.concurrent.map(|cap| cap.try_into().unwrap_or(u32::MAX)),
+            limit: index,
+            slot,
+            cell: 0,
+            count: limit.count,
+            enforced,
+            batch: 0,
+            lease: 0,
+            patience: limit.max_delay.filter(|_| enforced).map_or(0, ticks_in),
+            is_elaborate: average.is_some() || limit.block_for.is_some(),
+            refuses_all: false,
+            average,
+            block_for: limit.block_for.map_or(0, ticks_in),
+            rate: limit.rate,
+        }
+    }
+
+    /// Whether its requests are followed to their responses.
+    pub(crate) fn judges_responses(&self) -> bool {
+        matches!(self.count, Count::Failures | Count::Scans)
+    }
+}

@@ -1,0 +1,128 @@
+//! Where a client stands with each limit. It gathers claims as a decision would, and settles none.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use ratewall_shared::insight::{Explanation, Question, Standing};
+use ratewall_shared::policy::{Count, KeyPart, Protocol};
+
+use super::key::Subject;
+use super::request::Scripting;
+use super::traffic::traffic_bounds;
+use super::{Connection, Limiter, Ticket};
+use crate::compile::{BLOCK_CELL, BoundId, SCAN_CELL};
+use crate::keys::Slot;
+use crate::meter::{Ticks, seconds, ticks};
+use crate::request::View;
+use crate::scan::{self, Reputation};
+use crate::{Address, Request};
+
+impl Limiter {
+    pub(crate) fn explain(&mut self, question: &Question, now: u64) -> Explanation {
+        let now = ticks(now);
+        let mut connection = Connection {
+            client: question.client.into(),
+            client_port: 0,
+            server: question.server.map_or(Address::default(), Address::from),
+            port: question.port,
+            protocol: if question.udp { Protocol::Udp } else { Protocol::Tcp },
+        };
+        let mut ticket = self.gather(&connection, 0, now);
+        let mut met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, 1)).collect();
+        met.extend(traffic_bounds(&self.local.policy, &self.holds, &ticket).map(|(bound, slot)| (bound, slot, 1)));
+        let mut limits = self.standings(&met, &connection, &ticket, None, now);
+        self.claims.release(&self.keys, now);
+
+        if let Some(asked) = question.request.as_ref().filter(|_| ticket.is_http()) {
+            let lines = std::iter::once(format!("Host: {}", asked.host)).chain(asked.headers.iter().cloned());
+            let headers: String = lines.map(|line| line + "\r\n").collect();
+            let [method, target, host, headers] =
+                [&asked.method, &asked.target, &asked.host, &headers].map(String::as_bytes);
+            let request = Request { method, target, version: b"HTTP/1.1", host, headers };
+            connection.client = self.gather_request(&mut ticket, &connection, &request, Scripting::Skip, now).client;
+            let met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, claim.weight)).collect();
+            limits.extend(self.standings(&met, &connection, &ticket, Some(&View::new(&request, &mut Vec::new())), now));
+            self.claims.release(&self.keys, now);
+        }
+
+        let policy = &*self.local.policy;
+        let mut listed = hashbrown::HashSet::new();
+        limits.retain(|standing| listed.insert(standing.name.clone()));
+        let explanation = Explanation {
+            client: policy.clients.name_of(connection.client),
+            service: (ticket.service != 0).then(|| policy.scopes[usize::from(ticket.service)].name.clone()),
+            exempt: policy.clients.class(connection.client).exempt,
+            inspected: ticket.is_http(),
+            limits,
+        };
+        self.release_at(&mut ticket, now);
+        explanation
+    }
+
+    fn standings(
+        &self,
+        met: &[(BoundId, Slot, u32)],
+        connection: &Connection,
+        ticket: &Ticket,
+        request: Option<&View<'_>>,
+        now: Ticks,
+    ) -> Vec<Standing> {
+        let subject = Subject::new(&self.local.policy, connection, ticket.service, request, ticket.holds);
+        let listed = met.iter().filter(|(bound, ..)| subject.policy.limit(*bound).listed);
+        listed.map(|&(bound, slot, weight)| self.standing(&subject, bound, slot, weight, now)).collect()
+    }
+
+    fn standing(&self, subject: &Subject<'_>, id: BoundId, slot: Slot, weight: u32, now: Ticks) -> Standing {
+        let policy = subject.policy;
+        let (bound, limit, rule) = (policy.bound(id), policy.limit(id), policy.rules.with_bound(id));
+        let scans = rule.and_then(|rule| rule.scans);
+        let mut standing = Standing {
+            name: limit.name.clone(),
+            count: bound.count.word().to_owned(),
+            script: rule.is_some_and(|rule| rule.script.is_some()),
+            action: match (bound.enforced, bound.patience) {
+                (false, _) => "report",
+                (true, 0) => limit.action.word(),
+                (true, _) => "delay",
+            }
+            .to_owned(),
+            ..Standing::default()
+        };
+        let (own, shared) = (self.keys.entry(slot), self.keys.entry(bound.slot));
+        let is_shared = slot == bound.slot || scans.is_some_and(|scans| scans.all_as_one);
+        let entry = if is_shared { shared } else { own };
+        if !is_shared {
+            let mut key = Vec::new();
+            let parts = rule.and_then(|rule| rule.template.as_ref()).map_or(&[KeyPart::Ip][..], |key| key.parts());
+            parts.iter().for_each(|part| subject.write_value(part, &mut key));
+            standing.key = Some(String::from_utf8_lossy(&key).into_owned());
+        }
+        standing.class = scans.map(|_| match scan::reputation(&own.cells[SCAN_CELL], &shared.cells[SCAN_CELL], now) {
+            Reputation::Good => "good".to_owned(),
+            Reputation::Unknown => "unknown".to_owned(),
+            Reputation::Bad => "bad".to_owned(),
+        });
+
+        let mut wait = None;
+        if let Some((meter, rate)) = bound.meter.as_ref().zip(bound.rate) {
+            let full_at = entry.bucket(bound.cell.into(), meter, now).load(Relaxed);
+            let spent = meter.tokens_in(meter.capacity)
+                - meter.tokens_in(meter.capacity.saturating_sub(full_at.saturating_sub(now)));
+            (standing.left, standing.burst) = (Some(rate.burst.saturating_sub(spent)), Some(rate.burst));
+            let tokens = if bound.count == Count::Bytes { super::traffic::FULL_PACKET } else { weight };
+            wait = Some(meter.wait(full_at, meter.cost(tokens), now)).filter(|&wait| wait > 0 && tokens > 0);
+        }
+        if let Some(average) = &bound.average {
+            let interval = average.current(entry, now);
+            (standing.left, standing.burst) =
+                (Some(average.allowed.saturating_sub(interval.count())), Some(average.allowed));
+            wait = average.wait(interval, now);
+        }
+        if bound.block_for > 0 {
+            wait = wait.max(entry.cells[BLOCK_CELL].load(Relaxed).checked_sub(now).filter(|&left| left > 0));
+        }
+        (standing.open, standing.concurrent) = (bound.cap.map(|_| entry.open().into()), bound.cap.map(u64::from));
+        standing.exceeded = wait.is_some() || bound.refuses_all || bound.cap.is_some_and(|cap| entry.open() >= cap);
+        standing.wait_seconds = seconds(wait.unwrap_or(0));
+        standing
+    }
+}

@@ -1,0 +1,72 @@
+//! The control thread's list of who is limited now, kept from the workers' events.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use hashbrown::HashMap;
+use ratewall_shared::insight::{Limited, LimitedList};
+
+use crate::Address;
+use crate::compile::Compiled;
+use crate::events::{Event, Events, ROUND, Sighting};
+use crate::meter::{Ticks, seconds};
+
+const MAX_LISTED: usize = 100_000;
+/// A client that goes on being limited is sighted again within this time.
+const LINGER: Ticks = 3 * ROUND;
+
+pub(crate) struct Watch {
+    pub(crate) events: Arc<Events>,
+    sighted: HashMap<(Address, u32), Sighting>,
+    pruned_at: Ticks,
+}
+
+impl Watch {
+    pub(crate) fn new() -> Self {
+        Self { events: Arc::new(Events::new()), sighted: HashMap::new(), pruned_at: 0 }
+    }
+
+    /// Takes in the waiting events, and returns the complaints among them.
+    pub(crate) fn collect(&mut self, now: Ticks) -> Vec<String> {
+        if now >= self.pruned_at + ROUND {
+            self.pruned_at = now;
+            self.sighted.retain(|_, sighting| is_current(sighting, now));
+        }
+        let mut complaints = Vec::new();
+        for event in std::iter::from_fn(|| self.events.queue.pop()).take(self.events.queue.len()) {
+            match event {
+                Event::ScriptFailed(message) => complaints.push(message),
+                Event::Excess(sighting) => {
+                    let key = (sighting.client, sighting.space);
+                    if self.sighted.len() < MAX_LISTED || self.sighted.contains_key(&key) {
+                        self.sighted.insert(key, sighting);
+                    } else {
+                        self.events.lost_at.store(now, Relaxed);
+                    }
+                }
+            }
+        }
+        complaints
+    }
+
+    pub(crate) fn limited(&self, policy: &Compiled, now: Ticks) -> LimitedList {
+        let limits = policy.bounds.iter().map(|bound| (&policy.limits[bound.limit as usize], bound.enforced));
+        let limits: HashMap<u32, _> = limits.map(|(limit, enforced)| (limit.named.space, (limit, enforced))).collect();
+        let current = self.sighted.values().filter(|sighting| is_current(sighting, now));
+        let mut clients: Vec<Limited> = current
+            .filter_map(|sighting| {
+                let &(limit, enforced) = limits.get(&sighting.space)?;
+                let wait_seconds = seconds((sighting.at + sighting.wait).saturating_sub(now));
+                let client = policy.clients.name_of(sighting.client);
+                Some(Limited { client, limit: limit.name.clone(), wait_seconds, enforced })
+            })
+            .collect();
+        clients.sort_by(|a, b| b.wait_seconds.total_cmp(&a.wait_seconds).then_with(|| a.client.cmp(&b.client)));
+        let lost_at = self.events.lost_at.load(Relaxed);
+        LimitedList { clients, complete: lost_at == 0 || now > lost_at + LINGER }
+    }
+}
+
+fn is_current(sighting: &Sighting, now: Ticks) -> bool {
+    now < sighting.at + sighting.wait.max(LINGER)
+}
