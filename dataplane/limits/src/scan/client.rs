@@ -138,7 +138,11 @@ impl Client {
         self.is_witnessed &= self.score >= SUSPECT;
         self.is_convicted |= failed && self.score >= GUILTY && self.is_witnessed && !site.is_in_doubt();
         self.is_convicted &= self.score >= SUSPECT;
-        self.is_trusted = (self.is_trusted || self.score <= TRUSTED) && !self.is_convicted;
+        self.is_trusted &= !self.is_convicted;
+        if !self.is_trusted && self.score <= TRUSTED {
+            // It votes at once: until a good client has, strangers are believed.
+            (self.is_trusted, self.rest) = (true, 0);
+        }
     }
 
     fn vote(&mut self, is_content: bool, is_troubled: bool, site: &mut Site, now: Second) {

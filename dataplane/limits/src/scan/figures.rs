@@ -95,8 +95,8 @@ fn scanners_are_caught() {
     let together = Group { arrives: 240.0..241.0, stays: 60.0, ..scanners(4, 200.0) };
     check(&[
         ("big site; scanners at 50, 5 and 0.5/s", big_site(&mixed), 5),
-        ("the first, 30% of ordinary requests fail", Scenario { failure_rate: 0.3, ..big_site(&mixed) }, 5),
-        ("the first, 30% of guesses hit", Scenario { hit_rate: 0.3, ..big_site(&mixed) }, 5),
+        ("as the first row, but 30% of ordinary requests fail", Scenario { failure_rate: 0.3, ..big_site(&mixed) }, 5),
+        ("as the first row, but 30% of guesses hit", Scenario { hit_rate: 0.3, ..big_site(&mixed) }, 5),
         ("big site; scanners at 5/s, then a broken deploy", deploy(big_site(&[early])), 5),
         (
             "big site; a broken deploy, then scanners at 5/s",
