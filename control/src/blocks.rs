@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use ratewall_shared::config::{Config, parse_network};
 use ratewall_shared::insight::Explanation;
 use ratewall_shared::message::{Block, Reason, Refusal};
-use ratewall_shared::policy::Policy;
+use ratewall_shared::policy::{Action, Policy};
 
 const MAX_BLOCKS: usize = 250_000;
 /// A shorter prefix is more than one provider's customers, and likely a slip.
@@ -111,12 +111,16 @@ impl Blocks {
     }
 
     /// The dataplane knows who is blocked, but not until when.
-    pub(crate) fn add_times(&self, explanation: &mut Explanation, peer: IpAddr, now: SystemTime) {
+    pub(crate) fn complete(&self, explanation: &mut Explanation, peer: IpAddr, now: SystemTime) {
         let clients = iter::once(peer.into()).chain(parse_network(&explanation.client));
         let last = clients.flat_map(|client| self.covering(client)).max_by_key(|(_, end)| *end);
         let standing = explanation.limits.iter_mut().find(|limit| limit.name == LIMIT_NAME && limit.exceeded);
         if let Some((standing, (network, end))) = standing.zip(last) {
             (standing.key, standing.wait_seconds) = (Some(name(&network)), seconds_until(end, now));
+            // Only a client behind a proxy gets an answer.
+            if standing.action != "report" && self.covering(peer.into()).next().is_some() {
+                Action::Drop.word().clone_into(&mut standing.action);
+            }
         }
     }
 

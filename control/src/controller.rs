@@ -63,7 +63,7 @@ impl Controller {
             Request::Reload => logged("reload", self.reload().map(done)),
             Request::Change { edits, confirmed } => logged(&summary(edits), self.change(edits, *confirmed).map(done)),
             Request::Block { networks, duration, confirmed } => {
-                let what = format!("block {} for {duration}", networks.join(" "));
+                let what = format!("block for {duration}: {}", networks.join(" "));
                 logged(&what, self.block(networks, duration, *confirmed))
             }
             Request::Unblock { networks } => logged(&format!("unblock {}", networks.join(" ")), self.unblock(networks)),
@@ -128,7 +128,8 @@ impl Controller {
         let loaded = lock(&self.loaded);
         let (question, warnings) = inquiry::resolve(inquiry, &loaded.config.policy)?;
         let mut explanation = lock(&self.dataplane).explain(&question).map_err(|e| Reason::Invalid.because(e))?;
-        loaded.blocks.add_times(&mut explanation, question.client, SystemTime::now());
+        inquiry::mark_overlong_delays(&mut explanation, &loaded.config.policy);
+        loaded.blocks.complete(&mut explanation, question.client, SystemTime::now());
         Ok(Reply::Explained { question: Box::new(question), explanation, warnings })
     }
 

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use ratewall_shared::config::parse_network;
-use ratewall_shared::insight::{Question, QuestionRequest};
+use ratewall_shared::insight::{Explanation, Question, QuestionRequest};
 use ratewall_shared::message::{Inquiry, Reason, Refusal};
-use ratewall_shared::policy::{Policy, Protocol, Service};
+use ratewall_shared::policy::{Action, Policy, Protocol, Service};
 use ratewall_shared::text::printable;
 
 /// Also gives warnings about what had to be assumed.
@@ -31,6 +31,17 @@ pub(crate) fn resolve(inquiry: &Inquiry, policy: &Policy) -> Result<(Question, V
         warnings.push("ratewall cannot read requests inside TLS, so only the limits on the connection apply".into());
     }
     Ok((Question { client, server, port, udp, request }, warnings))
+}
+
+/// A request that would wait past its rule's `max_delay` meets the rule's other action.
+pub(crate) fn mark_overlong_delays(explanation: &mut Explanation, policy: &Policy) {
+    for standing in explanation.limits.iter_mut().filter(|standing| standing.action == Action::Delay.word()) {
+        if let Some(rule) = policy.rules.iter().find(|rule| rule.limit.name == standing.name)
+            && rule.limit.max_delay.is_some_and(|most| standing.wait_seconds > most.as_secs_f64())
+        {
+            rule.limit.action.word().clone_into(&mut standing.action);
+        }
+    }
 }
 
 fn invalid(message: String) -> Refusal {

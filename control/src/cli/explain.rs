@@ -67,7 +67,7 @@ fn heading(question: &Question, explanation: &Explanation) -> String {
             let host = if request.host.is_empty() { String::new() } else { format!(", host {}", request.host) };
             Some(("Request", format!("{} {}{host}", request.method, request.target)))
         }
-        (Some(_), false) => Some(("Request", "not read: no request limit covers this client and port".to_owned())),
+        (Some(_), false) => Some(("Request", "not read: the port is not HTTP, or no request limit applies".to_owned())),
         (None, true) => Some(("Request", "none; add a URL to see the limits on requests".to_owned())),
         (None, false) => None,
     });
