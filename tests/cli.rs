@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 use std::fs::{self, File};
+use std::os::unix::fs::symlink;
 use std::process::{Child, Command};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -121,13 +122,17 @@ fn capture(flows: u8) -> Vec<u8> {
 
 #[test]
 fn every_example_is_valid_with_no_warning() {
-    let examples: Vec<_> = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap().collect();
+    // Linked and not copied, since an example may name files beside it.
+    let desk = Desk::new("");
+    let directory = desk.0.path().join("examples");
+    symlink(concat!(env!("CARGO_MANIFEST_DIR"), "/examples"), &directory).unwrap();
+    let names = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let examples: Vec<_> = names.filter(|name| name.ends_with(".toml")).collect();
     assert!(!examples.is_empty());
     for example in examples {
-        let desk = Desk::new(&fs::read_to_string(example.unwrap().path()).unwrap());
-        let report = desk.json(0, "check --config wall.toml");
-        assert_eq!(report["warnings"], json!([]));
-        assert_ne!(report["limits"], json!([]));
+        let report = desk.json(0, &format!("check --config examples/{example}"));
+        assert_eq!(report["warnings"], json!([]), "{example}");
+        assert_ne!(report["limits"], json!([]), "{example}");
     }
 }
 
@@ -202,6 +207,58 @@ fn commands_change_a_running_ratewall_and_outlive_it() {
     desk.prints("client list", "192.0.2.0/24  requests_per_second=30");
     desk.prints("client remove 192.0.2.0/24", "removed");
     assert_eq!(desk.json(0, "client list"), json!([]));
+}
+
+#[test]
+fn blocks_are_made_listed_and_lifted() {
+    let desk = Desk::new(NULL_PORTS);
+    let _running = desk.start();
+    desk.prints("limited", "Nobody is limited");
+    desk.prints("block 192.0.2.7 2001:db8::1", "blocked 192.0.2.7 for 10min\nblocked 2001:db8::/64 for 10min\n");
+    desk.fails("block 10.0.0.0/8", "add --yes");
+    desk.fails("block 192.0.2.8 --for soon", "such as 10min");
+    let block = json!({ "network": "10.0.0.0/8", "remaining_seconds": 5400.0, "enforced": true });
+    assert_eq!(desk.json(0, "block 10.0.0.0/8 --for 1.5h --yes")["blocks"], json!([block]));
+    desk.prints("reload", "reloaded");
+    desk.prints("limited", "2001:db8::/64");
+    desk.prints("explain 10.1.2.3", "Refused by client.block for 1h ");
+    desk.prints("unblock 10.0.0.0/8 2001:db8::2", "unblocked 10.0.0.0/8\nunblocked 2001:db8::/64\n");
+    assert_eq!(desk.json(1, "unblock 10.0.0.0/8")["reason"], "not_found");
+    desk.prints("explain 10.1.2.3", "Passes");
+
+    // The IPv4 addresses lie within this network once they are mapped into IPv6.
+    desk.prints("block ::1", "blocked ::/64");
+    assert_eq!(desk.json(0, "explain 10.1.2.3")["verdict"], "pass");
+    desk.prints("block ::1 192.0.2.7 --for 1s", "for 1s");
+    eventually(|| desk.json(0, "limited") == json!({ "clients": [], "complete": true, "blocks": [] }));
+    assert_eq!(desk.json(0, "explain 192.0.2.7")["verdict"], "pass");
+    assert_eq!(desk.read("wall.toml"), NULL_PORTS);
+}
+
+#[test]
+fn explain_shows_the_limits_that_apply_with_their_keys() {
+    let rule = "[[rule]]\nname = 'login'\nwhen = { path = '^/login', method = 'POST' }\nrate = '5/min'\n";
+    let service = "[[service]]\nname = 'web'\naddress = '192.0.2.10'\nport = 80\nmax_connections = 1000\n";
+    let desk = Desk::new(&format!("{NULL_PORTS}{service}{rule}key = '$ip:$uri'\n"));
+    let _running = desk.start();
+    let names = |line| {
+        let limits = desk.json(0, line)["limits"].as_array().unwrap().clone();
+        let mut names: Vec<_> = limits.iter().map(|limit| limit["name"].as_str().unwrap()).collect();
+        names.sort_unstable();
+        names.join(" ")
+    };
+    assert_eq!(names("explain 198.51.100.7 --service web"), "service.web.max_connections");
+    assert_eq!(names("explain 198.51.100.7 http://192.0.2.11/login"), "client.requests_per_second");
+    assert_eq!(names("explain 198.51.100.7 http://192.0.2.11:81/login"), "");
+    let all = "client.requests_per_second login service.web.max_connections";
+    assert_eq!(names("explain 198.51.100.7 /login --method POST"), all);
+
+    let [text, _] = desk.exits(0, "explain 198.51.100.7 http://192.0.2.10/login%1b[2J -X POST");
+    for words in ["192.0.2.10:80, TCP, service web", r"198.51.100.7:/login\u{1b}[2J", "5 of 5", "\nPasses.\n"] {
+        assert!(text.contains(words), "no {words} in:\n{text}");
+    }
+    desk.fails("explain 198.51.100.7 --service shop", "no service is named `shop`");
+    desk.exits(2, "explain 198.51.100.7 --service web --port 81");
 }
 
 #[test]

@@ -21,10 +21,15 @@ macro_rules! on_one_and_two_workers {
     )+};
 }
 
+mod actions;
 mod bandwidth;
+mod blocks;
 mod connections;
+mod delay;
+mod failures;
 mod frames;
 mod harness;
+mod insight;
 mod lifecycle;
 mod live_changes;
 mod refusals;

@@ -1,6 +1,7 @@
 //! The web server, on ports 80 and 8000 of every server address. Only 80 is inspected by default.
 //!
-//! `/file` is `file_content()`, PUT stores under `/uploads/`, `/private` is 401, and all else is 200.
+//! `/file` is `file_content()`, PUT stores under `/uploads/`, a POST to `/posted` is stored as
+//! `/uploads/posted`, `/private` is 401, and all else is 200.
 
 use std::fs;
 use std::path::PathBuf;
@@ -47,6 +48,7 @@ impl Lab {
                     location / {{ return 200 'hello'; }}
                     location = /file {{ }}
                     location = /private {{ return 401; }}
+                    location = /posted {{ proxy_method PUT; proxy_pass http://127.0.0.1:8000/uploads/posted; }}
                     location /uploads/ {{ dav_methods PUT; create_full_put_path on; }}
                 }}
             }}"
