@@ -95,7 +95,13 @@ impl Coordinator {
             [Total::Admitted, Total::RefusedRate, Total::RefusedConcurrency, Total::RefusedOverflow].map(total);
         let connections = Connections {
             active: gauge(Gauge::Active),
-            attempted: admitted + refused_rate + refused_concurrency + refused_overflow + total(Total::RefusedBlocked),
+            attempted: admitted
+                + refused_rate
+                + refused_concurrency
+                + refused_overflow
+                + total(Total::RefusedBlocked)
+                + total(Total::RefusedNoServer),
+            refused_no_server: total(Total::RefusedNoServer),
             refused_blocked: total(Total::RefusedBlocked),
             admitted,
             refused_rate,

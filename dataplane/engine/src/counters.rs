@@ -29,6 +29,13 @@ named_counters! {
         /// This and the next: sent behind a delayed request.
         DelayFull => "delay_full",
         DelayDuplicate => "delay_duplicate",
+        NoServer => "no_server",
+        /// For one of our addresses, but for no service.
+        NotServed => "not_served",
+        /// Translated, it would pass for another flow's.
+        PoolConflict => "pool_conflict",
+        /// For the box itself.
+        Answered => "answered",
         /// Policed.
         Bandwidth => "bandwidth",
         ShaperFull => "shaper_full",
@@ -87,6 +94,7 @@ pub(crate) enum Total {
     RefusedConcurrency,
     RefusedOverflow,
     RefusedBlocked,
+    RefusedNoServer,
     Adopted,
     RequestsAdmitted,
     RequestsRefused,

@@ -4,7 +4,10 @@ mod answering;
 mod delaying;
 mod flows;
 mod fragments;
+mod greeting;
+mod hosting;
 mod inspect;
+mod pooling;
 mod reading;
 mod shaping;
 mod timers;
@@ -14,7 +17,7 @@ use std::sync::Arc;
 
 use delaying::Delays;
 use fragments::Datagrams;
-use ratewall_limits::{Limiter, Request, Table, TrafficVerdict, prefetch};
+use ratewall_limits::{Limiter, LinkAddress, Request, Table, TrafficVerdict, prefetch};
 use slab::Slab;
 use timers::Timers;
 use tracking::{Fate, track};
@@ -22,6 +25,7 @@ use tracking::{Fate, track};
 use crate::counters::{Counters, Gauge, Notice, Published, Total};
 use crate::flow::{Flow, FlowId, FlowKey, Flows, Place};
 use crate::held::HeldFrames;
+use crate::host::Host;
 use crate::http::{Answer, Http, Saved};
 use crate::shaper::Shaper;
 use crate::steering::Steering;
@@ -39,6 +43,7 @@ pub struct Engine<P: FramePool> {
     now: u64,
     source: Source,
     worker: u8,
+    workers: usize,
     /// `None` where there is only one worker.
     steering: Option<Steering>,
     staged: Box<[Staged]>,
@@ -56,6 +61,10 @@ pub struct Engine<P: FramePool> {
     shaped: HeldFrames<P::Frame>,
     early: HeldFrames<P::Frame>,
     delays: Delays<P::Frame>,
+    /// Whether this policy or an earlier one has had a pool. If so, and on the wire, there is a host.
+    has_pools: bool,
+    host: Option<Host>,
+    own_link: LinkAddress,
     timers: Timers,
     pool: P,
     /// Room for a head or a datagram that came in pieces, and for a frame of our own.
@@ -100,8 +109,12 @@ impl<P: FramePool> Engine<P> {
     ) -> Result<Self, Error> {
         let flows = sizes.tables().flows_per_worker();
         let (early, shaped) = (sizes.max_held / 4, sizes.max_held / 2);
-        Ok(Self {
+        let mut engine = Self {
             now: 0,
+            workers: sizes.workers,
+            has_pools: false,
+            host: None,
+            own_link: LinkAddress::default(),
             source,
             worker: worker as u8,
             steering: (sizes.workers > 1).then(|| Steering::new(sizes.workers)),
@@ -124,7 +137,9 @@ impl<P: FramePool> Engine<P> {
             output: Output::with_capacity(sizes.max_held + 64 * BURST),
             counters: Counters::new(),
             published,
-        })
+        };
+        engine.adopt_neighbourhood();
+        Ok(engine)
     }
 
     /// Takes all of `frames`, which arrived on the port at `from`.
@@ -225,9 +240,9 @@ impl<P: FramePool> Engine<P> {
     #[inline(always)]
     fn finish_burst(&mut self, staged: &mut [Staged], frames: impl Iterator<Item = P::Frame>) {
         staged.iter_mut().for_each(|staged| self.fetch_flow(staged));
-        let inspected = staged.iter().fold(false, |any, staged| any | self.fetch_meters(staged));
-        if inspected {
-            staged.iter().for_each(|staged| self.fetch_inspection(staged.guess));
+        let has_more = staged.iter().fold(false, |any, staged| any | self.fetch_meters(staged));
+        if has_more {
+            staged.iter().for_each(|staged| self.fetch_more(staged.guess));
         }
         for (staged, frame) in staged.iter().zip(frames) {
             self.dispatch(frame, staged);
@@ -245,7 +260,7 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
-    /// Stage 3. Says whether the flow is inspected.
+    /// Stage 3. Says whether the flow has more state elsewhere.
     #[inline(always)]
     fn fetch_meters(&self, staged: &Staged) -> bool {
         if staged.guess == 0 {
@@ -254,13 +269,19 @@ impl<P: FramePool> Engine<P> {
         }
         let flow = &self.flows[staged.guess];
         self.limiter.prefetch_traffic(&flow.ticket);
-        flow.has(Flow::INSPECTED)
+        flow.has(Flow::INSPECTED | Flow::POOLED)
     }
 
     #[inline(always)]
-    fn fetch_inspection(&self, id: FlowId) {
-        self.http.prefetch(id as usize);
-        self.limiter.prefetch_requests(&self.flows[id].ticket);
+    fn fetch_more(&self, id: FlowId) {
+        let flow = &self.flows[id];
+        if flow.has(Flow::POOLED) {
+            self.flows.prefetch_translation(id);
+        }
+        if flow.has(Flow::INSPECTED) {
+            self.http.prefetch(id as usize);
+            self.limiter.prefetch_requests(&flow.ticket);
+        }
     }
 
     /// Stage 4, one packet at a time and in order.
@@ -279,21 +300,26 @@ impl<P: FramePool> Engine<P> {
     fn look_closer(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         match staged.way {
-            Way::Here => match self.flows.find(&staged.key, staged.place, staged.guess, frame.bytes(), packet) {
-                Some(id) => {
-                    self.renew_if_stale(id);
-                    let fate = track(&mut self.flows[id], frame.bytes(), packet, self.now);
-                    self.follow(fate, id, frame, staged);
+            Way::Here => {
+                match self.flows.find(&staged.key, staged.place, staged.guess, || packet.addresses(frame.bytes())) {
+                    Some(id) if packet.from() == Side::Outside && self.flows[id].is_found_by_server(&staged.key) => {
+                        self.discard(frame, DropReason::PoolConflict);
+                    }
+                    Some(id) => {
+                        self.renew_if_stale(id);
+                        let fate = track(&mut self.flows[id], frame.bytes(), packet, self.now);
+                        self.follow(fate, id, frame, staged);
+                    }
+                    None => self.open(frame, staged),
                 }
-                None => self.open(frame, staged),
-            },
+            }
             Way::Worker { owner: worker, knows_ports } => {
                 self.counters.add(Total::HandedOver, 1);
                 let ports = knows_ports.then_some(packet.ports);
                 self.output.handoffs.push(Handoff { frame, from: packet.from(), worker, ports });
             }
             Way::Fragment => self.on_fragment(frame, packet),
-            Way::Across => self.send(frame, packet),
+            Way::Across => self.on_other(frame, packet),
         }
     }
 
@@ -313,10 +339,21 @@ impl<P: FramePool> Engine<P> {
         let flow = &self.flows[id];
         if flow.is_plainly_limited() {
             self.meter(id, frame, packet);
-        } else if flow.has(Flow::DELAYED) {
-            self.forward_or_delay(id, frame, packet);
+        } else if flow.has(Flow::DELAYED | Flow::POOLED) {
+            self.forward_specially(id, frame, packet);
         } else {
             self.send(frame, packet);
+        }
+    }
+
+    #[inline(never)]
+    fn forward_specially(&mut self, id: FlowId, mut frame: P::Frame, packet: &Packet) {
+        if self.flows[id].has(Flow::POOLED) {
+            self.translate(id, frame.bytes_mut(), packet);
+        }
+        match self.flows[id].has(Flow::DELAYED) {
+            true => self.forward_or_delay(id, frame, packet),
+            false => self.meter(id, frame, packet),
         }
     }
 
@@ -364,6 +401,9 @@ impl<P: FramePool> Engine<P> {
             return;
         }
         route.write(to, draft, &mut self.draft);
+        if self.has_pools {
+            self.translate_draft(to);
+        }
         if let Some(frame) = self.frame_from_draft() {
             self.output.to[to as usize].push(frame);
         }

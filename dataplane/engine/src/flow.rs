@@ -3,8 +3,10 @@
 mod table;
 mod tcp;
 
+use std::net::SocketAddr;
+
 use bytemuck::Zeroable;
-use ratewall_limits::{Limiter, Seed, Ticket};
+use ratewall_limits::{Address, Limiter, Seed, Ticket};
 use ratewall_shared::policy::Protocol;
 pub(crate) use table::{Flows, Place};
 pub(crate) use tcp::Tcp;
@@ -32,12 +34,20 @@ impl FlowKey {
         let ports = u64::from(packet.ports[0]) | u64::from(packet.ports[1]) << 16;
         let rest = ports | u64::from(packet.vlans) << 32 | Self::IN_USE | if packet.is_tcp { Self::TCP } else { 0 };
         if packet.is_ipv6 {
-            let [outside, inside] =
-                packet.addresses(frame).map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
-            return Self { addresses: outside ^ inside.rotate_left(1), rest: rest | Self::IPV6 };
+            return Self { addresses: hash_pair(packet.addresses(frame), seed), rest: rest | Self::IPV6 };
         }
         let [outside, inside] = packet.ipv4_addresses();
         Self { addresses: u64::from(outside) | u64::from(inside) << 32, rest }
+    }
+
+    /// The key of the same client's flow to another endpoint.
+    pub(crate) fn with_inside(&self, outside: Address, inside: SocketAddr, seed: &Seed) -> Self {
+        let address = Address::from(inside.ip());
+        let addresses = match self.is_ipv6() {
+            true => hash_pair([outside, address], seed),
+            false => u64::from(outside.0 as u32) | (address.0 as u64) << 32,
+        };
+        Self { addresses, rest: self.rest & !0xffff_0000 | u64::from(inside.port()) << 16 }
     }
 
     #[inline]
@@ -49,9 +59,20 @@ impl FlowKey {
         [self.rest as u16, (self.rest >> 16) as u16]
     }
 
+    #[inline(always)]
+    fn inside(&self, ipv6: impl FnOnce() -> u128) -> (Address, u16) {
+        (if self.is_ipv6() { Address(ipv6()) } else { Address::v4((self.addresses >> 32) as u32) }, self.ports()[1])
+    }
+
     fn protocol(&self) -> Protocol {
         if self.rest & Self::TCP != 0 { Protocol::Tcp } else { Protocol::Udp }
     }
+}
+
+#[inline]
+fn hash_pair(addresses: [Address; 2], seed: &Seed) -> u64 {
+    let [outside, inside] = addresses.map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
+    outside ^ inside.rotate_left(1)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
@@ -66,6 +87,8 @@ pub(crate) enum State {
     Unconfirmed,
     /// A side has sent FIN, or a request has been refused.
     Closing,
+    /// Refused, and we have answered its SYN ourselves, to say why.
+    Greeting,
     /// The server has been reset, and we speak in its place.
     Answering,
     /// Over, but the shaper still has packets of it.
@@ -126,6 +149,8 @@ impl Flow {
     pub(crate) const CHECKSUMS: u8 = 1 << 5;
     /// A request on it is waiting for its turn.
     pub(crate) const DELAYED: u8 = 1 << 6;
+    /// It has a server from a pool.
+    pub(crate) const POOLED: u8 = 1 << 7;
 
     #[inline]
     pub(crate) fn has(&self, flag: u8) -> bool {
@@ -135,7 +160,7 @@ impl Flow {
     /// Whether its packets need only be charged and sent.
     #[inline(always)]
     pub(crate) fn is_plainly_limited(&self) -> bool {
-        self.flags & (Self::LIMITED | Self::DELAYED) == Self::LIMITED
+        self.flags & (Self::LIMITED | Self::DELAYED | Self::POOLED) == Self::LIMITED
     }
 
     #[inline]
@@ -162,6 +187,26 @@ impl Flow {
 
     pub(crate) fn is_tcp(&self) -> bool {
         self.key.protocol() == Protocol::Tcp
+    }
+
+    /// Whether it can be forgotten at no cost to anybody.
+    pub(crate) fn is_dead(&self) -> bool {
+        let has_lapsed = self.is_half_open() && self.has(Self::LIMITED) && !self.ticket.is_counted();
+        has_lapsed
+            || matches!(
+                self.state,
+                State::Unconfirmed | State::Greeting | State::Closed | State::Silenced | State::Reset
+            )
+    }
+
+    /// Whether nothing more of it may cross.
+    pub(crate) fn is_refused(&self) -> bool {
+        matches!(self.state, State::Greeting | State::Answering | State::Silenced | State::Reset)
+    }
+
+    /// Whether a packet with this key found it by its server's address.
+    pub(crate) fn is_found_by_server(&self, key: &FlowKey) -> bool {
+        self.key != *key
     }
 
     pub(crate) fn is_half_open(&self) -> bool {

@@ -9,6 +9,7 @@ mod engine;
 mod flow;
 mod frame;
 mod held;
+mod host;
 mod http;
 mod shaper;
 pub mod steering;

@@ -11,6 +11,16 @@ pub struct Address(pub u128);
 /// The bits that precede a mapped IPv4 address.
 pub(crate) const V4_OFFSET: u8 = 96;
 
+/// By prefix length. Shifting 128 bits costs more than looking this up.
+static MASKS: [u128; 256] = {
+    let (mut masks, mut length) = ([0; 256], 0);
+    while length < masks.len() {
+        masks[length] = !u128::MAX.unbounded_shr(length as u32);
+        length += 1;
+    }
+    masks
+};
+
 impl Address {
     #[inline]
     pub fn v4(bits: u32) -> Self {
@@ -25,7 +35,7 @@ impl Address {
     /// Keeps the first `length` of the 128 bits.
     #[inline]
     pub(crate) fn masked(self, length: u8) -> Self {
-        Self(self.0 & u128::MAX.checked_shl(128 - u32::from(length)).unwrap_or(0))
+        Self(self.0 & MASKS[usize::from(length)])
     }
 
     /// A network's first address, and its prefix length out of 128.

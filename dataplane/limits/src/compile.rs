@@ -3,7 +3,9 @@
 mod bound;
 mod clients;
 mod named;
+mod pools;
 mod rules;
+mod stats;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,10 +15,11 @@ pub(crate) use clients::{Class, ClassId, Clients};
 use hashbrown::{HashMap, HashSet};
 use named::Names;
 pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
+pub(crate) use pools::{Kind, Member, Pool, Pools};
 use ratewall_script::Scripts;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
-use ratewall_shared::stats::{LimitStats, ServiceStats, Stats};
+use ratewall_shared::stats::Stats;
 pub(crate) use rules::{Key, Rule, Rules};
 
 use crate::keys::{KeyTable, Slot};
@@ -24,7 +27,7 @@ use crate::lease::{self, Lease};
 use crate::meter::ticks;
 use crate::patterns::Matches;
 use crate::watch::Watch;
-use crate::{Address, Error, Limiter};
+use crate::{Address, Error, Limiter, Neighbourhood};
 
 pub(crate) type BoundId = u32;
 /// From 1, in the order of the policy; 0 is traffic to no service.
@@ -49,12 +52,19 @@ impl Bounds {
     pub(crate) fn get(&self, kind: QuotaKind) -> Option<BoundId> {
         self.0[kind as usize]
     }
+
+    /// Of a service or a member of a pool, which always has one.
+    #[inline]
+    pub(crate) fn gauge(&self) -> BoundId {
+        self.get(QuotaKind::MaxConnections).unwrap_or_default()
+    }
 }
 
 /// The box or a service.
 pub(crate) struct Scope {
     pub(crate) bounds: Bounds,
     pub(crate) http: Option<bool>,
+    pub(crate) pool: Option<Pool>,
     pub(crate) name: String,
 }
 
@@ -71,6 +81,7 @@ pub(crate) struct Compiled {
     pub(crate) service_ids: HashMap<(Address, u16, Protocol), ServiceId>,
     pub(crate) clients: Clients,
     pub(crate) rules: Rules,
+    pub(crate) pools: Pools,
     pub(crate) countries: Option<Countries>,
     pub(crate) enforcing: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
@@ -131,14 +142,21 @@ pub struct Compiler {
 impl Compiler {
     pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
         let keys = Arc::new(KeyTable::new(sizes.max_keys, sizes.max_flows)?);
-        let (current, names) = compile(policy, 0, &keys, &Names::default(), sizes.workers)?;
+        let (current, names) = compile(policy, 0, &keys, &Names::default(), &Neighbourhood::default(), sizes.workers)?;
         Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new() })
     }
 
     /// Makes `policy` the current one, and returns it for each worker to adopt. After an error nothing has changed.
     pub fn update(&mut self, policy: &Policy) -> Result<Vec<Prepared>, Error> {
         let generation = self.current.generation.wrapping_add(1);
-        let (current, names) = compile(policy, generation, &self.keys, &self.names, self.sizes.workers)?;
+        let (current, names) = compile(
+            policy,
+            generation,
+            &self.keys,
+            &self.names,
+            &self.current.pools.neighbourhood,
+            self.sizes.workers,
+        )?;
         let current = Arc::new(current);
         let prepared = (0..self.sizes.workers).map(|_| Self::prepare(&current)).collect::<Result<_, _>>()?;
         (self.current, self.names) = (current, names);
@@ -169,7 +187,9 @@ impl Compiler {
 
     /// Takes in what the workers have reported, and returns what should be logged. Call it every 100 ms or so.
     pub fn collect(&mut self, now: u64) -> Vec<String> {
-        self.watch.collect(ticks(now))
+        let mut messages = self.watch.collect(ticks(now));
+        messages.extend(self.watch.server_changes(&self.current.pools.neighbourhood));
+        messages
     }
 
     /// As of the last `collect`.
@@ -183,28 +203,7 @@ impl Compiler {
 
     /// Fills in the limits, the services and the size of the key table.
     pub fn fill_stats(&self, stats: &mut Stats) {
-        let policy = &self.current;
-        let limits = policy.limits.iter().filter(|limit| limit.listed).map(|limit| LimitStats {
-            name: limit.name.clone(),
-            matched: limit.named.tally(Tally::Matched),
-            exceeded: limit.named.tally(Tally::Exceeded),
-        });
-        let services = policy.scopes[1..].iter().filter_map(|scope| {
-            let named = &policy.limit(scope.bounds.get(QuotaKind::MaxConnections)?).named;
-            Some(ServiceStats {
-                name: scope.name.clone(),
-                active: self.keys.entry(named.slot).open().into(),
-                connections: named.tally(Tally::Connections),
-                requests: named.tally(Tally::Requests),
-                blocked_connection_rate: named.tally(Tally::BlockedConnectionRate),
-                blocked_request_rate: named.tally(Tally::BlockedRequestRate),
-                blocked_concurrency: named.tally(Tally::BlockedConcurrency),
-            })
-        });
-        stats.limits = limits.collect();
-        stats.services = services.collect();
-        stats.tables.keys = self.keys.len() as u64;
-        stats.tables.max_keys = self.keys.capacity() as u64;
+        self.current.fill_stats(&self.keys, stats);
     }
 
     pub fn reset_stats(&self) {
@@ -217,6 +216,7 @@ fn compile(
     generation: u8,
     keys: &Arc<KeyTable>,
     previous: &Names,
+    known_servers: &Neighbourhood,
     workers: usize,
 ) -> Result<(Compiled, Names), Error> {
     let mut builder = Builder {
@@ -231,13 +231,14 @@ fn compile(
     };
     let global = builder.add_quota(&policy.global, Level::Global)?;
     let clients = Clients::compile(&policy.client, &policy.blocks, &mut builder)?;
-    let mut scopes = vec![Scope { bounds: global, http: None, name: String::new() }];
+    let mut scopes = vec![Scope { bounds: global, http: None, pool: None, name: String::new() }];
     let mut service_ids = HashMap::new();
     for (service, id) in policy.services.iter().zip(1..) {
         let bounds = builder.add_quota(&service.quota, Level::Service(&service.name))?;
-        scopes.push(Scope { bounds, http: service.http, name: service.name.clone() });
+        scopes.push(Scope { bounds, http: service.http, pool: None, name: service.name.clone() });
         service_ids.insert((service.address.into(), service.port, service.protocol), id);
     }
+    let pools = Pools::compile(policy, &mut scopes, known_servers, &mut builder)?;
     let rules = Rules::compile(policy, &mut builder)?;
     let Builder { mut bounds, limits, names, .. } = builder;
     let mut leased: Vec<_> = scopes.iter().map(|scope| scope.bounds.get(QuotaKind::BandwidthKbps)).collect();
@@ -255,7 +256,8 @@ fn compile(
         .flat_map(|class| [class.block, class.bounds.get(QuotaKind::RequestsPerSecond)])
         .flatten();
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
-    let enforcing = bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
+    let enforcing =
+        !pools.members.is_empty() || bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
     Ok((
         Compiled {
             generation,
@@ -267,6 +269,7 @@ fn compile(
             service_ids,
             clients,
             rules,
+            pools,
             countries: policy.countries.clone(),
             enforcing,
             guards_some_client,

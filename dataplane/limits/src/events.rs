@@ -14,6 +14,7 @@ const ROUND_SHIFT: u32 = 35;
 pub(crate) const ROUND: Ticks = 1 << ROUND_SHIFT;
 /// The most that one worker reports in a round.
 const BUDGET: u32 = 8_192;
+const RECENT: u32 = 2 * BUDGET;
 const QUEUE: usize = 32_768;
 const COMPLAINT_INTERVAL: Ticks = ticks(5_000_000_000);
 
@@ -56,21 +57,26 @@ pub(crate) struct Reporter {
 
 impl Reporter {
     pub(crate) fn new(events: Arc<Events>, seed: Seed) -> Result<Self, Error> {
-        Ok(Self { events, seed, recent: Table::new(2 * BUDGET as usize)?, round: 0, left: BUDGET, quiet_until: 0 })
+        Ok(Self { events, seed, recent: Table::new(RECENT as usize)?, round: 0, left: BUDGET, quiet_until: 0 })
     }
 
-    /// Whether `subject` and `detail` come up together for the first time in this round.
+    /// Whether this flow comes up for the first time in this round. Flows' numbers need no hashing.
     #[inline(always)]
-    pub(crate) fn is_news(&mut self, subject: u64, detail: u32, now: Ticks) -> bool {
-        let hash = self.seed.mix(subject, (now >> ROUND_SHIFT) << 32 | u64::from(detail));
-        let recent = &mut self.recent[hash as usize % (2 * BUDGET as usize)];
-        std::mem::replace(recent, (hash >> 32) as u32) != (hash >> 32) as u32
+    pub(crate) fn is_new_flow(&mut self, flow: u32, now: Ticks) -> bool {
+        self.is_new(flow, !flow ^ ((now >> ROUND_SHIFT) as u32 % RECENT))
+    }
+
+    #[inline(always)]
+    fn is_new(&mut self, place: u32, fingerprint: u32) -> bool {
+        std::mem::replace(&mut self.recent[(place % RECENT) as usize], fingerprint) != fingerprint
     }
 
     #[inline(always)]
     pub(crate) fn sight(&mut self, sighting: Sighting) {
         let Sighting { client, space, at, .. } = sighting;
-        if self.is_news(client.0 as u64 ^ ((client.0 >> 64) as u64).rotate_left(17), space, at) {
+        let client = client.0 as u64 ^ ((client.0 >> 64) as u64).rotate_left(17);
+        let hash = self.seed.mix(client, (at >> ROUND_SHIFT) << 32 | u64::from(space));
+        if self.is_new(hash as u32, (hash >> 32) as u32) {
             self.report(sighting);
         }
     }

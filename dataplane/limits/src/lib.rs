@@ -17,17 +17,19 @@ mod networks;
 mod patterns;
 mod request;
 mod scan;
+mod servers;
 mod watch;
 
 pub use address::Address;
 pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
 pub use limiter::{
-    Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, RequestRefusal, RequestVerdict, Ticket,
-    TrafficVerdict, Turn, Wait,
+    Assignment, Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, Placement, PoolRefusal,
+    RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Wait,
 };
 pub use memory::{Slab, Table, prefetch};
 pub use request::Request;
+pub use servers::{LinkAddress, Neighbourhood, Status, Target};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

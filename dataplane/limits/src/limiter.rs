@@ -5,8 +5,10 @@ mod connection;
 mod explain;
 mod holds;
 mod key;
+mod pool;
 mod request;
 mod response;
+mod schedule;
 mod script;
 mod traffic;
 
@@ -17,6 +19,7 @@ use bytemuck::Zeroable;
 use claims::Claims;
 pub use connection::ConnectionRefusal;
 use holds::{Chain, Holds};
+pub use pool::{Assignment, Placement, PoolRefusal};
 use ratewall_shared::policy::{Options, Protocol, QuotaKind};
 pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
 use script::Spending;
@@ -39,6 +42,7 @@ pub struct Connection {
     pub server: Address,
     pub port: u16,
     pub protocol: Protocol,
+    pub placement: Placement,
 }
 
 /// What kind of meter said no.
@@ -50,6 +54,8 @@ pub enum Excess {
     TableFull,
     /// By an operator.
     Blocked,
+    /// No server of the pool is up.
+    NoServer,
 }
 
 /// What an open connection holds, and which limits its packets meet. All zeros holds nothing.
@@ -158,7 +164,7 @@ impl Limiter {
         &self.local.policy.options
     }
 
-    /// Whether any limit could refuse a connection, a request or a packet.
+    /// Whether any limit could refuse a connection, a request or a packet, or any pool translate one.
     pub fn is_enforcing(&self) -> bool {
         self.local.policy.enforcing
     }

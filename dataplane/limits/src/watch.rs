@@ -1,15 +1,16 @@
 //! The control thread's list of who is limited now, kept from the workers' events.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use ratewall_shared::insight::{Limited, LimitedList};
 
-use crate::Address;
 use crate::compile::Compiled;
 use crate::events::{Event, Events, ROUND, Sighting};
 use crate::meter::{Ticks, seconds};
+use crate::{Address, Neighbourhood, Status};
 
 const MAX_LISTED: usize = 100_000;
 /// A client that goes on being limited is sighted again within this time.
@@ -19,11 +20,12 @@ pub(crate) struct Watch {
     pub(crate) events: Arc<Events>,
     sighted: HashMap<(Address, u32), Sighting>,
     pruned_at: Ticks,
+    servers_down: HashSet<SocketAddr>,
 }
 
 impl Watch {
     pub(crate) fn new() -> Self {
-        Self { events: Arc::new(Events::new()), sighted: HashMap::new(), pruned_at: 0 }
+        Self { events: Arc::new(Events::new()), sighted: HashMap::new(), pruned_at: 0, servers_down: HashSet::new() }
     }
 
     /// Takes in the waiting events, and returns the complaints among them.
@@ -47,6 +49,20 @@ impl Watch {
             }
         }
         complaints
+    }
+
+    /// What to log of servers that have gone down or come back since the last call.
+    pub(crate) fn server_changes(&mut self, neighbourhood: &Neighbourhood) -> Vec<String> {
+        let targets = || neighbourhood.targets.values().flatten();
+        let down = targets().filter(|target| target.status() == Status::Down).map(|target| target.endpoint).collect();
+        let before = std::mem::replace(&mut self.servers_down, down);
+        let describe = |target: &Arc<crate::Target>| match (before.contains(&target.endpoint), target.status()) {
+            (false, Status::Down) if target.link().is_none() => Some("down: it answers no ARP or neighbour discovery"),
+            (false, Status::Down) => Some("down: it fails its health check"),
+            (true, Status::Up) if !self.servers_down.contains(&target.endpoint) => Some("up again"),
+            _ => None,
+        };
+        targets().filter_map(|target| Some(format!("server {} is {}", target.endpoint, describe(target)?))).collect()
     }
 
     pub(crate) fn limited(&self, policy: &Compiled, now: Ticks) -> LimitedList {

@@ -77,7 +77,7 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
-    fn answer_of(&mut self, id: FlowId) -> &mut Answer {
+    pub(super) fn answer_of(&mut self, id: FlowId) -> &mut Answer {
         &mut self.answers[self.http[id as usize].answer as usize - 1]
     }
 
@@ -130,9 +130,7 @@ impl<P: FramePool> Engine<P> {
             return;
         }
         let (tcp, now) = (self.flows[id].tcp, self.now);
-        let answer = self.answer_of(id);
-        let start = tcp.next(Side::Inside);
-        (answer.start, answer.sent, answer.started_at, answer.progress_at) = (start, start, now, now);
+        let (start, answer) = (tcp.next(Side::Inside), self.start_answer(id));
         let (route, forwarded) = (answer.route, answer.forwarded);
         let ending = match answer.cause.action() {
             Some(Action::Drop) => State::Silenced,
@@ -150,6 +148,14 @@ impl<P: FramePool> Engine<P> {
         self.drop_backlog(id, DropReason::RefusedConnection);
         self.limiter.end_all_requests(&mut self.http[id as usize].in_progress, now);
         self.speak(id, true);
+    }
+
+    /// Our bytes follow the last that the client has had.
+    pub(super) fn start_answer(&mut self, id: FlowId) -> &Answer {
+        let (start, now) = (self.flows[id].tcp.next(Side::Inside), self.now);
+        let answer = self.answer_of(id);
+        (answer.start, answer.sent, answer.started_at, answer.progress_at) = (start, start, now, now);
+        answer
     }
 
     pub(super) fn while_answering(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
@@ -178,7 +184,7 @@ impl<P: FramePool> Engine<P> {
 
     /// Sends what the client has room for. All that it sent is acknowledged unseen, so that a client
     /// that writes its whole upload before it reads gets to read.
-    fn speak(&mut self, id: FlowId, must_acknowledge: bool) {
+    pub(super) fn speak(&mut self, id: FlowId, must_acknowledge: bool) {
         let number = self.http[id as usize].answer as usize - 1;
         let tcp = &mut self.flows[id].tcp;
         tcp.acknowledge_all(Side::Inside);

@@ -1,11 +1,11 @@
 //! How flows begin and end, and what they hold of the limits meanwhile.
 
-use ratewall_limits::{Connection, ConnectionRefusal, Excess, Ticket, TrafficVerdict};
+use ratewall_limits::{Address, Connection, ConnectionRefusal, Excess, Placement, Ticket, TrafficVerdict};
 use ratewall_shared::policy::Overflow;
 
 use super::{Engine, Staged};
 use crate::counters::Total;
-use crate::flow::{Flow, FlowId, Stamp, State, Tcp};
+use crate::flow::{Flow, FlowId, FlowKey, Place, Stamp, State, Tcp};
 use crate::wire::{Checksum, Draft, Kind, Packet, Route, Segment, check_tcp, cut_payload};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
@@ -16,6 +16,8 @@ impl<P: FramePool> Engine<P> {
     /// A packet that belongs to no flow.
     #[inline]
     pub(super) fn open(&mut self, frame: P::Frame, staged: &Staged) {
+        let frame = if self.has_pools { self.open_pooled(frame, staged) } else { Some(frame) };
+        let Some(frame) = frame else { return };
         let packet = &staged.packet;
         match (packet.kind, packet.is_tcp) {
             // Its first fragment came before it and opened no flow, so that was refused.
@@ -54,8 +56,8 @@ impl<P: FramePool> Engine<P> {
         self.forward(id, frame, packet);
     }
 
-    fn open_tcp(&mut self, mut frame: P::Frame, staged: &Staged, syn: &Segment) {
-        let mut packet = staged.packet;
+    fn open_tcp(&mut self, frame: P::Frame, staged: &Staged, syn: &Segment) {
+        let packet = staged.packet;
         let has_room = self.make_room();
         let ticket = match packet.from() {
             Side::Inside => None,
@@ -74,6 +76,11 @@ impl<P: FramePool> Engine<P> {
             }
             return self.forward_untracked(frame, &packet);
         };
+        self.forward_syn(id, frame, packet, syn);
+    }
+
+    #[inline]
+    pub(super) fn forward_syn(&mut self, id: FlowId, mut frame: P::Frame, mut packet: Packet, syn: &Segment) {
         self.start_tcp(id, &frame, &packet, syn);
         if syn.len > 0 && self.flows[id].is_guarded() {
             // A request in a SYN (RFC 7413) would pass unread. Its sender repeats what is not acknowledged.
@@ -82,7 +89,7 @@ impl<P: FramePool> Engine<P> {
         self.forward(id, frame, &packet);
     }
 
-    fn start_tcp(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, syn: &Segment) {
+    pub(super) fn start_tcp(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, syn: &Segment) {
         let flow = &mut self.flows[id];
         flow.tcp = Tcp::open(packet.from(), syn, &syn.options(frame.bytes(), packet));
         if self.source == Source::Capture {
@@ -117,6 +124,9 @@ impl<P: FramePool> Engine<P> {
     /// Sends a packet that has no flow. It meets the limits on traffic, but cannot be queued.
     pub(super) fn forward_untracked(&mut self, frame: P::Frame, packet: &Packet) {
         let connection = connection_of(frame.bytes(), packet);
+        if packet.from() == Side::Outside && self.is_virtual(connection.server) {
+            return self.discard(frame, DropReason::NotServed);
+        }
         let mut verdict = TrafficVerdict::Pass;
         if self.limiter.is_enforcing() && self.looks_inbound(&connection) {
             let mut ticket = Ticket::default();
@@ -137,7 +147,7 @@ impl<P: FramePool> Engine<P> {
     }
 
     #[inline]
-    fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
+    pub(super) fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
         let packet = &staged.packet;
         let reason = self.count_refusal(refusal);
         if self.source == Source::Wire && !refusal.reset {
@@ -160,6 +170,7 @@ impl<P: FramePool> Engine<P> {
             Excess::Concurrency => (Total::RefusedConcurrency, DropReason::ConnectionConcurrency),
             Excess::TableFull => (Total::RefusedOverflow, DropReason::TableFull),
             Excess::Blocked => (Total::RefusedBlocked, DropReason::Blocked),
+            Excess::NoServer => (Total::RefusedNoServer, DropReason::NoServer),
             Excess::Rate => (Total::RefusedRate, DropReason::ConnectionRate),
         };
         self.counters.add(total, 1);
@@ -168,15 +179,13 @@ impl<P: FramePool> Engine<P> {
 
     /// Whether there is room for one more flow, if need be at the cost of one that carries nothing.
     #[inline]
-    fn make_room(&mut self) -> bool {
+    pub(super) fn make_room(&mut self) -> bool {
         if !self.flows.is_full() {
             return true;
         }
         for _ in 0..EVICTION_SCAN {
             let id = self.timers.next_victim(self.flows.last_id());
-            let flow = &self.flows[id];
-            let is_dead = matches!(flow.state, State::Unconfirmed | State::Closed | State::Silenced | State::Reset);
-            if is_dead || (flow.is_half_open() && flow.has(Flow::LIMITED) && !flow.ticket.is_counted()) {
+            if self.flows[id].is_dead() {
                 self.remove(id);
                 return true;
             }
@@ -187,14 +196,34 @@ impl<P: FramePool> Engine<P> {
 
     /// With a ticket, the flow is an admitted connection.
     #[inline]
-    fn add_flow(&mut self, frame: &P::Frame, staged: &Staged, state: State, ticket: Option<Ticket>) -> Option<FlowId> {
-        let id = self.flows.insert(staged.key, staged.place, staged.packet.addresses(frame.bytes()))?;
-        let flow = &mut self.flows[id];
-        (flow.state, flow.seen) = (state, Stamp::at(self.now));
-        flow.set(Flow::FROM_INSIDE, staged.packet.from() == Side::Inside);
+    pub(super) fn add_flow(
+        &mut self,
+        frame: &P::Frame,
+        staged: &Staged,
+        state: State,
+        ticket: Option<Ticket>,
+    ) -> Option<FlowId> {
+        let packet = &staged.packet;
+        let id = self.insert_flow(staged.key, staged.place, packet.addresses(frame.bytes()), packet.from(), state)?;
         if let Some(ticket) = ticket {
             self.count_as_admitted(id, ticket);
         }
+        Some(id)
+    }
+
+    #[inline]
+    pub(super) fn insert_flow(
+        &mut self,
+        key: FlowKey,
+        place: Place,
+        addresses: [Address; 2],
+        from: Side,
+        state: State,
+    ) -> Option<FlowId> {
+        let id = self.flows.insert(key, place, addresses)?;
+        let flow = &mut self.flows[id];
+        (flow.state, flow.seen) = (state, Stamp::at(self.now));
+        flow.set(Flow::FROM_INSIDE, from == Side::Inside);
         Some(id)
     }
 
@@ -276,10 +305,10 @@ impl<P: FramePool> Engine<P> {
     }
 }
 
-const NO_ROOM: ConnectionRefusal = ConnectionRefusal { excess: Excess::TableFull, reset: false };
+pub(super) const NO_ROOM: ConnectionRefusal = ConnectionRefusal { excess: Excess::TableFull, reset: false };
 
 #[inline]
-fn connection_of(frame: &[u8], packet: &Packet) -> Connection {
+pub(super) fn connection_of(frame: &[u8], packet: &Packet) -> Connection {
     let ([client, server], [client_port, port]) = (packet.addresses(frame), packet.ports);
-    Connection { client, client_port, server, port, protocol: packet.protocol() }
+    Connection { client, client_port, server, port, protocol: packet.protocol(), placement: Placement::default() }
 }

@@ -69,7 +69,9 @@ impl<P: FramePool> Engine<P> {
             self.renew_some();
         }
         self.timers.stale_flows = self.flows.last_id();
-        Update(self.limiter.adopt(update.0))
+        let old = self.limiter.adopt(update.0);
+        self.adopt_neighbourhood();
+        Update(old)
     }
 
     /// Whether every flow is under the adopted policy.
@@ -108,6 +110,7 @@ impl<P: FramePool> Engine<P> {
             self.tend_answers();
         }
         self.expire_datagrams();
+        self.poll_host();
         self.limiter.expire(self.now);
     }
 
@@ -120,6 +123,10 @@ impl<P: FramePool> Engine<P> {
         if flow.ticket.is_blocked() && flow.ticket.is_counted() {
             // Its packets are being dropped already; this frees its slot.
             return if flow.is_tcp() { self.cut_off(id, State::Silenced) } else { self.renew(id, false) };
+        }
+        if flow.has(Flow::POOLED) && !flow.is_tcp() && self.is_server_down(id) {
+            // Its next datagram gets a server that is up.
+            return self.remove(id);
         }
         let idle = Duration::from_nanos(flow.seen.age(self.now));
         if flow.state == State::Free || flow.backlog != 0 || idle < self.idle_timeout(flow) {
@@ -138,7 +145,7 @@ impl<P: FramePool> Engine<P> {
         match flow.state {
             State::SynSent | State::SynAnswered if flow.ticket.is_counted() => options.half_open_timeout,
             State::SynSent | State::SynAnswered => LAPSED,
-            State::Unconfirmed => options.half_open_timeout,
+            State::Unconfirmed | State::Greeting => options.half_open_timeout,
             State::Closing if flow.tcp.both_finished() => CLOSED,
             State::Closing if flow.tcp.is_finishing() => options.tcp_idle_timeout.min(HALF_CLOSED),
             State::Established | State::Closing if flow.tcp.was_picked_up() => options.tcp_idle_timeout.min(PICKED_UP),

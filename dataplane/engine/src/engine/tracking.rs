@@ -56,6 +56,7 @@ impl<P: FramePool> Engine<P> {
         }
         match state {
             State::Silenced | State::Reset => self.on_straggler(id, frame, packet, &segment),
+            State::Greeting => self.while_greeting(id, frame, packet, &segment),
             State::Answering => self.while_answering(id, frame, packet, &segment),
             State::Closed => self.forward(id, frame, packet),
             _ if segment.has(RST) => self.on_reset(id, frame, packet, &segment),
@@ -89,7 +90,11 @@ impl<P: FramePool> Engine<P> {
     fn is_superseded(&self, id: FlowId, from: Side, syn: &Segment) -> bool {
         let flow = &self.flows[id];
         match flow.state {
-            State::SynSent | State::SynAnswered => from == flow.opener() && !flow.tcp.is_resent_syn(from, syn),
+            _ if from == Side::Outside && self.has_lost_its_server(id) && !flow.is_half_open() => true,
+            State::SynSent if flow.has(Flow::POOLED) && self.is_server_down(id) => from == Side::Outside,
+            State::SynSent | State::SynAnswered | State::Greeting => {
+                from == flow.opener() && !flow.tcp.is_resent_syn(from, syn)
+            }
             State::Silenced => !flow.tcp.is_resent_syn(from, syn),
             State::Unconfirmed | State::Closed | State::Reset => true,
             State::Answering => from == Side::Outside,
@@ -101,7 +106,7 @@ impl<P: FramePool> Engine<P> {
     /// A fragment of a segment, a broken header, or UDP that was refused in a capture.
     fn on_unreadable(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
         let flow = &mut self.flows[id];
-        if matches!(flow.state, State::Silenced | State::Reset | State::Answering) {
+        if flow.is_refused() {
             flow.seen = Stamp::at(self.now);
             return self.discard(frame, DropReason::RefusedConnection);
         }
@@ -124,7 +129,7 @@ impl<P: FramePool> Engine<P> {
     ) {
         let flow = &self.flows[id];
         match flow.state {
-            State::Silenced | State::Reset | State::Answering => self.discard(frame, DropReason::RefusedConnection),
+            _ if flow.is_refused() => self.discard(frame, DropReason::RefusedConnection),
             _ if segment.len > 0 && packet.from() == Side::Outside && flow.is_guarded() => self.discard(frame, reason),
             _ => self.forward(id, frame, packet),
         }

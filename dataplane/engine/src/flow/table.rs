@@ -2,17 +2,30 @@
 //!
 //! A look-up reads two cache lines, a bucket and a flow, and each can be fetched a stage ahead.
 
+use std::net::SocketAddr;
+
 use bytemuck::Zeroable;
-use ratewall_limits::{Address, Connection, Seed, Slab, Table};
+use ratewall_limits::{Address, Assignment, Connection, LinkAddress, Placement, Seed, Slab, Table};
 use wide::{CmpEq, i16x8};
 
 use super::{Flow, FlowId, FlowKey};
 use crate::Error;
-use crate::wire::Packet;
 
 const SLOTS: usize = 10;
-/// The average in a full table. About one bucket in ten then spills into the next.
-const FLOWS_PER_BUCKET: usize = 7;
+/// The average in a full table. A pooled flow takes two slots.
+const FLOWS_PER_BUCKET: usize = 4;
+/// Marks the slot by which a pooled flow's replies find it.
+const BY_SERVER: u32 = 1 << 31;
+
+/// What a pooled flow has beside the rest.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(32))]
+struct Translation {
+    /// With the server in place of the service.
+    key: FlowKey,
+    placement: Placement,
+    link: LinkAddress,
+}
 
 #[derive(Clone, Copy, Zeroable, bytemuck::Pod)]
 #[repr(C, align(64))]
@@ -46,6 +59,9 @@ pub(crate) struct Flows {
     flows: Slab<Flow>,
     /// By flow. Only IPv6 flows write here, so others take no memory for it.
     ipv6: Table<[u128; 2]>,
+    /// Likewise, for pooled flows and for their IPv6 servers.
+    translations: Table<Translation>,
+    ipv6_servers: Table<u128>,
 }
 
 impl Flows {
@@ -57,7 +73,14 @@ impl Flows {
 
     pub(crate) fn new(capacity: usize) -> Result<Self, Error> {
         let buckets = Table::new(capacity / FLOWS_PER_BUCKET + 1)?;
-        Ok(Self { seed: Seed::random()?, buckets, flows: Slab::new(capacity)?, ipv6: Table::new(capacity + 1)? })
+        Ok(Self {
+            seed: Seed::random()?,
+            buckets,
+            flows: Slab::new(capacity)?,
+            ipv6: Table::new(capacity + 1)?,
+            translations: Table::new(capacity + 1)?,
+            ipv6_servers: Table::new(capacity + 1)?,
+        })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -92,27 +115,38 @@ impl Flows {
     /// The flow that the index suggests, by its tag alone; 0 if there is none.
     #[inline(always)]
     pub(crate) fn guess(&self, place: Place) -> FlowId {
-        self.search(place, |_| true).map_or(0, |(bucket, slot)| self.buckets[bucket].flows[slot])
+        self.search(place, |_| true).map_or(0, |(bucket, slot)| self.buckets[bucket].flows[slot] & !BY_SERVER)
     }
 
-    /// The packet's flow. `guess` may be out of date.
+    /// The flow with this key, at its service or at its server. `guess` may be out of date.
     #[inline(always)]
     pub(crate) fn find(
         &self,
         key: &FlowKey,
         place: Place,
         guess: FlowId,
-        frame: &[u8],
-        packet: &Packet,
+        addresses: impl Fn() -> [Address; 2],
     ) -> Option<FlowId> {
         let is_it = |id: FlowId| {
-            self.flows[id].key == *key
-                && (!key.is_ipv6() || self.ipv6[id as usize] == packet.addresses(frame).map(|address| address.0))
+            let (flow, index) = (&self.flows[id], id as usize);
+            let by_server = flow.key != *key;
+            (!by_server || (flow.has(Flow::POOLED) && self.translations[index].key == *key))
+                && (!key.is_ipv6() || {
+                    let [outside, inside] = self.ipv6[index];
+                    addresses() == [outside, if by_server { self.ipv6_servers[index] } else { inside }].map(Address)
+                })
         };
-        if is_it(guess) {
+        if guess != 0 && is_it(guess) {
             return Some(guess);
         }
-        self.search(place, is_it).map(|(bucket, slot)| self.buckets[bucket].flows[slot])
+        self.search(place, |id| is_it(id & !BY_SERVER))
+            .map(|(bucket, slot)| self.buckets[bucket].flows[slot] & !BY_SERVER)
+    }
+
+    /// The flow that the client of `key` has from the same port with another endpoint.
+    pub(crate) fn find_with(&self, key: &FlowKey, outside: Address, inside: SocketAddr) -> Option<FlowId> {
+        let key = key.with_inside(outside, inside, &self.seed);
+        self.find(&key, self.place(&key), 0, || [outside, inside.ip().into()])
     }
 
     #[inline(always)]
@@ -148,14 +182,31 @@ impl Flows {
         if key.is_ipv6() {
             self.ipv6[id as usize] = addresses.map(|address| address.0);
         }
-        // There are more slots than flows, so this ends.
+        self.index(place, id);
+        Some(id)
+    }
+
+    /// Gives a flow a server, with which its client's port has no other flow.
+    pub(crate) fn assign(&mut self, id: FlowId, &Assignment { placement, server, link }: &Assignment) {
+        let key = self.flows[id].key.with_inside(self.connection(id).client, server, &self.seed);
+        self.translations[id as usize] = Translation { key, placement, link };
+        if key.is_ipv6() {
+            self.ipv6_servers[id as usize] = Address::from(server.ip()).0;
+        }
+        self.flows[id].set(Flow::POOLED, true);
+        self.index(self.place(&key), id | BY_SERVER);
+    }
+
+    #[inline]
+    fn index(&mut self, place: Place, id: u32) {
+        // There are more slots than can be in use, so this ends.
         let mut at = place.bucket as usize;
         loop {
             let bucket = &mut self.buckets[at];
             let slot = bucket.slots_with(0).trailing_zeros() as usize;
             if slot < SLOTS {
                 (bucket.tags[slot], bucket.flows[slot]) = (place.tag, id);
-                return Some(id);
+                return;
             }
             bucket.spilled += 1;
             at = self.next_bucket(at);
@@ -164,7 +215,16 @@ impl Flows {
 
     #[inline]
     pub(crate) fn remove(&mut self, id: FlowId) {
-        let place = self.place(&self.flows[id].key);
+        self.unindex(self.place(&self.flows[id].key), id);
+        if self.flows[id].has(Flow::POOLED) {
+            self.unindex(self.place(&self.translations[id as usize].key), id | BY_SERVER);
+        }
+        self.flows[id] = Flow::zeroed();
+        self.flows.give_back(id);
+    }
+
+    #[inline]
+    fn unindex(&mut self, place: Place, id: u32) {
         let Some((found, slot)) = self.search(place, |other| other == id) else { return };
         self.buckets[found].tags[slot] = 0;
         let mut at = place.bucket as usize;
@@ -172,8 +232,33 @@ impl Flows {
             self.buckets[at].spilled -= 1;
             at = self.next_bucket(at);
         }
-        self.flows[id] = Flow::zeroed();
-        self.flows.give_back(id);
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_translation(&self, id: FlowId) {
+        self.translations.prefetch(id as usize);
+    }
+
+    #[inline]
+    pub(crate) fn placement(&self, id: FlowId) -> Placement {
+        if self.flows[id].has(Flow::POOLED) { self.translations[id as usize].placement } else { Placement::default() }
+    }
+
+    /// Of a pooled flow.
+    #[inline(always)]
+    pub(crate) fn server(&self, id: FlowId) -> (Address, u16) {
+        self.translations[id as usize].key.inside(|| self.ipv6_servers[id as usize])
+    }
+
+    #[inline(always)]
+    pub(crate) fn server_link(&self, id: FlowId) -> LinkAddress {
+        self.translations[id as usize].link
+    }
+
+    /// As the client knows it.
+    #[inline(always)]
+    pub(crate) fn inside_endpoint(&self, id: FlowId) -> (Address, u16) {
+        self.flows[id].key.inside(|| self.ipv6[id as usize][1])
     }
 
     /// The flow as the limits see it.
@@ -185,7 +270,7 @@ impl Flows {
             false => [key.addresses as u32, (key.addresses >> 32) as u32].map(Address::v4),
         };
         let [client_port, port] = key.ports();
-        Connection { client, client_port, server, port, protocol: key.protocol() }
+        Connection { client, client_port, server, port, protocol: key.protocol(), placement: self.placement(id) }
     }
 }
 
@@ -218,7 +303,7 @@ mod tests {
             let number = step.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(step as u32) % 101;
             let key = FlowKey { addresses: number, rest: FlowKey::IN_USE };
             let place = flows.place(&key);
-            let found = flows.find(&key, place, flows.guess(place), &[], &Packet::default());
+            let found = flows.find(&key, place, flows.guess(place), Default::default);
             assert_eq!(found, model.get(&number).copied());
             if let Some(id) = found.filter(|_| step % 3 == 0) {
                 flows.remove(id);

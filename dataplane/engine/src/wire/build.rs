@@ -55,6 +55,13 @@ fn swap_link_addresses(link: &mut [u8]) {
 }
 
 impl Route {
+    /// `header` is the link header of a frame that goes inwards.
+    pub(crate) fn new(header: &[u8], addresses: [Address; 2], ports: Ports) -> Self {
+        let mut link = [0; MAX_LINK_HEADER];
+        link[..header.len()].copy_from_slice(header);
+        Self { link, link_len: header.len() as u8, is_ipv6: !addresses[0].is_v4(), addresses, ports }
+    }
+
     pub(crate) fn of(frame: &[u8], packet: &Packet) -> Self {
         let mut link = [0; MAX_LINK_HEADER];
         link[..packet.network.into()].copy_from_slice(&frame[..packet.network.into()]);

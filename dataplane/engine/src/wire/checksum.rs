@@ -42,7 +42,7 @@ fn sum(bytes: &[u8]) -> u64 {
 }
 
 #[inline]
-fn fold(sum: u64) -> u16 {
+pub(super) fn fold(sum: u64) -> u16 {
     let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
     let sum = sum + u32::from(carry);
     (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16

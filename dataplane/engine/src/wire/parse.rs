@@ -7,8 +7,10 @@ use crate::Side;
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
+const ICMP: u8 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
+const ICMPV6: u8 = 58;
 
 /// Ethernet with eight tags. Hosts strip any number of priority tags, so two would not be enough.
 pub(super) const MAX_LINK_HEADER: usize = 14 + 8 * 4;
@@ -168,6 +170,31 @@ impl Packet {
             _ => Kind::Whole,
         };
         Some((chain.protocol, chain.end))
+    }
+
+    fn read_ip(&mut self, frame: &[u8]) -> Option<(u8, usize)> {
+        let network = self.network.into();
+        if self.is_ipv6 { self.read_ipv6(frame, network) } else { self.read_ipv4(frame, network) }
+    }
+
+    /// A whole ICMP or ICMPv6 message of at least 8 bytes, which starts at `transport`.
+    pub(crate) fn icmp(frame: &[u8], from: Side) -> Option<Self> {
+        let mut packet = Some(Self::parse(frame, from)).filter(|packet| packet.transport != 0)?;
+        let (protocol, transport) = packet.read_ip(frame)?;
+        let is_whole = packet.kind == Kind::Whole && (transport + 8..=frame.len()).contains(&(packet.end as usize));
+        (is_whole && protocol == if packet.is_ipv6 { ICMPV6 } else { ICMP }).then_some(packet)
+    }
+
+    /// The TCP or UDP packet that this ICMP error quotes, which travelled the other way.
+    pub(super) fn quote(&self, frame: &[u8]) -> Option<Self> {
+        let frame = frame.get(..self.end as usize)?;
+        let network = u8::try_from(usize::from(self.transport) + 8).ok()?;
+        let mut quote = Self { network, from_inside: !self.from_inside, ..*self };
+        let (protocol, transport) = quote.read_ip(frame)?;
+        let header = frame.get(transport..transport + 8).filter(|_| transport + 8 <= quote.end as usize)?;
+        quote.ports = by_side(quote.from_inside, be16(header, 0), be16(header, 2));
+        (quote.is_tcp, quote.transport) = (protocol == TCP, u16::try_from(transport).ok()?);
+        (matches!(protocol, TCP | UDP) && quote.kind != Kind::LaterFragment).then_some(quote)
     }
 
     #[inline]

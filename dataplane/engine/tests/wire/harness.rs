@@ -6,6 +6,7 @@
 
 mod connection;
 mod packet;
+mod servers;
 mod wall;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -14,6 +15,7 @@ use std::time::Duration;
 pub(crate) use connection::{Connection, OK, Outcome, get};
 pub(crate) use packet::{ACK, FIN, Path, QINQ, RST, SYN, Seen, Segment, VLAN};
 pub(crate) use ratewall_engine::Side::{Inside, Outside};
+pub(crate) use servers::{Link, Server, Servers, arp, icmp, octets};
 pub(crate) use wall::{Arrival, SIZES, Wall};
 
 pub(crate) const WORKERS: [usize; 3] = [1, 2, 4];

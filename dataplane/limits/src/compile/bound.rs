@@ -23,6 +23,8 @@ pub(crate) struct Bound {
     pub(crate) cell: u8,
     pub(crate) count: Count,
     pub(crate) enforced: bool,
+    /// It limits the connections of a server or a sub-service.
+    pub(crate) in_pool: bool,
     /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
     pub(crate) batch: u32,
     /// Index into `Prepared::leases`.
@@ -48,6 +50,7 @@ impl Bound {
             cell: 0,
             count: limit.count,
             enforced,
+            in_pool: false,
             batch: 0,
             lease: 0,
             patience: limit.max_delay.filter(|_| enforced).map_or(0, ticks_in),

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use hashbrown::HashMap;
 use ratewall_shared::policy::{Count, Limit, MAX_NAMED_LIMITS};
 
-use crate::Error;
 use crate::keys::{KeyId, KeyTable, Owner, PIN, Slot};
+use crate::{Error, Excess};
 
 /// The counters of a limit, then those of a service.
 #[derive(Clone, Copy)]
@@ -20,6 +20,14 @@ pub(crate) enum Tally {
     BlockedConnectionRate,
     BlockedRequestRate,
     BlockedConcurrency,
+}
+
+impl Tally {
+    /// For a connection.
+    #[inline]
+    pub(crate) fn blocked_by(excess: Excess) -> Self {
+        if excess == Excess::Concurrency { Self::BlockedConcurrency } else { Self::BlockedConnectionRate }
+    }
 }
 
 pub(crate) const TALLIES: usize = Tally::BlockedConcurrency as usize + 1;

@@ -7,7 +7,7 @@ use super::holds::{Chain, Role};
 use super::key::{self, Subject};
 use super::{Connection, Excess, Limiter, Ticket, scopes};
 use crate::Address;
-use crate::compile::{Bounds, Compiled, ServiceId, Tally, client_cell};
+use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
 use crate::events::Sighting;
 use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, ticks};
@@ -19,7 +19,14 @@ pub struct ConnectionRefusal {
     pub reset: bool,
 }
 
-const CONNECTION_KINDS: [QuotaKind; 2] = [QuotaKind::MaxConnections, QuotaKind::ConnectionsPerSecond];
+pub(super) struct Refused {
+    pub(super) refusal: ConnectionRefusal,
+    /// A limit of its server or sub-service, if only such refused it.
+    pub(super) by_pool: Option<BoundId>,
+    pub(super) is_http: bool,
+}
+
+pub(super) const CONNECTION_KINDS: [QuotaKind; 2] = [QuotaKind::MaxConnections, QuotaKind::ConnectionsPerSecond];
 
 impl Limiter {
     /// The first step in fetching what [`Self::admit`] will need for this client.
@@ -51,13 +58,18 @@ impl Limiter {
     pub fn admit(&mut self, connection: &Connection, now: u64) -> Result<Ticket, ConnectionRefusal> {
         match self.refuse_spent_client(connection, ticks(now)) {
             Some(excess) => Err(ConnectionRefusal { excess, reset: false }),
-            None => self.admit_by_claims(connection, ticks(now)),
+            None => self.claim_connection(connection, ticks(now)).map_err(|Refused { refusal, .. }| {
+                if refusal.excess != Excess::TableFull {
+                    self.tally_refusal(service_of(&self.local.policy, connection), refusal.excess);
+                }
+                refusal
+            }),
         }
     }
 
     /// A client that is over its own limit is not put to any other, which makes a flood cheap to refuse.
     #[inline(always)]
-    fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
+    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
         let policy = &*self.local.policy;
         let class = policy.clients.class(connection.client);
         let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
@@ -89,17 +101,16 @@ impl Limiter {
     }
 
     #[inline]
-    fn tally_refusal(&mut self, service: ServiceId, excess: Excess) {
-        let by_rate = excess != Excess::Concurrency;
-        self.tally_service(service, if by_rate { Tally::BlockedConnectionRate } else { Tally::BlockedConcurrency });
+    pub(super) fn tally_refusal(&mut self, service: ServiceId, excess: Excess) {
+        self.tally_service(service, Tally::blocked_by(excess));
     }
 
-    fn admit_by_claims(&mut self, connection: &Connection, now: Ticks) -> Result<Ticket, ConnectionRefusal> {
+    pub(super) fn claim_connection(&mut self, connection: &Connection, now: Ticks) -> Result<Ticket, Refused> {
         let overflows = self.key_overflows;
         let mut ticket = self.gather(connection, 0, now);
         let no_room = self.key_overflows != overflows && drops_overflow(&self.local.policy);
-        let refusal = if no_room {
-            ConnectionRefusal { excess: Excess::TableFull, reset: false }
+        let (refusal, by_pool) = if no_room {
+            (ConnectionRefusal { excess: Excess::TableFull, reset: false }, None)
         } else {
             let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
             if self.claims.tally(&mut self.local) {
@@ -110,13 +121,12 @@ impl Limiter {
                 self.tally_service(ticket.service, Tally::Connections);
                 return Ok(ticket);
             }
-            let refusal = self.connection_refusal();
-            self.tally_refusal(ticket.service, refusal.excess);
-            refusal
+            self.connection_refusal()
         };
+        let is_http = ticket.is_http();
         self.claims.release(&self.keys, now);
         self.release_at(&mut ticket, now);
-        Err(refusal)
+        Err(Refused { refusal, by_pool, is_http })
     }
 
     /// Counts a connection as open again if the caps have room. It has paid its rates already.
@@ -131,17 +141,18 @@ impl Limiter {
         granted
     }
 
-    fn connection_refusal(&self) -> ConnectionRefusal {
+    fn connection_refusal(&self) -> (ConnectionRefusal, Option<BoundId>) {
         let policy = &*self.local.policy;
         let mut refusal = ConnectionRefusal { excess: Excess::Rate, reset: true };
         for (claim, excess) in self.claims.refusals(policy) {
             // One limit that asks for silence gets it.
-            refusal.reset &= policy.limit(claim.bound).action == Action::Reset;
+            refusal.reset &= policy.limit(claim.bound).action == Action::Reset || policy.bound(claim.bound).in_pool;
             if excess != Excess::Rate && refusal.excess != Excess::Blocked {
                 refusal.excess = excess;
             }
         }
-        refusal
+        let bounds = || self.claims.refusals(policy).map(|(claim, _)| claim.bound);
+        (refusal, bounds().next().filter(|_| bounds().all(|id| policy.bound(id).in_pool)))
     }
 
     /// Puts a connection that is open already under the current policy, without refusing it. One
@@ -245,6 +256,9 @@ impl Limiter {
         if !class.exempt && !policy.rules.on_connections.is_empty() {
             self.gather_rules(connection, old_holds, &mut ticket, now);
         }
+        if connection.placement.server != 0 {
+            self.gather_members(connection.placement, &mut ticket, now);
+        }
         ticket
     }
 
@@ -271,7 +285,7 @@ impl Limiter {
     fn keep_claims(&mut self, ticket: &mut Ticket, now: Ticks) {
         ticket.flags |= Ticket::COUNTED;
         for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
-            // Only the claims of rules bring a pin of their own.
+            // Only the claims of rules and of a pool's members bring a pin of their own.
             if claim.uses == OPEN {
                 ticket.set(Ticket::CLIENT_COUNTED, claim.slot == ticket.client);
             } else if !self.holds.push(&mut ticket.holds, claim.slot, claim.uses, Role::Open) {
@@ -289,6 +303,6 @@ pub(super) fn drops_overflow(policy: &Compiled) -> bool {
 }
 
 #[inline]
-fn service_of(policy: &Compiled, connection: &Connection) -> ServiceId {
+pub(super) fn service_of(policy: &Compiled, connection: &Connection) -> ServiceId {
     policy.service_ids.get(&(connection.server, connection.port, connection.protocol)).copied().unwrap_or(0)
 }

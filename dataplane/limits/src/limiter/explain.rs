@@ -22,6 +22,7 @@ impl Limiter {
         let mut connection = Connection {
             client: question.client.into(),
             client_port: 0,
+            placement: Default::default(),
             server: question.server.map_or(Address::default(), Address::from),
             port: question.port,
             protocol: if question.udp { Protocol::Udp } else { Protocol::Tcp },

@@ -95,7 +95,7 @@ impl<'a> Subject<'a> {
     }
 
     fn digest(&self, space: u32, template: &KeyTemplate, policy: &Compiled, seed: &Seed) -> KeyId {
-        let Connection { client, client_port, server, port, protocol } = *self.connection;
+        let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
         let mut digest = seed.digest();
         digest.write_u32(space);
         for part in template.parts() {

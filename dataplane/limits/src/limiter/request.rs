@@ -117,6 +117,12 @@ impl Limiter {
             Some(_) => Tally::BlockedRequestRate,
         };
         self.tally_service(ticket.service, tally);
+        if connection.placement.sub != 0 {
+            let policy = &*self.local.policy;
+            if let Some(sub) = policy.pools.members.get(&connection.placement.sub) {
+                self.local.tallies[policy.bound(sub.gauge).limit as usize][tally as usize] += 1;
+            }
+        }
         verdict
     }
 
@@ -191,6 +197,12 @@ impl Limiter {
             if let Some(bound) = policy.scopes[scope].bounds.get(QuotaKind::RequestsPerSecond) {
                 self.claims.add(bound, policy.bound(bound).slot);
             }
+        }
+        if connection.placement.sub != 0
+            && let Some(sub) = policy.pools.members.get(&connection.placement.sub)
+            && let Some(bound) = sub.bounds.get(QuotaKind::RequestsPerSecond)
+        {
+            self.claims.add(bound, policy.bound(bound).slot);
         }
         if !class.exempt && policy.rules.look_at_requests() {
             self.gather_request_rules(ticket, &connection, request, scripting, &mut gathered, now);
@@ -280,7 +292,7 @@ impl Limiter {
         Some(refusal)
     }
 
-    fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {
+    pub(super) fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {
         let policy = &*self.local.policy;
         RequestRefusal {
             limit: Arc::clone(policy.limit(id)),

@@ -75,7 +75,7 @@ impl Limiter {
     /// Whether it is time to [`Self::sight_traffic`] again for the flow with this number.
     #[inline(always)]
     pub fn is_due_for_sighting(&mut self, flow: u32, now: u64) -> bool {
-        self.reporter.is_news(flow.into(), 1, ticks(now))
+        self.reporter.is_new_flow(flow, ticks(now))
     }
 
     /// Tells the control thread which limits hold up this ticket's packets.

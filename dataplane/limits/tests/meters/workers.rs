@@ -38,7 +38,7 @@ pub(crate) fn with_rules(toml: &str, count: Count, rates: &[(Rate, bool)]) -> Po
 fn connection(client: usize) -> Connection {
     let server = Address::v4(Ipv4Addr::new(192, 0, 2, 10).into());
     let client = Address::v4(0x0a00_0001 + client as u32);
-    Connection { client, client_port: 40_000, server, port: 80, protocol: Protocol::Tcp }
+    Connection { client, client_port: 40_000, server, port: 80, protocol: Protocol::Tcp, placement: Default::default() }
 }
 
 pub(crate) struct Worker {

@@ -1,0 +1,217 @@
+//! Flows to a service that has a pool: each gets a server, and its packets are translated as they leave.
+//!
+//! Everything before `forward` sees packets as they arrived, and a flow is found by either address.
+
+use std::net::SocketAddr;
+
+use ratewall_limits::{Address, Assignment, Connection, PoolRefusal, Status};
+
+use super::flows::{NO_ROOM, connection_of};
+use super::{Engine, Staged};
+use crate::counters::Total;
+use crate::flow::{Flow, FlowId, FlowKey, State, Tcp};
+use crate::wire::{ACK, Draft, Kind, Packet, RST, Route, SYN, Segment, icmp, set_inside_endpoint};
+use crate::{DropReason, Frame, FramePool, Handoff, Side, Source};
+
+impl<P: FramePool> Engine<P> {
+    /// A packet that belongs to no flow. Gives it back if no pool has to do with it.
+    #[inline(never)]
+    pub(super) fn open_pooled(&mut self, frame: P::Frame, staged: &Staged) -> Option<P::Frame> {
+        let packet = &staged.packet;
+        let connection = connection_of(frame.bytes(), packet);
+        let segment =
+            (packet.is_tcp && packet.kind == Kind::Whole).then(|| Segment::parse(frame.bytes(), packet)).flatten();
+        let is_datagram = !packet.is_tcp && packet.kind != Kind::LaterFragment;
+        let is_in_stream = segment.is_some_and(|segment| segment.flags & (SYN | RST | ACK) == ACK);
+        if packet.from() == Side::Inside {
+            if self.host.as_ref().is_some_and(|host| host.is_own(connection.client)) {
+                self.on_own_segment(frame, packet);
+            } else if let Some((service, assignment)) = self.limiter.guess_service(&connection)
+                && (is_datagram || is_in_stream)
+                && self.source == Source::Wire
+            {
+                self.pick_up_from_server(frame, staged, segment, service, assignment);
+            } else {
+                return Some(frame);
+            }
+        } else if !self.limiter.has_pool(&connection) {
+            if !self.is_virtual(connection.server) {
+                return Some(frame);
+            }
+            self.turn_away(frame, packet, segment, DropReason::NotServed);
+        } else if is_datagram || (segment.is_some_and(|syn| syn.opens()) && self.is_intact(None, &frame, packet)) {
+            self.admit_to_pool(frame, staged, &connection, segment);
+        } else if self.source == Source::Capture {
+            return Some(frame);
+        } else if let Some(segment) = segment.filter(|_| is_in_stream) {
+            self.pick_up_from_client(frame, staged, &connection, &segment);
+        } else {
+            self.discard(frame, DropReason::NotServed);
+        }
+        None
+    }
+
+    /// Whether we answer for this address, so that nothing sent to it may cross as it is.
+    pub(super) fn is_virtual(&self, address: Address) -> bool {
+        self.host.is_some() && self.limiter.neighbourhood().virtual_addresses.contains(&address)
+    }
+
+    fn turn_away(&mut self, frame: P::Frame, packet: &Packet, segment: Option<Segment>, reason: DropReason) {
+        if let Some(segment) = segment.filter(|segment| !segment.has(RST)) {
+            self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &Draft::reset_for(&segment));
+        }
+        self.discard(frame, reason);
+    }
+
+    fn admit_to_pool(&mut self, frame: P::Frame, staged: &Staged, connection: &Connection, syn: Option<Segment>) {
+        if !self.make_room() {
+            return self.refuse_connection(frame, staged, NO_ROOM);
+        }
+        let flows = &self.flows;
+        let is_taken =
+            |server| flows.find_with(&staged.key, connection.client, server).is_some_and(|id| !flows[id].is_dead());
+        let (ticket, assignment) = match self.limiter.admit_to_pool(connection, is_taken, self.now) {
+            Ok(admitted) => admitted,
+            Err(PoolRefusal { refusal, answer }) => {
+                return match answer.zip(syn).filter(|_| self.can_greet()) {
+                    Some((answer, syn)) => self.greet(frame, staged, &syn, refusal, answer),
+                    None => self.refuse_connection(frame, staged, refusal),
+                };
+            }
+        };
+        if let Some(dead) = self.flows.find_with(&staged.key, connection.client, assignment.server) {
+            self.remove(dead);
+        }
+        let state = if syn.is_some() { State::SynSent } else { State::UdpUnanswered };
+        let Some(id) = self.add_flow(&frame, staged, state, Some(ticket)) else { return };
+        self.flows.assign(id, &assignment);
+        match syn {
+            Some(syn) => self.forward_syn(id, frame, staged.packet, &syn),
+            None => self.forward(id, frame, &staged.packet),
+        }
+    }
+
+    /// A wrong guess at the server gets the client a RST from it, unless the right one speaks first.
+    fn pick_up_from_client(&mut self, frame: P::Frame, staged: &Staged, connection: &Connection, segment: &Segment) {
+        let Some(assignment) = self.limiter.guess_server(connection, self.now) else {
+            return self.discard(frame, DropReason::NoServer);
+        };
+        if self.flows.find_with(&staged.key, connection.client, assignment.server).is_some() {
+            return self.turn_away(frame, &staged.packet, Some(*segment), DropReason::PoolConflict);
+        }
+        self.pick_up_pooled(
+            frame,
+            &staged.packet,
+            staged.key,
+            Some(*segment),
+            [connection.client, connection.server],
+            &assignment,
+        );
+    }
+
+    fn pick_up_from_server(
+        &mut self,
+        frame: P::Frame,
+        staged: &Staged,
+        segment: Option<Segment>,
+        service: SocketAddr,
+        mut assignment: Assignment,
+    ) {
+        let client = staged.packet.addresses(frame.bytes())[0];
+        match self.flows.find_with(&staged.key, client, service) {
+            Some(id) if self.flows[id].is_dead() => self.remove(id),
+            // The client has moved on to another server.
+            Some(_) => return self.discard(frame, DropReason::PoolConflict),
+            None => {}
+        }
+        // Just after a start the server may not have been looked up yet.
+        assignment.link.copy_from_slice(&frame.bytes()[6..12]);
+        let key = staged.key.with_inside(client, service, &self.flows.seed);
+        self.pick_up_pooled(frame, &staged.packet, key, segment, [client, service.ip().into()], &assignment);
+    }
+
+    fn pick_up_pooled(
+        &mut self,
+        frame: P::Frame,
+        packet: &Packet,
+        key: FlowKey,
+        segment: Option<Segment>,
+        addresses: [Address; 2],
+        assignment: &Assignment,
+    ) {
+        let state = if segment.is_some() { State::Unconfirmed } else { State::UdpUnanswered };
+        let Some(id) = self.insert_flow(key, self.flows.place(&key), addresses, packet.from(), state) else {
+            self.counters.add(Total::FlowOverflows, 1);
+            return self.discard(frame, DropReason::TableFull);
+        };
+        self.flows.assign(id, assignment);
+        if let Some(segment) = segment {
+            self.flows[id].tcp = Tcp::pick_up(packet.from(), &segment);
+            self.flows[id].set(Flow::LIMITED, true);
+            self.renew(id, false);
+        } else {
+            self.count_as_adopted(id);
+        }
+        self.forward(id, frame, packet);
+    }
+
+    /// Whether a pooled flow's server would get no new connection.
+    pub(super) fn has_lost_its_server(&self, id: FlowId) -> bool {
+        self.flows[id].has(Flow::POOLED) && self.limiter.server_status(self.flows.placement(id)) != Some(Status::Up)
+    }
+
+    pub(super) fn is_server_down(&self, id: FlowId) -> bool {
+        self.limiter.server_status(self.flows.placement(id)) == Some(Status::Down)
+    }
+
+    /// Gives a pooled flow's packet the addresses that the side it goes to knows.
+    #[inline(always)]
+    pub(super) fn translate(&self, id: FlowId, frame: &mut [u8], packet: &Packet) {
+        let (link, (address, port)) = match packet.from() {
+            _ if self.source == Source::Capture => return,
+            Side::Outside => (self.flows.server_link(id), self.flows.server(id)),
+            Side::Inside => (self.own_link, self.flows.inside_endpoint(id)),
+        };
+        // A header too short to translate is too short for its receiver.
+        let _ = set_inside_endpoint(frame, packet, link, address, port);
+    }
+
+    /// Our own segment was addressed from whichever packet was at hand, so it may need translating too.
+    #[inline(never)]
+    pub(super) fn translate_draft(&mut self, to: Side) {
+        let mut draft = std::mem::take(&mut self.draft);
+        let packet = Packet::parse(&draft, to.other());
+        if let Some(id) = self.pooled_flow_of(&draft, &packet) {
+            self.translate(id, &mut draft, &packet);
+        }
+        self.draft = draft;
+    }
+
+    fn pooled_flow_of(&self, frame: &[u8], packet: &Packet) -> Option<FlowId> {
+        let key = FlowKey::of(frame, packet, &self.flows.seed);
+        self.flows
+            .find(&key, self.flows.place(&key), 0, || packet.addresses(frame))
+            .filter(|&id| self.flows[id].has(Flow::POOLED))
+    }
+
+    /// An ICMP error follows the flow that it quotes. Gives the frame back if it is none, or that flow is not pooled.
+    pub(super) fn on_error_message(&mut self, mut frame: P::Frame, from: Side) -> Option<P::Frame> {
+        let Some((quoted, _)) = icmp::quoted(frame.bytes(), from) else { return Some(frame) };
+        let [outside, inside] = quoted.addresses(frame.bytes());
+        let owner = self.steering.as_ref().map_or(self.worker, |steering| steering.owner(outside, quoted.ports[0]));
+        if owner != self.worker {
+            self.counters.add(Total::HandedOver, 1);
+            self.output.handoffs.push(Handoff { frame, from, worker: owner, ports: None });
+            return None;
+        }
+        let Some(id) = self.pooled_flow_of(frame.bytes(), &quoted) else { return Some(frame) };
+        let (new, link, at) = match from {
+            Side::Outside => (self.flows.server(id), self.flows.server_link(id), 0),
+            Side::Inside => (self.flows.inside_endpoint(id), self.own_link, 6),
+        };
+        icmp::translate(frame.bytes_mut(), from, (inside, quoted.ports[1]), new);
+        frame.bytes_mut()[at..at + 6].copy_from_slice(&link);
+        self.output.to[from.other() as usize].push(frame);
+        None
+    }
+}

@@ -1,0 +1,92 @@
+//! What all workers know of each server: its link address, and whether it is up.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
+
+use hashbrown::{HashMap, HashSet};
+use ratewall_shared::policy::{Health, Presence};
+
+use crate::Address;
+
+pub type LinkAddress = [u8; 6];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// New, and not yet checked.
+    Pending,
+    Up,
+    Down,
+}
+
+/// A server under one health check. It outlives reloads.
+pub struct Target {
+    pub endpoint: SocketAddr,
+    pub health: Health,
+    /// The address, a byte for whether it is known, and one for whether it has lately been heard.
+    link: AtomicU64,
+    status: AtomicU8,
+}
+
+impl Target {
+    pub fn new(endpoint: SocketAddr, health: Health) -> Self {
+        Self { endpoint, health, link: 0.into(), status: (Status::Pending as u8).into() }
+    }
+
+    pub fn link(&self) -> Option<LinkAddress> {
+        let [link @ .., is_known, _] = self.link.load(Relaxed).to_le_bytes();
+        (is_known == 1).then_some(link)
+    }
+
+    pub fn set_link(&self, [a, b, c, d, e, f]: LinkAddress) {
+        self.link.store(u64::from_le_bytes([a, b, c, d, e, f, 1, 1]), Relaxed);
+    }
+
+    /// Whether any worker has heard from it since the last call.
+    pub fn take_heard(&self) -> bool {
+        self.link.fetch_and(u64::MAX >> 8, Relaxed) >> 56 != 0
+    }
+
+    #[inline]
+    pub fn status(&self) -> Status {
+        [Status::Pending, Status::Up, Status::Down][usize::from(self.status.load(Relaxed))]
+    }
+
+    pub fn set_status(&self, status: Status) {
+        self.status.store(status as u8, Relaxed);
+    }
+}
+
+/// The addresses that one policy makes the box answer for, and the servers that it must watch.
+#[derive(Default)]
+pub struct Neighbourhood {
+    pub presence: Presence,
+    /// Of the services that have a pool.
+    pub virtual_addresses: HashSet<Address>,
+    /// By address. Each is listed once, however many services share it.
+    pub targets: HashMap<Address, Vec<Arc<Target>>>,
+}
+
+impl Neighbourhood {
+    /// The target for a server. One that the policy before knew keeps what was known of it.
+    pub(crate) fn watch(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Target> {
+        let address = Address::from(endpoint.ip());
+        let is_it = |target: &&Arc<Target>| target.endpoint == endpoint && target.health == *health;
+        let listed = self.targets.entry(address).or_default();
+        if let Some(target) = listed.iter().find(is_it) {
+            return Arc::clone(target);
+        }
+        let before = previous.targets.get(&address).map_or(&[][..], Vec::as_slice);
+        let target = before.iter().find(is_it).cloned().unwrap_or_else(|| {
+            let target = Target::new(endpoint, health.clone());
+            if let Some(old) = before.iter().find(|old| old.endpoint == endpoint) {
+                old.link().into_iter().for_each(|link| target.set_link(link));
+                target.set_status(old.status());
+            }
+            Arc::new(target)
+        });
+        listed.push(Arc::clone(&target));
+        target
+    }
+}
