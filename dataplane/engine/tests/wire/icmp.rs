@@ -114,3 +114,16 @@ fn damaged_errors_never_grow_or_multiply() {
         }
     }
 }
+
+#[test]
+fn a_quoted_datagram_with_no_checksum_gets_none() {
+    let wall = wall(IPV4, 1, false);
+    let flow = Flow::open(&wall, IPV4, false);
+    let error = |on: Side| {
+        let quote = [&flow.packet(Inside, on)[14..40], &[0, 0]].concat();
+        let message = [&[3, 3, 0, 0, 0, 0, 0, 0][..], &quote].concat();
+        icmp(ip(IPV4.router), flow.paths[on as usize].inside.ip(), 60, &message)
+    };
+    wall.send(Outside, framed(error(Outside)));
+    assert_eq!(wall.take()[0].frame[12..], error(Inside));
+}

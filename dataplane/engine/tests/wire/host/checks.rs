@@ -1,5 +1,7 @@
 //! Finding servers, and checking their health.
 
+use std::net::SocketAddr;
+
 use super::{IPV4, IPV6, everywhere, states};
 use crate::harness::*;
 
@@ -102,7 +104,7 @@ fn the_status_decides_however_the_response_is_cut() {
 
 #[test]
 fn the_request_names_the_path_and_the_host_and_survives_losses() {
-    let long = format!("/{}", "a".repeat(1_000));
+    let long = format!("/{}", "a".repeat(799));
     for (site, settings, path, host) in [
         (IPV4, "", "/healthz", "192.0.2.101:8080"),
         (IPV6, "", "/healthz", "[2001:db8::101]:8080"),
@@ -170,5 +172,40 @@ fn many_servers_are_checked_evenly_over_the_interval() {
         servers.run(millis(100));
         let calls: usize = servers.all.iter().map(|server| server.calls.len()).sum();
         assert!((6..=14).contains(&calls), "{calls}");
+    }
+}
+
+#[test]
+fn a_long_response_is_read_to_its_end_and_an_endless_one_is_cut() {
+    for (segments, resets) in [(100, 0), (1_100, 1)] {
+        let wall = Wall::new(1, &IPV4.checked(HTTP));
+        let mut servers = Servers::new(&wall, &[IPV4.server]);
+        servers.all[0].response.extend(vec!["b".repeat(1_000); segments]);
+        servers.run(millis(40));
+        assert_eq!(states(&wall), ["up"]);
+        assert_eq!((servers.all[0].sockets.len(), servers.all[0].resets), (0, resets));
+    }
+}
+
+#[test]
+fn only_a_segment_with_the_right_numbers_can_pass_or_fail_a_check() {
+    let wall = Wall::new(1, &IPV4.checked("check = 'tcp', interval = '1s', rise = 1, fall = 1"));
+    Servers::bring_up(&wall, &[IPV4.server]);
+    for (flag, before, after) in [(RST, "up", "down"), (SYN, "down", "up")] {
+        wall.advance(seconds(1));
+        let syn = wall.take().into_iter().rfind(|seen| seen.frame[12..14] == [8, 0]).expect("a SYN").frame;
+        let port = u16::from_be_bytes([syn[34], syn[35]]);
+        let first = u32::from_be_bytes(*syn[38..].first_chunk().expect("a number"));
+        let [outside, inside] = [(IPV4.own, port), (IPV4.server, 8080)].map(|(at, port)| SocketAddr::new(ip(at), port));
+        let send = |flags, step: u32| {
+            let segment = Segment { seq: step, ack: first.wrapping_add(step), flags, data: OK.into() };
+            wall.send(Inside, [&syn[6..12], &Path { outside, inside, tags: &[] }.tcp(Inside, &segment)[6..]].concat());
+        };
+        let send_all = |steps: &[u32]| (0..64).for_each(|flags| steps.iter().for_each(|&step| send(flags, step)));
+        send_all(&[0, 2, 1 << 31, u32::MAX]);
+        assert_eq!(states(&wall), [before]);
+        send(flag | ACK, 1);
+        send_all(&[1 << 31, u32::MAX, 0, 1, 2]);
+        assert_eq!(states(&wall), [after]);
     }
 }
