@@ -13,6 +13,7 @@ mod clients;
 pub(crate) mod http;
 mod namespace;
 mod nginx;
+pub(crate) mod pool;
 mod process;
 pub(crate) mod raw;
 mod wall;
@@ -155,6 +156,29 @@ impl Lab {
         {
             namespace.ip(&format!("link set dev {interface} mtu {mtu}"));
         }
+    }
+
+    /// A host at 10.9.0.2 and fd09::2, for which the client namespace is the router. Only the router
+    /// knows that packets towards it must fit `mtu`.
+    pub(crate) fn host_behind_narrow_link(&self, mtu: u16) -> Namespace {
+        let host = Namespace::new();
+        host.sysctl("ipv6/conf/default/accept_dad", "0");
+        self.client.sysctl("ipv4/ip_forward", "1");
+        self.client.sysctl("ipv6/conf/all/forwarding", "1");
+        self.client.ip(&format!(
+            "link add name narrow mtu {mtu} up type veth peer name eth0 mtu 1500 netns {}
+            address add 10.9.0.1/24 dev narrow
+            address add fd09::1/64 dev narrow nodad",
+            host.path()
+        ));
+        host.ip("link set dev eth0 up
+            address add 10.9.0.2/24 dev eth0
+            address add fd09::2/64 dev eth0 nodad
+            route add default via 10.9.0.1
+            route add ::/0 via fd09::1");
+        set_offloads(&host, "off");
+        self.server.ip(&format!("route add 10.9.0.0/24 via {}\nroute add fd09::/64 via {}", client(1), client6(1)));
+        host
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

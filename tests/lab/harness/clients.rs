@@ -9,9 +9,9 @@ use socket2::{Domain, Socket, Type};
 use super::{Lab, Namespace, PATIENCE, Process, Wall, eventually, http};
 
 impl Lab {
-    fn tcp_socket(&self, from: IpAddr) -> Socket {
-        let from = SocketAddr::new(from, 0);
+    fn tcp_socket(&self, from: SocketAddr) -> Socket {
         let socket = self.client.enter(|| Socket::new(Domain::for_address(from), Type::STREAM, None)).unwrap();
+        socket.set_reuse_address(from.port() != 0).unwrap();
         socket.bind(&from.into()).unwrap();
         socket.set_tcp_nodelay(true).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -20,6 +20,10 @@ impl Lab {
     }
 
     pub(crate) fn try_connect(&self, from: IpAddr, to: SocketAddr) -> io::Result<TcpStream> {
+        self.try_connect_from_port(SocketAddr::new(from, 0), to)
+    }
+
+    pub(crate) fn try_connect_from_port(&self, from: SocketAddr, to: SocketAddr) -> io::Result<TcpStream> {
         let socket = self.tcp_socket(from);
         socket.connect_timeout(&to.into(), PATIENCE)?;
         Ok(socket.into())
@@ -40,7 +44,7 @@ impl Lab {
         to: SocketAddr,
     ) -> Vec<TcpStream> {
         let before = wall.settled_connections();
-        let sockets: Vec<Socket> = from.into_iter().map(|from| self.tcp_socket(from)).collect();
+        let sockets: Vec<Socket> = from.into_iter().map(|from| self.tcp_socket(SocketAddr::new(from, 0))).collect();
         for socket in &sockets {
             socket.set_nonblocking(true).unwrap();
             let _in_progress = socket.connect(&to.into());

@@ -29,35 +29,47 @@ impl Nginx {
 
 impl Lab {
     pub(crate) fn nginx(&self) -> Nginx {
-        self.write("file", file_content());
-        let root = self.path("");
+        self.nginx_with(
+            "nginx",
+            "listen 80; listen [::]:80; listen 8000;
+            keepalive_requests 100000000;
+            location = /private { return 401; }
+            location = /posted { proxy_method PUT; proxy_pass http://127.0.0.1:8000/uploads/posted; }",
+        )
+    }
+
+    /// A process of its own, with `directives` in its `server` block.
+    pub(super) fn nginx_with(&self, name: &str, directives: &str) -> Nginx {
+        if !self.path("file").exists() {
+            self.write("file", file_content());
+        }
+        let [root, pid_file, access_log] =
+            ["", &format!("{name}.pid"), &format!("{name}.access")].map(|file| self.path(file));
         let root = root.display();
         let config = format!(
-            "daemon off; master_process off; user root root; pid {root}nginx.pid;
+            "daemon off; master_process off; user root root; pid {pid_file:?};
             events {{ worker_connections 900; }}
             http {{
                 client_body_temp_path {root}tmp; fastcgi_temp_path {root}tmp; proxy_temp_path {root}tmp;
                 scgi_temp_path {root}tmp; uwsgi_temp_path {root}tmp;
                 log_format brief '$request_method $request_uri $status';
-                access_log {root}access.log brief;
-                keepalive_requests 100000000;
+                access_log {access_log:?} brief;
                 client_max_body_size 0;
                 server {{
-                    listen 80; listen [::]:80; listen 8000;
+                    {directives}
                     root {root};
                     location / {{ return 200 'hello'; }}
                     location = /file {{ }}
-                    location = /private {{ return 401; }}
-                    location = /posted {{ proxy_method PUT; proxy_pass http://127.0.0.1:8000/uploads/posted; }}
                     location /uploads/ {{ dav_methods PUT; create_full_put_path on; }}
                 }}
             }}"
         );
         let mut command = self.server.command("nginx");
-        command.args(["-e", "stderr", "-c"]).arg(self.write("nginx.conf", config));
-        let mut process = Process::spawn(&mut command, self.path("nginx.log"));
-        // The pid file is written once the sockets listen.
-        process.wait_until_ready(|_| self.path("nginx.pid").exists());
-        Nginx { _process: process, access_log: self.path("access.log") }
+        command.args(["-e", "stderr", "-c"]).arg(self.write(&format!("{name}.conf"), config));
+        // The pid file is written once the sockets listen, and a killed nginx leaves its own behind.
+        let _ = fs::remove_file(&pid_file);
+        let mut process = Process::spawn(&mut command, self.path(&format!("{name}.log")));
+        process.wait_until_ready(|_| pid_file.exists());
+        Nginx { _process: process, access_log }
     }
 }
