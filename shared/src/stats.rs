@@ -7,9 +7,14 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stats {
+    /// Monotonic, for working out rates between two snapshots. In a replay, the capture's time.
+    pub uptime_seconds: f64,
     pub connections: Connections,
     pub requests: Requests,
     pub packets: Packets,
+    pub traffic: Traffic,
+    /// One list for each measure and window. Empty under `top_clients = false`.
+    pub top_clients: Vec<TopList>,
     pub limits: Vec<LimitStats>,
     pub services: Vec<ServiceStats>,
     pub tables: Tables,
@@ -35,6 +40,8 @@ pub struct Connections {
     pub refused_overflow: u64,
     /// Refused by `ratewall block`.
     pub refused_blocked: u64,
+    /// Refused because no server of the pool could take it.
+    pub refused_no_server: u64,
     /// Picked up in mid-stream; neither attempted nor admitted.
     pub adopted: u64,
 }
@@ -87,6 +94,56 @@ pub struct ServiceStats {
     pub blocked_connection_rate: u64,
     pub blocked_request_rate: u64,
     pub blocked_concurrency: u64,
+    pub traffic: Traffic,
+    pub servers: Vec<ServerStats>,
+    pub subs: Vec<ServiceStats>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ServerStats {
+    pub endpoint: String,
+    /// `up`, `down`, `pending` or `disabled`.
+    pub state: String,
+    pub active: u64,
+    pub connections: u64,
+    /// Times that it was passed over for being at a limit.
+    pub skipped_connection_rate: u64,
+    pub skipped_concurrency: u64,
+    pub traffic: Traffic,
+}
+
+/// The IP packets of clients' connections that were passed on. Sampled, as top clients are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    pub packets: u64,
+    /// From clients.
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TopList {
+    /// `connections_per_second` (in the client's busiest second), `requests_per_second` (the mean),
+    /// `connections` (the total) or `bandwidth_kbps` (the mean).
+    pub measure: String,
+    /// 30, 300 or 1800. In a replay, the whole capture.
+    pub window_seconds: u64,
+    /// At most ten, heaviest first by admitted + blocked.
+    pub clients: Vec<TopClient>,
+    /// How far a client's figures may be off, in the measure's unit. 0 is exact.
+    pub error: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TopClient {
+    /// An address, or the network that counts as one client.
+    pub client: String,
+    pub admitted: f64,
+    pub blocked: f64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -106,6 +163,9 @@ pub struct WorkerStats {
     pub core: usize,
     pub received: u64,
     pub flows: u64,
+    /// Time in rounds that moved packets. The busy share is its growth over that of `elapsed_ns`.
+    pub busy_ns: u64,
+    pub elapsed_ns: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -56,6 +56,7 @@ impl Compiled {
                 connections: counts.connections,
                 skipped_connection_rate: counts.blocked_connection_rate,
                 skipped_concurrency: counts.blocked_concurrency,
+                traffic: counts.traffic,
             });
         }
         stats
