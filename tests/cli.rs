@@ -210,6 +210,52 @@ fn commands_change_a_running_ratewall_and_outlive_it() {
 }
 
 #[test]
+fn check_puts_pools_in_words() {
+    let desk = Desk::new(include_str!("../examples/pool.toml"));
+    for words in [
+        "service.web: least_connections among 192.0.2.101:8080 (weight 2000), 192.0.2.102:8080 (weight 1000); checked \
+         by GET /healthz every 2s",
+        "service.web.server.192.0.2.101:8080.max_connections: 500 connections open at once for all that is sent there; \
+         the excess goes elsewhere",
+        "service.api.sub.canary.requests_per_second: 200 requests/s",
+    ] {
+        desk.prints("check -c wall.toml", words);
+    }
+    assert_eq!(desk.json(0, "check -c wall.toml")["pools"][1]["subs"], json!(["stable", "canary"]));
+}
+
+#[test]
+fn service_shows_and_changes_servers_and_sub_services() {
+    let desk = Desk::new(NULL_PORTS);
+    let _running = desk.start();
+    desk.prints("service add web address=192.0.2.10 port=80", "added");
+    desk.fails("service set web health.path=/up", "give dataplane.address an IPv4 address");
+    desk.prints("set dataplane.address 192.0.2.250/24", "= 192.0.2.250/24");
+    desk.prints("service set web health.path=/up schedule=persistent", "changed");
+    desk.prints("service server add web 192.0.2.101", "added");
+    desk.fails("service server add web 192.0.2.101:80", "twice");
+    desk.prints("service server set web 192.0.2.101 address=192.0.2.102 port=81 max_connections=5", "changed");
+    desk.prints("service server disable web 192.0.2.102:81", "disabled");
+    desk.prints("service sub add web blue weight=5", "added");
+    desk.prints("service server add web 192.0.2.103:8080 --sub blue", "added");
+    desk.prints("service sub disable web blue", "disabled");
+    desk.prints("service sub enable web blue", "enabled");
+    desk.prints("get service.web", "service.web.sub.blue.server.192.0.2.103:8080.weight = 1000");
+    desk.prints("service", "\n  server  192.0.2.102  port=81 weight=1000 enabled=false max_connections=5\n");
+    desk.prints("service list", "192.0.2.102:81    web           disabled");
+    desk.prints("stats", "192.0.2.103:8080  web.sub.blue");
+    let web = &desk.json(0, "service list")[0];
+    assert_eq!(web["sub"][0]["health"]["path"], "/up");
+    assert_eq!(web["stats"]["servers"][0]["state"], "disabled");
+    assert_eq!(web["stats"]["subs"][0]["servers"][0]["endpoint"], "192.0.2.103:8080");
+
+    assert_eq!(desk.json(1, "service server remove web 192.0.2.103")["reason"], "not_found");
+    desk.prints("service sub remove web blue", "removed");
+    desk.prints("service server remove web 192.0.2.102", "removed");
+    assert!(!desk.read("wall.toml").contains("[[service."));
+}
+
+#[test]
 fn blocks_are_made_listed_and_lifted() {
     let desk = Desk::new(NULL_PORTS);
     let _running = desk.start();

@@ -5,9 +5,11 @@ mod blocks;
 mod check;
 mod explain;
 mod layout;
+mod pools;
 mod remote;
 mod replay;
 mod report;
+mod services;
 mod words;
 
 use std::io::{self, ErrorKind, Write};

@@ -11,6 +11,7 @@ use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::text::{TextFile, printable};
+use serde_json::Value;
 
 use crate::blocks::{self, Blocks};
 use crate::document::Document;
@@ -136,7 +137,15 @@ impl Controller {
     fn get(&self, key: &[String]) -> Result<Reply, Refusal> {
         let loaded = lock(&self.loaded);
         let text = if needs_restart(key) { &self.first_text } else { &loaded.file.text };
-        Document::parse(text)?.get(key, &loaded.config.policy).map(Reply::Value)
+        let mut value = Document::parse(text)?.get(key, &loaded.config.policy)?;
+        if let Some(table) = value.as_object_mut().filter(|_| key == ["dataplane"]) {
+            let now = Document::parse(&loaded.file.text)?;
+            for name in schema::LIVE_IN_DATAPLANE {
+                table.insert(name.to_owned(), now.get(&[key[0].clone(), name.to_owned()], &loaded.config.policy)?);
+            }
+            table.retain(|_, value| !value.is_null());
+        }
+        Ok(Reply::Value(value))
     }
 
     fn reload(&self) -> Result<Vec<String>, Refusal> {
@@ -213,7 +222,10 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 fn needs_restart(key: &[String]) -> bool {
-    key.first().is_some_and(|table| schema::NEED_RESTART.contains(&table.as_str()))
+    match key {
+        [table, name] if table == "dataplane" && schema::LIVE_IN_DATAPLANE.contains(&name.as_str()) => false,
+        _ => key.first().is_some_and(|table| schema::NEED_RESTART.contains(&table.as_str())),
+    }
 }
 
 fn subject(edit: &Edit) -> &[String] {
@@ -232,6 +244,9 @@ fn invalid_after(edits: &[Edit], error: &ConfigError) -> Refusal {
 /// Values are left out: a header's pattern may be an API key.
 fn summary(edits: &[Edit]) -> String {
     let describe = |edit: &Edit| match edit {
+        Edit::Set { key, value: Value::Object(pairs) } => {
+            format!("set {}.{{{}}}", key.join("."), pairs.keys().map(String::as_str).collect::<Vec<_>>().join(","))
+        }
         Edit::Set { key, .. } => format!("set {}", key.join(".")),
         Edit::Add { list, name, .. } => format!("add {}.{name}", list.join(".")),
         Edit::Remove { key } => format!("remove {}", key.join(".")),

@@ -2,6 +2,7 @@
 
 mod entries;
 mod place;
+mod server;
 mod value;
 mod view;
 
@@ -9,7 +10,7 @@ use ratewall_shared::config::parse_network;
 use ratewall_shared::config::schema::Kind;
 use ratewall_shared::message::{Edit, KeyPath, Reason, Refusal};
 use ratewall_shared::policy::Policy;
-use serde_json::Value;
+use serde_json::{Map, Value};
 use toml_edit::{DocumentMut, Item, Table};
 
 use place::{Place, Step};
@@ -56,8 +57,10 @@ impl Document {
 
     fn set(&mut self, place: &Place, value: &Value) -> Result<(), Refusal> {
         let not_a_value = || Reason::Invalid.because("this is a table or list; name one key in it, or use add");
-        let Some((Step::Key(name), parent)) = place.steps.split_last() else {
-            return Err(not_a_value());
+        let (name, parent) = match (place.steps.split_last(), value) {
+            (Some((Step::Key(name), parent)), _) => (name, parent),
+            (Some((Step::Entry(_), _)), Value::Object(pairs)) => return self.set_keys(place, pairs),
+            _ => return Err(not_a_value()),
         };
         if matches!(place.kind, Kind::Entries(_)) || parent.is_empty() {
             return Err(not_a_value());
@@ -83,6 +86,17 @@ impl Document {
         Ok(())
     }
 
+    /// The entry is found once, so the keys that it goes by can change together. Null removes a key.
+    fn set_keys(&mut self, entry: &Place, pairs: &Map<String, Value>) -> Result<(), Refusal> {
+        let (removals, values): (Vec<_>, Vec<_>) = pairs.iter().partition(|(_, value)| value.is_null());
+        for (key, value) in removals.into_iter().chain(values) {
+            let key: KeyPath = key.split('.').map(str::to_owned).collect();
+            let place = entry.clone().descend(self.toml.as_item(), &key)?;
+            if value.is_null() { self.remove(&place)? } else { self.set(&place, value)? }
+        }
+        Ok(())
+    }
+
     fn add(
         &mut self,
         list: &[String],
@@ -97,6 +111,10 @@ impl Document {
         let mut table = Table::new();
         let network = parse_network(name).filter(|network| keys[0].name == "network" && network.trunc() == *network);
         table[keys[0].name] = toml_edit::value(network.map_or(name.to_owned(), |network| network.to_string()));
+        if let Some((address, port)) = server::parse(name).filter(|_| list_name == "server") {
+            table["address"] = toml_edit::value(address.to_string());
+            table.extend(port.map(|port| ("port", i64::from(port))));
+        }
         let parent = self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?;
         if !parent.contains_key(list_name) {
             parent.insert(list_name, toml_edit::array());

@@ -4,9 +4,12 @@ mod action;
 mod client;
 mod conditions;
 mod files;
+mod health;
 mod list;
 mod meter;
 mod node;
+mod pool;
+mod presence;
 mod quota;
 mod rule;
 pub mod schema;
@@ -91,7 +94,8 @@ impl Config {
 
     fn from_root(root: &Node<'_>, path: &Path, warnings: &mut Warnings) -> Result<Self, Fault> {
         let root = root.section(schema::ROOT)?;
-        let dataplane = settings::dataplane(&root.section("dataplane", schema::DATAPLANE)?)?;
+        let dataplane = root.section("dataplane", schema::DATAPLANE)?;
+        let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
         let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
         let files = Files(path.parent().unwrap_or(Path::new("")));
         let options = root.section("options", schema::OPTIONS)?;
@@ -104,18 +108,32 @@ impl Config {
         let url_rules = root.entries("url_rule", schema::URL_RULE)?;
         let rules = root.entries("rule", schema::RULE)?;
         let limiters = root.entries("limiter", schema::LIMITER)?;
-        if let Some(extra) = services.iter().chain(&url_rules).chain(&rules).chain(&limiters).nth(MAX_NAMED_LIMITS) {
+        let members = services.iter().map(pool::members).collect::<Result<Vec<_>, _>>()?;
+        let mut named =
+            services.iter().chain(members.iter().flatten()).chain(&url_rules).chain(&rules).chain(&limiters);
+        if let Some(extra) = named.nth(MAX_NAMED_LIMITS) {
             return Err(extra.fault(format!(
-                "there are more than {MAX_NAMED_LIMITS} services, rules and limiters; merge rules by using lists or a key"
+                "there are more than {MAX_NAMED_LIMITS} services, sub-services, servers, rules and limiters; \
+                 merge rules by using lists or a key"
             )));
         }
-        let services = service::read_all(&services, &global, &options, warnings)?;
+        let services = service::read_all(&services, &global, &options, &presence, warnings)?;
         let names = services.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
         let rule::Rules { url_rules, rules, limiters } =
             rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
-        let policy =
-            Policy { options, global, client, services, url_rules, rules, limiters, countries, blocks: Vec::new() };
+        let policy = Policy {
+            options,
+            global,
+            client,
+            services,
+            presence,
+            url_rules,
+            rules,
+            limiters,
+            countries,
+            blocks: Vec::new(),
+        };
         Ok(Self { dataplane, socket, policy, warnings: Vec::new() })
     }
 }

@@ -70,10 +70,12 @@ pub struct Inquiry {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "edit", rename_all = "snake_case")]
 pub enum Edit {
+    /// An entry of a list takes an object of dotted keys, which change together; null puts one back to its default.
     Set {
         key: KeyPath,
         value: Value,
     },
+    /// A server's `name` is its address, with or without a port.
     Add {
         list: KeyPath,
         name: String,

@@ -4,6 +4,7 @@ mod condition;
 mod country;
 mod key;
 mod limit;
+mod pool;
 mod quota;
 
 use std::net::IpAddr;
@@ -15,9 +16,10 @@ pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
 pub use key::{KeyError, KeyPart, KeyTemplate};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
+pub use pool::{Check, Health, Pool, Presence, Schedule, Server, Sub};
 pub use quota::{Level, Quota, QuotaKind};
 
-/// The most services, URL rules, rules and limiters that one policy may hold, added together.
+/// The most services, sub-services, servers, URL rules, rules and limiters that one policy may hold, added together.
 pub const MAX_NAMED_LIMITS: usize = 30_000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,6 +28,7 @@ pub struct Policy {
     pub global: Quota,
     pub client: ClientPolicy,
     pub services: Vec<Service>,
+    pub presence: Presence,
     /// In order: only the first enabled match applies.
     pub url_rules: Vec<UrlRule>,
     pub rules: Vec<Rule>,
@@ -160,6 +163,7 @@ pub struct Service {
     /// Whether to inspect it as HTTP; `None` leaves that to `http_ports`.
     pub http: Option<bool>,
     pub quota: Quota,
+    pub pool: Pool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

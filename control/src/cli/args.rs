@@ -119,9 +119,11 @@ pub(super) enum Remote {
         ratewall rule add search 'pattern=^/search' limit=100    (a pattern makes it a URL rule)"
     )]
     Rule(List),
-    /// List and change services
-    #[command(after_help = "Example: ratewall service add web address=192.0.2.10 port=80 max_connections=5000")]
-    Service(List),
+    /// Show and change services, their servers and their sub-services
+    #[command(after_help = "Examples:\n  ratewall service add web address=192.0.2.10 port=80 max_connections=5000\n  \
+        ratewall service server add web 192.0.2.101:8080 weight=500\n  \
+        ratewall service server disable web 192.0.2.101:8080")]
+    Service(Services),
 }
 
 #[derive(clap::Args)]
@@ -201,6 +203,73 @@ pub(super) enum Verb {
         /// From 1; past the end means last
         position: usize,
     },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Services {
+    #[command(subcommand)]
+    pub(super) verb: Option<ServiceVerb>,
+    /// Confirm a change that asks for it
+    #[arg(long, short, global = true, hide = true)]
+    pub(super) yes: bool,
+    #[command(flatten)]
+    pub(super) socket: Socket,
+}
+
+#[derive(Subcommand)]
+pub(super) enum ServiceVerb {
+    #[command(flatten)]
+    Service(Verb),
+    /// Change a service's servers
+    Server {
+        #[command(subcommand)]
+        verb: Member,
+        /// The sub-service that has the server
+        #[arg(long, global = true, value_name = "NAME")]
+        sub: Option<String>,
+    },
+    /// Change a service's sub-services
+    Sub {
+        #[command(subcommand)]
+        verb: Member,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Member {
+    /// Add one
+    Add {
+        #[command(flatten)]
+        which: Which,
+        /// Its keys, as in the config file
+        #[arg(value_name = "KEY=VALUE", value_parser = assignment)]
+        values: Vec<(String, String)>,
+    },
+    /// Change its keys, all at once
+    Set {
+        #[command(flatten)]
+        which: Which,
+        /// The keys to change
+        #[arg(value_name = "KEY=VALUE", required_unless_present = "unset", value_parser = assignment)]
+        values: Vec<(String, String)>,
+        /// Put a key back to its default
+        #[arg(long, value_name = "KEY")]
+        unset: Vec<String>,
+    },
+    /// Give it new connections again
+    Enable(Which),
+    /// Give it no new connection; its open ones go on
+    Disable(Which),
+    /// Remove it; its open connections go on
+    Remove(Which),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Which {
+    /// The service's name
+    pub(super) service: String,
+    /// A sub-service's name, or a server's ADDRESS or ADDRESS:PORT
+    pub(super) name: String,
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Reason, Refusal};
-use ratewall_shared::policy::{Action, Count, Level, Limit, Policy, Quota, QuotaKind, Rule};
+use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Policy, Quota, QuotaKind, Rule};
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
-use super::{Backend, Output, words};
+use super::{Backend, Output, pools, words};
 
 pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result<Output, Refusal> {
     let policy = &config.policy;
@@ -29,9 +29,18 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
         lines.push(format!("{}: {meaning}", limit.name));
         limits.push(limit_json(&limit, script.map(|script| &*script.origin), &meaning));
     }
+    for (name, quota) in pools::quotas(policy) {
+        for limit in QuotaKind::ALL.map(|kind| quota.to_limit(kind, Level::Service(&name), &policy.options)) {
+            let Some((line, object)) = limit.map(|limit| member_limit(limit, &policy.options)) else { continue };
+            lines.push(line);
+            limits.push(object);
+        }
+    }
     if limits.is_empty() {
         lines.push("No limit is on: all traffic passes.".to_owned());
     }
+    let (pool_lines, pools) = pools::describe(policy);
+    lines.extend(pool_lines);
     let mut limiters = Vec::new();
     for (name, rate) in policy.limiters.iter().filter_map(|limiter| Some((&limiter.name, limiter.rate?))) {
         let meaning = format!("{} for each key that a script spends under", words::bucket(&rate, "tokens"));
@@ -53,9 +62,26 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
     Ok(Output {
         text,
-        json: json!({ "ok": true, "limits": limits, "limiters": limiters, "warnings": warnings }),
+        json: json!({ "ok": true, "limits": limits, "limiters": limiters, "pools": pools, "warnings": warnings }),
         warnings,
     })
+}
+
+/// A limit of a server or sub-service, as a line and as an object.
+fn member_limit(mut limit: Limit, options: &Options) -> (String, Value) {
+    const SCOPE: &str = "for all that is sent there";
+    if options.dry_run {
+        limit.only_report();
+    }
+    let steers = limit.count == Count::Connections && !options.dry_run;
+    let (meaning, action) = match (steers, options.fail_on_rate_limit) {
+        (false, _) => (words::meaning(&limit, false, SCOPE), limit.action_word()),
+        (true, false) => (format!("{} {SCOPE}; the excess goes elsewhere in the pool", words::meter(&limit)), "skip"),
+        (true, true) => (format!("{} {SCOPE}; the excess fails", words::meter(&limit)), "fail"),
+    };
+    let mut object = limit_json(&limit, None, &meaning);
+    object["action"] = action.into();
+    (format!("{}: {meaning}", limit.name), object)
 }
 
 /// Each limit that is on, whom it binds, and the rule that it is of.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::stats::Stats;
+use ratewall_shared::stats::{ServiceStats, Stats};
 use ratewall_shared::text::printable;
 
 use super::layout::{self, Align};
@@ -26,6 +26,7 @@ pub(super) fn stats(stats: &Stats) -> String {
             (connections.refused_concurrency, "refused by concurrency"),
             (connections.refused_overflow, "refused by a full table"),
             (connections.refused_blocked, "refused by a block"),
+            (connections.refused_no_server, "refused for want of a server"),
             (connections.adopted, "picked up in mid-stream"),
         ],
     );
@@ -60,20 +61,33 @@ pub(super) fn stats(stats: &Stats) -> String {
 
     let limits = stats.limits.iter().map(|limit| (limit.name.clone(), [limit.matched, limit.exceeded]));
     text += &table("Limit", ["matched", "exceeded"], limits);
-    let services = stats.services.iter().map(|s| {
-        let counts = [
-            s.active,
-            s.connections,
-            s.requests,
-            s.blocked_concurrency,
-            s.blocked_connection_rate,
-            s.blocked_request_rate,
-        ];
-        (s.name.clone(), counts)
-    });
-    text += &table("Service", ["open", "connections", "requests", "over cap", "over conn/s", "over req/s"], services);
+    text += &services(&stats.services);
     let workers = stats.workers.iter().map(|worker| (format!("core {}", worker.core), [worker.received, worker.flows]));
     text + &table("Worker", ["received", "flows"], workers)
+}
+
+/// A table of services and sub-services, and one of their servers.
+pub(super) fn services(services: &[ServiceStats]) -> String {
+    let mut all = Vec::new();
+    for service in services {
+        all.push((service.name.clone(), service));
+        all.extend(service.subs.iter().map(|sub| (format!("{}.sub.{}", service.name, sub.name), sub)));
+    }
+    let rows = all.iter().map(|(name, s)| {
+        let blocked = (s.blocked_concurrency, s.blocked_connection_rate, s.blocked_request_rate);
+        (name.clone(), [s.active, s.connections, s.requests, blocked.0, blocked.1, blocked.2])
+    });
+    let text = table("Service", ["open", "connections", "requests", "over cap", "over conn/s", "over req/s"], rows);
+    let rows = all.iter().flat_map(|(name, service)| {
+        service.servers.iter().map(move |s| {
+            let counts = [s.active, s.connections, s.skipped_concurrency, s.skipped_connection_rate].map(number);
+            [&s.endpoint, name, &s.state].into_iter().cloned().chain(counts).collect()
+        })
+    });
+    let names = ["Server", "of", "state"].map(|head| (head, Align::Left));
+    let counts = ["open", "connections", "skipped at cap", "skipped at conn/s"].map(|head| (head, Align::Right));
+    let servers = layout::table(&[&names[..], &counts].concat(), rows);
+    if servers.is_empty() { text } else { format!("{text}\n{servers}") }
 }
 
 fn by_name(counts: &BTreeMap<String, u64>) -> Vec<(u64, &str)> {

@@ -5,6 +5,8 @@ use ratewall_shared::config::schema::{self, Key, Kind};
 use ratewall_shared::message::{Reason, Refusal};
 use toml_edit::Item;
 
+use super::server;
+
 #[derive(Clone, Debug)]
 pub(super) enum Step {
     Key(String),
@@ -56,6 +58,11 @@ impl Place {
             Kind::Table(keys) => {
                 let key = schema::find(keys, first).map_err(|why| Reason::NotFound.because(why))?;
                 self.key(key).descend(root, rest)
+            }
+            Kind::Entries(keys) if self.name() == "server" => {
+                let service = Self { steps: self.steps.iter().take(2).cloned().collect(), ..self.clone() };
+                let (index, rest) = server::find(self.item(root), service.item(root), key)?;
+                self.entry(index, keys).descend(root, rest)
             }
             Kind::Entries(keys) => {
                 let (index, rest) = self.find_entry(root, keys, key)?;

@@ -2,7 +2,7 @@
 
 use ratewall_shared::config::schema::{self, Kind};
 use ratewall_shared::config::units::time_text;
-use ratewall_shared::policy::{Action, Count, Policy, Rule};
+use ratewall_shared::policy::{Action, Check, Count, Policy, Pool, Rule};
 use serde_json::{Map, Value};
 use toml_edit::Item;
 
@@ -39,8 +39,35 @@ fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
             let tcp = service.protocol == ratewall_shared::policy::Protocol::Tcp;
             (tcp && policy.options.http_ports.contains(&service.port)).into()
         }
+        ("service", key) => {
+            of_pool(Some(&policy.services.get(*index)?.pool).filter(|pool| !pool.is_empty())?, key, inner)?
+        }
         ("limiter", "burst") => policy.limiters.get(*index)?.rate?.burst.into(),
         ("rule", key) => of_rule(policy.rules.get(*index).filter(|rule| rule.script.is_none())?, key, inner)?,
+        _ => return None,
+    })
+}
+
+/// `inner` leads on from `key`, where that is a table or a list.
+fn of_pool(pool: &Pool, key: &str, inner: &[Step]) -> Option<Value> {
+    let health = &pool.health;
+    Some(match (key, inner) {
+        ("schedule", []) => pool.schedule.word().into(),
+        ("health", [Step::Key(key)]) => match (key.as_str(), &health.check) {
+            ("check", check) => check.word().into(),
+            ("path", Check::Http { path, .. }) => path.as_str().into(),
+            ("host", Check::Http { host, .. }) => host.as_deref()?.into(),
+            ("port", _) => health.port?.into(),
+            ("interval", _) => time_text(health.interval).into(),
+            ("timeout", _) => time_text(health.timeout).into(),
+            ("rise", _) => health.rise.into(),
+            ("fall", _) => health.fall.into(),
+            _ => return None,
+        },
+        ("server", [Step::Entry(index), Step::Key(key)]) if key == "port" => {
+            pool.servers.get(*index)?.endpoint.port().into()
+        }
+        ("sub", [Step::Entry(index), Step::Key(key), inner @ ..]) => of_pool(&pool.subs.get(*index)?.pool, key, inner)?,
         _ => return None,
     })
 }

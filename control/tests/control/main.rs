@@ -4,6 +4,7 @@
 mod blocks;
 mod changes;
 mod explain;
+mod pools;
 mod socket;
 
 use std::fs;

@@ -27,7 +27,8 @@ pub(super) fn read_all(
 ) -> Result<Rules, Fault> {
     let mut names = HashSet::new();
     let mut claim = |table: &Section<'_>, name: String| {
-        if QuotaKind::ALL.iter().any(|kind| name.rsplit_once('.').is_some_and(|(_, last)| last == kind.key())) {
+        let last = name.rsplit_once('.').map(|(_, last)| last);
+        if name == "client.block" || QuotaKind::ALL.iter().any(|kind| last == Some(kind.key())) {
             return Err(table.fault_at("name", "names of this form belong to the built-in limits; choose another"));
         }
         if !names.insert(name.clone()) {

@@ -51,6 +51,9 @@ pub const ROOT: &[Key] = &[
 /// The tables that are only read at start.
 pub const NEED_RESTART: [&str; 2] = ["dataplane", "control"];
 
+/// The keys of `[dataplane]` that can change while it runs, all the same.
+pub const LIVE_IN_DATAPLANE: [&str; 2] = ["address", "vlan"];
+
 pub(super) const DATAPLANE: &[Key] = &[
     key("outside", Text),
     key("inside", Text),
@@ -62,6 +65,8 @@ pub(super) const DATAPLANE: &[Key] = &[
     key("mbufs", Number),
     key("mtu", Number),
     preset("eal_args", List, "[]"),
+    preset("address", List, "[]"),
+    key("vlan", Number),
 ];
 
 pub(super) const CONTROL: &[Key] = &[preset("socket", Text, "'/run/ratewall/control.sock'")];
@@ -114,6 +119,45 @@ pub(super) const SERVICE: &[Key] = &[
     CONNECTION_RATE,
     REQUEST_RATE,
     BANDWIDTH,
+    key("schedule", Text),
+    key("health", Table(HEALTH)),
+    key("server", Entries(SERVER)),
+    key("sub", Entries(SUB)),
+];
+
+const WEIGHT: Key = preset("weight", Number, "1000");
+const ENABLED: Key = preset("enabled", Flag, "true");
+
+/// An entry goes by its address and port together.
+pub(super) const SERVER: &[Key] =
+    &[key("address", Text), key("port", Number), WEIGHT, ENABLED, CONNECTIONS, CONNECTION_RATE];
+
+pub(super) const SUB: &[Key] = &[
+    key("name", Text),
+    WEIGHT,
+    ENABLED,
+    // Known only so that it can be refused with a reason.
+    key("when", Patterns),
+    CONNECTIONS,
+    CONNECTION_RATE,
+    REQUEST_RATE,
+    BANDWIDTH,
+    preset("rotation_max_connections", Number, "0"),
+    preset("rotation_connections_per_second", Number, "0"),
+    key("schedule", Text),
+    key("health", Table(HEALTH)),
+    key("server", Entries(SERVER)),
+];
+
+pub(super) const HEALTH: &[Key] = &[
+    key("check", Text),
+    key("path", Text),
+    key("host", Text),
+    key("port", Number),
+    key("interval", Number),
+    key("timeout", Number),
+    key("rise", Number),
+    key("fall", Number),
 ];
 
 pub(super) const URL_RULE: &[Key] = &[

@@ -4,13 +4,16 @@ use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::quota;
-use crate::policy::{Options, Protocol, Quota, Service};
+use super::{pool, quota};
+use crate::policy::{Options, Pool, Presence, Protocol, Quota, Service};
+
+const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
 
 pub(super) fn read_all(
     tables: &[Section<'_>],
     global: &Quota,
     options: &Options,
+    presence: &Presence,
     warnings: &mut Warnings,
 ) -> Result<Vec<Service>, Fault> {
     let (mut services, mut names, mut endpoints) = (Vec::new(), HashSet::new(), HashMap::new());
@@ -24,14 +27,34 @@ pub(super) fn read_all(
             let message = format!("{endpoint} already belongs to service {other}; change the address or port");
             return Err(table.fault_at("address", message));
         }
-        if service.quota.requests_per_second > 0 && !service.http.unwrap_or(options.http_ports.contains(&service.port))
-        {
-            let message = "this never applies, since the service is not inspected as HTTP; set http = true";
-            warnings.add("not HTTP", table.fault_at("requests_per_second", message));
-        }
+        check_request_limit(table, &service.quota, &service, options, warnings)?;
         services.push(service);
     }
-    Ok(services)
+    let mut reader = pool::Reader::new(tables, &services, global, options, presence)?;
+    let pools = tables.iter().zip(&services).map(|(table, service)| reader.read(table, service, warnings));
+    let pools: Vec<Pool> = pools.collect::<Result<_, _>>()?;
+    Ok(services.into_iter().zip(pools).map(|(service, pool)| Service { pool, ..service }).collect())
+}
+
+/// `table` and `quota` are those of `service`, or of one of its sub-services.
+pub(super) fn check_request_limit(
+    table: &Section<'_>,
+    quota: &Quota,
+    service: &Service,
+    options: &Options,
+    warnings: &mut Warnings,
+) -> Result<(), Fault> {
+    if quota.requests_per_second == 0 {
+        return Ok(());
+    }
+    if service.protocol == Protocol::Udp {
+        return Err(table.fault_at("requests_per_second", ONLY_TCP));
+    }
+    if !service.http.unwrap_or(options.http_ports.contains(&service.port)) {
+        let message = "this never applies, since the service is not inspected as HTTP; set http = true";
+        warnings.add("not HTTP", table.fault_at("requests_per_second", message));
+    }
+    Ok(())
 }
 
 fn read(table: &Section<'_>, name: String, global: &Quota) -> Result<Service, Fault> {
@@ -42,10 +65,10 @@ fn read(table: &Section<'_>, name: String, global: &Quota) -> Result<Service, Fa
         protocol: table.read("protocol", protocol)?.unwrap_or(Protocol::Tcp),
         http: table.read("http", Node::flag)?,
         quota: quota::read(table, global)?,
+        pool: Pool::default(),
     };
-    if service.protocol == Protocol::Udp && (service.http == Some(true) || service.quota.requests_per_second > 0) {
-        let key = if service.http == Some(true) { "http" } else { "requests_per_second" };
-        return Err(table.fault_at(key, "HTTP is only read on TCP; remove this, or set protocol = \"tcp\""));
+    if service.protocol == Protocol::Udp && service.http == Some(true) {
+        return Err(table.fault_at("http", ONLY_TCP));
     }
     Ok(service)
 }

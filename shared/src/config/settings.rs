@@ -57,11 +57,9 @@ pub(super) fn options(table: &Section<'_>, warnings: &mut Warnings) -> Result<Op
         [("close", ErrorResponse::Close), ("429", ErrorResponse::TooManyRequests), ("503", ErrorResponse::Unavailable)];
     let modes = [("shape", BandwidthMode::Shape), ("police", BandwidthMode::Police)];
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
-    for (key, feature) in [("fail_on_rate_limit", "server pools"), ("log_statistics", "statistics log")] {
-        if flag(key)? == Some(true) {
-            let message = format!("this has no effect, since ratewall has no {feature}; remove it");
-            warnings.add("no effect", table.fault_at(key, message));
-        }
+    if flag("log_statistics")? == Some(true) {
+        let message = "this has no effect, since ratewall has no statistics log; remove it";
+        warnings.add("no effect", table.fault_at("log_statistics", message));
     }
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),

@@ -1,0 +1,212 @@
+//! A service's `schedule`, `[[service.server]]` and `[[service.sub]]`.
+
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+
+use super::node::{Fault, Node, Section, Warnings};
+use super::{health, presence, quota, schema};
+use crate::policy::{
+    Check, Health, Limit, Options, Pool, Presence, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
+};
+
+const DEFAULT_WEIGHT: u32 = 1_000;
+
+/// The tables of all servers and sub-services under a service's.
+pub(super) fn members<'a>(service: &Section<'a>) -> Result<Vec<Section<'a>>, Fault> {
+    let mut members = service.entries("server", schema::SERVER)?;
+    for sub in service.entries("sub", schema::SUB)? {
+        members.extend(sub.entries("server", schema::SERVER)?);
+        members.push(sub);
+    }
+    Ok(members)
+}
+
+pub(super) struct Reader<'a> {
+    global: &'a Quota,
+    options: &'a Options,
+    presence: &'a Presence,
+    /// The addresses that we answer for, each with a service that has it.
+    virtual_addresses: HashMap<IpAddr, &'a str>,
+    /// What limits are named by. Names may hold dots, so two different things could spell the same.
+    paths: HashSet<String>,
+}
+
+impl<'a> Reader<'a> {
+    /// `services` are what `tables` hold, as yet without their pools.
+    pub(super) fn new(
+        tables: &[Section<'_>],
+        services: &'a [Service],
+        global: &'a Quota,
+        options: &'a Options,
+        presence: &'a Presence,
+    ) -> Result<Self, Fault> {
+        let mut virtual_addresses = HashMap::new();
+        for (table, service) in tables.iter().zip(services) {
+            if !members(table)?.is_empty() {
+                virtual_addresses.insert(service.address, service.name.as_str());
+            }
+        }
+        let paths = services.iter().map(|service| service.name.clone()).collect();
+        Ok(Self { global, options, presence, virtual_addresses, paths })
+    }
+
+    pub(super) fn read(
+        &mut self,
+        table: &Section<'_>,
+        service: &Service,
+        warnings: &mut Warnings,
+    ) -> Result<Pool, Fault> {
+        let (is_tcp, no_source) = (service.protocol == Protocol::Tcp, self.no_source(service));
+        let check = if is_tcp && no_source.is_none() { Check::Tcp } else { Check::Link };
+        let defaults = Pool { health: Health { check, ..Health::default() }, ..Pool::default() };
+        let mut pool = self.level(table, service, &service.name, &defaults, warnings)?;
+        for sub in table.entries("sub", schema::SUB)? {
+            let sub = self.sub(&sub, service, &pool, warnings)?;
+            pool.subs.push(sub);
+        }
+        let chosen = table.section("health", schema::HEALTH)?.has("check");
+        if let Some(cure) = no_source.filter(|_| is_tcp && !chosen && !pool.is_empty()) {
+            let message = format!(
+                "its servers count as up while they answer ARP or neighbour discovery; to check their ports, {cure}"
+            );
+            warnings.add("link check", table.fault(message));
+        }
+        Ok(pool)
+    }
+
+    fn own_address(&self, service: &Service) -> Option<&'a IpNet> {
+        self.presence.addresses.iter().find(|own| own.addr().is_ipv4() == service.address.is_ipv4())
+    }
+
+    /// The cure, if we have no address from which to connect to this service's servers.
+    fn no_source(&self, service: &Service) -> Option<String> {
+        let cure = || format!("give dataplane.address an {} address", version(service.address));
+        self.own_address(service).is_none().then(cure)
+    }
+
+    /// What a service and a sub-service have alike.
+    fn level(
+        &mut self,
+        table: &Section<'_>,
+        service: &Service,
+        path: &str,
+        parent: &Pool,
+        warnings: &mut Warnings,
+    ) -> Result<Pool, Fault> {
+        let schedules = Schedule::ALL.map(|schedule| (schedule.word(), schedule));
+        let schedule = table.read("schedule", |node| node.choice(&schedules))?.unwrap_or(parent.schedule);
+        let health = health::read(table, &parent.health, self.no_source(service).as_deref(), warnings)?;
+        let (mut servers, mut endpoints) = (Vec::new(), HashSet::new());
+        for table in table.entries("server", schema::SERVER)? {
+            let server = self.server(&table, service)?;
+            let endpoint = server.endpoint;
+            if !endpoints.insert(endpoint) {
+                let message = format!("{endpoint} is in this pool twice; keep one, and raise its weight");
+                return Err(table.fault_at("address", message));
+            }
+            self.claim(&table, format!("{path}.server.{endpoint}"))?;
+            servers.push(server);
+        }
+        Ok(Pool { schedule, health, servers, subs: Vec::new() })
+    }
+
+    fn claim(&mut self, table: &Section<'_>, path: String) -> Result<(), Fault> {
+        if self.paths.contains(&path) {
+            let cure = "rename the service or sub-service that has `.sub.` or `.server.` in its name";
+            return Err(table.fault(format!("its limits and another's would both be named service.{path}; {cure}")));
+        }
+        self.paths.insert(path);
+        Ok(())
+    }
+
+    fn server(&self, table: &Section<'_>, service: &Service) -> Result<Server, Fault> {
+        let address = self.server_address(&table.require("address", "\"192.0.2.101\"")?, service)?;
+        let port = table.read("port", |node| node.number(1..=u16::MAX))?.unwrap_or(service.port);
+        Ok(Server {
+            endpoint: SocketAddr::new(address, port),
+            weight: weight(table)?,
+            enabled: enabled(table)?,
+            quota: quota::read(table, &Quota::default())?,
+        })
+    }
+
+    fn server_address(&self, node: &Node<'_>, service: &Service) -> Result<IpAddr, Fault> {
+        let own = self.own_address(service);
+        let address = node.as_text().and_then(|text| text.trim().parse::<IpAddr>().ok());
+        let address = address.map(|address| address.to_canonical()).filter(|&address| presence::is_host(address, own));
+        let address = address.ok_or_else(|| node.expected("the server's own IP address, with no port or prefix"))?;
+        let fault = if address.is_ipv4() != service.address.is_ipv4() {
+            let (theirs, ours) = (version(address), version(service.address));
+            format!("this is {theirs} and its service is {ours}; give the server's {ours} address")
+        } else if let Some(name) = self.virtual_addresses.get(&address) {
+            format!("ratewall answers for this address itself, as service {name}; give the server one of its own")
+        } else if own.is_some_and(|own| own.addr() == address) {
+            "this is dataplane.address, ratewall's own; change one of the two".to_owned()
+        } else if let Some(network) = own.map(IpNet::trunc).filter(|network| !network.contains(&address)) {
+            format!("this is outside {network}, and no gateway is used; move the server, or correct dataplane.address")
+        } else {
+            return Ok(address);
+        };
+        Err(node.fault(fault))
+    }
+
+    fn sub(
+        &mut self,
+        table: &Section<'_>,
+        service: &Service,
+        parent: &Pool,
+        warnings: &mut Warnings,
+    ) -> Result<Sub, Fault> {
+        table.require("name", "\"blue\"")?;
+        let name = table.name("sub", 0, warnings)?;
+        if let Some(node) = table.get("when") {
+            return Err(node.fault(
+                "choosing by request needs a proxied service, which this version lacks; remove this, and use `weight`",
+            ));
+        }
+        let path = format!("{}.sub.{name}", service.name);
+        if self.paths.contains(&path) && parent.subs.iter().any(|other| other.name == name) {
+            return Err(table.fault_at("name", "another sub-service of this service has this name; choose a new one"));
+        }
+        self.claim(table, path.clone())?;
+        let quota = self.sub_quota(table, service)?;
+        super::service::check_request_limit(table, &quota, service, self.options, warnings)?;
+        let pool = self.level(table, service, &path, parent, warnings)?;
+        let enabled = enabled(table)?;
+        if enabled && pool.is_empty() {
+            warnings.add("empty sub-service", table.fault("it has no server, so it takes no connection; add one"));
+        }
+        Ok(Sub { name, weight: weight(table)?, enabled, quota, pool })
+    }
+
+    fn sub_quota(&self, table: &Section<'_>, service: &Service) -> Result<Quota, Fault> {
+        let mut quota = quota::read(table, self.global)?;
+        if let Some(kind) = quota.above(&service.quota).next() {
+            let (value, ceiling) = (quota.get(kind), service.quota.get(kind));
+            let message = format!("{value} is above its service's ({ceiling}); lower this, or raise that");
+            return Err(table.fault_at(kind.key(), message));
+        }
+        for (key, most, limit) in [
+            ("rotation_max_connections", Limit::MAX_CONCURRENT, &mut quota.max_connections),
+            ("rotation_connections_per_second", Rate::MAX_PER_SECOND, &mut quota.connections_per_second),
+        ] {
+            let rotation = table.read(key, |node| node.number(0..=most))?.unwrap_or(0);
+            *limit = [*limit, rotation].into_iter().filter(|&value| value > 0).min().unwrap_or(0);
+        }
+        Ok(quota)
+    }
+}
+
+fn weight(table: &Section<'_>) -> Result<u32, Fault> {
+    Ok(table.read("weight", |node| node.number(1..=Pool::MAX_WEIGHT))?.unwrap_or(DEFAULT_WEIGHT))
+}
+
+fn enabled(table: &Section<'_>) -> Result<bool, Fault> {
+    Ok(table.read("enabled", Node::flag)?.unwrap_or(true))
+}
+
+fn version(address: IpAddr) -> &'static str {
+    if address.is_ipv4() { "IPv4" } else { "IPv6" }
+}

@@ -1,0 +1,117 @@
+//! The servers behind a service, and how one is chosen.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::Quota;
+
+/// With neither servers nor sub-services, traffic passes to whoever owns the address.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pool {
+    pub schedule: Schedule,
+    pub health: Health,
+    pub servers: Vec<Server>,
+    /// Empty in a sub-service's own pool.
+    pub subs: Vec<Sub>,
+}
+
+impl Pool {
+    pub const MAX_WEIGHT: u32 = 65_535;
+
+    pub fn is_empty(&self) -> bool {
+        self.servers.is_empty() && self.subs.is_empty()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Schedule {
+    #[default]
+    RoundRobin,
+    LeastConnections,
+    /// By client, with consistent hashing.
+    Persistent,
+}
+
+impl Schedule {
+    pub const ALL: [Self; 3] = [Self::RoundRobin, Self::LeastConnections, Self::Persistent];
+
+    /// As in the config file.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::RoundRobin => "round_robin",
+            Self::LeastConnections => "least_connections",
+            Self::Persistent => "persistent",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Server {
+    /// Of the same IP version as its service.
+    pub endpoint: SocketAddr,
+    /// At least 1.
+    pub weight: u32,
+    pub enabled: bool,
+    /// Only the two limits on connections are ever set.
+    pub quota: Quota,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sub {
+    pub name: String,
+    pub weight: u32,
+    pub enabled: bool,
+    /// Its limits on connections take it out of rotation.
+    pub quota: Quota,
+    pub pool: Pool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Health {
+    pub check: Check,
+    /// `None` is the server's own.
+    pub port: Option<u16>,
+    pub interval: Duration,
+    pub timeout: Duration,
+    /// How many checks in a row bring a server back, and take it out.
+    pub rise: u32,
+    pub fall: u32,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        let (interval, timeout) = (Duration::from_secs(2), Duration::from_secs(2));
+        Self { check: Check::Link, port: None, interval, timeout, rise: 2, fall: 3 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Check {
+    /// It answers ARP or neighbour discovery.
+    Link,
+    /// It accepts a connection.
+    Tcp,
+    /// It answers a GET with 2xx or 3xx.
+    Http { path: String, host: Option<String> },
+}
+
+impl Check {
+    /// As in the config file.
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Link => "link",
+            Self::Tcp => "tcp",
+            Self::Http { .. } => "http",
+        }
+    }
+}
+
+/// The box's own presence on the inside, for finding and checking servers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Presence {
+    /// At most one of each IP version.
+    pub addresses: Vec<IpNet>,
+    pub vlan: Option<u16>,
+}
