@@ -2,6 +2,7 @@
 
 import random
 import struct
+from collections.abc import Iterable
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -30,11 +31,25 @@ def _datagram(client: IPv4Address, port: int) -> bytes:
     return (_ETHERNET + headers).ljust(FRAME_BYTES, b"\0")
 
 
+def _write(path: Path, frames: Iterable[bytes]) -> None:
+    with path.open("wb") as file:
+        file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
+        for frame in frames:
+            file.write(struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame)
+
+
 def write_udp_flows(path: Path, flows: int) -> None:
     """One datagram from each of `flows` clients, in an order that no prefetcher can guess."""
     chance = random.Random(flows)
-    record = struct.pack("<IIII", 0, 0, FRAME_BYTES, FRAME_BYTES)
-    with path.open("wb") as file:
-        file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
-        for number in chance.sample(range(flows), flows):
-            file.write(record + _datagram(_FIRST_CLIENT + number, chance.randrange(1024, 65536)))
+    numbers = chance.sample(range(flows), flows)
+    _write(path, (_datagram(_FIRST_CLIENT + number, chance.randrange(1024, 65536)) for number in numbers))
+
+
+def write_announcements(path: Path, hosts: Iterable[str]) -> None:
+    """A gratuitous ARP from each host."""
+
+    def announcement(address: bytes) -> bytes:
+        link = bytes([2, 0]) + address
+        return b"\xff" * 6 + link + bytes.fromhex("0806 0001 0800 06 04 0001") + link + address + bytes(6) + address
+
+    _write(path, (announcement(IPv4Address(host).packed) for host in hosts))

@@ -21,6 +21,8 @@ class Load:
     workers: int = 1
     checksum_offload: bool = False
     room: int = 1_000_000
+    # Whether the ports answer ARP, reply from the server that was chosen, and sample what they are sent.
+    hosts: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Result:
     mpps: float
     ns_per_packet: float
     bytes: int
+    # With `hosts`, by side: how many sampled frames named each inside endpoint.
+    samples: dict[str, dict[str, int]]
 
 
 def measure(context: Context, load: Load) -> Result:
@@ -39,9 +43,10 @@ def measure(context: Context, load: Load) -> Result:
     # With no kernel and no start-up in it, a short run is as steady as a long one.
     command = [str(program), str(config), load.traffic, str(load.flows), str(context.seconds / 4)]
     command += ["offload"] if load.checksum_offload else []
+    command += ["hosts"] if load.hosts else []
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_SECONDS, check=False)
     if done.returncode:
         raise BenchError(f"the in-memory run failed: {done.stderr}")
     result = json.loads(done.stdout)
     load.check(result["stats"])
-    return Result(result["mpps"], result["ns_per_packet"], result["bytes"])
+    return Result(result["mpps"], result["ns_per_packet"], result["bytes"], result["samples"])

@@ -50,18 +50,18 @@ class Ratewall:
 
 @contextmanager
 def running(context: Context, ports: tuple[str, str], policy: str, prefix: Sequence[str] = ()) -> Iterator[Ratewall]:
-    """One worker between the outside and inside `ports`, enforcing `policy` (TOML)."""
+    """One worker between the outside and inside `ports`, enforcing `policy`: TOML that continues [dataplane]."""
     socket = context.scratch / "control.sock"
     config = context.scratch / "ratewall.toml"
     settings = f"""
+[control]
+socket = {json.dumps(str(socket))}
+
 [dataplane]
 outside = {json.dumps(ports[0])}
 inside = {json.dumps(ports[1])}
 cores = [{context.machine.worker_core}]
 hugepages = "{"on" if context.machine.hugepages else "off"}"
-
-[control]
-socket = {json.dumps(str(socket))}
 """
     config.write_text(settings + policy)
     with spawn([*prefix, str(context.binary), "run", "--config", str(config)], context.scratch, "ratewall") as child:

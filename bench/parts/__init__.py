@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import accuracy, engine, forwarding, http, kernel, latency
+from bench.parts import accuracy, engine, forwarding, http, kernel, latency, pool
 
 Part = Callable[[Context], list[Comparison]]
 
@@ -17,6 +17,7 @@ PARTS: dict[str, Part] = {
     "policy-size": engine.policy_size,
     "keyed-rules": engine.keyed_rules,
     "refusing": engine.refusing,
+    "pool": pool.run,
     "workers": engine.workers,
     "footprint": engine.footprint,
     **LAB_PARTS,

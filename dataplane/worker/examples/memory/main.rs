@@ -1,10 +1,12 @@
 //! The worker loop on in-memory ports, for `scripts/bench`. Prints one line of JSON.
 //!
-//!     memory CONFIG TRAFFIC FLOWS SECONDS [offload]
+//!     memory CONFIG TRAFFIC FLOWS SECONDS [offload] [hosts]
 //!
 //! CONFIG gives the cores, the table sizes and the policy. TRAFFIC names a script in `script.rs`.
+//! With `offload` the ports vouch for checksums, and `hosts` puts those of `network.rs` behind them.
 
 mod clients;
+mod network;
 mod port;
 mod script;
 
@@ -16,6 +18,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use clients::Clients;
+use network::{Network, Samples};
 use port::{Buffers, Progress, ScriptedPort};
 use ratewall_engine::{Coordinator, Side, Sizes, Source};
 use ratewall_shared::config::Config;
@@ -28,16 +31,19 @@ const WARM_UP_LAPS: u64 = 2;
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<String> = env::args().skip(1).collect();
-    let [config, traffic, flows, seconds, offload @ ..] = &arguments[..] else {
-        return Err("usage: memory CONFIG TRAFFIC FLOWS SECONDS [offload]".into());
+    let [config, traffic, flows, seconds, options @ ..] = &arguments[..] else {
+        return Err("usage: memory CONFIG TRAFFIC FLOWS SECONDS [offload] [hosts]".into());
     };
     let Config { dataplane, policy, .. } = Config::load(Path::new(config))?;
     let script = Arc::new(Script::named(traffic).ok_or("there is no such traffic")?);
     let workers = dataplane.cores.len();
     let progress: Vec<Arc<Progress>> = (0..workers).map(|_| Arc::default()).collect();
-    let ports = Clients::spread(flows.parse()?, workers).zip(&progress).map(|(clients, progress)| {
+    let (flows, samples) = (flows.parse()?, Samples::default());
+    let [offload, hosts] = ["offload", "hosts"].map(|name| options.iter().any(|option| option == name));
+    let ports = Clients::spread(flows, workers).zip(&progress).map(|(clients, progress)| {
         let clients = Arc::new(clients);
-        Side::BOTH.map(|side| ScriptedPort::new(side, &script, &clients, progress, !offload.is_empty()))
+        let network = |side| hosts.then(|| Network::new(side, flows, &samples));
+        Side::BOTH.map(|side| ScriptedPort::new(side, &script, &clients, progress, offload, network(side)))
     });
     let ports = ports.collect();
 
@@ -46,6 +52,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     let coordinator = Coordinator::new(sizes, Source::Wire, &policy)?;
     let crew = CrewConfig { cores: dataplane.cores, idle: Idle::Poll, handoff_backlog: 1_024, eal: None };
     let mut crew = Crew::start(&crew, coordinator, ports, || Buffers)?;
+    let started = Instant::now();
+    while crew.stats().services.iter().flat_map(|service| &service.servers).any(|server| server.state != "up") {
+        if started.elapsed() > Duration::from_secs(10) {
+            return Err("the servers are not up: a pool needs `hosts`, and a health check of \"link\"".into());
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+    progress.iter().for_each(|worker| worker.may_start.store(true, Relaxed));
     while progress.iter().any(|worker| worker.laps.load(Relaxed) < WARM_UP_LAPS) {
         crew.tick()?;
         thread::sleep(Duration::from_millis(20));
@@ -59,11 +73,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     thread::sleep(Duration::try_from_secs_f64(seconds.parse()?)?);
     let last = sample();
     let (elapsed_ns, packets) = ((last.0 - first.0).as_nanos() as f64, last.1 - first.1);
+    let [outside, inside] = samples.lock().map_err(|_| "a worker panicked")?.clone();
     let result = serde_json::json!({
         "mpps": packets / elapsed_ns * 1e3,
         // Making frames is the NIC's work, and would flatter every ratio.
         "ns_per_packet": (elapsed_ns * workers as f64 - (last.2 - first.2)) / packets,
         "bytes": resident_bytes()? - memory_before,
+        "samples": { "outside": outside, "inside": inside },
         "stats": crew.stats(),
     });
     println!("{result}");

@@ -3,11 +3,13 @@
 use ratewall_engine::Side;
 
 use crate::clients::Client;
+use crate::network::{SERVICE, link_address};
 
 const FIN: u8 = 1;
 const SYN: u8 = 2;
 const ACK: u8 = 16;
-const SERVER: u32 = u32::from_be_bytes([192, 0, 2, 10]);
+/// Where the servers of a pool listen.
+const POOL_PORT: u16 = 8_081;
 const WEB_PORT: u16 = 80;
 /// Not inspected as HTTP.
 const PLAIN_PORT: u16 = 5_000;
@@ -69,24 +71,28 @@ impl Script {
         Some(script)
     }
 
-    /// Writes one step's frame for `client`, and returns its length.
+    /// Writes one step's frame between `client` and the inside's `host`, and returns its length.
     #[inline]
-    pub(crate) fn write(&self, step: &Step, client: Client, lap: u32, frame: &mut [u8]) -> usize {
+    pub(crate) fn write(&self, step: &Step, client: Client, host: u8, lap: u32, frame: &mut [u8]) -> usize {
         let (payload, payload_sum) = &step.payloads[client.address as usize % step.payloads.len()];
         let client_port = client.port.wrapping_add(if self.reconnects { lap as u16 } else { 0 });
         let (from, to) = (step.from as usize, step.from.other() as usize);
-        let (addresses, ports) = ([client.address, SERVER], [client_port, self.port]);
+        let (server, port) =
+            (u32::from_be_bytes([192, 0, 2, host]), if host == SERVICE { self.port } else { POOL_PORT });
+        let (addresses, ports, links) = ([client.address, server], [client_port, port], [0, host].map(link_address));
         let (protocol, header_len) = if step.flags.is_some() { (6, 32) } else { (17, 8) };
         let transport_len = (header_len + payload.len()) as u16;
 
-        frame[..16].copy_from_slice(&[2, 0, 0, 0, 0, to as u8, 2, 0, 0, 0, 0, from as u8, 8, 0, 0x45, 0]);
+        frame[..6].copy_from_slice(&links[to]);
+        frame[6..12].copy_from_slice(&links[from]);
+        frame[12..16].copy_from_slice(&[8, 0, 0x45, 0]);
         frame[16..18].copy_from_slice(&(20 + transport_len).to_be_bytes());
         frame[18..24].copy_from_slice(&[0, 0, 0x40, 0, 64, protocol]);
         frame[26..30].copy_from_slice(&addresses[from].to_be_bytes());
         frame[30..34].copy_from_slice(&addresses[to].to_be_bytes());
         frame[34..36].copy_from_slice(&ports[from].to_be_bytes());
         frame[36..38].copy_from_slice(&ports[to].to_be_bytes());
-        let pseudo_header = u64::from(client.address) + u64::from(SERVER) + u64::from(transport_len);
+        let pseudo_header = u64::from(client.address) + u64::from(server) + u64::from(transport_len);
         let pseudo_header = pseudo_header + u64::from(protocol);
         frame[24..26].copy_from_slice(&checksum(pseudo_header + 0x4500 + 20 + 0x4000 + 0x4000));
         if let Some(flags) = step.flags {
@@ -95,7 +101,7 @@ impl Script {
             frame[42..46].copy_from_slice(&ack.to_be_bytes());
             frame[46..54].copy_from_slice(&[8 << 4, flags, 0xff, 0xff, 0, 0, 0, 0]);
             frame[54..66].copy_from_slice(&TIMESTAMPS);
-            let fields = [seq, ack, client_port.into(), self.port.into(), 0x8000 + u32::from(flags)];
+            let fields = [seq, ack, client_port.into(), port.into(), 0x8000 + u32::from(flags)];
             let header = fields.into_iter().map(u64::from).sum::<u64>() + sum(&TIMESTAMPS);
             frame[50..52].copy_from_slice(&checksum(pseudo_header + header + payload_sum));
         } else {
