@@ -24,7 +24,10 @@ fn change(wall: &Wall, old: &str, new: &str) {
 fn changes_under_load_fail_no_request(workers: usize) {
     let lab = Lab::new();
     let [first, _second, _third] = [1, 2, 3].map(|n| lab.backend(n));
-    let wall = lab.start_pool(workers, &pool("", &["enabled = true", "weight = 1000"]));
+    let wall = lab.start_pool(workers, &pool("", &["", ""]));
+    let command = |verb, n, keys: &[&str]| {
+        run(&mut wall.command(&[&["service", "server", verb, "web", &backend(n).to_string()], keys].concat()));
+    };
     let wrk = lab.wrk(POOL, 16);
     let gets_connections = |place: usize| {
         let count = |stats: &_| per_server(stats, |server| server.connections)[place];
@@ -33,16 +36,16 @@ fn changes_under_load_fail_no_request(workers: usize) {
     };
     gets_connections(0);
 
-    change(&wall, "weight = 1000\n", &format!("weight = 1000\n{}", server_table(backend(3), "")));
+    command("add", 3, &[]);
     gets_connections(2);
-    change(&wall, "weight = 1000", "weight = 3000");
+    command("set", 2, &["weight=3000"]);
     gets_connections(1);
-    change(&wall, "enabled = true", "enabled = false");
+    command("disable", 1, &[]);
     wall.stats_when(|stats| stats.services[0].servers[0].active == 0);
     // Once drained, it can be taken away.
     drop(first);
     gets_connections(2);
-    change(&wall, &server_table(backend(2), "weight = 3000"), "");
+    command("remove", 2, &[]);
     gets_connections(1);
 
     let report = wrk.finish();

@@ -13,6 +13,7 @@ on_one_and_two_workers!(
     datagrams_and_their_fragments_follow_their_flow,
     a_server_learns_the_path_mtu,
     downloads_go_on_across_a_restart,
+    running_downloads_outlive_a_restart_under_round_robin,
     servers_are_found_with_no_address_of_our_own,
 );
 
@@ -111,6 +112,27 @@ fn downloads_go_on_across_a_restart(workers: usize) {
     wall.stats_when(|stats| stats.connections.adopted == 4);
     wall.servers_found();
     assert_eq!([1, 2, 3, 4].map(|n| lab.served_by(client(n))), before, "persistence outlives the process");
+}
+
+/// Nothing tells the new process which server a client had, but the servers' own packets.
+fn running_downloads_outlive_a_restart_under_round_robin(workers: usize) {
+    let lab = Lab::new();
+    let _servers = [1, 2].map(|n| lab.backend(n));
+    let wall = lab.start_pool(workers, &pool("bandwidth_kbps = 8_000", &["", ""]));
+    let mut streams = [1, 2, 3, 4].map(|n| lab.connect(client(n), POOL));
+    let _wall = thread::scope(|scope| {
+        for stream in &mut streams {
+            scope.spawn(|| {
+                assert!(http::exchange(stream, &http::head("GET", "/file", "")).unwrap().body == file_content());
+            });
+        }
+        wall.stats_when(|stats| stats.packets.sent > 500);
+        wall.edit_config("bandwidth_kbps = 8_000", "");
+        wall.stop();
+        let wall = lab.start_again();
+        wall.stats_when(|stats| stats.connections.adopted == 4);
+        wall
+    });
 }
 
 fn servers_are_found_with_no_address_of_our_own(workers: usize) {
