@@ -287,8 +287,9 @@ impl<P: FramePool> Engine<P> {
     /// Stage 4, one packet at a time and in order.
     #[inline(always)]
     fn dispatch(&mut self, frame: P::Frame, staged: &Staged) {
+        let is_it = staged.guess != 0 && self.flows.is_ipv4_flow_of(staged.guess, &staged.key, &staged.packet);
         let flow = &mut self.flows[staged.guess];
-        if staged.guess == 0 || !flow.is_ipv4_flow_of(&staged.key) || flow.is_stale(&self.limiter) {
+        if !is_it || flow.is_stale(&self.limiter) {
             return self.look_closer(frame, staged);
         }
         let fate = track(flow, frame.bytes(), &staged.packet, self.now);

@@ -173,12 +173,6 @@ impl Flow {
         if self.has(Self::FROM_INSIDE) { Side::Inside } else { Side::Outside }
     }
 
-    /// An IPv6 key has only a hash of the addresses, so it proves nothing.
-    #[inline(always)]
-    pub(crate) fn is_ipv4_flow_of(&self, key: &FlowKey) -> bool {
-        self.key == *key && !key.is_ipv6()
-    }
-
     /// Whether it is still under the policy before this one.
     #[inline(always)]
     pub(crate) fn is_stale(&self, limiter: &Limiter) -> bool {

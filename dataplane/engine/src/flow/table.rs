@@ -9,7 +9,8 @@ use ratewall_limits::{Address, Assignment, Connection, LinkAddress, Placement, S
 use wide::{CmpEq, i16x8};
 
 use super::{Flow, FlowId, FlowKey};
-use crate::Error;
+use crate::wire::Packet;
+use crate::{Error, Side};
 
 const SLOTS: usize = 10;
 /// The average in a full table. A pooled flow takes two slots.
@@ -116,6 +117,15 @@ impl Flows {
     #[inline(always)]
     pub(crate) fn guess(&self, place: Place) -> FlowId {
         self.search(place, |_| true).map_or(0, |(bucket, slot)| self.buckets[bucket].flows[slot] & !BY_SERVER)
+    }
+
+    /// The quick form of `find`. An IPv6 key has only a hash of the addresses, so it proves nothing.
+    #[inline(always)]
+    pub(crate) fn is_ipv4_flow_of(&self, id: FlowId, key: &FlowKey, packet: &Packet) -> bool {
+        let flow = &self.flows[id];
+        let is_reply =
+            || flow.has(Flow::POOLED) && packet.from() == Side::Inside && self.translations[id as usize].key == *key;
+        (flow.key == *key || is_reply()) && !key.is_ipv6()
     }
 
     /// The flow with this key, at its service or at its server. `guess` may be out of date.
