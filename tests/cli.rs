@@ -326,3 +326,65 @@ fn signals_reload_and_stop_it_and_a_second_one_does_not_start() {
     assert!(!desk.0.path().join("control.sock").exists());
     desk.fails("stats", "cannot reach ratewall");
 }
+
+#[test]
+fn metrics_are_served_where_configured_and_follow_changes() {
+    use std::io::{Read, Write};
+    use std::net::{TcpListener, TcpStream};
+
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = taken.local_addr().unwrap();
+    let desk = Desk::new("[metrics]\nlisten = '9464'");
+    desk.fails("check -c wall.toml", "wall.toml:2: metrics.listen");
+    desk.write("wall.toml", format!("{NULL_PORTS}[metrics]\nlisten = '{address}'\n"));
+    desk.fails("run -c wall.toml", &format!("metrics.listen: cannot listen on {address}"));
+    drop(taken);
+    let _running = desk.start();
+    let ask = |line: &str| {
+        let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
+        write!(stream, "{line} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        answer
+    };
+    assert!(ask("GET /").starts_with("HTTP/1.1 404"));
+    assert!(ask("POST /metrics").starts_with("HTTP/1.1 405"));
+    desk.exits(0, "set client.requests_per_second 25");
+    let answer = ask("GET /metrics");
+    let series = "ratewall_limit_allowed_per_second{limit=\"client.requests_per_second\"";
+    assert!(answer.lines().any(|line| line.starts_with(series) && line.ends_with(" 25")), "{answer}");
+    desk.write("scrape", answer.split_once("\r\n\r\n").unwrap().1);
+    let scrape = File::open(desk.0.path().join("scrape")).unwrap();
+    assert!(Command::new("promtool").args(["check", "metrics"]).stdin(scrape).status().unwrap().success());
+
+    desk.fails("set metrics.listen 127.0.0.1:1", "needs a restart");
+    desk.write("wall.toml", NULL_PORTS);
+    assert!(desk.exits(0, "reload")[1].contains("[metrics] need a restart"));
+}
+
+#[test]
+fn top_prints_a_snapshot_or_takes_the_terminal_and_gives_it_back() {
+    use std::io::Write;
+    use std::process::Stdio;
+
+    let desk = Desk::new(NULL_PORTS);
+    desk.fails("top", "cannot reach ratewall");
+    let running = desk.start();
+    desk.prints("top", "client.requests_per_second  10/s each");
+    assert_eq!(desk.json(0, "top")["requests_per_second"]["now"], 0.0);
+
+    // `script` lends it a terminal.
+    let line = format!("stty rows 24 cols 80; '{}' top && stty -a", env!("CARGO_BIN_EXE_ratewall"));
+    let mut script = Command::new("script");
+    script.args(["-qec", &line, "/dev/null"]).current_dir(&desk.0).stdin(Stdio::piped());
+    script.envs([("RATEWALL_SOCKET", "control.sock"), ("TERM", "xterm"), ("SHELL", "/bin/sh")]);
+    let mut top = Running(script.stdout(File::create(desk.0.path().join("screen")).unwrap()).spawn().unwrap());
+    let screen = || String::from_utf8_lossy(&fs::read(desk.0.path().join("screen")).unwrap()).into_owned();
+    eventually(|| screen().contains("Workers"));
+    drop(running);
+    eventually(|| screen().contains("trying again"));
+    top.0.stdin.as_ref().unwrap().write_all(b"\x03").unwrap();
+    eventually(|| top.0.try_wait().unwrap().is_some());
+    let screen = screen();
+    let (_, after) = screen.split_once("\x1b[?1049l").expect("it never left the alternate screen");
+    assert!(after.contains(" icanon ") && after.contains(" echo "), "{after}");
+}

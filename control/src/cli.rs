@@ -10,6 +10,7 @@ mod remote;
 mod replay;
 mod report;
 mod services;
+mod top;
 mod words;
 
 use std::io::{self, ErrorKind, Write};
@@ -71,6 +72,7 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
         }
         Command::Check(file) => load(&file.config).and_then(|config| check::run(&file.config, &config, backend)),
         Command::Replay(job) => load(&job.file.config).and_then(|config| replay::run(job, &config, backend)),
+        Command::Top(socket) => top::run(&socket.socket, args.json),
         Command::Remote(command) => remote::run(command),
     };
     let printed = outcome.and_then(|output| {

@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
+use ratewall_shared::allowance::Allowance;
 use ratewall_shared::config::{Config, ConfigError, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
@@ -26,6 +28,7 @@ pub struct Controller {
     /// The file as it was at start, whose `[dataplane]` and `[control]` stay in force.
     first_text: String,
     first_settings: (Settings, PathBuf),
+    first_metrics: Option<SocketAddr>,
     /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
     loaded: Mutex<Loaded>,
     /// Held only for a call, so that statistics and ticks go on while a large file is parsed.
@@ -47,6 +50,7 @@ impl Controller {
             path: path.to_owned(),
             first_text: file.text.clone(),
             first_settings: (config.dataplane.clone(), config.socket.clone()),
+            first_metrics: config.metrics,
             loaded: Mutex::new(Loaded { file, config, blocks: Blocks::default(), last_lift: SystemTime::UNIX_EPOCH }),
             dataplane: Mutex::new(dataplane),
         }
@@ -55,6 +59,7 @@ impl Controller {
     pub fn handle(&self, request: &Request) -> Reply {
         let reply = match request {
             Request::Stats => Ok(Reply::Stats(Box::new(lock(&self.dataplane).stats()))),
+            Request::Allowances => Ok(Reply::Allowances(Allowance::all(&lock(&self.loaded).config.policy))),
             Request::ResetStats => {
                 lock(&self.dataplane).reset_stats();
                 tracing::info!("statistics reset");
@@ -155,7 +160,11 @@ impl Controller {
         self.apply(&config.policy, &loaded.blocks)?;
         let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
         let (settings, socket) = &self.first_settings;
-        for (table, changed) in [("dataplane", *settings != config.dataplane), ("control", *socket != config.socket)] {
+        for (table, changed) in [
+            ("dataplane", *settings != config.dataplane),
+            ("control", *socket != config.socket),
+            ("metrics", self.first_metrics != config.metrics),
+        ] {
             warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
         }
         (loaded.file, loaded.config) = (file, config);

@@ -31,14 +31,17 @@ pub(crate) fn run(path: &Path, backend: &dyn Backend) -> Result<(), Refusal> {
     }
     // Before the dataplane, so that a second ratewall never touches the ports of the first.
     let listener = Listener::claim(&config.socket)?;
+    let metrics = config.metrics.map(crate::metrics::bind).transpose()?;
     let dataplane = backend.start(&config.dataplane, &config.policy).map_err(failure)?;
     let socket = config.socket.to_string_lossy().into_owned();
     let controller = Arc::new(Controller::new(path, file, config, dataplane));
+    let metrics = metrics.map(|listener| crate::metrics::start(listener, &controller)).transpose()?;
     let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
     tracing::info!(socket, "running");
 
     let outcome = supervise(&controller, &signals);
     drop(server);
+    drop(metrics);
     drop(controller);
     tracing::info!("stopped");
     outcome.map_err(failure)

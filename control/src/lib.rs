@@ -5,7 +5,9 @@ pub mod cli;
 mod controller;
 mod daemon;
 mod document;
+mod http;
 mod inquiry;
+mod metrics;
 mod save;
 pub mod socket;
 

@@ -19,6 +19,7 @@ pub mod units;
 
 use std::collections::HashSet;
 use std::fmt;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
@@ -37,6 +38,8 @@ pub struct Config {
     pub dataplane: Settings,
     /// The control socket.
     pub socket: PathBuf,
+    /// Where to serve Prometheus metrics.
+    pub metrics: Option<SocketAddr>,
     pub policy: Policy,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<ConfigError>,
@@ -97,10 +100,11 @@ impl Config {
         let dataplane = root.section("dataplane", schema::DATAPLANE)?;
         let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
         let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
+        let metrics = settings::metrics(&root)?;
         let files = Files(path.parent().unwrap_or(Path::new("")));
         let options = root.section("options", schema::OPTIONS)?;
         let countries = options.read("country_database", |node| files.countries(node))?;
-        let options = settings::options(&options, warnings)?;
+        let options = settings::options(&options)?;
         let global = quota::read(&root.section("global", schema::GLOBAL)?, &Default::default())?;
         let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
 
@@ -134,7 +138,7 @@ impl Config {
             countries,
             blocks: Vec::new(),
         };
-        Ok(Self { dataplane, socket, policy, warnings: Vec::new() })
+        Ok(Self { dataplane, socket, metrics, policy, warnings: Vec::new() })
     }
 }
 

@@ -1,5 +1,6 @@
 //! What both planes know: the policy model, the config file, control messages and statistics.
 
+pub mod allowance;
 pub mod config;
 pub mod dataplane;
 pub mod insight;

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::allowance::Allowance;
 use crate::insight::{Explanation, LimitedList, Question};
 use crate::stats::Stats;
 use crate::text::printable;
@@ -19,6 +20,8 @@ pub type KeyPath = Vec<String>;
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
     Stats,
+    /// What each limit allows.
+    Allowances,
     ResetStats,
     Reload,
     /// A value, a table or a list, with defaults filled in.
@@ -99,6 +102,7 @@ pub enum Reply {
         warnings: Vec<String>,
     },
     Stats(Box<Stats>),
+    Allowances(Vec<Allowance>),
     Value(Value),
     /// The blocks that were made, or lifted.
     Blocks {

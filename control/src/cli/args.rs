@@ -25,6 +25,8 @@ pub(super) enum Command {
     Check(ConfigFile),
     /// Show what a policy would have done to a capture
     Replay(Replay),
+    /// Watch rates, top clients, limits and workers; without a terminal, print one snapshot
+    Top(Socket),
     #[command(flatten)]
     Remote(Remote),
 }

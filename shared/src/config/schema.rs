@@ -39,6 +39,7 @@ const fn preset(name: &'static str, kind: Kind, default: &'static str) -> Key {
 pub const ROOT: &[Key] = &[
     key("dataplane", Table(DATAPLANE)),
     key("control", Table(CONTROL)),
+    key("metrics", Table(METRICS)),
     key("options", Table(OPTIONS)),
     key("global", Table(GLOBAL)),
     key("client", Table(CLIENT)),
@@ -49,7 +50,7 @@ pub const ROOT: &[Key] = &[
 ];
 
 /// The tables that are only read at start.
-pub const NEED_RESTART: [&str; 2] = ["dataplane", "control"];
+pub const NEED_RESTART: [&str; 3] = ["dataplane", "control", "metrics"];
 
 /// The keys of `[dataplane]` that can change while it runs, all the same.
 pub const LIVE_IN_DATAPLANE: [&str; 2] = ["address", "vlan"];
@@ -71,6 +72,8 @@ pub(super) const DATAPLANE: &[Key] = &[
 
 pub(super) const CONTROL: &[Key] = &[preset("socket", Text, "'/run/ratewall/control.sock'")];
 
+pub(super) const METRICS: &[Key] = &[key("listen", Text)];
+
 pub(super) const OPTIONS: &[Key] = &[
     preset("http_ports", List, "[80, 8080]"),
     preset("error_response", Text, "'close'"),
@@ -83,6 +86,7 @@ pub(super) const OPTIONS: &[Key] = &[
     preset("udp_idle_timeout", Text, "'30s'"),
     preset("half_open_timeout", Text, "'5s'"),
     preset("fail_on_rate_limit", Flag, "false"),
+    preset("top_clients", Flag, "true"),
     preset("log_statistics", Flag, "false"),
     preset("log_interval", Text, "'5s'"),
     preset("client_repeat_delay", Text, "'60s'"),

@@ -1,9 +1,10 @@
-//! The `[dataplane]`, `[control]` and `[options]` tables.
+//! The `[dataplane]`, `[control]`, `[metrics]` and `[options]` tables.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use super::DEFAULT_SOCKET;
-use super::node::{Fault, Node, Section, Warnings};
+use super::node::{Fault, Node, Section};
 use crate::dataplane::{Hugepages, Idle, Settings};
 use crate::policy::{BandwidthMode, ErrorResponse, Options, Overflow};
 
@@ -48,7 +49,17 @@ pub(super) fn socket(table: &Section<'_>, config: &Path) -> Result<PathBuf, Faul
     Ok(config.parent().unwrap_or(Path::new("")).join(socket.as_deref().unwrap_or(DEFAULT_SOCKET)))
 }
 
-pub(super) fn options(table: &Section<'_>, warnings: &mut Warnings) -> Result<Options, Fault> {
+pub(super) fn metrics(root: &Section<'_>) -> Result<Option<SocketAddr>, Fault> {
+    if !root.has("metrics") {
+        return Ok(None);
+    }
+    let listen = root.section("metrics", super::schema::METRICS)?.require("listen", "\"127.0.0.1:9464\"")?;
+    let address = listen.as_text().and_then(|text| text.trim().parse::<SocketAddr>().ok());
+    let what = "an address and a port, such as \"127.0.0.1:9464\" or \"[::]:9464\"";
+    address.filter(|address| address.port() != 0).map(Some).ok_or_else(|| listen.expected(what))
+}
+
+pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
     let default = Options::default();
     let flag = |key| table.read(key, Node::flag);
     let time = |key, seconds| table.read(key, |node| node.duration(seconds));
@@ -57,10 +68,6 @@ pub(super) fn options(table: &Section<'_>, warnings: &mut Warnings) -> Result<Op
         [("close", ErrorResponse::Close), ("429", ErrorResponse::TooManyRequests), ("503", ErrorResponse::Unavailable)];
     let modes = [("shape", BandwidthMode::Shape), ("police", BandwidthMode::Police)];
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
-    if flag("log_statistics")? == Some(true) {
-        let message = "this has no effect, since ratewall has no statistics log; remove it";
-        warnings.add("no effect", table.fault_at("log_statistics", message));
-    }
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
         error_response: table.read("error_response", |node| node.choice(&responses))?.unwrap_or(default.error_response),
@@ -72,6 +79,7 @@ pub(super) fn options(table: &Section<'_>, warnings: &mut Warnings) -> Result<Op
         udp_idle_timeout: time("udp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.udp_idle_timeout),
         half_open_timeout: time("half_open_timeout", 1..=3_600)?.unwrap_or(default.half_open_timeout),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
+        top_clients: flag("top_clients")?.unwrap_or(default.top_clients),
         log_statistics: flag("log_statistics")?.unwrap_or(default.log_statistics),
         log_interval: time("log_interval", 1..=DAY)?.unwrap_or(default.log_interval),
         client_repeat_delay: time("client_repeat_delay", 10..=DAY)?.unwrap_or(default.client_repeat_delay),
