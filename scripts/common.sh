@@ -17,3 +17,8 @@ find_isolation() {
     echo "cannot make network namespaces: run as root, allow user namespaces, or start the container with --privileged" >&2
     return 1
 }
+
+# Prints the path of a Chromium, or fails.
+find_browser() {
+    command -v chromium || command -v google-chrome || command -v chromium-browser
+}

@@ -1,0 +1,94 @@
+// The keys of the config file that the forms show.
+
+import { bandwidth, count, perSecond } from "./format.js";
+
+/**
+ * @typedef {object} Field
+ * @property {string} key
+ * @property {string} label
+ * @property {"limit" | "flag" | "code"} [kind] plain text by default; an empty limit is 0
+ * @property {string[][]} [choices] each a value and its label
+ * @property {string} [placeholder]
+ * @property {string} [hint]
+ * @property {boolean} [required]
+ */
+
+/** The four things that every level limits. `top` is the name of the measure among the top clients. */
+export const MEASURES = [
+  { key: "requests_per_second", top: "requests_per_second", label: "Requests", unit: "a second", format: perSecond },
+  {
+    key: "connections_per_second",
+    top: "connections_per_second",
+    label: "New connections",
+    unit: "a second",
+    format: perSecond,
+  },
+  { key: "max_connections", top: "connections", label: "Open connections", unit: "at once", format: count },
+  { key: "bandwidth_kbps", top: "bandwidth_kbps", label: "Throughput", unit: "in kbit/s", format: bandwidth },
+];
+
+/** @param {string} placeholder what an empty one means @returns {Field[]} */
+export const limits = (placeholder) =>
+  MEASURES.map(({ key, label, unit }) => ({ key, label: `${label} ${unit}`, kind: "limit", placeholder }));
+
+/** @type {Field[]} */
+export const CLIENT_IDENTITY = [
+  { key: "ipv4_prefix", label: "IPv4 prefix", hint: "Bits that name one client" },
+  { key: "ipv6_prefix", label: "IPv6 prefix", hint: "Bits that name one client" },
+  { key: "exempt", label: "Exempt networks", placeholder: "none", hint: "Free of client limits and rules; a, b" },
+  { key: "trusted_proxies", label: "Trusted proxies", placeholder: "none", hint: "Their X-Forwarded-For is believed" },
+];
+
+/** @type {Field[]} */
+export const OVERRIDE = [
+  { key: "network", label: "Address or network", kind: "code", required: true, placeholder: "198.51.100.0/24" },
+  ...limits("the default"),
+];
+
+/** @type {Field[]} */
+export const SERVICE = [
+  { key: "name", label: "Name", kind: "code", required: true },
+  { key: "address", label: "Address", required: true },
+  { key: "port", label: "Port", required: true },
+  { key: "protocol", label: "Protocol", choices: [["tcp", "TCP"], ["udp", "UDP"]] },
+  { key: "http", label: "Read as HTTP", choices: [["", "By its port"], ["true", "Yes"], ["false", "No"]] },
+  ...limits("off"),
+];
+
+export const MATCHES = [["url", "URL"], ["host", "Host"], ["user-agent", "User agent"], ["method", "Method"]];
+
+/** @type {Field[]} */
+export const URL_RULE = [
+  { key: "name", label: "Name", required: true, hint: "Letters, digits and _" },
+  { key: "match", label: "Match on", choices: MATCHES },
+  { key: "pattern", label: "Pattern", kind: "code", required: true, hint: "A regular expression, such as ^/search" },
+  { key: "limit", label: "Requests a second", kind: "limit", placeholder: "off", hint: "For all clients together" },
+  { key: "negate", label: "Negate", kind: "flag", hint: "Match where the pattern does not" },
+];
+
+/** @type {Record<string, Field[]>} */
+export const OPTIONS = {
+  "Over a limit": [
+    {
+      key: "error_response",
+      label: "Excess requests",
+      choices: [["close", "Close the connection"], ["429", "Answer 429"], ["503", "Answer 503"]],
+    },
+    { key: "bandwidth", label: "Excess throughput", choices: [["shape", "Queue briefly"], ["police", "Drop"]] },
+    { key: "overflow", label: "When a table is full", choices: [["pass", "Pass new flows"], ["drop", "Drop them"]] },
+    { key: "http_ports", label: "HTTP ports", hint: "Where requests are read; a, b" },
+    { key: "dry_run", label: "Dry run", kind: "flag", hint: "Count the excess, and let it pass" },
+    { key: "fail_on_rate_limit", label: "Fail on rate limit", kind: "flag", hint: "Do not try another server" },
+  ],
+  "Idle timeouts": [
+    { key: "tcp_idle_timeout", label: "TCP connection" },
+    { key: "udp_idle_timeout", label: "UDP flow" },
+    { key: "half_open_timeout", label: "Unfinished handshake" },
+    { key: "key_idle_timeout", label: "Client or key" },
+  ],
+  Logging: [
+    { key: "log_interval", label: "Summary interval" },
+    { key: "client_repeat_delay", label: "Client repeat delay", hint: "Between messages about one client" },
+    { key: "log_statistics", label: "Log statistics", kind: "flag" },
+  ],
+};
