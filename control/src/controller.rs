@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
 use ratewall_shared::allowance::Allowance;
-use ratewall_shared::config::{Config, ConfigError, schema};
+use ratewall_shared::config::{ApiSettings, Config, ConfigError, Log, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
@@ -18,6 +18,7 @@ use serde_json::Value;
 use crate::blocks::{self, Blocks};
 use crate::document::Document;
 use crate::inquiry;
+use crate::logs::Summary;
 use crate::save::Staged;
 
 /// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
@@ -29,6 +30,8 @@ pub struct Controller {
     first_text: String,
     first_settings: (Settings, PathBuf),
     first_metrics: Option<SocketAddr>,
+    first_api: Option<ApiSettings>,
+    first_log: Log,
     /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
     loaded: Mutex<Loaded>,
     /// Held only for a call, so that statistics and ticks go on while a large file is parsed.
@@ -43,6 +46,12 @@ struct Loaded {
     last_lift: SystemTime,
 }
 
+impl Loaded {
+    fn written(&self, key: &[String]) -> Result<Value, Refusal> {
+        Document::parse(&self.file.text)?.written(key)
+    }
+}
+
 impl Controller {
     /// `config` is what `file`, read from `path`, holds, and `dataplane` already enforces it.
     pub fn new(path: &Path, file: TextFile, config: Config, dataplane: Box<dyn Dataplane>) -> Self {
@@ -51,6 +60,8 @@ impl Controller {
             first_text: file.text.clone(),
             first_settings: (config.dataplane.clone(), config.socket.clone()),
             first_metrics: config.metrics,
+            first_api: config.api.clone(),
+            first_log: config.log.clone(),
             loaded: Mutex::new(Loaded { file, config, blocks: Blocks::default(), last_lift: SystemTime::UNIX_EPOCH }),
             dataplane: Mutex::new(dataplane),
         }
@@ -67,7 +78,11 @@ impl Controller {
             }
             Request::Get { key } => self.get(key),
             Request::Reload => logged("reload", self.reload().map(done)),
-            Request::Change { edits, confirmed } => logged(&summary(edits), self.change(edits, *confirmed).map(done)),
+            Request::GetWritten { key } => lock(&self.loaded).written(key).map(Reply::Value),
+            Request::Change { edits, confirmed } => {
+                logged(&summary(edits), self.change(lock(&self.loaded), edits, *confirmed).map(done))
+            }
+            Request::ChangeIf { key, written, edits, confirmed } => self.change_if(key, written, edits, *confirmed),
             Request::Block { networks, duration, confirmed } => {
                 let what = format!("block for {duration}: {}", networks.join(" "));
                 logged(&what, self.block(networks, duration, *confirmed))
@@ -88,6 +103,17 @@ impl Controller {
             Err(TryLockError::WouldBlock) => {}
         }
         lock(&self.dataplane).tick()
+    }
+
+    /// Logs the statistics if they are due, and no change is under way.
+    pub(crate) fn summarise(&self, summary: &mut Summary, now: Duration) {
+        let loaded = match self.loaded.try_lock() {
+            Ok(loaded) => loaded,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return,
+        };
+        let options = &loaded.config.policy.options;
+        summary.tick(now, options.log_statistics.then_some(options.log_interval), || lock(&self.dataplane).stats());
     }
 
     fn lift_expired(&self, loaded: &mut Loaded, now: SystemTime) {
@@ -163,6 +189,8 @@ impl Controller {
         for (table, changed) in [
             ("dataplane", *settings != config.dataplane),
             ("control", *socket != config.socket),
+            ("log", self.first_log != config.log),
+            ("api", self.first_api != config.api),
             ("metrics", self.first_metrics != config.metrics),
         ] {
             warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
@@ -171,12 +199,24 @@ impl Controller {
         Ok(warnings)
     }
 
-    fn change(&self, edits: &[Edit], confirmed: bool) -> Result<Vec<String>, Refusal> {
+    fn change_if(&self, key: &[String], written: &Value, edits: &[Edit], confirmed: bool) -> Result<Reply, Refusal> {
+        let loaded = lock(&self.loaded);
+        if loaded.written(key)? != *written {
+            return Err(Reason::Conflict.because(format!("{} has changed meanwhile; read it again", key.join("."))));
+        }
+        logged(&summary(edits), self.change(loaded, edits, confirmed).map(done))
+    }
+
+    fn change(
+        &self,
+        mut loaded: MutexGuard<'_, Loaded>,
+        edits: &[Edit],
+        confirmed: bool,
+    ) -> Result<Vec<String>, Refusal> {
         if let Some(key) = edits.iter().map(subject).find(|key| needs_restart(key)) {
             let (key, path) = (key.join("."), self.path.display());
             return Err(Reason::NeedsRestart.because(format!("{key} needs a restart; edit {path}, then restart")));
         }
-        let mut loaded = lock(&self.loaded);
         self.check_untouched(&loaded.file)?;
         let mut document = Document::parse(&loaded.file.text)?;
         edits.iter().try_for_each(|edit| document.edit(edit))?;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ScopedJoinHandle};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::message::{Reason, Refusal, Request};
@@ -13,14 +13,17 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::Controller;
 use crate::cli::Backend;
+use crate::logs::{self, Summary};
 use crate::socket::{Listener, Server};
 
 const TICK: Duration = Duration::from_millis(100);
 
-pub(crate) fn run(path: &Path, backend: &dyn Backend) -> Result<(), Refusal> {
+pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), Refusal> {
     let signals = Signals::catch().map_err(|error| Reason::Failed.because(format!("cannot catch signals: {error}")))?;
     let file = Config::read(path).map_err(|error| Reason::Invalid.because(error))?;
     let config = Config::parse(&file.text, path).map_err(|error| Reason::Invalid.because(error))?;
+    let _logs = logs::start(&config.log, json)
+        .map_err(|error| Reason::Failed.because(format!("cannot start the log: {error}; check [log]")))?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     for (key, port) in [("outside", &config.dataplane.outside), ("inside", &config.dataplane.inside)] {
         if port.is_none() {
@@ -32,15 +35,18 @@ pub(crate) fn run(path: &Path, backend: &dyn Backend) -> Result<(), Refusal> {
     // Before the dataplane, so that a second ratewall never touches the ports of the first.
     let listener = Listener::claim(&config.socket)?;
     let metrics = config.metrics.map(crate::metrics::bind).transpose()?;
+    let api = config.api.as_ref().map(crate::api::Listener::open).transpose()?;
     let dataplane = backend.start(&config.dataplane, &config.policy).map_err(failure)?;
     let socket = config.socket.to_string_lossy().into_owned();
     let controller = Arc::new(Controller::new(path, file, config, dataplane));
     let metrics = metrics.map(|listener| crate::metrics::start(listener, &controller)).transpose()?;
+    let api = api.map(|listener| listener.serve(Arc::clone(&controller))).transpose()?;
     let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
     tracing::info!(socket, "running");
 
     let outcome = supervise(&controller, &signals);
     drop(server);
+    drop(api);
     drop(metrics);
     drop(controller);
     tracing::info!("stopped");
@@ -54,9 +60,11 @@ pub(crate) fn failure(message: String) -> Refusal {
 
 fn supervise(controller: &Controller, signals: &Signals) -> Result<(), String> {
     thread::scope(|scope| {
+        let (started, mut summary) = (Instant::now(), Summary::default());
         let mut reload = None;
         while !signals.stop.load(Ordering::SeqCst) {
             controller.tick(SystemTime::now())?;
+            controller.summarise(&mut summary, started.elapsed());
             // On its own thread, so that a large file does not hold up the tick. The controller logs the outcome.
             if reload.as_ref().is_none_or(ScopedJoinHandle::is_finished) && signals.reload.swap(false, Ordering::SeqCst)
             {

@@ -39,6 +39,10 @@ impl Document {
         Ok(view::at(self.toml.as_item(), &self.find(key)?, policy))
     }
 
+    pub(crate) fn written(&self, key: &[String]) -> Result<Value, Refusal> {
+        Ok(self.find(key)?.item(self.toml.as_item()).map(value::to_json).unwrap_or_default())
+    }
+
     pub(crate) fn edit(&mut self, edit: &Edit) -> Result<(), Refusal> {
         match edit {
             Edit::Set { key, value } => self.set(&self.find(key)?, value),

@@ -1,5 +1,6 @@
 //! The control plane: the one place that changes the policy, the socket in front of it, and the command line.
 
+mod api;
 mod blocks;
 pub mod cli;
 mod controller;
@@ -7,6 +8,7 @@ mod daemon;
 mod document;
 mod http;
 mod inquiry;
+mod logs;
 mod metrics;
 mod save;
 pub mod socket;

@@ -1,11 +1,13 @@
 //! The config file: TOML in, a validated policy out, or an error with its line, cause and cure.
 
 mod action;
+mod api;
 mod client;
 mod conditions;
 mod files;
 mod health;
 mod list;
+mod log;
 mod meter;
 mod node;
 mod pool;
@@ -27,8 +29,10 @@ use toml::de::{DeTable, DeValue};
 use crate::dataplane::Settings;
 use crate::policy::{Countries, MAX_NAMED_LIMITS, Options, Policy};
 use crate::text::{self, TextFile, printable};
+pub use api::{ApiCertificate, ApiSettings};
 pub use client::parse_network;
 use files::Files;
+pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
 
 pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
@@ -40,6 +44,8 @@ pub struct Config {
     pub socket: PathBuf,
     /// Where to serve Prometheus metrics.
     pub metrics: Option<SocketAddr>,
+    pub log: Log,
+    pub api: Option<ApiSettings>,
     pub policy: Policy,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<ConfigError>,
@@ -101,6 +107,8 @@ impl Config {
         let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
         let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
         let metrics = settings::metrics(&root)?;
+        let log = log::read(&root.section("log", schema::LOG)?)?;
+        let api = api::read(&root, path)?;
         let files = Files(path.parent().unwrap_or(Path::new("")));
         let options = root.section("options", schema::OPTIONS)?;
         let countries = options.read("country_database", |node| files.countries(node))?;
@@ -121,6 +129,7 @@ impl Config {
                  merge rules by using lists or a key"
             )));
         }
+        api::check_labels(services.iter().chain(members.iter().flatten()))?;
         let services = service::read_all(&services, &global, &options, &presence, warnings)?;
         let names = services.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
@@ -138,7 +147,7 @@ impl Config {
             countries,
             blocks: Vec::new(),
         };
-        Ok(Self { dataplane, socket, metrics, policy, warnings: Vec::new() })
+        Ok(Self { dataplane, socket, metrics, api, log, policy, warnings: Vec::new() })
     }
 }
 

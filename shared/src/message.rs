@@ -28,6 +28,18 @@ pub enum Request {
     Get {
         key: KeyPath,
     },
+    /// The same as the file has it: no defaults, and null for what is absent.
+    GetWritten {
+        key: KeyPath,
+    },
+    /// A `Change` that is refused as a `Conflict` unless `GetWritten` would still give `written` for `key`.
+    ChangeIf {
+        key: KeyPath,
+        written: Value,
+        edits: Vec<Edit>,
+        #[serde(default)]
+        confirmed: bool,
+    },
     /// Makes all of the edits, or none.
     Change {
         edits: Vec<Edit>,
@@ -145,7 +157,7 @@ pub enum Reason {
     NotFound,
     NeedsConfirmation,
     NeedsRestart,
-    /// The file is not the one that was loaded.
+    /// The file is not the one that was loaded, or another change got in before a `ChangeIf`.
     Conflict,
     /// The request was sound, but the system could not carry it out.
     Failed,

@@ -66,6 +66,13 @@ impl<'a> Reader<'a> {
             let sub = self.sub(&sub, service, &pool, warnings)?;
             pool.subs.push(sub);
         }
+        if !enabled(table)? {
+            if pool.is_empty() {
+                let message = "with no server, its traffic still passes; add one, or refuse it with a rule";
+                warnings.add("disabled", table.fault_at("enabled", message));
+            }
+            disable(&mut pool);
+        }
         let chosen = table.section("health", schema::HEALTH)?.has("check");
         if let Some(cure) = no_source.filter(|_| is_tcp && !chosen && !pool.is_empty()) {
             let message = format!(
@@ -196,6 +203,14 @@ impl<'a> Reader<'a> {
             *limit = [*limit, rotation].into_iter().filter(|&value| value > 0).min().unwrap_or(0);
         }
         Ok(quota)
+    }
+}
+
+fn disable(pool: &mut Pool) {
+    pool.servers.iter_mut().for_each(|server| server.enabled = false);
+    for sub in &mut pool.subs {
+        sub.enabled = false;
+        disable(&mut sub.pool);
     }
 }
 

@@ -40,6 +40,8 @@ pub const ROOT: &[Key] = &[
     key("dataplane", Table(DATAPLANE)),
     key("control", Table(CONTROL)),
     key("metrics", Table(METRICS)),
+    key("log", Table(LOG)),
+    key("api", Table(API)),
     key("options", Table(OPTIONS)),
     key("global", Table(GLOBAL)),
     key("client", Table(CLIENT)),
@@ -50,7 +52,7 @@ pub const ROOT: &[Key] = &[
 ];
 
 /// The tables that are only read at start.
-pub const NEED_RESTART: [&str; 3] = ["dataplane", "control", "metrics"];
+pub const NEED_RESTART: [&str; 5] = ["dataplane", "control", "metrics", "log", "api"];
 
 /// The keys of `[dataplane]` that can change while it runs, all the same.
 pub const LIVE_IN_DATAPLANE: [&str; 2] = ["address", "vlan"];
@@ -73,6 +75,22 @@ pub(super) const DATAPLANE: &[Key] = &[
 pub(super) const CONTROL: &[Key] = &[preset("socket", Text, "'/run/ratewall/control.sock'")];
 
 pub(super) const METRICS: &[Key] = &[key("listen", Text)];
+
+pub(super) const LOG: &[Key] = &[
+    preset("format", Text, "'text'"),
+    preset("stderr", Flag, "true"),
+    preset("syslog", Text, "'auto'"),
+    preset("facility", Text, "'daemon'"),
+];
+
+pub(super) const API: &[Key] = &[
+    key("listen", Text),
+    key("user", Text),
+    key("password_file", Text),
+    key("api_key_file", Text),
+    key("certificate", Text),
+    key("key", Text),
+];
 
 pub(super) const OPTIONS: &[Key] = &[
     preset("http_ports", List, "[80, 8080]"),
@@ -119,6 +137,9 @@ pub(super) const SERVICE: &[Key] = &[
     key("port", Number),
     preset("protocol", Text, "'tcp'"),
     key("http", Flag),
+    ENABLED,
+    VS_INDEX,
+    NICKNAME,
     CONNECTIONS,
     CONNECTION_RATE,
     REQUEST_RATE,
@@ -129,17 +150,23 @@ pub(super) const SERVICE: &[Key] = &[
     key("sub", Entries(SUB)),
 ];
 
+const VS_INDEX: Key = key("vs_index", Number);
+const RS_INDEX: Key = key("rs_index", Number);
+const NICKNAME: Key = key("nickname", Text);
 const WEIGHT: Key = preset("weight", Number, "1000");
 const ENABLED: Key = preset("enabled", Flag, "true");
 
 /// An entry goes by its address and port together.
 pub(super) const SERVER: &[Key] =
-    &[key("address", Text), key("port", Number), WEIGHT, ENABLED, CONNECTIONS, CONNECTION_RATE];
+    &[key("address", Text), key("port", Number), WEIGHT, ENABLED, CONNECTIONS, CONNECTION_RATE, RS_INDEX];
 
 pub(super) const SUB: &[Key] = &[
     key("name", Text),
     WEIGHT,
     ENABLED,
+    VS_INDEX,
+    RS_INDEX,
+    NICKNAME,
     // Known only so that it can be refused with a reason.
     key("when", Patterns),
     CONNECTIONS,
