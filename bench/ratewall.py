@@ -57,6 +57,9 @@ def running(context: Context, ports: tuple[str, str], policy: str, prefix: Seque
 [control]
 socket = {json.dumps(str(socket))}
 
+[log]
+syslog = "off"
+
 [dataplane]
 outside = {json.dumps(ports[0])}
 inside = {json.dumps(ports[1])}

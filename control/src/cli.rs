@@ -66,8 +66,7 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
     let args = Args::from_arg_matches(&Args::command().version(version).get_matches()).unwrap_or_else(|e| e.exit());
     let outcome = match &args.command {
         Command::Run(file) => {
-            start_logging(args.json);
-            return crate::daemon::run(&file.config, backend)
+            return crate::daemon::run(&file.config, args.json, backend)
                 .map_or_else(|e| fail(&e, args.json), |()| ExitCode::SUCCESS);
         }
         Command::Check(file) => load(&file.config).and_then(|config| check::run(&file.config, &config, backend)),
@@ -84,12 +83,6 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
 
 fn load(path: &Path) -> Result<Config, Refusal> {
     Config::load(path).map_err(|error| Reason::Invalid.because(error))
-}
-
-fn start_logging(json: bool) {
-    // A log that cannot be written is no reason to stop forwarding.
-    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false);
-    if json { logs.json().flatten_event(true).init() } else { logs.init() }
 }
 
 /// A reader that has seen enough, such as `head`, is no failure.

@@ -53,6 +53,8 @@ pub struct Options {
     pub half_open_timeout: Duration,
     /// Fail a client whose server is at its limit, instead of choosing another.
     pub fail_on_rate_limit: bool,
+    /// Whether workers sample traffic, for the top clients and the counts of bytes.
+    pub top_clients: bool,
     pub log_statistics: bool,
     pub log_interval: Duration,
     /// How long a client must go unlimited before it is logged again.
@@ -72,6 +74,7 @@ impl Default for Options {
             udp_idle_timeout: Duration::from_secs(30),
             half_open_timeout: Duration::from_secs(5),
             fail_on_rate_limit: false,
+            top_clients: true,
             log_statistics: false,
             log_interval: Duration::from_secs(5),
             client_repeat_delay: Duration::from_secs(60),

@@ -63,6 +63,7 @@ fn a_bad_value_is_met_with_what_would_do() {
     refused("[global]\nmax_connections = '5'\n", 2, "global.max_connections", "without quotes");
     assert!(parse("options.dry_run = 'yes'").unwrap_err().message.ends_with("write true or false"));
     refused("[options]\nerror_response = 404\n", 2, "404", "\"429\"");
+    refused("[log]\nsyslog = 'logs.example.com'\n", 2, "logs.example.com", "192.0.2.9:514");
     refused("[options]\nclient_repeat_delay = '9s'\n", 2, "9s", "from 10 to 86400");
     refused("[client]\nexempt = [\n'192.0.2.1',\n'192.0.2.300',\n]\n", 4, "192.0.2.300", "address or network");
     refused("[dataplane]\noutside = 'a'\ninside = 'a'\n", 3, "outside port too", "faces the servers");
@@ -190,7 +191,6 @@ fn url_rule_names_are_unique_words() {
 #[test]
 fn what_is_probably_not_meant_is_a_warning() {
     warned(&format!("[client]\nmax_connections = 5\n{OVERRIDE}max_connections = 6\n"), 5, "default (5)", "lower it");
-    warned("[options]\nlog_statistics = true\n", 2, "no effect", "remove it");
     warned("[client]\nexempt = '192.0.2.9/24'\n", 2, "all of 192.0.2.0/24", "192.0.2.9 for one address");
     warned("[client]\nmax_connections = 5\ntrusted_proxies = '192.0.2.1'\n", 3, "users share", "client.exempt");
     warned(&(SERVICE.replace("80", "443") + "requests_per_second = 1\n"), 5, "never applies", "http = true");

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::stats::{ServiceStats, Stats};
+use ratewall_shared::stats::{ServiceStats, Stats, TopList};
 use ratewall_shared::text::printable;
 
 use super::layout::{self, Align};
@@ -50,6 +50,12 @@ pub(super) fn stats(stats: &Stats) -> String {
         ],
         &[(packets.held, "held"), (packets.handed_over, "handed between workers")],
     );
+    let traffic = &stats.traffic;
+    line(
+        "Traffic",
+        &[],
+        &[(traffic.packets, "packets"), (traffic.bytes_in, "bytes in"), (traffic.bytes_out, "bytes out")],
+    );
     line("Dropped", &[], &by_name(&packets.dropped));
     line("Notices", &[], &by_name(&stats.notices));
     let room = |most| format!("of {}", number(most));
@@ -62,8 +68,38 @@ pub(super) fn stats(stats: &Stats) -> String {
     let limits = stats.limits.iter().map(|limit| (limit.name.clone(), [limit.matched, limit.exceeded]));
     text += &table("Limit", ["matched", "exceeded"], limits);
     text += &services(&stats.services);
-    let workers = stats.workers.iter().map(|worker| (format!("core {}", worker.core), [worker.received, worker.flows]));
-    text + &table("Worker", ["received", "flows"], workers)
+    let workers = stats.workers.iter().map(|worker| {
+        let busy = (100.0 * worker.busy_ns as f64 / worker.elapsed_ns.max(1) as f64).round() as u64;
+        (format!("core {}", worker.core), [worker.received, worker.flows, busy])
+    });
+    text += &table("Worker", ["received", "flows", "% busy"], workers);
+    text.extend(stats.top_clients.chunk_by(|a, b| a.measure == b.measure).map(top_clients));
+    text
+}
+
+/// The lists of one measure, side by side.
+fn top_clients(lists: &[TopList]) -> String {
+    let figure = |figure: f64| match figure < 100.0 && figure.fract() != 0.0 {
+        true => format!("{figure:.*}", if figure < 1.0 { 3 } else { 1 }),
+        false => number(figure.round() as u64),
+    };
+    let titles = lists.iter().map(|list| {
+        let error = if list.error > 0.0 { format!(" (±{})", figure(list.error)) } else { String::new() };
+        layout::time(list.window_seconds as f64) + &error
+    });
+    let titles: Vec<String> = titles.collect();
+    let heads =
+        titles.iter().map(|title| [(&**title, Align::Left), ("admitted", Align::Right), ("blocked", Align::Right)]);
+    let rows = (0..lists.iter().map(|list| list.clients.len()).max().unwrap_or(0)).map(|rank| {
+        let clients = lists.iter().map(|list| list.clients.get(rank));
+        let cells =
+            clients.map(|each| each.map(|each| [each.client.clone(), figure(each.admitted), figure(each.blocked)]));
+        cells.flat_map(Option::unwrap_or_default).collect()
+    });
+    match (lists.first(), layout::table(&heads.flatten().collect::<Vec<_>>(), rows)) {
+        (Some(first), table) if !table.is_empty() => format!("\nTop clients by {}\n{table}", printable(&first.measure)),
+        _ => String::new(),
+    }
 }
 
 /// A table of services and sub-services, and one of their servers.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use ratewall_limits::{Compiler, Prepared, TableSizes};
+use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
-use ratewall_shared::stats::{Connections, Requests, Stats, WorkerStats};
+use ratewall_shared::stats::{Connections, Requests, Stats, Traffic, WorkerStats};
 
 use crate::counters::{Gauge, Published, Total};
 use crate::flow::Flows;
@@ -54,7 +54,11 @@ pub fn check(policy: &Policy) -> Result<(), Error> {
 impl Coordinator {
     pub fn new(sizes: Sizes, source: Source, policy: &Policy) -> Result<Self, Error> {
         let published = (0..sizes.workers).map(|_| Arc::new(Published::new())).collect();
-        Ok(Self { sizes, source, compiler: Compiler::new(sizes.tables(), policy)?, published })
+        let mut compiler = Compiler::new(sizes.tables(), policy)?;
+        if source == Source::Capture {
+            compiler.cover_whole_run();
+        }
+        Ok(Self { sizes, source, compiler, published })
     }
 
     /// The bytes that the tables take when full of inspected IPv6 flows and of keys.
@@ -74,7 +78,7 @@ impl Coordinator {
     }
 
     /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
-    pub fn collect(&mut self, now: u64) -> Vec<String> {
+    pub fn collect(&mut self, now: u64) -> Vec<Note> {
         self.compiler.collect(now)
     }
 
@@ -87,7 +91,7 @@ impl Coordinator {
         self.compiler.explain(question, now)
     }
 
-    /// The sum of what the engines last published.
+    /// The sum of what the engines last published, with the top clients as of the last `collect`.
     pub fn stats(&self) -> Stats {
         let total = |total| self.published.iter().map(|worker| worker.total(total)).sum::<u64>();
         let gauge = |gauge| self.published.iter().map(|worker| worker.gauge(gauge)).sum::<u64>();
@@ -119,7 +123,9 @@ impl Coordinator {
             matched_url_rule: total(Total::MatchedUrlRule),
             refused_by_url_rule: total(Total::RefusedByUrlRule),
         };
-        let mut stats = Stats { connections, requests, ..Stats::default() };
+        let [packets, bytes_in, bytes_out] = [Total::ClientPackets, Total::BytesIn, Total::BytesOut].map(total);
+        let traffic = Traffic { packets, bytes_in, bytes_out };
+        let mut stats = Stats { connections, requests, traffic, ..Stats::default() };
         stats.packets.received = total(Total::Received);
         stats.packets.generated = total(Total::Generated);
         stats.packets.sent = total(Total::Sent);
@@ -138,7 +144,8 @@ impl Coordinator {
             }
             if self.source == Source::Wire {
                 let (received, flows) = (worker.total(Total::Received), worker.gauge(Gauge::Flows));
-                stats.workers.push(WorkerStats { received, flows, ..WorkerStats::default() });
+                let (busy_ns, elapsed_ns) = (worker.total(Total::BusyNs), worker.total(Total::ElapsedNs));
+                stats.workers.push(WorkerStats { received, flows, busy_ns, elapsed_ns, ..WorkerStats::default() });
             }
         }
         self.compiler.fill_stats(&mut stats);

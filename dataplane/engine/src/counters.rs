@@ -102,6 +102,11 @@ pub(crate) enum Total {
     ScriptFailures,
     MatchedUrlRule,
     RefusedByUrlRule,
+    ClientPackets,
+    BytesIn,
+    BytesOut,
+    BusyNs,
+    ElapsedNs,
     FlowOverflows,
     KeyOverflows,
 }

@@ -9,6 +9,7 @@ mod hosting;
 mod inspect;
 mod pooling;
 mod reading;
+mod sampling;
 mod shaping;
 mod timers;
 mod tracking;
@@ -368,14 +369,26 @@ impl<P: FramePool> Engine<P> {
             return self.queue_behind(id, frame, packet, meter);
         }
         match self.limiter.charge(&flow.ticket, packet.ip_len(), self.now) {
-            TrafficVerdict::Pass => self.send(frame, packet),
+            TrafficVerdict::Pass => self.pass(id, frame, packet),
             TrafficVerdict::Drop => {
                 self.sight_traffic(id);
-                self.discard(frame, DropReason::Bandwidth);
+                self.police(id, frame, packet, DropReason::Bandwidth);
             }
-            TrafficVerdict::Blocked => self.discard(frame, DropReason::Blocked),
+            TrafficVerdict::Blocked => self.police(id, frame, packet, DropReason::Blocked),
             TrafficVerdict::Wait(wait) => self.queue(id, frame, packet, wait),
         }
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
+        self.count_packet(id, packet, true);
+        self.send(frame, packet);
+    }
+
+    #[inline(always)]
+    fn police(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, reason: DropReason) {
+        self.count_packet(id, packet, false);
+        self.discard(frame, reason);
     }
 
     #[inline(always)]
@@ -435,6 +448,12 @@ impl<P: FramePool> Engine<P> {
     #[inline]
     pub fn count_dropped(&mut self, reason: DropReason, frames: usize) {
         self.counters.dropped(reason, frames as u64);
+    }
+
+    /// Of `elapsed` nanoseconds, the caller spent `busy` on packets.
+    pub fn count_time(&mut self, busy: u64, elapsed: u64) {
+        self.counters.add(Total::BusyNs, busy);
+        self.counters.add(Total::ElapsedNs, elapsed);
     }
 
     /// Makes the counters visible to the coordinator.

@@ -20,4 +20,4 @@ pub use coordinator::{Coordinator, Sizes, Source, Update, check};
 pub use counters::DropReason;
 pub use engine::{BURST, Engine};
 pub use frame::{Frame, FramePool, Handoff, HeapPool, Output, Side};
-pub use ratewall_limits::Error;
+pub use ratewall_limits::{Error, Note};

@@ -26,8 +26,10 @@ use crate::keys::{KeyTable, Slot};
 use crate::lease::{self, Lease};
 use crate::meter::ticks;
 use crate::patterns::Matches;
+use crate::sampling::{self, Samples};
+use crate::top::{Coverage, Top};
 use crate::watch::Watch;
-use crate::{Address, Error, Limiter, Neighbourhood};
+use crate::{Address, Error, Limiter, Neighbourhood, Note};
 
 pub(crate) type BoundId = u32;
 /// From 1, in the order of the policy; 0 is traffic to no service.
@@ -137,13 +139,21 @@ pub struct Compiler {
     names: Names,
     current: Arc<Compiled>,
     watch: Watch,
+    samples: Arc<Samples>,
+    top: Top,
 }
 
 impl Compiler {
     pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
         let keys = Arc::new(KeyTable::new(sizes.max_keys, sizes.max_flows)?);
         let (current, names) = compile(policy, 0, &keys, &Names::default(), &Neighbourhood::default(), sizes.workers)?;
-        Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new() })
+        let (samples, top) = (Arc::new(Samples::new(sizes.workers)), Top::new(Coverage::Live, 0));
+        Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new(), samples, top })
+    }
+
+    /// Has the top clients count every event, in one window from the start. Call it before making limiters.
+    pub fn cover_whole_run(&mut self) {
+        self.top = Top::new(Coverage::Whole, 0);
     }
 
     /// Makes `policy` the current one, and returns it for each worker to adopt. After an error nothing has changed.
@@ -159,6 +169,9 @@ impl Compiler {
         )?;
         let current = Arc::new(current);
         let prepared = (0..self.sizes.workers).map(|_| Self::prepare(&current)).collect::<Result<_, _>>()?;
+        if current.options.top_clients != self.current.options.top_clients {
+            self.top.reset(&self.samples);
+        }
         (self.current, self.names) = (current, names);
         Ok(prepared)
     }
@@ -182,14 +195,17 @@ impl Compiler {
     }
 
     fn limiter_for(&self, sizes: TableSizes) -> Result<Limiter, Error> {
-        Limiter::new(Arc::clone(&self.keys), Self::prepare(&self.current)?, Arc::clone(&self.watch.events), sizes)
+        let budget = if self.top.coverage == Coverage::Whole { u64::MAX } else { sampling::budget(sizes.workers) };
+        let (events, samples) = (Arc::clone(&self.watch.events), Arc::clone(&self.samples));
+        Limiter::new(Arc::clone(&self.keys), Self::prepare(&self.current)?, events, samples, budget, sizes)
     }
 
     /// Takes in what the workers have reported, and returns what should be logged. Call it every 100 ms or so.
-    pub fn collect(&mut self, now: u64) -> Vec<String> {
-        let mut messages = self.watch.collect(ticks(now));
-        messages.extend(self.watch.server_changes(&self.current.pools.neighbourhood));
-        messages
+    pub fn collect(&mut self, now: u64) -> Vec<Note> {
+        self.top.collect(&self.samples, now);
+        let mut notes = self.watch.collect(&self.current, ticks(now));
+        notes.extend(self.watch.server_changes(&self.current.pools.neighbourhood).into_iter().map(Note::Complaint));
+        notes
     }
 
     /// As of the last `collect`.
@@ -201,12 +217,17 @@ impl Compiler {
         Ok(self.limiter_for(TableSizes { max_flows: 1, ..self.sizes })?.explain(question, now))
     }
 
-    /// Fills in the limits, the services and the size of the key table.
+    /// Fills in the limits, the services and the size of the key table; and, as of the last `collect`, the top clients.
     pub fn fill_stats(&self, stats: &mut Stats) {
         self.current.fill_stats(&self.keys, stats);
+        stats.uptime_seconds = self.top.now as f64 / 1e9;
+        if self.current.options.top_clients {
+            stats.top_clients = self.top.lists(|client| self.current.clients.name_of(client));
+        }
     }
 
-    pub fn reset_stats(&self) {
+    pub fn reset_stats(&mut self) {
+        self.top.reset(&self.samples);
         self.current.limits.iter().flat_map(|limit| &limit.named.tallies).for_each(|tally| tally.store(0, Relaxed));
     }
 }

@@ -8,6 +8,7 @@ mod average;
 mod compile;
 mod events;
 mod hash;
+mod journal;
 mod keys;
 mod lease;
 mod limiter;
@@ -16,13 +17,16 @@ mod meter;
 mod networks;
 mod patterns;
 mod request;
+mod sampling;
 mod scan;
 mod servers;
+mod top;
 mod watch;
 
 pub use address::Address;
 pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
+pub use journal::Note;
 pub use limiter::{
     Assignment, Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, Placement, PoolRefusal,
     RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Wait,

@@ -8,6 +8,7 @@ mod key;
 mod pool;
 mod request;
 mod response;
+mod sample;
 mod schedule;
 mod script;
 mod traffic;
@@ -29,7 +30,8 @@ use crate::compile::{ClassId, ServiceId, Tally};
 use crate::events::{Events, Reporter, Sighting};
 use crate::keys::{KeyTable, Slot};
 use crate::meter::{Ticks, ticks, ticks_in};
-use crate::{Address, Error, Prepared, Request, TableSizes};
+use crate::sampling::{STREAMS, Sampler, Samples};
+use crate::{Address, Error, Prepared, Request, Seed, TableSizes};
 
 /// How long one round of expiry over the key table takes.
 const SWEEP_ROUND_NS: u64 = 2_000_000_000;
@@ -125,6 +127,8 @@ pub struct Limiter {
     holds: Holds,
     spending: Spending,
     reporter: Reporter,
+    samplers: [Sampler; STREAMS],
+    samples: Arc<Samples>,
     /// Room to resolve a request target.
     scratch: Vec<u8>,
     /// Packets that the fast path charged to their client, not yet tallied: policed, and passed.
@@ -140,9 +144,14 @@ impl Limiter {
         keys: Arc<KeyTable>,
         local: Prepared,
         events: Arc<Events>,
+        samples: Arc<Samples>,
+        sample_budget: u64,
         sizes: TableSizes,
     ) -> Result<Self, Error> {
-        Ok(Self {
+        let seed = Seed::random()?;
+        let mut limiter = Self {
+            samplers: std::array::from_fn(|stream| Sampler::new(sample_budget, seed.mix(stream as u64, 0))),
+            samples,
             reporter: Reporter::new(events, keys.seed)?,
             spending: Spending::default(),
             script_failures: 0,
@@ -156,7 +165,9 @@ impl Limiter {
             key_overflows: 0,
             workers: sizes.workers as u64,
             swept_at: 0,
-        })
+        };
+        limiter.switch_samplers();
+        Ok(limiter)
     }
 
     #[inline]
@@ -175,6 +186,7 @@ impl Limiter {
         self.publish();
         let mut old = std::mem::replace(&mut self.local, next);
         std::mem::swap(&mut self.previous_gauges, &mut old.gauges);
+        self.switch_samplers();
         old
     }
 
@@ -201,6 +213,11 @@ impl Limiter {
     /// How often a script failed since the last call.
     pub fn take_script_failures(&mut self) -> u64 {
         std::mem::take(&mut self.script_failures)
+    }
+
+    /// Fits the sampling to the load. Call it every few milliseconds.
+    pub fn tune_sampling(&mut self, now: u64) {
+        self.samplers.iter_mut().for_each(|sampler| sampler.tick(now));
     }
 
     /// Does this worker's share of key expiry, in proportion to the time since the last call.

@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::{HashMap, HashSet};
 use ratewall_shared::insight::{Limited, LimitedList};
+use ratewall_shared::policy::Count;
 
-use crate::compile::Compiled;
+use crate::compile::{Bound, Compiled};
 use crate::events::{Event, Events, ROUND, Sighting};
-use crate::meter::{Ticks, seconds};
+use crate::journal::{Journal, Note};
+use crate::meter::{Ticks, seconds, ticks_in};
 use crate::{Address, Neighbourhood, Status};
 
 const MAX_LISTED: usize = 100_000;
@@ -20,25 +22,35 @@ pub(crate) struct Watch {
     pub(crate) events: Arc<Events>,
     sighted: HashMap<(Address, u32), Sighting>,
     pruned_at: Ticks,
+    journal: Journal,
     servers_down: HashSet<SocketAddr>,
 }
 
 impl Watch {
     pub(crate) fn new() -> Self {
-        Self { events: Arc::new(Events::new()), sighted: HashMap::new(), pruned_at: 0, servers_down: HashSet::new() }
+        Self {
+            events: Arc::new(Events::new()),
+            sighted: HashMap::new(),
+            pruned_at: 0,
+            journal: Journal::default(),
+            servers_down: HashSet::new(),
+        }
     }
 
-    /// Takes in the waiting events, and returns the complaints among them.
-    pub(crate) fn collect(&mut self, now: Ticks) -> Vec<String> {
+    /// Takes in the waiting events, and returns what should be logged.
+    pub(crate) fn collect(&mut self, policy: &Compiled, now: Ticks) -> Vec<Note> {
         if now >= self.pruned_at + ROUND {
             self.pruned_at = now;
             self.sighted.retain(|_, sighting| is_current(sighting, now));
         }
-        let mut complaints = Vec::new();
+        let (mut notes, mut bounds) = (self.journal.due(now), None);
         for event in std::iter::from_fn(|| self.events.queue.pop()).take(self.events.queue.len()) {
             match event {
-                Event::ScriptFailed(message) => complaints.push(message),
+                Event::ScriptFailed(message) => notes.push(Note::Complaint(message)),
                 Event::Excess(sighting) => {
+                    if let Some(bound) = bounds.get_or_insert_with(|| bounds_by_space(policy)).get(&sighting.space) {
+                        notes.extend(note(&mut self.journal, &sighting, bound, policy));
+                    }
                     let key = (sighting.client, sighting.space);
                     if self.sighted.len() < MAX_LISTED || self.sighted.contains_key(&key) {
                         self.sighted.insert(key, sighting);
@@ -48,7 +60,7 @@ impl Watch {
                 }
             }
         }
-        complaints
+        notes
     }
 
     /// What to log of servers that have gone down or come back since the last call.
@@ -66,12 +78,12 @@ impl Watch {
     }
 
     pub(crate) fn limited(&self, policy: &Compiled, now: Ticks) -> LimitedList {
-        let limits = policy.bounds.iter().map(|bound| (&policy.limits[bound.limit as usize], bound.enforced));
-        let limits: HashMap<u32, _> = limits.map(|(limit, enforced)| (limit.named.space, (limit, enforced))).collect();
+        let bounds = bounds_by_space(policy);
         let current = self.sighted.values().filter(|sighting| is_current(sighting, now));
         let mut clients: Vec<Limited> = current
             .filter_map(|sighting| {
-                let &(limit, enforced) = limits.get(&sighting.space)?;
+                let bound = bounds.get(&sighting.space)?;
+                let (limit, enforced) = (&policy.limits[bound.limit as usize], bound.enforced);
                 let wait_seconds = seconds((sighting.at + sighting.wait).saturating_sub(now));
                 let client = policy.clients.name_of(sighting.client);
                 Some(Limited { client, limit: limit.name.clone(), wait_seconds, enforced })
@@ -81,6 +93,21 @@ impl Watch {
         let lost_at = self.events.lost_at.load(Relaxed);
         LimitedList { clients, complete: lost_at == 0 || now > lost_at + LINGER }
     }
+}
+
+fn bounds_by_space(policy: &Compiled) -> HashMap<u32, &Bound> {
+    policy.bounds.iter().map(|bound| (policy.limits[bound.limit as usize].named.space, bound)).collect()
+}
+
+fn note(journal: &mut Journal, sighting: &Sighting, bound: &Bound, policy: &Compiled) -> Option<Note> {
+    if bound.count == Count::Bytes {
+        journal.bandwidth_exceeded(sighting.at);
+    }
+    journal.is_news(sighting, ticks_in(policy.options.client_repeat_delay)).then(|| Note::ClientLimited {
+        client: policy.clients.name_of(sighting.client),
+        limit: policy.limits[bound.limit as usize].name.clone(),
+        enforced: bound.enforced,
+    })
 }
 
 fn is_current(sighting: &Sighting, now: Ticks) -> bool {

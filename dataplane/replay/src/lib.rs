@@ -107,7 +107,7 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
     warnings.extend(tally.warnings(job.capture)?);
     warnings.extend(clock.warnings());
 
-    let stats = player.finish(&mut writer, &mut warnings)?;
+    let stats = player.finish(clock.elapsed(), &mut writer, &mut warnings)?;
     writer.finish()?;
     progress(capture.bytes_read(), capture.size());
     Ok(Report { stats, warnings, duration: clock.elapsed() })

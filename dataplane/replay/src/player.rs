@@ -1,8 +1,9 @@
 //! Drives one engine as a worker would, but on virtual time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use ratewall_engine::{Coordinator, Engine, Frame, FramePool, Side, Sizes, Source};
+use ratewall_engine::{Coordinator, Engine, Frame, FramePool, Note, Side, Sizes, Source};
 use ratewall_shared::dataplane::Settings;
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -17,12 +18,18 @@ const MAX_HOLD: u64 = 300_000_000_000;
 const MIN_STEP: u64 = 1_000;
 /// Expiry is incremental, so after a long silence one poll may not catch up.
 const MAX_CATCH_UP_POLLS: usize = 100_000;
+/// Often enough that the queue of samples does not fill.
+const FRAMES_BETWEEN_COLLECTIONS: u64 = 256;
+/// A script that fails once is likely to fail the same way all through.
+const MAX_COMPLAINTS: usize = 3;
 
 pub(crate) struct Player {
     coordinator: Coordinator,
     engine: Engine<NoPool>,
     now: u64,
     burst: Vec<Played>,
+    offered: u64,
+    complaints: Vec<String>,
     /// Every frame has a clone, which tells whether the engine holds any without summing its counters.
     token: Arc<()>,
 }
@@ -66,7 +73,15 @@ impl Player {
             Sizes { workers: 1, max_flows: settings.max_flows, max_keys: settings.max_keys, max_held: MAX_HELD };
         let coordinator = Coordinator::new(sizes, Source::Capture, policy).map_err(failed)?;
         let engine = coordinator.engine(0, NoPool).map_err(failed)?;
-        Ok(Self { coordinator, engine, now: 0, burst: Vec::new(), token: Arc::new(()) })
+        Ok(Self {
+            coordinator,
+            engine,
+            now: 0,
+            burst: Vec::new(),
+            offered: 0,
+            complaints: Vec::new(),
+            token: Arc::new(()),
+        })
     }
 
     pub(crate) fn advance(&mut self, to: u64, writer: &mut Writer) -> Result<(), Error> {
@@ -84,6 +99,20 @@ impl Player {
     pub(crate) fn offer(&mut self, from: Side, captured: Captured) {
         self.burst.push(Played { captured, offered_at: self.now, _token: Arc::clone(&self.token) });
         self.engine.handle_burst(from, &mut self.burst, self.now);
+        self.offered += 1;
+        if self.offered.is_multiple_of(FRAMES_BETWEEN_COLLECTIONS) {
+            self.collect(self.now);
+        }
+    }
+
+    fn collect(&mut self, now: u64) {
+        for note in self.coordinator.collect(now) {
+            if let Note::Complaint(complaint) = note
+                && self.complaints.len() < MAX_COMPLAINTS
+            {
+                self.complaints.push(complaint);
+            }
+        }
     }
 
     pub(crate) fn flush(&mut self, writer: &mut Writer) -> Result<(), Error> {
@@ -100,11 +129,17 @@ impl Player {
 
     /// Lets what is still held leave, so that the packet counters balance. Gauges stay as they were
     /// at the last packet.
-    pub(crate) fn finish(mut self, writer: &mut Writer, warnings: &mut Vec<String>) -> Result<Stats, Error> {
-        // A script that fails once is likely to fail the same way all through.
-        warnings.extend(self.coordinator.collect(self.now).into_iter().take(3));
+    pub(crate) fn finish(
+        mut self,
+        duration: Duration,
+        writer: &mut Writer,
+        warnings: &mut Vec<String>,
+    ) -> Result<Stats, Error> {
         let at_end = self.stats();
         self.release_held(u64::MAX, writer)?;
+        // The engine's time skips long silences, but means are over the whole capture.
+        self.collect(duration.as_nanos() as u64);
+        warnings.append(&mut self.complaints);
         let mut stats = self.stats();
         stats.connections.active = at_end.connections.active;
         (stats.tables.flows, stats.tables.keys) = (at_end.tables.flows, at_end.tables.keys);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use core_affinity::CoreId;
 use crossbeam_channel::{Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
-use ratewall_engine::{Coordinator, FramePool, Side};
+use ratewall_engine::{Coordinator, FramePool, Note, Side};
 use ratewall_shared::dataplane::{Dataplane, Idle};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
@@ -105,9 +105,7 @@ impl Crew {
     }
 
     fn collect(&mut self) {
-        for complaint in self.coordinator.collect(self.clock.now()) {
-            tracing::warn!("{}", printable(&complaint));
-        }
+        self.coordinator.collect(self.clock.now()).into_iter().for_each(log);
     }
 
     fn publish(&self) {
@@ -142,11 +140,13 @@ impl Dataplane for Crew {
 
     fn stats(&mut self) -> Stats {
         self.publish();
+        self.collect();
         self.published_stats()
     }
 
     fn reset_stats(&mut self) {
         self.publish();
+        self.collect();
         self.coordinator.reset_stats();
     }
 
@@ -181,6 +181,15 @@ impl Drop for Crew {
                 let _ = thread.join();
             }
         }
+    }
+}
+
+fn log(note: Note) {
+    match note {
+        Note::Complaint(complaint) => tracing::warn!("{}", printable(&complaint)),
+        Note::ClientLimited { client, limit, enforced } => tracing::warn!(client, limit, enforced, "client limited"),
+        Note::MoreLimited { clients, seconds } => tracing::warn!(clients, seconds, "more clients limited"),
+        Note::BandwidthExceeded { seconds } => tracing::warn!("Bandwidth limit exceeded in the last {seconds} seconds"),
     }
 }
 

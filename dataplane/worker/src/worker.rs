@@ -1,7 +1,7 @@
 //! The poll loop: one worker's way from port to engine to port.
 
-use std::thread;
 use std::time::Duration;
+use std::{mem, thread};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use ratewall_engine::{BURST, DropReason, Engine, FramePool, Handoff, Side, Update};
@@ -68,10 +68,14 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
         let mut frames = Vec::with_capacity(4 * BURST);
         let mut handoffs = Vec::with_capacity(4 * BURST);
         let mut retiring = None;
-        let (mut now, mut last_packet, mut next_commands, mut next_publish) = (0, 0, 0, 0);
+        let (mut last_packet, mut next_commands, mut next_publish) = (0, 0, 0);
+        let (mut now, mut moved) = (clock.now(), 0);
+        let (mut counted_to, mut busy) = (now, 0);
         loop {
+            let before = now;
             now = clock.now().max(now);
-            let mut moved = 0;
+            busy += if moved > 0 { now - before } else { 0 };
+            moved = 0;
             for side in Side::BOTH {
                 moved += self.receive(side, &mut frames, now);
             }
@@ -81,6 +85,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
 
             if now >= next_commands {
                 next_commands = now + COMMAND_INTERVAL;
+                self.engine.count_time(mem::take(&mut busy), now - mem::replace(&mut counted_to, now));
                 if !self.obey(&mut retiring) {
                     return;
                 }

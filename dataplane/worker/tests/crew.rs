@@ -123,3 +123,18 @@ fn a_worker_that_dies_fails_the_dataplane() {
     assert!(bench.crew.tick().unwrap_err().starts_with("worker 1 "));
     assert!(bench.crew.apply(&capped(1)).is_err());
 }
+
+#[test]
+fn only_rounds_that_move_packets_are_busy() {
+    let mut bench = Bench::start(Shape::workers(1), &Policy::default(), || HeapPool);
+    let mut later =
+        |than: u64| common::wait_for(&mut bench.crew, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
+    assert_eq!(later(0).workers[0].busy_ns, 0);
+    bench.offer(Side::Outside, 0, udp(client(1), SERVER, b"x"));
+    let settled = bench.settle().workers[0].elapsed_ns;
+    let mut later =
+        |than: u64| common::wait_for(&mut bench.crew, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
+    let worked = later(settled).workers.remove(0);
+    assert!(worked.busy_ns > 0 && worked.busy_ns < worked.elapsed_ns, "{worked:?}");
+    assert_eq!(later(worked.elapsed_ns).workers[0].busy_ns, worked.busy_ns);
+}

@@ -72,6 +72,7 @@ impl<P: FramePool> Engine<P> {
         let Some(id) = self.add_flow(&frame, staged, State::SynSent, ticket) else {
             if let Some(mut ticket) = ticket {
                 self.counters.add(Total::Admitted, 1);
+                self.count_attempt(frame.bytes(), &packet, true);
                 self.limiter.release(&mut ticket, self.now);
             }
             return self.forward_untracked(frame, &packet);
@@ -128,11 +129,15 @@ impl<P: FramePool> Engine<P> {
             return self.discard(frame, DropReason::NotServed);
         }
         let mut verdict = TrafficVerdict::Pass;
-        if self.limiter.is_enforcing() && self.looks_inbound(&connection) {
+        let is_inbound = self.looks_inbound(&connection);
+        if is_inbound && self.limiter.is_enforcing() {
             let mut ticket = Ticket::default();
             self.limiter.renew(&mut ticket, &connection, false, self.now);
             verdict = self.limiter.charge(&ticket, packet.ip_len(), self.now);
             self.limiter.release(&mut ticket, self.now);
+        }
+        if is_inbound && self.limiter.is_packet_due(packet.ip_len()) {
+            self.sample_packet(&connection, packet, verdict == TrafficVerdict::Pass);
         }
         match verdict {
             TrafficVerdict::Pass => self.send(frame, packet),
@@ -150,6 +155,7 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
         let packet = &staged.packet;
         let reason = self.count_refusal(refusal);
+        self.count_attempt(frame.bytes(), packet, false);
         if self.source == Source::Wire && !refusal.reset {
             return self.discard(frame, reason);
         }
@@ -233,6 +239,9 @@ impl<P: FramePool> Engine<P> {
         self.flows[id].set(Flow::LIMITED, true);
         self.active += 1;
         self.counters.add(Total::Admitted, 1);
+        if self.limiter.is_connection_due() {
+            self.sample_admitted(id);
+        }
     }
 
     pub(super) fn count_as_adopted(&mut self, id: FlowId) {

@@ -27,6 +27,7 @@ impl<P: FramePool> Engine<P> {
         answer: RequestRefusal,
     ) {
         let (packet, reason) = (&staged.packet, self.count_refusal(refusal));
+        self.count_attempt(frame.bytes(), packet, false);
         if let Some(id) = self.add_flow(&frame, staged, State::Greeting, None) {
             self.start_tcp(id, &frame, packet, syn);
             let seq = self.flows.seed.mix(syn.seq.into(), self.now) as u32;

@@ -38,7 +38,7 @@ impl<P: FramePool> Engine<P> {
         }
         let number = self.flows[id].backlog;
         if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(self.shaper.backlog(number).queue) {
-            return self.discard(frame, DropReason::ShaperFull);
+            return self.police(id, frame, packet, DropReason::ShaperFull);
         }
         let backlog = self.shaper.backlog(number);
         backlog.bytes += u64::from(packet.ip_len());
@@ -121,9 +121,9 @@ impl<P: FramePool> Engine<P> {
             Ok(()) => {
                 self.shaper.backlog(number).deficit -= bytes as i32;
                 self.shaper.pace(meter, due, bytes, self.now);
-                self.send(held.frame, &held.packet);
+                self.pass(backlog.flow, held.frame, &held.packet);
             }
-            Err(reason) => self.discard(held.frame, reason),
+            Err(reason) => self.police(backlog.flow, held.frame, &held.packet, reason),
         }
         None
     }

@@ -112,6 +112,7 @@ impl<P: FramePool> Engine<P> {
         self.expire_datagrams();
         self.poll_host();
         self.limiter.expire(self.now);
+        self.limiter.tune_sampling(self.now);
     }
 
     #[inline]

@@ -250,6 +250,7 @@ impl<P: FramePool> Engine<P> {
             Ok(ticket) => self.count_as_admitted(id, ticket),
             Err(refusal) => {
                 let reason = self.count_refusal(refusal);
+                self.count_attempt(frame.bytes(), packet, false);
                 self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &Draft::reset_for(answer));
                 self.cut_off(id, State::Silenced);
                 return self.discard(frame, reason);

@@ -20,5 +20,6 @@ mod reloads;
 mod requests;
 mod scans;
 mod scripts;
+mod statistics;
 mod tables;
 mod tracking;

@@ -20,6 +20,9 @@ pub(crate) enum Tally {
     BlockedConnectionRate,
     BlockedRequestRate,
     BlockedConcurrency,
+    Packets,
+    BytesIn,
+    BytesOut,
 }
 
 impl Tally {
@@ -30,7 +33,7 @@ impl Tally {
     }
 }
 
-pub(crate) const TALLIES: usize = Tally::BlockedConcurrency as usize + 1;
+pub(crate) const TALLIES: usize = Tally::BytesOut as usize + 1;
 
 pub(crate) struct Named {
     /// Sets this limit's keys apart from all others. Even, so that IPv6 can have the odd one.

@@ -1,6 +1,6 @@
 //! The statistics of limits, services and servers.
 
-use ratewall_shared::stats::{LimitStats, ServerStats, ServiceStats, Stats};
+use ratewall_shared::stats::{LimitStats, ServerStats, ServiceStats, Stats, Traffic};
 
 use super::pools::{Kind, Pool};
 use super::{BoundId, Compiled, Tally};
@@ -32,6 +32,11 @@ impl Compiled {
             blocked_connection_rate: named.tally(Tally::BlockedConnectionRate),
             blocked_request_rate: named.tally(Tally::BlockedRequestRate),
             blocked_concurrency: named.tally(Tally::BlockedConcurrency),
+            traffic: Traffic {
+                packets: named.tally(Tally::Packets),
+                bytes_in: named.tally(Tally::BytesIn),
+                bytes_out: named.tally(Tally::BytesOut),
+            },
             ..ServiceStats::default()
         };
         for member in pool.iter().flat_map(|pool| &pool.members) {

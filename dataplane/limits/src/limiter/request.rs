@@ -83,9 +83,9 @@ impl Limiter {
         connection: &Connection,
         request: &Request<'_>,
         turn: Turn<'_>,
-        now: u64,
+        now_ns: u64,
     ) -> RequestVerdict {
-        let now = ticks(now);
+        let now = ticks(now_ns);
         let Gathered { client, url_rule, without_room } =
             self.gather_request(ticket, connection, request, Scripting::Run, now);
         let mut verdict = RequestVerdict { matched_url_rule: url_rule.is_some(), delay_ns: 0, refusal: None };
@@ -117,6 +117,7 @@ impl Limiter {
             Some(_) => Tally::BlockedRequestRate,
         };
         self.tally_service(ticket.service, tally);
+        self.count_request(client, verdict.refusal.is_none(), now_ns);
         if connection.placement.sub != 0 {
             let policy = &*self.local.policy;
             if let Some(sub) = policy.pools.members.get(&connection.placement.sub) {

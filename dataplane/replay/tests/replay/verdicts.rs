@@ -136,3 +136,17 @@ fn a_slow_bucket_sees_all_of_a_silence_until_time_runs_out() {
     assert_eq!((report.stats.requests.admitted, report.warnings.len()), (8, 1));
     assert!(report.warnings[0].contains("stopped after 6 years"), "{:?}", report.warnings);
 }
+
+#[test]
+fn top_clients_are_exact_over_the_whole_capture() {
+    let datagram = |at, client| Packet::udp(at, client, "192.0.2.9:53", 72);
+    let mut packets = vec![datagram(ms(0), "10.0.0.1:5000"); 50_000];
+    packets.push(datagram(ms(40_000_000), "10.0.0.2:5000"));
+    let stats = play(&Policy::default(), &PLAIN.pcap(&packets)).stats;
+    assert_eq!(stats.traffic.packets, 50_001);
+    assert!(stats.top_clients.iter().all(|list| (list.window_seconds, list.error) == (40_000, 0.0)));
+    let list = stats.top_clients.iter().find(|list| list.measure == "bandwidth_kbps").unwrap();
+    let kbps = stats.traffic.bytes_in as f64 / 50_001.0 * 50_000.0 * 0.008 / 40_000.0;
+    assert_eq!((list.clients.len(), &*list.clients[0].client), (2, "10.0.0.1"));
+    assert!((list.clients[0].admitted - kbps).abs() < 1e-9, "{list:?}");
+}

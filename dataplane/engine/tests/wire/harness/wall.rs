@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, Side, Sizes, Source};
+use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, Note, Side, Sizes, Source};
 use ratewall_shared::config::Config;
 use ratewall_shared::insight::{Explanation, Question, QuestionRequest};
 use ratewall_shared::policy::Policy;
@@ -195,6 +195,17 @@ impl Wall {
                 engine.handle_handoffs(&mut own, self.now.get());
             }
         }
+    }
+
+    /// What has come up for the log. Also brings the top clients up to date.
+    pub(crate) fn notes(&self) -> Vec<Note> {
+        self.coordinator.borrow_mut().collect(self.now.get())
+    }
+
+    /// Only at rest, or the packets will be out of balance.
+    pub(crate) fn reset_stats(&self) {
+        self.stats();
+        self.coordinator.borrow_mut().reset_stats();
     }
 
     /// Who is limited now, as (client, limit).

@@ -1,0 +1,122 @@
+//! One destination of the log, behind a bounded queue and a thread of its own.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tracing::{Level, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
+
+const MAX_LINES: usize = 1_024;
+const LONGEST_LINE: usize = 16 * 1_024;
+
+#[derive(Clone)]
+pub(super) struct Outlet {
+    queue: SyncSender<(Level, String)>,
+    counts: Arc<Counts>,
+}
+
+#[derive(Default)]
+struct Counts {
+    /// Queued or being written.
+    waiting: AtomicUsize,
+    lost: AtomicUsize,
+}
+
+impl Outlet {
+    pub(super) fn start(
+        name: &'static str,
+        mut write: impl FnMut(Level, &str) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<Self> {
+        let (queue, lines) = sync_channel::<(Level, String)>(MAX_LINES);
+        let outlet = Self { queue, counts: Arc::default() };
+        let counts = Arc::clone(&outlet.counts);
+        thread::Builder::new().name(format!("log-{name}")).spawn(move || {
+            let mut is_failing = false;
+            for (level, line) in lines {
+                let outcome = write(level, &line);
+                match &outcome {
+                    Err(error) => {
+                        counts.lost.fetch_add(1, SeqCst);
+                        if !is_failing {
+                            tracing::warn!("cannot log to {name}: {error}; check what reads it, and [log]");
+                        }
+                    }
+                    // Only once it has caught up is there surely room to say so.
+                    Ok(()) if counts.waiting.load(SeqCst) == 1 => match counts.lost.swap(0, SeqCst) {
+                        0 => {}
+                        lines => tracing::warn!(lines, to = name, "log lines lost"),
+                    },
+                    Ok(()) => {}
+                }
+                is_failing = outcome.is_err();
+                counts.waiting.fetch_sub(1, SeqCst);
+            }
+        })?;
+        Ok(outlet)
+    }
+
+    fn offer(&self, level: Level, line: &[u8]) {
+        let mut text = String::from_utf8_lossy(&line[..line.len().min(LONGEST_LINE)]).into_owned();
+        text.extend((line.len() > LONGEST_LINE).then_some('\n'));
+        self.counts.waiting.fetch_add(1, SeqCst);
+        if self.queue.try_send((level, text)).is_err() {
+            self.counts.lost.fetch_add(1, SeqCst);
+            self.counts.waiting.fetch_sub(1, SeqCst);
+        }
+    }
+
+    pub(super) fn flush(&self, deadline: Instant) {
+        while self.counts.waiting.load(SeqCst) > 0 && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+/// The formatter writes each event in one call.
+pub(super) struct Line<'a>(&'a Outlet, Level);
+
+impl Write for Line<'_> {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.0.offer(self.1, line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<'a> MakeWriter<'a> for Outlet {
+    type Writer = Line<'a>;
+
+    fn make_writer(&'a self) -> Line<'a> {
+        Line(self, Level::INFO)
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> Line<'a> {
+        Line(self, *event.level())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stalled_reader_costs_lines_but_no_waiting_and_no_memory() {
+        let (writer, reader) = sync_channel(0);
+        let outlet = Outlet::start("test", move |_, line| writer.send(line.len()).map_err(io::Error::other)).unwrap();
+        (0..5_000).for_each(|_| outlet.offer(Level::INFO, &[b'x'; 2 * LONGEST_LINE]));
+        let [waiting, lost] = [&outlet.counts.waiting, &outlet.counts.lost].map(|count| count.load(SeqCst));
+        assert!(waiting <= MAX_LINES + 1 && waiting + lost == 5_000, "{waiting} and {lost}");
+        outlet.flush(Instant::now());
+
+        drop(outlet);
+        assert_eq!(reader.iter().collect::<Vec<_>>(), vec![LONGEST_LINE + 1; waiting]);
+    }
+}
