@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import accuracy, engine, forwarding, http, kernel, latency, pool
+from bench.parts import accuracy, engine, forwarding, http, kernel, latency, pool, watched
 
 Part = Callable[[Context], list[Comparison]]
 
@@ -12,6 +12,7 @@ LAB_PARTS: dict[str, Part] = {"http": http.run, "kernel": kernel.run, "latency":
 
 PARTS: dict[str, Part] = {
     "forwarding": forwarding.run,
+    "watched": watched.run,
     "scale": engine.scale,
     "costs": engine.costs,
     "policy-size": engine.policy_size,
