@@ -17,7 +17,7 @@ pub(super) const MEASURES: [(&str, &str); 4] = [
 ];
 pub(super) const WINDOWS: [u64; 3] = [30, 300, 1_800];
 
-const BAR_WIDTH: usize = 20;
+const BAR_WIDTH: usize = 16;
 const NEARLY_FULL: f64 = 0.8;
 
 pub(super) struct Panel {
@@ -171,7 +171,7 @@ fn services(view: &View) -> Panel {
         ("bandwidth", Right),
         ("refused/s", Right),
     ];
-    Panel { title: "Services and servers".to_owned(), columns, rows }
+    Panel { title: "Services".to_owned(), columns, rows }
 }
 
 fn workers(view: &View) -> Panel {

@@ -3,9 +3,9 @@
 use ratatui::Frame;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use ratatui::layout::{Constraint, Layout, Rect};
-use ratatui::style::{Style, Stylize};
+use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{Block, Borders, Row, Table};
+use ratatui::widgets::{Row, Table};
 use ratewall_shared::message::Refusal;
 use ratewall_shared::text::printable;
 
@@ -14,9 +14,9 @@ use super::view::{Sample, View};
 use crate::cli::layout::{Align, time};
 
 /// From this width, panels stand in two columns.
-const WIDE: u16 = 140;
-/// A panel's title and its column heads.
-const CHROME: u16 = 2;
+const WIDE: u16 = 150;
+/// A panel's title stands as the head of its first column, which leaves a small terminal more rows.
+const HEAD: u16 = 1;
 const GAP: u16 = 2;
 /// A column of text is cut no shorter than this.
 const NARROWEST: u16 = 16;
@@ -91,7 +91,7 @@ impl Screen {
         (1..).zip(&mut all).for_each(|(key, panel)| panel.title = format!("{key} {}", panel.title));
         let (totals, [clients, limited, limits, services, workers]) = (&panels::totals(&self.view), &all);
         if let Some(panel) = self.alone.map(|at| &all[at]) {
-            self.scroll = self.scroll.min(panel.rows.len().saturating_sub(body.height.saturating_sub(CHROME).into()));
+            self.scroll = self.scroll.min(panel.rows.len().saturating_sub(body.height.saturating_sub(HEAD).into()));
             draw_panel(frame, body, panel, self.scroll);
         } else if body.width >= WIDE {
             let [left, right] = Layout::horizontal([Constraint::Fill(1); 2]).spacing(GAP).areas(body);
@@ -105,16 +105,14 @@ impl Screen {
 
 /// The first panel is served first, up to half of the room. The others get a title, and then share what is left.
 fn stack(frame: &mut Frame<'_>, area: Rect, panels: &[&Panel]) {
-    let wanted = |panel: &Panel| if panel.rows.is_empty() { 1 } else { panel.rows.len() + usize::from(CHROME) };
+    let wanted = |panel: &Panel| panel.rows.len() + usize::from(HEAD);
     let mut heights = vec![0; panels.len()];
-    heights[0] = wanted(panels[0]).min((area.height / 2).max(7).min(area.height).into()) as u16;
+    heights[0] = wanted(panels[0]).min((area.height / 2).max(6).min(area.height).into()) as u16;
     let mut left = area.height - heights[0];
     for height in 0..area.height {
         for (given, panel) in heights.iter_mut().zip(panels) {
-            // Column heads come with the first row.
-            let step = if height == 1 { CHROME } else { 1 };
-            if *given == height && usize::from(height) < wanted(panel) && left >= step {
-                (*given, left) = (height + step, left - step);
+            if *given == height && usize::from(height) < wanted(panel) && left > 0 {
+                (*given, left) = (height + 1, left - 1);
             }
         }
     }
@@ -127,18 +125,16 @@ fn stack(frame: &mut Frame<'_>, area: Rect, panels: &[&Panel]) {
 }
 
 fn draw_panel(frame: &mut Frame<'_>, area: Rect, panel: &Panel, skip: usize) {
-    let shown: Vec<_> = panel.rows.iter().skip(skip).take(area.height.saturating_sub(CHROME).into()).collect();
+    let shown: Vec<_> = panel.rows.iter().skip(skip).take(area.height.saturating_sub(HEAD).into()).collect();
     let note = match panel.rows.len() - skip - shown.len() {
         _ if panel.rows.is_empty() => ": none".to_owned(),
         0 => String::new(),
         hidden => format!(" ({hidden} more)"),
     };
-    let title = Line::from(vec![panel.title.as_str().cyan().bold().not_dim(), note.into(), " ".into()]);
-    let block = Block::new().borders(Borders::TOP).border_style(Style::new().dim()).title(title);
-    if shown.is_empty() {
-        return frame.render_widget(block, area);
-    }
-    let widths = widths(panel, &shown, area.width);
+    let title = format!("{}{note}", panel.title);
+    let others = panel.columns[1..].iter().map(|(head, _)| *head).filter(|_| !shown.is_empty());
+    let heads: Vec<&str> = [title.as_str()].into_iter().chain(others).collect();
+    let widths = widths(panel, &heads, &shown, area.width);
     let cells = |texts: Vec<&str>| {
         let cell = |((text, (_, align)), &width): ((&str, &(&str, Align)), &u16)| match align {
             Align::Left => Line::from(cut(text, width)),
@@ -154,19 +150,19 @@ fn draw_panel(frame: &mut Frame<'_>, area: Rect, panel: &Panel, skip: usize) {
             Tone::Refusing => cells.red(),
         }
     });
-    let heads = cells(panel.columns.iter().map(|(head, _)| *head).collect()).dim();
-    frame.render_widget(Table::new(rows, widths.clone()).column_spacing(GAP).header(heads).block(block), area);
+    let heads = cells(heads).cyan().reversed();
+    frame.render_widget(Table::new(rows, widths.clone()).column_spacing(GAP).header(heads), area);
 }
 
 /// Text is cut to fit, and then columns are left off. A number is never cut, since it would read as another.
-fn widths(panel: &Panel, rows: &[&panels::Row], room: u16) -> Vec<u16> {
+fn widths(panel: &Panel, heads: &[&str], rows: &[&panels::Row], room: u16) -> Vec<u16> {
     let width = |text: &str| Span::raw(text).width().min(room.into()) as u16;
-    let column = |(at, &(head, align)): (usize, &(&str, Align))| {
+    let column = |(at, (head, &(_, align))): (usize, (&&str, &(&str, Align)))| {
         // A least width for numbers keeps the columns still from second to second.
         let least = width(head).max(if matches!(align, Align::Right) { 6 } else { 0 });
         (rows.iter().map(|row| width(&row.cells[at])).fold(least, u16::max), align)
     };
-    let mut columns: Vec<_> = panel.columns.iter().enumerate().map(column).collect();
+    let mut columns: Vec<_> = heads.iter().zip(panel.columns).enumerate().map(column).collect();
     while columns.len() > 1
         && columns.iter().map(|(width, _)| u32::from(*width) + u32::from(GAP)).sum::<u32>() - u32::from(GAP)
             > room.into()

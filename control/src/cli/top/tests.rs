@@ -85,13 +85,13 @@ fn every_panel_shows_on_a_plain_terminal_a_wide_one_and_in_a_snapshot() {
     let snapshot = snapshot.split_whitespace().collect::<Vec<_>>().join(" ");
     for text in [text(&mut running(), 80, 24), text(&mut running(), 160, 40), snapshot] {
         for words in [
-            "requests/s 100 200 7 50% ██████████░",
+            "requests/s 100 200 7 50% ████████░",
             "bandwidth 2 Mbit/s 8 Mbit/s - 25%",
             "198.51.100.1 2,500 0.3",
             "10.0.0.1 login 12s",
             "login 5/min each 9 7",
             "web 0 0 0 0 kbit/s 0",
-            "core 2 1.50M 0 25% █████░",
+            "core 2 1.50M 0 25% ████░",
         ] {
             assert!(text.contains(words), "{words} is not in:\n{text}");
         }
@@ -113,7 +113,7 @@ fn keys_choose_the_list_and_the_panel_and_quit() {
     press(screen, "3");
     shows(screen, r"\u{1b}[2J\n漢");
     press(screen, "2");
-    shows(screen, "(30 more)");
+    shows(screen, "(29 more)");
     (0..9).for_each(|_| assert!(screen.press(KeyCode::PageDown.into())));
     shows(screen, "10.0.0.50 ");
     screen.press(KeyCode::Up.into());
@@ -127,7 +127,7 @@ fn any_size_draws_and_no_number_is_cut() {
     let screen = &mut running();
     for keys in ["0", "2", "3"] {
         press(screen, keys);
-        for width in [0, 1, 2, 7, 20, 23, 26, 40, 139, 140, 500] {
+        for width in [0, 1, 2, 7, 20, 23, 26, 40, 149, 150, 500] {
             for height in [0, 1, 2, 3, 4, 9, 10, 15, 24] {
                 let text = text(screen, width, height);
                 let mut figures = text.lines().filter_map(|line| line.strip_prefix("198.51.100.1 "));
