@@ -89,7 +89,7 @@ export class ClientButtons {
   }
 
   /** @param {string} client @param {() => Record<string, string>} suggest the limit to propose */
-  for(client, suggest = () => ({})) {
+  for(client, suggest) {
     const network = this.#blocked.get(bare(client));
     if (network) return [button("Unblock", () => attempt(unblock(network)), { ariaLabel: `Unblock ${bare(client)}` })];
     const limit = () => {

@@ -119,7 +119,7 @@ export const urlRulesPanel = () =>
     },
     ordered: true,
     read: (config) => config.url_rule,
-    columns: [["Name"], ["When"], ["Limit", "number"], ...COUNT_COLUMNS],
+    columns: [["Name"], ["When", "wide"], ["Limit", "number"], ...COUNT_COLUMNS],
     cells: (rule, state) => {
       const field = MATCHES.find(([value]) => value === rule.match)?.[1] ?? rule.match;
       const verb = rule.negate ? "does not match" : "matches";

@@ -35,7 +35,7 @@ export const limits = (placeholder) =>
 export const CLIENT_IDENTITY = [
   { key: "ipv4_prefix", label: "IPv4 prefix", hint: "Bits that name one client" },
   { key: "ipv6_prefix", label: "IPv6 prefix", hint: "Bits that name one client" },
-  { key: "exempt", label: "Exempt networks", placeholder: "none", hint: "Free of client limits and rules; a, b" },
+  { key: "exempt", label: "Exempt networks", placeholder: "none", hint: "Free of client limits and rules" },
   { key: "trusted_proxies", label: "Trusted proxies", placeholder: "none", hint: "Their X-Forwarded-For is believed" },
 ];
 
@@ -76,7 +76,7 @@ export const OPTIONS = {
     },
     { key: "bandwidth", label: "Excess throughput", choices: [["shape", "Queue briefly"], ["police", "Drop"]] },
     { key: "overflow", label: "When a table is full", choices: [["pass", "Pass new flows"], ["drop", "Drop them"]] },
-    { key: "http_ports", label: "HTTP ports", hint: "Where requests are read; a, b" },
+    { key: "http_ports", label: "HTTP ports", hint: "Where requests are read" },
     { key: "dry_run", label: "Dry run", kind: "flag", hint: "Count the excess, and let it pass" },
     { key: "fail_on_rate_limit", label: "Fail on rate limit", kind: "flag", hint: "Do not try another server" },
   ],
@@ -87,8 +87,8 @@ export const OPTIONS = {
     { key: "key_idle_timeout", label: "Client or key" },
   ],
   Logging: [
+    { key: "log_statistics", label: "Log statistics", choices: [["false", "No"], ["true", "Yes"]] },
     { key: "log_interval", label: "Summary interval" },
     { key: "client_repeat_delay", label: "Client repeat delay", hint: "Between messages about one client" },
-    { key: "log_statistics", label: "Log statistics", kind: "flag" },
   ],
 };

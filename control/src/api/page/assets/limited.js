@@ -14,6 +14,9 @@ import { Table, filterBox } from "./table.js";
 
 const BLOCK = "client.block";
 
+/** @param {string} name of a limit */
+const measureOf = (name) => MEASURES.find(({ key }) => name.endsWith(`.${key}`));
+
 /** A limit's name in plain words. @param {string} name @param {Config} config @param {string} [client] */
 function meaning(name, config, client) {
   if (name === BLOCK) return "Blocked by an operator";
@@ -25,7 +28,7 @@ function meaning(name, config, client) {
     const each = rule.key ? ` for each ${rule.key}` : "";
     return amounts ? `Rule: ${rule.count} over ${amounts}${each}` : "Rule: its script";
   }
-  const measure = MEASURES.find(({ key }) => name.endsWith(`.${key}`));
+  const measure = measureOf(name);
   if (!measure) return "A script's limiter";
   const [{ key, label, format }, level] = [measure, name.slice(0, -measure.key.length - 1)];
   if (level === "client") {
@@ -61,7 +64,8 @@ function openBlockForm() {
 
 /** @param {ClientButtons} buttons @returns {Panel} */
 export function limitedPanel(buttons) {
-  const table = new Table([["Client"], ["Why"], ["Lifts in", "number"], ["Actions", "actions"]], { live: true });
+  const columns = [["Client"], ["Why", "wide"], ["Wait", "number"], ["Actions", "actions"]];
+  const table = new Table(columns, { live: true });
   let redraw = () => {};
   const filter = filterBox("Filter limited clients", () => redraw());
   const note = hint();
@@ -84,7 +88,7 @@ export function limitedPanel(buttons) {
           code(client),
           [...reason(limit, state.config, client), enforced ? "" : span("tag warn", "only reported")],
           wait_seconds ? duration(wait_seconds) : "–",
-          buttons.for(client),
+          buttons.for(client, () => ({ [measureOf(limit)?.key ?? "requests_per_second"]: "" })),
         ],
       }),
       filter.element.value ? "Nothing matches the filter." : "No client is over a limit, and none is blocked.",
@@ -97,7 +101,7 @@ export function limitedPanel(buttons) {
 
 /** @param {History} history @returns {Panel} */
 export function excessPanel(history) {
-  const table = new Table([["Limit"], ["Excess", "number"], ["In all", "number"]]);
+  const table = new Table([["Limit", "wide"], ["Excess", "number"], ["In all", "number"]]);
   /** @param {State} state */
   function show({ config, stats }) {
     const totals = new Map(stats.limits.map(({ name, exceeded }) => [name, exceeded]));

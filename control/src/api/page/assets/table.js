@@ -14,7 +14,7 @@ export class Table {
   #body = el("tbody");
   #note = hint();
   #table;
-  #classes;
+  #columns;
   #live;
 
   /**
@@ -23,7 +23,7 @@ export class Table {
    */
   constructor(columns, { live = false } = {}) {
     this.#live = live && matchMedia("(hover: hover)").matches;
-    this.#classes = columns.map(([, className = ""]) => className);
+    this.#columns = columns;
     const headings = columns.map(([text = "", className = ""]) => el("th", { className }, el("span", {}, text)));
     this.#table = el("table", {}, el("thead", {}, el("tr", {}, ...headings)), this.#body);
     this.element = el("div", { className: "table" }, this.#table, this.#note);
@@ -36,7 +36,7 @@ export class Table {
     const focused = document.activeElement;
     const focusedRow = focused?.closest("tr");
     for (const [key, row] of this.#rows) {
-      row.inert = !rows.has(key);
+      row.classList.toggle("gone", !rows.has(key));
       if (rows.has(key) || held) continue;
       row.remove();
       this.#rows.delete(key);
@@ -57,7 +57,8 @@ export class Table {
 
   /** @param {string} key */
   #add(key) {
-    const row = el("tr", {}, ...this.#classes.map((className) => el("td", { className })));
+    const row = el("tr");
+    for (const [label, className = ""] of this.#columns) row.appendChild(el("td", { className })).dataset.label = label;
     this.#rows.set(key, row);
     return this.#body.appendChild(row);
   }
@@ -66,7 +67,8 @@ export class Table {
 /** @param {HTMLElement | undefined} cell @param {Content | Content[]} content */
 function fill(cell, content) {
   if (!cell) return;
-  const fresh = el("td", { className: cell.className }, ...[content].flat());
+  const fresh = /** @type {HTMLElement} */ (cell.cloneNode());
+  fresh.append(...[content].flat());
   if (!fresh.isEqualNode(cell)) cell.replaceChildren(...fresh.childNodes);
 }
 

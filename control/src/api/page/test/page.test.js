@@ -73,6 +73,8 @@ const STEPS = {
     assert.match(response.headers()["content-security-policy"], /^default-src 'none'; script-src 'self';/);
     await shows(card("Limited now"), /10\.0\.1\.2\s+Requests over 20\/s for one client/);
     await shows(page.locator(".headline"), /clients? over a limit/);
+    const dot = (headline) => getComputedStyle(headline, "::before").backgroundColor;
+    assert.equal(await page.locator(".headline").evaluate(dot), "rgb(207, 38, 55)");
     await shows(card("Top clients"), /10\.0\.1\.2[^]*10\.0\.1\.3/);
     await shows(card("Limits being exceeded"), /client\.requests_per_second/);
     await shows(card("Requests"), /[1-9]\d*\/s\s+[1-9]\d*\/s refused/);
@@ -97,6 +99,17 @@ const STEPS = {
     assert.equal(await page.locator(":focus").innerText(), "Unblock");
     await page.keyboard.press("Enter");
     await eventually(() => assert.deepEqual(cli("limited").blocks, []));
+  },
+
+  async "a network can be blocked, and rows do not move from under the pointer"() {
+    await press("Add block");
+    await submit(dialog, { "Address or network": "203.0.113.0/24", For: "1day" });
+    const row = card("Limited now").getByRole("row", { name: /203\.0\.113\.0.*24 h/ });
+    await row.getByRole("button").click();
+    await row.and(page.locator(".gone")).waitFor();
+    assert.deepEqual(cli("limited").blocks, []);
+    await page.mouse.move(0, 0);
+    await row.waitFor({ state: "detached" });
   },
 
   async "a top client can be limited, and the limit bites"() {
@@ -225,7 +238,8 @@ const STEPS = {
     for (const name of ["Limits", "Services", "Rules", "Options", "Overview"]) {
       await visit(name);
       await page.locator(`main > .${name.toLowerCase()}`).waitFor();
-      assert.ok((await page.evaluate(() => document.documentElement.scrollWidth)) <= 360, name);
+      const overflows = (boxes) => boxes.filter((box) => box.scrollWidth > box.clientWidth).length;
+      assert.equal(await page.locator("html, .table").evaluateAll(overflows), 0, name);
     }
     await page.emulateMedia({ colorScheme: "dark" });
     assert.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), "rgb(15, 19, 26)");

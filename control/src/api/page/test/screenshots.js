@@ -3,7 +3,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ORIGIN, cli, configure, openBrowser, startRatewall, startTraffic } from "./lab.js";
 
-const [directory, seconds = 58] = process.argv.slice(2);
+const [directory] = process.argv.slice(2);
+/** Just fills a chart. */
+const SECONDS = 29;
 
 configure(`
 [options]
@@ -47,7 +49,7 @@ key = "$ip"
 rate = "5/min"
 `);
 const [stopRatewall, { browser, page }] = await Promise.all([startRatewall(), openBrowser()]);
-const stopTraffic = startTraffic(Number(seconds) + 30, [
+const stopTraffic = startTraffic(SECONDS + 30, [
   ["10.0.1.2", "/", 110, true],
   ["10.0.1.3", "/", 36, true],
   ["10.0.1.4", "/", 32, true],
@@ -58,7 +60,7 @@ const stopTraffic = startTraffic(Number(seconds) + 30, [
 ]);
 cli("block", "203.0.113.0/24", "--for", "1h");
 await page.goto(ORIGIN);
-await sleep(seconds * 1000);
+await sleep(SECONDS * 1000);
 
 const shoot = (name) => page.screenshot({ path: `${directory}/${name}.png`, fullPage: true });
 for (const [look, colorScheme, width] of [["light", "light", 1280], ["dark", "dark", 1280], ["narrow", "light", 380]]) {
