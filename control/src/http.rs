@@ -23,6 +23,8 @@ use crate::controller::lock;
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_CONNECTIONS_PER_PEER: usize = 64;
+/// Once half are taken, so that a few parties cannot take them all. Enough for a browser.
+const MAX_CONNECTIONS_PER_PEER_WHEN_BUSY: usize = 6;
 const MAX_HEAD: usize = 64 << 10;
 const MAX_BODY: usize = 1 << 20;
 /// For a handshake, for a head (so also for an idle connection) and for a body.
@@ -96,11 +98,13 @@ struct Seat {
 impl Seat {
     fn take(census: &Census, peer: SocketAddr) -> Option<Self> {
         let mut counts = lock(census);
-        if counts.values().sum::<usize>() >= MAX_CONNECTIONS {
-            return None;
-        }
+        let share = match counts.values().sum::<usize>() {
+            MAX_CONNECTIONS.. => return None,
+            taken if taken >= MAX_CONNECTIONS / 2 => MAX_CONNECTIONS_PER_PEER_WHEN_BUSY,
+            _ => MAX_CONNECTIONS_PER_PEER,
+        };
         let count = counts.entry(party(peer)).or_default();
-        (*count < MAX_CONNECTIONS_PER_PEER).then(|| {
+        (*count < share).then(|| {
             *count += 1;
             Self { census: Arc::clone(census), peer }
         })
@@ -214,7 +218,8 @@ mod tests {
         let take = |peer: String| Seat::take(&census, peer.parse().unwrap());
         let greedy: Vec<_> = (0..300).filter_map(|n| take(format!("[2001:db8::{n}]:1"))).collect();
         assert_eq!(greedy.len(), MAX_CONNECTIONS_PER_PEER);
-        let others: Vec<_> = (0..=255).filter_map(|n| take(format!("192.0.2.{n}:1"))).collect();
+        let others: Vec<_> = (0..3000).filter_map(|n| take(format!("192.0.2.{}:1", n / 100))).collect();
+        assert_eq!(lock(&census).len(), 24);
         assert_eq!(greedy.len() + others.len(), MAX_CONNECTIONS);
         drop((greedy, others));
         assert!(lock(&census).is_empty());

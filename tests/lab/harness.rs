@@ -9,6 +9,7 @@
 //! The namespaces have no names and the processes die with their test, so even a killed run
 //! leaves neither behind.
 
+pub(crate) mod api;
 mod clients;
 pub(crate) mod http;
 mod namespace;

@@ -22,6 +22,7 @@ macro_rules! on_one_and_two_workers {
 }
 
 mod actions;
+mod api_access;
 mod bandwidth;
 mod blocks;
 mod connections;
@@ -30,6 +31,8 @@ mod failures;
 mod frames;
 mod harness;
 mod insight;
+mod kemp_client;
+mod kemp_commands;
 mod lifecycle;
 mod live_changes;
 mod pool_changes;

@@ -3,6 +3,7 @@
 
 mod blocks;
 mod changes;
+mod conditional;
 mod explain;
 mod pools;
 mod socket;
