@@ -51,6 +51,12 @@ pub struct Options {
     pub tcp_idle_timeout: Duration,
     pub udp_idle_timeout: Duration,
     pub half_open_timeout: Duration,
+    pub syn_cookies: SynCookies,
+    /// For this and the next, zero is off, and `None` is 60 s wherever some limit is enforced.
+    pub request_head_timeout: Option<Duration>,
+    /// In each such time a body must grow by `request_body_min_bytes`.
+    pub request_body_timeout: Option<Duration>,
+    pub request_body_min_bytes: u32,
     /// Fail a client whose server is at its limit, instead of choosing another.
     pub fail_on_rate_limit: bool,
     /// Whether workers sample traffic, for the top clients and the counts of bytes.
@@ -73,6 +79,10 @@ impl Default for Options {
             tcp_idle_timeout: Duration::from_secs(3600),
             udp_idle_timeout: Duration::from_secs(30),
             half_open_timeout: Duration::from_secs(5),
+            syn_cookies: SynCookies::Auto,
+            request_head_timeout: None,
+            request_body_timeout: None,
+            request_body_min_bytes: 1,
             fail_on_rate_limit: false,
             top_clients: true,
             log_statistics: false,
@@ -112,6 +122,14 @@ impl BandwidthMode {
             Self::Police => Action::Drop,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SynCookies {
+    /// Under a flood, wherever some limit is enforced.
+    Auto,
+    Always,
+    Off,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -42,6 +42,9 @@ pub struct Connections {
     pub refused_blocked: u64,
     /// Refused because no server of the pool could take it.
     pub refused_no_server: u64,
+    /// SYNs answered with a cookie. Only those whose cookie is returned count as attempted.
+    pub cookies_issued: u64,
+    pub cookies_returned: u64,
     /// Picked up in mid-stream; neither attempted nor admitted.
     pub adopted: u64,
 }

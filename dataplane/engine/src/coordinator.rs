@@ -111,6 +111,8 @@ impl Coordinator {
             refused_rate,
             refused_concurrency,
             refused_overflow,
+            cookies_issued: total(Total::CookiesIssued),
+            cookies_returned: total(Total::CookiesReturned),
             adopted: total(Total::Adopted),
         };
         let [admitted, refused] = [Total::RequestsAdmitted, Total::RequestsRefused].map(total);

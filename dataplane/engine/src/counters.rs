@@ -36,6 +36,8 @@ named_counters! {
         PoolConflict => "pool_conflict",
         /// For the box itself.
         Answered => "answered",
+        /// Part of a handshake that we made in its receiver's place.
+        SynCookie => "syn_cookie",
         /// Policed.
         Bandwidth => "bandwidth",
         ShaperFull => "shaper_full",
@@ -78,6 +80,8 @@ named_counters! {
         ChangedRetransmission => "changed_retransmission",
         UrgentData => "urgent_data",
         HeadTooLarge => "head_too_large",
+        HeadTimeout => "head_timeout",
+        BodyTimeout => "body_timeout",
         /// A fragment whose datagram's first fragment never came.
         OrphanFragment => "orphan_fragment",
     }
@@ -95,6 +99,8 @@ pub(crate) enum Total {
     RefusedOverflow,
     RefusedBlocked,
     RefusedNoServer,
+    CookiesIssued,
+    CookiesReturned,
     Adopted,
     RequestsAdmitted,
     RequestsRefused,

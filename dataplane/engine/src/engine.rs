@@ -1,6 +1,7 @@
 //! A packet's way from port to port.
 
 mod answering;
+mod deadlines;
 mod delaying;
 mod flows;
 mod fragments;
@@ -11,18 +12,22 @@ mod pooling;
 mod reading;
 mod sampling;
 mod shaping;
+mod splicing;
 mod timers;
 mod tracking;
 
 use std::sync::Arc;
 
+use deadlines::Watch;
 use delaying::Delays;
 use fragments::Datagrams;
-use ratewall_limits::{Limiter, LinkAddress, Request, Table, TrafficVerdict, prefetch};
+use ratewall_limits::{Limiter, LinkAddress, Request, Seed, Table, TrafficVerdict, prefetch};
 use slab::Slab;
+use splicing::Splices;
 use timers::Timers;
 use tracking::{Fate, track};
 
+use crate::cookies::Cookies;
 use crate::counters::{Counters, Gauge, Notice, Published, Total};
 use crate::flow::{Flow, FlowId, FlowKey, Flows, Place};
 use crate::held::HeldFrames;
@@ -54,7 +59,10 @@ pub struct Engine<P: FramePool> {
     limiter: Limiter,
     /// By flow. Only inspected flows write here, so others take no memory for it.
     http: Table<Http>,
+    watches: Table<Watch>,
     saved: Saved,
+    cookies: Cookies,
+    splices: Splices,
     answers: Slab<Answer>,
     shaper: Shaper,
     datagrams: Datagrams,
@@ -124,7 +132,10 @@ impl<P: FramePool> Engine<P> {
             active: 0,
             limiter,
             http: Table::new(flows + 1)?,
+            watches: Table::new(flows + 1)?,
             saved: Saved::new(flows)?,
+            cookies: Cookies::new(Seed::random()?),
+            splices: Splices::new(flows)?,
             answers: Slab::with_capacity(flows.min(MAX_ANSWERS)),
             shaper: Shaper::new(shaped)?,
             datagrams: Datagrams::new(),
@@ -341,7 +352,7 @@ impl<P: FramePool> Engine<P> {
         let flow = &self.flows[id];
         if flow.is_plainly_limited() {
             self.meter(id, frame, packet);
-        } else if flow.has(Flow::DELAYED | Flow::POOLED) {
+        } else if flow.has(Flow::SPECIAL) {
             self.forward_specially(id, frame, packet);
         } else {
             self.send(frame, packet);
@@ -352,6 +363,9 @@ impl<P: FramePool> Engine<P> {
     fn forward_specially(&mut self, id: FlowId, mut frame: P::Frame, packet: &Packet) {
         if self.flows[id].has(Flow::POOLED) {
             self.translate(id, frame.bytes_mut(), packet);
+        }
+        if self.flows[id].has(Flow::SPLICED) && packet.from() == Side::Outside && packet.kind != Kind::LaterFragment {
+            self.unsplice(id, frame.bytes_mut(), packet);
         }
         match self.flows[id].has(Flow::DELAYED) {
             true => self.forward_or_delay(id, frame, packet),

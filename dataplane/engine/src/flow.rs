@@ -145,12 +145,14 @@ impl Flow {
     pub(crate) const OPAQUE: u8 = 1 << 3;
     /// Inspection may be holding frames of it, which time out.
     pub(crate) const WAITING: u8 = 1 << 4;
-    /// In a capture: its client's checksums can be believed.
-    pub(crate) const CHECKSUMS: u8 = 1 << 5;
+    /// It was opened by a SYN cookie, so its two ends count the server's bytes differently.
+    pub(crate) const SPLICED: u8 = 1 << 5;
     /// A request on it is waiting for its turn.
     pub(crate) const DELAYED: u8 = 1 << 6;
     /// It has a server from a pool.
     pub(crate) const POOLED: u8 = 1 << 7;
+    /// Those under which a packet is changed or held as it leaves.
+    pub(crate) const SPECIAL: u8 = Self::SPLICED | Self::DELAYED | Self::POOLED;
 
     #[inline]
     pub(crate) fn has(&self, flag: u8) -> bool {
@@ -160,7 +162,7 @@ impl Flow {
     /// Whether its packets need only be charged and sent.
     #[inline(always)]
     pub(crate) fn is_plainly_limited(&self) -> bool {
-        self.flags & (Self::LIMITED | Self::DELAYED | Self::POOLED) == Self::LIMITED
+        self.flags & (Self::LIMITED | Self::SPECIAL) == Self::LIMITED
     }
 
     #[inline]

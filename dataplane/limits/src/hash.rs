@@ -21,6 +21,11 @@ impl Seed {
         fold(fold(a ^ self.0[0], b ^ self.0[1]), self.0[2] | 1)
     }
 
+    /// A signature that a sender cannot forge.
+    pub fn sign(&self, message: &[u8]) -> u64 {
+        siphasher::sip::SipHasher13::new_with_keys(self.0[3], self.0[4]).hash(message)
+    }
+
     /// A hasher whose output can stand for a key of any length.
     pub(crate) fn digest(&self) -> SipHasher13 {
         SipHasher13::new_with_keys(self.0[3], self.0[4])

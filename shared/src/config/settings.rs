@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::DEFAULT_SOCKET;
 use super::node::{Fault, Node, Section};
 use crate::dataplane::{Hugepages, Idle, Settings};
-use crate::policy::{BandwidthMode, ErrorResponse, Options, Overflow};
+use crate::policy::{BandwidthMode, ErrorResponse, Options, Overflow, SynCookies};
 
 const DAY: u64 = 86_400;
 
@@ -67,6 +67,9 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
     let responses =
         [("close", ErrorResponse::Close), ("429", ErrorResponse::TooManyRequests), ("503", ErrorResponse::Unavailable)];
     let modes = [("shape", BandwidthMode::Shape), ("police", BandwidthMode::Police)];
+    let cookies = [("auto", SynCookies::Auto), ("always", SynCookies::Always), ("off", SynCookies::Off)];
+    let deadline =
+        |node: &Node<'_>| if node.as_text() == Some("off") { Ok(Default::default()) } else { node.duration(1..=DAY) };
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
@@ -78,6 +81,12 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
         tcp_idle_timeout: time("tcp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.tcp_idle_timeout),
         udp_idle_timeout: time("udp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.udp_idle_timeout),
         half_open_timeout: time("half_open_timeout", 1..=3_600)?.unwrap_or(default.half_open_timeout),
+        syn_cookies: table.read("syn_cookies", |node| node.choice(&cookies))?.unwrap_or(default.syn_cookies),
+        request_head_timeout: table.read("request_head_timeout", deadline)?,
+        request_body_timeout: table.read("request_body_timeout", deadline)?,
+        request_body_min_bytes: table
+            .read("request_body_min_bytes", |node| node.number(1..=1 << 30))?
+            .unwrap_or(default.request_body_min_bytes),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
         top_clients: flag("top_clients")?.unwrap_or(default.top_clients),
         log_statistics: flag("log_statistics")?.unwrap_or(default.log_statistics),

@@ -23,14 +23,7 @@ const LONGEST_ANSWER_NS: u64 = 300_000_000_000;
 
 impl<P: FramePool> Engine<P> {
     /// Notes what the client is to be told. If there is no room for that, it will be reset.
-    pub(super) fn prepare_answer(
-        &mut self,
-        id: FlowId,
-        frame: &[u8],
-        packet: &Packet,
-        cause: Cause,
-        request: Option<&Request<'_>>,
-    ) {
+    pub(super) fn prepare_answer(&mut self, id: FlowId, route: Route, cause: Cause, request: Option<&Request<'_>>) {
         if self.answers.len() == self.answers.capacity() {
             return;
         }
@@ -40,7 +33,7 @@ impl<P: FramePool> Engine<P> {
         let requests = &http.streams[Side::Outside as usize];
         let number = self.answers.insert(Answer {
             flow: id,
-            route: Route::of(frame, packet),
+            route,
             cause,
             is_head: request.is_some_and(|request| request.method == b"HEAD"),
             target,

@@ -16,6 +16,15 @@ impl<P: FramePool> Engine<P> {
     /// A packet that belongs to no flow.
     #[inline]
     pub(super) fn open(&mut self, frame: P::Frame, staged: &Staged) {
+        let packet = &staged.packet;
+        let is_clients = packet.is_tcp && packet.kind == Kind::Whole && packet.from() == Side::Outside;
+        let minds_cookies = is_clients && (self.cookies.may_be_returned(self.now) || self.issues_cookies());
+        if let Some(frame) = if minds_cookies { self.open_by_cookie(frame, staged) } else { Some(frame) } {
+            self.open_plainly(frame, staged);
+        }
+    }
+
+    pub(super) fn open_plainly(&mut self, frame: P::Frame, staged: &Staged) {
         let frame = if self.has_pools { self.open_pooled(frame, staged) } else { Some(frame) };
         let Some(frame) = frame else { return };
         let packet = &staged.packet;
@@ -35,7 +44,7 @@ impl<P: FramePool> Engine<P> {
     fn open_udp(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         let connection = connection_of(frame.bytes(), packet);
-        if !self.make_room() {
+        if !self.make_room(false) {
             return match packet.from() == Side::Outside && self.drops_overflow() {
                 true => self.refuse_connection(frame, staged, NO_ROOM),
                 false => self.forward_untracked(frame, packet),
@@ -58,7 +67,7 @@ impl<P: FramePool> Engine<P> {
 
     fn open_tcp(&mut self, frame: P::Frame, staged: &Staged, syn: &Segment) {
         let packet = staged.packet;
-        let has_room = self.make_room();
+        let has_room = self.make_room(true);
         let ticket = match packet.from() {
             Side::Inside => None,
             Side::Outside if !has_room && self.drops_overflow() => {
@@ -83,6 +92,9 @@ impl<P: FramePool> Engine<P> {
     #[inline]
     pub(super) fn forward_syn(&mut self, id: FlowId, mut frame: P::Frame, mut packet: Packet, syn: &Segment) {
         self.start_tcp(id, &frame, &packet, syn);
+        if packet.from() == Side::Outside {
+            self.cookies.note_begun(self.now);
+        }
         if syn.len > 0 && self.flows[id].is_guarded() {
             // A request in a SYN (RFC 7413) would pass unread. Its sender repeats what is not acknowledged.
             cut_payload(&mut frame, &mut packet, syn, 0);
@@ -95,7 +107,7 @@ impl<P: FramePool> Engine<P> {
         flow.tcp = Tcp::open(packet.from(), syn, &syn.options(frame.bytes(), packet));
         if self.source == Source::Capture {
             flow.tcp.loosen();
-            flow.set(Flow::CHECKSUMS, check_tcp(frame.bytes(), packet) == Checksum::Good);
+            flow.tcp.believe_checksums(check_tcp(frame.bytes(), packet) == Checksum::Good);
         }
     }
 
@@ -166,9 +178,15 @@ impl<P: FramePool> Engine<P> {
                 self.start_tcp(id, &frame, packet, &syn);
             }
         } else if let Some(syn) = syn {
-            self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &Draft::reset_for(&syn));
+            self.reset_client(&Route::of(frame.bytes(), packet), &syn);
         }
         self.discard(frame, reason);
+    }
+
+    /// A client that has returned a cookie takes itself for connected, and expects another number.
+    pub(super) fn reset_client(&mut self, route: &Route, segment: &Segment) {
+        let connected = self.splices.redeeming.map(|cookie| Draft::reset(cookie.wrapping_add(1), None));
+        self.generate(route, Side::Outside, &connected.unwrap_or_else(|| Draft::reset_for(segment)));
     }
 
     pub(super) fn count_refusal(&mut self, refusal: ConnectionRefusal) -> DropReason {
@@ -185,13 +203,16 @@ impl<P: FramePool> Engine<P> {
 
     /// Whether there is room for one more flow, if need be at the cost of one that carries nothing.
     #[inline]
-    pub(super) fn make_room(&mut self) -> bool {
+    pub(super) fn make_room(&mut self, is_tcp: bool) -> bool {
         if !self.flows.is_full() {
             return true;
         }
         for _ in 0..EVICTION_SCAN {
             let id = self.timers.next_victim(self.flows.last_id());
-            if self.flows[id].is_dead() {
+            // Anyone can forge UDP that is never answered, and its next datagram opens it again.
+            let gives_way = is_tcp && self.flows[id].state == State::UdpUnanswered && self.flows[id].backlog == 0;
+            if gives_way || self.flows[id].is_dead() {
+                self.counters.add(Total::FlowOverflows, gives_way.into());
                 self.remove(id);
                 return true;
             }
@@ -304,6 +325,9 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn release(&mut self, id: FlowId, reason: DropReason) {
         self.end_inspection(id, reason);
         self.drop_backlog(id, reason);
+        if self.flows[id].has(Flow::SPLICED) {
+            self.splices.end_call(id);
+        }
         if self.flows[id].has(Flow::DELAYED) {
             self.drop_delayed(id, reason);
         }

@@ -6,7 +6,7 @@ use ratewall_limits::{ConnectionRefusal, RequestRefusal};
 use super::{Engine, Staged};
 use crate::flow::{Flow, FlowId, State};
 use crate::http::{Cause, Http};
-use crate::wire::{ACK, Draft, Options, Packet, RST, SYN, Segment};
+use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SYN, Segment};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
 /// Fits every path that carries IPv6 (RFC 8200 section 5).
@@ -15,7 +15,9 @@ const MAX_SEGMENT: u16 = 1_220;
 impl<P: FramePool> Engine<P> {
     /// Half of the answers are kept for refused requests, which a flood of SYNs must not crowd out.
     pub(super) fn can_greet(&self) -> bool {
-        self.source == Source::Wire && self.answers.len() < self.answers.capacity() / 2
+        self.source == Source::Wire
+            && self.splices.redeeming.is_none()
+            && self.answers.len() < self.answers.capacity() / 2
     }
 
     pub(super) fn greet(
@@ -36,7 +38,7 @@ impl<P: FramePool> Engine<P> {
             self.flows[id].tcp.answer(Side::Inside, &ours, &Options::default());
             self.flows[id].set(Flow::INSPECTED, true);
             self.http[id as usize] = Http::zeroed();
-            self.prepare_answer(id, frame.bytes(), packet, Cause::Limit(answer), None);
+            self.prepare_answer(id, Route::of(frame.bytes(), packet), Cause::Limit(answer), None);
             self.flows[id].state = State::Greeting;
             self.answer_syn(id);
         }

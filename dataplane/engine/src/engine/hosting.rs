@@ -41,7 +41,8 @@ impl<P: FramePool> Engine<P> {
 
     /// A frame that is neither TCP nor UDP.
     pub(super) fn on_other(&mut self, frame: P::Frame, packet: &Packet) {
-        if self.host.is_none() {
+        // Only a translated flow's errors need a change. Which worker has such a flow is not known here.
+        if self.host.is_none() && !self.may_splice() {
             return self.send(frame, packet);
         }
         let Some(frame) = self.on_error_message(frame, packet.from()) else { return };

@@ -10,7 +10,7 @@ use super::flows::{NO_ROOM, connection_of};
 use super::{Engine, Staged};
 use crate::counters::Total;
 use crate::flow::{Flow, FlowId, FlowKey, State, Tcp};
-use crate::wire::{ACK, Draft, Kind, Packet, RST, Route, SYN, Segment, icmp, set_inside_endpoint};
+use crate::wire::{ACK, Kind, Packet, RST, Route, SYN, Segment, icmp, set_inside_endpoint};
 use crate::{DropReason, Frame, FramePool, Handoff, Side, Source};
 
 impl<P: FramePool> Engine<P> {
@@ -58,13 +58,13 @@ impl<P: FramePool> Engine<P> {
 
     fn turn_away(&mut self, frame: P::Frame, packet: &Packet, segment: Option<Segment>, reason: DropReason) {
         if let Some(segment) = segment.filter(|segment| !segment.has(RST)) {
-            self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &Draft::reset_for(&segment));
+            self.reset_client(&Route::of(frame.bytes(), packet), &segment);
         }
         self.discard(frame, reason);
     }
 
     fn admit_to_pool(&mut self, frame: P::Frame, staged: &Staged, connection: &Connection, syn: Option<Segment>) {
-        if !self.make_room() {
+        if !self.make_room(syn.is_some()) {
             return self.refuse_connection(frame, staged, NO_ROOM);
         }
         let flows = &self.flows;
@@ -181,17 +181,15 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn translate_draft(&mut self, to: Side) {
         let mut draft = std::mem::take(&mut self.draft);
         let packet = Packet::parse(&draft, to.other());
-        if let Some(id) = self.pooled_flow_of(&draft, &packet) {
+        if let Some(id) = self.flow_of(&draft, &packet).filter(|&id| self.flows[id].has(Flow::POOLED)) {
             self.translate(id, &mut draft, &packet);
         }
         self.draft = draft;
     }
 
-    fn pooled_flow_of(&self, frame: &[u8], packet: &Packet) -> Option<FlowId> {
+    fn flow_of(&self, frame: &[u8], packet: &Packet) -> Option<FlowId> {
         let key = FlowKey::of(frame, packet, &self.flows.seed);
-        self.flows
-            .find(&key, self.flows.place(&key), 0, || packet.addresses(frame))
-            .filter(|&id| self.flows[id].has(Flow::POOLED))
+        self.flows.find(&key, self.flows.place(&key), 0, || packet.addresses(frame))
     }
 
     /// An ICMP error follows the flow that it quotes. Gives the frame back if it is none, or that flow is not pooled.
@@ -204,7 +202,13 @@ impl<P: FramePool> Engine<P> {
             self.output.handoffs.push(Handoff { frame, from, worker: owner, ports: None });
             return None;
         }
-        let Some(id) = self.pooled_flow_of(frame.bytes(), &quoted) else { return Some(frame) };
+        let Some(id) = self.flow_of(frame.bytes(), &quoted) else { return Some(frame) };
+        if self.flows[id].has(Flow::SPLICED) && from == Side::Outside {
+            icmp::shift_sequence(frame.bytes_mut(), from, self.splices.offset(id).wrapping_neg());
+        }
+        if !self.flows[id].has(Flow::POOLED) {
+            return Some(frame);
+        }
         let (new, link, at) = match from {
             Side::Outside => (self.flows.server(id), self.flows.server_link(id), 0),
             Side::Inside => (self.flows.inside_endpoint(id), self.own_link, 6),

@@ -8,7 +8,7 @@ use crate::flow::FlowId;
 use crate::http::{
     Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, parse_request, parse_response,
 };
-use crate::wire::{Packet, Segment, URG, after};
+use crate::wire::{Packet, Route, Segment, URG, after};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
 pub(super) enum Reading {
@@ -111,6 +111,10 @@ impl<P: FramePool> Engine<P> {
             }
         };
         self.save(&reader, first, last);
+        let stream = self.stream(id, from);
+        if from == Side::Outside && stream.is_unfinished() && !stream.is_watched {
+            self.start_watching(id, reader.frame, packet);
+        }
         reading
     }
 
@@ -244,7 +248,7 @@ impl<P: FramePool> Engine<P> {
     }
 
     fn refuse(&mut self, reader: &Reader<'_>, cause: Cause, request: Option<&Request<'_>>) -> Reading {
-        self.prepare_answer(reader.id, reader.frame, reader.packet, cause, request);
+        self.prepare_answer(reader.id, Route::of(reader.frame, reader.packet), cause, request);
         Reading::Refused
     }
 

@@ -17,6 +17,8 @@ const NS_PER_FLOW: u64 = 1_000;
 /// How many flows each poll moves to a new policy.
 const RENEWALS_PER_POLL: u32 = 32;
 
+/// Far longer than any round trip.
+const ABANDONED_NS: u64 = 1_000 * MILLISECOND;
 /// How long a handshake is remembered after it has lost its slot: as long as hosts resend.
 const LAPSED: Duration = Duration::from_secs(64);
 const HALF_CLOSED: Duration = Duration::from_secs(120);
@@ -105,9 +107,13 @@ impl<P: FramePool> Engine<P> {
             let id = *position;
             self.expire(id);
         }
-        if self.now - self.timers.answers_tended_at >= ANSWER_TICK_NS && !self.answers.is_empty() {
+        if self.now - self.timers.answers_tended_at >= ANSWER_TICK_NS {
             self.timers.answers_tended_at = self.now;
-            self.tend_answers();
+            if !self.answers.is_empty() {
+                self.tend_answers();
+            }
+            self.tend_calls();
+            self.cookies.tick(self.now);
         }
         self.expire_datagrams();
         self.poll_host();
@@ -119,6 +125,12 @@ impl<P: FramePool> Engine<P> {
     fn expire(&mut self, id: FlowId) {
         if self.flows[id].has(Flow::WAITING) {
             self.expire_early(id);
+        }
+        if self.flows[id].has(Flow::INSPECTED) {
+            self.check_deadline(id);
+        }
+        if self.flows[id].state == State::SynAnswered && self.flows[id].seen.age(self.now) >= ABANDONED_NS {
+            self.on_abandoned(id);
         }
         let flow = &self.flows[id];
         if flow.ticket.is_blocked() && flow.ticket.is_counted() {
@@ -137,6 +149,18 @@ impl<P: FramePool> Engine<P> {
             self.renew(id, false);
         } else {
             self.remove(id);
+        }
+    }
+
+    /// Under a flood, the slots that it took before the cookies began are freed early.
+    fn on_abandoned(&mut self, id: FlowId) {
+        if self.flows[id].ticket.is_counted() {
+            if self.flows[id].tcp.abandon() {
+                self.cookies.note_abandoned(self.now);
+            }
+            if self.issues_cookies() {
+                self.renew(id, false);
+            }
         }
     }
 

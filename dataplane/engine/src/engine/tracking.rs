@@ -27,7 +27,8 @@ pub(super) fn track(flow: &mut Flow, frame: &[u8], packet: &Packet, now: u64) ->
         flow.seen = Stamp::at(now);
         return Fate::Forward;
     }
-    if (flow.state == State::Established || (flow.state == State::Unconfirmed && from == flow.opener()))
+    if ((flow.state == State::Established && !flow.has(Flow::SPLICED))
+        || (flow.state == State::Unconfirmed && from == flow.opener()))
         && packet.kind == Kind::Whole
         && let Some(segment) = Segment::parse(frame, packet)
         && segment.is_ordinary()
@@ -43,6 +44,8 @@ impl<P: FramePool> Engine<P> {
     #[inline(never)]
     pub(super) fn on_unusual(&mut self, id: FlowId, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
+        let is_spliced = self.flows[id].has(Flow::SPLICED) && packet.kind != Kind::LaterFragment;
+        let Some(frame) = (if is_spliced { self.on_spliced(id, frame, packet) } else { Some(frame) }) else { return };
         let state = self.flows[id].state;
         let segment =
             (packet.is_tcp && packet.kind == Kind::Whole).then(|| Segment::parse(frame.bytes(), packet)).flatten();
@@ -74,7 +77,9 @@ impl<P: FramePool> Engine<P> {
         }
         // Hosts capture what they send before it has checksums, and anonymisers leave them wrong.
         let is_capture = self.source == Source::Capture;
-        if is_capture && !(packet.from() == Side::Outside && id.is_some_and(|id| self.flows[id].has(Flow::CHECKSUMS))) {
+        if is_capture
+            && !(packet.from() == Side::Outside && id.is_some_and(|id| self.flows[id].tcp.has_real_checksums()))
+        {
             return true;
         }
         self.counters.notice(match check_tcp(frame.bytes(), packet) {
@@ -156,6 +161,9 @@ impl<P: FramePool> Engine<P> {
         if !is_taken {
             return self.on_stray(id, frame, packet, reset, DropReason::OutOfWindow);
         }
+        if flow.is_half_open() && from == Side::Inside && flow.has(Flow::LIMITED) {
+            self.cookies.note_finished();
+        }
         // If the server ignored this RST, the client would have a connection that we no longer read.
         if from == Side::Outside && flow.is_guarded() && flow.has(Flow::INSPECTED) {
             let [sent, acknowledged] = [flow.tcp.next(Side::Outside), flow.tcp.ack(Side::Inside)];
@@ -204,7 +212,7 @@ impl<P: FramePool> Engine<P> {
     }
 
     /// A handshake that outstayed its slot needs one again before it can go on.
-    fn regain_slot(&mut self, id: FlowId) -> bool {
+    pub(super) fn regain_slot(&mut self, id: FlowId) -> bool {
         if self.flows[id].ticket.is_counted() || !self.flows[id].has(Flow::LIMITED) {
             return true;
         }
@@ -258,7 +266,7 @@ impl<P: FramePool> Engine<P> {
         }
         let flow = &mut self.flows[id];
         (flow.state, flow.seen, flow.tcp) = (State::SynSent, Stamp::at(self.now), Tcp::before_answer(answer));
-        flow.set(Flow::OPAQUE | Flow::FROM_INSIDE, false);
+        flow.set(Flow::OPAQUE | Flow::FROM_INSIDE | Flow::SPLICED, false);
         self.take_answer(id, &frame, packet, answer);
         self.forward(id, frame, packet);
     }
@@ -273,7 +281,12 @@ impl<P: FramePool> Engine<P> {
             return self.on_stray(id, frame, packet, segment, DropReason::OutOfWindow);
         }
         match flow.state {
-            State::SynAnswered if is_opener => flow.state = State::Established,
+            State::SynAnswered if is_opener => {
+                flow.state = State::Established;
+                if from == Side::Outside {
+                    self.cookies.note_finished();
+                }
+            }
             State::Unconfirmed if !is_opener && !segment.has(FIN) => {
                 flow.state = State::Established;
                 if flow.has(Flow::LIMITED) {

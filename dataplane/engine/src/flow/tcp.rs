@@ -29,6 +29,10 @@ impl Tcp {
     const PICKED_UP: u8 = 1 << 2;
     /// There were two different SYN-ACKs.
     const IN_DOUBT: u8 = 1 << 3;
+    /// In a capture: its client's checksums can be believed.
+    const CHECKSUMS: u8 = 1 << 4;
+    /// Its client has left the server's answer unacknowledged for long.
+    const ABANDONED: u8 = 1 << 5;
 
     /// From the first SYN. Its data is not counted, since the server is free to ignore it.
     pub(crate) fn open(from: Side, syn: &Segment, options: &Options) -> Self {
@@ -97,6 +101,21 @@ impl Tcp {
         (tcp.next[me], tcp.ack[me]) = (segment.end(), segment.ack);
         (tcp.next[peer], tcp.ack[peer]) = (segment.ack, segment.seq);
         tcp
+    }
+
+    pub(crate) fn believe_checksums(&mut self, believe: bool) {
+        self.flags |= if believe { Self::CHECKSUMS } else { 0 };
+    }
+
+    pub(crate) fn has_real_checksums(&self) -> bool {
+        self.flags & Self::CHECKSUMS != 0
+    }
+
+    /// True the first time.
+    pub(crate) fn abandon(&mut self) -> bool {
+        let flags = self.flags;
+        self.flags |= Self::ABANDONED;
+        self.flags != flags
     }
 
     pub(crate) fn loosen(&mut self) {

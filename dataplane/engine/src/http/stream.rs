@@ -49,6 +49,8 @@ pub(crate) struct Stream {
     pub(crate) is_http: bool,
     /// Our place was found by seeking and could be wrong, so a flaw may be our own mistake.
     pub(crate) is_guess: bool,
+    /// It has left a request unfinished at some time, so deadlines are kept for it.
+    pub(crate) is_watched: bool,
 }
 
 impl Stream {
@@ -63,6 +65,12 @@ impl Stream {
     #[inline]
     pub(crate) fn is_in_head(&self) -> bool {
         matches!(self.phase, Phase::FirstLine | Phase::Line | Phase::LineStart | Phase::LineStartCr)
+    }
+
+    /// Whether it is known to be in the middle of a message.
+    #[inline]
+    pub(crate) fn is_unfinished(&self) -> bool {
+        !matches!(self.phase, Phase::Seeking | Phase::Between | Phase::Endless)
     }
 
     /// The bytes of an unfinished head that have been read.

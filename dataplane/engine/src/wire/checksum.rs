@@ -35,7 +35,7 @@ impl Work for Sum<'_> {
 }
 
 #[inline(always)]
-fn sum(bytes: &[u8]) -> u64 {
+pub(super) fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<4>();
     let tail = rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
     words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>() + u64::from(u32::from_le(tail))

@@ -59,6 +59,15 @@ pub(crate) fn translate(frame: &mut [u8], from: Side, old: (Address, u16), new: 
     adjust(frame, usize::from(error.transport) + 2, change);
 }
 
+/// Adds to the sequence number of a quoted TCP segment, by which its sender knows the error for real.
+pub(crate) fn shift_sequence(frame: &mut [u8], from: Side, offset: u32) {
+    let Some((error, quote)) = read(frame, from) else { return };
+    let at = usize::from(quote.transport) + 4;
+    let Some(&seq) = frame[at..].first_chunk() else { return };
+    let change = replace(frame, at..at + 4, &u32::from_be_bytes(seq).wrapping_add(offset).to_be_bytes());
+    adjust(frame, usize::from(error.transport) + 2, change);
+}
+
 /// Also mends an IPv4 header's checksum. Gives the change in the sum of the addresses.
 fn set_inside_address(frame: &mut [u8], packet: &Packet, address: Address) -> u32 {
     let (network, len) = (usize::from(packet.network), if packet.is_ipv6 { 16 } else { 4 });

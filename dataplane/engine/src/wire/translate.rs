@@ -1,8 +1,8 @@
-//! Rewrites a packet's inside endpoint, and mends its checksums by difference (RFC 1624).
+//! Rewrites a packet's inside endpoint or its sequence numbers, and mends its checksums by difference (RFC 1624).
 
 use ratewall_limits::{Address, LinkAddress};
 
-use super::checksum::fold;
+use super::checksum::{fold, sum};
 use super::{Kind, Packet};
 use crate::Side;
 
@@ -43,6 +43,30 @@ pub(crate) fn set_inside_endpoint(
             *checksum = [0xff; 2];
         }
     }
+    Some(())
+}
+
+/// Adds to a segment's sequence number, and to all that it acknowledges, and sets its window.
+pub(crate) fn shift_numbers(frame: &mut [u8], packet: &Packet, [seq, ack]: [u32; 2], window: u16) -> Option<()> {
+    const SACK: u8 = 5;
+    let segment = frame.get_mut(packet.transport.into()..)?;
+    let len = usize::from(segment.get(12)? >> 4) * 4;
+    let header = segment.get_mut(..len).filter(|_| len >= 20)?;
+    let before = fold(sum(header));
+    let add = |word: &mut [u8; 4], offset| *word = u32::from_be_bytes(*word).wrapping_add(offset).to_be_bytes();
+    add(header[4..].first_chunk_mut()?, seq);
+    add(header[8..].first_chunk_mut()?, ack);
+    header[14..16].copy_from_slice(&window.to_be_bytes());
+    let mut at = 20;
+    while let Some(&[kind @ 1..=255, size]) = header.get(at..at + 2) {
+        let size = if kind == 1 { 1 } else { usize::from(size).max(2) };
+        if let Some(edges) = header.get_mut(at + 2..at + size).filter(|_| kind == SACK) {
+            edges.as_chunks_mut().0.iter_mut().for_each(|edge| add(edge, ack));
+        }
+        at += size;
+    }
+    let change = u64::from(!before) + sum(header);
+    mend(header[16..].first_chunk_mut()?, change);
     Some(())
 }
 

@@ -67,6 +67,15 @@ impl Limiter {
         }
     }
 
+    /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
+    pub fn refuse_outright(&mut self, connection: &Connection, now: u64) -> Option<ConnectionRefusal> {
+        let policy = &*self.local.policy;
+        if policy.clients.class(connection.client).block.is_some_and(|id| policy.bound(id).enforced) {
+            return Some(ConnectionRefusal { excess: Excess::Blocked, reset: false });
+        }
+        self.refuse_spent_client(connection, ticks(now)).map(|excess| ConnectionRefusal { excess, reset: false })
+    }
+
     /// A client that is over its own limit is not put to any other, which makes a flood cheap to refuse.
     #[inline(always)]
     pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {

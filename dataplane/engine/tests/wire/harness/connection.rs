@@ -42,6 +42,8 @@ pub(crate) struct End {
     /// The number of its SYN.
     initial: u32,
     saw_syn: bool,
+    /// How far its peer's numbers are from those that the peer itself uses. Only a SYN cookie makes them differ.
+    skew: u32,
     written: Vec<u8>,
     transmitted: usize,
     sent_fin: bool,
@@ -49,6 +51,10 @@ pub(crate) struct End {
 }
 
 impl End {
+    pub(crate) fn is_open(&self) -> bool {
+        self.saw_syn && !self.is_reset
+    }
+
     pub(crate) fn text(&self) -> String {
         String::from_utf8_lossy(&self.received).into_owned()
     }
@@ -171,7 +177,12 @@ impl<'a> Connection<'a> {
     /// With no data, and the numbers that `from` would use now.
     pub(crate) fn bare(&self, from: Side, flags: u8) -> Segment {
         let (end, peer) = (self.end(from), self.end(from.other()));
-        Segment { seq: end.number(end.next()), ack: peer.number(end.expected()), flags, data: Vec::new() }
+        Segment {
+            seq: end.number(end.next()),
+            ack: peer.number(end.expected()).wrapping_add(end.skew),
+            flags,
+            data: Vec::new(),
+        }
     }
 
     /// Sends a segment without its supposed sender knowing.
@@ -226,7 +237,8 @@ impl<'a> Connection<'a> {
 
     /// As strict as RFC 9293 and RFC 5961 allow. Returns the reply.
     fn receive(&mut self, side: Side, segment: Segment) -> Option<Segment> {
-        let offset = self.end(side.other()).offset(segment.seq);
+        let (peer, skew) = (self.end(side.other()), self.end(side).skew);
+        let (offset, peer_initial) = (peer.offset(segment.seq.wrapping_sub(skew)), peer.initial);
         let end = self.end_mut(side);
         if end.losses > 0 || end.is_reset {
             end.losses = end.losses.saturating_sub(1);
@@ -238,7 +250,7 @@ impl<'a> Connection<'a> {
             return None;
         }
         if segment.has(SYN) {
-            end.saw_syn = true;
+            (end.saw_syn, end.skew) = (true, segment.seq.wrapping_sub(peer_initial));
             return Some(if segment.has(ACK) { self.bare(side, ACK) } else { self.syn(side) });
         }
         if !end.saw_syn || !segment.has(ACK) || offset > expected + WINDOW || acknowledged > end.next() as i64 {
