@@ -162,9 +162,9 @@ mod tests {
     #[test]
     fn the_shares_fit_in_the_pool() {
         for workers in [1, 2, 4, 64] {
-            for mbufs in [None, Some(workers * 4608), Some(workers * 100_000)] {
+            for mbufs in [None, Some(workers * 8704), Some(workers * 100_000)] {
                 let budget = plan(mbufs, workers, 1500).unwrap();
-                let each = 4 * 1024 + budget.max_held + budget.handoff_backlog;
+                let each = 4 * 2048 + budget.max_held + budget.handoff_backlog;
                 assert!(workers * (each + 2 * budget.pool.cache) < budget.pool.mbufs);
                 assert!(budget.max_held >= 2 * BURST, "{budget:?}");
             }
@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn too_few_mbufs_says_how_many_are_needed() {
-        assert!(plan(Some(4607), 1, 1500).unwrap_err().to_string().contains("from 4608"));
+        assert!(plan(Some(8703), 1, 1500).unwrap_err().to_string().contains("from 8704"));
     }
 
     #[test]
