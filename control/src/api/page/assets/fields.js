@@ -86,7 +86,8 @@ export const OPTIONS = {
     { key: "half_open_timeout", label: "Unfinished handshake" },
     { key: "key_idle_timeout", label: "Client or key" },
   ],
-  Logging: [
+  "Statistics and logs": [
+    { key: "top_clients", label: "Count top clients", choices: [["true", "Yes"], ["false", "No"]] },
     { key: "log_statistics", label: "Log statistics", choices: [["false", "No"], ["true", "Yes"]] },
     { key: "log_interval", label: "Summary interval" },
     { key: "client_repeat_delay", label: "Client repeat delay", hint: "Between messages about one client" },

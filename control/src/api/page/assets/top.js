@@ -57,7 +57,7 @@ export function topPanel(buttons, blockTime) {
           buttons.for(entry.client, () => suggestion(entry.client)),
         ],
       }),
-      "No client has been counted in this window.",
+      state.config.options.top_clients ? "No client in this window." : "Switched off; see Options.",
     );
     setText(note, list?.error ? `Figures may be off by ${format(list.error)}.` : "");
   }

@@ -195,6 +195,8 @@ const STEPS = {
 
   async "options are saved, and a dry run is announced"() {
     await visit("Options");
+    await card("Over a limit").waitFor();
+    assert.equal(await page.locator(".options .field").count(), Object.keys(cli("get", "options").value).length);
     const form = card("Over a limit");
     await form.getByLabel("Excess requests").selectOption("503");
     await form.getByLabel("Dry run").check();
