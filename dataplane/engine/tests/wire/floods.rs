@@ -141,7 +141,8 @@ fn a_closed_port_and_a_full_service_reset_a_client_that_returned_its_cookie() {
 #[test]
 fn ack_udp_and_rotating_ipv6_floods_push_out_no_good_flow() {
     let rotating = |number: u32| IpAddr::from(Ipv6Addr::from_bits(0x2001_0db9 << 96 | u128::from(number) << 64 | 1));
-    let kinds: [&dyn Fn(&Wall, u32) -> Vec<u8>; 3] = [
+    type Maker<'a> = &'a dyn Fn(&Wall, u32) -> Vec<u8>;
+    let kinds: [Maker<'_>; 3] = [
         &|wall, number| {
             wall.path(forged(number)).tcp(Outside, &Segment { seq: number, ack: 5, flags: ACK, data: Vec::new() })
         },
