@@ -27,7 +27,7 @@ lab_attach() {
     ip netns exec "$1" ethtool -K eth0 tx off tso off gso off gro off >/dev/null
 }
 
-# Serves $lab/www.
+# Serves $lab/www, on $lab_listen if that is set.
 lab_start_nginx() {
     cat >"$lab/nginx.conf" <<END
 daemon off;
@@ -42,7 +42,7 @@ http {
     proxy_temp_path $lab/tmp;
     scgi_temp_path $lab/tmp;
     uwsgi_temp_path $lab/tmp;
-    server { listen 80; root $lab/www; }
+    server { listen ${lab_listen:-80}; root $lab/www; }
 }
 END
     ip netns exec server nginx -e stderr -c "$lab/nginx.conf" &>"$lab/nginx.log" &

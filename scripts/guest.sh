@@ -1,0 +1,82 @@
+# shellcheck shell=bash
+# A QEMU guest with an IOMMU and two NICs, in place of the `wall` of scripts/lab.sh. Source it after that.
+#
+#   client                     guest                      server
+#   eth0 (a tap) ──── 0000:00:10.0  0000:00:11.0 ──── eth0 (a tap)
+#
+# The guest runs this machine's /usr, read-only, on the kernel that scripts/setup unpacks.
+
+guest_cache=.cache/guest
+guest_outside=0000:00:10.0
+guest_inside=0000:00:11.0
+
+# guest_prepare PROGRAM...: makes the guest's files, with those programs on its PATH.
+guest_prepare() {
+    mount -t tmpfs tmpfs /run
+    lab=/run/lab
+    mkdir -p "$lab"/{www,programs,root/etc}
+    cp "$@" "$lab/programs/"
+    cp -R "$guest_cache/root/." "$lab/root/"
+    cp -R /etc/alternatives /etc/ld.so.cache "$lab/root/etc/"
+    cp scripts/guest-init "$lab/root/init"
+    (cd "$lab/root" && find . | cpio --quiet --create --format=newc --owner=0:0) >"$lab/initramfs"
+}
+
+# guest_boot kvm|tcg SECONDS: fails, leaving nothing running, unless the guest is up in that time.
+guest_boot() {
+    local deadline=$((SECONDS + $2)) line port address devices=()
+    for port in "outside=$guest_outside" "inside=$guest_inside"; do
+        address=${port#*=0000:00:} port=${port%=*}
+        devices+=(
+            -netdev "tap,id=$port,ifname=$port,queues=2,script=no,downscript=no"
+            -device "virtio-net-pci,netdev=$port,addr=$address,mq=on,vectors=8,rss=on,iommu_platform=on,disable-legacy=on,rx_queue_size=1024,romfile="
+        )
+    done
+    rm -f "$lab"/{shell,monitor}.{in,out}
+    mkfifo "$lab"/{shell,monitor}.{in,out}
+    # Open both ways, so that neither side waits for the other.
+    exec {guest_commands}<>"$lab/shell.in" {guest_answers}<>"$lab/shell.out"
+    qemu-system-x86_64 -nodefaults -no-user-config -no-reboot -display none \
+        -accel "$1" -machine q35,kernel-irqchip=split -cpu max -smp 2 -m 1024 \
+        -device intel-iommu,intremap=on,caching-mode=on "${devices[@]}" \
+        -virtfs local,path=/usr,mount_tag=usr,security_model=none,readonly=on,multidevs=remap \
+        -virtfs "local,path=$lab/programs,mount_tag=programs,security_model=none,readonly=on" \
+        -kernel "$guest_cache/vmlinuz" -initrd "$lab/initramfs" \
+        -append 'console=ttyS0 quiet panic=-1 intel_iommu=on no_timer_check mitigations=off cryptomgr.notests' \
+        -serial "file:$lab/console.log" -serial "pipe:$lab/shell" -monitor "pipe:$lab/monitor" &>"$lab/qemu.log" &
+    guest_pid=$!
+    while ((SECONDS < deadline)) && kill -0 "$guest_pid" 2>/dev/null; do
+        read -r -t 1 -u "$guest_answers" line && [[ $line == *ready ]] && return
+    done
+    kill -KILL "$guest_pid" 2>/dev/null || true
+    wait "$guest_pid" 2>/dev/null || true
+    return 1
+}
+
+# guest_attach NAMESPACE outside|inside ADDRESS...: gives the far end of a NIC's cable to a new namespace.
+guest_attach() {
+    local address
+    ip netns add "$1"
+    ip link set dev "$2" netns "$1"
+    ip -n "$1" link set dev "$2" name eth0
+    ip netns exec "$1" sh -c 'echo 0 >/proc/sys/net/ipv6/conf/eth0/accept_dad'
+    ip -n "$1" link set dev eth0 up
+    for address in "${@:3}"; do ip -n "$1" address add "$address" dev eth0; done
+}
+
+# guest_link outside|inside on|off: plugs or pulls a cable.
+guest_link() { echo "set_link $1 $2" >"$lab/monitor.in"; }
+
+# Runs one line of shell in the guest, with its output and its status.
+guest() {
+    local line
+    echo "$*" >&"$guest_commands"
+    while IFS= read -r -t 180 -u "$guest_answers" line; do
+        [[ $line != status=* ]] || return "${line#status=}"
+        echo "${line#|}"
+    done
+    echo "the guest did not answer: $*" >&2
+    # From a subshell too, so that silence is never taken for a command's failure.
+    kill -TERM $$
+    exit 1
+}
