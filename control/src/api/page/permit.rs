@@ -6,7 +6,7 @@ use serde_json::Value;
 /// No key in these names a local file.
 const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 
-const OPEN_OPTIONS: [&str; 14] = [
+const OPEN_OPTIONS: [&str; 18] = [
     "http_ports",
     "error_response",
     "bandwidth",
@@ -17,6 +17,10 @@ const OPEN_OPTIONS: [&str; 14] = [
     "tcp_idle_timeout",
     "udp_idle_timeout",
     "half_open_timeout",
+    "syn_cookies",
+    "request_head_timeout",
+    "request_body_timeout",
+    "request_body_min_bytes",
     "top_clients",
     "log_statistics",
     "log_interval",

@@ -86,6 +86,12 @@ export const OPTIONS = {
     { key: "half_open_timeout", label: "Unfinished handshake" },
     { key: "key_idle_timeout", label: "Client or key" },
   ],
+  "Floods and slow requests": [
+    { key: "syn_cookies", label: "SYN cookies", choices: [["auto", "Under a flood"], ["always", "Always"], ["off", "Never"]] },
+    { key: "request_head_timeout", label: "Time for a request head", placeholder: "60s under any limit", hint: "Or off" },
+    { key: "request_body_timeout", label: "Time for a body to grow", placeholder: "60s under any limit", hint: "Or off" },
+    { key: "request_body_min_bytes", label: "Least growth of a body", hint: "Bytes in that time" },
+  ],
   "Statistics and logs": [
     { key: "top_clients", label: "Count top clients", choices: [["true", "Yes"], ["false", "No"]] },
     { key: "log_statistics", label: "Log statistics", choices: [["false", "No"], ["true", "Yes"]] },
