@@ -1,6 +1,7 @@
 //! What both planes know: the policy model, the config file, control messages and statistics.
 
 pub mod allowance;
+pub mod budgets;
 pub mod config;
 pub mod dataplane;
 pub mod insight;

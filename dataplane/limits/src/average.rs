@@ -2,10 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_shared::budgets;
 use ratewall_shared::policy::{Average, Rate, Until};
 
 use crate::keys::Entry;
-use crate::meter::{Ticks, ticks_in};
+use crate::meter::{Ticks, duration, ticks_in};
 
 /// Holds the end of the interval after this one, since the key matters until then.
 const HORIZON: usize = 2;
@@ -73,6 +74,24 @@ impl Averager {
             entry.spare().fetch_add(current.word.wrapping_sub(last.word), Relaxed);
         }
         self.wait(current, now).inspect(|_| Self::count(entry))
+    }
+
+    /// `None` unless it matters beyond `beyond`.
+    pub(crate) fn export(entry: &Entry, beyond: Ticks, now: Ticks) -> Option<budgets::Interval> {
+        let last = Some(stored(entry)).filter(|last| last.horizon > beyond)?;
+        let horizon = duration(last.horizon - now);
+        Some(budgets::Interval { horizon, count: last.count(), refusing: last.word >= REFUSING })
+    }
+
+    /// The interval may have been shortened since the export.
+    pub(crate) fn horizon_of(&self, exported: &budgets::Interval) -> Ticks {
+        ticks_in(exported.horizon).min(2 * self.interval)
+    }
+
+    pub(crate) fn import(entry: &Entry, exported: &budgets::Interval, horizon: Ticks) {
+        entry.cells[HORIZON].fetch_max(horizon, Relaxed);
+        let count = exported.count.min(REFUSING / 2);
+        entry.spare().fetch_max(count | if exported.refusing { REFUSING } else { 0 }, Relaxed);
     }
 
     pub(crate) fn count(entry: &Entry) {

@@ -1,6 +1,7 @@
 //! Compiles a policy into the immutable form that workers read. Runs on the control thread.
 
 mod bound;
+mod budgets;
 mod clients;
 mod named;
 mod pools;
@@ -17,6 +18,7 @@ use named::Names;
 pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
 pub(crate) use pools::{Kind, Member, Pool, Pools};
 use ratewall_script::Scripts;
+use ratewall_shared::budgets::Secret;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
 use ratewall_shared::stats::Stats;
@@ -100,6 +102,10 @@ impl Compiled {
     pub(crate) fn limit(&self, id: BoundId) -> &Arc<LimitInfo> {
         &self.limits[self.bound(id).limit as usize]
     }
+
+    pub(crate) fn bounds_by_space(&self) -> HashMap<u32, &Bound> {
+        self.bounds.iter().map(|bound| (self.limits[bound.limit as usize].named.space, bound)).collect()
+    }
 }
 
 /// A compiled policy with one worker's private state for it, so that the swap allocates nothing.
@@ -125,11 +131,6 @@ impl TableSizes {
     pub fn flows_per_worker(&self) -> usize {
         self.max_flows.div_ceil(self.workers)
     }
-
-    /// The memory of a full key table.
-    pub fn key_bytes(&self) -> usize {
-        self.max_keys * KeyTable::BYTES_PER_KEY
-    }
 }
 
 /// Owns the state that all workers share, and carries it from one policy to the next.
@@ -145,7 +146,14 @@ pub struct Compiler {
 
 impl Compiler {
     pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
-        let keys = Arc::new(KeyTable::new(sizes.max_keys, sizes.max_flows)?);
+        Self::with_secret(sizes, policy, None)
+    }
+
+    /// With another compiler's secret, text keys get the same digests as there.
+    pub fn with_secret(sizes: TableSizes, policy: &Policy, secret: Option<Secret>) -> Result<Self, Error> {
+        let mut keys = KeyTable::new(sizes.max_keys, sizes.max_flows)?;
+        secret.into_iter().for_each(|secret| keys.seed.set_secret(secret));
+        let keys = Arc::new(keys);
         let (current, names) = compile(policy, 0, &keys, &Names::default(), &Neighbourhood::default(), sizes.workers)?;
         let (samples, top) = (Arc::new(Samples::new(sizes.workers)), Top::new(Coverage::Live, 0));
         Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new(), samples, top })

@@ -1,5 +1,6 @@
 //! Keyed hashing, so that a sender cannot choose which keys collide.
 
+use ratewall_shared::budgets::Secret;
 use siphasher::sip128::SipHasher13;
 
 use crate::Error;
@@ -12,6 +13,15 @@ impl Seed {
         let mut words = [0; 5];
         getrandom::fill(bytemuck::cast_slice_mut(&mut words)).map_err(|error| Error::Random(error.to_string()))?;
         Ok(Self(words))
+    }
+
+    /// The part that digests depend on.
+    pub(crate) fn secret(&self) -> Secret {
+        [self.0[3], self.0[4]]
+    }
+
+    pub(crate) fn set_secret(&mut self, secret: Secret) {
+        self.0[3..].copy_from_slice(&secret);
     }
 
     /// Spreads two words over a table. Fast, and not for telling keys apart.

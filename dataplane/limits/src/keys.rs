@@ -4,6 +4,7 @@
 //! go in at the head by compare-and-swap, so two workers can never both add the same key.
 
 mod entry;
+mod id;
 mod pool;
 mod queued;
 
@@ -11,7 +12,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use entry::{ALIVE, DOOMED};
-pub(crate) use entry::{Entry, KeyId, OPEN, PIN, Uses};
+pub(crate) use entry::{Entry, OPEN, PIN, Uses};
+pub(crate) use id::KeyId;
 use pool::{Pool, with_slot};
 use queued::Queued;
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
@@ -53,8 +55,6 @@ pub(crate) struct KeyTable {
 }
 
 impl KeyTable {
-    pub(crate) const BYTES_PER_KEY: usize = size_of::<Entry>() + size_of::<AtomicU64>();
-
     pub(crate) fn new(max_keys: usize, max_flows: usize) -> Result<Self, Error> {
         let first_of_flows = FIRST_KEYED + max_keys as Slot;
         let end = first_of_flows.saturating_add(2 * max_flows as Slot);
@@ -196,6 +196,17 @@ impl KeyTable {
         }
     }
 
+    /// Visits each key that must be remembered beyond `beyond`. Workers may run meanwhile: a key is pinned for its visit,
+    /// and one that comes or goes during the walk may be missed or seen twice.
+    pub(crate) fn walk(&self, beyond: Ticks, mut visit: impl FnMut(KeyId, &Entry)) {
+        for entry in &self.entries[FIRST_KEYED as usize..self.keyed.untouched() as usize] {
+            if entry.idle_since() > beyond && entry.pin() {
+                visit(entry.id(), entry);
+                entry.uses.fetch_sub(PIN, AcqRel);
+            }
+        }
+    }
+
     /// How many slots one round of sweeping has to visit.
     pub(crate) fn sweep_length(&self) -> usize {
         (self.keyed.untouched() - FIRST_KEYED) as usize
@@ -260,7 +271,7 @@ mod tests {
 
     #[test]
     fn a_key_takes_64_bytes() {
-        assert_eq!(KeyTable::BYTES_PER_KEY, 64);
+        assert_eq!(size_of::<Entry>() + size_of::<AtomicU64>(), 64);
     }
 
     #[test]

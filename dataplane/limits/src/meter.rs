@@ -30,6 +30,10 @@ pub(crate) fn nanoseconds(ticks: Ticks) -> u64 {
     ticks.div_ceil(TICKS_PER_NS)
 }
 
+pub(crate) fn duration(ticks: Ticks) -> Duration {
+    Duration::from_nanos(nanoseconds(ticks))
+}
+
 pub(crate) fn seconds(ticks: Ticks) -> f64 {
     nanoseconds(ticks) as f64 / 1e9
 }
@@ -70,6 +74,11 @@ impl Meter {
     pub(crate) fn cost(&self, tokens: u32) -> Ticks {
         let tokens = u64::from(tokens);
         tokens.saturating_mul(self.whole).min(MAX_COST) + ((tokens * u64::from(self.fraction) + 0xffff_ffff) >> 32)
+    }
+
+    /// Of one token.
+    pub(crate) fn exact_cost(&self) -> f64 {
+        self.whole as f64 + f64::from(self.fraction) / (1_u64 << 32) as f64
     }
 
     /// As `cost`, rounded down.

@@ -48,7 +48,7 @@ impl Watch {
             match event {
                 Event::ScriptFailed(message) => notes.push(Note::Complaint(message)),
                 Event::Excess(sighting) => {
-                    if let Some(bound) = bounds.get_or_insert_with(|| bounds_by_space(policy)).get(&sighting.space) {
+                    if let Some(bound) = bounds.get_or_insert_with(|| policy.bounds_by_space()).get(&sighting.space) {
                         notes.extend(note(&mut self.journal, &sighting, bound, policy));
                     }
                     let key = (sighting.client, sighting.space);
@@ -78,7 +78,7 @@ impl Watch {
     }
 
     pub(crate) fn limited(&self, policy: &Compiled, now: Ticks) -> LimitedList {
-        let bounds = bounds_by_space(policy);
+        let bounds = policy.bounds_by_space();
         let current = self.sighted.values().filter(|sighting| is_current(sighting, now));
         let mut clients: Vec<Limited> = current
             .filter_map(|sighting| {
@@ -93,10 +93,6 @@ impl Watch {
         let lost_at = self.events.lost_at.load(Relaxed);
         LimitedList { clients, complete: lost_at == 0 || now > lost_at + LINGER }
     }
-}
-
-fn bounds_by_space(policy: &Compiled) -> HashMap<u32, &Bound> {
-    policy.bounds.iter().map(|bound| (policy.limits[bound.limit as usize].named.space, bound)).collect()
 }
 
 fn note(journal: &mut Journal, sighting: &Sighting, bound: &Bound, policy: &Compiled) -> Option<Note> {

@@ -5,15 +5,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytemuck::Zeroable;
 
+use super::KeyId;
 use crate::meter::{Meter, SCALE_BITS, Scale, Ticks};
 use crate::prefetch;
-
-/// Tells one key from all others: exactly for an address, by a keyed digest for text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct KeyId {
-    pub(crate) low: u64,
-    pub(crate) high: u32,
-}
 
 /// What a user of an entry adds to its `uses`. An entry in use is never freed.
 pub(crate) type Uses = u64;

@@ -96,8 +96,8 @@ impl<'a> Subject<'a> {
 
     fn digest(&self, space: u32, template: &KeyTemplate, policy: &Compiled, seed: &Seed) -> KeyId {
         let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
+        // Digests are kept in state files, so what goes into them must never change.
         let mut digest = seed.digest();
-        digest.write_u32(space);
         for part in template.parts() {
             match (part, self.request) {
                 (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
@@ -120,7 +120,7 @@ impl<'a> Subject<'a> {
                 (KeyPart::Text(_), _) | (_, None) => {}
             }
         }
-        finish(&digest)
+        finish(space, &digest)
     }
 }
 
@@ -145,17 +145,14 @@ fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) {
     }
 }
 
-/// 96 bits of a keyed digest: among a billion keys, the odds that any two collide are 1 in 10^11.
-fn finish(digest: &SipHasher13) -> KeyId {
-    let hash = digest.finish128();
-    KeyId { low: hash.h1, high: hash.h2 as u32 }
+fn finish(space: u32, digest: &SipHasher13) -> KeyId {
+    KeyId::digest(space, digest.finish128().h1)
 }
 
 pub(super) fn of_text(space: u32, text: &[u8], seed: &Seed) -> KeyId {
     let mut digest = seed.digest();
-    digest.write_u32(space);
     digest.write(text);
-    finish(&digest)
+    finish(space, &digest)
 }
 
 pub(super) fn of_own_bucket(space: u32) -> KeyId {
@@ -173,11 +170,11 @@ pub(super) fn of_client(address: Address, class: &Class, policy: &Compiled, seed
 
 #[inline]
 fn of_network(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
-    let bits = address.masked(prefix).0;
+    let network = address.masked(prefix);
     if address.is_v4() {
-        KeyId { low: bits as u64, high: space }
+        KeyId::ipv4(space, network)
     } else if prefix <= 64 {
-        KeyId { low: (bits >> 64) as u64, high: space + 1 }
+        KeyId::ipv6(space, network)
     } else {
         by_digest(space, address, prefix, seed)
     }
@@ -185,8 +182,7 @@ fn of_network(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
 
 fn by_digest(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
     let mut digest = seed.digest();
-    digest.write_u32(space + 1);
     digest.write_u8(prefix);
     digest.write_u128(address.masked(prefix).0);
-    finish(&digest)
+    finish(space, &digest)
 }

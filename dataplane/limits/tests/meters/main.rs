@@ -1,5 +1,6 @@
 //! The meters of several workers: against an exact model on a virtual clock, and under racing threads.
 
+mod carried;
 mod leased;
 mod model;
 mod races;
