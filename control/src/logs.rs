@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use outlet::Outlet;
 use ratewall_shared::config::Log;
+use ratewall_shared::text::printable;
 pub(crate) use summary::Summary;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
@@ -41,12 +42,48 @@ pub(crate) fn start(settings: &Log, json: bool) -> io::Result<Logs> {
         add(Outlet::start("syslog", move |level, line| sender.send(level, line))?, false);
     }
     Registry::default().with(layers).with(LevelFilter::INFO).try_init().map_err(io::Error::other)?;
+    log_panics(outlets.clone());
     Ok(Logs(outlets))
+}
+
+/// A release build aborts on a panic, so the line must be out before the hook returns.
+fn log_panics(outlets: Vec<Outlet>) {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let (thread, what) = (std::thread::current(), printable(&panic.to_string()));
+        tracing::error!("thread {} {what}", thread.name().unwrap_or("without a name"));
+        flush(&outlets);
+        print(panic);
+    }));
+}
+
+fn flush(outlets: &[Outlet]) {
+    let deadline = Instant::now() + FLUSH_PATIENCE;
+    outlets.iter().for_each(|outlet| outlet.flush(deadline));
 }
 
 impl Drop for Logs {
     fn drop(&mut self) {
-        let deadline = Instant::now() + FLUSH_PATIENCE;
-        self.0.iter().for_each(|outlet| outlet.flush(deadline));
+        flush(&self.0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_is_one_line_of_the_log() {
+        let (sender, lines) = std::sync::mpsc::channel();
+        let outlet = Outlet::start("test", move |_, line| sender.send(line.to_owned()).map_err(io::Error::other));
+        let outlet = outlet.unwrap();
+        log_panics(vec![outlet.clone()]);
+        let log = Registry::default().with(fmt::layer().with_writer(outlet));
+        let worker = std::thread::Builder::new().name("worker-7".into());
+        let worker = worker.spawn(|| tracing::subscriber::with_default(log, || panic!("out of\nbounds")));
+        assert!(worker.unwrap().join().is_err());
+        let line = lines.recv_timeout(Duration::from_secs(60)).unwrap();
+        assert!(["ERROR", "thread worker-7 panicked at", "bounds"].iter().all(|word| line.contains(word)), "{line}");
+        assert_eq!(line.lines().count(), 1);
     }
 }

@@ -1,25 +1,29 @@
 //! The worker threads, as the control thread sees them.
 
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use core_affinity::CoreId;
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Receiver, SendTimeoutError, Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, Note, Side};
+use ratewall_shared::budgets::Budgets;
 use ratewall_shared::dataplane::{Dataplane, Idle};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 use ratewall_shared::text::printable;
 
+use crate::pulse::{Pulse, STALL};
 use crate::worker::{Clock, Command, Worker};
 use crate::{Error, Port, mesh};
 
 /// A worker answers in about a millisecond; past this, its last published counters are used.
 const PUBLISH_PATIENCE: Duration = Duration::from_millis(500);
-/// A worker that has not taken a policy by now is stuck, even with the largest flow table.
-const ADOPT_PATIENCE: Duration = Duration::from_secs(120);
+/// How often the workers are checked on while we wait for them.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A budget that refills sooner than this would not outlast a restart.
+const WORTH_SAVING: Duration = Duration::from_secs(1);
 const QUEUED_COMMANDS: usize = 16;
 
 pub struct CrewConfig {
@@ -36,6 +40,26 @@ struct Member {
     core: usize,
     commands: Sender<Command>,
     thread: JoinHandle<()>,
+    pulse: Pulse,
+    /// The worker is asked to publish, and answers here: that costs its loop nothing.
+    probe: (Sender<()>, Receiver<()>),
+    is_probed: bool,
+}
+
+impl Member {
+    fn check(&mut self) -> Result<(), String> {
+        if self.thread.is_finished() {
+            return Err("died".into());
+        }
+        if self.probe.1.try_recv().is_ok() {
+            self.is_probed = false;
+            self.pulse.note_answer();
+        } else if self.pulse.note_silence() {
+            return Err(format!("has stalled for {} s", STALL.as_secs()));
+        }
+        self.is_probed = self.is_probed || self.commands.try_send(Command::Publish(self.probe.0.clone())).is_ok();
+        Ok(())
+    }
 }
 
 /// Running workers. Dropping it stops them, and frees every frame that they hold.
@@ -82,15 +106,15 @@ impl Crew {
             let (clock, eal) = (clock.clone(), config.eal);
             let body = move || match settle_on(core, eal) {
                 Ok(_lcore) => {
-                    let _ = report.send(Ok(()));
+                    let _ = report.send(Ok(Pulse::of_this_thread()));
                     worker.run(&clock);
                 }
                 Err(error) => drop(report.send(Err(error))),
             };
             let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(body);
             let thread = thread.map_err(|error| Error::new(format!("could not start worker {index}: {error}")))?;
-            crew.members.push(Member { core, commands, thread });
-            outcome.recv().map_err(|_| Error::new(format!("worker {index} died at its start")))??;
+            let pulse = outcome.recv().map_err(|_| Error::new(format!("worker {index} died at its start")))??;
+            crew.members.push(Member { core, commands, thread, pulse, probe: bounded(1), is_probed: false });
         }
         Ok(crew)
     }
@@ -102,6 +126,17 @@ impl Crew {
             worker.core = member.core;
         }
         stats
+    }
+
+    /// An error is final, so workers that were left under different policies never go on.
+    fn check(&mut self) -> Result<(), String> {
+        if self.failure.is_none() {
+            self.failure = self.members.iter_mut().enumerate().find_map(|(index, member)| {
+                let fault = member.check().err()?;
+                Some(format!("worker {index} on core {} {fault}", member.core))
+            });
+        }
+        self.failure.clone().map_or(Ok(()), Err)
     }
 
     fn collect(&mut self) {
@@ -124,16 +159,22 @@ impl Dataplane for Crew {
     fn apply(&mut self, policy: &Policy) -> Result<(), String> {
         self.tick()?;
         let updates = self.coordinator.update(policy).map_err(|error| error.to_string())?;
-        let deadline = Instant::now() + ADOPT_PATIENCE;
+        // No deadline: a pause or a busy machine can take any time, and a stalled worker fails the check.
         let (done, retired) = bounded(self.members.len());
-        for (member, update) in self.members.iter().zip(updates) {
-            let _ = member.commands.send_deadline(Command::Adopt(update, done.clone()), deadline);
-            member.thread.thread().unpark();
+        for (index, update) in updates.into_iter().enumerate() {
+            let mut command = Command::Adopt(update, done.clone());
+            while let Err(SendTimeoutError::Timeout(unsent)) =
+                self.members[index].commands.send_timeout(command, CHECK_INTERVAL)
+            {
+                command = unsent;
+                self.check()?;
+            }
+            self.members[index].thread.thread().unpark();
         }
-        drop(done);
-        if !self.members.iter().all(|_| retired.recv_deadline(deadline).is_ok()) {
-            // Workers under different policies must not go on.
-            self.failure = Some("a worker died or hung while taking a new policy".into());
+        for _ in 0..self.members.len() {
+            while retired.recv_timeout(CHECK_INTERVAL).is_err() {
+                self.check()?;
+            }
         }
         self.tick()
     }
@@ -161,26 +202,39 @@ impl Dataplane for Crew {
         self.coordinator.explain(question, self.clock.now()).map_err(|error| error.to_string())
     }
 
+    fn budgets(&mut self) -> Budgets {
+        let (taken_at, now) = (SystemTime::now(), self.clock.now());
+        Budgets { taken_at, secret: self.coordinator.secret(), limits: self.coordinator.budgets(WORTH_SAVING, now) }
+    }
+
     fn tick(&mut self) -> Result<(), String> {
         self.collect();
-        match self.members.iter().enumerate().find(|(_, member)| member.thread.is_finished()) {
-            Some((index, member)) => Err(format!("worker {index} on core {} died", member.core)),
-            None => self.failure.clone().map_or(Ok(()), Err),
-        }
+        self.check()
     }
 }
 
 impl Drop for Crew {
     fn drop(&mut self) {
         // Collecting closes every command channel before the first wait.
-        let threads: Vec<_> = self.members.drain(..).map(|member| member.thread).collect();
-        // Waiting for a hung worker would keep the process from ending.
-        if self.failure.is_none() {
-            for thread in threads {
+        let threads: Vec<_> = self.members.drain(..).map(|member| (member.thread, member.pulse)).collect();
+        for (thread, mut pulse) in threads {
+            // Waiting for a stalled worker would keep the process from ending.
+            while !thread.is_finished() && !pulse.note_silence() {
+                thread::sleep(Duration::from_millis(2));
+            }
+            if thread.is_finished() {
                 // A worker's panic has been printed already.
                 let _ = thread.join();
             }
         }
+    }
+}
+
+/// For a coordinator whose crew is about to start, with its clock at 0.
+pub(crate) fn restore(coordinator: &Coordinator, saved: &Budgets) {
+    let left_out = coordinator.advance(&saved.limits, saved.taken_at.elapsed().unwrap_or_default(), 0);
+    if left_out > 0 {
+        tracing::warn!("{left_out} saved budget(s), the nearest to refilled, did not fit; raise dataplane.max_keys");
     }
 }
 
