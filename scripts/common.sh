@@ -4,6 +4,9 @@
 # rustup's tools come first, and Debian leaves sbin out of an ordinary user's path.
 PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH:/usr/sbin:/sbin
 
+# A CI runner that is a service has one, and no lab may keep its state there.
+unset STATE_DIRECTORY
+
 # Sets `isolate` to a command prefix that runs its arguments as root in a private network, which
 # the kernel removes with the last process in it.
 find_isolation() {

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use ratewall_shared::config::{Config, parse_network};
 use ratewall_shared::insight::Explanation;
 use ratewall_shared::message::{Block, Reason, Refusal};
-use ratewall_shared::policy::{Action, Policy};
+use ratewall_shared::policy::{Action, Policy, Rate};
 
 const MAX_BLOCKS: usize = 250_000;
 /// A shorter prefix is more than one provider's customers, and likely a slip.
@@ -46,6 +46,17 @@ pub(crate) fn duration(text: &str) -> Result<Duration, Refusal> {
 impl Blocks {
     fn new(ends: BTreeMap<IpNet, SystemTime>) -> Self {
         Self { first_end: ends.values().min().copied(), ends }
+    }
+
+    /// The reverse of `time_left` at `then`. A clock that was set back lengthens no block.
+    pub(crate) fn resume(time_left: &[(IpNet, Duration)], then: SystemTime, now: SystemTime) -> Self {
+        let ends =
+            time_left.iter().map(|(network, left)| (network.trunc(), then.min(now) + *left.min(&Rate::MAX_REFILL)));
+        Self::new(ends.filter(|(_, end)| *end > now).take(MAX_BLOCKS).collect())
+    }
+
+    pub(crate) fn time_left(&self, now: SystemTime) -> Vec<(IpNet, Duration)> {
+        self.ends.iter().filter_map(|(network, end)| Some((*network, end.duration_since(now).ok()?))).collect()
     }
 
     pub(crate) fn networks(&self) -> Vec<IpNet> {

@@ -4,11 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
 use ratewall_shared::allowance::Allowance;
-use ratewall_shared::config::{ApiSettings, Config, ConfigError, Log, schema};
+use ratewall_shared::config::{ApiSettings, Config, ConfigError, Log, StateFile, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
@@ -20,6 +21,7 @@ use crate::document::Document;
 use crate::inquiry;
 use crate::logs::Summary;
 use crate::save::Staged;
+use crate::state::State;
 
 /// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
 const LIFT_INTERVAL: Duration = Duration::from_secs(1);
@@ -32,6 +34,9 @@ pub struct Controller {
     first_metrics: Option<SocketAddr>,
     first_api: Option<ApiSettings>,
     first_log: Log,
+    first_state_file: StateFile,
+    /// By a command, since the state was last saved.
+    blocks_changed: AtomicBool,
     /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
     loaded: Mutex<Loaded>,
     /// Held only for a call, so that statistics and ticks go on while a large file is parsed.
@@ -62,9 +67,26 @@ impl Controller {
             first_metrics: config.metrics,
             first_api: config.api.clone(),
             first_log: config.log.clone(),
+            first_state_file: config.state_file.clone(),
+            blocks_changed: AtomicBool::new(false),
             loaded: Mutex::new(Loaded { file, config, blocks: Blocks::default(), last_lift: SystemTime::UNIX_EPOCH }),
             dataplane: Mutex::new(dataplane),
         }
+    }
+
+    /// For blocks that the dataplane already enforces.
+    pub(crate) fn with_blocks(self, blocks: Blocks) -> Self {
+        lock(&self.loaded).blocks = blocks;
+        self
+    }
+
+    pub(crate) fn state(&self) -> State {
+        let budgets = lock(&self.dataplane).budgets();
+        State { blocks: lock(&self.loaded).blocks.time_left(budgets.taken_at), budgets }
+    }
+
+    pub(crate) fn take_blocks_changed(&self) -> bool {
+        self.blocks_changed.swap(false, Ordering::Relaxed)
     }
 
     pub fn handle(&self, request: &Request) -> Reply {
@@ -134,6 +156,7 @@ impl Controller {
         let mut loaded = lock(&self.loaded);
         let change = loaded.blocks.with(networks, duration, confirmed, &loaded.config.policy, SystemTime::now())?;
         self.replace_blocks(&mut loaded, change.after)?;
+        self.blocks_changed.store(true, Ordering::Relaxed);
         Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
     }
 
@@ -141,6 +164,7 @@ impl Controller {
         let mut loaded = lock(&self.loaded);
         let change = loaded.blocks.without(networks, &loaded.config.policy, SystemTime::now())?;
         self.replace_blocks(&mut loaded, change.after)?;
+        self.blocks_changed.store(true, Ordering::Relaxed);
         Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
     }
 
@@ -188,7 +212,7 @@ impl Controller {
         let (settings, socket) = &self.first_settings;
         for (table, changed) in [
             ("dataplane", *settings != config.dataplane),
-            ("control", *socket != config.socket),
+            ("control", *socket != config.socket || self.first_state_file != config.state_file),
             ("log", self.first_log != config.log),
             ("api", self.first_api != config.api),
             ("metrics", self.first_metrics != config.metrics),
@@ -259,9 +283,11 @@ impl Controller {
 
     fn unsaved(&self, error: &io::Error) -> Refusal {
         let path = self.path.display();
-        Reason::Failed.because(format!(
-            "cannot save {path}: {error}; let ratewall replace files in its directory, or edit it and reload"
-        ))
+        let cure = match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "nothing was changed; make room on its disk",
+            _ => "let ratewall replace files in its directory, or edit it and reload",
+        };
+        Reason::Failed.because(format!("cannot save {path}: {error}; {cure}"))
     }
 }
 

@@ -9,11 +9,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::message::{Reason, Refusal, Request};
+use ratewall_shared::policy::Policy;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::Controller;
+use crate::blocks::Blocks;
 use crate::cli::Backend;
 use crate::logs::{self, Summary};
+use crate::notify::Notifier;
 use crate::socket::{Listener, Server};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -36,18 +39,33 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     let listener = Listener::claim(&config.socket)?;
     let metrics = config.metrics.map(crate::metrics::bind).transpose()?;
     let api = config.api.as_ref().map(crate::api::Listener::open).transpose()?;
-    let dataplane = backend.start(&config.dataplane, &config.policy).map_err(failure)?;
+    let (store, saved) = crate::state::open(&config.state_file, path);
+    let blocks = saved.as_ref().map(|saved| Blocks::resume(&saved.blocks, saved.budgets.taken_at, SystemTime::now()));
+    let blocks = blocks.unwrap_or_default();
+    let policy = Policy { blocks: blocks.networks(), ..config.policy.clone() };
+    let dataplane = backend.start(&config.dataplane, &policy, saved.map(|saved| saved.budgets).as_ref());
+    let dataplane = dataplane.map_err(failure)?;
+    drop(policy);
     let socket = config.socket.to_string_lossy().into_owned();
-    let controller = Arc::new(Controller::new(path, file, config, dataplane));
+    let controller = Arc::new(Controller::new(path, file, config, dataplane).with_blocks(blocks));
+    let keeper = store.map(|store| store.keep(Arc::clone(&controller))).transpose();
+    let keeper = keeper.map_err(|error| Reason::Failed.because(format!("cannot start a thread: {error}")))?;
     let metrics = metrics.map(|listener| crate::metrics::start(listener, &controller)).transpose()?;
     let api = api.map(|listener| listener.serve(Arc::clone(&controller))).transpose()?;
     let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
     tracing::info!(socket, "running");
 
-    let outcome = supervise(&controller, &signals);
+    let notifier = Notifier::from_environment();
+    notifier.ready();
+    let outcome = supervise(&controller, &signals, &notifier);
+    notifier.stopping();
+    if let Err(fault) = &outcome {
+        tracing::error!("stopping: {fault}");
+    }
     drop(server);
     drop(api);
     drop(metrics);
+    drop(keeper);
     drop(controller);
     tracing::info!("stopped");
     outcome.map_err(failure)
@@ -58,17 +76,19 @@ pub(crate) fn failure(message: String) -> Refusal {
     Refusal { reason: Reason::Failed, message }
 }
 
-fn supervise(controller: &Controller, signals: &Signals) -> Result<(), String> {
+fn supervise(controller: &Controller, signals: &Signals, notifier: &Notifier) -> Result<(), String> {
     thread::scope(|scope| {
         let (started, mut summary) = (Instant::now(), Summary::default());
-        let mut reload = None;
+        let (mut reload, mut last_ping) = (None, started);
         while !signals.stop.load(Ordering::SeqCst) {
             controller.tick(SystemTime::now())?;
+            notifier.alive(&mut last_ping);
             controller.summarise(&mut summary, started.elapsed());
             // On its own thread, so that a large file does not hold up the tick. The controller logs the outcome.
             if reload.as_ref().is_none_or(ScopedJoinHandle::is_finished) && signals.reload.swap(false, Ordering::SeqCst)
             {
-                let spawned = thread::Builder::new().spawn_scoped(scope, || controller.handle(&Request::Reload));
+                let work = || notifier.reloading(|| controller.handle(&Request::Reload));
+                let spawned = thread::Builder::new().spawn_scoped(scope, work);
                 reload = spawned.inspect_err(|error| tracing::warn!("cannot reload: {error}; try again")).ok();
             }
             thread::sleep(TICK);

@@ -10,7 +10,9 @@ mod http;
 mod inquiry;
 mod logs;
 mod metrics;
+mod notify;
 mod save;
 pub mod socket;
+mod state;
 
 pub use controller::Controller;

@@ -14,7 +14,7 @@ on_one_and_two_workers!(a_download_goes_on_across_a_restart);
 fn a_download_goes_on_across_a_restart(workers: usize) {
     let lab = Lab::new();
     let _nginx = lab.nginx();
-    let wall = lab.start(workers, "[[rule]]\nname = 'once'\nrate = '1/h'\nstatus = 429");
+    let wall = lab.start(workers, "[[rule]]\nname = 'twice'\nrate = '2/h'\nstatus = 429");
     let mut stream = lab.connect(client(1), WEB);
     // With a small window, most of the file is still at the server when the box stops.
     SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();

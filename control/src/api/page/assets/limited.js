@@ -58,7 +58,7 @@ function openBlockForm() {
     { key: "network", label: "Address or network", required: true },
     { key: "time", label: "For", placeholder: "10min", hint: "Such as 90s, 1h or 7day" },
   ];
-  const about = hint("A block drops the client's packets, on open connections too. A restart lifts it.");
+  const about = hint("A block drops the client's packets, on open connections too. It outlasts a restart.");
   const dialog = openDialog("Add block", about, new Form(fields, save, () => dialog.close()).element);
 }
 

@@ -1,0 +1,130 @@
+//! Blocks and budgets across a restart.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use crate::harness::{Lab, NEIGHBOUR6, WEB, WEB6, Wall, client, client6, run, wait_for};
+
+const POLICY: &str = include_str!("../fixtures/version-1.toml");
+const STATE: &str = "ratewall.toml.state";
+
+fn version_1() -> String {
+    fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.state")).unwrap()
+}
+
+fn blocks(wall: &Wall) -> String {
+    run(&mut wall.command(&["limited"]))
+}
+
+/// What the fixture was made by.
+fn spend(lab: &Lab, wall: &Wall) {
+    for target in ["/all", "/client", "/text", "/average"] {
+        assert_eq!(lab.get(client(1), WEB, target), 200);
+    }
+    assert_eq!(lab.get(client6(1), WEB6, "/client"), 200);
+    wait_for("a block", || lab.get(client(1), WEB, "/blocking") == 429);
+    run(&mut wall.command(&["block", "10.0.1.9", "--for", "1h"]));
+}
+
+fn assert_spent(lab: &Lab, wall: &Wall) {
+    let thrice = |from, to, target| [(); 3].map(|()| lab.get(from, to, target));
+    for target in ["/all", "/client", "/text"] {
+        assert_eq!(thrice(client(1), WEB, target), [200, 429, 429], "{target}");
+    }
+    assert_eq!(thrice(client6(2), WEB6, "/client"), [200, 429, 429]);
+    for (from, to, target) in [(client(2), WEB, "/client"), (NEIGHBOUR6, WEB6, "/client"), (client(1), WEB, "/text2")] {
+        assert_eq!(thrice(from, to, target), [200, 200, 429], "{from} {target}");
+    }
+    assert_eq!([1, 2].map(|n| lab.get(client(n), WEB, "/blocking")), [429, 200]);
+    assert!(lab.connect_all(wall, [client(9)], WEB).is_empty());
+    assert!(blocks(wall).contains("10.0.1.9"));
+}
+
+#[test]
+fn blocks_and_budgets_outlast_a_restart_with_other_workers_tables_and_rules() {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    let wall = lab.start(1, POLICY);
+    spend(&lab, &wall);
+    wall.stop();
+    assert_eq!(fs::metadata(lab.path(STATE)).unwrap().permissions().mode() & 0o777, 0o600);
+    let wall = lab.start(2, &format!("max_keys = 50\n[[rule]]\nname = 'new'\nkey = '$ip'\nrate = '99/day'\n{POLICY}"));
+    assert_spent(&lab, &wall);
+}
+
+#[test]
+fn a_file_of_version_1_is_in_force() {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    lab.write(STATE, version_1());
+    assert_spent(&lab, &lab.start(1, POLICY));
+}
+
+#[test]
+fn time_passes_while_the_process_is_down() {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    // Two hours end the blocks, and refill a sixth of a token.
+    let two_hours_ago = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() - 7_200_000;
+    let body = version_1().split_once('\n').unwrap().1.replace("7258118400000", &two_hours_ago.to_string());
+    let sum = run(std::process::Command::new("sha256sum").arg(lab.write("body", &body)));
+    lab.write(STATE, format!("ratewall-state 1 {}\n{body}", &sum[..64]));
+    let _wall = lab.start(1, POLICY);
+    assert_eq!([9, 1].map(|n| lab.get(client(n), WEB, "/blocking")), [200, 200]);
+    assert_eq!([(); 2].map(|()| lab.get(client(1), WEB, "/client")), [200, 429]);
+}
+
+#[test]
+fn a_damaged_or_newer_file_is_set_aside() {
+    let lab = Lab::new();
+    let cut = &version_1()[..200];
+    let newer = version_1().replacen(" 1 ", " 2 ", 1);
+    for (content, words) in [(cut, "is damaged"), (&newer, "newer ratewall")] {
+        lab.write(STATE, content);
+        let wall = lab.start(1, POLICY);
+        wait_for("a warning", || wall.process.log().lines().any(|line| line.contains("WARN") && line.contains(words)));
+        assert!(!blocks(&wall).contains("10.0.1.9"));
+        wall.stop();
+    }
+    let aside = lab.files().into_iter().filter(|name| name.contains(".aside-"));
+    let kept: Vec<_> = aside.map(|name| fs::read_to_string(lab.path(&name)).unwrap()).collect();
+    assert_eq!(kept, [cut, &newer]);
+}
+
+#[test]
+fn a_block_and_an_unblock_outlast_a_kill_in_the_state_directory() {
+    let lab = Lab::new();
+    let directory = lab.path("var");
+    let start = || lab.start_after(&format!("export STATE_DIRECTORY={}", directory.display()));
+    lab.configure("outside = 'outside'\ninside = 'inside'\nhugepages = 'off'");
+    for (command, is_blocked) in [("block", true), ("unblock", false)] {
+        let wall = start();
+        run(&mut wall.command(&[command, "10.0.1.9"]));
+        let saved = || fs::read_to_string(directory.join(STATE));
+        wait_for("a save", || saved().is_ok_and(|text| text.contains("10.0.1.9") == is_blocked));
+        wall.kill();
+    }
+    assert!(!blocks(&start()).contains("10.0.1.9") && !lab.path(STATE).exists());
+}
+
+#[test]
+fn the_file_may_be_elsewhere_or_off_but_not_the_config() {
+    let lab = Lab::new();
+    lab.configure("outside = 'outside'\ninside = 'inside'\nhugepages = 'off'");
+    let config = fs::read_to_string(lab.path("ratewall.toml")).unwrap();
+    let choose = |setting| {
+        lab.write("ratewall.toml", config.replace("[control]", &format!("[control]\nstate_file = '{setting}'")))
+    };
+    for setting in ["off", "kept/here"] {
+        choose(setting);
+        let wall = lab.start_again();
+        run(&mut wall.command(&["block", "10.0.1.9"]));
+        wall.stop();
+    }
+    assert!(fs::read_to_string(lab.path("kept/here")).unwrap().contains("10.0.1.9"));
+    assert_eq!(lab.files(), ["kept", "ratewall.log", "ratewall.toml"]);
+
+    choose("./ratewall.toml");
+    let mut process = lab.launch("");
+    assert!(!process.wait().success() && process.log().contains("this is the config file"));
+}
