@@ -31,7 +31,7 @@ use tempfile::TempDir;
 pub(crate) use namespace::Namespace;
 pub(crate) use nginx::{FILE_LEN, file_content};
 pub(crate) use process::{Process, run};
-pub(crate) use wall::{Driver, Wall, limit};
+pub(crate) use wall::{Driver, Wall, allowed_cores, limit};
 
 /// How long anything that should happen may take, on a machine that is busy with other things.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
@@ -91,6 +91,16 @@ pub(crate) fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
 pub(crate) fn assert_one_bucket(admitted: usize, per_second: usize, since: Instant) {
     let most = per_second + (per_second as f64 * since.elapsed().as_secs_f64()) as usize;
     assert!((per_second..=most).contains(&admitted), "{admitted} admitted, not {per_second} to {most}");
+}
+
+/// Loading an XDP program takes privileges that a user namespace cannot give. Without them it says so, or fails in CI.
+pub(crate) fn is_real_root() -> bool {
+    let is_root = fs::read_to_string("/proc/self/uid_map").unwrap().split_whitespace().eq(["0", "0", "4294967295"]);
+    if !is_root {
+        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "af_xdp needs real root, which CI must have");
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), b"\nNOT RUN: af_xdp needs real root\n");
+    }
+    is_root
 }
 
 static MACHINE: RwLock<()> = RwLock::new(());
@@ -184,6 +194,14 @@ impl Lab {
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
+    }
+
+    /// The names in the lab's directory, in order.
+    pub(crate) fn files(&self) -> Vec<String> {
+        let entries = fs::read_dir(&self.directory).unwrap();
+        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
     }
 
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {

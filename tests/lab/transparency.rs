@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, file_content, run};
+use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, file_content, is_real_root, run};
 
 on_one_and_two_workers!(transfers_arrive_intact, load_meets_no_error, af_packet_carries_and_limits_traffic);
 
@@ -43,12 +43,9 @@ fn load_meets_no_error(workers: usize) {
 
 #[test]
 fn af_xdp_carries_and_limits_traffic() {
-    // Loading an XDP program takes privileges that a user namespace cannot give.
-    if fs::read_to_string("/proc/self/uid_map").unwrap().split_whitespace().ne(["0", "0", "4294967295"]) {
-        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "af_xdp needs real root, which CI must have");
-        return drop(std::io::Write::write_all(&mut std::io::stderr(), b"\nNOT RUN: af_xdp needs real root\n"));
+    if is_real_root() {
+        assert_carries_and_limits(Driver::AfXdp, 1);
     }
-    assert_carries_and_limits(Driver::AfXdp, 1);
 }
 
 fn af_packet_carries_and_limits_traffic(workers: usize) {

@@ -39,7 +39,7 @@ impl Lab {
     }
 
     /// A process of its own, with `directives` in its `server` block.
-    pub(super) fn nginx_with(&self, name: &str, directives: &str) -> Nginx {
+    pub(crate) fn nginx_with(&self, name: &str, directives: &str) -> Nginx {
         if !self.path("file").exists() {
             self.write("file", file_content());
         }

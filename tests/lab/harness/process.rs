@@ -63,6 +63,11 @@ impl Process {
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
     }
 
+    /// A path in its directory under /proc.
+    pub(crate) fn proc(&self, path: &str) -> PathBuf {
+        format!("/proc/{}/{path}", self.child.id()).into()
+    }
+
     /// User and system time so far, over all threads.
     pub(crate) fn cpu_seconds(&self) -> f64 {
         const TICKS_PER_SECOND: f64 = 100.0;

@@ -44,7 +44,12 @@ impl Lab {
 
     /// Starts ratewall on the config file as it now is.
     pub(crate) fn start_again(&self) -> Wall {
-        let mut process = self.launch("");
+        self.start_after("")
+    }
+
+    /// The same, after the shell commands in `prelude`.
+    pub(crate) fn start_after(&self, prelude: &str) -> Wall {
+        let mut process = self.launch(prelude);
         let socket = self.path("control.sock");
         process.wait_until_ready(|_| {
             Command::new(BINARY).args(["stats", "--socket"]).arg(&socket).output().unwrap().status.success()
@@ -62,6 +67,7 @@ impl Lab {
     pub(crate) fn launch(&self, prelude: &str) -> Process {
         let script = format!("mount -t sysfs sysfs /sys\nmount -t tmpfs tmpfs /run\n{prelude}\nexec \"$@\"");
         let mut command = self.wall.command("unshare");
+        command.env_remove("STATE_DIRECTORY");
         command.args(["--mount", "sh", "-ec", &script, "sh", BINARY, "run", "--config"]);
         Process::spawn(command.arg(self.path("ratewall.toml")), self.path("ratewall.log"))
     }
@@ -107,6 +113,11 @@ impl Wall {
         })
     }
 
+    pub(crate) fn kill(mut self) {
+        self.process.signal(libc::SIGKILL);
+        self.process.wait();
+    }
+
     /// Stops it as a supervisor would, and checks that it went cleanly.
     #[track_caller]
     pub(crate) fn stop(mut self) {
@@ -132,7 +143,7 @@ pub(crate) fn limit<'a>(stats: &'a Stats, name: &str) -> &'a LimitStats {
     stats.limits.iter().find(|limit| limit.name == name).unwrap_or_else(|| panic!("no limit is named {name}"))
 }
 
-fn allowed_cores() -> Vec<usize> {
+pub(crate) fn allowed_cores() -> Vec<usize> {
     let status = fs::read_to_string("/proc/self/status").unwrap();
     let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
     let ranges = list.trim().split(',').map(|range| range.split_once('-').unwrap_or((range, range)));
