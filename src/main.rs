@@ -4,19 +4,29 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use ratewall_control::cli::{self, Backend, Replayed};
+use ratewall_shared::budgets::Budgets;
 use ratewall_shared::config::Config;
-use ratewall_shared::dataplane::{Dataplane, Settings};
+use ratewall_shared::dataplane::{Dataplane, Finding, Settings};
 use ratewall_shared::policy::Policy;
 
 struct Dpdk;
 
 impl Backend for Dpdk {
-    fn start(&self, settings: &Settings, policy: &Policy) -> Result<Box<dyn Dataplane>, String> {
-        Ok(Box::new(ratewall_worker::start(settings, policy).map_err(|error| error.to_string())?))
+    fn start(
+        &self,
+        settings: &Settings,
+        policy: &Policy,
+        saved: Option<&Budgets>,
+    ) -> Result<Box<dyn Dataplane>, String> {
+        Ok(Box::new(ratewall_worker::resume(settings, policy, saved).map_err(|error| error.to_string())?))
     }
 
     fn check(&self, policy: &Policy) -> Result<(), String> {
         ratewall_worker::check(policy).map_err(|error| error.to_string())
+    }
+
+    fn examine(&self, settings: &Settings) -> Vec<Finding> {
+        ratewall_worker::examine(settings)
     }
 
     fn replay(

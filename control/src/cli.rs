@@ -3,8 +3,10 @@
 mod args;
 mod blocks;
 mod check;
+mod doctor;
 mod explain;
 mod layout;
+mod manual;
 mod pools;
 mod remote;
 mod replay;
@@ -19,8 +21,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, FromArgMatches};
+use ratewall_shared::budgets::Budgets;
 use ratewall_shared::config::Config;
-use ratewall_shared::dataplane::{Dataplane, Settings};
+use ratewall_shared::dataplane::{Dataplane, Finding, Settings};
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -31,11 +34,19 @@ use args::{Args, Command};
 
 /// The dataplane's entry points, which the binary supplies.
 pub trait Backend {
-    /// Returns once packets flow. The dataplane stops when it is dropped.
-    fn start(&self, settings: &Settings, policy: &Policy) -> Result<Box<dyn Dataplane>, String>;
+    /// Returns once packets flow, with `saved` in force. The dataplane stops when it is dropped.
+    fn start(
+        &self,
+        settings: &Settings,
+        policy: &Policy,
+        saved: Option<&Budgets>,
+    ) -> Result<Box<dyn Dataplane>, String>;
 
     /// Whether the dataplane could enforce `policy`.
     fn check(&self, policy: &Policy) -> Result<(), String>;
+
+    /// The checks that `start` makes of the machine. Changes nothing.
+    fn examine(&self, settings: &Settings) -> Vec<Finding>;
 
     /// `progress` is told the bytes read so far, and the size of the capture.
     fn replay(
@@ -70,8 +81,13 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
                 .map_or_else(|e| fail(&e, args.json), |()| ExitCode::SUCCESS);
         }
         Command::Check(file) => load(&file.config).and_then(|config| check::run(&file.config, &config, backend)),
+        Command::Doctor(file) => {
+            return doctor::run(&file.config, args.json, backend).unwrap_or_else(|e| fail(&e, args.json));
+        }
         Command::Replay(job) => load(&job.file.config).and_then(|config| replay::run(job, &config, backend)),
         Command::Top(socket) => top::run(&socket.socket, args.json),
+        Command::Completions { shell } => Ok(manual::completions(*shell)),
+        Command::Manual => Ok(manual::page(version)),
         Command::Remote(command) => remote::run(command),
     };
     let printed = outcome.and_then(|output| {

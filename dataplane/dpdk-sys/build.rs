@@ -10,9 +10,10 @@ const INSTALL: &str = "On Debian or Ubuntu, run scripts/setup, or:\n    \
     For a DPDK built from source, add the directory of its libdpdk.pc to PKG_CONFIG_PATH.";
 
 const FUNCTIONS: &[&str] = &[
-    "rw_errno",
+    "rw_(errno|link)",
+    "rte_eth_dev_set_link_(up|down)",
     "rte_(eal_init|dev_probe|strerror|thread_register|thread_unregister)",
-    "rte_eth_dev_(get_port_by_name|info_get|socket_id|configure|adjust_nb_rx_tx_desc)",
+    "rte_eth_dev_(get_port_by_name|info_get|socket_id|configure)",
     "rte_eth_dev_(rss_reta_update|start|stop|close)",
     "rte_eth_(rx_queue_setup|tx_queue_setup|rx_burst|tx_burst|stats_get)",
     "rte_eth_(promiscuous|allmulticast)_enable",

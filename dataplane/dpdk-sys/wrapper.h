@@ -38,3 +38,11 @@ static const uint64_t RW_RSS_IP_TCP_UDP = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE
 static const size_t RW_RETA_GROUP_SIZE = RTE_ETH_RETA_GROUP_SIZE;
 
 static inline int rw_errno(void) { return rte_errno; }
+
+/* 1 for up, 0 for down, or a negative errno. Releases nest the link's bit-fields differently. */
+static inline int rw_link(uint16_t port, uint32_t *speed_mbps) {
+    struct rte_eth_link link = {0};
+    int code = rte_eth_link_get_nowait(port, &link);
+    *speed_mbps = link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
+    return code < 0 ? code : link.link_status;
+}

@@ -1,5 +1,10 @@
 //! The dataplane as the control side sees it: its start-up settings, and what can be asked of it.
 
+use std::time::SystemTime;
+
+use crate::budgets::Budgets;
+use serde::Serialize;
+
 use crate::insight::{Explanation, LimitedList, Question};
 use crate::policy::Policy;
 use crate::stats::Stats;
@@ -20,6 +25,8 @@ pub struct Settings {
     /// The largest IP packet to carry. `None` follows a kernel interface, and is otherwise 1500.
     pub mtu: Option<u16>,
     pub eal_args: Vec<String>,
+    /// While one port has no link, hold the other's down.
+    pub pass_link_loss: bool,
 }
 
 impl Settings {
@@ -41,6 +48,7 @@ impl Default for Settings {
             mbufs: None,
             mtu: None,
             eal_args: Vec::new(),
+            pass_link_loss: false,
         }
     }
 }
@@ -58,6 +66,25 @@ pub enum Idle {
     Poll,
 }
 
+/// One result of checking the settings against the machine.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub severity: Severity,
+    pub message: String,
+    /// A shell command, where one puts it right.
+    pub fix: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Severity {
+    Ok,
+    Warning,
+    /// The dataplane would not start.
+    Error,
+}
+
 /// A running dataplane.
 pub trait Dataplane: Send {
     /// Returns once every worker enforces `policy`. After an error the old one stays in force.
@@ -73,6 +100,11 @@ pub trait Dataplane: Send {
 
     /// Spends nothing.
     fn explain(&mut self, question: &Question) -> Result<Explanation, String>;
+
+    /// Those that are worth carrying over a restart. A dataplane without meters has none.
+    fn budgets(&mut self) -> Budgets {
+        Budgets { taken_at: SystemTime::now(), secret: Default::default(), limits: Vec::new() }
+    }
 
     /// Periodic work that must not run on a worker. Called about ten times a second.
     /// An error means that the dataplane has failed and the process must end.

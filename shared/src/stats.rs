@@ -22,6 +22,8 @@ pub struct Stats {
     pub notices: BTreeMap<String, u64>,
     /// Empty in a replay.
     pub workers: Vec<WorkerStats>,
+    /// Outside, then inside. Empty in a replay.
+    pub ports: Vec<PortStats>,
     /// `None` in a replay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs: Option<Mbufs>,
@@ -169,6 +171,32 @@ pub struct WorkerStats {
     /// Time in rounds that moved packets. The busy share is its growth over that of `elapsed_ns`.
     pub busy_ns: u64,
     pub elapsed_ns: u64,
+}
+
+/// A port's link, and what the port itself lost. None of these frames is in [`Packets::dropped`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortStats {
+    pub side: String,
+    pub link: LinkState,
+    pub speed_mbps: Option<u32>,
+    pub link_losses: u64,
+    /// Frames that found the receive ring full.
+    pub missed: u64,
+    pub receive_errors: u64,
+    pub send_errors: u64,
+    /// Times that a receive ring could not be refilled.
+    pub mbuf_shortages: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkState {
+    Up,
+    #[default]
+    Down,
+    /// By `pass_link_loss`.
+    HeldDown,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -23,12 +23,23 @@ pub(super) enum Command {
     Run(ConfigFile),
     /// Validate a config file, and list its limits in plain words
     Check(ConfigFile),
+    /// Check a config against this machine, and print the command that fixes each fault
+    Doctor(ConfigFile),
     /// Show what a policy would have done to a capture
     Replay(Replay),
     /// Watch rates, top clients, limits and workers; without a terminal, print one snapshot
     Top(Socket),
     #[command(flatten)]
     Remote(Remote),
+    /// Print the completions for a shell
+    #[command(hide = true)]
+    Completions {
+        /// bash, zsh, fish, elvish or powershell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page; to read it: ratewall manual | man -l -
+    #[command(hide = true)]
+    Manual,
 }
 
 #[derive(clap::Args)]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::stats::{ServiceStats, Stats, TopList};
+use ratewall_shared::stats::{LinkState, PortStats, ServiceStats, Stats, TopList};
 use ratewall_shared::text::printable;
 
 use super::layout::{self, Align};
@@ -30,6 +30,7 @@ pub(super) fn stats(stats: &Stats) -> String {
             (connections.adopted, "picked up in mid-stream"),
         ],
     );
+    line("SYN cookies", &[], &[(connections.cookies_issued, "issued"), (connections.cookies_returned, "returned")]);
     line(
         "Requests",
         &[(requests.seen, "seen"), (requests.admitted, "admitted"), (requests.refused, "refused")],
@@ -64,6 +65,7 @@ pub(super) fn stats(stats: &Stats) -> String {
     if let Some(mbufs) = &stats.mbufs {
         line("Mbufs", &[(mbufs.in_use, &room(mbufs.total))], &[]);
     }
+    text.extend(stats.ports.iter().map(port));
 
     let limits = stats.limits.iter().map(|limit| (limit.name.clone(), [limit.matched, limit.exceeded]));
     text += &table("Limit", ["matched", "exceeded"], limits);
@@ -75,6 +77,25 @@ pub(super) fn stats(stats: &Stats) -> String {
     text += &table("Worker", ["received", "flows", "% busy"], workers);
     text.extend(stats.top_clients.chunk_by(|a, b| a.measure == b.measure).map(top_clients));
     text
+}
+
+fn port(port: &PortStats) -> String {
+    let link = match (port.link, port.speed_mbps) {
+        (LinkState::Up, Some(speed)) => format!("up at {} Mbit/s", number(speed.into())),
+        (LinkState::Up, None) => "up".to_owned(),
+        (LinkState::Down, _) => "down".to_owned(),
+        (LinkState::HeldDown, _) => "held down".to_owned(),
+    };
+    let counts = [
+        (port.link_losses, "link losses"),
+        (port.missed, "missed"),
+        (port.receive_errors, "receive errors"),
+        (port.send_errors, "send errors"),
+        (port.mbuf_shortages, "mbuf shortages"),
+    ];
+    let counts =
+        counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {} {what}", number(*count)));
+    format!("{:<13}link {link}{}\n", format!("Port {}", printable(&port.side)), counts.collect::<String>())
 }
 
 /// The lists of one measure, side by side.

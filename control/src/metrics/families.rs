@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use ratewall_shared::allowance::Allowance;
-use ratewall_shared::stats::{ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
+use ratewall_shared::stats::{LinkState, PortStats, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
 
 use super::exposition::{Exposition, Family, Labels};
 
@@ -21,6 +21,7 @@ pub(super) fn render(stats: &Stats, allowances: &[Allowance]) -> String {
     limits(&mut out, stats, allowances);
     pools(&mut out, &stats.services);
     resources(&mut out, stats);
+    ports(&mut out, &stats.ports);
     out.text
 }
 
@@ -29,6 +30,8 @@ fn connections_and_requests(out: &mut Exposition, Stats { connections, requests,
     out.single("connections_attempted_total", "New connections from the outside.", connections.attempted);
     out.single("connections_admitted_total", "New connections let through.", connections.admitted);
     out.single("connections_adopted_total", "Connections picked up in mid-stream.", connections.adopted);
+    out.single("syn_cookies_issued_total", "SYNs answered with a cookie.", connections.cookies_issued);
+    out.single("syn_cookies_returned_total", "Cookies that came back.", connections.cookies_returned);
     let reasons = [
         ("rate", connections.refused_rate),
         ("concurrency", connections.refused_concurrency),
@@ -167,6 +170,20 @@ fn resources(out: &mut Exposition, Stats { tables, mbufs, workers, .. }: &Stats)
     each(out.family("worker_elapsed_seconds_total", help), &workers, |worker| worker.elapsed_ns as f64 / 1e9);
     each(out.family("worker_packets_received_total", "Packets received."), &workers, |worker| worker.received);
     each(out.family("worker_flows", "Flows that a worker owns."), &workers, |worker| worker.flows);
+}
+
+fn ports(out: &mut Exposition, ports: &[PortStats]) {
+    let ports: Labelled<'_, _> = ports.iter().map(|port| (vec![("port", &*port.side)], port)).collect();
+    let mut family = |name, help, value: fn(&PortStats) -> u64| each(out.family(name, help), &ports, value);
+    family("port_link_up", "1 if a port has a link.", |port| (port.link == LinkState::Up).into());
+    family("port_link_held_down", "1 if pass_link_loss holds it down.", |port| {
+        (port.link == LinkState::HeldDown).into()
+    });
+    family("port_link_losses_total", "Times that a port lost its link.", |port| port.link_losses);
+    family("port_missed_total", "Frames that found a port's receive ring full.", |port| port.missed);
+    family("port_receive_errors_total", "Frames that a port found damaged or too long.", |port| port.receive_errors);
+    family("port_send_errors_total", "Frames that a port took and failed to send.", |port| port.send_errors);
+    family("port_mbuf_shortages_total", "Times that a receive ring could not be refilled.", |port| port.mbuf_shortages);
 }
 
 fn each<T, V: std::fmt::Display>(mut family: Family<'_>, all: &Labelled<'_, T>, value: fn(&T) -> V) {

@@ -51,6 +51,7 @@ fn scrape() -> String {
         ],
         "workers": [{ "core": 2, "busy_ns": 1_500_000_000 }, { "core": 2 }],
         "mbufs": { "total": 8 },
+        "ports": [{ "side": "outside", "link": "up", "missed": 11 }, { "side": "inside", "link": "held_down" }],
         "top_clients": [{ "measure": "connections", "clients": [{ "client": "198.51.100.7" }] }],
     });
     let policy = Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy;
@@ -107,6 +108,8 @@ fn values_and_labels_are_right_and_name_no_client() {
         r#"server_state{service="web",sub="blue",server="192.0.2.101:80",state="down"} 1"#,
         r#"server_state{service="web",sub="blue",server="192.0.2.101:80",state="up"} 0"#,
         r#"server_bytes_total{service="web",sub="blue",server="192.0.2.101:80",direction="out"} 9"#,
+        r#"port_missed_total{port="outside"} 11"#,
+        r#"port_link_up{port="inside"} 0"#,
         r#"worker_busy_seconds_total{worker="0",core="2"} 1.5"#,
     ] {
         assert!(scrape.contains(&format!("\nratewall_{line}\n")), "{line} is not in:\n{scrape}");

@@ -30,14 +30,14 @@ fn set_option<T>(socket: &OwnedFd, level: c_int, name: c_int, value: &T) -> io::
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) }).map(drop)
 }
 
-/// Reads a packet-socket option that is `N` 32-bit words.
-fn packet_option<const N: usize>(socket: &OwnedFd, name: c_int) -> io::Result<[u32; N]> {
+/// Reads an option that is `N` 32-bit words.
+fn get_option<const N: usize>(socket: &OwnedFd, level: c_int, name: c_int) -> io::Result<[u32; N]> {
     let mut words = [0; N];
     let mut len = size_of_val(&words) as libc::socklen_t;
     // SAFETY: the kernel writes no more than `len` bytes of `words`.
     checked(unsafe {
         let value = words.as_mut_ptr().cast();
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, value, &mut len)
+        libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut len)
     })?;
     Ok(words)
 }

@@ -18,7 +18,7 @@ pub use eal::{Eal, Lcore};
 pub use error::Error;
 pub use mbuf::Mbuf;
 pub use mempool::{Mempool, PoolConfig};
-pub use port::{Device, Port, PortConfig, Queues, Rss};
+pub use port::{Device, Link, Losses, Port, PortConfig, Queues};
 pub use queue::{RxQueue, TxQueue};
 
 /// The most frames that one call to a queue moves.

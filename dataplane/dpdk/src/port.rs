@@ -1,46 +1,28 @@
 //! Finding an Ethernet device, and setting it up from what it reports.
 
+mod terms;
+
 use std::ffi::CStr;
 use std::ptr;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use ratewall_dpdk_sys as sys;
 
+pub use self::terms::PortConfig;
+use self::terms::Terms;
 use crate::error::{Error, c_string, check};
 use crate::{Eal, Mempool, RxQueue, TxQueue};
 
-/// The Ethernet header and the frame check sequence.
-const FRAMING: u32 = 18;
-const TWO_VLAN_TAGS: u32 = 8;
-const USUAL_RSS_KEY_LEN: usize = 40;
-
 /// DPDK's set-up calls are not thread-safe. This also lists the ports that have an owner.
 static CLAIMED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
-
-pub struct PortConfig {
-    pub rx_queues: usize,
-    pub tx_queues: usize,
-    /// For each queue; moved into the range that the device allows.
-    pub descriptors: u16,
-    /// The largest IP packet. The device is asked for room for two VLAN tags on top.
-    pub mtu: u16,
-    /// Longer frames are dropped, and counted by [`RxQueue::receive`].
-    pub max_frame: usize,
-    pub rss: Option<Rss>,
-}
-
-pub struct Rss {
-    /// Of [`Device::rss_key_len`] bytes.
-    pub key: Vec<u8>,
-    /// The queue for each of [`Device::reta_size`] entries.
-    pub table: Vec<u16>,
-}
 
 /// A started port, and the only handles to its queues.
 pub struct Queues {
     pub port: Arc<Port>,
     pub rx: Vec<RxQueue>,
     pub tx: Vec<TxQueue>,
+    /// The driver and what it agreed to, for the log.
+    pub description: String,
 }
 
 /// A device that has been found and not yet started.
@@ -78,34 +60,9 @@ impl Device {
         Ok(Self { port: Port { id, started: false }, info, driver })
     }
 
-    pub fn driver(&self) -> &str {
-        &self.driver
-    }
-
-    pub fn max_rx_queues(&self) -> usize {
-        self.info.max_rx_queues.into()
-    }
-
-    pub fn max_tx_queues(&self) -> usize {
-        self.info.max_tx_queues.into()
-    }
-
     /// The largest MTU that the device can be configured with.
     pub fn max_mtu(&self) -> u32 {
-        let (frame, mtu) = (self.info.max_rx_pktlen, u32::from(self.info.max_mtu));
-        if frame > mtu && mtu != u32::from(u16::MAX) { mtu } else { mtu.min(frame.saturating_sub(FRAMING)) }
-    }
-
-    /// `None` if the device cannot hash on addresses and ports.
-    pub fn rss_key_len(&self) -> Option<usize> {
-        (self.rss_types() != 0).then_some(match self.info.hash_key_size {
-            0 => USUAL_RSS_KEY_LEN,
-            len => len.into(),
-        })
-    }
-
-    pub fn reta_size(&self) -> usize {
-        self.info.reta_size.into()
+        terms::max_mtu(&self.info)
     }
 
     pub fn numa_node(&self) -> Option<u16> {
@@ -115,78 +72,74 @@ impl Device {
 
     /// Starts the device in promiscuous mode, receiving into `pool`.
     pub fn start(mut self, config: &PortConfig, pool: Mempool) -> Result<Queues, Error> {
-        let id = self.port.id;
-        let (rx_queues, tx_queues) = (config.rx_queues as u16, config.tx_queues as u16);
-        {
+        let terms = {
             let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
-            self.configure(config)?;
-            self.set_up_queues(config, pool)?;
-            // SAFETY: the port is ours, configured, and has all its queues.
-            check("start the port", unsafe { sys::rte_eth_dev_start(id) })?;
+            let terms = self.start_on_best_terms(config, pool)?;
             self.port.started = true;
             self.accept_every_frame();
-            if let Some(rss) = &config.rss {
+            if let Some(rss) = &terms.rss {
                 self.set_redirection_table(&rss.table);
             }
-        }
+            terms
+        };
         let port = Arc::new(self.port);
         Ok(Queues {
-            rx: (0..rx_queues).map(|queue| RxQueue::new(&port, queue, config.max_frame)).collect(),
-            tx: (0..tx_queues).map(|queue| TxQueue::new(&port, queue)).collect(),
+            rx: (0..terms.rx_queues).map(|queue| RxQueue::new(&port, queue, config.max_frame)).collect(),
+            tx: (0..terms.tx_queues).map(|queue| TxQueue::new(&port, queue)).collect(),
             port,
+            description: format!("{}, {terms}", self.driver),
         })
     }
 
-    fn rss_types(&self) -> u64 {
-        self.info.flow_type_rss_offloads & sys::RW_RSS_IP_TCP_UDP
+    fn start_on_best_terms(&self, config: &PortConfig, pool: Mempool) -> Result<Terms, Error> {
+        let mut first_error = None;
+        for terms in terms::negotiate(&self.driver, &self.info, config) {
+            let error = match self.configure(&terms).map(|()| self.start_queues(&terms, pool)) {
+                Ok(Ok(())) => return Ok(terms),
+                Ok(Err(error)) if !config.is_nic => return Err(error),
+                Ok(Err(error)) | Err(error) => error,
+            };
+            tracing::warn!("{} refused {terms}: {error}", self.driver);
+            first_error.get_or_insert(error);
+        }
+        Err(first_error.unwrap_or_else(|| Error::new("configure the port", "there was nothing to try")))
     }
 
-    fn configure(&self, config: &PortConfig) -> Result<(), Error> {
+    fn configure(&self, terms: &Terms) -> Result<(), Error> {
         let mut conf = sys::rte_eth_conf::default();
-        conf.rxmode.mtu = (u32::from(config.mtu) + TWO_VLAN_TAGS).min(self.max_mtu());
-        // To a paravirtual device this offload means "send me unfinished checksums", which we
-        // would pass on; tap would do the sums in software.
-        if !["virtio", "vhost", "tap"].iter().any(|name| self.driver.contains(name)) {
-            conf.rxmode.offloads = self.info.rx_offload_capa & sys::RW_RX_OFFLOAD_CHECKSUM;
-        }
-        let apply = |conf: &sys::rte_eth_conf| {
-            let (rx, tx) = (config.rx_queues as u16, config.tx_queues as u16);
-            // SAFETY: the port is ours and stopped; the only pointer in `conf` is never freed.
-            check("configure the port", unsafe { sys::rte_eth_dev_configure(self.port.id, rx, tx, conf) })
-        };
-        if let Some(rss) = &config.rss {
-            let mut hashing = conf;
-            hashing.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
-            let rss_conf = &mut hashing.rx_adv_conf.rss_conf;
-            // Leaked, since drivers keep the pointer and read it again after a reset.
-            rss_conf.rss_key = rss.key.clone().leak().as_mut_ptr();
-            rss_conf.rss_key_len = rss.key.len() as u8;
-            rss_conf.rss_hf = self.rss_types();
-            match apply(&hashing) {
-                Ok(()) => return Ok(()),
-                Err(error) => tracing::warn!("{}: {error}; trying without RSS", self.driver),
+        conf.rxmode.mtu = terms.mtu;
+        conf.rxmode.offloads = terms.rx_offloads;
+        if let Some(rss) = &terms.rss {
+            conf.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
+            let rss_conf = &mut conf.rx_adv_conf.rss_conf;
+            rss_conf.rss_hf = rss.types;
+            if let Some(key) = &rss.key {
+                // Leaked, since drivers keep the pointer and read it again after a reset.
+                rss_conf.rss_key = key.clone().leak().as_mut_ptr();
+                rss_conf.rss_key_len = key.len() as u8;
             }
         }
-        apply(&conf)
+        // SAFETY: the port is ours and stopped; the only pointer in `conf` is never freed.
+        let code = unsafe { sys::rte_eth_dev_configure(self.port.id, terms.rx_queues, terms.tx_queues, &conf) };
+        check("configure the port", code)
     }
 
-    fn set_up_queues(&self, config: &PortConfig, pool: Mempool) -> Result<(), Error> {
+    fn start_queues(&self, terms: &Terms, pool: Mempool) -> Result<(), Error> {
         let id = self.port.id;
         let node = self.numa_node().map_or(u32::MAX, u32::from);
-        let (mut rx, mut tx) = (config.descriptors, config.descriptors);
+        let (rx, tx) = (terms.rx_descriptors, terms.tx_descriptors);
         // SAFETY: the port is ours and configured with these queues; null asks for defaults.
         unsafe {
-            check("size the queues", sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx))?;
-            for queue in 0..config.rx_queues as u16 {
+            for queue in 0..terms.rx_queues {
                 let code = sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool.as_ptr());
                 check("set up a receive queue", code)?;
             }
-            for queue in 0..config.tx_queues as u16 {
+            for queue in 0..terms.tx_queues {
                 let code = sys::rte_eth_tx_queue_setup(id, queue, tx, node, ptr::null());
                 check("set up a transmit queue", code)?;
             }
+            check("start the port", sys::rte_eth_dev_start(id))
         }
-        Ok(())
     }
 
     fn accept_every_frame(&self) {
@@ -233,14 +186,53 @@ pub struct Port {
     started: bool,
 }
 
+/// What a device itself has counted since it started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Losses {
+    /// Frames that found the receive ring full.
+    pub missed: u64,
+    /// Frames that were damaged or too long.
+    pub receive_errors: u64,
+    pub send_errors: u64,
+    /// Times that a receive ring could not be refilled.
+    pub mbuf_shortages: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    pub is_up: bool,
+    pub speed_mbps: Option<u32>,
+}
+
 impl Port {
-    /// Frames that the device itself dropped: its ring was full, or they were damaged or too long.
-    pub fn missed(&self) -> u64 {
+    /// `None` if the driver cannot tell.
+    pub fn link(&self) -> Option<Link> {
+        let mut speed = 0;
+        let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: the port is open, and the output is ours.
+        let status = unsafe { sys::rw_link(self.id, &mut speed) };
+        (status >= 0).then_some(Link { is_up: status > 0, speed_mbps: (status > 0 && speed > 0).then_some(speed) })
+    }
+
+    /// Switches the transmitter, so that the far end sees the link go or come. Most virtual functions cannot.
+    pub fn set_link(&self, up: bool) -> Result<(), Error> {
+        let switch = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
+        let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: the port is open.
+        check("switch the link", unsafe { switch(self.id) })
+    }
+
+    pub fn losses(&self) -> Losses {
         let mut stats = sys::rte_eth_stats::default();
         let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
         // SAFETY: the port is open, and the output is ours. On failure it stays zero.
         unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        stats.imissed + stats.ierrors
+        Losses {
+            missed: stats.imissed,
+            receive_errors: stats.ierrors,
+            send_errors: stats.oerrors,
+            mbuf_shortages: stats.rx_nombuf,
+        }
     }
 }
 

@@ -1,15 +1,15 @@
 //! The control thread's handle on all engines: it makes them, compiles for them, and sums them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
+use ratewall_shared::budgets::{LimitBudgets, Secret};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Requests, Stats, Traffic, WorkerStats};
 
 use crate::counters::{Gauge, Published, Total};
-use crate::flow::Flows;
-use crate::http::Http;
 use crate::{Engine, Error, FramePool};
 
 #[derive(Clone, Copy, Debug)]
@@ -53,17 +53,17 @@ pub fn check(policy: &Policy) -> Result<(), Error> {
 
 impl Coordinator {
     pub fn new(sizes: Sizes, source: Source, policy: &Policy) -> Result<Self, Error> {
+        Self::with_secret(sizes, source, policy, None)
+    }
+
+    /// With another coordinator's secret, it can take over that one's budgets.
+    pub fn with_secret(sizes: Sizes, source: Source, policy: &Policy, secret: Option<Secret>) -> Result<Self, Error> {
         let published = (0..sizes.workers).map(|_| Arc::new(Published::new())).collect();
-        let mut compiler = Compiler::new(sizes.tables(), policy)?;
+        let mut compiler = Compiler::with_secret(sizes.tables(), policy, secret)?;
         if source == Source::Capture {
             compiler.cover_whole_run();
         }
         Ok(Self { sizes, source, compiler, published })
-    }
-
-    /// The bytes that the tables take when full of inspected IPv6 flows and of keys.
-    pub fn memory_needed(sizes: &Sizes) -> usize {
-        sizes.max_flows * (Flows::BYTES_PER_FLOW + size_of::<Http>()) + sizes.tables().key_bytes()
     }
 
     /// Its tables get their memory from whichever thread first fills them.
@@ -89,6 +89,20 @@ impl Coordinator {
 
     pub fn explain(&self, question: &Question, now: u64) -> Result<Explanation, Error> {
         self.compiler.explain(question, now)
+    }
+
+    pub fn secret(&self) -> Secret {
+        self.compiler.secret()
+    }
+
+    /// See [`Compiler::budgets`].
+    pub fn budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
+        self.compiler.budgets(lasting, now)
+    }
+
+    /// See [`Compiler::advance`].
+    pub fn advance(&self, limits: &[LimitBudgets], age: Duration, now: u64) -> usize {
+        self.compiler.advance(limits, age, now)
     }
 
     /// The sum of what the engines last published, with the top clients as of the last `collect`.

@@ -9,6 +9,7 @@ mod crew;
 mod error;
 mod mesh;
 mod port;
+mod pulse;
 mod running;
 mod setup;
 mod worker;
@@ -17,7 +18,7 @@ pub use crew::{Crew, CrewConfig};
 pub use error::Error;
 pub use port::{Port, Sent};
 pub use running::Running;
-pub use setup::start;
+pub use setup::{examine, resume, start};
 
 use ratewall_shared::policy::Policy;
 

@@ -3,46 +3,56 @@
 mod budget;
 mod capture;
 mod cores;
+mod findings;
 mod hugepages;
+mod machine;
 mod open;
 mod pci;
 mod spec;
-
-use std::path::Path;
+mod survey;
+mod tables;
 
 use ratewall_dpdk::{Eal, Mempool};
-use ratewall_engine::{Coordinator, Sizes, Source};
-use ratewall_shared::dataplane::Settings;
+use ratewall_engine::{Coordinator, Source};
+use ratewall_shared::budgets::Budgets;
+use ratewall_shared::dataplane::{Finding, Settings};
 use ratewall_shared::policy::Policy;
 
-use self::budget::{Budget, Framing};
-use self::cores::Cores;
+use self::findings::Findings;
 use self::hugepages::Memory;
+use self::machine::Machine;
 use self::open::Found;
 use self::spec::{Kind, PortSpec};
+use self::survey::{Plan, survey};
+use crate::port::Ports;
 use crate::{Crew, CrewConfig, Error, Running};
 
-const SYSFS: &str = "/sys";
+/// The checks that [`start`] makes before it starts DPDK. Changes nothing.
+pub fn examine(settings: &Settings) -> Vec<Finding> {
+    let mut findings = Findings::default();
+    survey(&Machine::at("/"), settings, &mut findings);
+    findings.0
+}
 
 /// Starts the dataplane, and returns once packets flow. A process can do this once.
 ///
 /// The calling thread, and those that it starts afterwards, are moved off the workers' cores if
 /// the process has any others.
 pub fn start(settings: &Settings, policy: &Policy) -> Result<Running, Error> {
-    let cores = Cores::choose(&settings.cores)?;
-    let workers = cores.workers.len();
-    let specs = PortSpec::pair(settings)?;
-    for spec in specs.iter().filter(|spec| spec.kind == Kind::Pci) {
-        pci::check_bound(Path::new(SYSFS), &spec.name).map_err(|problem| spec.error(problem))?;
-    }
-    let framing = Framing::choose(settings.mtu, &specs)?;
-    let budget = Budget::plan(settings.mbufs, workers, &specs, framing)?;
-    let has_pci = specs.iter().any(|spec| spec.kind == Kind::Pci);
-    let memory = Memory::choose(Path::new(SYSFS), settings.hugepages, &budget.pool, has_pci)?;
-    let (max_flows, max_keys) = (settings.max_flows, settings.max_keys);
-    let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };
-    let coordinator = Coordinator::new(sizes, Source::Wire, policy)?;
+    resume(settings, policy, None)
+}
 
+/// As [`start`], with the budgets of an earlier process in force from the first packet.
+pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> Result<Running, Error> {
+    let mut findings = Findings::default();
+    let plan = survey(&Machine::at("/"), settings, &mut findings);
+    findings.conclude()?;
+    let Plan { cores, specs, framing, budget, memory, sizes } =
+        plan.ok_or_else(|| Error::new("the checks ended early; ratewall doctor shows them"))?;
+    let workers = sizes.workers;
+    let coordinator = Coordinator::with_secret(sizes, Source::Wire, policy, saved.map(|saved| saved.secret))?;
+
+    specs.iter().try_for_each(open::raise_interface)?;
     let eal = Eal::init(&cores.control, &eal_args(settings, &specs, &memory)).map_err(|error| {
         let suspect = if settings.eal_args.is_empty() { "" } else { " Check dataplane.eal_args." };
         Error::new(format!("{error}; its own messages are above.{suspect} {}", memory.cure()))
@@ -61,10 +71,12 @@ pub fn start(settings: &Settings, policy: &Policy) -> Result<Running, Error> {
         eal: Some(eal),
     };
     let ports = outside.into_iter().zip(inside).map(<[_; 2]>::from).collect();
+    saved.into_iter().for_each(|saved| crate::crew::restore(&coordinator, saved));
     let crew = Crew::start(&config, coordinator, ports, || pool)?;
     let (cores, mtu, mbufs) = (&config.cores, framing.mtu, pool.capacity());
     tracing::info!("workers on cores {cores:?}, MTU {mtu}, {mbufs} mbufs");
-    Ok(Running::new(crew, [outside_watch, inside_watch], pool, mtu))
+    let ports = Ports::new([outside_watch, inside_watch], settings.pass_link_loss).map_err(Error::new)?;
+    Ok(Running::new(crew, ports, pool, mtu))
 }
 
 /// Nothing is shared or left on disk, so several instances can run, and a crash leaves no litter.

@@ -68,11 +68,13 @@ pub(super) const DATAPLANE: &[Key] = &[
     key("mbufs", Number),
     key("mtu", Number),
     preset("eal_args", List, "[]"),
+    preset("pass_link_loss", Flag, "false"),
     preset("address", List, "[]"),
     key("vlan", Number),
 ];
 
-pub(super) const CONTROL: &[Key] = &[preset("socket", Text, "'/run/ratewall/control.sock'")];
+pub(super) const CONTROL: &[Key] =
+    &[preset("socket", Text, "'/run/ratewall/control.sock'"), preset("state_file", Text, "'auto'")];
 
 pub(super) const METRICS: &[Key] = &[key("listen", Text)];
 

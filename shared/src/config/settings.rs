@@ -28,6 +28,7 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
         mbufs: size("mbufs")?,
         mtu: table.read("mtu", |node| node.number(576..=u16::MAX))?,
         eal_args: table.read("eal_args", eal_args)?.unwrap_or_default(),
+        pass_link_loss: table.read("pass_link_loss", Node::flag)?.unwrap_or(default.pass_link_loss),
     };
     if settings.cores.len() > Settings::MAX_WORKERS {
         return Err(table.fault_at("cores", format!("too many workers; list at most {}", Settings::MAX_WORKERS)));
@@ -47,6 +48,29 @@ fn argument(node: &Node<'_>, what: &str) -> Result<String, Fault> {
 pub(super) fn socket(table: &Section<'_>, config: &Path) -> Result<PathBuf, Fault> {
     let socket = table.read("socket", |node| argument(node, "a path in quotes"))?;
     Ok(config.parent().unwrap_or(Path::new("")).join(socket.as_deref().unwrap_or(DEFAULT_SOCKET)))
+}
+
+/// Where blocks and budgets are kept over a restart.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StateFile {
+    Auto,
+    Off,
+    At(PathBuf),
+}
+
+pub(super) fn state_file(table: &Section<'_>, config: &Path) -> Result<StateFile, Fault> {
+    let written = table.read("state_file", |node| argument(node, "a path in quotes, \"auto\" or \"off\""))?;
+    match written.as_deref() {
+        None | Some("auto") => Ok(StateFile::Auto),
+        Some("off") => Ok(StateFile::Off),
+        Some(path) => {
+            let path = config.parent().unwrap_or(Path::new("")).join(path);
+            if path == config || path.canonicalize().is_ok_and(|path| config.canonicalize().ok() == Some(path)) {
+                return Err(table.fault_at("state_file", "this is the config file; name a file of its own"));
+            }
+            Ok(StateFile::At(path))
+        }
+    }
 }
 
 pub(super) fn metrics(root: &Section<'_>) -> Result<Option<SocketAddr>, Fault> {

@@ -10,7 +10,9 @@ use super::{checked, open_socket};
 pub struct Interface {
     pub index: i32,
     pub mtu: u32,
+    /// Switched on, whether or not it has a link.
     pub is_up: bool,
+    pub has_link: bool,
     pub is_ethernet: bool,
 }
 
@@ -22,11 +24,7 @@ impl Interface {
         }
         let socket = open_socket(libc::AF_UNIX, libc::SOCK_DGRAM)?;
         let ask = |question| {
-            // SAFETY: all zeroes is a valid request, and leaves the name terminated.
-            let mut request: libc::ifreq = unsafe { mem::zeroed() };
-            for (to, from) in request.ifr_name.iter_mut().zip(name.bytes()) {
-                *to = from as libc::c_char;
-            }
+            let mut request = request_for(name);
             // SAFETY: each of these ioctls takes an `ifreq`.
             checked(unsafe { libc::ioctl(socket.as_raw_fd(), question, &mut request) })?;
             io::Result::Ok(request.ifr_ifru)
@@ -37,13 +35,28 @@ impl Interface {
         };
         // SAFETY: each answer is read through the member that its ioctl fills.
         Ok(Some(unsafe {
+            let flags = i32::from(ask(libc::SIOCGIFFLAGS)?.ifru_flags);
             Self {
                 index: index.ifru_ifindex,
                 mtu: ask(libc::SIOCGIFMTU)?.ifru_mtu as u32,
-                is_up: i32::from(ask(libc::SIOCGIFFLAGS)?.ifru_flags) & libc::IFF_UP != 0,
+                is_up: flags & libc::IFF_UP != 0,
+                has_link: flags & libc::IFF_RUNNING != 0,
                 is_ethernet: ask(libc::SIOCGIFHWADDR)?.ifru_hwaddr.sa_family == libc::ARPHRD_ETHER,
             }
         }))
+    }
+
+    /// As `ip link set NAME up` or `down`. Needs CAP_NET_ADMIN.
+    pub fn set_up(name: &str, up: bool) -> io::Result<()> {
+        const UP: libc::c_short = libc::IFF_UP as libc::c_short;
+        let socket = open_socket(libc::AF_UNIX, libc::SOCK_DGRAM)?;
+        let mut request = request_for(name);
+        // SAFETY: both ioctls take an `ifreq`, and the first fills its flags.
+        unsafe {
+            checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS, &mut request))?;
+            request.ifr_ifru.ifru_flags = request.ifr_ifru.ifru_flags & !UP | if up { UP } else { 0 };
+            checked(libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &mut request)).map(drop)
+        }
     }
 
     /// The names of this network namespace's interfaces.
@@ -63,4 +76,13 @@ impl Interface {
         }
         names
     }
+}
+
+fn request_for(name: &str) -> libc::ifreq {
+    // SAFETY: all zeroes is a valid request, and leaves the name terminated.
+    let mut request: libc::ifreq = unsafe { mem::zeroed() };
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *to = from as libc::c_char;
+    }
+    request
 }

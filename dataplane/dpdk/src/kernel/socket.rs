@@ -7,7 +7,7 @@ use std::{io, mem, ptr};
 use libc::{SOL_PACKET, SOL_SOCKET};
 
 use super::ring::Ring;
-use super::{Interface, checked, open_socket, packet_option, set_option};
+use super::{Interface, checked, get_option, open_socket, set_option};
 use crate::{MAX_BURST, Mbuf, Mempool};
 
 const MAC_ADDRESSES: usize = 12;
@@ -119,11 +119,18 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// An interface that goes down leaves an error on each socket, which would fail its next send.
+    pub fn clear_errors(&self) {
+        for socket in &self.sockets {
+            let _ = get_option::<1>(socket, SOL_SOCKET, libc::SO_ERROR);
+        }
+    }
+
     /// Frames that the kernel dropped because a ring was full.
     pub fn missed(&mut self) -> u64 {
         for socket in &self.sockets {
             // Reading clears the kernel's counters.
-            if let Ok([_received, dropped]) = packet_option(socket, libc::PACKET_STATISTICS) {
+            if let Ok([_received, dropped]) = get_option(socket, SOL_PACKET, libc::PACKET_STATISTICS) {
                 self.missed += u64::from(dropped);
             }
         }
@@ -165,5 +172,5 @@ fn join_group(socket: &OwnedFd, group: Option<u16>) -> io::Result<u16> {
     let flags = if group.is_none() { libc::PACKET_FANOUT_FLAG_UNIQUEID } else { 0 };
     let request = (libc::PACKET_FANOUT_HASH | flags) << 16 | u32::from(group.unwrap_or(0));
     set_option(socket, SOL_PACKET, libc::PACKET_FANOUT, &request)?;
-    packet_option(socket, libc::PACKET_FANOUT).map(|[answer]| answer as u16)
+    get_option(socket, SOL_PACKET, libc::PACKET_FANOUT).map(|[answer]| answer as u16)
 }

@@ -66,12 +66,6 @@ pub(crate) struct Flows {
 }
 
 impl Flows {
-    /// A flow, its addresses, its share of the index, and its place on the free list.
-    pub(crate) const BYTES_PER_FLOW: usize = size_of::<Flow>()
-        + size_of::<[u128; 2]>()
-        + size_of::<Bucket>().div_ceil(FLOWS_PER_BUCKET)
-        + size_of::<FlowId>();
-
     pub(crate) fn new(capacity: usize) -> Result<Self, Error> {
         let buckets = Table::new(capacity / FLOWS_PER_BUCKET + 1)?;
         Ok(Self {

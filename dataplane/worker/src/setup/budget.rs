@@ -4,6 +4,8 @@ use ratewall_dpdk::PoolConfig;
 use ratewall_engine::BURST;
 
 use super::capture;
+use super::findings::Findings;
+use super::machine::shell_word;
 use super::spec::{Kind, PortSpec};
 use crate::Error;
 
@@ -41,8 +43,8 @@ pub(super) struct Framing {
 
 impl Framing {
     pub(super) fn choose(setting: Option<u16>, specs: &[PortSpec; 2]) -> Result<Self, Error> {
-        let interfaces = || specs.iter().filter_map(|spec| spec.interface.as_ref());
-        let followed = interfaces().map(|(_, interface)| interface.mtu).max();
+        let interfaces = specs.iter().filter_map(|spec| spec.interface.as_ref());
+        let followed = interfaces.map(|(_, interface)| interface.mtu).max();
         let mtu = setting.map(u32::from).or(followed).unwrap_or(DEFAULT_MTU);
         if !MTU_RANGE.contains(&mtu) {
             let whose = if setting.is_some() { "" } else { ", which is an interface's own," };
@@ -50,14 +52,16 @@ impl Framing {
             let problem = format!("{mtu}{whose} is out of range. Set it from {least} to {most}");
             return Err(Error::setting("mtu", problem));
         }
-        for (name, interface) in interfaces().filter(|(_, interface)| interface.mtu < mtu) {
-            let (name, own) = (name.escape_debug(), interface.mtu);
-            tracing::warn!(
-                "{name} has an MTU of {own} and cannot send packets of {mtu} bytes. \
-                 To carry them, run: sudo ip link set {name} mtu {mtu}"
-            );
-        }
         Ok(Self { mtu: mtu as u16 })
+    }
+
+    pub(super) fn check_interfaces(self, specs: &[PortSpec; 2], findings: &mut Findings) {
+        let interfaces = specs.iter().filter_map(|spec| spec.interface.as_ref());
+        for (name, interface) in interfaces.filter(|(_, interface)| interface.mtu < self.mtu.into()) {
+            let (name, own, mtu) = (shell_word(name), interface.mtu, self.mtu);
+            let problem = Error::new(format!("{name} has an MTU of {own} and cannot send packets of {mtu} bytes"));
+            findings.warn("mtu", problem.fixed_by(format!("sudo ip link set {name} mtu {mtu}")));
+        }
     }
 
     pub(super) fn max_frame(self) -> usize {

@@ -5,6 +5,8 @@ use std::thread;
 use core_affinity::CoreId;
 use ratewall_shared::dataplane::Settings;
 
+use super::findings::Findings;
+use super::pci::Nic;
 use crate::Error;
 
 /// The size of the C library's CPU set.
@@ -37,6 +39,32 @@ impl Cores {
         Self::share(asked, ours.into_iter().map(|core| core.id).collect())
     }
 
+    /// A worker on another NUMA node than its NIC reads every packet across the processors' link.
+    pub(super) fn check_nearness(&self, nics: &[Nic<'_>], findings: &mut Findings) {
+        let (before, nodes) = (findings.0.len(), nics.iter().filter_map(Nic::node).collect::<Vec<_>>());
+        if let [first, second] = nodes[..]
+            && first != second
+        {
+            let problem = format!(
+                "the NICs are on NUMA nodes {first} and {second}, so every packet crosses between them, which is \
+                 slower. Use two ports of one card, or move a card"
+            );
+            return findings.warn("cores", Error::new(problem));
+        }
+        let mut lists: Vec<String> = nics.iter().filter_map(Nic::local_cores).collect();
+        lists.dedup();
+        for list in lists {
+            let far: Vec<_> = self.workers.iter().filter(|&&core| !is_listed(core, &list)).collect();
+            if !far.is_empty() {
+                let problem = format!("{far:?} are not on the NIC's NUMA node, which is slower. Choose among {list}");
+                findings.warn("cores", Error::setting("cores", problem));
+            }
+        }
+        if findings.0.len() == before {
+            findings.ok("cores", format!("workers on cores {:?}", self.workers));
+        }
+    }
+
     fn share(asked: &[usize], ours: Vec<usize>) -> Result<Self, Error> {
         let workers = match (asked, ours.last()) {
             (_, None) => return Err(Error::new("could not read this process's CPU affinity")),
@@ -46,6 +74,14 @@ impl Cores {
         let free: Vec<usize> = ours.iter().copied().filter(|c| !workers.contains(c)).collect();
         Ok(Self { workers, control: if free.is_empty() { ours } else { free } })
     }
+}
+
+/// `list` is as the kernel writes it: "0-3,8".
+fn is_listed(core: usize, list: &str) -> bool {
+    let mut ranges = list.split(',').map(|range| range.split_once('-').unwrap_or((range, range)));
+    ranges.any(|(first, last)| {
+        first.parse().is_ok_and(|n: usize| n <= core) && last.parse().is_ok_and(|n: usize| core <= n)
+    })
 }
 
 fn usable_cores() -> Vec<usize> {

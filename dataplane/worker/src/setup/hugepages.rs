@@ -1,13 +1,14 @@
 //! Whether DPDK's memory comes from hugepages.
 
-use std::fs;
-use std::path::Path;
-
 use ratewall_dpdk::PoolConfig;
 use ratewall_shared::dataplane::Hugepages;
 
+use super::findings::Findings;
+use super::machine::{Capability, Machine, own_program};
 use crate::Error;
 
+const CHECK: &str = "hugepages";
+const ALL_NODES: &str = "sys/kernel/mm/hugepages";
 const MIB: usize = 1 << 20;
 const SMALL_PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 * MIB;
@@ -21,31 +22,67 @@ pub(super) enum Memory {
 }
 
 impl Memory {
-    pub(super) fn choose(sysfs: &Path, setting: Hugepages, pool: &PoolConfig, has_pci: bool) -> Result<Self, Error> {
+    /// `nics` has each NIC's NUMA node. The mbufs go on the first of them, and each NIC's rings on its own.
+    pub(super) fn choose(
+        machine: &Machine,
+        setting: Hugepages,
+        pool: &PoolConfig,
+        nics: &[Option<usize>],
+        findings: &mut Findings,
+    ) -> Self {
         let mib = |page| pool.memory(page).saturating_add(BESIDE_MBUFS).div_ceil(MIB);
-        let plain = Self::Plain { mib: mib(SMALL_PAGE) };
+        let (plain, needed) = (Self::Plain { mib: mib(SMALL_PAGE) }, mib(HUGE_PAGE));
         if setting == Hugepages::Off {
-            tracing::info!("not using hugepages: dataplane.hugepages is \"off\"");
-            return Ok(plain);
+            findings.ok(CHECK, "not using hugepages: dataplane.hugepages is \"off\"");
+            return plain;
         }
-        let (needed, free) = (mib(HUGE_PAGE), free_bytes(sysfs) / MIB);
-        if free >= needed {
-            tracing::info!("using hugepages: {needed} MiB needed, {free} MiB free");
-            return Ok(Self::Huge { mib: needed });
+        let mut nodes: Vec<usize> = nics.iter().flatten().copied().collect();
+        nodes.dedup();
+        nodes.retain(|&node| machine.path(pools_of(Some(node))).exists());
+        let shares = nodes.into_iter().zip([needed, BESIDE_MBUFS / MIB]);
+        let mut shortages: Vec<_> = shares.filter_map(|(node, share)| shortage(machine, Some(node), share)).collect();
+        if shortages.is_empty() {
+            shortages.extend(shortage(machine, None, needed));
         }
-        let reserved = pool_size(&sysfs.join("kernel/mm/hugepages/hugepages-2048kB"), "nr");
-        let pages = reserved + ((needed - free) * MIB).div_ceil(HUGE_PAGE);
-        let shortage = format!(
-            "{needed} MiB of hugepages are needed and {free} MiB are free. To reserve them, run: \
-             sudo sysctl vm.nr_hugepages={pages}"
-        );
-        if setting == Hugepages::On || has_pci {
-            let iommu = if has_pci { ", which a NIC can do only behind an IOMMU" } else { "" };
-            let otherwise = format!("(or set it to \"off\" to run without{iommu})");
-            return Err(Error::setting("hugepages", format!("{shortage} {otherwise}")));
+        match &shortages[..] {
+            [] => {
+                let free = free_mib(machine, ALL_NODES);
+                findings.ok(CHECK, format!("using hugepages: {needed} MiB needed, {free} MiB free"));
+            }
+            [shortage, ..] if setting == Hugepages::Auto && nics.is_empty() => {
+                findings.ok(CHECK, format!("not using hugepages, which are faster: {shortage}"));
+                return plain;
+            }
+            _ => {
+                let iommu = if nics.is_empty() { "" } else { ", which a NIC can do only behind an IOMMU" };
+                for Error { message, fix } in shortages {
+                    let problem = Error::setting(CHECK, format!("{message} (\"off\" runs without{iommu})"));
+                    findings.fail(CHECK, Error { fix, ..problem });
+                }
+            }
         }
-        tracing::info!("not using hugepages: {shortage}");
-        Ok(plain)
+        Self::Huge { mib: needed }
+    }
+
+    pub(super) fn plain_mib(&self) -> usize {
+        match self {
+            Self::Huge { .. } => 0,
+            Self::Plain { mib } => *mib,
+        }
+    }
+
+    /// VFIO counts all that a NIC may write to as locked memory.
+    pub(super) fn check_lockable(&self, machine: &Machine, findings: &mut Findings) {
+        let (Self::Huge { mib } | Self::Plain { mib }) = *self;
+        let limit =
+            machine.field("proc/self/limits", "Max locked memory").and_then(|bytes| bytes.parse::<usize>().ok());
+        if let Some(limit) = limit.map(|bytes| bytes / MIB).filter(|&limit| limit < mib)
+            && machine.lacks(Capability::IpcLock)
+        {
+            let problem = format!("the NICs need {mib} MiB locked, and this process may lock {limit} MiB (ulimit -l)");
+            let fix = format!("sudo setcap cap_ipc_lock+ep {}", own_program());
+            findings.fail("privileges", Error::new(problem).fixed_by(fix));
+        }
     }
 
     pub(super) fn eal_args(&self) -> Vec<String> {
@@ -72,53 +109,32 @@ impl Memory {
     }
 }
 
-/// Free hugepages of every size, less those promised to other processes.
-fn free_bytes(sysfs: &Path) -> usize {
-    let pools = fs::read_dir(sysfs.join("kernel/mm/hugepages")).into_iter().flatten().flatten();
-    let free = pools.filter_map(|pool| {
-        let name = pool.file_name();
-        let kib = name.to_str()?.strip_prefix("hugepages-")?.strip_suffix("kB")?;
-        let pages = pool_size(&pool.path(), "free").saturating_sub(pool_size(&pool.path(), "resv"));
-        Some(pages * kib.parse::<usize>().ok()? * 1024)
-    });
-    free.sum()
+fn pools_of(node: Option<usize>) -> String {
+    node.map_or(ALL_NODES.to_owned(), |node| format!("sys/devices/system/node/node{node}/hugepages"))
 }
 
-fn pool_size(pool: &Path, which: &str) -> usize {
-    let text = fs::read_to_string(pool.join(format!("{which}_hugepages"))).unwrap_or_default();
-    text.trim().parse().unwrap_or(0)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn choose(free_pages: usize, setting: Hugepages, has_pci: bool) -> Result<Memory, String> {
-        let sysfs = tempfile::tempdir().unwrap();
-        let pages = sysfs.path().join("kernel/mm/hugepages/hugepages-2048kB");
-        fs::create_dir_all(&pages).unwrap();
-        fs::write(pages.join("free_hugepages"), format!("{free_pages}\n")).unwrap();
-        fs::write(pages.join("nr_hugepages"), format!("{}\n", free_pages + 100)).unwrap();
-        let pool = PoolConfig { mbufs: 16_000, room: 2048, cache: 0, dma: has_pci };
-        Memory::choose(sysfs.path(), setting, &pool, has_pci).map_err(|error| error.to_string())
-    }
-
-    #[test]
-    fn auto_uses_hugepages_where_there_are_enough() {
-        assert!(matches!(choose(512, Hugepages::Auto, false), Ok(Memory::Huge { .. })));
-        assert!(matches!(choose(4, Hugepages::Auto, false), Ok(Memory::Plain { .. })));
-        assert!(matches!(choose(512, Hugepages::Off, true), Ok(Memory::Plain { .. })));
-    }
-
-    #[test]
-    fn a_shortage_says_what_is_needed_what_is_there_and_a_command_that_is_enough() {
-        for (setting, has_pci) in [(Hugepages::On, false), (Hugepages::Auto, true)] {
-            let message = choose(4, setting, has_pci).unwrap_err();
-            assert!(message.contains("needed and 8 MiB are free"), "{message}");
-            let (_, rest) = message.split_once("vm.nr_hugepages=").unwrap();
-            let pages: usize = rest.split(' ').next().unwrap().parse().unwrap();
-            assert!(choose(pages - 100, setting, has_pci).is_ok());
-            assert!(choose(pages - 101, setting, has_pci).is_err());
+fn shortage(machine: &Machine, node: Option<usize>, needed: usize) -> Option<Error> {
+    let pools = pools_of(node);
+    let free = free_mib(machine, &pools);
+    let missing = needed.checked_sub(free).filter(|&missing| missing > 0)?;
+    let reserved = machine.number(&format!("{pools}/hugepages-2048kB/nr_hugepages")).unwrap_or(0);
+    let pages = reserved + (missing * MIB).div_ceil(HUGE_PAGE);
+    let (place, fix) = match node {
+        Some(node) => {
+            let mib = pages * HUGE_PAGE / MIB;
+            (format!(" on NUMA node {node}"), machine.nic_command(&format!("hugepages {mib} {node}")))
         }
-    }
+        None => (String::new(), format!("sudo sysctl vm.nr_hugepages={pages}")),
+    };
+    Some(Error::new(format!("{needed} MiB of hugepages are needed{place} and {free} MiB are free")).fixed_by(fix))
+}
+
+/// Free hugepages of every size, less those promised to other processes.
+fn free_mib(machine: &Machine, pools: &str) -> usize {
+    let free_kib = |name: String| {
+        let kib: usize = name.strip_prefix("hugepages-")?.strip_suffix("kB")?.parse().ok()?;
+        let count = |which| machine.number(&format!("{pools}/{name}/{which}_hugepages")).unwrap_or(0);
+        Some(count("free").saturating_sub(count("resv")) * kib)
+    };
+    machine.list(pools).into_iter().filter_map(free_kib).sum::<usize>() / 1024
 }

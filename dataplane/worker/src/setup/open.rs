@@ -1,20 +1,20 @@
 //! Opening a port, and dealing its queues out to the workers.
 
-use std::io::ErrorKind;
-
 use ratewall_dpdk::kernel::{Interface, PacketSocket};
-use ratewall_dpdk::{Device, Eal, Mempool, PortConfig, Queues, Rss};
+use ratewall_dpdk::{Device, Eal, Mempool, PortConfig, Queues};
 use ratewall_engine::steering;
 
 use super::budget::{DESCRIPTORS, Framing};
 use super::spec::{Kind, PortSpec};
 use crate::Error;
-use crate::port::LivePort;
-use crate::running::Watch;
+use crate::port::{Handle, LivePort, Watch};
 
 /// For all of an af_packet port's queues. The driver locks them in memory, twice over, and two
 /// ports must fit in the usual limit of 8 MiB.
 const AF_PACKET_RING_BYTES: usize = 2 << 20;
+/// No NIC has a longer key or table.
+const RSS_KEY_LEN: usize = 128;
+const RSS_TABLE_LEN: usize = 2048;
 const PAGE: usize = 4096;
 const WITHOUT_ROOT: &str = "run as root, or in a namespace of your own (unshare -Urnm)";
 
@@ -62,59 +62,54 @@ impl<'a> Found<'a> {
     /// Returns each worker's share of the port.
     pub(super) fn start(self, pool: Mempool) -> Result<(Vec<LivePort>, Watch), Error> {
         let Self { spec, backend, framing, workers } = self;
+        let watch =
+            |handle| Watch::new(handle, spec.interface.as_ref().map(|(name, found)| (name.clone(), found.index)));
         match backend {
             Backend::Kernel(interface) => {
                 let opened = PacketSocket::open(interface, workers, framing.max_frame(), pool);
-                let (sockets, monitor) = opened.map_err(|error| match error.kind() {
-                    ErrorKind::PermissionDenied => spec.error(format!(
-                        "a kernel interface needs CAP_NET_RAW, which this process lacks: \
-                         {WITHOUT_ROOT}, or run: sudo setcap cap_net_raw+ep PATH/TO/ratewall"
-                    )),
-                    _ => spec.error(format!("could not open a packet socket: {error}")),
-                })?;
+                let (sockets, monitor) =
+                    opened.map_err(|error| spec.error(format!("could not open a packet socket: {error}")))?;
                 tracing::info!("{spec}: kernel interface, {workers} packet socket(s)");
-                let (name, index) = (spec.name.clone(), interface.index);
                 let ports = sockets.into_iter().map(LivePort::Kernel).collect();
-                Ok((ports, Watch::Kernel { name, index, monitor }))
+                Ok((ports, watch(Handle::Kernel(monitor))))
             }
             Backend::Device(device) => {
-                let config = configure(&device, spec, framing, workers);
-                let (driver, rx, tx) = (device.driver(), config.rx_queues, config.tx_queues);
-                let rss = if config.rss.is_some() { ", RSS" } else { "" };
-                tracing::info!("{spec}: {driver}, {rx} receive and {tx} transmit queue(s){rss}");
+                let config = configure(spec, framing, workers);
                 let queues = device.start(&config, pool).map_err(|error| refused(spec, &error))?;
-                Ok(deal(queues, workers))
+                tracing::info!("{spec}: {}", queues.description);
+                let (ports, handle) = deal(queues, workers);
+                Ok((ports, watch(handle)))
             }
         }
     }
 }
 
-fn configure(device: &Device, spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
-    let wanted = spec.fixed_queues().map_or(workers, |fixed| fixed.max(workers));
-    let rx_queues = wanted.min(device.max_rx_queues());
-    let rss = device.rss_key_len().filter(|_| rx_queues > 1).map(|len| {
-        let queue = |index| (steering::reta_entry(index, workers) % rx_queues) as u16;
-        let table = (0..device.reta_size()).map(queue).collect();
-        Rss { key: steering::rss_key(spec.side, len), table }
-    });
+/// The checks let an interface that is down through only under `pass_link_loss`.
+pub(super) fn raise_interface(spec: &PortSpec) -> Result<(), Error> {
+    let Some((name, _)) = spec.interface.as_ref().filter(|(_, interface)| !interface.is_up) else { return Ok(()) };
+    Interface::set_up(name, true).map_err(|error| spec.error(format!("could not set the interface up: {error}")))
+}
+
+fn configure(spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
     PortConfig {
-        rx_queues,
-        tx_queues: wanted.min(device.max_tx_queues()),
+        queues: spec.fixed_queues().map_or(workers, |fixed| fixed.max(workers)),
         descriptors: DESCRIPTORS,
         mtu: framing.mtu,
         max_frame: framing.max_frame(),
-        rss,
+        rss_key: steering::rss_key(spec.side, RSS_KEY_LEN),
+        rss_table: (0..RSS_TABLE_LEN).map(|index| steering::reta_entry(index, workers) as u16).collect(),
+        is_nic: spec.kind == Kind::Pci,
     }
 }
 
-fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, Watch) {
+fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, Handle) {
     let mut hands: Vec<Vec<_>> = (0..workers).map(|_| Vec::new()).collect();
     for (index, queue) in queues.rx.into_iter().enumerate() {
         hands[index % workers].push(queue);
     }
     let mut tx = queues.tx.into_iter();
     let ports = hands.into_iter().map(|rx| LivePort::Device { rx, tx: tx.next() }).collect();
-    (ports, Watch::Device(queues.port))
+    (ports, Handle::Device(queues.port))
 }
 
 /// Fills in what the user left out, so that the rings suit the MTU and the workers.
@@ -134,8 +129,7 @@ fn af_packet_devargs(spec: &PortSpec, framing: Framing, workers: usize) -> Resul
 
 fn refused(spec: &PortSpec, error: &ratewall_dpdk::Error) -> Error {
     let cure = match spec.kind {
-        Kind::Pci => "Check that the IOMMU is on (ls /sys/class/iommu), that this user may open \
-             /dev/vfio, that no other process has the NIC, and that DPDK's driver for it is \
+        Kind::Pci => "Check that no other process has the NIC, and that DPDK's driver for it is \
              installed (apt-cache search librte-net)"
             .to_owned(),
         Kind::AfXdp => "af_xdp needs root, a queue_count that the interface has (ethtool -l IF), \

@@ -1,11 +1,24 @@
 //! Whether a NIC is ready for DPDK.
 
-use std::fs;
-use std::path::Path;
+use std::fs::File;
+use std::io::ErrorKind;
 
-/// Drivers that hand a device to DPDK, and those that share it with the kernel.
-const USABLE_DRIVERS: &[&str] = &["vfio-pci", "igb_uio", "uio_pci_generic", "mlx4_core", "mlx5_core", "mana"];
+use super::findings::Findings;
+use super::machine::Machine;
+use super::spec::PortSpec;
+use crate::Error;
+
+const DEVICES: &str = "sys/bus/pci/devices";
+const VFIO: &str = "vfio-pci";
+/// These hand a device to DPDK with no IOMMU between it and memory.
+const UIO_DRIVERS: &[&str] = &["igb_uio", "uio_pci_generic"];
+/// These share a device between the kernel and DPDK.
+const SHARED_DRIVERS: &[&str] = &["mlx4_core", "mlx5_core", "mana"];
 const ETHERNET_CLASS: &str = "0x0200";
+const BRIDGE_CLASS: &str = "0x06";
+/// For Debian and Ubuntu. It takes effect at the next boot.
+const ENABLE_IOMMU: &str = "echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX intel_iommu=on iommu=pt\"' \
+    | sudo install -D -m 644 /dev/stdin /etc/default/grub.d/iommu.cfg && sudo update-grub";
 
 /// The full form of a PCI address such as "03:00.0", or `None` if `text` is not one.
 pub(super) fn address(text: &str) -> Option<String> {
@@ -20,34 +33,132 @@ pub(super) fn address(text: &str) -> Option<String> {
     Some(format!("{domain:04x}:{bus:02x}:{device:02x}.{:x}", number(function)?))
 }
 
-pub(super) fn check_bound(sysfs: &Path, address: &str) -> Result<(), String> {
-    let devices = sysfs.join("bus/pci/devices");
-    let device = devices.join(address);
-    if !is_ethernet(&device) {
-        let entries = fs::read_dir(&devices).into_iter().flatten().flatten();
-        let nics = entries.filter(|entry| is_ethernet(&entry.path()));
-        let mut nics: Vec<_> = nics.map(|entry| entry.file_name()).collect();
-        nics.sort();
-        return Err(format!(
-            "there is no NIC at this PCI address. This machine has {nics:?}; to see what they \
-             are, run: dpdk-devbind.py --status-dev net"
-        ));
-    }
-    let driver = fs::read_link(device.join("driver")).ok();
-    let driver = driver.as_deref().and_then(Path::file_name).and_then(|name| name.to_str());
-    if driver.is_some_and(|driver| USABLE_DRIVERS.contains(&driver)) {
-        return Ok(());
-    }
-    Err(format!(
-        "the NIC must be bound to vfio-pci, and is bound to {}. Binding takes it away from the \
-         kernel, so make sure that it does not carry your own connection, then run: \
-         sudo modprobe vfio-pci && sudo dpdk-devbind.py --bind=vfio-pci {address}",
-        driver.unwrap_or("no driver")
-    ))
+pub(super) struct Nic<'a> {
+    machine: &'a Machine,
+    spec: &'a PortSpec,
+    driver: String,
+    /// Its IOMMU group.
+    group: Option<String>,
 }
 
-fn is_ethernet(device: &Path) -> bool {
-    fs::read_to_string(device.join("class")).is_ok_and(|class| class.starts_with(ETHERNET_CLASS))
+impl<'a> Nic<'a> {
+    pub(super) fn find(machine: &'a Machine, spec: &'a PortSpec) -> Result<Self, Error> {
+        let address = &spec.name;
+        if !is_of_class(machine, address, ETHERNET_CLASS) {
+            let mut nics = machine.list(DEVICES);
+            nics.retain(|address| is_of_class(machine, address, ETHERNET_CLASS));
+            return Err(spec.error(format!(
+                "there is no NIC at this PCI address. This machine has {nics:?}; to see what they are, run: {}",
+                machine.nic_command("status")
+            )));
+        }
+        let driver = driver_of(machine, address).unwrap_or_else(|| "no driver".into());
+        Ok(Self { machine, spec, driver, group: machine.link(&format!("{DEVICES}/{address}/iommu_group")) })
+    }
+
+    /// `None` where the kernel says -1.
+    pub(super) fn node(&self) -> Option<usize> {
+        self.attribute("numa_node")?.parse().ok()
+    }
+
+    pub(super) fn local_cores(&self) -> Option<String> {
+        self.attribute("local_cpulist").filter(|list| !list.is_empty())
+    }
+
+    pub(super) fn pins_memory(&self) -> bool {
+        self.driver == VFIO && !self.is_unguarded()
+    }
+
+    /// `ports` are those of the config, which each get their own findings.
+    pub(super) fn check(&self, ports: &[&PortSpec], is_without_hugepages: bool, findings: &mut Findings) {
+        let Self { machine, spec, driver, .. } = self;
+        let is_shared = SHARED_DRIVERS.contains(&&**driver);
+        if !is_shared {
+            self.check_iommu(ports, is_without_hugepages, findings);
+        }
+        if is_shared || driver == VFIO || UIO_DRIVERS.contains(&&**driver) {
+            findings.ok("driver", format!("{spec}: bound to {driver}"));
+        } else {
+            let problem = spec.error(format!("the NIC must be bound to {VFIO}, and is bound to {driver}"));
+            findings.fail("driver", problem.fixed_by(machine.nic_command(&format!("bind {}", spec.name))));
+        }
+        if let Some(group) = self.group.as_ref().filter(|_| self.pins_memory()) {
+            self.check_access(&format!("dev/vfio/{group}"), findings);
+        }
+    }
+
+    fn attribute(&self, name: &str) -> Option<String> {
+        self.machine.text(&format!("{DEVICES}/{}/{name}", self.spec.name))
+    }
+
+    /// Whether it is, or would be, driven with no IOMMU, by the operator's choice.
+    fn is_unguarded(&self) -> bool {
+        let is_allowed = || self.machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode");
+        UIO_DRIVERS.contains(&&*self.driver)
+            || self.attribute("iommu_group/name").is_some_and(|name| name == "vfio-noiommu")
+            || (self.group.is_none() && is_allowed().is_some_and(|flag| flag == "Y"))
+    }
+
+    fn check_iommu(&self, ports: &[&PortSpec], is_without_hugepages: bool, findings: &mut Findings) {
+        let Self { machine, spec, .. } = self;
+        match &self.group {
+            _ if self.is_unguarded() && is_without_hugepages => {
+                let problem = "with no IOMMU in use, a NIC needs hugepages. Set dataplane.hugepages = \"auto\"";
+                findings.fail("iommu", spec.error(problem));
+            }
+            _ if self.is_unguarded() => {
+                findings.warn("iommu", spec.error("no IOMMU is in use, so the NIC can write to any memory"));
+            }
+            None => {
+                let problem = "the NIC is behind no IOMMU. Turn on VT-d or AMD-Vi in the firmware, add \
+                               intel_iommu=on iommu=pt to the kernel command line, and reboot";
+                findings.fail("iommu", spec.error(problem).fixed_by(ENABLE_IOMMU.into()));
+            }
+            Some(group) => {
+                let mut others = machine.list(&format!("{DEVICES}/{}/iommu_group/devices", spec.name));
+                others.retain(|other| ports.iter().all(|port| port.name != *other) && blocks_group(machine, other));
+                if others.is_empty() {
+                    return findings.ok("iommu", format!("{spec}: in IOMMU group {group}"));
+                }
+                let list = others.join(" ");
+                let mut problem = spec.error(format!(
+                    "IOMMU group {group} can leave the kernel only as a whole, and the kernel drives {list}. If the \
+                     machine needs that, move the NIC to another slot"
+                ));
+                if others.iter().all(|other| is_of_class(machine, other, ETHERNET_CLASS)) {
+                    problem = problem.fixed_by(machine.nic_command(&format!("bind {list}")));
+                }
+                findings.fail("iommu", problem);
+            }
+        }
+    }
+
+    fn check_access(&self, file: &str, findings: &mut Findings) {
+        match File::options().read(true).write(true).open(self.machine.path(file)).map_err(|error| error.kind()) {
+            Err(ErrorKind::PermissionDenied) => {
+                let problem = self.spec.error(format!("this user may not open /{file}; root may"));
+                findings.fail("privileges", problem.fixed_by(format!("sudo chown \"$USER\" /{file}")));
+            }
+            Err(ErrorKind::ResourceBusy) => {
+                let problem = format!("another process has the NIC, perhaps a running ratewall (fuser -v /{file})");
+                findings.fail("driver", self.spec.error(problem));
+            }
+            _ => {}
+        }
+    }
+}
+
+fn is_of_class(machine: &Machine, address: &str, class: &str) -> bool {
+    machine.text(&format!("{DEVICES}/{address}/class")).is_some_and(|own| own.starts_with(class))
+}
+
+fn driver_of(machine: &Machine, address: &str) -> Option<String> {
+    machine.link(&format!("{DEVICES}/{address}/driver"))
+}
+
+fn blocks_group(machine: &Machine, address: &str) -> bool {
+    !is_of_class(machine, address, BRIDGE_CLASS)
+        && driver_of(machine, address).is_some_and(|driver| driver != VFIO && driver != "pci-stub")
 }
 
 #[cfg(test)]
@@ -61,21 +172,5 @@ mod tests {
         for name in ["eth0", "eth0.100", "be.1", "net_null0", ""] {
             assert_eq!(address(name), None, "{name}");
         }
-    }
-
-    #[test]
-    fn a_nic_that_is_missing_or_not_bound_gets_its_cure() {
-        let sysfs = tempfile::tempdir().unwrap();
-        for (address, driver) in [("0000:03:00.0", "ixgbe"), ("0000:03:00.1", "vfio-pci")] {
-            let device = sysfs.path().join("bus/pci/devices").join(address);
-            fs::create_dir_all(&device).unwrap();
-            fs::write(device.join("class"), "0x020000\n").unwrap();
-            std::os::unix::fs::symlink(format!("../{driver}"), device.join("driver")).unwrap();
-        }
-        assert_eq!(check_bound(sysfs.path(), "0000:03:00.1"), Ok(()));
-        let unbound = check_bound(sysfs.path(), "0000:03:00.0").unwrap_err();
-        assert!(unbound.contains("to ixgbe") && unbound.contains("--bind=vfio-pci 0000:03:00.0"));
-        let missing = check_bound(sysfs.path(), "0000:04:00.0").unwrap_err();
-        assert!(missing.contains(r#"["0000:03:00.0", "0000:03:00.1"]"#), "{missing}");
     }
 }

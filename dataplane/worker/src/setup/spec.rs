@@ -4,7 +4,6 @@ use std::fmt::Display;
 
 use ratewall_dpdk::kernel::Interface;
 use ratewall_engine::Side;
-use ratewall_shared::dataplane::Settings;
 
 use super::pci;
 use crate::Error;
@@ -32,9 +31,7 @@ pub(super) struct PortSpec {
 }
 
 impl PortSpec {
-    pub(super) fn pair(settings: &Settings) -> Result<[Self; 2], Error> {
-        let outside = Self::parse(Side::Outside, settings.outside.as_deref())?;
-        let inside = Self::parse(Side::Inside, settings.inside.as_deref())?;
+    pub(super) fn pair(outside: Self, inside: Self) -> Result<[Self; 2], Error> {
         if outside.name == inside.name {
             return Err(inside.error(
                 "dataplane.outside has the same name. ratewall sits between two ports; number \
@@ -153,9 +150,6 @@ fn usable_interface(name: &str) -> Result<Interface, String> {
         Ok(Some(found)) if !found.is_ethernet => {
             Err(format!("{shown} is not an Ethernet interface; choose a NIC, a veth or a tap"))
         }
-        Ok(Some(found)) if !found.is_up => {
-            Err(format!("the interface {shown} is down. Run: sudo ip link set {shown} up"))
-        }
         Ok(Some(found)) => Ok(found),
     }
 }
@@ -165,9 +159,9 @@ mod tests {
     use super::*;
 
     fn pair(outside: Option<&str>, inside: &str) -> Result<[PortSpec; 2], String> {
-        let (outside, inside) = (outside.map(String::from), Some(inside.into()));
-        let settings = Settings { outside, inside, ..Settings::default() };
-        PortSpec::pair(&settings).map_err(|error| error.to_string())
+        let inside = PortSpec::parse(Side::Inside, Some(inside)).unwrap();
+        let pair = PortSpec::parse(Side::Outside, outside).and_then(|outside| PortSpec::pair(outside, inside));
+        pair.map_err(|error| error.to_string())
     }
 
     #[test]

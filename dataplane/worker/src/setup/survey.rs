@@ -1,0 +1,87 @@
+//! The settings, checked against the machine. Start-up and `doctor` both come here, and nothing is changed.
+
+#[cfg(test)]
+mod tests;
+
+use ratewall_engine::{Side, Sizes};
+use ratewall_shared::dataplane::{Hugepages, Settings};
+
+use super::budget::{Budget, Framing};
+use super::cores::Cores;
+use super::findings::Findings;
+use super::hugepages::Memory;
+use super::machine::{Capability, Machine, own_program, shell_word};
+use super::pci::Nic;
+use super::spec::{Kind, PortSpec};
+use super::tables;
+
+pub(super) struct Plan {
+    pub(super) cores: Cores,
+    pub(super) specs: [PortSpec; 2],
+    pub(super) framing: Framing,
+    pub(super) budget: Budget,
+    pub(super) memory: Memory,
+    pub(super) sizes: Sizes,
+}
+
+/// Goes on past a fault for as long as it can. The plan is good only if no error was found.
+pub(super) fn survey(machine: &Machine, settings: &Settings, findings: &mut Findings) -> Option<Plan> {
+    let cores = findings.require("cores", Cores::choose(&settings.cores));
+    let ports = [(Side::Outside, &settings.outside), (Side::Inside, &settings.inside)];
+    let specs = ports.map(|(side, text)| findings.require("ports", PortSpec::parse(side, text.as_deref())));
+    let known: Vec<&PortSpec> = specs.iter().flatten().collect();
+    let mut nics = Vec::new();
+    for spec in &known {
+        match spec.kind {
+            Kind::Pci => nics.extend(findings.require("ports", Nic::find(machine, spec))),
+            _ => check_other_port(machine, spec, settings.pass_link_loss, findings),
+        }
+    }
+    for nic in &nics {
+        nic.check(&known, settings.hugepages == Hugepages::Off, findings);
+    }
+    if let Some(cores) = &cores {
+        cores.check_nearness(&nics, findings);
+    }
+    let nodes: Vec<_> = nics.iter().map(Nic::node).collect();
+    let pins_memory = nics.iter().any(Nic::pins_memory);
+
+    let [Some(outside), Some(inside)] = specs else { return None };
+    let specs = findings.require("ports", PortSpec::pair(outside, inside))?;
+    let framing = findings.require("mtu", Framing::choose(settings.mtu, &specs))?;
+    framing.check_interfaces(&specs, findings);
+    let workers = settings.cores.len().max(1);
+    let budget = findings.require("mbufs", Budget::plan(settings.mbufs, workers, &specs, framing))?;
+    let memory = Memory::choose(machine, settings.hugepages, &budget.pool, &nodes, findings);
+    if pins_memory {
+        memory.check_lockable(machine, findings);
+    }
+    let (max_flows, max_keys) = (settings.max_flows, settings.max_keys);
+    let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };
+    tables::check(machine, sizes, memory.plain_mib(), findings);
+    Some(Plan { cores: cores?, specs, framing, budget, memory, sizes })
+}
+
+fn check_other_port(machine: &Machine, spec: &PortSpec, pass_link_loss: bool, findings: &mut Findings) {
+    let Some((name, interface)) = &spec.interface else {
+        return findings.ok("ports", format!("{spec}: a virtual device, whose arguments DPDK checks at the start"));
+    };
+    let name = shell_word(name);
+    // Under pass_link_loss, a ratewall that was killed may have left it down. Start-up raises it.
+    if !interface.is_up && !pass_link_loss {
+        let problem = spec.error(format!("the interface {name} is down"));
+        findings.fail("ports", problem.fixed_by(format!("sudo ip link set {name} up")));
+    } else {
+        findings.ok("ports", format!("{spec}: on the kernel interface {name}, with an MTU of {}", interface.mtu));
+    }
+    let lacks_admin = pass_link_loss && machine.lacks(Capability::NetAdmin);
+    if machine.lacks(Capability::NetRaw) || lacks_admin {
+        let needed = if pass_link_loss { "cap_net_raw,cap_net_admin" } else { "cap_net_raw" };
+        let problem = spec.error(format!(
+            "this port needs {}, which this process lacks. Root has that, also in a namespace of your own \
+             (unshare -Urnm)",
+            needed.to_uppercase().replace(',', " and ")
+        ));
+        findings.fail("privileges", problem.fixed_by(format!("sudo setcap {needed}+ep {}", own_program())));
+    }
+}
