@@ -34,6 +34,7 @@ pub use client::parse_network;
 use files::Files;
 pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
+pub use settings::StateFile;
 
 pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
 
@@ -42,6 +43,7 @@ pub struct Config {
     pub dataplane: Settings,
     /// The control socket.
     pub socket: PathBuf,
+    pub state_file: StateFile,
     /// Where to serve Prometheus metrics.
     pub metrics: Option<SocketAddr>,
     pub log: Log,
@@ -105,7 +107,8 @@ impl Config {
         let root = root.section(schema::ROOT)?;
         let dataplane = root.section("dataplane", schema::DATAPLANE)?;
         let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
-        let socket = settings::socket(&root.section("control", schema::CONTROL)?, path)?;
+        let control = root.section("control", schema::CONTROL)?;
+        let (socket, state_file) = (settings::socket(&control, path)?, settings::state_file(&control, path)?);
         let metrics = settings::metrics(&root)?;
         let log = log::read(&root.section("log", schema::LOG)?)?;
         let api = api::read(&root, path)?;
@@ -147,7 +150,7 @@ impl Config {
             countries,
             blocks: Vec::new(),
         };
-        Ok(Self { dataplane, socket, metrics, api, log, policy, warnings: Vec::new() })
+        Ok(Self { dataplane, socket, state_file, metrics, api, log, policy, warnings: Vec::new() })
     }
 }
 
