@@ -87,9 +87,9 @@ export const OPTIONS = {
     { key: "key_idle_timeout", label: "Client or key" },
   ],
   "Floods and slow requests": [
-    { key: "syn_cookies", label: "SYN cookies", choices: [["auto", "Under a flood"], ["always", "Always"], ["off", "Never"]] },
-    { key: "request_head_timeout", label: "Time for a request head", placeholder: "60s under any limit", hint: "Or off" },
-    { key: "request_body_timeout", label: "Time for a body to grow", placeholder: "60s under any limit", hint: "Or off" },
+    { key: "syn_cookies", label: "SYN cookies", choices: [["auto", "In a flood"], ["always", "On"], ["off", "Off"]] },
+    { key: "request_head_timeout", label: "Time for a request head", placeholder: "60s under any limit" },
+    { key: "request_body_timeout", label: "Time for a body to grow", placeholder: "60s under any limit" },
     { key: "request_body_min_bytes", label: "Least growth of a body", hint: "Bytes in that time" },
   ],
   "Statistics and logs": [

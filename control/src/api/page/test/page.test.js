@@ -196,13 +196,18 @@ const STEPS = {
   async "options are saved, and a dry run is announced"() {
     await visit("Options");
     await card("Over a limit").waitFor();
-    assert.equal(await page.locator(".options .field").count(), Object.keys(cli("get", "options").value).length);
     const form = card("Over a limit");
     await form.getByLabel("Excess requests").selectOption("503");
     await form.getByLabel("Dry run").check();
     await press("Save", form);
     await page.locator("#dry-run").waitFor();
     assert.match(lab.savedConfig(), /error_response = "503"\ndry_run = true/);
+    // The deadlines have no value until they are set.
+    const deadlines = { "Time for a request head": "20s", "Time for a body to grow": "off" };
+    await submit(card("Floods and slow requests"), deadlines);
+    await holds("options.request_head_timeout", "20s");
+    await holds("options.request_body_timeout", "off");
+    assert.equal(await page.locator(".options .field").count(), Object.keys(cli("get", "options").value).length);
   },
 
   async "a file that was edited by hand is not overwritten"() {
