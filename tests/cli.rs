@@ -328,6 +328,68 @@ fn signals_reload_and_stop_it_and_a_second_one_does_not_start() {
 }
 
 #[test]
+fn a_service_manager_hears_of_readiness_reloads_life_and_the_end() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+    for is_abstract in [false, true] {
+        let desk = Desk::new(NULL_PORTS);
+        let path = desk.0.path().join("notify").into_os_string().into_string().unwrap();
+        let address =
+            if is_abstract { SocketAddr::from_abstract_name(&path) } else { SocketAddr::from_pathname(&path) };
+        let manager = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
+        manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let hear = || {
+            let mut buffer = [0; 256];
+            manager.recv(&mut buffer).map(|length| String::from_utf8_lossy(&buffer[..length]).into_owned())
+        };
+        let news = || std::iter::repeat_with(|| hear().unwrap()).take(600).find(|text| text != "WATCHDOG=1").unwrap();
+        let mut run = desk.command("run -c wall.toml");
+        run.env("NOTIFY_SOCKET", if is_abstract { format!("@{path}") } else { path });
+        run.env("WATCHDOG_USEC", "400000").env_remove("WATCHDOG_PID");
+
+        let mut running = Running(run.spawn().unwrap());
+        assert_eq!(hear().unwrap(), "READY=1");
+        desk.exits(0, "stats");
+        assert_eq!([hear().unwrap(), hear().unwrap()], ["WATCHDOG=1"; 2]);
+        for written in ["= 11 ", "= -1 "] {
+            desk.write("wall.toml", NULL_PORTS.replace("= 10 ", written));
+            running.signal("HUP");
+            assert!(news().strip_prefix("RELOADING=1\nMONOTONIC_USEC=").unwrap().parse::<u64>().unwrap() > 0);
+            assert_eq!(news(), "READY=1");
+            assert_eq!(desk.json(0, "get client.requests_per_second")["value"], 11);
+        }
+        running.signal("TERM");
+        assert_eq!(news(), "STOPPING=1");
+        assert!(running.0.wait().unwrap().success());
+
+        desk.write("wall.toml", NULL_PORTS.replace("net_null1", "net_no_such_driver"));
+        assert_eq!(run.output().unwrap().status.code(), Some(1));
+        manager.set_nonblocking(true).unwrap();
+        assert!(hear().is_err(), "a dataplane that did not start was announced");
+    }
+}
+
+#[test]
+fn the_man_page_and_the_completions_have_every_command() {
+    let desk = Desk::new("");
+    let [[help, _], [page, _]] = ["--help", "manual"].map(|line| desk.exits(0, line));
+    let scripts = ["bash", "zsh", "fish"].map(|shell| desk.exits(0, &format!("completions {shell}"))[0].clone());
+    let page = page.replace("\\-", "-");
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let commands: Vec<_> = listed.map_while(|line| line.split_whitespace().next()).collect();
+    assert!(commands.contains(&"reset-stats"), "{help}");
+    for command in commands.into_iter().filter(|command| *command != "help") {
+        assert!(page.contains(&format!(".SS \"ratewall {command}")), "{command}");
+        assert!(scripts.iter().all(|script| script.contains(command)), "{command}");
+    }
+    for words in ["ratewall service server add", "--position", "Default: 10min", "Environment: RATEWALL_SOCKET"] {
+        assert!(page.contains(words), "no {words} in:\n{page}");
+    }
+    desk.exits(2, "completions csh");
+}
+
+#[test]
 fn metrics_are_served_where_configured_and_follow_changes() {
     use std::io::{Read, Write};
     use std::net::{TcpListener, TcpStream};
