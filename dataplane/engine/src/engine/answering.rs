@@ -160,7 +160,7 @@ impl<P: FramePool> Engine<P> {
             }
         } else if segment.has(RST) {
             if tcp.is_reset_by(Side::Outside, segment) {
-                self.remove(id);
+                self.end_answer(id);
             }
         } else if !segment.has(SYN) && tcp.observe_closing(Side::Outside, segment) {
             if tcp.ack(Side::Outside) != acknowledged {
@@ -196,8 +196,13 @@ impl<P: FramePool> Engine<P> {
             self.generate(&route, Side::Outside, &Draft { seq: self.flows[id].tcp.next(Side::Inside), ..draft });
         }
         if self.flows[id].tcp.is_closed() {
-            self.remove(id);
+            self.end_answer(id);
         }
+    }
+
+    /// The flow stays for a while: if the server has missed our RST, it would take a late copy of the request.
+    fn end_answer(&mut self, id: FlowId) {
+        self.cut_off(id, State::Reset);
     }
 
     fn send_answer(&mut self, id: FlowId, number: usize, draft: Draft<'_>) {

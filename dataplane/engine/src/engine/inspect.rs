@@ -16,6 +16,9 @@ use crate::{DropReason, Frame, FramePool, Side, Source};
 const MAX_EARLY: usize = 512;
 /// After this long they are given up; their sender has resent by then.
 const EARLY_TIMEOUT_NS: u64 = 3_000_000_000;
+/// A server resends only its gap, perhaps after its longest timeout. With what follows given up, we could no longer
+/// tell where its responses end, and so when a refusal is due.
+const EARLY_RESPONSE_TIMEOUT_NS: u64 = 120_000_000_000;
 
 impl<P: FramePool> Engine<P> {
     /// Does nothing for a flow that the policy does not take for HTTP.
@@ -269,9 +272,11 @@ impl<P: FramePool> Engine<P> {
 
     pub(super) fn expire_early(&mut self, id: FlowId) {
         let oldest = self.early.front(self.http[id as usize].held).map(|held| (held.since, held.packet.from()));
+        let sees_all = self.source == Source::Wire && !self.flows[id].tcp.is_loose();
         match oldest {
             None => self.flows[id].set(Flow::WAITING, false),
             Some((since, _)) if self.now - since < EARLY_TIMEOUT_NS => {}
+            Some((since, Side::Inside)) if sees_all && self.now - since < EARLY_RESPONSE_TIMEOUT_NS => {}
             Some((_, from)) if self.is_strict(id, from) && self.source == Source::Wire => {
                 self.drop_early_requests(id, DropReason::ReassemblyTimeout);
             }

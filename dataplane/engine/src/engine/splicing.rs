@@ -27,6 +27,8 @@ const MAX_RESENDS: u8 = 3;
 struct Splice {
     /// Added to the server's sequence numbers.
     offset: u32,
+    /// The number of the server's SYN.
+    first: u32,
     /// By the side that a window comes from: the bits to shift it left by, and then right by.
     scales: [[u8; 2]; 2],
     /// Its number among the calls, plus one, until the server has answered.
@@ -163,10 +165,8 @@ impl<P: FramePool> Engine<P> {
                     }
                 }
             }
-            // The server has missed the end of the handshake.
-            (Side::Inside, None)
-                if segment.answers_syn() && segment.end().wrapping_add(splice.offset) == tcp.next(Side::Inside) =>
-            {
+            // The server has missed the end of the handshake, or this is a late copy.
+            (Side::Inside, None) if segment.answers_syn() && segment.seq == splice.first => {
                 let window = scale(tcp.window_field(Side::Outside), splice.scales[Side::Outside as usize]);
                 let ours = Draft { seq: segment.ack, ack: Some(segment.end()), window, ..Draft::default() };
                 self.generate(&Route::of(frame.bytes(), packet), Side::Inside, &ours);
@@ -198,7 +198,8 @@ impl<P: FramePool> Engine<P> {
         let unscaled = if server_scale.is_none() { client_scale.unwrap_or(0) } else { 0 };
         let scales = [[unscaled, 0], [server_scale.unwrap_or(0), ours.unwrap_or(0)]];
         self.splices.end_call(id);
-        self.splices.flows[id as usize] = Splice { offset: call.cookie.wrapping_sub(answer.seq), scales, call: 0 };
+        self.splices.flows[id as usize] =
+            Splice { offset: call.cookie.wrapping_sub(answer.seq), first: answer.seq, scales, call: 0 };
         let flow = &mut self.flows[id];
         flow.tcp.answer(
             Side::Inside,

@@ -6,8 +6,8 @@ use crate::flow::{Flow, FlowId, Stamp, State, Tcp};
 use crate::wire::{ACK, Checksum, Draft, FIN, Kind, Packet, RST, Route, SYN, Segment, after, check_tcp, cut_payload};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
-/// A SYN-ACK this far behind its sender's data is a late copy, not a new connection.
-const LATE_ANSWER: u32 = 1 << 20;
+/// A SYN or SYN-ACK this far behind its sender's data is a late copy, not a new connection.
+const LATE_COPY: u32 = 1 << 20;
 
 pub(super) enum Fate {
     Forward,
@@ -94,6 +94,7 @@ impl<P: FramePool> Engine<P> {
     /// Whether a SYN starts a new connection in this flow's place.
     fn is_superseded(&self, id: FlowId, from: Side, syn: &Segment) -> bool {
         let flow = &self.flows[id];
+        let is_late_copy = flow.tcp.next(from).wrapping_sub(syn.seq) < LATE_COPY;
         match flow.state {
             _ if from == Side::Outside && self.has_lost_its_server(id) && !flow.is_half_open() => true,
             State::SynSent if flow.has(Flow::POOLED) && self.is_server_down(id) => from == Side::Outside,
@@ -102,9 +103,9 @@ impl<P: FramePool> Engine<P> {
             }
             State::Silenced => !flow.tcp.is_resent_syn(from, syn),
             State::Unconfirmed | State::Closed | State::Reset => true,
-            State::Answering => from == Side::Outside,
+            State::Answering => from == Side::Outside && !is_late_copy,
             // The server knows better than we do whether the old one lives; its answer will tell.
-            _ => flow.tcp.both_finished(),
+            _ => flow.tcp.both_finished() && !is_late_copy,
         }
     }
 
@@ -248,8 +249,8 @@ impl<P: FramePool> Engine<P> {
     /// The server has accepted a SYN on what we took for a live connection, so we missed its end.
     fn on_unexpected_answer(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, answer: &Segment) {
         let (flow, from) = (&self.flows[id], packet.from());
-        let is_late_copy = flow.tcp.next(from).wrapping_sub(answer.end()) < LATE_ANSWER
-            && flow.tcp.ack(from).wrapping_sub(answer.ack) < LATE_ANSWER;
+        let is_late_copy = flow.tcp.next(from).wrapping_sub(answer.end()) < LATE_COPY
+            && flow.tcp.ack(from).wrapping_sub(answer.ack) < LATE_COPY;
         if is_late_copy || from == Side::Outside || !flow.has(Flow::LIMITED) {
             return self.on_stray(id, frame, packet, answer, DropReason::OutOfWindow);
         }

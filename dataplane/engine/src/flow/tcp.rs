@@ -175,8 +175,10 @@ impl Tcp {
         if after(segment.data_end(), self.next[me]) && !self.has_finished(from) {
             self.next[me] = segment.data_end();
         }
+        // Window updates can overtake one another, and the peer may go by the widest.
         if !after(self.ack[me], segment.ack) {
-            (self.ack[me], self.window[me]) = (segment.ack, segment.window);
+            let least = if self.ack[me] == segment.ack { self.window[me] } else { 0 };
+            (self.ack[me], self.window[me]) = (segment.ack, segment.window.max(least));
         }
         true
     }
