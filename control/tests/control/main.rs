@@ -5,6 +5,7 @@ mod blocks;
 mod changes;
 mod conditional;
 mod explain;
+mod fuzzed;
 mod pools;
 mod socket;
 

@@ -15,7 +15,7 @@ use std::time::Duration;
 pub(crate) use connection::{Connection, OK, Outcome, get};
 pub(crate) use packet::{ACK, FIN, Path, QINQ, RST, SYN, Seen, Segment, VLAN};
 pub(crate) use ratewall_engine::Side::{Inside, Outside};
-pub(crate) use servers::{Link, Server, Servers, arp, icmp, octets};
+pub(crate) use servers::{Link, Server, Servers, address_of, arp, icmp, octets};
 pub(crate) use wall::{Arrival, SIZES, Wall};
 
 pub(crate) const WORKERS: [usize; 3] = [1, 2, 4];

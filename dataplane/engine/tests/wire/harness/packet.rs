@@ -173,6 +173,12 @@ pub(crate) struct Seen {
 }
 
 impl Seen {
+    /// As `segment`, whatever its MAC addresses: a pool changes them.
+    pub(crate) fn segment_on_any_link(&self, path: &Path) -> Option<Segment> {
+        let frame = [&path.link_header(self.to.other())[..12], self.frame.get(12..)?].concat();
+        Self { to: self.to, frame }.segment(path)
+    }
+
     /// Its segment, if the end of `path` that it goes to would take it for one of that flow: with
     /// the right MAC addresses, tags, addresses, ports and checksums.
     pub(crate) fn segment(&self, path: &Path) -> Option<Segment> {

@@ -209,7 +209,7 @@ pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
     }
 }
 
-fn address_of(bytes: &[u8]) -> IpAddr {
+pub(crate) fn address_of(bytes: &[u8]) -> IpAddr {
     let ipv6 = |_| <[u8; 16]>::try_from(bytes).expect("an address").into();
     <[u8; 4]>::try_from(bytes).map_or_else(ipv6, IpAddr::from)
 }

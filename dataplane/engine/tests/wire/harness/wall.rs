@@ -171,6 +171,13 @@ impl Wall {
         }
     }
 
+    /// Lets time pass with one poll, at its end.
+    pub(crate) fn leap(&self, duration: Duration) {
+        self.now.set(self.now.get() + duration.as_nanos() as u64);
+        self.engines.borrow_mut().iter_mut().for_each(|engine| engine.poll(self.now.get()));
+        self.drain();
+    }
+
     /// Puts what the engines have sent on the cable, and delivers handoffs until there are none.
     fn drain(&self) {
         let mut engines = self.engines.borrow_mut();
@@ -232,6 +239,16 @@ impl Wall {
         let gone = packets.sent + packets.dropped.values().sum::<u64>();
         assert_eq!(packets.received + packets.generated, gone + packets.held, "out of balance: {packets:?}");
         stats
+    }
+
+    /// Every gauge is at zero. Keys are left out, since a spent budget is meant to stay.
+    #[track_caller]
+    pub(crate) fn assert_nothing_is_left(&self) {
+        let stats = self.stats();
+        assert_eq!((stats.connections.active, stats.tables.flows, stats.packets.held), (0, 0, 0));
+        for service in &stats.services {
+            assert!(service.active == 0 && service.servers.iter().all(|server| server.active == 0), "{service:?}");
+        }
     }
 
     #[track_caller]

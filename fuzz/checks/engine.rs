@@ -1,0 +1,16 @@
+//! The checks that drive the engine. Whoever includes this provides the wire tests' `crate::harness`.
+
+pub(crate) mod frames;
+pub(crate) mod http;
+pub(crate) mod keys;
+
+/// Splits at each `||`. Unlike lengths, marks survive a fuzzer's insertions. There is always a first part.
+fn parts(mut input: &[u8]) -> Vec<&[u8]> {
+    let mut parts = Vec::new();
+    while let Some(end) = input.windows(2).position(|pair| pair == b"||") {
+        parts.push(&input[..end]);
+        input = &input[end + 2..];
+    }
+    parts.push(input);
+    parts
+}
