@@ -133,9 +133,10 @@ impl Config {
             )));
         }
         api::check_labels(services.iter().chain(members.iter().flatten()))?;
-        let services = service::read_all(&services, &global, &options, &presence, warnings)?;
-        let names = services.iter().map(|service| service.name.as_str()).collect();
+        let plain = service::read_all(&services, &global, &options, files, warnings)?;
+        let names = plain.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
+        let services = service::with_pools(&services, &plain, &global, &presence, &context, warnings)?;
         let rule::Rules { url_rules, rules, limiters } =
             rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
         let policy = Policy {
@@ -154,7 +155,7 @@ impl Config {
     }
 }
 
-/// What a rule may refer to outside itself.
+/// What a rule or a sub-service may refer to outside itself.
 struct Context<'a> {
     options: &'a Options,
     services: HashSet<&'a str>,

@@ -1,5 +1,6 @@
 //! The validated policy: everything that a reload can change.
 
+mod certificate;
 mod condition;
 mod country;
 mod key;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+pub use certificate::{Certificate, Pem};
 pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
 pub use key::{KeyError, KeyPart, KeyTemplate};
@@ -57,6 +59,11 @@ pub struct Options {
     /// In each such time a body must grow by `request_body_min_bytes`.
     pub request_body_timeout: Option<Duration>,
     pub request_body_min_bytes: u32,
+    /// For the box: the clients' connections that the proxy holds.
+    pub max_proxied_connections: usize,
+    pub proxy_idle_timeout: Duration,
+    /// How long the proxy waits on a silent server for a response's head.
+    pub server_timeout: Duration,
     /// Fail a client whose server is at its limit, instead of choosing another.
     pub fail_on_rate_limit: bool,
     /// Whether workers sample traffic, for the top clients and the counts of bytes.
@@ -83,6 +90,9 @@ impl Default for Options {
             request_head_timeout: None,
             request_body_timeout: None,
             request_body_min_bytes: 1,
+            max_proxied_connections: 100_000,
+            proxy_idle_timeout: Duration::from_secs(75),
+            server_timeout: Duration::from_secs(60),
             fail_on_rate_limit: false,
             top_clients: true,
             log_statistics: false,
@@ -183,8 +193,19 @@ pub struct Service {
     pub protocol: Protocol,
     /// Whether to inspect it as HTTP; `None` leaves that to `http_ports`.
     pub http: Option<bool>,
+    /// Whether we end its connections, and choose a server for each request.
+    pub is_proxied: bool,
+    /// With any, it speaks TLS. The first serves clients whose name no other has.
+    pub certificates: Vec<Certificate>,
     pub quota: Quota,
     pub pool: Pool,
+}
+
+impl Service {
+    /// Whether we answer for its address.
+    pub fn is_virtual(&self) -> bool {
+        self.is_proxied || !self.pool.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

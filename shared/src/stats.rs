@@ -11,6 +11,7 @@ pub struct Stats {
     pub uptime_seconds: f64,
     pub connections: Connections,
     pub requests: Requests,
+    pub proxy: Proxy,
     pub packets: Packets,
     pub traffic: Traffic,
     /// One list for each measure and window. Empty under `top_clients = false`.
@@ -64,6 +65,23 @@ pub struct Requests {
     pub matched_url_rule: u64,
     /// Those of `refused` that a URL rule refused and nothing else did.
     pub refused_by_url_rule: u64,
+}
+
+/// Of the services that are proxied.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Proxy {
+    /// Connections that are open now.
+    pub clients: u64,
+    pub servers: u64,
+    pub full_handshakes: u64,
+    pub resumed_handshakes: u64,
+    pub failed_handshakes: u64,
+    /// Opened to servers.
+    pub server_connections: u64,
+    /// Our own 502s and 504s.
+    pub bad_gateways: u64,
+    pub gateway_timeouts: u64,
 }
 
 /// At rest, received + generated = sent + dropped.

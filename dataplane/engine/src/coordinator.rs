@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
 use ratewall_shared::budgets::{LimitBudgets, Secret};
+use ratewall_proxy::{Certificates, Expiry, Sites};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
-use ratewall_shared::stats::{Connections, Requests, Stats, Traffic, WorkerStats};
+use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
 use crate::counters::{Gauge, Published, Total};
 use crate::{Engine, Error, FramePool};
@@ -37,17 +38,26 @@ pub enum Source {
 }
 
 /// A policy, ready for one engine to adopt.
-pub struct Update(pub(crate) Prepared);
+pub struct Update {
+    pub(crate) limits: Prepared,
+    pub(crate) sites: Sites,
+}
+
+/// How often the certificates in use are checked for their dates.
+const CERTIFICATE_CHECK_NS: u64 = 60_000_000_000;
 
 pub struct Coordinator {
     sizes: Sizes,
     source: Source,
     compiler: Compiler,
+    certificates: Certificates,
+    next_certificate_check: u64,
     published: Vec<Arc<Published>>,
 }
 
 /// Whether a policy compiles.
 pub fn check(policy: &Policy) -> Result<(), Error> {
+    Certificates::default().successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
     Compiler::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy)?.limiter().map(drop)
 }
 
@@ -63,23 +73,44 @@ impl Coordinator {
         if source == Source::Capture {
             compiler.cover_whole_run();
         }
-        Ok(Self { sizes, source, compiler, published })
+        let certificates = match source {
+            Source::Wire => Certificates::default().successor(policy, Expiry::Allow).map_err(Error::Certificate)?,
+            Source::Capture => Certificates::default(),
+        };
+        Ok(Self { sizes, source, compiler, certificates, next_certificate_check: 0, published })
     }
 
     /// Its tables get their memory from whichever thread first fills them.
     pub fn engine<P: FramePool>(&self, worker: usize, pool: P) -> Result<Engine<P>, Error> {
-        let published = Arc::clone(&self.published[worker]);
-        Engine::new(worker, &self.sizes, self.source, self.compiler.limiter()?, published, pool)
+        self.engine_maker(worker)?(pool)
+    }
+
+    /// An engine cannot move between threads, but this can.
+    pub fn engine_maker<P: FramePool>(
+        &self,
+        worker: usize,
+    ) -> Result<impl FnOnce(P) -> Result<Engine<P>, Error> + Send + use<P>, Error> {
+        let (published, limiter) = (Arc::clone(&self.published[worker]), self.compiler.limiter()?);
+        let (sizes, source, sites) = (self.sizes, self.source, self.certificates.sites());
+        Ok(move |pool| Engine::new(worker, &sizes, source, limiter, sites, published, pool))
     }
 
     /// Compiles `policy`. Each engine must adopt one of the updates.
     pub fn update(&mut self, policy: &Policy) -> Result<Vec<Update>, Error> {
-        Ok(self.compiler.update(policy)?.into_iter().map(Update).collect())
+        let certificates = self.certificates.successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
+        let prepared = self.compiler.update(policy)?;
+        self.certificates = certificates;
+        Ok(prepared.into_iter().map(|limits| Update { limits, sites: self.certificates.sites() }).collect())
     }
 
     /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
     pub fn collect(&mut self, now: u64) -> Vec<Note> {
-        self.compiler.collect(now)
+        let mut notes = self.compiler.collect(now);
+        if now >= self.next_certificate_check {
+            self.next_certificate_check = now + CERTIFICATE_CHECK_NS;
+            notes.extend(self.certificates.complaints().into_iter().map(Note::Complaint));
+        }
+        notes
     }
 
     /// Who is limited, as of the last `collect`.
@@ -141,7 +172,17 @@ impl Coordinator {
         };
         let [packets, bytes_in, bytes_out] = [Total::ClientPackets, Total::BytesIn, Total::BytesOut].map(total);
         let traffic = Traffic { packets, bytes_in, bytes_out };
-        let mut stats = Stats { connections, requests, traffic, ..Stats::default() };
+        let proxy = Proxy {
+            clients: gauge(Gauge::ProxyClients),
+            servers: gauge(Gauge::ProxyServers),
+            full_handshakes: total(Total::FullHandshakes),
+            resumed_handshakes: total(Total::ResumedHandshakes),
+            failed_handshakes: total(Total::FailedHandshakes),
+            server_connections: total(Total::ServerConnections),
+            bad_gateways: total(Total::BadGateways),
+            gateway_timeouts: total(Total::GatewayTimeouts),
+        };
+        let mut stats = Stats { connections, requests, proxy, traffic, ..Stats::default() };
         stats.packets.received = total(Total::Received);
         stats.packets.generated = total(Total::Generated);
         stats.packets.sent = total(Total::Sent);

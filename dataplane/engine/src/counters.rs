@@ -3,6 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_limits::RequestVerdict;
+
 macro_rules! named_counters {
     ($(#[$doc:meta])* $vis:vis enum $kind:ident { $($(#[$item_doc:meta])* $item:ident => $name:literal,)* }) => {
         $(#[$doc])*
@@ -36,6 +38,8 @@ named_counters! {
         PoolConflict => "pool_conflict",
         /// For the box itself.
         Answered => "answered",
+        /// Taken in by the proxy, as a server would take it.
+        Proxied => "proxied",
         /// Part of a handshake that we made in its receiver's place.
         SynCookie => "syn_cookie",
         /// Policed.
@@ -82,6 +86,8 @@ named_counters! {
         HeadTooLarge => "head_too_large",
         HeadTimeout => "head_timeout",
         BodyTimeout => "body_timeout",
+        /// The proxy's peer took nothing for too long.
+        StalledTransfer => "stalled_transfer",
         /// A fragment whose datagram's first fragment never came.
         OrphanFragment => "orphan_fragment",
     }
@@ -108,6 +114,12 @@ pub(crate) enum Total {
     ScriptFailures,
     MatchedUrlRule,
     RefusedByUrlRule,
+    FullHandshakes,
+    ResumedHandshakes,
+    FailedHandshakes,
+    ServerConnections,
+    BadGateways,
+    GatewayTimeouts,
     ClientPackets,
     BytesIn,
     BytesOut,
@@ -121,6 +133,8 @@ pub(crate) enum Total {
 pub(crate) enum Gauge {
     Active,
     Flows,
+    ProxyClients,
+    ProxyServers,
     Held,
 }
 
@@ -144,6 +158,29 @@ impl Counters {
     #[inline]
     pub(crate) fn dropped(&mut self, reason: DropReason, count: u64) {
         self.0[DROPS + reason as usize] += count;
+    }
+
+    #[inline]
+    pub(crate) fn count_request(&mut self, verdict: &RequestVerdict) {
+        self.add(Total::MatchedUrlRule, verdict.matched_url_rule.into());
+        match &verdict.refusal {
+            Some(refusal) => {
+                self.add(Total::RequestsRefused, 1);
+                self.add(Total::RefusedByUrlRule, refusal.by_url_rule_alone.into());
+            }
+            None => {
+                self.add(Total::RequestsAdmitted, 1);
+                self.add(Total::RequestsDelayed, (verdict.delay_ns > 0).into());
+            }
+        }
+    }
+
+    /// Counts a frame of our own, for which there may have been no buffer.
+    #[inline]
+    pub(crate) fn count_generated<F>(&mut self, frame: Option<F>) -> Option<F> {
+        self.add(Total::Generated, 1);
+        self.dropped(DropReason::NoBuffer, frame.is_none().into());
+        frame
     }
 
     pub(crate) fn notice(&mut self, notice: Notice) {

@@ -9,6 +9,7 @@ mod greeting;
 mod hosting;
 mod inspect;
 mod pooling;
+mod proxying;
 mod reading;
 mod sampling;
 mod shaping;
@@ -21,7 +22,9 @@ use std::sync::Arc;
 use deadlines::Watch;
 use delaying::Delays;
 use fragments::Datagrams;
+use proxying::Proxying;
 use ratewall_limits::{Limiter, LinkAddress, Request, Seed, Table, TrafficVerdict, prefetch};
+use ratewall_proxy::{Peer, Sites};
 use slab::Slab;
 use splicing::Splices;
 use timers::Timers;
@@ -74,6 +77,7 @@ pub struct Engine<P: FramePool> {
     has_pools: bool,
     host: Option<Host>,
     own_link: LinkAddress,
+    proxying: Proxying<P::Frame>,
     timers: Timers,
     pool: P,
     /// Room for a head or a datagram that came in pieces, and for a frame of our own.
@@ -113,6 +117,7 @@ impl<P: FramePool> Engine<P> {
         sizes: &Sizes,
         source: Source,
         limiter: Limiter,
+        sites: Sites,
         published: Arc<Published>,
         pool: P,
     ) -> Result<Self, Error> {
@@ -124,6 +129,7 @@ impl<P: FramePool> Engine<P> {
             has_pools: false,
             host: None,
             own_link: LinkAddress::default(),
+            proxying: Proxying::new(Seed::random()?.mix(0, 0)),
             source,
             worker: worker as u8,
             steering: (sizes.workers > 1).then(|| Steering::new(sizes.workers)),
@@ -151,6 +157,7 @@ impl<P: FramePool> Engine<P> {
             published,
         };
         engine.adopt_neighbourhood();
+        engine.adopt_sites(sites);
         Ok(engine)
     }
 
@@ -158,6 +165,7 @@ impl<P: FramePool> Engine<P> {
     pub fn handle_burst(&mut self, from: Side, frames: &mut Vec<P::Frame>, now: u64) {
         self.advance_to(now);
         self.counters.add(Total::Received, frames.len() as u64);
+        self.proxying.is_behind |= frames.len() >= BURST;
         let (mut frames, mut all_staged) = (frames.drain(..), std::mem::take(&mut self.staged));
         while frames.len() > 0 {
             let burst = &frames.as_slice()[..frames.len().min(BURST)];
@@ -178,6 +186,7 @@ impl<P: FramePool> Engine<P> {
     /// Takes all of `handoffs`, which other workers sent to this one.
     pub fn handle_handoffs(&mut self, handoffs: &mut Vec<Handoff<P::Frame>>, now: u64) {
         self.advance_to(now);
+        self.proxying.is_behind |= handoffs.len() >= BURST;
         let (mut handoffs, mut all_staged) = (handoffs.drain(..), std::mem::take(&mut self.staged));
         while handoffs.len() > 0 {
             let burst = &handoffs.as_slice()[..handoffs.len().min(BURST)];
@@ -438,10 +447,7 @@ impl<P: FramePool> Engine<P> {
     }
 
     fn frame_from_draft(&mut self) -> Option<P::Frame> {
-        let frame = self.pool.frame(&self.draft);
-        self.counters.add(Total::Generated, 1);
-        self.counters.dropped(DropReason::NoBuffer, frame.is_none().into());
-        frame
+        self.counters.count_generated(self.pool.frame(&self.draft))
     }
 
     #[inline]
@@ -478,6 +484,10 @@ impl<P: FramePool> Engine<P> {
         self.counters.publish(&self.published);
         self.published.set(Gauge::Active, self.active);
         self.published.set(Gauge::Flows, self.flows.len());
+        if let Some(proxy) = &self.proxying.proxy {
+            self.published.set(Gauge::ProxyClients, proxy.open(Peer::Client));
+            self.published.set(Gauge::ProxyServers, proxy.open(Peer::Server));
+        }
         self.published.set(Gauge::Held, self.shaped.count() + self.early.count() + self.delays.frames.count());
     }
 }

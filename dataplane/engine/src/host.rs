@@ -23,6 +23,9 @@ use crate::wire::{Checksum, Draft, Kind, Packet, RST, Route, Segment, check_tcp}
 const MILLISECOND: u64 = 1_000_000;
 const SECOND: u64 = 1_000 * MILLISECOND;
 
+/// Health checks come from these ports, and the proxy's connections from those above.
+pub(crate) const PROBE_PORTS: std::ops::Range<u16> = 10_000..20_000;
+
 /// Room for the answer to the largest ping, behind any link header.
 const LARGEST_FRAME: usize = 66_000;
 
@@ -59,9 +62,20 @@ impl Host {
         self.identity.link
     }
 
+    /// Whether we speak to servers from this address.
     #[inline]
     pub(crate) fn is_own(&self, address: Address) -> bool {
-        self.identity.own_towards(address) == Some(address)
+        match self.identity.own_towards(address) {
+            Some(own) => own == address,
+            None => self.neighbourhood.proxied_addresses.contains(&address),
+        }
+    }
+
+    /// The address and the link header with which the proxy reaches a server of `service`.
+    pub(crate) fn way_to(&self, server: LinkAddress, service: Address) -> (Address, Vec<u8>) {
+        let mut header = Vec::new();
+        Voice { identity: &self.identity, buffer: &mut header, out: &mut |_, _| {} }.start_for(server, service);
+        (self.identity.own_towards(service).unwrap_or(service), header)
     }
 
     /// For a frame that is neither TCP nor UDP. True if it was for us alone, and must not cross.

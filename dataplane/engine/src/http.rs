@@ -6,7 +6,7 @@ mod lines;
 mod saved;
 mod stream;
 
-pub(crate) use answer::{Answer, Cause};
+pub(crate) use answer::{Answer, Cause, redirect_target};
 use bytemuck::Zeroable;
 pub(crate) use head::{Body, Flaw, Parsed, RequestHead, Unfinished, parse_request, parse_response};
 use ratewall_limits::InProgress;

@@ -22,7 +22,7 @@ use ratewall_shared::budgets::Secret;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
 use ratewall_shared::stats::Stats;
-pub(crate) use rules::{Key, Rule, Rules};
+pub(crate) use rules::{Key, Rule, Rules, Test};
 
 use crate::keys::{KeyTable, Slot};
 use crate::lease::{self, Lease};
@@ -112,6 +112,7 @@ impl Compiled {
 pub struct Prepared {
     pub(crate) policy: Arc<Compiled>,
     pub(crate) matches: Matches,
+    pub(crate) route_matches: Matches,
     pub(crate) scripts: Option<Scripts>,
     /// By limit, since they were last published.
     pub(crate) tallies: Vec<[u64; TALLIES]>,
@@ -192,6 +193,7 @@ impl Compiler {
             policy: Arc::clone(policy),
             scripts,
             matches: policy.rules.patterns.new_matches(),
+            route_matches: policy.pools.patterns.new_matches(),
             tallies: vec![[0; TALLIES]; policy.limits.len()],
             leases: policy.leased.iter().map(|bound| bound.map_or(Lease::ENDLESS, |_| Lease::default())).collect(),
             gauges: policy.scopes.iter().map(gauge).collect(),
@@ -264,7 +266,12 @@ fn compile(
     let mut service_ids = HashMap::new();
     for (service, id) in policy.services.iter().zip(1..) {
         let bounds = builder.add_quota(&service.quota, Level::Service(&service.name))?;
-        scopes.push(Scope { bounds, http: service.http, pool: None, name: service.name.clone() });
+        let http = if service.certificates.is_empty() {
+            service.http.or(service.is_proxied.then_some(true))
+        } else {
+            Some(false)
+        };
+        scopes.push(Scope { bounds, http, pool: None, name: service.name.clone() });
         service_ids.insert((service.address.into(), service.port, service.protocol), id);
     }
     let pools = Pools::compile(policy, &mut scopes, known_servers, &mut builder)?;

@@ -28,8 +28,8 @@ pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
 pub use journal::Note;
 pub use limiter::{
-    Assignment, Connection, ConnectionRefusal, Excess, InProgress, Limiter, MeterId, Placement, PoolRefusal,
-    RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Wait,
+    Assignment, Connection, ConnectionRefusal, Errand, Excess, InProgress, Limiter, MeterId, Placement, PoolRefusal,
+    RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Unserved, Wait, Warm,
 };
 pub use memory::{Slab, Table, prefetch};
 pub use request::Request;
@@ -43,6 +43,8 @@ pub enum Error {
     Patterns { field: String, cause: String },
     #[error("{0}")]
     Script(String),
+    #[error("{0}")]
+    Certificate(String),
     #[error("the policy has too many services and rules; keep them to {0} in all")]
     TooManyLimits(usize),
     #[error("the system gave no random numbers to seed the tables ({0})")]

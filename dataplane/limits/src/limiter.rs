@@ -2,6 +2,7 @@
 
 mod claims;
 mod connection;
+mod errand;
 mod explain;
 mod holds;
 mod key;
@@ -15,10 +16,12 @@ mod traffic;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 use claims::Claims;
 pub use connection::ConnectionRefusal;
+pub use errand::{Errand, Unserved, Warm};
 use holds::{Chain, Holds};
 pub use pool::{Assignment, Placement, PoolRefusal};
 use ratewall_shared::policy::{Options, Protocol, QuotaKind};
@@ -35,6 +38,9 @@ use crate::{Address, Error, Prepared, Request, Seed, TableSizes};
 
 /// How long one round of expiry over the key table takes.
 const SWEEP_ROUND_NS: u64 = 2_000_000_000;
+
+/// As long as nginx waits.
+const USUAL_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A connection that was started from the outside.
 #[derive(Clone, Copy, Debug)]
@@ -178,6 +184,13 @@ impl Limiter {
     /// Whether any limit could refuse a connection, a request or a packet, or any pool translate one.
     pub fn is_enforcing(&self) -> bool {
         self.local.policy.enforcing
+    }
+
+    /// For a request's head, and for its body.
+    pub fn request_timeouts(&self) -> [Option<Duration>; 2] {
+        [self.options().request_head_timeout, self.options().request_body_timeout].map(|timeout| {
+            timeout.or(self.is_enforcing().then_some(USUAL_REQUEST_TIMEOUT)).filter(|timeout| !timeout.is_zero())
+        })
     }
 
     /// Swaps the policy, and returns the old one. Every ticket must then be renewed before it is

@@ -56,6 +56,7 @@ struct FieldPatterns {
     ids: Vec<PatternId>,
 }
 
+#[derive(Default)]
 pub(crate) struct Patterns {
     fields: Vec<FieldPatterns>,
     count: usize,

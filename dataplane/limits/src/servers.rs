@@ -64,6 +64,8 @@ pub struct Neighbourhood {
     pub presence: Presence,
     /// Of the services that have a pool.
     pub virtual_addresses: HashSet<Address>,
+    /// Those of them that have a proxied service.
+    pub proxied_addresses: HashSet<Address>,
     /// By address. Each is listed once, however many services share it.
     pub targets: HashMap<Address, Vec<Arc<Target>>>,
 }

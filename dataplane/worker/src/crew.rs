@@ -93,21 +93,15 @@ impl Crew {
         for (index, (ports, mailbox)) in ports.into_iter().zip(mailboxes).enumerate() {
             let core = config.cores[index];
             let (commands, inbox) = bounded(QUEUED_COMMANDS);
-            let worker = Worker {
-                engine: crew.coordinator.engine(index, pool())?,
-                ports,
-                relays: [relays[0][index], relays[1][index]],
-                mailbox,
-                commands: inbox,
-                idle: config.idle,
-                shares_core: config.cores.iter().filter(|&&other| other == core).count() > 1,
-            };
+            let (make_engine, pool) = (crew.coordinator.engine_maker(index)?, pool());
+            let (relays, idle) = ([relays[0][index], relays[1][index]], config.idle);
+            let shares_core = config.cores.iter().filter(|&&other| other == core).count() > 1;
             let (report, outcome) = bounded(1);
             let (clock, eal) = (clock.clone(), config.eal);
-            let body = move || match settle_on(core, eal) {
-                Ok(_lcore) => {
+            let body = move || match settle_on(core, eal).and_then(|lcore| Ok((lcore, make_engine(pool)?))) {
+                Ok((_lcore, engine)) => {
                     let _ = report.send(Ok(Pulse::of_this_thread()));
-                    worker.run(&clock);
+                    Worker { engine, ports, relays, mailbox, commands: inbox, idle, shares_core }.run(&clock);
                 }
                 Err(error) => drop(report.send(Err(error))),
             };

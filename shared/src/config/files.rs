@@ -9,10 +9,11 @@ use ipnet::IpNet;
 
 use super::node::{Fault, Node, Warnings};
 use super::{client, list};
-use crate::policy::{Countries, Response, Script};
+use crate::policy::{Countries, Pem, Response, Script};
 use crate::text::{self, TextError, TextFile};
 
 const MAX_DATABASE: u64 = 2 << 30;
+const MAX_PEM: u64 = 1 << 20;
 const MAX_SCRIPT: u64 = 4 << 20;
 
 /// Holds the directory that relative paths start from.
@@ -96,6 +97,12 @@ impl Files<'_> {
     pub(super) fn script(self, node: &Node<'_>) -> Result<Script, Fault> {
         let file = self.read(node, MAX_SCRIPT)?;
         Ok(Script { origin: text::printable(&file.path.to_string_lossy()), source: file.text()? })
+    }
+
+    pub(super) fn pem(self, node: &Node<'_>) -> Result<Pem, Fault> {
+        let file = self.read(node, MAX_PEM)?;
+        let not_pem = |_| file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");
+        Ok(Pem { origin: text::printable(&file.path.to_string_lossy()), text: file.text().map_err(not_pem)? })
     }
 
     pub(super) fn countries(self, node: &Node<'_>) -> Result<Countries, Fault> {

@@ -6,9 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::{health, presence, quota, schema};
+use super::{Context, conditions, health, presence, quota, schema};
 use crate::policy::{
-    Check, Health, Limit, Options, Pool, Presence, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
+    Check, Count, Health, Limit, Pool, Presence, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
 };
 
 const DEFAULT_WEIGHT: u32 = 1_000;
@@ -25,7 +25,7 @@ pub(super) fn members<'a>(service: &Section<'a>) -> Result<Vec<Section<'a>>, Fau
 
 pub(super) struct Reader<'a> {
     global: &'a Quota,
-    options: &'a Options,
+    context: &'a Context<'a>,
     presence: &'a Presence,
     /// The addresses that we answer for, each with a service that has it.
     virtual_addresses: HashMap<IpAddr, &'a str>,
@@ -39,17 +39,17 @@ impl<'a> Reader<'a> {
         tables: &[Section<'_>],
         services: &'a [Service],
         global: &'a Quota,
-        options: &'a Options,
+        context: &'a Context<'a>,
         presence: &'a Presence,
     ) -> Result<Self, Fault> {
         let mut virtual_addresses = HashMap::new();
         for (table, service) in tables.iter().zip(services) {
-            if !members(table)?.is_empty() {
+            if service.is_proxied || !members(table)?.is_empty() {
                 virtual_addresses.insert(service.address, service.name.as_str());
             }
         }
         let paths = services.iter().map(|service| service.name.clone()).collect();
-        Ok(Self { global, options, presence, virtual_addresses, paths })
+        Ok(Self { global, context, presence, virtual_addresses, paths })
     }
 
     pub(super) fn read(
@@ -66,8 +66,12 @@ impl<'a> Reader<'a> {
             let sub = self.sub(&sub, service, &pool, warnings)?;
             pool.subs.push(sub);
         }
+        if service.is_proxied && pool.is_empty() {
+            let message = "it is proxied and has no server, so each request gets a 502; add a [[service.server]]";
+            warnings.add("no server", table.fault(message));
+        }
         if !enabled(table)? {
-            if pool.is_empty() {
+            if pool.is_empty() && !service.is_proxied {
                 let message = "with no server, its traffic still passes; add one, or refuse it with a rule";
                 warnings.add("disabled", table.fault_at("enabled", message));
             }
@@ -168,24 +172,20 @@ impl<'a> Reader<'a> {
     ) -> Result<Sub, Fault> {
         table.require("name", "\"blue\"")?;
         let name = table.name("sub", 0, warnings)?;
-        if let Some(node) = table.get("when") {
-            return Err(node.fault(
-                "choosing by request needs a proxied service, which this version lacks; remove this, and use `weight`",
-            ));
-        }
+        let when = table.read("when", |node| conditions::read(node, Count::Requests, self.context, warnings))?;
         let path = format!("{}.sub.{name}", service.name);
         if self.paths.contains(&path) && parent.subs.iter().any(|other| other.name == name) {
             return Err(table.fault_at("name", "another sub-service of this service has this name; choose a new one"));
         }
         self.claim(table, path.clone())?;
         let quota = self.sub_quota(table, service)?;
-        super::service::check_request_limit(table, &quota, service, self.options, warnings)?;
+        super::service::check_request_limit(table, &quota, service, self.context.options, warnings)?;
         let pool = self.level(table, service, &path, parent, warnings)?;
         let enabled = enabled(table)?;
         if enabled && pool.is_empty() {
             warnings.add("empty sub-service", table.fault("it has no server, so it takes no connection; add one"));
         }
-        Ok(Sub { name, weight: weight(table)?, enabled, quota, pool })
+        Ok(Sub { name, weight: weight(table)?, enabled, when, quota, pool })
     }
 
     fn sub_quota(&self, table: &Section<'_>, service: &Service) -> Result<Quota, Fault> {

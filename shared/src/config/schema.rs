@@ -109,6 +109,9 @@ pub(super) const OPTIONS: &[Key] = &[
     key("request_head_timeout", Text),
     key("request_body_timeout", Text),
     preset("request_body_min_bytes", Number, "1"),
+    preset("max_proxied_connections", Number, "100000"),
+    preset("proxy_idle_timeout", Text, "'75s'"),
+    preset("server_timeout", Text, "'60s'"),
     preset("fail_on_rate_limit", Flag, "false"),
     preset("top_clients", Flag, "true"),
     preset("log_statistics", Flag, "false"),
@@ -143,6 +146,8 @@ pub(super) const SERVICE: &[Key] = &[
     key("port", Number),
     preset("protocol", Text, "'tcp'"),
     key("http", Flag),
+    key("tls", Table(TLS)),
+    key("proxy", Flag),
     ENABLED,
     VS_INDEX,
     NICKNAME,
@@ -155,6 +160,9 @@ pub(super) const SERVICE: &[Key] = &[
     key("server", Entries(SERVER)),
     key("sub", Entries(SUB)),
 ];
+
+/// `tls` may also be a list of these.
+pub(super) const TLS: &[Key] = &[key("certificate", Text), key("key", Text)];
 
 const VS_INDEX: Key = key("vs_index", Number);
 const RS_INDEX: Key = key("rs_index", Number);
@@ -173,8 +181,7 @@ pub(super) const SUB: &[Key] = &[
     VS_INDEX,
     RS_INDEX,
     NICKNAME,
-    // Known only so that it can be refused with a reason.
-    key("when", Patterns),
+    key("when", Table(CONDITIONS)),
     CONNECTIONS,
     CONNECTION_RATE,
     REQUEST_RATE,

@@ -3,22 +3,25 @@
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
+use super::conditions::some;
+use super::files::Files;
 use super::node::{Fault, Node, Section, Warnings};
-use super::{pool, quota};
-use crate::policy::{Options, Pool, Presence, Protocol, Quota, Service};
+use super::{Context, pool, quota, schema};
+use crate::policy::{Certificate, Options, Pool, Presence, Protocol, Quota, Service};
 
 const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
 
+/// As yet without their pools.
 pub(super) fn read_all(
     tables: &[Section<'_>],
     global: &Quota,
     options: &Options,
-    presence: &Presence,
+    files: Files<'_>,
     warnings: &mut Warnings,
 ) -> Result<Vec<Service>, Fault> {
     let (mut services, mut names, mut endpoints) = (Vec::new(), HashSet::new(), HashMap::new());
     for (index, table) in tables.iter().enumerate() {
-        let service = read(table, table.name("service", index, warnings)?, global)?;
+        let service = read(table, table.name("service", index, warnings)?, global, files)?;
         if !names.insert(service.name.clone()) {
             return Err(table.fault_at("name", "another service has this name; choose a new one"));
         }
@@ -30,10 +33,21 @@ pub(super) fn read_all(
         check_request_limit(table, &service.quota, &service, options, warnings)?;
         services.push(service);
     }
-    let mut reader = pool::Reader::new(tables, &services, global, options, presence)?;
-    let pools = tables.iter().zip(&services).map(|(table, service)| reader.read(table, service, warnings));
-    let pools: Vec<Pool> = pools.collect::<Result<_, _>>()?;
-    Ok(services.into_iter().zip(pools).map(|(service, pool)| Service { pool, ..service }).collect())
+    Ok(services)
+}
+
+pub(super) fn with_pools(
+    tables: &[Section<'_>],
+    services: &[Service],
+    global: &Quota,
+    presence: &Presence,
+    context: &Context<'_>,
+    warnings: &mut Warnings,
+) -> Result<Vec<Service>, Fault> {
+    let mut reader = pool::Reader::new(tables, services, global, context, presence)?;
+    let read =
+        |(table, service)| Ok(Service { pool: reader.read(table, service, warnings)?, ..Service::clone(service) });
+    tables.iter().zip(services).map(read).collect()
 }
 
 /// `table` and `quota` are those of `service`, or of one of its sub-services.
@@ -50,27 +64,51 @@ pub(super) fn check_request_limit(
     if service.protocol == Protocol::Udp {
         return Err(table.fault_at("requests_per_second", ONLY_TCP));
     }
-    if !service.http.unwrap_or(options.http_ports.contains(&service.port)) {
+    if !service.is_proxied && !service.http.unwrap_or(options.http_ports.contains(&service.port)) {
         let message = "this never applies, since the service is not inspected as HTTP; set http = true";
         warnings.add("not HTTP", table.fault_at("requests_per_second", message));
     }
     Ok(())
 }
 
-fn read(table: &Section<'_>, name: String, global: &Quota) -> Result<Service, Fault> {
+fn certificate(node: &Node<'_>, files: Files<'_>) -> Result<Certificate, Fault> {
+    let table = node.section(schema::TLS)?;
+    let chain = files.pem(&table.require("certificate", "\"web.pem\"")?)?;
+    Ok(Certificate { key: table.read("key", |node| files.pem(node))?.unwrap_or_else(|| chain.clone()), chain })
+}
+
+/// The key that makes a service proxied, if any does.
+fn proxied_by(table: &Section<'_>) -> Result<Option<&'static str>, Fault> {
+    let routes = table.entries("sub", schema::SUB)?.iter().any(|sub| sub.has("when"));
+    match (table.read("proxy", Node::flag)?, table.has("tls").then_some("tls").or(routes.then_some("sub"))) {
+        (Some(false), Some(_)) => Err(table.fault_at("proxy", "`tls` and a sub-service's `when` need it; remove this")),
+        (wanted, key) => Ok(key.or((wanted == Some(true)).then_some("proxy"))),
+    }
+}
+
+fn read(table: &Section<'_>, name: String, global: &Quota, files: Files<'_>) -> Result<Service, Fault> {
+    let proxied_by = proxied_by(table)?;
     let service = Service {
         name,
         address: address(&table.require("address", "\"192.0.2.10\"")?)?,
         port: table.require("port", "80")?.number(1..=u16::MAX)?,
         protocol: table.read("protocol", protocol)?.unwrap_or(Protocol::Tcp),
         http: table.read("http", Node::flag)?,
+        is_proxied: proxied_by.is_some(),
+        certificates: table.read("tls", |list| some(list, |node| certificate(node, files)))?.unwrap_or_default(),
         quota: quota::read(table, global)?,
         pool: Pool::default(),
     };
     if service.protocol == Protocol::Udp && service.http == Some(true) {
         return Err(table.fault_at("http", ONLY_TCP));
     }
-    Ok(service)
+    match proxied_by {
+        Some(key) if service.protocol == Protocol::Udp => Err(table.fault_at(key, ONLY_TCP)),
+        Some(_) if service.http == Some(false) => {
+            Err(table.fault_at("http", "a proxied service speaks HTTP; remove this, or `tls`, `proxy` and any `when`"))
+        }
+        _ => Ok(service),
+    }
 }
 
 fn address(node: &Node<'_>) -> Result<IpAddr, Fault> {

@@ -111,6 +111,11 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
         request_body_min_bytes: table
             .read("request_body_min_bytes", |node| node.number(1..=1 << 30))?
             .unwrap_or(default.request_body_min_bytes),
+        max_proxied_connections: table
+            .read("max_proxied_connections", |node| node.number(1..=10_000_000))?
+            .unwrap_or(default.max_proxied_connections),
+        proxy_idle_timeout: time("proxy_idle_timeout", 1..=DAY)?.unwrap_or(default.proxy_idle_timeout),
+        server_timeout: time("server_timeout", 1..=DAY)?.unwrap_or(default.server_timeout),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
         top_clients: flag("top_clients")?.unwrap_or(default.top_clients),
         log_statistics: flag("log_statistics")?.unwrap_or(default.log_statistics),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Quota;
+use super::{Conditions, Quota};
 
 /// With neither servers nor sub-services, traffic passes to whoever owns the address.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -63,6 +63,8 @@ pub struct Sub {
     pub name: String,
     pub weight: u32,
     pub enabled: bool,
+    /// The requests that it is for. Those that no sub-service asks for go to the members that have none.
+    pub when: Option<Conditions>,
     /// Its limits on connections take it out of rotation.
     pub quota: Quota,
     pub pool: Pool,

@@ -5,7 +5,7 @@ use ratewall_shared::policy::{Action, Redirect};
 
 use super::Engine;
 use crate::flow::{FlowId, Stamp, State};
-use crate::http::{Answer, Cause, Chain, Phase};
+use crate::http::{Answer, Cause, Chain, Phase, redirect_target};
 use crate::wire::{Draft, FIN, Options, Packet, RST, Route, SYN, Segment, after, cut_payload};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
@@ -50,20 +50,9 @@ impl<P: FramePool> Engine<P> {
         self.flows[id].state = State::Closing;
     }
 
-    /// The path and query, made safe to put in a header after a host name.
     fn save_target(&mut self, request: &Request<'_>) -> (Chain, usize) {
-        let target = request.origin_form();
-        // One slash, always: `@host` or `//host` after a location would lead somewhere else.
-        let target = &target[target.iter().take_while(|byte| b"/\\".contains(byte)).count()..];
         self.draft.clear();
-        self.draft.push(b'/');
-        for &byte in target.iter().take(Request::MAX_HEAD / 4) {
-            let hex = |digit: u8| b"0123456789ABCDEF"[usize::from(digit)];
-            match byte.is_ascii_graphic() {
-                true => self.draft.push(byte),
-                false => self.draft.extend([b'%', hex(byte >> 4), hex(byte & 15)]),
-            }
-        }
+        redirect_target(request, &mut self.draft);
         match self.saved.has_room(0, self.draft.len(), true) {
             true => (self.saved.append(0, 0, &self.draft), self.draft.len()),
             false => (0, 0),

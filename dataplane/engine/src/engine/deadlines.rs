@@ -11,8 +11,6 @@ use crate::http::Cause;
 use crate::wire::{Packet, Route};
 use crate::{FramePool, Side, Source};
 
-/// As long as nginx waits.
-const USUAL_TIMEOUT: Duration = Duration::from_secs(60);
 /// With less room than this at the server, the wait is not the client's fault.
 const OPEN_WINDOW: u32 = 2_048;
 /// Ethernet with two tags.
@@ -54,9 +52,9 @@ impl<P: FramePool> Engine<P> {
             return;
         }
         let (watch, is_in_head) = (&mut self.watches[id as usize], requests.is_in_head());
-        let (mark, least, timeout) = match is_in_head {
-            true => (requests.head_start(), 1, options.request_head_timeout),
-            false => (flow.tcp.next(Side::Outside), options.request_body_min_bytes, options.request_body_timeout),
+        let (mark, least) = match is_in_head {
+            true => (requests.head_start(), 1),
+            false => (flow.tcp.next(Side::Outside), options.request_body_min_bytes),
         };
         let is_held_up = flow.has(Flow::DELAYED) || flow.backlog != 0 || flow.tcp.window(Side::Inside) < OPEN_WINDOW;
         let has_moved = watch.is_in_head != is_in_head || mark.wrapping_sub(watch.mark) >= least;
@@ -64,8 +62,7 @@ impl<P: FramePool> Engine<P> {
             (watch.is_in_head, watch.mark, watch.since) = (is_in_head, mark, Stamp::at(self.now));
             return;
         }
-        let timeout =
-            timeout.or(self.limiter.is_enforcing().then_some(USUAL_TIMEOUT)).filter(|timeout| !timeout.is_zero());
+        let timeout = self.limiter.request_timeouts()[usize::from(!is_in_head)];
         if timeout.is_some_and(|timeout| Duration::from_nanos(watch.since.age(self.now)) >= timeout) {
             watch.since = Stamp::at(self.now);
             let (watch, is_dry_run) = (*watch, options.dry_run);

@@ -282,6 +282,10 @@ impl<P: FramePool> Engine<P> {
     /// Puts a flow under the current policy, as an open connection or not.
     #[inline(never)]
     pub(super) fn renew(&mut self, id: FlowId, counted: bool) {
+        if self.is_proxied(id) {
+            // It follows `dataplane.address`, which a reload can change.
+            self.flows.set_server_link(id, self.own_link);
+        }
         let connection = self.flows.connection(id);
         let flow = &mut self.flows[id];
         self.active = self.active + usize::from(counted) - usize::from(flow.ticket.is_counted());
@@ -327,6 +331,9 @@ impl<P: FramePool> Engine<P> {
         self.drop_backlog(id, reason);
         if self.flows[id].has(Flow::SPLICED) {
             self.splices.end_call(id);
+        }
+        if self.is_proxied(id) {
+            self.forget_proxied(id);
         }
         if self.flows[id].has(Flow::DELAYED) {
             self.drop_delayed(id, reason);

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use ratewall_limits::Status;
 
 use super::Engine;
-use crate::counters::Total;
 use crate::host::Host;
 use crate::wire::{Kind, Packet};
 use crate::{DropReason, Frame, FramePool, Side, Source};
@@ -26,12 +25,8 @@ impl<P: FramePool> Engine<P> {
 
     fn with_host<T>(&mut self, act: impl FnOnce(&mut Host, u64, &mut dyn FnMut(Side, &[u8])) -> T) -> Option<T> {
         let Self { host, pool, counters, output, now, .. } = self;
-        let mut send = |to: Side, bytes: &[u8]| {
-            let frame = pool.frame(bytes);
-            counters.add(Total::Generated, 1);
-            counters.dropped(DropReason::NoBuffer, frame.is_none().into());
-            output.to[to as usize].extend(frame);
-        };
+        let mut send =
+            |to: Side, bytes: &[u8]| output.to[to as usize].extend(counters.count_generated(pool.frame(bytes)));
         Some(act(host.as_mut()?, *now, &mut send))
     }
 

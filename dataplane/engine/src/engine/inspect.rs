@@ -24,7 +24,7 @@ impl<P: FramePool> Engine<P> {
     /// Does nothing for a flow that the policy does not take for HTTP.
     pub(super) fn start_inspection(&mut self, id: FlowId, from_the_start: bool) {
         let flow = &mut self.flows[id];
-        if !flow.ticket.is_http() {
+        if !flow.ticket.is_http() || flow.has(Flow::OPAQUE) {
             return;
         }
         flow.set(Flow::INSPECTED, true);
@@ -236,7 +236,7 @@ impl<P: FramePool> Engine<P> {
             }
         }
         let mut ranges =
-            ranges.iter_data(0).map(|(start, end)| (gap.wrapping_add(start as u32), gap.wrapping_add(end as u32)));
+            ranges.iter_data().map(|(start, end)| (gap.wrapping_add(start as u32), gap.wrapping_add(end as u32)));
         let draft = Draft {
             seq: tcp.next(Side::Inside),
             ack: Some(tcp.ack(Side::Inside)),

@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 
 use ratewall_limits::{Address, Assignment, Connection, PoolRefusal, Status};
 
+use ratewall_proxy::Peer;
+
 use super::flows::{NO_ROOM, connection_of};
 use super::{Engine, Staged};
 use crate::counters::Total;
@@ -25,6 +27,7 @@ impl<P: FramePool> Engine<P> {
         let is_in_stream = segment.is_some_and(|segment| segment.flags & (SYN | RST | ACK) == ACK);
         if packet.from() == Side::Inside {
             if self.host.as_ref().is_some_and(|host| host.is_own(connection.client)) {
+                let frame = self.offer_to_proxy(frame, packet, Peer::Server)?;
                 self.on_own_segment(frame, packet);
             } else if let Some((service, assignment)) = self.limiter.guess_service(&connection)
                 && (is_datagram || is_in_stream)
@@ -39,6 +42,14 @@ impl<P: FramePool> Engine<P> {
                 return Some(frame);
             }
             self.turn_away(frame, packet, segment, DropReason::NotServed);
+        } else if self.is_for_proxy(&connection) {
+            match segment.filter(|syn| syn.opens()) {
+                Some(syn) if self.is_intact(None, &frame, packet) => {
+                    self.admit_to_proxy(frame, staged, &connection, &syn)
+                }
+                Some(_) => self.discard(frame, DropReason::BadChecksum),
+                None => self.turn_away(frame, packet, segment, DropReason::NotServed),
+            }
         } else if is_datagram || (segment.is_some_and(|syn| syn.opens()) && self.is_intact(None, &frame, packet)) {
             self.admit_to_pool(frame, staged, &connection, segment);
         } else if self.source == Source::Capture {
@@ -157,7 +168,8 @@ impl<P: FramePool> Engine<P> {
 
     /// Whether a pooled flow's server would get no new connection.
     pub(super) fn has_lost_its_server(&self, id: FlowId) -> bool {
-        self.flows[id].has(Flow::POOLED) && self.limiter.server_status(self.flows.placement(id)) != Some(Status::Up)
+        let placement = self.flows.placement(id);
+        !placement.is_nowhere() && self.limiter.server_status(placement) != Some(Status::Up)
     }
 
     pub(super) fn is_server_down(&self, id: FlowId) -> bool {
@@ -208,6 +220,9 @@ impl<P: FramePool> Engine<P> {
         }
         if !self.flows[id].has(Flow::POOLED) {
             return Some(frame);
+        }
+        if self.is_proxied(id) && icmp::is_too_big(frame.bytes(), from) {
+            self.narrow_proxied(id);
         }
         let (new, link, at) = match from {
             Side::Outside => (self.flows.server(id), self.flows.server_link(id), 0),

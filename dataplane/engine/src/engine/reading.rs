@@ -3,7 +3,7 @@
 use ratewall_limits::{Request, Turn};
 
 use super::Engine;
-use crate::counters::{Notice, Total};
+use crate::counters::Notice;
 use crate::flow::FlowId;
 use crate::http::{
     Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, parse_request, parse_response,
@@ -228,21 +228,15 @@ impl<P: FramePool> Engine<P> {
         let (ticket, http) = (&mut self.flows[reader.id].ticket, &mut self.http[reader.id as usize]);
         let turn = Turn { number: http.unanswered.next_number(), in_progress: &mut http.in_progress, can_wait };
         let verdict = self.limiter.admit_request(ticket, &connection, &head.request, turn, self.now);
-        self.counters.add(Total::MatchedUrlRule, verdict.matched_url_rule.into());
+        self.counters.count_request(&verdict);
         if let Some(refusal) = verdict.refusal {
-            self.counters.add(Total::RequestsRefused, 1);
-            self.counters.add(Total::RefusedByUrlRule, refusal.by_url_rule_alone.into());
             return Some(self.refuse(reader, Cause::Limit(refusal), Some(&head.request)));
         }
-        self.counters.add(Total::RequestsAdmitted, 1);
         http.unanswered.push(head);
         http.streams[Side::Outside as usize].end_head(len, head.body);
-        if verdict.delay_ns > 0 {
-            self.counters.add(Total::RequestsDelayed, 1);
-            // A capture goes on with the response, whenever the request would have gone.
-            if self.source == Source::Wire {
-                self.delay(reader.id, self.now + verdict.delay_ns);
-            }
+        // A capture goes on with the response, whenever the request would have gone.
+        if verdict.delay_ns > 0 && self.source == Source::Wire {
+            self.delay(reader.id, self.now + verdict.delay_ns);
         }
         None
     }

@@ -44,7 +44,7 @@ impl Timers {
 }
 
 impl<P: FramePool> Engine<P> {
-    /// Does what is due. Call it in every round of the loop.
+    /// Does what is due. Call it in every round of the loop, before the output is drained.
     #[inline]
     pub fn poll(&mut self, now: u64) {
         self.advance_to(now);
@@ -57,11 +57,15 @@ impl<P: FramePool> Engine<P> {
         if !self.is_settled() {
             self.renew_some();
         }
+        if self.proxying.proxy.is_some() {
+            self.run_proxy();
+        }
     }
 
     /// When `poll` next has work.
     pub fn next_deadline(&self) -> u64 {
         let wake = self.shaper.next_wake().min(self.delays.next_wake());
+        let wake = self.proxying.proxy.as_ref().map_or(wake, |proxy| wake.min(proxy.next_deadline()));
         if self.is_settled() { wake.min(self.timers.ticked_at + IDLE_TICK_NS) } else { self.now }
     }
 
@@ -71,9 +75,10 @@ impl<P: FramePool> Engine<P> {
             self.renew_some();
         }
         self.timers.stale_flows = self.flows.last_id();
-        let old = self.limiter.adopt(update.0);
+        let old = self.limiter.adopt(update.limits);
         self.adopt_neighbourhood();
-        Update(old)
+        self.adopt_sites(update.sites.clone());
+        Update { limits: old, ..update }
     }
 
     /// Whether every flow is under the adopted policy.

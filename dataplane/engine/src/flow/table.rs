@@ -259,6 +259,10 @@ impl Flows {
         self.translations[id as usize].link
     }
 
+    pub(crate) fn set_server_link(&mut self, id: FlowId, link: LinkAddress) {
+        self.translations[id as usize].link = link;
+    }
+
     /// As the client knows it.
     #[inline(always)]
     pub(crate) fn inside_endpoint(&self, id: FlowId) -> (Address, u16) {

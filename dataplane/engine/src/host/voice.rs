@@ -90,8 +90,13 @@ impl Voice<'_> {
 
     /// For a connection of our own. We are its outside end.
     pub(super) fn route(&mut self, to: LinkAddress, addresses: [Address; 2], ports: Ports) -> Route {
-        self.start(to, None, ether_type(addresses[0]));
+        self.start_for(to, addresses[0]);
         Route::new(self.buffer, addresses, ports)
+    }
+
+    /// Begins a frame of our own, of the IP version of `address`.
+    pub(super) fn start_for(&mut self, to: LinkAddress, address: Address) {
+        self.start(to, None, ether_type(address));
     }
 
     pub(super) fn segment(&mut self, route: &Route, draft: &Draft<'_>) {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use ratewall_limits::{Address, Neighbourhood};
 
+use super::PROBE_PORTS;
 use super::SECOND;
 use super::agenda::{Agenda, NEVER};
 use super::probe::Probe;
@@ -18,7 +19,6 @@ use crate::wire::{Packet, Segment};
 const JOBS_PER_POLL: usize = 64;
 /// An announcement may be lost, so it is made this many times, a second apart.
 const ANNOUNCEMENTS: u8 = 3;
-const LOWEST_PORT: u16 = 10_000;
 
 pub(super) struct Watch {
     /// In order of address.
@@ -47,7 +47,7 @@ struct Dialler {
 impl Dialler {
     /// The next port whose answers are steered to worker 0, and a sequence number as in RFC 6528.
     fn dial(&mut self, own: Address, server: Address, now: u64) -> (u16, u32) {
-        let mut ports = (self.last_port..=u16::MAX).skip(1).chain(LOWEST_PORT..=self.last_port);
+        let mut ports = (self.last_port..PROBE_PORTS.end).skip(1).chain(PROBE_PORTS.start..=self.last_port);
         self.last_port = ports.find(|&port| self.steering.owner(own, port) == 0).unwrap_or(self.last_port);
         (self.last_port, (self.secret.hash_one((server, self.last_port)) as u32).wrapping_add((now / 4_000) as u32))
     }
@@ -57,7 +57,7 @@ impl Watch {
     pub(super) fn new(workers: usize) -> Self {
         let secret = RandomState::new();
         // Servers may remember the ports of our last run.
-        let last_port = LOWEST_PORT + secret.hash_one(0) as u16 % (u16::MAX - LOWEST_PORT);
+        let last_port = PROBE_PORTS.start + secret.hash_one(0) as u16 % PROBE_PORTS.len() as u16;
         let dialler = Dialler { steering: Steering::new(workers), secret, last_port };
         Self { probes: Vec::new(), announcements: Vec::new(), agenda: Agenda::new(0), dialler, probes_made: 0 }
     }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use http::StatusCode;
-use ratewall_limits::{Excess, RequestRefusal};
+use ratewall_limits::{Excess, Request, RequestRefusal};
 use ratewall_shared::policy::{Action, Response};
 
 use super::{Chain, Saved};
@@ -53,13 +53,35 @@ impl Answer {
     /// Writes the start of the answer to `text`, and returns the rest, which may be a large page.
     /// It comes out the same each time, so nothing need be kept for resending.
     pub(crate) fn render<'a>(&'a self, saved: &Saved, text: &mut Vec<u8>) -> &'a [u8] {
+        self.cause.render(self.is_head, |text| saved.copy_to(self.target.0, 0, self.target.1, text), text)
+    }
+}
+
+/// Adds the path and query, made safe to put in a header after a host name.
+pub(crate) fn redirect_target(request: &Request<'_>, text: &mut Vec<u8>) {
+    let target = request.origin_form();
+    // One slash, always: `@host` or `//host` after a location would lead somewhere else.
+    let target = &target[target.iter().take_while(|byte| b"/\\".contains(byte)).count()..];
+    text.push(b'/');
+    for &byte in target.iter().take(Request::MAX_HEAD / 4) {
+        let hex = |digit: u8| b"0123456789ABCDEF"[usize::from(digit)];
+        match byte.is_ascii_graphic() {
+            true => text.push(byte),
+            false => text.extend([b'%', hex(byte >> 4), hex(byte & 15)]),
+        }
+    }
+}
+
+impl Cause {
+    /// As [`Answer::render`]. `target` adds the path that a redirect keeps.
+    pub(crate) fn render(&self, is_head: bool, target: impl FnOnce(&mut Vec<u8>), text: &mut Vec<u8>) -> &[u8] {
         text.clear();
         // Writing to a vector cannot fail.
-        self.write(saved, text).unwrap_or_default()
+        self.write(is_head, target, text).unwrap_or_default()
     }
 
-    fn write<'a>(&'a self, saved: &Saved, text: &mut Vec<u8>) -> io::Result<&'a [u8]> {
-        let (status, response) = match (&self.cause, self.cause.action()) {
+    fn write(&self, is_head: bool, target: impl FnOnce(&mut Vec<u8>), text: &mut Vec<u8>) -> io::Result<&[u8]> {
+        let (status, response) = match (self, self.action()) {
             (Cause::Status(status), _) => (*status, None),
             (_, Some(Action::Respond(response))) => (response.status, Some(response)),
             (_, Some(Action::Redirect(redirect))) => (redirect.status, None),
@@ -67,12 +89,14 @@ impl Answer {
         };
         let reason = StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason()).unwrap_or("Refused");
         write!(text, "HTTP/1.1 {status} {reason}\r\n")?;
-        match (&self.cause, self.cause.action()) {
+        match (self, self.action()) {
             (_, Some(Action::Redirect(redirect))) => {
                 let location =
                     if redirect.keep_path { redirect.location.trim_end_matches('/') } else { &redirect.location };
                 write!(text, "Location: {location}")?;
-                saved.copy_to(self.target.0, 0, self.target.1, text);
+                if redirect.keep_path {
+                    target(text);
+                }
                 text.extend(b"\r\n");
             }
             (Cause::Limit(refusal), _) if refusal.excess != Excess::Blocked => write_limit_headers(refusal, text)?,
@@ -94,7 +118,7 @@ impl Answer {
         let content_type = response.and_then(|Response { content_type, .. }| content_type.as_deref());
         let (content_type, length) = (content_type.unwrap_or("text/html; charset=utf-8"), page.unwrap_or(stock).len());
         write!(text, "Content-Type: {content_type}\r\nContent-Length: {length}\r\n\r\n")?;
-        if self.is_head {
+        if is_head {
             return Ok(&[]);
         }
         text.extend(stock);

@@ -41,6 +41,11 @@ pub(super) fn sum(bytes: &[u8]) -> u64 {
     words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>() + u64::from(u32::from_le(tail))
 }
 
+#[inline(always)]
+fn sum_of_any(bytes: &[u8]) -> u64 {
+    if bytes.len() < WIDE_FROM { sum(bytes) } else { with_widest(Sum(bytes)) }
+}
+
 #[inline]
 pub(super) fn fold(sum: u64) -> u16 {
     let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
@@ -64,7 +69,7 @@ pub(crate) fn check_tcp(frame: &[u8], packet: &Packet) -> Checksum {
         return Checksum::Unfinished;
     };
     let pseudo_header = pseudo_header(frame, packet);
-    let contents = if segment.len() < WIDE_FROM { sum(segment) } else { with_widest(Sum(segment)) };
+    let contents = sum_of_any(segment);
     if fold(pseudo_header + contents) == 0xffff && (packet.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff) {
         return Checksum::Good;
     }
@@ -84,7 +89,7 @@ pub(crate) fn fill_tcp(frame: &mut [u8], packet: &Packet) {
 
 fn fill(bytes: &mut [u8], field: usize, start: u64) {
     bytes[field..field + 2].fill(0);
-    let checksum = !fold(start + sum(bytes));
+    let checksum = !fold(start + sum_of_any(bytes));
     bytes[field..field + 2].copy_from_slice(&checksum.to_ne_bytes());
 }
 

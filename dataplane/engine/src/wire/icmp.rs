@@ -15,6 +15,13 @@ pub(crate) fn quoted(frame: &[u8], from: Side) -> Option<(Packet, usize)> {
     read(frame, from).map(|(error, quote)| (quote, error.network.into()))
 }
 
+/// Whether an error says that the packet was too big for the path.
+pub(crate) fn is_too_big(frame: &[u8], from: Side) -> bool {
+    read(frame, from).is_some_and(|(error, _)| {
+        matches!((error.is_ipv6, &frame[usize::from(error.transport)..]), (false, [3, 4, ..]) | (true, [2, ..]))
+    })
+}
+
 fn read(frame: &[u8], from: Side) -> Option<(Packet, Packet)> {
     let error = Packet::icmp(frame, from)?;
     // Unreachable, too big, time exceeded and parameter problem.

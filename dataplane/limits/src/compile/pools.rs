@@ -5,23 +5,45 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use ratewall_shared::policy::{self, Count, Level, Policy, Protocol, Quota, QuotaKind, Schedule};
+use ratewall_shared::policy::{self, Conditions, Count, Level, Policy, Protocol, Quota, QuotaKind, Schedule};
 use siphasher::sip::SipHasher13;
 
-use super::{BoundId, Bounds, Builder, Scope};
+use super::rules::service_ids;
+use super::{BoundId, Bounds, Builder, Scope, Test};
 use crate::keys::Slot;
+use crate::patterns::{Patterns, PatternsBuilder};
 use crate::{Address, Error, Neighbourhood, Placement, Target};
 
 /// Weights that add up to more than this, even in their lowest terms, are rounded.
 const LONGEST_ROTATION: u64 = 4_096;
+
+/// A gauge has no buckets, so its entry's cells keep turns: of its owner's pool, and of the route that it leads.
+const POOL_TURN: usize = 2;
+const ROUTE_TURN: usize = 1;
 
 pub(crate) struct Pool {
     pub(crate) schedule: Schedule,
     pub(crate) members: Vec<Arc<Member>>,
     /// Indexes of members, each as often as its weight says, evenly spread.
     pub(crate) rotation: Vec<u32>,
-    /// The entry that keeps the place in the rotation for all workers.
-    pub(crate) turn: Slot,
+    /// The entry and the cell that keep the place in the rotation for all workers.
+    pub(crate) turn: (Slot, usize),
+    /// Of a proxied service, in the order of trying.
+    pub(crate) routes: Option<Vec<Route>>,
+}
+
+/// The members that have the same `when`, or have none.
+pub(crate) struct Route {
+    pub(crate) when: Option<Test>,
+    pub(crate) pool: Pool,
+}
+
+impl Pool {
+    fn new(schedule: Schedule, members: Vec<Arc<Member>>, turn: (Slot, usize)) -> Self {
+        let weights: Vec<u64> =
+            members.iter().map(|member| if member.enabled { member.weight.into() } else { 0 }).collect();
+        Self { schedule, members, rotation: rotation(&weights), turn, routes: None }
+    }
 }
 
 /// A server or a sub-service.
@@ -56,6 +78,8 @@ pub(crate) struct Pools {
     pub(crate) members: HashMap<u32, Arc<Member>>,
     pub(crate) fronts: HashMap<(Address, u16, Protocol), Front>,
     pub(crate) neighbourhood: Arc<Neighbourhood>,
+    /// Of all routes. Apart from the rules' patterns, so that inline requests are not scanned for them.
+    pub(crate) patterns: Patterns,
 }
 
 struct Compiling<'a, 'b> {
@@ -75,11 +99,17 @@ impl Pools {
     ) -> Result<Self, Error> {
         let neighbourhood = Neighbourhood { presence: policy.presence.clone(), ..Neighbourhood::default() };
         let mut compiling = Compiling { builder, previous, neighbourhood, pools: Self::default() };
-        for (service, scope) in policy.services.iter().zip(&mut scopes[1..]).filter(|(each, _)| !each.pool.is_empty()) {
+        let (mut patterns, services) = (PatternsBuilder::default(), service_ids(policy));
+        for (service, scope) in policy.services.iter().zip(&mut scopes[1..]).filter(|(each, _)| each.is_virtual()) {
             compiling.neighbourhood.virtual_addresses.insert(service.address.into());
-            scope.pool = Some(compiling.pool(service, &service.pool, &service.name, scope.bounds, 0)?);
+            let pool = scope.pool.insert(compiling.pool(service, &service.pool, &service.name, scope.bounds, 0)?);
+            if service.is_proxied {
+                compiling.neighbourhood.proxied_addresses.insert(service.address.into());
+                let test = |when| Test::compile(when, &services, &mut patterns);
+                pool.routes = Some(routes(&service.pool, pool, compiling.builder, test));
+            }
         }
-        Ok(Self { neighbourhood: Arc::new(compiling.neighbourhood), ..compiling.pools })
+        Ok(Self { neighbourhood: Arc::new(compiling.neighbourhood), patterns: patterns.build()?, ..compiling.pools })
     }
 
     /// The sub-service, if there is one, and then the server. Either may have left the policy.
@@ -108,10 +138,10 @@ impl Compiling<'_, '_> {
             let target = self.neighbourhood.watch(server.endpoint, &pool.health, self.previous);
             let endpoint = SocketAddr::new(service.address, service.port);
             let front = Front { endpoint, placement: Placement { sub, server: id }, target: Arc::clone(&target) };
-            self.pools
-                .fronts
-                .entry((server.endpoint.ip().into(), server.endpoint.port(), service.protocol))
-                .or_insert(front);
+            if !service.is_proxied {
+                let key = (server.endpoint.ip().into(), server.endpoint.port(), service.protocol);
+                self.pools.fronts.entry(key).or_insert(front);
+            }
             let (weight, enabled, hash) = (server.weight, server.enabled, stable_hash(&name));
             members.push(Arc::new(Member {
                 id,
@@ -132,10 +162,7 @@ impl Compiling<'_, '_> {
             members.push(Arc::new(Member { id, name, weight, enabled, hash, bounds, gauge, kind }));
         }
         self.pools.members.extend(members.iter().map(|member| (member.id, Arc::clone(member))));
-        let weights: Vec<u64> =
-            members.iter().map(|member| if member.enabled { member.weight.into() } else { 0 }).collect();
-        let turn = self.builder.bounds[owner.gauge() as usize].slot;
-        Ok(Pool { schedule: pool.schedule, members, rotation: rotation(&weights), turn })
+        Ok(Pool::new(pool.schedule, members, (self.builder.bounds[owner.gauge() as usize].slot, POOL_TURN)))
     }
 
     fn limits(&mut self, path: &str, quota: &Quota) -> Result<(u32, Bounds, BoundId), Error> {
@@ -153,6 +180,32 @@ impl Compiling<'_, '_> {
         let gauge = bounds.gauge();
         Ok((builder.limits[builder.bounds[gauge as usize].limit as usize].named.space, bounds, gauge))
     }
+}
+
+/// A disabled sub-service keeps its route, so that its requests do not go to servers that are not meant for them.
+fn routes<'a>(
+    written: &'a policy::Pool,
+    pool: &Pool,
+    builder: &Builder<'_>,
+    mut test: impl FnMut(&'a Conditions) -> Test,
+) -> Vec<Route> {
+    let conditions = written.servers.iter().map(|_| None).chain(written.subs.iter().map(|sub| sub.when.as_ref()));
+    let mut groups: Vec<(Option<&Conditions>, Vec<Arc<Member>>)> = Vec::new();
+    for (when, member) in conditions.zip(&pool.members) {
+        match groups.iter_mut().find(|(other, _)| *other == when) {
+            Some((_, members)) => members.push(Arc::clone(member)),
+            None => groups.push((when, vec![Arc::clone(member)])),
+        }
+    }
+    if groups.is_empty() {
+        return vec![Route { when: None, pool: Pool::new(pool.schedule, Vec::new(), pool.turn) }];
+    }
+    groups.sort_by_key(|(when, _)| when.is_none());
+    let route = |(when, members): (Option<&'a Conditions>, Vec<Arc<Member>>)| {
+        let turn = (builder.bounds[members[0].gauge as usize].slot, ROUTE_TURN);
+        Route { when: when.map(&mut test), pool: Pool::new(pool.schedule, members, turn) }
+    };
+    groups.into_iter().map(route).collect()
 }
 
 fn stable_hash(name: &str) -> u64 {

@@ -56,7 +56,7 @@ pub(crate) enum Key {
     Text(KeyTemplate),
 }
 
-struct Test {
+pub(crate) struct Test {
     services: Vec<ServiceId>,
     clients: Option<Networks<()>>,
     countries: Vec<Country>,
@@ -74,7 +74,7 @@ impl Rules {
                 url_rules.push((patterns.add(&rule.field, &rule.pattern), builder.add_unkeyed(&limit)?, rule.negate));
             }
         }
-        let services = policy.services.iter().map(|service| service.name.as_str()).zip(1..).collect();
+        let services = service_ids(policy);
         let (mut on_connections, mut on_requests) = (Vec::new(), Vec::new());
         let (mut judging, mut scripts) = (HashMap::new(), Vec::new());
         for rule in &policy.rules {
@@ -161,6 +161,10 @@ impl Rules {
     }
 }
 
+pub(super) fn service_ids(policy: &Policy) -> HashMap<&str, ServiceId> {
+    policy.services.iter().map(|service| service.name.as_str()).zip(1..).collect()
+}
+
 impl Rule {
     /// `country` is only asked once all else holds.
     #[inline]
@@ -171,10 +175,7 @@ impl Rule {
         matches: &Matches,
         country: impl Fn() -> Option<Country>,
     ) -> bool {
-        let holds = |test: &Test| {
-            test.holds(connection, service, matches)
-                && (test.countries.is_empty() || country().is_some_and(|country| test.countries.contains(&country)))
-        };
+        let holds = |test: &Test| test.holds(connection, service, matches, &country);
         holds(&self.when) && !self.unless.as_ref().is_some_and(holds)
     }
 }
@@ -195,7 +196,11 @@ impl Key {
 }
 
 impl Test {
-    fn compile(conditions: &Conditions, services: &HashMap<&str, ServiceId>, patterns: &mut PatternsBuilder) -> Self {
+    pub(super) fn compile(
+        conditions: &Conditions,
+        services: &HashMap<&str, ServiceId>,
+        patterns: &mut PatternsBuilder,
+    ) -> Self {
         let service = |name: &String| services.get(name.as_str()).copied().unwrap_or(ServiceId::MAX);
         Self {
             services: conditions.services.iter().map(service).collect(),
@@ -207,11 +212,19 @@ impl Test {
         }
     }
 
-    fn holds(&self, connection: &Connection, service: ServiceId, matches: &Matches) -> bool {
+    #[inline]
+    pub(crate) fn holds(
+        &self,
+        connection: &Connection,
+        service: ServiceId,
+        matches: &Matches,
+        country: impl Fn() -> Option<Country>,
+    ) -> bool {
         self.patterns.iter().all(|&pattern| matches.contains(pattern))
             && (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
             && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client).is_some())
+            && (self.countries.is_empty() || country().is_some_and(|country| self.countries.contains(&country)))
     }
 }

@@ -8,7 +8,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Connection;
 use super::holds::{Chain, Holds};
-use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId};
+use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId, Test};
 use crate::keys::{KeyId, KeyTable, Owner, Slot};
 use crate::meter::Ticks;
 use crate::patterns::Matches;
@@ -44,6 +44,10 @@ impl<'a> Subject<'a> {
     #[inline]
     pub(super) fn meets(&self, rule: &Rule, matches: &Matches) -> bool {
         rule.applies(self.connection, self.service, matches, || self.country())
+    }
+
+    pub(super) fn passes(&self, test: &Test, matches: &Matches) -> bool {
+        test.holds(self.connection, self.service, matches, || self.country())
     }
 
     fn country(&self) -> Option<Country> {

@@ -10,19 +10,25 @@ use super::connection::{CONNECTION_KINDS, service_of};
 use super::holds::Role;
 use super::schedule::{Choice, Chooser};
 use super::{Connection, ConnectionRefusal, Excess, Limiter, RequestRefusal, Ticket};
-use crate::compile::{Compiled, Kind, Pool, Tally};
+use crate::compile::{BoundId, Compiled, Kind, Pool, TALLIES, Tally};
 use crate::keys::{KeyTable, PIN};
 use crate::meter::{Ticks, ticks};
 use crate::{LinkAddress, Neighbourhood, Status};
 
 /// How often to choose again, when the server turns out to be taken or to have just filled up.
-const ATTEMPTS: usize = 8;
+pub(super) const ATTEMPTS: usize = 8;
 
 /// The sub-service and the server that a connection is on. 0 is none.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
 pub struct Placement {
     pub(crate) sub: u32,
     pub(crate) server: u32,
+}
+
+impl Placement {
+    pub fn is_nowhere(self) -> bool {
+        self.server == 0
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,13 +51,48 @@ impl Choice<'_> {
     }
 }
 
-fn pool_of<'a>(policy: &'a Compiled, connection: &Connection) -> Option<&'a Pool> {
+/// The server to try. If it seems to have no room, no other may be tried, and this has the limit that says so.
+#[derive(Clone, Copy)]
+pub(super) struct Scheduled {
+    pub(super) assignment: Assignment,
+    pub(super) full: Option<(BoundId, Excess)>,
+}
+
+pub(super) fn schedule(pool: &Pool, chooser: Chooser<'_>, tallies: &mut [[u64; TALLIES]]) -> Option<Scheduled> {
+    let (first, policy) = (chooser.choose(pool)?, chooser.policy);
+    let Some((member, excess)) = first.members().find_map(|member| Some((member, chooser.excess(member)?))) else {
+        return Some(Scheduled { assignment: first.assignment(), full: None });
+    };
+    tallies[policy.bound(member.gauge).limit as usize][Tally::blocked_by(excess) as usize] += 1;
+    let other =
+        (!policy.options.fail_on_rate_limit).then(|| Chooser { needs_room: true, ..chooser }.choose(pool)).flatten();
+    let rate = member.bounds.get(QuotaKind::ConnectionsPerSecond).filter(|_| excess == Excess::Rate);
+    let full = other.is_none().then_some((rate.unwrap_or(member.gauge), excess));
+    Some(Scheduled { assignment: other.unwrap_or(first).assignment(), full })
+}
+
+pub(super) fn pool_of<'a>(policy: &'a Compiled, connection: &Connection) -> Option<&'a Pool> {
     policy.scopes[usize::from(service_of(policy, connection))].pool.as_ref()
 }
 
-fn chooser<'a>(policy: &'a Compiled, keys: &'a KeyTable, connection: &Connection, now: Ticks) -> Chooser<'a> {
+pub(super) fn chooser<'a>(
+    policy: &'a Compiled,
+    keys: &'a KeyTable,
+    connection: &Connection,
+    now: Ticks,
+) -> Chooser<'a> {
     let client = policy.clients.identify(connection.client);
-    Chooser { policy, keys, client, now, status: Status::Up, needs_room: false, shunned: &[] }
+    Chooser {
+        policy,
+        keys,
+        client,
+        now,
+        status: Status::Up,
+        needs_room: false,
+        shunned: &[],
+        takes_subs: true,
+        warm: &|_| false,
+    }
 }
 
 impl Limiter {
@@ -78,7 +119,11 @@ impl Limiter {
         }
         let mut shunned = [0; ATTEMPTS];
         for attempt in 0..ATTEMPTS {
-            let Some((assignment, has_room)) = self.schedule(connection, &shunned[..attempt], now) else { break };
+            let policy = &*self.local.policy;
+            let chooser = Chooser { shunned: &shunned[..attempt], ..chooser(policy, &self.keys, connection, now) };
+            let scheduled =
+                pool_of(policy, connection).and_then(|pool| schedule(pool, chooser, &mut self.local.tallies));
+            let Some(Scheduled { assignment, full }) = scheduled else { break };
             if is_taken(assignment.server) {
                 shunned[attempt] = assignment.placement.server;
                 continue;
@@ -86,17 +131,14 @@ impl Limiter {
             let placed = Connection { placement: assignment.placement, ..*connection };
             let refused = match self.claim_connection(&placed, now) {
                 Ok(ticket) => {
-                    let policy = &*self.local.policy;
-                    for member in policy.pools.of(placed.placement) {
-                        self.local.tallies[policy.bound(member.gauge).limit as usize][Tally::Connections as usize] += 1;
-                    }
+                    self.tally_members(placed.placement, Tally::Connections, 1);
                     return Ok((ticket, assignment));
                 }
                 Err(refused) => refused,
             };
             let options = self.options();
             // Another worker took the server's last room since we looked.
-            if refused.by_pool.is_some() && has_room && !options.fail_on_rate_limit {
+            if refused.by_pool.is_some() && full.is_none() && !options.fail_on_rate_limit {
                 continue;
             }
             let answers =
@@ -116,20 +158,11 @@ impl Limiter {
         )
     }
 
-    /// The server to try, and whether it seems to have room.
-    fn schedule(&mut self, connection: &Connection, shunned: &[u32], now: Ticks) -> Option<(Assignment, bool)> {
+    pub(super) fn tally_members(&mut self, placement: Placement, tally: Tally, count: u64) {
         let policy = &*self.local.policy;
-        let (pool, chooser) =
-            (pool_of(policy, connection)?, Chooser { shunned, ..chooser(policy, &self.keys, connection, now) });
-        let first = chooser.choose(pool)?;
-        let Some((full, excess)) = first.members().find_map(|member| Some((member, chooser.excess(member)?))) else {
-            return Some((first.assignment(), true));
-        };
-        self.local.tallies[policy.bound(full.gauge).limit as usize][Tally::blocked_by(excess) as usize] += 1;
-        let other = (!policy.options.fail_on_rate_limit)
-            .then(|| Chooser { needs_room: true, ..chooser }.choose(pool))
-            .flatten();
-        Some((other.unwrap_or(first).assignment(), other.is_some()))
+        for member in policy.pools.of(placement) {
+            self.local.tallies[policy.bound(member.gauge).limit as usize][tally as usize] += count;
+        }
     }
 
     /// The likeliest server of a connection whose start we did not see. Under persistence it is the right one.

@@ -4,14 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ratewall_shared::policy::{QuotaKind, Schedule};
 
-use super::Excess;
-use crate::compile::{Compiled, Kind, Member, Pool, client_cell};
+use super::{Excess, Warm};
+use crate::compile::{Compiled, Kind, Member, Pool};
 use crate::keys::KeyTable;
 use crate::meter::Ticks;
 use crate::{Address, Status, Target};
-
-/// In the entry of a pool's owner, which has no bucket there.
-const TURN_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
 
 #[derive(Clone, Copy)]
 pub(super) struct Choice<'a> {
@@ -37,6 +34,8 @@ pub(super) struct Chooser<'a> {
     pub(super) needs_room: bool,
     /// Servers to pass over, by id.
     pub(super) shunned: &'a [u32],
+    pub(super) takes_subs: bool,
+    pub(super) warm: Warm<'a>,
 }
 
 impl Chooser<'_> {
@@ -55,7 +54,7 @@ impl Chooser<'_> {
     fn is_eligible(&self, member: &Member) -> bool {
         let is_available = || match &member.kind {
             Kind::Server(target) => target.status() == self.status && !self.shunned.contains(&member.id),
-            Kind::Sub(pool) => self.has_choice(pool),
+            Kind::Sub(pool) => self.takes_subs && self.has_choice(pool),
         };
         member.enabled && is_available() && !(self.needs_room && self.excess(member).is_some())
     }
@@ -72,11 +71,21 @@ impl Chooser<'_> {
         let rate = self.policy.bound(member.bounds.get(QuotaKind::ConnectionsPerSecond)?);
         let meter = rate.meter.as_ref()?;
         let full_at = self.keys.entry(rate.slot).bucket(0, meter, self.now).load(Relaxed);
-        (meter.wait(full_at, meter.cost(1), self.now) > 0).then_some(Excess::Rate)
+        (meter.wait(full_at, meter.cost(1), self.now) > 0 && !self.is_warm(member)).then_some(Excess::Rate)
+    }
+
+    fn is_warm(&self, member: &Member) -> bool {
+        match &member.kind {
+            Kind::Server(target) => (self.warm)(target.endpoint),
+            Kind::Sub(pool) => pool.members.iter().any(|member| self.is_warm(member)),
+        }
     }
 
     fn pick<'p>(&self, pool: &'p Pool) -> Option<&'p Member> {
-        let take_turn = || self.keys.entry(pool.turn).cells[TURN_CELL].fetch_add(1, Relaxed) as usize;
+        if let [only] = &pool.members[..] {
+            return Some(&**only).filter(|only| self.is_eligible(only));
+        }
+        let take_turn = || self.keys.entry(pool.turn.0).cells[pool.turn.1].fetch_add(1, Relaxed) as usize;
         let eligible_from = |first: usize| {
             let (before, after) = pool.members.split_at(first % pool.members.len().max(1));
             after.iter().chain(before).map(|member| &**member).filter(|member| self.is_eligible(member))

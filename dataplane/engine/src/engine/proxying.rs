@@ -1,0 +1,251 @@
+//! Joins the proxy to the packet path. It stands where a server would, behind our own link address:
+//! what the engine sends there is diverted to it, and what it says to clients comes in as from the inside.
+//! So its connections are tracked, limited, shaped and spliced by the code that does so for any other.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use ratewall_limits::{Address, Assignment, Connection, Errand, Limiter, Placement, Request, Warm};
+use ratewall_proxy::{Ends, Event, Gate, Peer, Proxy, Refusal, Sites, Verdict};
+
+use super::flows::{NO_ROOM, connection_of};
+use super::{Engine, Staged};
+use crate::counters::{Notice, Total};
+use crate::flow::{Flow, FlowId, State};
+use crate::host::PROBE_PORTS;
+use crate::http::{Cause, redirect_target};
+use crate::wire::{Kind, Packet, Segment, fill_tcp};
+use crate::{DropReason, Frame, FramePool, Side, Source};
+
+/// What the proxy may have waiting in the shaper, in time. Holding it back instead of dropping spares its TCP.
+const SHAPED_AHEAD_NS: u64 = 4_000_000;
+const SEGMENTS_WHILE_METERED: usize = 2;
+
+pub(super) struct Proxying<F> {
+    /// From the first policy that has a proxied service. Shared, since it calls back into the engine.
+    pub(super) proxy: Option<Rc<Proxy>>,
+    /// A port has given a full burst since the last poll.
+    pub(super) is_behind: bool,
+    last_port: u16,
+    diverted: Vec<F>,
+    /// What the proxy has said to clients, and the connections that it has finished with.
+    said: Vec<F>,
+    finished: Vec<(FlowId, Ends)>,
+}
+
+impl<F> Proxying<F> {
+    /// Servers may remember the ports of our last run, so `seed` chooses the first.
+    pub(super) fn new(seed: u64) -> Self {
+        let (diverted, said, finished) = Default::default();
+        Self { proxy: None, is_behind: false, last_port: seed as u16, diverted, said, finished }
+    }
+}
+
+fn endpoint(address: Address, port: u16) -> SocketAddr {
+    SocketAddr::new(address.into(), port)
+}
+
+/// We are the inside end of a client's connection, and the outside end of a server's.
+fn ends_of(connection: &Connection, peer: Peer) -> Ends {
+    let (outside, inside) =
+        (endpoint(connection.client, connection.client_port), endpoint(connection.server, connection.port));
+    match peer {
+        Peer::Client => Ends { local: inside, remote: outside },
+        Peer::Server => Ends { local: outside, remote: inside },
+    }
+}
+
+impl<P: FramePool> Engine<P> {
+    pub(super) fn adopt_sites(&mut self, sites: Sites) {
+        if self.source == Source::Wire && !self.limiter.neighbourhood().proxied_addresses.is_empty() {
+            self.proxying.proxy.get_or_insert_with(|| Rc::new(Proxy::new(self.workers)));
+        }
+        self.proxying.proxy.as_ref().inspect(|proxy| proxy.adopt(Sites::clone(&sites)));
+    }
+
+    pub(super) fn is_for_proxy(&self, connection: &Connection) -> bool {
+        self.proxying.proxy.is_some() && self.limiter.is_proxied(connection)
+    }
+
+    #[inline]
+    pub(super) fn is_proxied(&self, id: FlowId) -> bool {
+        self.flows[id].has(Flow::POOLED) && self.flows.placement(id).is_nowhere()
+    }
+
+    pub(super) fn admit_to_proxy(&mut self, frame: P::Frame, staged: &Staged, connection: &Connection, syn: &Segment) {
+        let Some(proxy) = self.proxying.proxy.clone() else { return };
+        let ends = ends_of(connection, Peer::Client);
+        if !self.make_room(true) || !proxy.has_room(&self.limiter, ends) {
+            return self.refuse_connection(frame, staged, NO_ROOM);
+        }
+        let ticket = match self.limiter.admit(connection, self.now) {
+            Ok(ticket) => ticket,
+            Err(refusal) => return self.refuse_connection(frame, staged, refusal),
+        };
+        let Some(id) = self.add_flow(&frame, staged, State::SynSent, Some(ticket)) else { return };
+        self.flows.assign(id, &Assignment { placement: Placement::default(), server: ends.local, link: self.own_link });
+        self.flows[id].set(Flow::OPAQUE, true);
+        let (source, tags) = (&frame.bytes()[6..12], &frame.bytes()[12..staged.packet.network.into()]);
+        let (header, now) = ([source, &self.own_link, tags].concat(), self.now);
+        if proxy.expect(self, id, ends, &header, now) {
+            self.forward_syn(id, frame, staged.packet, syn);
+        } else {
+            self.remove(id);
+            self.discard(frame, DropReason::TableFull);
+        }
+    }
+
+    #[cold]
+    pub(super) fn forget_proxied(&mut self, id: FlowId) {
+        if let Some(proxy) = &self.proxying.proxy {
+            proxy.forget(id, ends_of(&self.flows.connection(id), Peer::Client));
+        }
+    }
+
+    pub(super) fn narrow_proxied(&mut self, id: FlowId) {
+        if let Some(proxy) = &self.proxying.proxy {
+            proxy.narrow(ends_of(&self.flows.connection(id), Peer::Client));
+        }
+    }
+
+    /// Gives the frame back unless it belongs to one of the proxy's connections with that kind of peer.
+    pub(super) fn offer_to_proxy(&mut self, frame: P::Frame, packet: &Packet, from: Peer) -> Option<P::Frame> {
+        let is_whole = packet.is_tcp && packet.kind == Kind::Whole && packet.end as usize <= frame.bytes().len();
+        let Some(proxy) = self.proxying.proxy.clone().filter(|_| is_whole) else { return Some(frame) };
+        let ends = ends_of(&connection_of(frame.bytes(), packet), from);
+        let Some(receiver) = proxy.receiver(from, ends) else { return Some(frame) };
+        if !self.is_intact(None, &frame, packet) {
+            self.discard(frame, DropReason::BadChecksum);
+            return None;
+        }
+        let (network, now) = (usize::from(packet.network), self.now);
+        receiver(self, &frame.bytes()[network..packet.end as usize], usize::from(packet.transport) - network, now);
+        self.discard(frame, DropReason::Proxied);
+        None
+    }
+
+    /// The last step of a poll, so that nothing meant for the proxy is left to go out of the port.
+    #[inline(never)]
+    pub(super) fn run_proxy(&mut self) {
+        let Some(proxy) = self.proxying.proxy.clone() else { return };
+        self.divert();
+        let (now, is_behind) = (self.now, std::mem::take(&mut self.proxying.is_behind));
+        proxy.run(self, now, is_behind);
+        while !self.proxying.said.is_empty() {
+            let mut said = std::mem::take(&mut self.proxying.said);
+            said.drain(..).for_each(|frame| self.come_back(frame));
+            self.proxying.said = said;
+            self.divert();
+        }
+        while let Some((id, ends)) = self.proxying.finished.pop() {
+            let is_same = self.is_proxied(id) && ends_of(&self.flows.connection(id), Peer::Client) == ends;
+            if is_same && !self.flows[id].is_refused() {
+                self.close(id);
+            }
+        }
+    }
+
+    fn divert(&mut self) {
+        let (mut diverted, own_link) = (std::mem::take(&mut self.proxying.diverted), self.own_link);
+        let inwards = &mut self.output.to[Side::Inside as usize];
+        diverted.extend(inwards.extract_if(.., |frame| frame.bytes().starts_with(&own_link)));
+        for frame in diverted.drain(..) {
+            let mut packet = Packet::default();
+            packet.reparse(frame.bytes(), Side::Outside);
+            if let Some(frame) = self.offer_to_proxy(frame, &packet, Peer::Client) {
+                self.discard(frame, DropReason::Proxied);
+            }
+        }
+        self.proxying.diverted = diverted;
+    }
+
+    fn come_back(&mut self, frame: P::Frame) {
+        let mut staged = Staged::default();
+        staged.packet.reparse(frame.bytes(), Side::Inside);
+        self.classify(&mut staged, frame.bytes(), true);
+        self.fetch_flow(&mut staged);
+        match staged.guess {
+            // An earlier segment has ended the flow, and this one must not open another.
+            0 => self.send(frame, &staged.packet),
+            _ => self.dispatch(frame, &staged),
+        }
+    }
+}
+
+impl<P: FramePool> Gate for Engine<P> {
+    fn limiter(&mut self) -> &mut Limiter {
+        &mut self.limiter
+    }
+
+    fn admit(&mut self, id: FlowId, request: &Request<'_>, warm: Warm<'_>) -> Verdict {
+        self.renew_if_stale(id);
+        let (connection, ticket) = (self.flows.connection(id), &mut self.flows[id].ticket);
+        let (verdict, errand) = self.limiter.admit_errand(ticket, &connection, request, warm, self.now);
+        let is_from_trusted_proxy = self.limiter.is_trusted_proxy(ticket);
+        self.counters.count_request(&verdict);
+        let Some(refusal) = verdict.refusal else {
+            return Verdict::Admit { errand, delay_ns: verdict.delay_ns, is_from_trusted_proxy };
+        };
+        let (limit, mut text) = (refusal.limit.clone(), Vec::with_capacity(512));
+        let cause = Cause::Limit(refusal);
+        let page = cause.render(request.method == b"HEAD", |text| redirect_target(request, text), &mut text);
+        Verdict::Refuse(Refusal { limit, has_page: !page.is_empty(), text })
+    }
+
+    fn dial(&mut self, errand: &Errand, to: &Assignment, is_free: &dyn Fn(Ends) -> bool) -> Option<(Ends, Vec<u8>)> {
+        let (own, header) = self.host.as_ref()?.way_to(to.link, errand.service().ip().into());
+        let last = self.proxying.last_port.max(PROBE_PORTS.end);
+        let ports = (last..=u16::MAX).skip(1).chain(PROBE_PORTS.end..=last);
+        let is_ours = |port: &u16| self.steering.as_ref().is_none_or(|each| each.owner(own, *port) == self.worker);
+        let mut candidates = ports.filter(is_ours).map(|port| Ends { local: endpoint(own, port), remote: to.server });
+        let ends = candidates.find(|&ends| is_free(ends))?;
+        self.proxying.last_port = ends.local.port();
+        Some((ends, header))
+    }
+
+    fn send(&mut self, to: Peer, bytes: &mut [u8]) {
+        let mut packet = Packet::default();
+        packet.reparse(bytes, Side::Inside);
+        fill_tcp(bytes, &packet);
+        let frame = self.counters.count_generated(self.pool.frame(bytes));
+        match to {
+            Peer::Client => self.proxying.said.extend(frame),
+            Peer::Server => self.output.to[Side::Inside as usize].extend(frame),
+        }
+    }
+
+    fn room(&mut self, id: FlowId) -> usize {
+        let flow = &self.flows[id];
+        if flow.backlog == 0 {
+            let is_metered = self.limiter.meters(&flow.ticket).next().is_some();
+            return if is_metered { SEGMENTS_WHILE_METERED } else { usize::MAX };
+        }
+        let (meter, bytes) = (self.shaper.lane_of(flow.backlog), self.shaper.backlog(flow.backlog).bytes);
+        let wait = self.limiter.earning_ns(&flow.ticket, meter, bytes as u32);
+        let has_room = bytes <= 1_500 || wait * u64::from(self.limiter.queued_flows(meter)) < SHAPED_AHEAD_NS;
+        if has_room { SEGMENTS_WHILE_METERED } else { 0 }
+    }
+
+    fn finish(&mut self, id: FlowId, ends: Ends) {
+        self.proxying.finished.push((id, ends));
+    }
+
+    fn silence(&mut self, id: FlowId) {
+        self.cut_off(id, State::Silenced);
+    }
+
+    fn count(&mut self, event: Event) {
+        match event {
+            Event::FullHandshake => self.counters.add(Total::FullHandshakes, 1),
+            Event::ResumedHandshake => self.counters.add(Total::ResumedHandshakes, 1),
+            Event::FailedHandshake => self.counters.add(Total::FailedHandshakes, 1),
+            Event::ServerConnection => self.counters.add(Total::ServerConnections, 1),
+            Event::BadGateway => self.counters.add(Total::BadGateways, 1),
+            Event::GatewayTimeout => self.counters.add(Total::GatewayTimeouts, 1),
+            Event::MalformedHead => self.counters.notice(Notice::MalformedHead),
+            Event::HeadTimeout => self.counters.notice(Notice::HeadTimeout),
+            Event::BodyTimeout => self.counters.notice(Notice::BodyTimeout),
+            Event::Stalled => self.counters.notice(Notice::StalledTransfer),
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Turns the policy's certificates into TLS settings. Runs on the control thread.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use ratewall_shared::policy::{Certificate, Policy};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::{
+    ClientHello, ProducesTickets, ResolvesServerCert, ServerSessionMemoryCache, StoresServerSessions,
+};
+use rustls::sign::CertifiedKey;
+use rustls::{Error, InconsistentKeys, ServerConfig};
+use webpki::{EndEntityCert, KeyUsage};
+
+/// For TLS 1.2 clients that resume without tickets.
+const SESSIONS: usize = 20_000;
+const DAY: u64 = 86_400;
+
+/// The TLS settings of each service that has any.
+#[derive(Clone, Default)]
+pub struct Sites(Arc<HashMap<SocketAddr, Arc<ServerConfig>>>);
+
+impl Sites {
+    pub(crate) fn tls_of(&self, service: SocketAddr) -> Option<Arc<ServerConfig>> {
+        self.0.get(&service).cloned()
+    }
+}
+
+/// What to do about a certificate that is out of date.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    /// For a start, which all other traffic depends on.
+    Allow,
+    /// Unless it is in use already, since it would then stand in the way of every change.
+    Refuse,
+}
+
+#[derive(Clone)]
+struct Loaded {
+    source: Certificate,
+    key: Arc<CertifiedKey>,
+    is_reported: bool,
+}
+
+/// What outlives reloads: the certificates in use, and the secrets that sessions resume by.
+#[derive(Clone, Default)]
+pub struct Certificates {
+    loaded: Vec<Loaded>,
+    resumption: Option<(Arc<dyn ProducesTickets>, Arc<dyn StoresServerSessions>)>,
+    sites: Sites,
+}
+
+impl Certificates {
+    pub fn sites(&self) -> Sites {
+        self.sites.clone()
+    }
+
+    /// The certificates of `policy`, to take the place of these.
+    pub fn successor(&self, policy: &Policy, expiry: Expiry) -> Result<Self, String> {
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]
+        let (provider, new_ticketer) =
+            (Arc::new(rustls::crypto::ring::default_provider()), rustls::crypto::ring::Ticketer::new);
+        let (mut next, mut sites) = (Self { resumption: self.resumption.clone(), ..Self::default() }, HashMap::new());
+        for service in policy.services.iter().filter(|service| !service.certificates.is_empty()) {
+            let failed = |cause: &dyn std::fmt::Display| format!("service {}: {cause}", service.name);
+            let mut chooser = Chooser::default();
+            for source in &service.certificates {
+                let known = self.loaded.iter().find(|known| known.source == *source).cloned();
+                let loaded =
+                    known.map_or_else(|| load(source, &provider, expiry), Ok).map_err(|cause| failed(&cause))?;
+                chooser.add(&loaded.key);
+                next.loaded.push(loaded);
+            }
+            let builder =
+                ServerConfig::builder_with_provider(Arc::clone(&provider)).with_safe_default_protocol_versions();
+            let mut config =
+                builder.map_err(|error| failed(&error))?.with_no_client_auth().with_cert_resolver(Arc::new(chooser));
+            let resumption = match next.resumption.take() {
+                Some(resumption) => resumption,
+                None => (new_ticketer().map_err(|error| failed(&error))?, ServerSessionMemoryCache::new(SESSIONS) as _),
+            };
+            (config.ticketer, config.session_storage) = next.resumption.insert(resumption).clone();
+            config.alpn_protocols = [&b"h2"[..], b"http/1.1", b"http/1.0"].map(Vec::from).into();
+            sites.insert(SocketAddr::new(service.address, service.port), Arc::new(config));
+        }
+        Ok(Self { sites: Sites(Arc::new(sites)), ..next })
+    }
+
+    /// Names, once, each certificate in use that is out of date.
+    pub fn complaints(&mut self) -> Vec<String> {
+        let complain = |loaded: &mut Loaded| {
+            let complaint = out_of_date(&loaded.source, &loaded.key)?;
+            loaded.is_reported = true;
+            Some(complaint)
+        };
+        self.loaded.iter_mut().filter(|loaded| !loaded.is_reported).filter_map(complain).collect()
+    }
+}
+
+/// The PEM parser's own errors are left out, since they quote the file.
+fn load(source: &Certificate, provider: &CryptoProvider, expiry: Expiry) -> Result<Loaded, String> {
+    let (chain_file, key_file) = (&source.chain.origin, &source.key.origin);
+    let chain = CertificateDer::pem_slice_iter(source.chain.text.as_bytes()).collect::<Result<Vec<_>, _>>().ok();
+    let chain = chain.filter(|chain| !chain.is_empty()).ok_or_else(|| {
+        format!("{chain_file}: no whole certificate in it; give the site's, then any intermediates, in PEM form")
+    })?;
+    EndEntityCert::try_from(&chain[0]).map_err(|error| {
+        format!("{chain_file}: its first certificate is not sound X.509 version 3 ({error}); have it issued again")
+    })?;
+    let key = PrivateKeyDer::from_pem_slice(source.key.text.as_bytes()).map_err(|_| {
+        match source.key.text.contains("ENCRYPTED") {
+            true => format!("{key_file}: the key has a passphrase; take that off with `openssl pkey -in OLD -out NEW`"),
+            false => format!("{key_file}: no whole private key in it; set `key` to the certificate's key, in PEM form"),
+        }
+    })?;
+    let key = CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
+        Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => format!(
+            "{key_file}: this key does not match the first certificate in {chain_file}; \
+             give that certificate's key, and put the site's certificate before any intermediates"
+        ),
+        _ => format!("{key_file}: this key cannot be used; give RSA of 2,048 to 4,096 bits, P-256, P-384 or Ed25519"),
+    })?;
+    match out_of_date(source, &key).filter(|_| expiry == Expiry::Refuse) {
+        Some(complaint) => Err(complaint),
+        None => Ok(Loaded { source: source.clone(), key: Arc::new(key), is_reported: false }),
+    }
+}
+
+fn out_of_date(source: &Certificate, key: &CertifiedKey) -> Option<String> {
+    let (file, certificate) = (&source.chain.origin, EndEntityCert::try_from(key.cert.first()?).ok()?);
+    let days = |from: UnixTime, to: UnixTime| to.as_secs().saturating_sub(from.as_secs()) / DAY;
+    // With nobody to trust this always fails, but the dates are checked first.
+    match certificate.verify_for_usage(&[], &[], &[], UnixTime::now(), KeyUsage::server_auth(), None, None).err()? {
+        webpki::Error::CertExpired { time, not_after } => Some(format!(
+            "{file}: the certificate has expired (days since: {}); renew it, and reload",
+            days(not_after, time)
+        )),
+        webpki::Error::CertNotValidYet { time, not_before } => Some(format!(
+            "{file}: the certificate is not valid yet (days to go: {}); wait, or correct this machine's clock",
+            days(time, not_before)
+        )),
+        webpki::Error::InvalidCertValidity => {
+            Some(format!("{file}: the certificate expired before it began; renew it"))
+        }
+        _ => None,
+    }
+}
+
+/// Chooses by the name that the client asks for, and then by what it can verify.
+#[derive(Debug, Default)]
+struct Chooser {
+    all: Vec<Arc<CertifiedKey>>,
+    /// In lower case. A wildcard goes by the rest of its name, from the dot.
+    by_name: HashMap<String, Vec<Arc<CertifiedKey>>>,
+}
+
+impl Chooser {
+    fn add(&mut self, key: &Arc<CertifiedKey>) {
+        self.all.push(Arc::clone(key));
+        let certificate = key.cert.first().and_then(|first| EndEntityCert::try_from(first).ok());
+        for name in certificate.iter().flat_map(|certificate| certificate.valid_dns_names()) {
+            self.by_name.entry(name.trim_start_matches('*').to_ascii_lowercase()).or_default().push(Arc::clone(key));
+        }
+    }
+}
+
+impl ResolvesServerCert for Chooser {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().unwrap_or_default();
+        let named = [Some(name), name.find('.').map(|dot| &name[dot..])].into_iter().flatten();
+        let mut candidates = named.filter_map(|name| self.by_name.get(name)).flatten().chain(&self.all);
+        candidates.find(|each| each.key.choose_scheme(hello.signature_schemes()).is_some()).cloned()
+    }
+}

@@ -1,0 +1,186 @@
+//! Ends what has been idle or stuck for too long, and frees the memory of quiet connections.
+//! A sweep visits each link about twice a second, so requests set no timers.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use crate::desk::Desk;
+use crate::link::{Fault, Link};
+use crate::{Event, Gate, Peer};
+
+const SECOND: u64 = 1_000_000_000;
+const ROUND_NS: u64 = SECOND / 2;
+const STEP_NS: u64 = SECOND / 1_000;
+
+const CLIENT_CONNECT: Duration = Duration::from_secs(20);
+const SERVER_CONNECT: Duration = Duration::from_secs(3);
+/// Apache and Node.js close after 5 s, and it is best that we are first.
+const SERVER_IDLE: Duration = Duration::from_secs(4);
+/// With bytes waiting, and none taken.
+const STALL: Duration = Duration::from_secs(300);
+const STALL_UNDER_PRESSURE: Duration = Duration::from_secs(5);
+/// After we have begun to close: of silence, and in all.
+const LINGER: Duration = Duration::from_secs(10);
+const LONGEST_LINGER: Duration = Duration::from_secs(300);
+const SHRINK_AFTER: Duration = Duration::from_secs(1);
+/// The buffers' budget, for each connection that is allowed.
+const MEMORY_PER_CONNECTION: usize = 16 << 10;
+const LEAST_MEMORY: usize = 64 << 20;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sweep {
+    stepped_at: u64,
+    position: usize,
+    /// In the buffers of the links visited in this round.
+    memory: usize,
+    /// The last round found the buffers over their budget.
+    pub(crate) is_pressed: bool,
+}
+
+/// What a link is doing, and since when.
+#[derive(Default)]
+pub(crate) struct Activity {
+    /// Requests in progress. A tunnel is one.
+    requests: Cell<u32>,
+    /// When the last request ended, or closing began.
+    idle_since: Cell<u64>,
+    /// When a byte last arrived, was read or was acknowledged.
+    pub(crate) moved_at: Cell<u64>,
+    pub(crate) is_closing: Cell<bool>,
+    /// A client's: when a TLS handshake or an HTTP/1 head began that has not ended.
+    pub(crate) head_since: Cell<Option<u64>>,
+    pub(crate) is_http1: Cell<bool>,
+    /// A server's: it has a request, and has not sent the head of its response.
+    pub(crate) is_awaited: Cell<bool>,
+    /// A server's: it is waiting for the client's body, which has grown by `uploaded` since `upload_mark`.
+    pub(crate) is_starved: Cell<bool>,
+    pub(crate) uploaded: Cell<u64>,
+    upload_mark: Cell<u64>,
+}
+
+impl Activity {
+    pub(crate) fn new(now: u64) -> Self {
+        Self { idle_since: now.into(), moved_at: now.into(), ..Self::default() }
+    }
+
+    pub(crate) fn on_read(&self, now: u64) {
+        self.moved_at.set(now);
+        if self.is_http1.get() && self.requests.get() == 0 {
+            self.head_since.set(self.head_since.get().or(Some(now)));
+        }
+    }
+
+    pub(crate) fn close(&self, now: u64) {
+        if !self.is_closing.replace(true) {
+            self.idle_since.set(now);
+        }
+    }
+}
+
+/// Counts as a request in progress on its link.
+pub(crate) struct Busy(pub(crate) Rc<Link>);
+
+impl Busy {
+    pub(crate) fn new(link: &Rc<Link>) -> Self {
+        let activity = &link.activity;
+        activity.requests.set(activity.requests.get() + 1);
+        activity.head_since.set(None);
+        activity.upload_mark.set(link.desk.now.get());
+        Self(Rc::clone(link))
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        let activity = &self.0.activity;
+        activity.requests.set(activity.requests.get() - 1);
+        activity.idle_since.set(self.0.desk.now.get());
+    }
+}
+
+pub(crate) fn sweep(desk: &Desk, gate: &mut dyn Gate) {
+    let (mut sweep, now) = (desk.sweep.get(), desk.now.get());
+    let elapsed = now - sweep.stepped_at;
+    if elapsed < STEP_NS {
+        return;
+    }
+    let span = desk.links.borrow().span();
+    let steps = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
+    for _ in 0..steps {
+        sweep.stepped_at = now;
+        let link = desk.links.borrow().get(sweep.position);
+        sweep.memory += link.map_or(0, |link| visit(&link, gate, sweep.is_pressed));
+        sweep.position += 1;
+        if sweep.position >= span {
+            let budget = gate.limiter().options().max_proxied_connections * MEMORY_PER_CONNECTION / desk.workers;
+            sweep = Sweep { is_pressed: sweep.memory > budget.max(LEAST_MEMORY), position: 0, memory: 0, ..sweep };
+            desk.idle.tidy();
+        }
+    }
+    desk.sweep.set(sweep);
+}
+
+/// Returns the memory that its buffers take.
+fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
+    let activity = &link.activity;
+    let age = |since: u64| Duration::from_nanos(link.desk.now.get() - since);
+    let (idle, quiet) = (age(activity.idle_since.get()), age(activity.moved_at.get()));
+    let (unread, unsent, memory) = {
+        let mut tcp = link.tcp.borrow_mut();
+        if is_pressed || quiet >= SHRINK_AFTER {
+            tcp.shrink();
+        }
+        (tcp.socket().recv_queue() > 0, tcp.socket().send_queue() > 0, tcp.memory())
+    };
+    // A client's pipelined request may wait long, and rightly.
+    let is_stuck = unsent || (unread && link.peer == Peer::Server);
+    let is_idle = activity.requests.get() == 0;
+    if link.is_opening() {
+        if quiet >= if link.peer == Peer::Server { SERVER_CONNECT } else { CLIENT_CONNECT } {
+            link.abort(Fault::ServerTimeout);
+        }
+    } else if is_stuck && quiet >= if is_pressed { STALL_UNDER_PRESSURE } else { STALL } {
+        gate.count(Event::Stalled);
+        link.abort(Fault::ServerTimeout);
+    } else if activity.is_closing.get() {
+        if is_idle && !unsent && (quiet.min(idle) >= LINGER || idle >= LONGEST_LINGER) {
+            link.abort(Fault::Broken);
+        }
+    } else if link.peer == Peer::Client {
+        visit_client(link, gate, is_idle.then_some(idle), activity.head_since.get().map(age));
+    } else if is_idle && idle >= SERVER_IDLE {
+        link.abort(Fault::Broken);
+    } else {
+        visit_server(link, gate, quiet, age(activity.upload_mark.get()));
+    }
+    memory
+}
+
+fn visit_client(link: &Link, gate: &mut dyn Gate, idle: Option<Duration>, head: Option<Duration>) {
+    let limiter = gate.limiter();
+    let (idle_timeout, head_timeout) = (limiter.options().proxy_idle_timeout, limiter.request_timeouts()[0]);
+    let is_overdue = match head.zip(head_timeout) {
+        Some((head, timeout)) => head >= timeout,
+        None => idle.is_some_and(|idle| idle >= idle_timeout),
+    };
+    if is_overdue {
+        head.inspect(|_| gate.count(Event::HeadTimeout));
+        link.activity.close(link.desk.now.get());
+        link.wake();
+    }
+}
+
+fn visit_server(link: &Rc<Link>, gate: &mut dyn Gate, quiet: Duration, marked: Duration) {
+    let (activity, limiter) = (&link.activity, gate.limiter());
+    let (options, body_timeout) = (limiter.options(), limiter.request_timeouts()[1]);
+    if activity.is_awaited.get() && !activity.is_starved.get() && quiet >= options.server_timeout {
+        link.abort(Fault::ServerTimeout);
+    } else if !activity.is_starved.get() || activity.uploaded.get() >= options.request_body_min_bytes.into() {
+        activity.uploaded.set(0);
+        activity.upload_mark.set(link.desk.now.get());
+    } else if body_timeout.is_some_and(|timeout| marked >= timeout) {
+        gate.count(Event::BodyTimeout);
+        link.abort(Fault::BodyTimeout);
+    }
+}

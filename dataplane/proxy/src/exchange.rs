@@ -1,0 +1,222 @@
+//! One request: to the limits, to a server, and its response back.
+
+use std::cell::{Cell, RefCell};
+use std::pin::Pin;
+use std::rc::Rc;
+
+use http::header::{TRANSFER_ENCODING, UPGRADE};
+use http::request::Parts;
+use http::{Method, Request, Response, StatusCode, Version};
+use hyper::body::{Body, Incoming};
+use ratewall_limits::{Errand, Unserved};
+
+use crate::body::{Reply, Upload};
+use crate::client::Client;
+use crate::deadlines::Busy;
+use crate::desk::Desk;
+use crate::executor::Promised;
+use crate::link::{Fault, Link};
+use crate::replies::{self, Outcome, cancelled};
+use crate::servers::{Server, Switched};
+use crate::{Event, Gate, Refusal, Verdict, headers};
+
+/// How many connections a request may try.
+const ATTEMPTS: usize = 3;
+
+/// An admitted request. It holds its places under the limits until it is dropped.
+pub(crate) struct Visit {
+    pub(crate) client: Rc<Client>,
+    errand: RefCell<Errand>,
+    /// Its server's, once it has one.
+    link: Cell<Option<Rc<Link>>>,
+    _busy: Busy,
+}
+
+impl Visit {
+    fn desk(&self) -> &Rc<Desk> {
+        &self.client.link.desk
+    }
+
+    fn reach(&self, gate: &mut dyn Gate, reuse: bool) -> Result<Server, Unserved> {
+        let server = Server::reach(self.desk(), gate, &mut self.errand.borrow_mut(), reuse)?;
+        self.link.set(Some(Rc::clone(server.link())));
+        Ok(server)
+    }
+
+    async fn reach_later(self: &Rc<Self>, reuse: bool) -> Result<Server, Unserved> {
+        let visit = Rc::clone(self);
+        self.desk().ask(move |gate| visit.reach(gate, reuse)).await.unwrap_or(Err(Unserved::Down))
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        let (errand, now) = (*self.errand.get_mut(), self.desk().now.get());
+        let traffic = self.link.take().map(|link| link.traffic.take()).unwrap_or_default();
+        self.desk().tell(move |gate| gate.limiter().end_errand(errand, traffic, now));
+    }
+}
+
+/// Keeps a request in progress for as long as the protocol that it switched to is spoken.
+pub(crate) struct Tunnel {
+    pub(crate) server: Promised<Switched>,
+    pub(crate) visit: Rc<Visit>,
+    pub(crate) busy: Rc<Busy>,
+}
+
+enum Decision {
+    Refused(Refusal),
+    Delayed(Rc<Visit>, u64),
+    Admitted(Rc<Visit>, Result<Server, Unserved>),
+}
+
+/// The request is put to the limits even if the future is never polled, so cancelled streams count.
+pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    let (mut head, body) = request.into_parts();
+    let body = Some(body).filter(|body| !body.is_end_stream());
+    let (version, is_head) = (head.version, head.method == Method::HEAD);
+    let own = move |status| Ok(replies::status(status, version, is_head));
+    let wants_upgrade = match headers::tidy(&mut head, body.is_some(), client) {
+        Ok(wants_upgrade) => wants_upgrade,
+        Err(status) => {
+            client.link.desk.count(Event::MalformedHead);
+            return Box::pin(async move { own(status) });
+        }
+    };
+    let (client, asker, busy) = (Rc::clone(client), Rc::clone(client), Busy::new(&client.link));
+    let decided = client.link.desk.ask(move |gate| Some((decide(gate, asker, busy, &mut head)?, head)));
+    Box::pin(async move {
+        let (decision, head) = decided.await.flatten().ok_or_else(cancelled)?;
+        let (visit, server) = match decision {
+            Decision::Refused(refusal) => return replies::refuse(&client.link, refusal, version),
+            Decision::Admitted(visit, server) => (visit, server),
+            Decision::Delayed(visit, delay_ns) => {
+                visit.desk().sleep(delay_ns).await;
+                let server = visit.reach_later(true).await;
+                (visit, server)
+            }
+        };
+        match fetch(&visit, server, head, body, wants_upgrade).await {
+            Ok((response, server)) => relay(visit, server, response, version).await,
+            Err(status) => {
+                match status {
+                    StatusCode::BAD_GATEWAY => visit.desk().count(Event::BadGateway),
+                    StatusCode::GATEWAY_TIMEOUT => visit.desk().count(Event::GatewayTimeout),
+                    _ => {}
+                }
+                own(status)
+            }
+        }
+    })
+}
+
+/// `None` if the client has gone.
+fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &mut Parts) -> Option<Decision> {
+    let desk = &client.link.desk;
+    let verdict = {
+        let mut lines = desk.text.borrow_mut();
+        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| desk.idle.has(server))
+    };
+    Some(match verdict {
+        Verdict::Refuse(refusal) => Decision::Refused(refusal),
+        Verdict::Admit { errand, delay_ns, is_from_trusted_proxy } => {
+            headers::forward(head, &client, is_from_trusted_proxy);
+            let visit = Rc::new(Visit { client, errand: errand.into(), link: None.into(), _busy: busy });
+            if delay_ns > 0 {
+                return Some(Decision::Delayed(visit, delay_ns));
+            }
+            let server = visit.reach(gate, true);
+            Decision::Admitted(visit, server)
+        }
+    })
+}
+
+/// Gets a response's head, with the promise of the stream if that is a 101; or else the status to answer with.
+async fn fetch(
+    visit: &Rc<Visit>,
+    mut reached: Result<Server, Unserved>,
+    head: Parts,
+    body: Option<Incoming>,
+    wants_upgrade: bool,
+) -> Result<(Response<Incoming>, (Server, Option<Promised<Switched>>)), StatusCode> {
+    let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
+    for attempt in 1..=ATTEMPTS {
+        let mut server = reached.map_err(|unserved| match unserved {
+            Unserved::NoRoute => StatusCode::NOT_FOUND,
+            Unserved::Full if attempt == 1 => StatusCode::SERVICE_UNAVAILABLE,
+            Unserved::Full | Unserved::Down => failure,
+        })?;
+        let (link, is_reused) = (Rc::clone(server.link()), server.is_reused);
+        let switched = wants_upgrade.then(|| server.inherit());
+        if let Some(sender) = server.sender().await
+            && let Some((head, body)) = unsent.take()
+        {
+            // A server may close an idle connection just as we use it (RFC 9112 section 9.3.1).
+            unsent = (is_reused && body.is_none() && head.method.is_idempotent()).then(|| (head.clone(), None));
+            link.activity.is_awaited.set(true);
+            link.activity.moved_at.set(link.desk.now.get());
+            let sent =
+                sender.try_send_request(Request::from_parts(head, Upload { body, link: Rc::clone(&link) })).await;
+            link.activity.is_awaited.set(false);
+            let mut error = match sent {
+                Ok(response) => return Ok((response, (server, switched))),
+                Err(error) => error,
+            };
+            if let Some((head, upload)) = error.take_message().map(Request::into_parts) {
+                unsent = Some((head, upload.body));
+            } else if error.error().is_user() && link.fault.get() != Some(Fault::BodyTimeout) {
+                return Err(StatusCode::BAD_REQUEST);
+            } else if error.error().is_parse() || link.fault.get() == Some(Fault::ServerTimeout) {
+                unsent = None;
+            }
+        }
+        failure = match link.fault.get() {
+            Some(Fault::BodyTimeout) => StatusCode::REQUEST_TIMEOUT,
+            Some(Fault::ServerTimeout) => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_GATEWAY,
+        };
+        if unsent.is_none() || attempt == ATTEMPTS {
+            break;
+        }
+        if !is_reused {
+            visit.errand.borrow_mut().shun_server();
+        }
+        reached = visit.reach_later(!is_reused).await;
+    }
+    Err(failure)
+}
+
+async fn relay(
+    visit: Rc<Visit>,
+    (server, switched): (Server, Option<Promised<Switched>>),
+    response: Response<Incoming>,
+    version: Version,
+) -> Outcome {
+    let (mut head, body) = response.into_parts();
+    let (errand, status, link) = (*visit.errand.borrow(), head.status.as_u16(), &visit.client.link);
+    if errand.awaits_status() && status >= 200 {
+        let now = link.desk.now.get();
+        if link.desk.ask(move |gate| gate.limiter().judge_errand(&errand, status, now)).await == Some(true) {
+            return replies::reset(link, version);
+        }
+    }
+    let protocol = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| head.headers.remove(UPGRADE));
+    headers::strip(&mut head.headers);
+    head.version = Version::HTTP_11;
+    if head.headers.get(TRANSFER_ENCODING).is_some_and(|coding| coding == "chunked") {
+        head.headers.remove(TRANSFER_ENCODING);
+    }
+    match (protocol, switched) {
+        (None, _) => Ok(Response::from_parts(head, Reply::Relayed { body, visit, _server: server })),
+        (Some(Some(protocol)), Some(switched)) => {
+            headers::switch_to(&mut head.headers, protocol);
+            let tunnel = Tunnel { server: switched, visit: Rc::clone(&visit), busy: Rc::clone(&server.busy) };
+            visit.client.tunnel.set(Some(tunnel));
+            Ok(Response::from_parts(head, Reply::Own(Default::default())))
+        }
+        (Some(_), _) => {
+            link.desk.count(Event::BadGateway);
+            Ok(replies::status(StatusCode::BAD_GATEWAY, version, false))
+        }
+    }
+}

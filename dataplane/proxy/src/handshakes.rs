@@ -1,0 +1,67 @@
+//! Rations TLS handshakes, each of which takes as long as thousands of packets.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+
+use crate::executor::{Giver, Promised, promise};
+
+/// While packets are waiting, they get this many times the time that the last handshake took.
+const PACKETS_SHARE: u64 = 3;
+/// A round that took longer was held up by something else.
+const LONGEST_NS: u64 = 20_000_000;
+
+#[derive(Default)]
+pub(crate) struct Handshakes {
+    waiting: RefCell<VecDeque<Giver<()>>>,
+    /// The time of the round before, if it had a handshake.
+    granted_at: Cell<Option<u64>>,
+    not_before: Cell<u64>,
+}
+
+impl Handshakes {
+    pub(crate) fn turn(&self) -> Promised<()> {
+        let (giver, promised) = promise();
+        self.waiting.borrow_mut().push_back(giver);
+        promised
+    }
+
+    /// Lets at most one go ahead. Call it once a round.
+    pub(crate) fn grant(&self, now: u64, is_behind: bool) {
+        if let Some(granted_at) = self.granted_at.take() {
+            self.not_before.set(now + PACKETS_SHARE * (now - granted_at).min(LONGEST_NS));
+        }
+        if is_behind && now < self.not_before.get() {
+            return;
+        }
+        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop_front()).find(Giver::is_awaited) {
+            next.give(());
+            self.granted_at.set(Some(now));
+        }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.waiting.borrow().is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of 1,000 waiting handshakes, of 1 ms each, are done in 100 ms.
+    fn done(is_behind: bool) -> usize {
+        let handshakes = Handshakes::default();
+        let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn()).collect();
+        let mut now = 0;
+        while now < 100_000_000 {
+            handshakes.grant(now, is_behind);
+            now += if handshakes.granted_at.get().is_some() { 1_000_000 } else { 10_000 };
+        }
+        1_000 - handshakes.waiting.take().len()
+    }
+
+    #[test]
+    fn handshakes_get_a_quarter_of_a_busy_worker_and_all_of_an_idle_one() {
+        assert_eq!((done(true), done(false)), (25, 100));
+    }
+}

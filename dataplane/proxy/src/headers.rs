@@ -1,0 +1,115 @@
+//! What changes in a head on its way through (RFC 9110 section 7.6).
+
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, Entry, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
+use ratewall_limits::Request;
+
+use crate::client::Client;
+
+/// The most header lines in an HTTP/1 head.
+pub(crate) const MAX_LINES: usize = 500;
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
+
+fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+}
+
+/// Removes what was meant for us alone.
+pub(crate) fn strip(headers: &mut HeaderMap) {
+    if let Entry::Occupied(entry) = headers.entry(CONNECTION) {
+        let is_usual =
+            |token: &&[u8]| token.eq_ignore_ascii_case(b"keep-alive") || token.eq_ignore_ascii_case(b"close");
+        let named = entry.iter().flat_map(tokens).filter(|token| !is_usual(token));
+        let named: Vec<HeaderName> = named.filter_map(|token| HeaderName::from_bytes(token).ok()).collect();
+        entry.remove();
+        named.iter().for_each(|name| drop(headers.remove(name)));
+    }
+    // One pass is cheaper than a look-up for each, and nearly always finds none.
+    let hop_by_hop = [KEEP_ALIVE, PROXY_CONNECTION, TE, UPGRADE, EXPECT];
+    while let Some(name) = headers.keys().find(|name| hop_by_hop.contains(name)).cloned() {
+        headers.remove(name);
+    }
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+}
+
+/// Makes a request what the server will read, so that the limits see the same. Says whether it asks for an upgrade.
+pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<bool, StatusCode> {
+    if head.method == Method::CONNECT {
+        return Err(StatusCode::NOT_IMPLEMENTED);
+    }
+    let mut hosts = head.headers.get_all(HOST).iter();
+    let host = match (head.uri.authority(), hosts.next(), hosts.next()) {
+        (Some(authority), ..) => authority.as_str().rsplit('@').next().and_then(|host| host.try_into().ok()),
+        (None, Some(host), None) => Some(host.clone()),
+        (None, None, _) if head.version == Version::HTTP_10 => client.link.ends.local.to_string().try_into().ok(),
+        (None, ..) => None,
+    };
+    // An upgrade to HTTP/2 would take later requests past the limits.
+    let is_http2 = |token: &[u8]| token.get(..2).is_some_and(|start| start.eq_ignore_ascii_case(b"h2"));
+    let upgrade = head.headers.get(UPGRADE).filter(|value| !tokens(value).any(is_http2)).cloned();
+    let upgrade = upgrade.filter(|_| head.version == Version::HTTP_11);
+    strip(&mut head.headers);
+    head.headers.insert(HOST, host.ok_or(StatusCode::BAD_REQUEST)?);
+    if head.uri.authority().is_some() {
+        head.uri = head.uri.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+    }
+    if head.version == Version::HTTP_2 {
+        join(&mut head.headers, COOKIE, b"; ", None);
+    }
+    // hyper would take a GET of unknown length to have no body.
+    if has_body && !head.headers.contains_key(CONTENT_LENGTH) {
+        head.headers.entry(TRANSFER_ENCODING).or_insert(HeaderValue::from_static("chunked"));
+    }
+    Ok(upgrade.map(|protocol| switch_to(&mut head.headers, protocol)).is_some())
+}
+
+pub(crate) fn switch_to(headers: &mut HeaderMap, protocol: HeaderValue) {
+    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(UPGRADE, protocol);
+}
+
+/// Makes one line of a header's values, and of `last`.
+fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], last: Option<&HeaderValue>) {
+    let values = || headers.get_all(&name).iter().chain(last);
+    let joined = match values().nth(1) {
+        None => last.cloned(),
+        Some(_) => values().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(separator).try_into().ok(),
+    };
+    joined.map(|joined| headers.insert(name, joined));
+}
+
+/// The request as the limits read it. `lines` is room for its headers.
+pub(crate) fn view<'a>(head: &'a Parts, lines: &'a mut Vec<u8>) -> Request<'a> {
+    lines.clear();
+    for (name, value) in &head.headers {
+        [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"].iter().for_each(|part| lines.extend_from_slice(part));
+    }
+    Request {
+        method: head.method.as_str().as_bytes(),
+        target: head.uri.path_and_query().map_or("/", |target| target.as_str()).as_bytes(),
+        version: match head.version {
+            Version::HTTP_2 => b"HTTP/2.0",
+            Version::HTTP_10 => b"HTTP/1.0",
+            _ => b"HTTP/1.1",
+        },
+        host: head.headers.get(HOST).map_or(&[], HeaderValue::as_bytes),
+        headers: lines,
+    }
+}
+
+/// Readies an admitted request for the server.
+pub(crate) fn forward(head: &mut Parts, client: &Client, is_from_trusted_proxy: bool) {
+    head.version = Version::HTTP_11;
+    head.extensions.clear();
+    join(&mut head.headers, FORWARDED_FOR, b", ", client.address.as_ref());
+    if !is_from_trusted_proxy || !head.headers.contains_key(FORWARDED_PROTO) {
+        head.headers.insert(FORWARDED_PROTO, HeaderValue::from_static(if client.is_tls { "https" } else { "http" }));
+    }
+}

@@ -1,0 +1,300 @@
+//! A connection with a client or a server: its TCP, the task that waits on it, and its timer.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use hashbrown::HashMap;
+use ratewall_limits::Limiter;
+use ratewall_shared::stats::Traffic;
+use slab::Slab;
+use smoltcp::socket::tcp::State;
+
+use crate::deadlines::Activity;
+use crate::desk::{Alarm, AlarmId, Desk};
+use crate::stream::Pace;
+use crate::tcp::{FAR_BUFFERS, NEAR_BUFFERS, SMALL_BUFFERS, Tcp};
+use crate::{Ends, Gate, Peer};
+
+/// Before the next link has its turn.
+const SEGMENTS_PER_TURN: usize = 16;
+/// How soon a link that the shaper has no room for asks again.
+const SHAPED_RETRY_NS: u64 = 1_000_000;
+/// HTTP/2 clients can keep several servers' connections busy each.
+const SERVERS_PER_CLIENT: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Broken,
+    ServerTimeout,
+    BodyTimeout,
+}
+
+#[derive(Default)]
+pub(crate) struct Links {
+    by_number: Slab<Rc<Link>>,
+    by_ends: HashMap<Ends, usize>,
+    counts: [usize; 2],
+}
+
+impl Links {
+    pub(crate) fn find(&self, ends: Ends) -> Option<Rc<Link>> {
+        self.get(*self.by_ends.get(&ends)?)
+    }
+
+    pub(crate) fn get(&self, number: usize) -> Option<Rc<Link>> {
+        self.by_number.get(number).cloned()
+    }
+
+    /// Every number is below this.
+    pub(crate) fn span(&self) -> usize {
+        self.by_number.capacity()
+    }
+
+    pub(crate) fn count(&self, peer: Peer) -> usize {
+        self.counts[peer as usize]
+    }
+
+    pub(crate) fn all(&self) -> Vec<Rc<Link>> {
+        self.by_number.iter().map(|(_, link)| Rc::clone(link)).collect()
+    }
+}
+
+pub(crate) struct Link {
+    pub(crate) desk: Rc<Desk>,
+    pub(crate) peer: Peer,
+    pub(crate) ends: Ends,
+    pub(crate) tcp: RefCell<Tcp>,
+    pub(crate) activity: Activity,
+    pub(crate) pace: Pace,
+    /// Since it was last taken. What we send is "in", as it is for a server.
+    pub(crate) traffic: Cell<Traffic>,
+    /// A client's, while it has one.
+    flow: Cell<Option<u32>>,
+    /// Once set, its task ends.
+    pub(crate) fault: Cell<Option<Fault>>,
+    /// Its task is done with it, and what still arrives is discarded.
+    pub(crate) is_released: Cell<bool>,
+    pub(crate) wants_room: Cell<bool>,
+    is_removed: Cell<bool>,
+    is_stirred: Cell<bool>,
+    alarm: Cell<Option<AlarmId>>,
+    waker: Cell<Option<Waker>>,
+}
+
+impl Link {
+    pub(crate) fn listen(
+        desk: &Rc<Desk>,
+        gate: &mut dyn Gate,
+        flow: u32,
+        ends: Ends,
+        header: &[u8],
+    ) -> Option<Rc<Self>> {
+        let mut tcp = Self::new_tcp(desk, gate, Peer::Client, ends, header)?;
+        tcp.socket().listen(ends.local).ok()?;
+        Some(Self::add(desk, tcp, ends, Some(flow)))
+    }
+
+    pub(crate) fn connect(desk: &Rc<Desk>, gate: &mut dyn Gate, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
+        let mut tcp = Self::new_tcp(desk, gate, Peer::Server, ends, header)?;
+        tcp.connect(&mut desk.stack.borrow_mut(), ends)?;
+        let link = Self::add(desk, tcp, ends, None);
+        link.stir();
+        Some(link)
+    }
+
+    pub(crate) fn has_room(desk: &Desk, limiter: &Limiter, peer: Peer, ends: Ends) -> bool {
+        let (links, clients) = (desk.links.borrow(), limiter.options().max_proxied_connections.div_ceil(desk.workers));
+        let most = if peer == Peer::Client { clients } else { SERVERS_PER_CLIENT * clients };
+        links.count(peer) < most && !links.by_ends.contains_key(&ends)
+    }
+
+    fn new_tcp(desk: &Desk, gate: &mut dyn Gate, peer: Peer, ends: Ends, header: &[u8]) -> Option<Tcp> {
+        if !Self::has_room(desk, gate.limiter(), peer, ends) {
+            return None;
+        }
+        let buffers = if peer == Peer::Client { FAR_BUFFERS } else { NEAR_BUFFERS };
+        Tcp::new(&desk.stack.borrow(), if desk.sweep.get().is_pressed { SMALL_BUFFERS } else { buffers }, header)
+    }
+
+    fn add(desk: &Rc<Desk>, tcp: Tcp, ends: Ends, flow: Option<u32>) -> Rc<Self> {
+        let link = Rc::new(Self {
+            desk: Rc::clone(desk),
+            peer: if flow.is_some() { Peer::Client } else { Peer::Server },
+            ends,
+            tcp: tcp.into(),
+            activity: Activity::new(desk.now.get()),
+            pace: Pace::default(),
+            traffic: Cell::default(),
+            flow: flow.into(),
+            fault: None.into(),
+            is_released: false.into(),
+            wants_room: false.into(),
+            is_removed: false.into(),
+            is_stirred: false.into(),
+            alarm: None.into(),
+            waker: None.into(),
+        });
+        let links = &mut *desk.links.borrow_mut();
+        links.by_ends.insert(ends, links.by_number.insert(Rc::clone(&link)));
+        links.counts[link.peer as usize] += 1;
+        link
+    }
+
+    pub(crate) fn flow(&self) -> Option<u32> {
+        self.flow.get()
+    }
+
+    pub(crate) fn state(&self) -> State {
+        self.tcp.borrow_mut().socket().state()
+    }
+
+    pub(crate) fn is_opening(&self) -> bool {
+        matches!(self.state(), State::Listen | State::SynSent | State::SynReceived)
+    }
+
+    /// False if the handshake failed.
+    pub(crate) async fn opened(&self) -> bool {
+        poll_fn(|context| {
+            self.watch(context);
+            match self.fault.get().is_none() && self.is_opening() {
+                true => Poll::Pending,
+                false => Poll::Ready(self.fault.get().is_none() && self.tcp.borrow_mut().socket().may_send()),
+            }
+        })
+        .await
+    }
+
+    /// Has this task woken by whatever next happens. Only one task ever waits on a link.
+    pub(crate) fn watch(&self, context: &Context<'_>) {
+        let known = self.waker.take().filter(|waker| waker.will_wake(context.waker()));
+        self.waker.set(known.or_else(|| Some(context.waker().clone())));
+    }
+
+    pub(crate) fn wake(&self) {
+        let waker = self.waker.take();
+        waker.iter().for_each(Waker::wake_by_ref);
+        self.waker.set(waker);
+    }
+
+    pub(crate) fn narrow(&self) {
+        self.tcp.borrow_mut().narrow();
+    }
+
+    pub(crate) fn receive(self: &Rc<Self>, gate: &mut dyn Gate, packet: &[u8], transport: usize) {
+        let (mut tcp, now) = (self.tcp.borrow_mut(), self.desk.now.get());
+        let (state, readable, queued) = (tcp.socket().state(), tcp.socket().recv_queue(), tcp.socket().send_queue());
+        self.count(0, packet.len());
+        tcp.receive(&mut self.desk.stack.borrow_mut(), packet, transport, now, &mut |frame, len| {
+            self.send(gate, frame, len)
+        });
+        let has_news = tcp.socket().state() != state || tcp.socket().recv_queue() != readable;
+        if has_news {
+            self.wake();
+        }
+        if has_news || tcp.socket().send_queue() != queued {
+            self.activity.moved_at.set(now);
+        }
+        // A SYN-ACK is only resent by its alarm.
+        if state != State::SynReceived || has_news {
+            self.stir();
+        }
+    }
+
+    fn send(&self, gate: &mut dyn Gate, frame: &mut [u8], packet_len: usize) {
+        self.count(packet_len, 0);
+        gate.send(self.peer, frame);
+    }
+
+    fn count(&self, sent: usize, received: usize) {
+        let Traffic { packets, bytes_in, bytes_out } = self.traffic.get();
+        let (bytes_in, bytes_out) = (bytes_in + sent as u64, bytes_out + received as u64);
+        self.traffic.set(Traffic { packets: packets + 1, bytes_in, bytes_out });
+    }
+
+    /// Has it flushed in this round.
+    pub(crate) fn stir(self: &Rc<Self>) {
+        if !self.is_stirred.replace(true) {
+            self.desk.stir(Rc::clone(self));
+        }
+    }
+
+    pub(crate) fn ring(self: &Rc<Self>) {
+        self.alarm.set(None);
+        self.stir();
+    }
+
+    /// Sends what is due, and says how many segments that was.
+    pub(crate) fn flush(self: &Rc<Self>, gate: &mut dyn Gate) -> usize {
+        self.is_stirred.set(false);
+        if self.is_removed.get() {
+            return 0;
+        }
+        let (mut tcp, mut stack, now) = (self.tcp.borrow_mut(), self.desk.stack.borrow_mut(), self.desk.now.get());
+        if self.is_released.get() {
+            // Resetting a client that is still uploading could keep it from reading our answer.
+            while tcp.socket().recv(|data| (data.len(), data.len())).is_ok_and(|len| len > 0) {}
+        }
+        let has_data = tcp.socket().send_queue() > 0 && tcp.socket().is_open();
+        let room =
+            self.flow().filter(|_| has_data).map_or(SEGMENTS_PER_TURN, |flow| gate.room(flow).min(SEGMENTS_PER_TURN));
+        let sent = tcp.send(&mut stack, room, now, &mut |frame, len| self.send(gate, frame, len));
+        if self.wants_room.get() && tcp.room() > 0 {
+            self.wants_room.set(false);
+            self.wake();
+        }
+        match (tcp.socket().state(), tcp.deadline(&mut stack, now)) {
+            // What a server said before it closed can still be read.
+            (State::Closed | State::Listen | State::TimeWait, _) => {
+                self.flow().inspect(|&flow| gate.finish(flow, self.ends));
+                self.unlist();
+            }
+            (_, Some(deadline)) if room == 0 => self.arm(deadline.max(now + SHAPED_RETRY_NS)),
+            (_, Some(deadline)) if deadline <= now => self.stir(),
+            (_, Some(deadline)) => self.arm(deadline),
+            (_, None) => {}
+        }
+        sent
+    }
+
+    /// An alarm that rings early only sets the next, which is cheaper than moving it for each segment.
+    fn arm(self: &Rc<Self>, deadline: u64) {
+        if self.alarm.get().is_none_or(|(time, _)| deadline < time) {
+            let earlier = self.alarm.replace(Some(self.desk.set_alarm(deadline, Alarm::Flush(Rc::clone(self)))));
+            earlier.inspect(|&id| self.desk.clear_alarm(id));
+        }
+    }
+
+    /// Resets the peer.
+    pub(crate) fn abort(self: &Rc<Self>, fault: Fault) {
+        self.fail(fault);
+        self.tcp.borrow_mut().socket().abort();
+        self.stir();
+    }
+
+    /// Ends it without a word to the peer.
+    pub(crate) fn remove(&self, fault: Fault) {
+        self.fail(fault);
+        self.unlist();
+    }
+
+    fn fail(&self, fault: Fault) {
+        self.fault.set(self.fault.get().or(Some(fault)));
+        self.wake();
+    }
+
+    fn unlist(&self) {
+        if self.is_removed.replace(true) {
+            return;
+        }
+        if self.flow.take().is_some() {
+            self.fail(Fault::Broken);
+        }
+        self.wake();
+        self.alarm.take().inspect(|&id| self.desk.clear_alarm(id));
+        let links = &mut *self.desk.links.borrow_mut();
+        links.by_ends.remove(&self.ends).map(|number| links.by_number.remove(number));
+        links.counts[self.peer as usize] -= 1;
+    }
+}

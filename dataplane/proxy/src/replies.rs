@@ -1,0 +1,90 @@
+//! What the proxy says in a server's place.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, Response, StatusCode, Version};
+use ratewall_limits::LimitInfo;
+use ratewall_shared::policy::Action;
+
+use crate::Refusal;
+use crate::body::Reply;
+use crate::link::{Fault, Link};
+
+/// An error ends an HTTP/2 stream with its reason, and closes an HTTP/1 connection.
+pub(crate) type Outcome = Result<Response<Reply>, h2::Error>;
+
+pub(crate) fn cancelled() -> h2::Error {
+    h2::Reason::CANCEL.into()
+}
+
+/// Not REFUSED_STREAM, which asks the client to try again at once.
+fn refused() -> h2::Error {
+    h2::Reason::ENHANCE_YOUR_CALM.into()
+}
+
+pub(crate) fn status(status: StatusCode, version: Version, is_head: bool) -> Response<Reply> {
+    let page = Bytes::from(format!("{status}\n"));
+    let length = HeaderValue::from(page.len());
+    let mut response = Response::new(Reply::Own((!is_head).then_some(page).into_iter().collect()));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_LENGTH, length);
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if status == StatusCode::SERVICE_UNAVAILABLE {
+        headers.insert(RETRY_AFTER, 1.into());
+    }
+    if version != Version::HTTP_2 {
+        headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+pub(crate) fn reset(link: &Rc<Link>, version: Version) -> Outcome {
+    if version != Version::HTTP_2 {
+        link.abort(Fault::Broken);
+    }
+    Err(refused())
+}
+
+pub(crate) fn refuse(link: &Rc<Link>, refusal: Refusal, version: Version) -> Outcome {
+    match refusal.limit.action {
+        Action::Respond(_) | Action::Redirect(_) => answer(refusal).ok_or_else(refused),
+        Action::Reset => reset(link, version),
+        Action::Drop if version != Version::HTTP_2 => {
+            let link = Rc::clone(link);
+            link.desk.clone().tell(move |gate| link.flow().into_iter().for_each(|flow| gate.silence(flow)));
+            Err(refused())
+        }
+        _ => Err(refused()),
+    }
+}
+
+/// A limit's page, lent without a copy.
+struct Page(Arc<LimitInfo>);
+
+impl AsRef<[u8]> for Page {
+    fn as_ref(&self) -> &[u8] {
+        if let Action::Respond(response) = &self.0.action { response.body.as_deref().unwrap_or_default() } else { &[] }
+    }
+}
+
+/// Both paths say the same, so this reads back what the inline one would send. hyper drops `Connection` on HTTP/2.
+fn answer(Refusal { limit, text, has_page }: Refusal) -> Option<Response<Reply>> {
+    let (text, mut lines) = (Bytes::from(text), [httparse::EMPTY_HEADER; 16]);
+    let mut head = httparse::Response::new(&mut lines);
+    let httparse::Status::Complete(len) = head.parse(&text).ok()? else { return None };
+    let page = has_page.then(|| Bytes::from_owner(Page(limit)));
+    let parts: VecDeque<Bytes> = [text.slice(len..)].into_iter().chain(page).filter(|part| !part.is_empty()).collect();
+    let mut response = Response::new(Reply::Own(parts));
+    *response.status_mut() = StatusCode::from_u16(head.code?).ok()?;
+    for line in head.headers {
+        let (name, value) = (HeaderName::try_from(line.name).ok()?, HeaderValue::from_bytes(line.value).ok()?);
+        response.headers_mut().append(name, value);
+    }
+    Some(response)
+}

@@ -1,0 +1,237 @@
+//! One smoltcp connection, and what it takes to make that fit for the open Internet.
+
+mod buffers;
+mod device;
+
+use std::hash::{BuildHasher, RandomState};
+use std::rc::Rc;
+
+use buffers::{Arena, Buffered};
+use device::{Device, Output};
+use smoltcp::iface::{Config, Interface};
+use smoltcp::socket::tcp::{CongestionControl, Socket, State};
+use smoltcp::time::Instant;
+use smoltcp::wire::{HardwareAddress, TcpPacket, TcpSeqNumber};
+
+use crate::Ends;
+
+/// smoltcp never resends in under a second. On a clock this much faster that is 200 ms, as in Linux.
+const CLOCK_RATE: u64 = 5;
+/// The first SYN-ACK gets its full second, or far clients would start with a timeout.
+const ANSWER_RESEND_NS: u64 = 1_000_000_000;
+
+/// The usual MTU, and one that every path takes.
+const MTUS: [usize; 2] = [1_500, 1_280];
+const SEGMENT: usize = 1_460;
+/// More than this, written and not yet sent, would only take memory.
+const MOST_UNSENT: usize = 64 << 10;
+
+/// Bytes for receiving, and for sending.
+pub(crate) const FAR_BUFFERS: [usize; 2] = [256 << 10, 512 << 10];
+pub(crate) const NEAR_BUFFERS: [usize; 2] = [128 << 10, 128 << 10];
+pub(crate) const SMALL_BUFFERS: [usize; 2] = [16 << 10, 16 << 10];
+
+/// Takes a frame, and the length of the IP packet in it.
+type Send<'a> = &'a mut dyn FnMut(&mut [u8], usize);
+
+fn instant(now: u64) -> Instant {
+    Instant::from_micros((now / (1_000 / CLOCK_RATE)) as i64)
+}
+
+/// What all connections of a worker share.
+pub(crate) struct Stack {
+    /// By MTU.
+    interfaces: [Interface; 2],
+    arena: Rc<Arena>,
+    frame: Vec<u8>,
+    secret: RandomState,
+    seeds: u64,
+}
+
+impl Default for Stack {
+    fn default() -> Self {
+        let interfaces = MTUS.map(|mtu| interface(mtu, 0));
+        Self { interfaces, arena: Rc::default(), frame: Vec::new(), secret: RandomState::new(), seeds: 0 }
+    }
+}
+
+fn interface(mtu: usize, seed: u64) -> Interface {
+    let mut config = Config::new(HardwareAddress::Ip);
+    config.random_seed = seed;
+    let output = Output { header: &[], frame: &mut Vec::new(), send: &mut |_| {} };
+    let mut interface = Interface::new(config, &mut Device { mtu, input: None, output }, Instant::ZERO);
+    interface.set_any_ip(true);
+    interface
+}
+
+impl Stack {
+    /// smoltcp's own sequence numbers can be foretold from a few samples (RFC 6528).
+    fn reseed(&mut self) {
+        self.seeds += 1;
+        self.interfaces[0] = interface(MTUS[0], self.secret.hash_one(self.seeds));
+    }
+}
+
+pub(crate) struct Tcp {
+    buffered: Buffered,
+    header: Box<[u8]>,
+    is_narrow: bool,
+    marks: Marks,
+}
+
+/// Sequence numbers that smoltcp keeps to itself, as its segments show them.
+#[derive(Default)]
+struct Marks {
+    /// Ours: after the last byte written, and after the last one sent.
+    written: TcpSeqNumber,
+    sent: TcpSeqNumber,
+    /// The peer's: what we have acknowledged, and after the furthest byte that may be in the buffer.
+    acknowledged: TcpSeqNumber,
+    received: TcpSeqNumber,
+    /// Our last segment was a SYN.
+    is_opening: bool,
+    /// The last of our segments that we had resent early.
+    hurried: Option<TcpSeqNumber>,
+}
+
+/// How far `later` is past `earlier`, or 0.
+fn distance(earlier: TcpSeqNumber, later: TcpSeqNumber) -> usize {
+    later.0.wrapping_sub(earlier.0).max(0) as usize
+}
+
+impl Marks {
+    fn on_sent(&mut self, packet: &[u8]) {
+        let segment = TcpPacket::new_unchecked(&packet[if packet[0] >> 4 == 6 { 40 } else { 20 }..]);
+        let end = segment.seq_number() + segment.segment_len();
+        if segment.syn() {
+            (self.written, self.sent, self.received) = (end, end, segment.ack_number());
+        }
+        (self.sent, self.acknowledged) = (self.sent.max(end), segment.ack_number());
+        self.is_opening = segment.syn();
+    }
+
+    /// Whether selective acknowledgements show a lost segment that we have not yet resent. smoltcp ignores
+    /// them, and would wait for a timeout after a window's second loss, or one near the end of a response.
+    fn shows_new_loss(&mut self, segment: &TcpPacket<&[u8]>) -> bool {
+        let hole = segment.ack_number();
+        if !segment.payload().is_empty() || segment.fin() || self.hurried == Some(hole) || hole == self.sent {
+            return false;
+        }
+        let ends = segment.selective_ack_ranges().unwrap_or_default().into_iter().flatten();
+        let reach = ends.map(|(_, end)| distance(hole, TcpSeqNumber(end as i32))).max().unwrap_or(0);
+        let is_lost = reach > 0 && reach >= (3 * SEGMENT).min(distance(hole, self.sent));
+        self.hurried = if is_lost { Some(hole) } else { self.hurried };
+        is_lost
+    }
+}
+
+impl Tcp {
+    pub(crate) fn new(stack: &Stack, buffers: [usize; 2], header: &[u8]) -> Option<Self> {
+        let mut buffered = Buffered::new(&stack.arena, buffers)?;
+        // Unlike CUBIC, Reno does not go by the clock.
+        buffered.socket().set_congestion_control(CongestionControl::Reno);
+        Some(Self { buffered, header: header.into(), is_narrow: false, marks: Marks::default() })
+    }
+
+    pub(crate) fn socket(&mut self) -> &mut Socket<'static> {
+        self.buffered.socket()
+    }
+
+    pub(crate) fn connect(&mut self, stack: &mut Stack, ends: Ends) -> Option<()> {
+        stack.reseed();
+        self.socket().connect(stack.interfaces[0].context(), ends.remote, ends.local).ok()
+    }
+
+    pub(crate) fn narrow(&mut self) {
+        self.is_narrow = true;
+    }
+
+    pub(crate) fn receive(&mut self, stack: &mut Stack, packet: &[u8], transport: usize, now: u64, send: Send<'_>) {
+        let Some(Ok(segment)) = packet.get(transport..).map(TcpPacket::new_checked) else { return };
+        let (state, capacity) = (self.socket().state(), self.socket().recv_capacity());
+        let (marks, len) = (&mut self.marks, segment.payload().len());
+        let reach = distance(marks.acknowledged, segment.seq_number() + len);
+        match state {
+            State::Listen => stack.reseed(),
+            State::SynSent => (marks.acknowledged, marks.received) = (segment.seq_number(), segment.seq_number()),
+            // smoltcp scales the window of its own SYN, and would take data that lies beyond its buffer.
+            _ if marks.is_opening && reach > capacity.min(u16::MAX.into()) => return,
+            _ if len > 0 && reach <= capacity => {
+                marks.received = marks.received.max(marks.acknowledged + reach);
+                self.buffered.touched += len;
+            }
+            _ => {}
+        }
+        // Three duplicates are what makes smoltcp resend at once.
+        for _ in 0..if marks.shows_new_loss(&segment) { 4 } else { 1 } {
+            self.exchange(stack, Some(packet), now, send);
+        }
+    }
+
+    /// Sends what is due, up to `most` segments, and says how many that was.
+    pub(crate) fn send(&mut self, stack: &mut Stack, most: usize, now: u64, send: Send<'_>) -> usize {
+        let mut step = || {
+            // Full segments while there is enough for one, and the tail without waiting.
+            let has_segment = self.unsent() >= SEGMENT;
+            self.socket().set_nagle_enabled(has_segment);
+            self.exchange(stack, None, now, send)
+        };
+        (0..most).take_while(|_| step()).count()
+    }
+
+    /// Gives smoltcp a packet, or else a chance to send one. Says whether it sent one.
+    fn exchange(&mut self, stack: &mut Stack, input: Option<&[u8]>, now: u64, send: Send<'_>) -> bool {
+        let (Self { buffered, header, marks, is_narrow }, mut has_sent) = (self, false);
+        let mut send = |frame: &mut [u8]| {
+            marks.on_sent(&frame[header.len()..]);
+            send(frame, frame.len() - header.len());
+            has_sent = true;
+        };
+        let kind = usize::from(*is_narrow);
+        let output = Output { header, frame: &mut stack.frame, send: &mut send };
+        let (interface, mut device) = (&mut stack.interfaces[kind], Device { mtu: MTUS[kind], input, output });
+        match input {
+            Some(_) => drop(interface.poll_ingress_single(instant(now), &mut device, &mut buffered.set)),
+            None => drop(interface.poll_egress(instant(now), &mut device, &mut buffered.set)),
+        }
+        has_sent
+    }
+
+    /// When `send` next has work.
+    pub(crate) fn deadline(&mut self, stack: &mut Stack, now: u64) -> Option<u64> {
+        let at = stack.interfaces[usize::from(self.is_narrow)].poll_at(instant(now), &self.buffered.set)?;
+        let at = at.total_micros().max(0) as u64 * (1_000 / CLOCK_RATE);
+        Some(if self.socket().state() == State::SynReceived { at.max(now + ANSWER_RESEND_NS) } else { at })
+    }
+
+    fn unsent(&self) -> usize {
+        distance(self.marks.sent, self.marks.written)
+    }
+
+    /// How many bytes `write` would take.
+    pub(crate) fn room(&mut self) -> usize {
+        let free = self.socket().send_capacity() - self.socket().send_queue();
+        free.min(MOST_UNSENT.saturating_sub(self.unsent()))
+    }
+
+    pub(crate) fn write(&mut self, data: &[u8]) -> usize {
+        let len = self.socket().send_slice(data).unwrap_or(0);
+        self.marks.written += len;
+        self.buffered.touched += len;
+        len
+    }
+
+    /// At most this many bytes of the buffers have memory behind them.
+    pub(crate) fn memory(&mut self) -> usize {
+        let capacity = self.socket().recv_capacity() + self.socket().send_capacity();
+        self.buffered.touched.min(capacity)
+    }
+
+    /// Frees the buffers' memory, if they hold nothing: no bytes that came out of order either.
+    pub(crate) fn shrink(&mut self) {
+        let has_gap = distance(self.marks.acknowledged, self.marks.received) > 0;
+        if self.buffered.touched > 0 && !has_gap && self.socket().recv_queue() + self.socket().send_queue() == 0 {
+            self.buffered.free_pages();
+        }
+    }
+}
