@@ -225,6 +225,23 @@ fn check_puts_pools_in_words() {
 }
 
 #[test]
+fn check_puts_routes_in_words() {
+    let desk = Desk::new(
+        "dataplane.address = '192.0.2.250/24'\n[[service]]\nname = 'web'\naddress = '192.0.2.10'\nport = 80\nsub = [
+        { name = 'a', when.path = '^/a', max_connections = 5 }, { name = 'b', when.host = 'b' },
+        { name = 'c', when.path = '^/a' }]",
+    );
+    desk.prints("check -c wall.toml", "service.web.sub.a.max_connections: 5 requests in progress");
+    desk.prints(
+        "check -c wall.toml",
+        "service.web: proxied, without TLS\n\
+         service.web: when the path matches ^/a, a request goes to sub-service a or sub-service c\n\
+         service.web: or else, when the host matches b, a request goes to sub-service b\n\
+         service.web: any other request gets a 404\n",
+    );
+}
+
+#[test]
 fn service_shows_and_changes_servers_and_sub_services() {
     let desk = Desk::new(NULL_PORTS);
     let _running = desk.start();

@@ -20,17 +20,25 @@ pub(crate) fn resolve(inquiry: &Inquiry, policy: &Policy) -> Result<(Question, V
         Some(name) => place_of(named_service(name, inquiry, policy)?),
         None => destination(inquiry, &url, policy, &mut warnings),
     };
+    let service = policy.services.iter().find(|service| place_of(service) == (server, port, udp));
+    let is_sealed = url.is_tls && service.is_none_or(|service| service.certificates.is_empty());
     let mut request = None;
     if inquiry.url.is_some() || inquiry.method.is_some() || !inquiry.headers.is_empty() {
         if udp {
             return Err(invalid("requests are not read on UDP; leave out the URL, method and headers".to_owned()));
         }
-        request = Some(build_request(inquiry, &url, server)?).filter(|_| !url.is_tls);
+        request = Some(build_request(inquiry, &url, server)?).filter(|_| !is_sealed);
     }
-    if url.is_tls {
-        warnings.push("ratewall cannot read requests inside TLS, so only the limits on the connection apply".into());
+    if is_sealed {
+        warnings.push("no service with `tls` ends this TLS, so only the limits on the connection apply".into());
     }
-    Ok((Question { client, server, port, udp, request }, warnings))
+    let subs = service.map_or(&[][..], |service| &service.pool.subs);
+    if request.is_some() && subs.iter().any(|sub| sub.quota.requests_per_second > 0) {
+        warnings.push("the request limits of its sub-services are not shown; `ratewall check` lists them".into());
+    }
+    // RFC 6066 section 3: an address is not sent as a name.
+    let sni = (url.is_tls && !udp).then(|| if url.address.is_some() { "" } else { url.host }.to_owned());
+    Ok((Question { client, server, port, udp, sni, request }, warnings))
 }
 
 /// A request that would wait past its rule's `max_delay` meets the rule's other action.
@@ -125,6 +133,7 @@ fn is_token(text: &str) -> bool {
 struct Url<'a> {
     is_tls: bool,
     authority: &'a str,
+    host: &'a str,
     address: Option<IpAddr>,
     port: Option<u16>,
     target: &'a str,
@@ -156,6 +165,6 @@ impl<'a> Url<'a> {
             None if host.contains([':', '[', ']']) => return Err(fault("put an IPv6 address in [ ]")),
             None => host.parse().ok(),
         };
-        Ok(Self { is_tls: scheme_port == Some(443), authority, address, port: port.or(scheme_port), target })
+        Ok(Self { is_tls: scheme_port == Some(443), authority, host, address, port: port.or(scheme_port), target })
     }
 }

@@ -11,6 +11,7 @@ tests:
       - { series: 'ratewall_worker_busy_seconds_total{core="3"}', values: 0+30x15 }
       - { series: 'ratewall_worker_elapsed_seconds_total{core="3"}', values: 0+60x15 }
       - { series: 'ratewall_packets_dropped_total{reason="tx_full"}', values: 0+600x15 }
+      - { series: 'ratewall_packets_dropped_total{reason="proxied"}', values: 0+600x15 }
       - { series: 'ratewall_packets_dropped_total{reason="connection_rate"}', values: 0+600x15 }
       - { series: 'ratewall_table_entries{table="flows"}', values: 95x15 }
       - { series: 'ratewall_table_capacity{table="flows"}', values: 100x15 }

@@ -215,3 +215,25 @@ fn countries_are_codes_that_the_database_knows() {
     directory.refuses(&rule("'UK'"), "UK", "\"GB\"");
     directory.refuses(&rule("[]"), "empty", "fill it");
 }
+
+#[test]
+fn tls_is_a_table_or_a_list_and_a_key_is_never_shown() {
+    const WEB: &str = "dataplane.address = '192.0.2.9/24'\n[[service]]\naddress = '192.0.2.10'\nport = 443\n";
+    let directory = Directory::with("a.pem", "chain");
+    directory.write("a.key", "hush");
+    let config = directory.parse(&format!("{WEB}tls = [{{ certificate = 'a.pem', key = 'a.key' }}]")).unwrap();
+    let service = &config.policy.services[0];
+    assert!(service.is_proxied && service.certificates[0].key.text == "hush");
+    assert!(!format!("{service:?}").contains("hush"));
+    let together = directory.parse(&format!("{WEB}tls.certificate = 'a.pem'")).unwrap();
+    assert_eq!(together.policy.services[0].certificates[0].key.text, "chain");
+    for (tls, words) in [
+        ("[]", "the list is empty"),
+        ("{ key = 'a.key' }", "certificate"),
+        ("{ certificate = 'a.pem', key = 'gone.key' }", "gone.key"),
+        ("{ certificate = 'a.pem', key = '-----BEGIN PRIVATE KEY----- hush' }", "put it in a file"),
+    ] {
+        let error = directory.parse(&format!("{WEB}tls = {tls}")).unwrap_err().to_string();
+        assert!(error.contains(words) && !error.contains("hush"), "{error}");
+    }
+}

@@ -91,7 +91,10 @@ fn a_server_that_could_not_be_reached_is_refused() {
 fn bad_keys_of_a_pool_have_a_line_and_a_cure() {
     for (keys, words) in [
         (format!("{SERVER}weight = 0"), "1 to 65535"),
-        (format!("{SUB}when = {{ path = '^/a' }}"), "needs a proxied service"),
+        (format!("{SUB}when = {{ path = '(' }}"), "bad regular expression"),
+        ("sub = [{ name = 'a', when = { path = 'a' } }]\nproxy = false".to_owned(), "`when` need it"),
+        ("protocol = 'udp'\nproxy = true".to_owned(), "only read on TCP"),
+        ("proxy = true\nhttp = false".to_owned(), "speaks HTTP"),
         (format!("{SUB}{SUB}"), "another sub-service"),
         (format!("max_connections = 5\n{SUB}max_connections = 6"), "above its service's (5)"),
         (format!("protocol = 'udp'\n{SUB}requests_per_second = 6"), "only read on TCP"),
@@ -123,4 +126,12 @@ fn servers_count_toward_the_size_limit() {
     let servers = |count| (1..=count).map(|port| format!("{SERVER}port = {port}\n")).collect::<String>();
     assert_eq!(pool(&servers(MAX_NAMED_LIMITS - 1)).servers.len(), MAX_NAMED_LIMITS - 1);
     assert!(parse(&format!("{WEB}{}", servers(MAX_NAMED_LIMITS))).unwrap_err().message.contains("more than 30000"));
+}
+
+#[test]
+fn a_route_or_the_flag_makes_a_service_proxied() {
+    let is_proxied = |keys: &str| parse(&format!("{OWN}{WEB}{keys}")).unwrap().policy.services[0].is_proxied;
+    let routed = format!("{SUB}when = {{ path = '^/a' }}");
+    assert_eq!([&routed, "proxy = true", "proxy = false", SUB].map(is_proxied), [true, true, false, false]);
+    assert!(parse(&format!("{OWN}{WEB}proxy = true")).unwrap().warnings[0].message.contains("502"));
 }

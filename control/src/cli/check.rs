@@ -29,18 +29,24 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
         lines.push(format!("{}: {meaning}", limit.name));
         limits.push(limit_json(&limit, script.map(|script| &*script.origin), &meaning));
     }
-    for (name, quota) in pools::quotas(policy) {
+    for (name, quota, service) in pools::quotas(policy) {
         for limit in QuotaKind::ALL.map(|kind| quota.to_limit(kind, Level::Service(&name), &policy.options)) {
-            let Some((line, object)) = limit.map(|limit| member_limit(limit, &policy.options)) else { continue };
+            let Some((line, object)) = limit.map(|limit| member_limit(limit, service.is_proxied, &policy.options))
+            else {
+                continue;
+            };
             lines.push(line);
             limits.push(object);
         }
     }
-    if limits.is_empty() {
+    if policy.options.refuses_cleartext_http2() {
+        lines.push("HTTP/2 in the clear is reset on inspected ports; to serve it, set proxy = true.".to_owned());
+    } else if limits.is_empty() {
         lines.push("No limit is on: all traffic passes.".to_owned());
     }
     let (pool_lines, pools) = pools::describe(policy);
-    lines.extend(pool_lines);
+    let (proxy_lines, proxied) = pools::describe_proxied(policy);
+    lines.extend(pool_lines.into_iter().chain(proxy_lines));
     let mut limiters = Vec::new();
     for (name, rate) in policy.limiters.iter().filter_map(|limiter| Some((&limiter.name, limiter.rate?))) {
         let meaning = format!("{} for each key that a script spends under", words::bucket(&rate, "tokens"));
@@ -62,22 +68,29 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
     Ok(Output {
         text,
-        json: json!({ "ok": true, "limits": limits, "limiters": limiters, "pools": pools, "warnings": warnings }),
+        json: json!({
+            "ok": true, "limits": limits, "limiters": limiters, "pools": pools, "proxied": proxied,
+            "warnings": warnings,
+        }),
         warnings,
     })
 }
 
 /// A limit of a server or sub-service, as a line and as an object.
-fn member_limit(mut limit: Limit, options: &Options) -> (String, Value) {
+fn member_limit(mut limit: Limit, is_proxied: bool, options: &Options) -> (String, Value) {
     const SCOPE: &str = "for all that is sent there";
     if options.dry_run {
         limit.only_report();
     }
     let steers = limit.count == Count::Connections && !options.dry_run;
+    let meter = match limit.concurrent.filter(|_| is_proxied) {
+        Some(most) => format!("{} requests in progress", words::number(most)),
+        None => words::meter(&limit),
+    };
     let (meaning, action) = match (steers, options.fail_on_rate_limit) {
         (false, _) => (words::meaning(&limit, false, SCOPE), limit.action_word()),
-        (true, false) => (format!("{} {SCOPE}; the excess goes elsewhere in the pool", words::meter(&limit)), "skip"),
-        (true, true) => (format!("{} {SCOPE}; the excess fails", words::meter(&limit)), "fail"),
+        (true, false) => (format!("{meter} {SCOPE}; the excess goes elsewhere in the pool"), "skip"),
+        (true, true) => (format!("{meter} {SCOPE}; the excess fails"), "fail"),
     };
     let mut object = limit_json(&limit, None, &meaning);
     object["action"] = action.into();
@@ -112,6 +125,9 @@ fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
             None if rule.script.is_some() => "for each request".to_owned(),
             None => "for all together".to_owned(),
         };
+        if rule.needs_server_name() && rule.when.sni.is_none() {
+            scope += ", on TLS only";
+        }
         for (word, conditions) in [("when", Some(&rule.when)), ("unless", rule.unless.as_ref())] {
             if let Some(conditions) = conditions.map(words::conditions).filter(|text| !text.is_empty()) {
                 scope += &format!(", {word} {conditions}");

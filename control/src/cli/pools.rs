@@ -1,32 +1,38 @@
 //! Pools in plain words, for `check`.
 
 use ratewall_shared::config::units::time_text;
-use ratewall_shared::policy::{Check, Health, Policy, Pool, Quota};
+use ratewall_shared::policy::{Check, Health, Policy, Pool, Quota, Service};
 use serde_json::{Value, json};
 
+use super::words;
+
 /// Each pool and the name that its limits go by; a sub-service's follows its parent's.
-fn pools(policy: &Policy) -> Vec<(String, &Pool)> {
+fn pools(policy: &Policy) -> Vec<(String, &Pool, &Service)> {
     let mut pools = Vec::new();
     for service in policy.services.iter().filter(|service| !service.pool.is_empty()) {
-        pools.push((service.name.clone(), &service.pool));
-        pools.extend(service.pool.subs.iter().map(|sub| (format!("{}.sub.{}", service.name, sub.name), &sub.pool)));
+        pools.push((service.name.clone(), &service.pool, service));
+        pools.extend(
+            service.pool.subs.iter().map(|sub| (format!("{}.sub.{}", service.name, sub.name), &sub.pool, service)),
+        );
     }
     pools
 }
 
-/// The name and the limits of each server and sub-service.
-pub(super) fn quotas(policy: &Policy) -> Vec<(String, &Quota)> {
+/// The name and the limits of each server and sub-service, and the service that it is of.
+pub(super) fn quotas(policy: &Policy) -> Vec<(String, &Quota, &Service)> {
     let mut quotas = Vec::new();
-    for (name, pool) in pools(policy) {
-        quotas.extend(pool.servers.iter().map(|server| (format!("{name}.server.{}", server.endpoint), &server.quota)));
-        quotas.extend(pool.subs.iter().map(|sub| (format!("{name}.sub.{}", sub.name), &sub.quota)));
+    for (name, pool, service) in pools(policy) {
+        quotas.extend(
+            pool.servers.iter().map(|server| (format!("{name}.server.{}", server.endpoint), &server.quota, service)),
+        );
+        quotas.extend(pool.subs.iter().map(|sub| (format!("{name}.sub.{}", sub.name), &sub.quota, service)));
     }
     quotas
 }
 
 /// A line and an object for each pool.
 pub(super) fn describe(policy: &Policy) -> (Vec<String>, Vec<Value>) {
-    let describe = |(name, pool): (String, &Pool)| {
+    let describe = |(name, pool, _): (String, &Pool, &Service)| {
         let share = |weight, enabled| if enabled { format!("weight {weight}") } else { "disabled".to_owned() };
         let servers =
             pool.servers.iter().map(|each| format!("{} ({})", each.endpoint, share(each.weight, each.enabled)));
@@ -47,6 +53,51 @@ pub(super) fn describe(policy: &Policy) -> (Vec<String>, Vec<Value>) {
         (format!("service.{name}: {meaning}"), object)
     };
     pools(policy).into_iter().map(describe).unzip()
+}
+
+/// Lines and an object for each proxied service.
+pub(super) fn describe_proxied(policy: &Policy) -> (Vec<String>, Vec<Value>) {
+    let (mut lines, mut objects) = (Vec::new(), Vec::new());
+    for service in policy.services.iter().filter(|service| service.is_proxied) {
+        let files = service.certificates.iter().map(|each| (&each.chain.origin, &each.key.origin));
+        let named: Vec<_> = files.clone().map(|(chain, key)| format!("{chain} (key in {key})")).collect();
+        let meaning = match &named[..] {
+            [] => "proxied, without TLS".to_owned(),
+            [only] => format!("proxied, ending TLS with {only}"),
+            all => format!("proxied, ending TLS with {}, by the name asked for or else the first", all.join(", ")),
+        };
+        let (name, routes) = (format!("service.{}", service.name), routes(&service.pool));
+        lines.extend([&meaning].into_iter().chain(&routes).map(|line| format!("{name}: {line}")));
+        let tls: Vec<_> = files.map(|(chain, key)| json!({ "certificate": chain, "key": key })).collect();
+        objects.push(json!({ "name": name, "tls": tls, "routes": routes, "meaning": meaning }));
+    }
+    (lines, objects)
+}
+
+/// In the order in which they are tried.
+fn routes(pool: &Pool) -> Vec<String> {
+    let mut rest: Vec<_> = pool.servers.iter().map(|server| server.endpoint.to_string()).collect();
+    let mut groups: Vec<(_, Vec<String>)> = Vec::new();
+    for sub in &pool.subs {
+        let name = format!("sub-service {}", sub.name);
+        match (&sub.when, groups.iter().position(|(when, _)| Some(*when) == sub.when.as_ref())) {
+            (None, _) => rest.push(name),
+            (Some(_), Some(group)) => groups[group].1.push(name),
+            (Some(when), None) => groups.push((when, vec![name])),
+        }
+    }
+    let mut routes = Vec::new();
+    for (when, members) in &groups {
+        let (members, when) = (words::any_of(members, Clone::clone), words::conditions(when));
+        let when = if when.is_empty() { "always".to_owned() } else { format!("when {when}") };
+        routes.push(format!("{}{when}, a request goes to {members}", if routes.is_empty() { "" } else { "or else, " }));
+    }
+    routes.extend(match (groups.is_empty(), rest.is_empty()) {
+        (true, _) => None,
+        (false, true) => Some("any other request gets a 404".to_owned()),
+        (false, false) => Some(format!("any other request goes to {}", words::any_of(&rest, Clone::clone))),
+    });
+    routes
 }
 
 fn health(health: &Health) -> String {

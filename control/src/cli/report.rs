@@ -8,8 +8,13 @@ use ratewall_shared::text::printable;
 use super::layout::{self, Align};
 use super::words::number;
 
+/// False for the packets that were meant for ratewall itself.
+pub(super) fn is_loss(drop_reason: &str) -> bool {
+    !["answered", "proxied"].contains(&drop_reason)
+}
+
 pub(super) fn stats(stats: &Stats) -> String {
-    let Stats { connections, requests, packets, tables, .. } = stats;
+    let Stats { connections, requests, proxy, packets, tables, .. } = stats;
     let mut text = String::new();
     let mut line = |title: &str, always: &[(u64, &str)], if_any: &[(u64, &str)]| {
         let shown = always.iter().chain(if_any.iter().filter(|(count, _)| *count > 0));
@@ -40,7 +45,24 @@ pub(super) fn stats(stats: &Stats) -> String {
             (requests.script_failures, "script failures"),
         ],
     );
-    let dropped = packets.dropped.values().sum();
+    line(
+        "Proxy",
+        &[],
+        &[
+            (proxy.clients, "open from clients"),
+            (proxy.servers, "open to servers"),
+            (proxy.server_connections, "opened to servers"),
+            (proxy.bad_gateways, "answered 502"),
+            (proxy.gateway_timeouts, "answered 504"),
+        ],
+    );
+    line(
+        "Handshakes",
+        &[],
+        &[(proxy.full_handshakes, "full"), (proxy.resumed_handshakes, "resumed"), (proxy.failed_handshakes, "failed")],
+    );
+    let (lost, taken_in): (Vec<_>, Vec<_>) = by_name(&packets.dropped).into_iter().partition(|(_, why)| is_loss(why));
+    let dropped = lost.iter().map(|(count, _)| count).sum();
     line(
         "Packets",
         &[
@@ -57,7 +79,8 @@ pub(super) fn stats(stats: &Stats) -> String {
         &[],
         &[(traffic.packets, "packets"), (traffic.bytes_in, "bytes in"), (traffic.bytes_out, "bytes out")],
     );
-    line("Dropped", &[], &by_name(&packets.dropped));
+    line("Taken in", &[], &taken_in);
+    line("Dropped", &[], &lost);
     line("Notices", &[], &by_name(&stats.notices));
     let room = |most| format!("of {}", number(most));
     line("Flows", &[(tables.flows, &room(tables.max_flows))], &[(tables.flow_overflows, "did not fit")]);
@@ -157,4 +180,24 @@ fn table<const N: usize>(title: &str, columns: [&str; N], rows: impl Iterator<It
     let table =
         layout::table(&heads, rows.map(|(name, counts)| [name].into_iter().chain(counts.map(number)).collect()));
     if table.is_empty() { table } else { format!("\n{table}") }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    #[test]
+    fn what_the_proxy_takes_in_is_not_shown_as_dropped() {
+        let stats = json!({
+            "proxy": { "clients": 2, "gateway_timeouts": 1, "full_handshakes": 4 },
+            "packets": { "dropped": { "proxied": 90, "answered": 7, "tx_full": 3 } },
+        });
+        let text = super::stats(&serde_json::from_value(stats).unwrap());
+        for words in [
+            "Proxy        2 open from clients, 1 answered 504\nHandshakes   4 full\n",
+            " 3 dropped\nTaken in     7 answered, 90 proxied\nDropped      3 tx_full\n",
+        ] {
+            assert!(text.contains(words), "{text}");
+        }
+    }
 }

@@ -33,6 +33,11 @@ impl Place {
         })
     }
 
+    /// Whether there is a list where one table would do, as `tls` allows.
+    pub(super) fn is_list_of_tables(&self, root: &Item) -> bool {
+        self.item(root).is_some_and(|item| item.is_array() || item.is_array_of_tables())
+    }
+
     pub(super) fn key(self, key: &Key) -> Self {
         Self { default: key.default, ..self.step(Step::Key(key.name.to_owned()), key.kind) }
     }
@@ -55,6 +60,10 @@ impl Place {
     pub(super) fn descend(self, root: &Item, key: &[String]) -> Result<Self, Refusal> {
         let Some((first, rest)) = key.split_first() else { return Ok(self) };
         match self.kind {
+            Kind::Table(_) if self.is_list_of_tables(root) => Err(Reason::Invalid.because(format!(
+                "`{}` is a list here; leave out `.{first}`, and get or set all of it, as [{{ … }}, {{ … }}]",
+                self.name()
+            ))),
             Kind::Table(keys) => {
                 let key = schema::find(keys, first).map_err(|why| Reason::NotFound.because(why))?;
                 self.key(key).descend(root, rest)

@@ -16,6 +16,7 @@ pub(super) fn from_json(json: &Json, kind: Kind) -> Result<Value, Refusal> {
         | (Kind::List, Some(value @ Value::Array(_)))
         | (Kind::Pattern | Kind::Patterns | Kind::Table(_), Some(value @ Value::InlineTable(_))) => value,
         (Kind::Pattern, Some(Value::Array(list))) if list.iter().all(is_pattern) => list.into(),
+        (Kind::Table(_), Some(Value::Array(list))) if list.iter().all(Value::is_inline_table) => list.into(),
         (Kind::List, _) => {
             let items = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
             let items = items.map(str::trim).filter(|item| !item.is_empty());

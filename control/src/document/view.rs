@@ -17,7 +17,7 @@ pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
             let indexes = (0..).take_while(|index: &usize| item.is_some_and(|list| list.get(index).is_some()));
             indexes.map(|index| at(root, &place.clone().entry(index, keys), policy)).collect()
         }
-        Kind::Table(keys) => {
+        Kind::Table(keys) if !place.is_list_of_tables(root) => {
             let values = keys.iter().map(|key| (key.name.to_owned(), at(root, &place.clone().key(key), policy)));
             let values: Map<_, _> = values.filter(|(_, value)| !value.is_null()).collect();
             if values.is_empty() { Value::Null } else { values.into() }
@@ -37,8 +37,9 @@ fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
         ("service", "http") => {
             let service = policy.services.get(*index)?;
             let tcp = service.protocol == ratewall_shared::policy::Protocol::Tcp;
-            (tcp && policy.options.http_ports.contains(&service.port)).into()
+            (service.is_proxied || tcp && policy.options.http_ports.contains(&service.port)).into()
         }
+        ("service", "proxy") => policy.services.get(*index)?.is_proxied.into(),
         ("service", key) => {
             of_pool(Some(&policy.services.get(*index)?.pool).filter(|pool| !pool.is_empty())?, key, inner)?
         }

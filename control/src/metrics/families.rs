@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use ratewall_shared::allowance::Allowance;
-use ratewall_shared::stats::{LinkState, PortStats, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
+use ratewall_shared::stats::{LinkState, PortStats, Proxy, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
 
 use super::exposition::{Exposition, Family, Labels};
 
@@ -17,6 +17,7 @@ pub(super) fn render(stats: &Stats, allowances: &[Allowance]) -> String {
     out.family("build_info", "Always 1.").sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
     out.single("uptime_seconds", "Time since the dataplane started.", stats.uptime_seconds);
     connections_and_requests(&mut out, stats);
+    proxy(&mut out, &stats.proxy);
     packets(&mut out, stats);
     limits(&mut out, stats, allowances);
     pools(&mut out, &stats.services);
@@ -47,13 +48,28 @@ fn connections_and_requests(out: &mut Exposition, Stats { connections, requests,
     out.single("script_failures_total", "Runs of a script that failed or overran.", requests.script_failures);
 }
 
+fn proxy(out: &mut Exposition, proxy: &Proxy) {
+    let peers = [("client", proxy.clients), ("server", proxy.servers)];
+    out.family("proxy_connections_active", "The proxy's connections open now.").split(&[], "peer", peers);
+    out.single("proxy_server_connections_total", "Connections that the proxy opened.", proxy.server_connections);
+    let results =
+        [("full", proxy.full_handshakes), ("resumed", proxy.resumed_handshakes), ("failed", proxy.failed_handshakes)];
+    out.family("proxy_handshakes_total", "TLS handshakes with clients.").split(&[], "result", results);
+    let statuses = [("502", proxy.bad_gateways), ("504", proxy.gateway_timeouts)];
+    out.family("proxy_errors_total", "Requests that no server answered.").split(&[], "status", statuses);
+}
+
 fn packets(out: &mut Exposition, Stats { packets, notices, traffic, .. }: &Stats) {
     out.single("packets_received_total", "Packets received on both ports.", packets.received);
     out.single("packets_generated_total", "Packets that ratewall made.", packets.generated);
     out.single("packets_sent_total", "Packets sent on both ports.", packets.sent);
     out.single("packets_handed_over_total", "Packets passed from one worker to another.", packets.handed_over);
     out.single("packets_held", "Packets waiting now.", packets.held);
-    out.family("packets_dropped_total", "Packets dropped.").split(&[], "reason", by_name(&packets.dropped));
+    out.family("packets_dropped_total", "Packets not passed on. Those answered or proxied are no loss.").split(
+        &[],
+        "reason",
+        by_name(&packets.dropped),
+    );
     out.family("notices_total", "Odd things seen that dropped no packet.").split(&[], "kind", by_name(notices));
     bytes(&mut out.family("bytes_total", "Bytes from clients (in) and to them (out)."), &[], traffic);
 }

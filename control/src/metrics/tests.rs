@@ -43,6 +43,7 @@ fn scrape() -> String {
     let stats = json!({
         "connections": { "refused_rate": 3 },
         "packets": { "sent": u64::MAX, "dropped": { "tx_full": 2 } },
+        "proxy": { "servers": 4, "resumed_handshakes": 5, "gateway_timeouts": 6 },
         "notices": { "not_http": 1 },
         "limits": [{ "name": "login", "matched": 5, "exceeded": 4 }, { "name": AWKWARD }],
         "services": [
@@ -94,6 +95,9 @@ fn values_and_labels_are_right_and_name_no_client() {
     let scrape = scrape();
     for line in [
         r#"connections_refused_total{reason="rate"} 3"#,
+        r#"proxy_connections_active{peer="server"} 4"#,
+        r#"proxy_handshakes_total{result="resumed"} 5"#,
+        r#"proxy_errors_total{status="504"} 6"#,
         "packets_sent_total 18446744073709551615",
         r#"limit_exceeded_total{limit="login"} 4"#,
         r#"limit_matched_total{limit="a\"} 1\nratewall_forged{b=\"\\é"} 0"#,

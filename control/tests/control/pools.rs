@@ -78,3 +78,29 @@ fn our_address_and_vlan_change_without_a_restart() {
     assert_eq!(set(&rig, "dataplane.address", json!("10.0.0.1/8")), Err(Reason::Invalid));
     assert_eq!(set(&rig, "dataplane.mtu", json!(9000)), Err(Reason::NeedsRestart));
 }
+
+#[test]
+fn certificates_and_routes_are_set_and_shown_and_outlast_other_edits() {
+    let rig = Rig::new(POOLS);
+    std::fs::write(rig.directory.path().join("a.pem"), "hush").unwrap();
+    assert_eq!(get(&rig, "service.api.proxy"), false);
+    set(&rig, "service.api.tls.certificate", json!("a.pem")).unwrap();
+    assert_eq!(get(&rig, "service.api.tls"), json!({ "certificate": "a.pem" }));
+    set(&rig, "service.api.tls", json!("[{ certificate = 'a.pem' }, { certificate = 'a.pem', key = 'a.pem' }]"))
+        .unwrap();
+    assert_eq!(set(&rig, "service.api.tls.key", json!("a.pem")), Err(Reason::Invalid));
+    set(&rig, "service.api.sub.canary.when.path", json!("^/new")).unwrap();
+    // As the page and the Kemp API edit.
+    set(&rig, "service.api", json!({ "port": 443, "nickname": "secure" })).unwrap();
+    let shown = get(&rig, "service.api");
+    assert_eq!(shown["tls"], json!([{ "certificate": "a.pem" }, { "certificate": "a.pem", "key": "a.pem" }]));
+    assert_eq!([&shown["proxy"], &shown["http"]], [true, true]);
+    assert_eq!(shown["sub"][1]["when"], json!({ "path": "^/new" }));
+    assert_eq!(rig.policy().services[1].certificates.len(), 2);
+
+    let inquiry = serde_json::from_value(json!({ "client": "198.51.100.7", "url": "https://example.com/new" }));
+    let Reply::Explained { question, .. } = rig.controller.handle(&Request::Explain(inquiry.unwrap())) else {
+        panic!()
+    };
+    assert_eq!(question.request.unwrap().target, "/new");
+}

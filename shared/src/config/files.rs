@@ -100,6 +100,10 @@ impl Files<'_> {
     }
 
     pub(super) fn pem(self, node: &Node<'_>) -> Result<Pem, Fault> {
+        // The fault for a missing file would repeat it.
+        if node.as_text().is_some_and(|name| name.contains("-----BEGIN")) {
+            return Err(node.fault("this is PEM text; put it in a file, and give that file's path"));
+        }
         let file = self.read(node, MAX_PEM)?;
         let not_pem = |_| file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");
         Ok(Pem { origin: text::printable(&file.path.to_string_lossy()), text: file.text().map_err(not_pem)? })

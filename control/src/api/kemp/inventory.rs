@@ -144,9 +144,15 @@ impl Inventory {
         vs.parent.as_ref().and_then(|parent| self.at(parent.index).ok()).unwrap_or(vs)
     }
 
-    /// A service without a pool is up, since its traffic passes.
+    /// Whether its traffic goes on to whoever owns its address.
+    pub(super) fn only_passes(&self, vs: &Vs) -> bool {
+        let is_proxied = vs.table["proxy"] == true || !vs.table["tls"].is_null();
+        !is_proxied && vs.parent.is_none() && vs.servers.is_empty() && self.subs(vs).next().is_none()
+    }
+
+    /// A service without a pool is up, since its traffic passes, unless it is proxied.
     pub(super) fn status(&self, vs: &Vs, stats: &Stats) -> &'static str {
-        let passes = vs.parent.is_none() && vs.servers.is_empty() && self.subs(vs).next().is_none();
+        let passes = self.only_passes(vs);
         let has_server = vs.servers.iter().any(|rs| rs.status(vs, stats) == "Up");
         if !is_enabled(&vs.table) {
             "Disabled"

@@ -81,7 +81,7 @@ pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
         let asked = asked_schedule(call)?.filter(|asked| *asked != schedule(inventory, vs));
         values.extend(asked.map(|schedule| ("schedule", schedule.word().into())));
         if let Some(enable) = call.flag("Enable")?.filter(|enable| *enable != is_enabled(&vs.table)) {
-            if !enable && vs.parent.is_none() && vs.servers.is_empty() && inventory.subs(vs).next().is_none() {
+            if !enable && inventory.only_passes(vs) {
                 return Err(cannot_disable());
             }
             values.push(("enabled", enable.into()));

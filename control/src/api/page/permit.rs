@@ -3,11 +3,15 @@
 use ratewall_shared::message::{Edit, Reply, Request};
 use serde_json::Value;
 
-/// No key in these names a local file.
+/// But for `CLOSED_OF_SERVICE`, no key in these names a local file.
 const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 
-const OPEN_OPTIONS: [&str; 18] = [
+/// They name files, and a sub-service's `when` may match an API key.
+const CLOSED_OF_SERVICE: [&str; 2] = ["tls", "when"];
+
+const OPEN_OPTIONS: [&str; 22] = [
     "http_ports",
+    "cleartext_http2",
     "error_response",
     "bandwidth",
     "dry_run",
@@ -21,6 +25,9 @@ const OPEN_OPTIONS: [&str; 18] = [
     "request_head_timeout",
     "request_body_timeout",
     "request_body_min_bytes",
+    "max_proxied_connections",
+    "proxy_idle_timeout",
+    "server_timeout",
     "top_clients",
     "log_statistics",
     "log_interval",
@@ -35,24 +42,47 @@ pub(super) fn check(request: &Request) -> Result<(), String> {
         Request::Stats | Request::Limited | Request::Block { .. } | Request::Unblock { .. } => Ok(()),
         Request::Get { key } if key.is_empty() => Ok(()),
         Request::Get { key } => check_key(key),
-        Request::Change { edits, .. } => edits.iter().try_for_each(|edit| {
-            let (Edit::Set { key, .. } | Edit::Add { list: key, .. } | Edit::Remove { key } | Edit::Move { key, .. }) =
-                edit;
-            check_key(key)
-        }),
+        Request::Change { edits, .. } => edits.iter().try_for_each(check_edit),
         _ => Err("this command is for the control socket only; use the command line".to_owned()),
     }
 }
 
-fn check_key(key: &[String]) -> Result<(), String> {
-    match key {
-        [table, ..] if OPEN_TABLES.contains(&table.as_str()) => Ok(()),
-        [table, name] if table == "options" && OPEN_OPTIONS.contains(&name.as_str()) => Ok(()),
-        _ => Err(format!("`{}` is not open to the web page; use the command line", key.join("."))),
+fn check_edit(edit: &Edit) -> Result<(), String> {
+    match edit {
+        Edit::Set { key, value } => check_key(key).and_then(|()| check_value(value)),
+        Edit::Add { list, values, .. } => {
+            check_key(list)?;
+            values.iter().try_for_each(|(key, value)| check_parts(key).and_then(|()| check_value(value)))
+        }
+        Edit::Remove { key } | Edit::Move { key, .. } => check_key(key),
     }
 }
 
-/// Cuts the whole config down to what the page may see.
+/// An object sets several keys of an entry, and they may be dotted.
+fn check_value(value: &Value) -> Result<(), String> {
+    let mut pairs = value.as_object().into_iter().flatten();
+    pairs.try_for_each(|(key, value)| check_parts(key.split('.')).and_then(|()| check_value(value)))
+}
+
+fn check_parts(parts: impl IntoIterator<Item: AsRef<str>>) -> Result<(), String> {
+    let closed = parts.into_iter().find(|part| CLOSED_OF_SERVICE.contains(&part.as_ref()));
+    closed.map_or(Ok(()), |part| Err(not_open(part.as_ref())))
+}
+
+fn not_open(key: &str) -> String {
+    format!("`{key}` is not open to the web page; use the command line")
+}
+
+fn check_key(key: &[String]) -> Result<(), String> {
+    match key {
+        [table, _name, inner @ ..] if table == "service" => check_parts(inner),
+        [table, ..] if OPEN_TABLES.contains(&table.as_str()) => Ok(()),
+        [table, name] if table == "options" && OPEN_OPTIONS.contains(&name.as_str()) => Ok(()),
+        _ => Err(not_open(&key.join("."))),
+    }
+}
+
+/// Cuts the config down to what the page may see.
 pub(super) fn redact(request: &Request, mut reply: Reply) -> Reply {
     if let (Request::Get { key }, Reply::Value(Value::Object(tables))) = (request, &mut reply)
         && key.is_empty()
@@ -66,7 +96,21 @@ pub(super) fn redact(request: &Request, mut reply: Reply) -> Reply {
             true
         });
     }
+    if let Reply::Value(value) = &mut reply {
+        remove_closed(value);
+    }
     reply
+}
+
+fn remove_closed(value: &mut Value) {
+    match value {
+        Value::Array(entries) => entries.iter_mut().for_each(remove_closed),
+        Value::Object(table) => {
+            table.retain(|key, _| !CLOSED_OF_SERVICE.contains(&key.as_str()));
+            table.values_mut().for_each(remove_closed);
+        }
+        _ => {}
+    }
 }
 
 fn keep(table: &mut Value, keys: &[&str]) {
@@ -78,14 +122,48 @@ fn keep(table: &mut Value, keys: &[&str]) {
 #[cfg(test)]
 mod tests {
     use ratewall_shared::config::schema::{self, Key, Kind};
+    use serde_json::json;
 
     use super::*;
 
     fn names(key: &Key) -> Vec<&'static str> {
         match key.kind {
+            _ if CLOSED_OF_SERVICE.contains(&key.name) => Vec::new(),
             Kind::Table(keys) | Kind::Entries(keys) => keys.iter().flat_map(names).collect(),
             _ => vec![key.name],
         }
+    }
+
+    fn key(dotted: &str) -> Vec<String> {
+        dotted.split('.').map(str::to_owned).collect()
+    }
+
+    #[test]
+    fn certificates_and_routes_are_closed_however_they_are_spelt() {
+        let set = |dotted, value| Edit::Set { key: key(dotted), value };
+        let add = |list, values| Edit::Add { list: key(list), name: "tls".to_owned(), values, position: None };
+        let is_open = |edit: &Edit| check(&Request::Change { edits: vec![edit.clone()], confirmed: true }).is_ok();
+        for edit in [
+            set("service.web.tls", json!("{ certificate = 'a.pem' }")),
+            set("service.www.example.com.tls.key", json!("a.pem")),
+            set("service.web", json!({ "tls.key": "a.pem" })),
+            set("service.web", json!({ "tls": null })),
+            set("service.web", json!({ "sub.blue": { "when.client_file": "a.txt" } })),
+            add("service", vec![(key("tls.certificate"), json!("a.pem"))]),
+            add("service.web.sub", vec![(Vec::new(), json!({ "when": { "client_file": "a.txt" } }))]),
+            Edit::Remove { key: key("service.web.sub.blue.when") },
+        ] {
+            assert!(!is_open(&edit), "{edit:?}");
+        }
+        for edit in [set("service.tls", json!({ "name": "when", "proxy": true })), add("service", Vec::new())] {
+            assert!(is_open(&edit), "{edit:?}");
+        }
+        assert!(check(&Request::Get { key: key("service.web.tls") }).is_err());
+        let shown = json!([{ "name": "tls", "sub": [{ "name": "blue" }] }]);
+        let whole = json!([{ "name": "tls", "tls": { "key": "a.pem" }, "sub": [{ "name": "blue", "when": {} }] }]);
+        let get = |key, value| redact(&Request::Get { key }, Reply::Value(value));
+        assert_eq!(get(Vec::new(), json!({ "service": whole })), Reply::Value(json!({ "service": shown })));
+        assert_eq!(get(key("service"), whole), Reply::Value(shown));
     }
 
     #[test]

@@ -8,6 +8,8 @@ use ratewall_shared::message::Block;
 use ratewall_shared::stats::{ServerStats, ServiceStats, Stats, TopList, Traffic, WorkerStats};
 use serde::Serialize;
 
+use crate::cli::report::is_loss;
+
 pub(super) struct Sample {
     pub(super) stats: Stats,
     pub(super) allowances: Vec<Allowance>,
@@ -109,9 +111,9 @@ impl View {
             packets_per_second: total(
                 stats.rate(|stats| stats.packets.sent),
                 None,
-                stats.rate(|stats| stats.packets.dropped.values().sum()),
+                stats.rate(|stats| stats.packets.dropped.iter().filter(|(why, _)| is_loss(why)).map(|(_, n)| n).sum()),
             ),
-            dropped_per_second: (now.packets.dropped.keys())
+            dropped_per_second: (now.packets.dropped.keys().filter(|reason| is_loss(reason)))
                 .filter_map(|reason| Some((reason.clone(), dropped(reason).filter(|&rate| rate > 0.0)?)))
                 .collect(),
             top_clients: now.top_clients.clone(),

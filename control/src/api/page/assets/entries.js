@@ -102,7 +102,8 @@ export const servicesPanel = () =>
     columns: [["Name"], ["Address"], ["Servers"], ...LIMIT_COLUMNS],
     cells: (service, state) => {
       const host = String(service.address).includes(":") ? `[${service.address}]` : service.address;
-      const endpoint = code(`${host}:${service.port}/${service.protocol}`);
+      const endpoint = [code(`${host}:${service.port}/${service.protocol}`)];
+      if (service.proxy) endpoint.push(span("muted", " proxied"));
       return [String(service.name), endpoint, servers(service, state), ...limitCells(service, "off")];
     },
   });

@@ -77,6 +77,7 @@ export const OPTIONS = {
     { key: "bandwidth", label: "Excess throughput", choices: [["shape", "Queue briefly"], ["police", "Drop"]] },
     { key: "overflow", label: "When a table is full", choices: [["pass", "Pass new flows"], ["drop", "Drop them"]] },
     { key: "http_ports", label: "HTTP ports", hint: "Where requests are read" },
+    { key: "cleartext_http2", label: "HTTP/2 on those ports", choices: [["pass", "Pass unread"], ["refuse", "Reset"]] },
     { key: "dry_run", label: "Dry run", kind: "flag", hint: "Count the excess, and let it pass" },
     { key: "fail_on_rate_limit", label: "Fail on rate limit", kind: "flag", hint: "Do not try another server" },
   ],
@@ -91,6 +92,11 @@ export const OPTIONS = {
     { key: "request_head_timeout", label: "Time for a request head", placeholder: "60s under any limit" },
     { key: "request_body_timeout", label: "Time for a body to grow", placeholder: "60s under any limit" },
     { key: "request_body_min_bytes", label: "Least growth of a body", hint: "Bytes in that time" },
+  ],
+  "Proxied services": [
+    { key: "max_proxied_connections", label: "Most proxied connections", hint: "Of clients, for the whole box" },
+    { key: "proxy_idle_timeout", label: "Time between requests", hint: "Then a client's connection is closed" },
+    { key: "server_timeout", label: "Time for a server to answer", hint: "Then the client gets a 504" },
   ],
   "Statistics and logs": [
     { key: "top_clients", label: "Count top clients", choices: [["true", "Yes"], ["false", "No"]] },
