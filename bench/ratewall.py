@@ -12,6 +12,8 @@ from typing import Any
 
 from bench.harness import PATIENCE_SECONDS, BenchError, Child, Context, spawn
 
+_STALEST_SECONDS = 0.1
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -46,6 +48,11 @@ class Ratewall:
         if snapshot is None:
             raise BenchError("ratewall stopped answering")
         return snapshot
+
+    def settled(self) -> Snapshot:
+        """Holds all that has happened until now."""
+        time.sleep(_STALEST_SECONDS)
+        return self.snapshot()
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from bench.lab.network import SERVER, Lab, Namespace
 
 # A prime, so that the sample falls on every place in a batch.
 _ONE_IN = 7
+_BURST = 8
 # Ten of them lie beyond p99.9.
 _FEWEST_SAMPLES = 10_000
 _WARM_UP_NANOSECONDS = 300_000_000
@@ -38,16 +39,17 @@ class Transits:
         return self.microseconds[math.ceil(len(self.microseconds) * percent / 100) - 1]
 
 
-def measure(lab: Lab, rate: int) -> Transits:
-    """Sends `rate` packets a second, in short and evenly spaced bursts."""
+def measure(lab: Lab, rate: int, *, burst: int = _BURST, fewest_samples: int = _FEWEST_SAMPLES) -> Transits:
+    """Sends `rate` packets a second, in short and evenly spaced bursts. Those of over 1 spoil TCP's checksums."""
     udp.discard_at_server(lab)
     seconds = lab.context.seconds
     # Before Linux 6.11, only an interface that offers checksums may split writes. The server reads none.
-    lab.client.run("ethtool", "-K", "eth0", "tx", "on", "tx-udp-segmentation", "off")
-    command = [sys.executable, "-I", pacer.__file__, SERVER.address, *map(str, (udp.PORT, rate, seconds))]
+    if burst > 1:
+        lab.client.run("ethtool", "-K", "eth0", "tx", "on", "tx-udp-segmentation", "off")
+    command = [sys.executable, "-I", pacer.__file__, SERVER.address, *map(str, (udp.PORT, rate, seconds, burst))]
     with _capture(lab.client) as departures, _capture(lab.server) as arrivals:
         lab.client.run(*command, seconds=seconds)
-    return _match(_stamps(departures), _stamps(arrivals))
+    return _match(_stamps(departures), _stamps(arrivals), fewest_samples)
 
 
 @contextmanager
@@ -68,13 +70,13 @@ def _stamps(path: Path) -> dict[int, int]:
     return {int.from_bytes(number): seconds * 10**9 + nanoseconds for seconds, nanoseconds, number in records}
 
 
-def _match(departures: dict[int, int], arrivals: dict[int, int]) -> Transits:
+def _match(departures: dict[int, int], arrivals: dict[int, int], fewest_samples: int) -> Transits:
     start = min(departures.values(), default=0) + _WARM_UP_NANOSECONDS
     # Each capture ends with its last full buffer.
     last = max(arrivals, default=0)
     sent = {number: stamp for number, stamp in departures.items() if stamp >= start and number <= last}
     times = sorted((arrivals[number] - stamp) / 1e3 for number, stamp in sent.items() if number in arrivals)
-    if len(times) < _FEWEST_SAMPLES:
-        raise BenchError(f"{len(times)} timed packets are too few for p99.9; raise --seconds")
+    if len(times) < fewest_samples:
+        raise BenchError(f"{len(times)} timed packets are too few for the tail; raise --seconds")
     seconds = (max(sent.values()) - min(sent.values())) / 1e9
     return Transits(times, 1 - len(times) / len(sent), _ONE_IN * len(sent) / seconds)

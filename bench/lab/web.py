@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from bench.harness import BenchError
+from bench.harness import BenchError, Child
 from bench.lab.network import Lab, Namespace
 
 PORT = 80
@@ -68,7 +68,7 @@ def wrk(lab: Lab, address: str, *, keep_alive: bool = True, rate: int | None = N
 
 
 @contextmanager
-def nginx(namespace: Namespace, core: int, http: str) -> Iterator[None]:
+def nginx(namespace: Namespace, core: int, http: str) -> Iterator[Child]:
     """One nginx process, with `http` in its http block."""
     stem = namespace.scratch / f"{namespace.name}-nginx"
     temporary = (f'{kind}_temp_path "{stem}";' for kind in ("client_body", "fastcgi", "proxy", "scgi", "uwsgi"))
@@ -79,7 +79,7 @@ def nginx(namespace: Namespace, core: int, http: str) -> Iterator[None]:
         user root root;
         pid "{stem}.pid";
         error_log stderr crit;
-        events {{}}
+        events {{ worker_connections 4096; }}
         http {{
             access_log off;
             keepalive_requests 1000000000;
@@ -88,7 +88,7 @@ def nginx(namespace: Namespace, core: int, http: str) -> Iterator[None]:
         }}""")
     with namespace.spawn("nginx", "-e", "stderr", "-c", str(config), core=core) as child:
         child.wait_until(lambda: namespace.is_listening(PORT))
-        yield
+        yield child
 
 
 @contextmanager

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import accuracy, engine, forwarding, http, kernel, latency, pool, watched
+from bench.parts import accuracy, engine, forwarding, http, idle, kernel, latency, pool, storm, tls, watched
 
 Part = Callable[[Context], list[Comparison]]
 
 # These have more contenders and a lab to set up for each, and so fewer and shorter runs by default.
 LAB_PARTS: dict[str, Part] = {"http": http.run, "kernel": kernel.run, "latency": latency.run, "accuracy": accuracy.run}
+# These have several cases to a run, and so shorter ones still.
+PROXY_PARTS: dict[str, Part] = {"tls": tls.run, "idle": idle.run, "storm": storm.run}
 
 PARTS: dict[str, Part] = {
     "forwarding": forwarding.run,
@@ -22,4 +24,5 @@ PARTS: dict[str, Part] = {
     "workers": engine.workers,
     "footprint": engine.footprint,
     **LAB_PARTS,
+    **PROXY_PARTS,
 }

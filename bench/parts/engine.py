@@ -131,7 +131,11 @@ def refusing(context: Context) -> list[Comparison]:
                 raise BenchError(f"the flood was not refused: {stats['packets']}")
 
         load = _plain(traffic, FLOODERS)
-        return replace(load, policy="[options]\nbandwidth = 'police'\nsyn_cookies = 'off'\n" + load.policy.replace(old, new), check=check)
+        return replace(
+            load,
+            policy="[options]\nbandwidth = 'police'\nsyn_cookies = 'off'\n" + load.policy.replace(old, new),
+            check=check,
+        )
 
     loads = {
         "SYNs refused": flood("syns", "second = 1_000_000\n", "second = 1\n", "connection_rate"),
