@@ -242,6 +242,19 @@ fn check_puts_routes_in_words() {
 }
 
 #[test]
+fn explain_reads_a_request_to_a_service_that_ends_tls() {
+    let desk = Desk::new(NULL_PORTS);
+    let make = "req -x509 -newkey ed25519 -nodes -subj /CN=a -keyout a.key -out a.pem".split(' ');
+    let made = Command::new("openssl").args(make).current_dir(&desk.0).output();
+    assert!(made.expect("openssl is missing; run scripts/setup").status.success());
+    let _running = desk.start();
+    desk.prints("service add web address=192.0.2.10 port=443 tls.certificate=a.pem tls.key=a.key", "added");
+    desk.prints("check -c wall.toml", "service.web: proxied, ending TLS with a.pem (key in a.key)");
+    desk.prints("explain 198.51.100.7 https://192.0.2.10/", "client.requests_per_second");
+    assert_eq!(desk.json(0, "explain 198.51.100.7 https://192.0.2.11/")["limits"], json!([]));
+}
+
+#[test]
 fn service_shows_and_changes_servers_and_sub_services() {
     let desk = Desk::new(NULL_PORTS);
     let _running = desk.start();

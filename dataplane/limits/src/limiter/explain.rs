@@ -33,7 +33,8 @@ impl Limiter {
         let mut limits = self.standings(&met, &connection, &ticket, None, now);
         self.claims.release(&self.keys, now);
 
-        if let Some(asked) = question.request.as_ref().filter(|_| ticket.is_http()) {
+        let inspected = ticket.is_http() || self.is_proxied(&connection);
+        if let Some(asked) = question.request.as_ref().filter(|_| inspected) {
             let lines = std::iter::once(format!("Host: {}", asked.host)).chain(asked.headers.iter().cloned());
             let headers: String = lines.map(|line| line + "\r\n").collect();
             let [method, target, host, headers] =
@@ -52,7 +53,7 @@ impl Limiter {
             client: policy.clients.name_of(connection.client),
             service: (ticket.service != 0).then(|| policy.scopes[usize::from(ticket.service)].name.clone()),
             exempt: policy.clients.class(connection.client).exempt,
-            inspected: ticket.is_http(),
+            inspected,
             limits,
         };
         self.release_at(&mut ticket, now);
