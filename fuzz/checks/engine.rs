@@ -1,6 +1,7 @@
 //! The checks that drive the engine. Whoever includes this provides the wire tests' `crate::harness`.
 
 pub(crate) mod frames;
+pub(crate) mod hello;
 pub(crate) mod http;
 pub(crate) mod keys;
 

@@ -65,7 +65,7 @@ impl Run<'_> {
     }
 }
 
-fn cut(whole: Range<usize>, cuts: &[u8]) -> Vec<Range<usize>> {
+pub(super) fn cut(whole: Range<usize>, cuts: &[u8]) -> Vec<Range<usize>> {
     let (mut ranges, mut start) = (Vec::new(), whole.start);
     let mut cuts = cuts.iter().cycle().take(MOST_CUTS);
     while start < whole.end {

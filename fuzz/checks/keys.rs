@@ -39,6 +39,7 @@ fn spell(part: &KeyPart) -> String {
         KeyPart::Port => "port",
         KeyPart::Country => "country",
         KeyPart::Flow => "flow",
+        KeyPart::Sni => "sni",
         KeyPart::Protocol => "protocol",
         KeyPart::AuthUser => "auth_user",
     };
@@ -46,8 +47,8 @@ fn spell(part: &KeyPart) -> String {
 }
 
 fn spend_twice(template: &KeyTemplate, request: &[u8]) {
-    // That needs a database.
-    if template.parts().contains(&KeyPart::Country) {
+    // One needs a database, and the other a rule on connections.
+    if template.parts().iter().any(|part| matches!(part, KeyPart::Country | KeyPart::Sni)) {
         return;
     }
     let key: String = template.to_string().chars().map(|each| format!("\\U{:08x}", u32::from(each))).collect();

@@ -18,6 +18,7 @@ pub mod schema;
 mod service;
 mod settings;
 pub mod units;
+mod unseen;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -136,6 +137,7 @@ impl Config {
         let plain = service::read_all(&services, &global, &options, files, warnings)?;
         let names = plain.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
+        let (service_tables, rule_tables) = (&services, &rules);
         let services = service::with_pools(&services, &plain, &global, &presence, &context, warnings)?;
         let rule::Rules { url_rules, rules, limiters } =
             rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
@@ -151,6 +153,7 @@ impl Config {
             countries,
             blocks: Vec::new(),
         };
+        unseen::warn(&policy, service_tables, rule_tables, warnings);
         Ok(Self { dataplane, socket, state_file, metrics, api, log, policy, warnings: Vec::new() })
     }
 }

@@ -32,6 +32,9 @@ pub struct Question {
     pub server: Option<IpAddr>,
     pub port: u16,
     pub udp: bool,
+    /// For TLS, the server name in its hello; empty if that has none.
+    #[serde(default)]
+    pub sni: Option<String>,
     pub request: Option<QuestionRequest>,
 }
 

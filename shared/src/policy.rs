@@ -44,6 +44,7 @@ pub struct Policy {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     pub http_ports: Vec<u16>,
+    pub cleartext_http2: CleartextHttp2,
     pub error_response: ErrorResponse,
     pub bandwidth: BandwidthMode,
     pub dry_run: bool,
@@ -78,6 +79,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             http_ports: vec![80, 8080],
+            cleartext_http2: CleartextHttp2::Pass,
             error_response: ErrorResponse::Close,
             bandwidth: BandwidthMode::Shape,
             dry_run: false,
@@ -100,6 +102,19 @@ impl Default for Options {
             client_repeat_delay: Duration::from_secs(60),
         }
     }
+}
+
+impl Options {
+    pub fn refuses_cleartext_http2(&self) -> bool {
+        self.cleartext_http2 == CleartextHttp2::Refuse && !self.dry_run
+    }
+}
+
+/// What becomes of HTTP/2 on an inspected port, where its requests cannot be seen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CleartextHttp2 {
+    Pass,
+    Refuse,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -238,6 +253,14 @@ pub struct Rule {
     pub key: Option<KeyTemplate>,
     /// Decides in place of a meter. The rule then counts requests, and has no key.
     pub script: Option<Script>,
+}
+
+impl Rule {
+    /// Whether it waits for a ClientHello, and so applies to TLS alone.
+    pub fn needs_server_name(&self) -> bool {
+        self.unless.iter().chain([&self.when]).any(|conditions| conditions.sni.is_some())
+            || self.key.as_ref().is_some_and(|key| key.parts().contains(&KeyPart::Sni))
+    }
 }
 
 /// Lua source.

@@ -197,6 +197,32 @@ fn what_is_probably_not_meant_is_a_warning() {
 }
 
 #[test]
+fn a_limit_on_requests_that_cannot_be_seen_is_a_warning() {
+    let (https, rule) = (SERVICE.replace("80", "443"), format!("{RULE}rate = '1/s'\nwhen.service = 'web'\n"));
+    warned(&format!("{https}{rule}"), 8, "never applies to service web", "`tls`");
+    warned(&format!("{https}http = true\n"), 5, "usually carries TLS", "`tls`");
+    let two = format!("{https}{}", https.replace("web", "shop").replace(".1'", ".2'"));
+    for (limit, name) in [
+        ("[global]\nrequests_per_second = 9\n[client]\nrequests_per_second = 1", "global.requests_per_second"),
+        ("[client]\nrequests_per_second = 1", "client.requests_per_second"),
+        ("[[url_rule]]\nname = 'u'\npattern = 'a'\nlimit = 1", "URL rules"),
+    ] {
+        warned(&format!("{two}{limit}"), 4, name, "`tls`");
+    }
+    for quiet in [format!("{SERVICE}{rule}"), format!("{https}{rule}count = 'connections'")] {
+        assert_eq!(parse(&quiet).unwrap().warnings, []);
+    }
+}
+
+#[test]
+fn a_server_name_is_for_rules_on_tcp_connections() {
+    refused(&format!("{RULE}when.sni = 'a'\nrate = '1/s'"), 3, "rules on connections", "`host`");
+    refused(&format!("{RULE}key = '$sni'\nrate = '1/s'"), 3, "rules on connections", "$urlhost");
+    let udp = "when = { sni = 'a', protocol = 'udp' }\ncount = 'packets'\nrate = '1/s'";
+    refused(&format!("{RULE}{udp}"), 3, "only read on TCP", "remove `protocol`");
+}
+
+#[test]
 fn a_rule_takes_its_burst_and_action_from_what_it_has() {
     let limit = |keys| parse(&format!("{RULE}rate = '5/min'\n{keys}")).unwrap().policy.rules.remove(0).limit;
     assert_eq!(limit("").rate, Some(Rate { count: 5, period: Duration::from_secs(60), burst: 5 }));

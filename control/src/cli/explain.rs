@@ -62,6 +62,9 @@ fn heading(question: &Question, explanation: &Explanation) -> String {
     let place = question.server.map_or(format!("port {port}"), |server| SocketAddr::new(server, port).to_string());
     let service = explanation.service.as_ref().map_or("no service".to_owned(), |name| format!("service {name}"));
     let mut lines = vec![("Client", client), ("Server", format!("{place}, {protocol}, {service}"))];
+    let name =
+        |name: &String| if name.is_empty() { "no server name".to_owned() } else { format!("server name {name}") };
+    lines.extend(question.sni.as_ref().map(|sni| ("TLS", name(sni))));
     lines.extend(match (&question.request, explanation.inspected) {
         (Some(request), true) => {
             let host = if request.host.is_empty() { String::new() } else { format!(", host {}", request.host) };

@@ -140,6 +140,7 @@ pub(super) fn conditions(conditions: &Conditions) -> String {
         parts.push(format!("the port is {}", any_of(&conditions.ports, range)));
     }
     parts.extend(conditions.protocol.map(|which| format!("the protocol is {}", protocol(which))));
+    parts.extend(conditions.sni.iter().map(|pattern| format!("the TLS server name matches {}", pattern.as_regex())));
     parts.extend(
         conditions.text.iter().map(|(which, pattern)| format!("{} matches {}", field(which), pattern.as_regex())),
     );

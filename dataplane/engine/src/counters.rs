@@ -52,6 +52,8 @@ named_counters! {
         OutOfWindow => "out_of_window",
         /// We and the server could have read the stream differently.
         AmbiguousHttp => "ambiguous_http",
+        AmbiguousTls => "ambiguous_tls",
+        CleartextHttp2 => "cleartext_http2",
         /// No room to keep a segment or a head until it can be read. The sender will resend.
         InspectionFull => "inspection_full",
         /// Held for earlier segments or fragments that never came.
@@ -76,6 +78,9 @@ named_counters! {
         BadChecksum => "bad_checksum",
         TruncatedFrame => "truncated_frame",
         NotHttp => "not_http",
+        CleartextHttp2 => "cleartext_http2",
+        MalformedHello => "malformed_hello",
+        HelloTimeout => "hello_timeout",
         /// Inspection lost its place in a stream, and looks for the next message.
         LostFraming => "lost_framing",
         ConflictingLength => "conflicting_length",

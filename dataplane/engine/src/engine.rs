@@ -8,6 +8,7 @@ mod fragments;
 mod greeting;
 mod hosting;
 mod inspect;
+mod naming;
 mod pooling;
 mod proxying;
 mod reading;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use deadlines::Watch;
 use delaying::Delays;
 use fragments::Datagrams;
+use naming::Naming;
 use proxying::Proxying;
 use ratewall_limits::{Limiter, LinkAddress, Request, Seed, Table, TrafficVerdict, prefetch};
 use ratewall_proxy::{Peer, Sites};
@@ -63,6 +65,7 @@ pub struct Engine<P: FramePool> {
     /// By flow. Only inspected flows write here, so others take no memory for it.
     http: Table<Http>,
     watches: Table<Watch>,
+    namings: Table<Naming>,
     saved: Saved,
     cookies: Cookies,
     splices: Splices,
@@ -139,6 +142,7 @@ impl<P: FramePool> Engine<P> {
             limiter,
             http: Table::new(flows + 1)?,
             watches: Table::new(flows + 1)?,
+            namings: Table::new(flows + 1)?,
             saved: Saved::new(flows)?,
             cookies: Cookies::new(Seed::random()?),
             splices: Splices::new(flows)?,

@@ -209,9 +209,14 @@ impl Flow {
         matches!(self.state, State::SynSent | State::SynAnswered)
     }
 
-    /// Whether a request on it could be refused, so that the server must get no unread bytes.
+    #[inline]
+    pub(crate) fn is_read_as_http(&self) -> bool {
+        self.ticket.is_http() && !self.has(Self::OPAQUE)
+    }
+
+    /// Whether a request or a hello on it could be refused, so that the server must get no unread bytes.
     #[inline]
     pub(crate) fn is_guarded(&self) -> bool {
-        self.ticket.is_guarded() && !self.has(Self::OPAQUE)
+        self.ticket.is_guarded() && (!self.has(Self::OPAQUE) || self.ticket.reads_hello())
     }
 }

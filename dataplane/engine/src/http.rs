@@ -8,7 +8,9 @@ mod stream;
 
 pub(crate) use answer::{Answer, Cause, redirect_target};
 use bytemuck::Zeroable;
-pub(crate) use head::{Body, Flaw, Parsed, RequestHead, Unfinished, parse_request, parse_response};
+pub(crate) use head::{
+    Body, Flaw, Parsed, RequestHead, Unfinished, is_http2_preface, is_switch_to_http2, parse_request, parse_response,
+};
 use ratewall_limits::InProgress;
 pub(crate) use saved::{Chain, Saved};
 pub(crate) use stream::{Phase, Stream};

@@ -10,6 +10,7 @@ mod engine;
 mod flow;
 mod frame;
 mod held;
+mod hello;
 mod host;
 mod http;
 mod shaper;

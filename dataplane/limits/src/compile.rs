@@ -112,6 +112,7 @@ impl Compiled {
 pub struct Prepared {
     pub(crate) policy: Arc<Compiled>,
     pub(crate) matches: Matches,
+    pub(crate) name_matches: Matches,
     pub(crate) route_matches: Matches,
     pub(crate) scripts: Option<Scripts>,
     /// By limit, since they were last published.
@@ -193,6 +194,7 @@ impl Compiler {
             policy: Arc::clone(policy),
             scripts,
             matches: policy.rules.patterns.new_matches(),
+            name_matches: policy.rules.name_patterns.new_matches(),
             route_matches: policy.pools.patterns.new_matches(),
             tallies: vec![[0; TALLIES]; policy.limits.len()],
             leases: policy.leased.iter().map(|bound| bound.map_or(Lease::ENDLESS, |_| Lease::default())).collect(),
@@ -292,8 +294,9 @@ fn compile(
         .flat_map(|class| [class.block, class.bounds.get(QuotaKind::RequestsPerSecond)])
         .flatten();
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
-    let enforcing =
-        !pools.members.is_empty() || bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
+    let enforcing = !pools.members.is_empty()
+        || options.refuses_cleartext_http2()
+        || bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
     Ok((
         Compiled {
             generation,

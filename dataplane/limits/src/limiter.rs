@@ -4,6 +4,7 @@ mod claims;
 mod connection;
 mod errand;
 mod explain;
+mod hello;
 mod holds;
 mod key;
 mod pool;
@@ -22,6 +23,7 @@ use bytemuck::Zeroable;
 use claims::Claims;
 pub use connection::ConnectionRefusal;
 pub use errand::{Errand, Unserved, Warm};
+pub use holds::MAX_SERVER_NAME;
 use holds::{Chain, Holds};
 pub use pool::{Assignment, Placement, PoolRefusal};
 use ratewall_shared::policy::{Options, Protocol, QuotaKind};
@@ -89,6 +91,7 @@ impl Ticket {
     const HTTP: u8 = 1 << 4;
     const GUARDED: u8 = 1 << 5;
     const BLOCKED: u8 = 1 << 6;
+    const HELLO: u8 = 1 << 7;
 
     #[inline]
     fn has(&self, flag: u8) -> bool {
@@ -117,7 +120,13 @@ impl Ticket {
         self.has(Self::HTTP)
     }
 
-    /// Whether some limit could refuse a request on it. If none can, inspection must not interfere.
+    /// Whether rules wait for the server name in its ClientHello, if it has one.
+    #[inline]
+    pub fn reads_hello(&self) -> bool {
+        self.has(Self::HELLO)
+    }
+
+    /// Whether some limit could refuse a request on it, or its hello. If none can, inspection must not interfere.
     #[inline]
     pub fn is_guarded(&self) -> bool {
         self.has(Self::GUARDED)

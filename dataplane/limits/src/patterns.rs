@@ -73,6 +73,15 @@ struct Found {
     flags: Vec<bool>,
 }
 
+impl Found {
+    #[inline]
+    fn clear(&mut self) {
+        for pattern in self.list.drain(..) {
+            self.flags[pattern as usize] = false;
+        }
+    }
+}
+
 impl Matches {
     pub(crate) fn contains(&self, pattern: PatternId) -> bool {
         self.found.flags[pattern as usize]
@@ -95,11 +104,17 @@ impl Patterns {
         }
     }
 
+    /// For patterns that are all on one text.
+    pub(crate) fn scan_text(&self, text: &[u8], Matches { caches, found }: &mut Matches) {
+        found.clear();
+        for (patterns, cache) in self.fields.iter().zip(caches) {
+            let _ = patterns.scan(text, cache, found);
+        }
+    }
+
     pub(crate) fn scan(&self, request: &View<'_>, matches: &mut Matches) {
         let Matches { caches, found } = matches;
-        for pattern in found.list.drain(..) {
-            found.flags[pattern as usize] = false;
-        }
+        found.clear();
         for (patterns, cache) in self.fields.iter().zip(caches) {
             request.each_value(&patterns.field, |text| {
                 // The automaton is not set to give up, so this always runs to its end.

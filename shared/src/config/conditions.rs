@@ -26,12 +26,22 @@ pub(super) fn read(
             .unwrap_or_default(),
         ports: table.read("port", |list| some(list, ports))?.unwrap_or_default(),
         protocol: table.read("protocol", service::protocol)?,
+        sni: table.read("sni", |node| server_name(node, count))?,
         text: text_conditions(&table, count)?,
     };
     if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
     }
     Ok(conditions)
+}
+
+fn server_name(node: &Node<'_>, count: Count) -> Result<Pattern, Fault> {
+    if count.is_of_requests() {
+        return Err(node.fault(
+            "this is for rules on connections, packets or bytes; match a request by `host`, or set count = \"connections\"",
+        ));
+    }
+    any_pattern(node, &Field::Host, Pattern::regex)
 }
 
 /// A list that may not be empty.
@@ -113,14 +123,22 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
         if !count.is_of_requests() {
             return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
-        let mut patterns = some(&node, |item| pattern(item, bare))?;
-        let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
-        let pattern = if field == Field::Method { any.whole() } else { any };
-        // Patterns that are sound alone can clash once joined, by a group's name for one.
-        pattern.to_hir(&field).map_err(|error| bad_pattern(&node, &error))?;
-        Ok((field, pattern))
+        any_pattern(&node, &field, bare).map(|pattern| (field, pattern))
     };
     found.into_iter().map(read).collect()
+}
+
+fn any_pattern(
+    node: &Node<'_>,
+    field: &Field,
+    bare: fn(&str) -> Result<Pattern, PatternError>,
+) -> Result<Pattern, Fault> {
+    let mut patterns = some(node, |item| pattern(item, bare))?;
+    let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
+    let pattern = if *field == Field::Method { any.whole() } else { any };
+    // Patterns that are sound alone can clash once joined, by a group's name for one.
+    pattern.to_hir(field).map_err(|error| bad_pattern(node, &error))?;
+    Ok(pattern)
 }
 
 fn pattern(node: &Node<'_>, bare: fn(&str) -> Result<Pattern, PatternError>) -> Result<Pattern, Fault> {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::node::{Fault, Node, Section, Warnings};
 use super::{Context, action, conditions, meter, schema};
 use crate::policy::{
-    Action, Conditions, Count, Field, KeyPart, KeyTemplate, Limit, Pattern, QuotaKind, Rate, Rule, UrlRule,
+    Action, Conditions, Count, Field, KeyPart, KeyTemplate, Limit, Pattern, Protocol, QuotaKind, Rate, Rule, UrlRule,
 };
 
 /// The keys of a rule that still mean something once a script decides.
@@ -96,7 +96,11 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
         limit.only_report();
     }
     let script = table.read("script", |node| context.files.script(node))?;
-    Ok(Rule { limit, when, unless, key, script })
+    let rule = Rule { limit, when, unless, key, script };
+    if rule.needs_server_name() && rule.when.protocol == Some(Protocol::Udp) {
+        return Err(table.fault_at("when", "a server name is only read on TCP; remove `protocol`, or `sni` and $sni"));
+    }
+    Ok(rule)
 }
 
 fn scripted(table: &Section<'_>, name: String, count: Count, context: &Context<'_>) -> Result<Limit, Fault> {
@@ -122,8 +126,13 @@ fn key(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<KeyTempla
     if key.needs_request() && !count.is_of_requests() {
         let count = count.word();
         return Err(node.fault(format!(
-            "a variable here needs a request, and the rule counts {count}; use $ip, $service, $port, $country or $flow"
+            "a variable here needs a request, and the rule counts {count}; use $ip, $service, $port, $country, $sni or $flow"
         )));
+    }
+    if key.parts().contains(&KeyPart::Sni) && count.is_of_requests() {
+        return Err(node.fault(
+            "$sni is for rules on connections, packets or bytes; use $urlhost, or set count = \"connections\"",
+        ));
     }
     if key.parts().contains(&KeyPart::Country) {
         context.countries_for(node)?;

@@ -96,6 +96,7 @@ pub(super) const API: &[Key] = &[
 
 pub(super) const OPTIONS: &[Key] = &[
     preset("http_ports", List, "[80, 8080]"),
+    preset("cleartext_http2", Text, "'pass'"),
     preset("error_response", Text, "'close'"),
     preset("bandwidth", Text, "'shape'"),
     preset("dry_run", Flag, "false"),
@@ -253,6 +254,7 @@ pub(super) const CONDITIONS: &[Key] = &[
     key("path", Pattern),
     key("glob", Pattern),
     key("query", Pattern),
+    key("sni", Pattern),
     key("user_agent", Pattern),
     key("header", Patterns),
     key("cookie", Patterns),

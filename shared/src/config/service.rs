@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::conditions::some;
 use super::files::Files;
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, pool, quota, schema};
+use super::{Context, pool, quota, schema, unseen};
 use crate::policy::{Certificate, Options, Pool, Presence, Protocol, Quota, Service};
 
 const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
@@ -64,8 +64,8 @@ pub(super) fn check_request_limit(
     if service.protocol == Protocol::Udp {
         return Err(table.fault_at("requests_per_second", ONLY_TCP));
     }
-    if !service.is_proxied && !service.http.unwrap_or(options.http_ports.contains(&service.port)) {
-        let message = "this never applies, since the service is not inspected as HTTP; set http = true";
+    if let Some(cure) = unseen::cure(service, options) {
+        let message = format!("this never applies, since the service is not inspected as HTTP; {cure}");
         warnings.add("not HTTP", table.fault_at("requests_per_second", message));
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::DEFAULT_SOCKET;
 use super::node::{Fault, Node, Section};
 use crate::dataplane::{Hugepages, Idle, Settings};
-use crate::policy::{BandwidthMode, ErrorResponse, Options, Overflow, SynCookies};
+use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, SynCookies};
 
 const DAY: u64 = 86_400;
 
@@ -95,8 +95,10 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
     let deadline =
         |node: &Node<'_>| if node.as_text() == Some("off") { Ok(Default::default()) } else { node.duration(1..=DAY) };
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
+    let http2 = [("pass", CleartextHttp2::Pass), ("refuse", CleartextHttp2::Refuse)];
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
+        cleartext_http2: table.read("cleartext_http2", |node| node.choice(&http2))?.unwrap_or(default.cleartext_http2),
         error_response: table.read("error_response", |node| node.choice(&responses))?.unwrap_or(default.error_response),
         bandwidth: table.read("bandwidth", |node| node.choice(&modes))?.unwrap_or(default.bandwidth),
         dry_run: flag("dry_run")?.unwrap_or(default.dry_run),

@@ -17,6 +17,8 @@ pub struct Conditions {
     pub countries: Vec<Country>,
     pub ports: Vec<RangeInclusive<u16>>,
     pub protocol: Option<Protocol>,
+    /// On the server name in a TLS ClientHello, which is matched as a host is.
+    pub sni: Option<Pattern>,
     pub text: Vec<(Field, Pattern)>,
 }
 

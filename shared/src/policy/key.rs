@@ -19,6 +19,8 @@ pub enum KeyPart {
     Port,
     Country,
     Flow,
+    /// The server name in a TLS ClientHello.
+    Sni,
     Request(Field),
     /// The HTTP version, such as `HTTP/1.1`.
     Protocol,
@@ -36,7 +38,7 @@ pub enum KeyError {
 }
 
 const VARIABLES: &str = "$ip, $method, $uri, $url, $query, $urlhost, $protocol, $browser, $referer, \
-    $auth_user, $headers{'name'}, $cookie{'name'}, $service, $port, $country and $flow";
+    $auth_user, $headers{'name'}, $cookie{'name'}, $service, $port, $country, $sni and $flow";
 
 impl KeyTemplate {
     pub fn parts(&self) -> &[KeyPart] {
@@ -99,6 +101,7 @@ fn variable(text: &str) -> Result<(KeyPart, &str), KeyError> {
         "port" => KeyPart::Port,
         "country" => KeyPart::Country,
         "flow" => KeyPart::Flow,
+        "sni" => KeyPart::Sni,
         "protocol" => KeyPart::Protocol,
         "auth_user" => KeyPart::AuthUser,
         "method" => KeyPart::Request(Field::Method),

@@ -259,6 +259,14 @@ impl<P: FramePool> Engine<P> {
         self.flows[id].ticket = ticket;
         self.flows[id].set(Flow::LIMITED, true);
         self.active += 1;
+        // Its hello could yet get it refused, and it must count as one or the other.
+        if !ticket.reads_hello() {
+            self.count_admission(id);
+        }
+    }
+
+    #[inline]
+    pub(super) fn count_admission(&mut self, id: FlowId) {
         self.counters.add(Total::Admitted, 1);
         if self.limiter.is_connection_due() {
             self.sample_admitted(id);
@@ -289,11 +297,18 @@ impl<P: FramePool> Engine<P> {
         let connection = self.flows.connection(id);
         let flow = &mut self.flows[id];
         self.active = self.active + usize::from(counted) - usize::from(flow.ticket.is_counted());
+        let read_hello = flow.ticket.reads_hello();
         self.limiter.renew(&mut flow.ticket, &connection, counted, self.now);
+        if flow.ticket.reads_hello() {
+            return;
+        } else if read_hello {
+            self.end_naming(id);
+        }
+        let flow = &self.flows[id];
         // Anyone can forge a request outside a connection, and would spend others' budgets with it.
         let is_real =
             flow.state == State::Established || (flow.state, self.source) == (State::Unconfirmed, Source::Capture);
-        let wanted = flow.ticket.is_http() && !flow.has(Flow::OPAQUE) && !flow.ticket.is_blocked();
+        let wanted = flow.is_read_as_http() && !flow.ticket.is_blocked();
         if wanted && is_real && !flow.has(Flow::INSPECTED) {
             self.start_inspection(id, false);
         } else if !wanted && flow.has(Flow::INSPECTED) && self.http[id as usize].answer == 0 {
@@ -329,6 +344,9 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn release(&mut self, id: FlowId, reason: DropReason) {
         self.end_inspection(id, reason);
         self.drop_backlog(id, reason);
+        if self.flows[id].ticket.reads_hello() {
+            self.end_naming(id);
+        }
         if self.flows[id].has(Flow::SPLICED) {
             self.splices.end_call(id);
         }

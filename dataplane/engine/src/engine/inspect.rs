@@ -21,12 +21,14 @@ const EARLY_TIMEOUT_NS: u64 = 3_000_000_000;
 const EARLY_RESPONSE_TIMEOUT_NS: u64 = 120_000_000_000;
 
 impl<P: FramePool> Engine<P> {
-    /// Does nothing for a flow that the policy does not take for HTTP.
+    /// Does nothing for a flow that the policy does not take for HTTP, and whose hello no rule waits for.
     pub(super) fn start_inspection(&mut self, id: FlowId, from_the_start: bool) {
-        let flow = &mut self.flows[id];
-        if !flow.ticket.is_http() || flow.has(Flow::OPAQUE) {
+        if self.flows[id].ticket.reads_hello() {
+            self.start_naming(id);
+        } else if !self.flows[id].is_read_as_http() {
             return;
         }
+        let flow = &mut self.flows[id];
         flow.set(Flow::INSPECTED, true);
         let mut streams = Side::BOTH.map(|side| Stream::starting_at(flow.tcp.ack(side.other())));
         if !from_the_start {
@@ -78,14 +80,14 @@ impl<P: FramePool> Engine<P> {
     }
 
     #[inline(always)]
-    fn let_go(&mut self, id: FlowId, held: Held<P::Frame>) {
+    pub(super) fn let_go(&mut self, id: FlowId, held: Held<P::Frame>) {
         match held.is_copy {
             true => self.output.discarded.push(held.frame),
             false => self.forward(id, held.frame, &held.packet),
         }
     }
 
-    fn give_up(&mut self, held: Held<P::Frame>, reason: DropReason) {
+    pub(super) fn give_up(&mut self, held: Held<P::Frame>, reason: DropReason) {
         match held.is_copy {
             true => self.output.discarded.push(held.frame),
             false => self.discard(held.frame, reason),
@@ -95,6 +97,14 @@ impl<P: FramePool> Engine<P> {
     /// A segment that the receiver's TCP will take.
     #[inline(never)]
     pub(super) fn inspect(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
+        match self.flows[id].ticket.reads_hello() {
+            true => self.inspect_hello(id, frame, packet, segment),
+            false => self.inspect_http(id, frame, packet, segment),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn inspect_http(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
         self.take_acknowledgement(id, &frame, packet, segment);
         let before = (!self.http[id as usize].held.is_empty()).then(|| self.reading_position(id));
         if segment.len == 0 && self.http[id as usize].answer == 0 {
@@ -147,7 +157,10 @@ impl<P: FramePool> Engine<P> {
             Reading::Opaque => {
                 self.flows[id].set(Flow::OPAQUE, true);
                 self.let_go(id, held);
-                self.stop_inspection(id);
+                // Bytes that a server sends first must not end the wait for a hello.
+                if !self.flows[id].ticket.reads_hello() {
+                    self.stop_inspection(id);
+                }
             }
             Reading::Early { unread } => self.hold(id, held, segment, unread, is_new),
             Reading::Drop(reason) => self.give_up(held, reason),
@@ -163,6 +176,11 @@ impl<P: FramePool> Engine<P> {
                     self.flows[id].tcp.next(Side::Outside),
                 );
                 self.give_up(held, DropReason::Scanning);
+            }
+            Reading::Http2 => {
+                let client_seq = self.http[id as usize].streams[Side::Outside as usize].next;
+                self.break_off(id, &Route::of(held.frame.bytes(), &held.packet), client_seq);
+                self.give_up(held, DropReason::CleartextHttp2);
             }
             Reading::Refused if held.is_copy => self.give_up(held, DropReason::RequestRefused),
             Reading::Refused => self.withhold_refused(id, held.frame, held.packet, segment),

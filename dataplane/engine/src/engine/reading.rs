@@ -6,7 +6,8 @@ use super::Engine;
 use crate::counters::Notice;
 use crate::flow::FlowId;
 use crate::http::{
-    Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, parse_request, parse_response,
+    Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, is_http2_preface, is_switch_to_http2,
+    parse_request, parse_response,
 };
 use crate::wire::{Packet, Route, Segment, URG, after};
 use crate::{DropReason, Frame, FramePool, Side, Source};
@@ -25,6 +26,8 @@ pub(super) enum Reading {
     Drop(DropReason),
     /// It holds a failing response that a scan rule resets the connection for.
     Scanning,
+    /// It starts HTTP/2, which the options refuse.
+    Http2,
     /// We and the server could read the stream differently.
     Ambiguous(Notice),
 }
@@ -70,7 +73,10 @@ impl<P: FramePool> Engine<P> {
         let reader = Reader { id, from, frame: frame.bytes(), packet, segment, is_strict: self.is_strict(id, from) };
         let (data, stream) = (segment.data(reader.frame), *self.stream(id, from));
         if reader.is_strict {
-            let is_changed = after(stream.next, segment.seq) && self.saved.contradicts(stream.saved, segment.seq, data);
+            // What the server has acknowledged it will not read again. A keep-alive may repeat that with any byte.
+            let is_changed = after(stream.next, segment.seq)
+                && after(segment.data_end(), self.flows[id].tcp.ack(Side::Inside))
+                && self.saved.contradicts(stream.saved, segment.seq, data);
             // Some servers take the urgent byte out of the stream (RFC 6093).
             if is_changed || segment.has(URG) {
                 let notice = if is_changed { Notice::ChangedRetransmission } else { Notice::UrgentData };
@@ -187,6 +193,9 @@ impl<P: FramePool> Engine<P> {
                 Parsed::Unfinished(unfinished) => unfinished,
             },
             Side::Inside => match parse_response(text) {
+                Parsed::Whole(head, len) if head.status == 101 && is_switch_to_http2(&text[..len]) => {
+                    return Some(self.on_http2());
+                }
                 Parsed::Whole(head, len) => return self.on_response(reader.id, head.status, head.body, len - earlier),
                 Parsed::Unfinished(unfinished) => unfinished,
             },
@@ -195,12 +204,21 @@ impl<P: FramePool> Engine<P> {
         match unfinished {
             Unfinished::FirstLine | Unfinished::Headers => self.extend_head(reader, data),
             Unfinished::NotHttp if reader.from == Side::Outside && !stream.is_http && !stream.is_guess => {
+                if is_http2_preface(text) {
+                    return Some(self.on_http2());
+                }
                 self.counters.notice(Notice::NotHttp);
                 Some(Reading::Opaque)
             }
             Unfinished::NotHttp => self.on_flaw(reader, Notice::MalformedHead),
             Unfinished::Flawed(flaw) => self.on_flaw(reader, flaw.into()),
         }
+    }
+
+    #[cold]
+    fn on_http2(&mut self) -> Reading {
+        self.counters.notice(Notice::CleartextHttp2);
+        if self.limiter.options().refuses_cleartext_http2() { Reading::Http2 } else { Reading::Opaque }
     }
 
     fn extend_head(&mut self, reader: &Reader<'_>, data: &[u8]) -> Option<Reading> {

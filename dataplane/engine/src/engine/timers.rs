@@ -133,6 +133,9 @@ impl<P: FramePool> Engine<P> {
         }
         if self.flows[id].has(Flow::INSPECTED) {
             self.check_deadline(id);
+            if self.flows[id].ticket.reads_hello() {
+                self.check_hello_deadline(id);
+            }
         }
         if self.flows[id].state == State::SynAnswered && self.flows[id].seen.age(self.now) >= ABANDONED_NS {
             self.on_abandoned(id);

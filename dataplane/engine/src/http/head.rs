@@ -269,6 +269,20 @@ fn read_response(text: &[u8], vectors: impl Vectors) -> Parsed<ResponseHead> {
     Parsed::Whole(ResponseHead { status: status as u16, body }, lines.at)
 }
 
+/// RFC 9113 section 3.4.
+pub(crate) fn is_http2_preface(text: &[u8]) -> bool {
+    text.starts_with(b"PRI * HTTP/2.0")
+}
+
+/// Whether the head of a 101 names HTTP/2 as what follows (RFC 7540 section 3.2).
+#[cold]
+pub(crate) fn is_switch_to_http2(head: &[u8]) -> bool {
+    let values = head.split(|&byte| byte == b'\n').filter_map(|line| Headers::default().value(line, b"upgrade"));
+    values
+        .flat_map(|value| value.split(|&byte| byte == b','))
+        .any(|name| name.trim_ascii().eq_ignore_ascii_case(b"h2c"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -97,6 +97,14 @@ impl Saved {
         }
     }
 
+    /// The first byte from `seq` on that is not saved.
+    pub(crate) fn reach(&self, chain: Chain, mut seq: u32) -> u32 {
+        while let Some(block) = self.iter(chain).find(|block| block.overlap(seq, 1).is_some()) {
+            seq = block.end();
+        }
+        seq
+    }
+
     /// Whether `data`, sent at `seq`, differs from anything that is saved.
     pub(crate) fn contradicts(&self, chain: Chain, seq: u32, data: &[u8]) -> bool {
         self.iter(chain)

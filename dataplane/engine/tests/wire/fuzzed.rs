@@ -16,6 +16,11 @@ fn a_conversation_reads_alike_however_it_is_cut() {
 }
 
 #[test]
+fn a_hello_reads_alike_however_it_is_cut() {
+    seeds::replay("hello", checks::hello::check);
+}
+
+#[test]
 fn a_request_always_has_the_same_key() {
     seeds::replay("keys", checks::keys::check);
 }

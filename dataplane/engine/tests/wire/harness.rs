@@ -5,6 +5,7 @@
 //! - [`Connection`] plays both ends of a TCP connection through a wall.
 
 mod connection;
+mod hello;
 mod packet;
 mod servers;
 mod wall;
@@ -13,6 +14,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 pub(crate) use connection::{Connection, OK, Outcome, get};
+pub(crate) use hello::{hello, hello_message, records};
 pub(crate) use packet::{ACK, FIN, Path, QINQ, RST, SYN, Seen, Segment, VLAN};
 pub(crate) use ratewall_engine::Side::{Inside, Outside};
 pub(crate) use servers::{Link, Server, Servers, address_of, arp, icmp, octets};

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use hashbrown::HashMap;
-use ratewall_shared::policy::{Conditions, Count, Country, KeyPart, KeyTemplate, Policy, Protocol, Script};
+use ratewall_shared::policy::{Conditions, Count, Country, Field, KeyPart, KeyTemplate, Policy, Protocol, Script};
 
 use super::{BoundId, Builder, ServiceId};
 use crate::networks::Networks;
@@ -14,6 +14,9 @@ pub(crate) struct Rules {
     pub(crate) patterns: Patterns,
     /// Those that are decided when a connection opens.
     pub(crate) on_connections: Vec<Rule>,
+    /// Those that are decided at its ClientHello, and their patterns.
+    pub(crate) on_names: Vec<Rule>,
+    pub(crate) name_patterns: Patterns,
     on_requests: Vec<Rule>,
     /// Indexes into `on_requests`: by the first pattern they need, and those that need none.
     by_pattern: Vec<Vec<u32>>,
@@ -77,8 +80,10 @@ impl Rules {
         let services = service_ids(policy);
         let (mut on_connections, mut on_requests) = (Vec::new(), Vec::new());
         let (mut judging, mut scripts) = (HashMap::new(), Vec::new());
+        let (mut on_names, mut name_patterns) = (Vec::new(), PatternsBuilder::default());
         for rule in &policy.rules {
-            let mut test = |conditions| Test::compile(conditions, &services, &mut patterns);
+            let patterns = if rule.needs_server_name() { &mut name_patterns } else { &mut patterns };
+            let mut test = |conditions| Test::compile(conditions, &services, patterns);
             let key = Key::compile(rule.key.as_ref());
             let is_unkeyed = matches!(key, Key::None);
             let bound = if is_unkeyed { builder.add_unkeyed(&rule.limit)? } else { builder.add(&rule.limit)? };
@@ -90,7 +95,11 @@ impl Rules {
             let scans = (rule.limit.count == Count::Scans)
                 .then_some(Scans { all_as_one: is_unkeyed, bad_cost: rule.limit.bad_cost });
             scripts.extend(rule.script.clone());
-            let list = if rule.limit.count.is_of_requests() { &mut on_requests } else { &mut on_connections };
+            let list = match rule.limit.count.is_of_requests() {
+                true => &mut on_requests,
+                false if rule.needs_server_name() => &mut on_names,
+                false => &mut on_connections,
+            };
             list.push(Rule {
                 bound,
                 key: if is_unkeyed && scans.is_some() { Key::Client } else { key },
@@ -115,6 +124,8 @@ impl Rules {
             url_negated: Vec::new(),
             patterns,
             on_connections,
+            on_names,
+            name_patterns: name_patterns.build()?,
             on_requests,
             judging,
             scripts,
@@ -145,7 +156,7 @@ impl Rules {
     }
 
     pub(crate) fn with_bound(&self, bound: BoundId) -> Option<&Rule> {
-        self.on_connections.iter().chain(&self.on_requests).find(|rule| rule.bound == bound)
+        self.on_connections.iter().chain(&self.on_names).chain(&self.on_requests).find(|rule| rule.bound == bound)
     }
 
     pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<BoundId> {
@@ -178,6 +189,17 @@ impl Rule {
         let holds = |test: &Test| test.holds(connection, service, matches, &country);
         holds(&self.when) && !self.unless.as_ref().is_some_and(holds)
     }
+
+    /// Whether it applies for some outcome of its patterns.
+    pub(crate) fn may_apply(
+        &self,
+        connection: &Connection,
+        service: ServiceId,
+        country: impl Fn() -> Option<Country>,
+    ) -> bool {
+        let fits = |test: &Test| test.fits(connection, service, &country);
+        fits(&self.when) && !self.unless.as_ref().is_some_and(|unless| unless.patterns.is_empty() && fits(unless))
+    }
 }
 
 impl Key {
@@ -202,13 +224,14 @@ impl Test {
         patterns: &mut PatternsBuilder,
     ) -> Self {
         let service = |name: &String| services.get(name.as_str()).copied().unwrap_or(ServiceId::MAX);
+        let name = conditions.sni.as_ref().map(|pattern| patterns.add(&Field::Host, pattern));
         Self {
             services: conditions.services.iter().map(service).collect(),
             clients: conditions.clients.as_deref().map(Networks::of),
             countries: conditions.countries.clone(),
             ports: conditions.ports.clone(),
             protocol: conditions.protocol,
-            patterns: conditions.text.iter().map(|(field, pattern)| patterns.add(field, pattern)).collect(),
+            patterns: conditions.text.iter().map(|(field, pattern)| patterns.add(field, pattern)).chain(name).collect(),
         }
     }
 
@@ -220,8 +243,13 @@ impl Test {
         matches: &Matches,
         country: impl Fn() -> Option<Country>,
     ) -> bool {
-        self.patterns.iter().all(|&pattern| matches.contains(pattern))
-            && (self.services.is_empty() || self.services.contains(&service))
+        self.patterns.iter().all(|&pattern| matches.contains(pattern)) && self.fits(connection, service, country)
+    }
+
+    /// Whether all but its patterns hold.
+    #[inline]
+    fn fits(&self, connection: &Connection, service: ServiceId, country: impl Fn() -> Option<Country>) -> bool {
+        (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
             && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client).is_some())

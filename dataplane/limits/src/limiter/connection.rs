@@ -3,7 +3,7 @@
 use ratewall_shared::policy::{Action, Count, Overflow, Protocol, QuotaKind};
 
 use super::claims::Price;
-use super::holds::{Chain, Role};
+use super::holds::{Chain, Role, ServerName};
 use super::key::{self, Subject};
 use super::{Connection, Excess, Limiter, Ticket, scopes};
 use crate::Address;
@@ -127,6 +127,7 @@ impl Limiter {
             }
             if granted {
                 self.keep_claims(&mut ticket, now);
+                self.expect_hello(connection, &mut ticket);
                 self.tally_service(ticket.service, Tally::Connections);
                 return Ok(ticket);
             }
@@ -146,11 +147,11 @@ impl Limiter {
         if granted {
             self.keep_claims(&mut renewed, now);
         }
-        self.replace(ticket, renewed, now);
+        self.replace(ticket, renewed, connection, now);
         granted
     }
 
-    fn connection_refusal(&self) -> (ConnectionRefusal, Option<BoundId>) {
+    pub(super) fn connection_refusal(&self) -> (ConnectionRefusal, Option<BoundId>) {
         let policy = &*self.local.policy;
         let mut refusal = ConnectionRefusal { excess: Excess::Rate, reset: true };
         for (claim, excess) in self.claims.refusals(policy) {
@@ -174,15 +175,19 @@ impl Limiter {
             self.claims.list.iter_mut().for_each(|claim| claim.force_open(policy.bound(claim.bound), &self.keys));
             self.keep_claims(&mut renewed, now);
         }
-        self.replace(ticket, renewed, now);
+        self.replace(ticket, renewed, connection, now);
     }
 
     /// The old ticket is released last, so that no other worker sees room that is not there.
-    fn replace(&mut self, ticket: &mut Ticket, mut renewed: Ticket, now: Ticks) {
+    fn replace(&mut self, ticket: &mut Ticket, mut renewed: Ticket, connection: &Connection, now: Ticks) {
+        if ticket.reads_hello() {
+            self.expect_hello(connection, &mut renewed);
+        }
         self.claims.release(&self.keys, now);
         let old_holds = std::mem::take(&mut ticket.holds);
-        renewed.holds =
-            self.holds.release(old_holds, renewed.holds, &self.keys, now, |hold| hold.role != Role::OwnBucket);
+        renewed.holds = self.holds.release(old_holds, renewed.holds, &self.keys, now, |hold| {
+            !matches!(hold.role, Role::OwnBucket | Role::Name(_))
+        });
         self.release_at(ticket, now);
         *ticket = renewed;
     }
@@ -253,17 +258,15 @@ impl Limiter {
         if connection.protocol == Protocol::Tcp
             && http.unwrap_or_else(|| policy.options.http_ports.contains(&connection.port))
         {
-            let enforced =
-                |bounds: &Bounds| bounds.get(QuotaKind::RequestsPerSecond).is_some_and(|id| policy.bound(id).enforced);
-            let guarded = scopes(service).any(|scope| enforced(&policy.scopes[scope].bounds))
-                || enforced(&class.bounds)
-                || (policy.rules.enforce_on_requests && !class.exempt)
-                || (class.trusted && policy.guards_some_client);
             ticket.flags |= Ticket::HTTP;
-            ticket.set(Ticket::GUARDED, guarded);
+            ticket.set(Ticket::GUARDED, guards_requests(policy, &ticket));
         }
+        let has_named_rules = !class.exempt && !policy.rules.on_names.is_empty();
         if !class.exempt && !policy.rules.on_connections.is_empty() {
-            self.gather_rules(connection, old_holds, &mut ticket, now);
+            self.gather_rules(connection, None, old_holds, &mut ticket, now);
+        }
+        if has_named_rules && let Some(name) = self.holds.name(old_holds) {
+            self.gather_named(connection, &name, old_holds, &mut ticket, now);
         }
         if connection.placement.server != 0 {
             self.gather_members(connection.placement, &mut ticket, now);
@@ -271,10 +274,19 @@ impl Limiter {
         ticket
     }
 
-    fn gather_rules(&mut self, connection: &Connection, old_holds: Chain, ticket: &mut Ticket, now: Ticks) {
+    /// With a name, the rules that wait for one; without, the others.
+    pub(super) fn gather_rules(
+        &mut self,
+        connection: &Connection,
+        name: Option<&ServerName>,
+        old_holds: Chain,
+        ticket: &mut Ticket,
+        now: Ticks,
+    ) {
         let policy = &*self.local.policy;
-        let subject = Subject::new(policy, connection, ticket.service, None, old_holds);
-        for rule in policy.rules.on_connections.iter().filter(|rule| subject.meets(rule, &self.local.matches)) {
+        let subject = Subject::new(policy, connection, ticket.service, None, old_holds).named(name);
+        let rules = if name.is_some() { &policy.rules.on_names } else { &policy.rules.on_connections };
+        for rule in rules.iter().filter(|rule| subject.meets(rule, &self.local.name_matches)) {
             let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {
                 self.key_overflows += 1;
                 continue;
@@ -290,9 +302,14 @@ impl Limiter {
         }
     }
 
-    /// Moves the open counts that the claims took into the ticket.
+    #[inline]
     fn keep_claims(&mut self, ticket: &mut Ticket, now: Ticks) {
         ticket.flags |= Ticket::COUNTED;
+        self.keep_open_counts(ticket, now);
+    }
+
+    /// Moves the open counts that the claims took into the ticket.
+    pub(super) fn keep_open_counts(&mut self, ticket: &mut Ticket, now: Ticks) {
         for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
             // Only the claims of rules and of a pool's members bring a pin of their own.
             if claim.uses == OPEN {
@@ -305,6 +322,19 @@ impl Limiter {
         }
         self.claims.release(&self.keys, now);
     }
+}
+
+/// Whether anything could refuse what is read as HTTP.
+#[inline]
+pub(super) fn guards_requests(policy: &Compiled, ticket: &Ticket) -> bool {
+    let class = &policy.clients.classes[ticket.class as usize];
+    let enforced =
+        |bounds: &Bounds| bounds.get(QuotaKind::RequestsPerSecond).is_some_and(|id| policy.bound(id).enforced);
+    scopes(ticket.service).any(|scope| enforced(&policy.scopes[scope].bounds))
+        || enforced(&class.bounds)
+        || (policy.rules.enforce_on_requests && !class.exempt)
+        || (class.trusted && policy.guards_some_client)
+        || policy.options.refuses_cleartext_http2()
 }
 
 pub(super) fn drops_overflow(policy: &Compiled) -> bool {

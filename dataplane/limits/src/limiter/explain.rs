@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ratewall_shared::insight::{Explanation, Question, Standing};
 use ratewall_shared::policy::{Count, KeyPart, Protocol};
 
+use super::holds::ServerName;
 use super::key::Subject;
 use super::request::Scripting;
 use super::traffic::traffic_bounds;
@@ -28,6 +29,12 @@ impl Limiter {
             protocol: if question.udp { Protocol::Udp } else { Protocol::Tcp },
         };
         let mut ticket = self.gather(&connection, 0, now);
+        self.expect_hello(&connection, &mut ticket);
+        if let Some(name) = question.sni.as_ref().filter(|_| ticket.reads_hello()) {
+            let name = ServerName::new(name.as_bytes());
+            self.holds.push_name(&mut ticket.holds, &name);
+            self.gather_named(&connection, &name, 0, &mut ticket, now);
+        }
         let mut met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, 1)).collect();
         met.extend(traffic_bounds(&self.local.policy, &self.holds, &ticket).map(|(bound, slot)| (bound, slot, 1)));
         let mut limits = self.standings(&met, &connection, &ticket, None, now);
@@ -68,7 +75,9 @@ impl Limiter {
         request: Option<&View<'_>>,
         now: Ticks,
     ) -> Vec<Standing> {
-        let subject = Subject::new(&self.local.policy, connection, ticket.service, request, ticket.holds);
+        let name = self.holds.name(ticket.holds);
+        let subject =
+            Subject::new(&self.local.policy, connection, ticket.service, request, ticket.holds).named(name.as_ref());
         let listed = met.iter().filter(|(bound, ..)| subject.policy.limit(*bound).listed);
         listed.map(|&(bound, slot, weight)| self.standing(&subject, bound, slot, weight, now)).collect()
     }

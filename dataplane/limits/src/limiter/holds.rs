@@ -3,7 +3,7 @@
 use bytemuck::Zeroable;
 
 use crate::compile::BoundId;
-use crate::keys::{KeyTable, Slot, Uses};
+use crate::keys::{KeyTable, NO_SLOT, Slot, Uses};
 use crate::meter::Ticks;
 use crate::{Error, Slab};
 
@@ -34,26 +34,66 @@ pub(super) enum Role {
     Request(u8),
     /// Awaits that request's status for the rule with this key space.
     Response { number: u8, space: u32 },
+    /// Keeps the server name with this number, and no entry.
+    Name(u32),
 }
 
-pub(super) struct Holds(Slab<Hold>);
+/// The longest name that DNS has room for (RFC 1035 section 2.3.4).
+pub const MAX_SERVER_NAME: usize = 255;
+
+/// In small letters, and without a final dot.
+#[derive(Clone, Copy, Zeroable)]
+pub(super) struct ServerName {
+    len: u8,
+    bytes: [u8; MAX_SERVER_NAME],
+}
+
+impl ServerName {
+    pub(super) fn new(text: &[u8]) -> Self {
+        let text = text.strip_suffix(b".").unwrap_or(text);
+        let mut name = Self { len: text.len().min(MAX_SERVER_NAME) as u8, ..Self::zeroed() };
+        name.bytes.iter_mut().zip(text).for_each(|(own, byte)| *own = byte.to_ascii_lowercase());
+        name
+    }
+
+    pub(super) fn text(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+pub(super) struct Holds {
+    links: Slab<Hold>,
+    names: Slab<ServerName>,
+}
 
 impl Holds {
     pub(super) fn new(flows: usize) -> Result<Self, Error> {
-        Slab::new((flows * HOLDS_PER_FLOW).max(1 << 16)).map(Self)
+        Ok(Self { links: Slab::new((flows * HOLDS_PER_FLOW).max(1 << 16))?, names: Slab::new(flows)? })
     }
 
     /// Whether there was room.
     pub(super) fn push(&mut self, chain: &mut Chain, slot: Slot, uses: Uses, role: Role) -> bool {
-        let Some(number) = self.0.take() else { return false };
-        self.0[number] = Hold { slot, uses, role, next: std::mem::replace(chain, number) };
+        let Some(number) = self.links.take() else { return false };
+        self.links[number] = Hold { slot, uses, role, next: std::mem::replace(chain, number) };
         true
+    }
+
+    /// Whether there was room.
+    pub(super) fn push_name(&mut self, chain: &mut Chain, name: &ServerName) -> bool {
+        let Some(number) = (self.links.available() > 0).then(|| self.names.take()).flatten() else { return false };
+        self.names[number] = *name;
+        self.push(chain, NO_SLOT, 0, Role::Name(number))
+    }
+
+    pub(super) fn name(&self, chain: Chain) -> Option<ServerName> {
+        self.iter(chain)
+            .find_map(|hold| if let Role::Name(number) = hold.role { Some(self.names[number]) } else { None })
     }
 
     #[inline]
     pub(super) fn iter(&self, mut chain: Chain) -> impl Iterator<Item = &Hold> {
         std::iter::from_fn(move || {
-            let hold = (chain != 0).then(|| &self.0[chain])?;
+            let hold = (chain != 0).then(|| &self.links[chain])?;
             chain = hold.next;
             Some(hold)
         })
@@ -75,12 +115,15 @@ impl Holds {
         mut ends: impl FnMut(&Hold) -> bool,
     ) -> Chain {
         while chain != 0 {
-            let hold = self.0[chain];
+            let hold = self.links[chain];
             if ends(&hold) {
-                keys.release(hold.slot, hold.uses, now);
-                self.0.give_back(chain);
+                match hold.role {
+                    Role::Name(number) => self.names.give_back(number),
+                    _ => keys.release(hold.slot, hold.uses, now),
+                }
+                self.links.give_back(chain);
             } else {
-                self.0[chain].next = std::mem::replace(&mut kept, chain);
+                self.links[chain].next = std::mem::replace(&mut kept, chain);
             }
             chain = hold.next;
         }

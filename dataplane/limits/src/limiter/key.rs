@@ -7,7 +7,7 @@ use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Connection;
-use super::holds::{Chain, Holds};
+use super::holds::{Chain, Holds, ServerName};
 use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId, Test};
 use crate::keys::{KeyId, KeyTable, Owner, Slot};
 use crate::meter::Ticks;
@@ -24,6 +24,7 @@ pub(super) struct Subject<'a> {
     connection: &'a Connection,
     service: ServiceId,
     request: Option<&'a View<'a>>,
+    server_name: &'a [u8],
     /// Where the flow's own buckets are.
     holds: Chain,
     country: OnceCell<Option<Country>>,
@@ -38,7 +39,16 @@ impl<'a> Subject<'a> {
         request: Option<&'a View<'a>>,
         holds: Chain,
     ) -> Self {
-        Self { policy, connection, service, request, holds, country: OnceCell::new() }
+        Self { policy, connection, service, request, server_name: b"", holds, country: OnceCell::new() }
+    }
+
+    #[inline]
+    pub(super) fn named(self, name: Option<&'a ServerName>) -> Self {
+        Self { server_name: name.map_or(b"", ServerName::text), ..self }
+    }
+
+    pub(super) fn may_meet(&self, rule: &Rule) -> bool {
+        rule.may_apply(self.connection, self.service, || self.country())
     }
 
     #[inline]
@@ -64,6 +74,7 @@ impl<'a> Subject<'a> {
             (KeyPart::Port, _) => out.extend(port.to_string().as_bytes()),
             (KeyPart::Service, _) => out.extend(self.policy.scopes[usize::from(self.service)].name.as_bytes()),
             (KeyPart::Country, _) => out.extend(self.country().into_iter().flatten()),
+            (KeyPart::Sni, _) => out.extend(self.server_name),
             (KeyPart::Flow, _) => {
                 out.extend(format!("{}>{}", endpoint(client, client_port), endpoint(server, port)).as_bytes())
             }
@@ -107,6 +118,7 @@ impl<'a> Subject<'a> {
                 (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
                 (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
                 (KeyPart::Port, _) => digest.write_u16(port),
+                (KeyPart::Sni, _) => write_text(&mut digest, self.server_name),
                 // By name, because a reload can renumber services.
                 (KeyPart::Service, _) => {
                     write_text(&mut digest, policy.scopes[usize::from(self.service)].name.as_bytes())

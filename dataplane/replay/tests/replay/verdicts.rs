@@ -30,6 +30,18 @@ fn the_output_lacks_the_rest_of_a_refused_connection() {
 }
 
 #[test]
+fn a_hello_is_put_to_the_rules_on_names() {
+    let rule = "[[rule]]\ncount = 'connections'\nwhen.sni = '^www.example.com$'\nrate = '1/day'";
+    let policy = Config::parse(rule, "a.toml".as_ref()).unwrap().policy;
+    // A fuzzing seed, less its cuts.
+    let (start, rest) = include_bytes!("../../../../fuzz/seeds/hello/openssl")[5..].split_at(100);
+    let visit = |port| Connection::open(ms(port), &format!("192.0.2.1:{port}"), "192.0.2.2:443");
+    let packets = [5_000, 6_000].map(|port| visit(port).client(ACK, start).client(ACK, rest).close());
+    let counts = play(&policy, &PLAIN.pcap(&packets.concat())).stats.connections;
+    assert_eq!((counts.attempted, counts.admitted, counts.refused_rate), (2, 1, 1));
+}
+
+#[test]
 fn whoever_opens_a_flow_is_the_client() {
     let (a, b) = ("192.0.2.1:80", "192.0.2.2:8080");
     let packets = [

@@ -33,6 +33,7 @@ pub(crate) struct Wall {
     arrival: Cell<Arrival>,
     turn: Cell<usize>,
     last_port: Cell<u16>,
+    polls_after_bursts: bool,
     /// Sent, and not yet taken by a host.
     cable: RefCell<Vec<Seen>>,
 }
@@ -56,8 +57,14 @@ impl Wall {
             arrival: Cell::new(Arrival::InTurn),
             turn: Cell::new(0),
             last_port: Cell::new(32_768),
+            polls_after_bursts: false,
             cable: RefCell::default(),
         }
+    }
+
+    /// As a worker does. The proxy takes its frames from the output then.
+    pub(crate) fn poll_after_each_burst(&mut self) {
+        self.polls_after_bursts = true;
     }
 
     pub(crate) fn set_arrival(&self, arrival: Arrival) {
@@ -135,6 +142,9 @@ impl Wall {
             Arrival::On(queues) => queues[from as usize],
         };
         self.engines.borrow_mut()[queue].handle_burst(from, &mut frames, self.now.get());
+        if self.polls_after_bursts {
+            self.engines.borrow_mut()[queue].poll(self.now.get());
+        }
         self.drain();
     }
 
@@ -226,7 +236,14 @@ impl Wall {
     pub(crate) fn explain(&self, client: IpAddr, target: &str) -> Explanation {
         let (method, host) = ("GET".into(), "example.com".into());
         let request = Some(QuestionRequest { method, target: target.into(), host, headers: Vec::new() });
-        let question = Question { client, server: Some(WEB.ip()), port: WEB.port(), udp: false, request };
+        let question = Question { client, server: Some(WEB.ip()), port: WEB.port(), udp: false, sni: None, request };
+        self.coordinator.borrow().explain(&question, self.now.get()).expect("an explanation")
+    }
+
+    /// For TLS to the web server's address.
+    pub(crate) fn explain_hello(&self, client: IpAddr, name: &str) -> Explanation {
+        let sni = Some(name.to_owned());
+        let question = Question { client, server: Some(WEB.ip()), port: 443, udp: false, sni, request: None };
         self.coordinator.borrow().explain(&question, self.now.get()).expect("an explanation")
     }
 

@@ -1,0 +1,81 @@
+//! Deciding on a connection by the server name in its TLS ClientHello.
+
+use ratewall_shared::policy::Protocol;
+
+use super::claims::Price;
+use super::connection::{drops_overflow, guards_requests};
+use super::holds::{Chain, ServerName};
+use super::key::Subject;
+use super::{Connection, ConnectionRefusal, Excess, Limiter, Ticket};
+use crate::meter::{Ticks, ticks};
+
+impl Limiter {
+    /// Has the hello read if a rule on names could apply.
+    #[inline]
+    pub(super) fn expect_hello(&self, connection: &Connection, ticket: &mut Ticket) {
+        let policy = &*self.local.policy;
+        if policy.rules.on_names.is_empty()
+            || connection.protocol != Protocol::Tcp
+            || policy.clients.classes[ticket.class as usize].exempt
+        {
+            return;
+        }
+        let subject = Subject::new(policy, connection, ticket.service, None, 0);
+        for rule in policy.rules.on_names.iter().filter(|rule| subject.may_meet(rule)) {
+            ticket.flags |= Ticket::HELLO;
+            if policy.bound(rule.bound).enforced {
+                ticket.flags |= Ticket::GUARDED;
+                return;
+            }
+        }
+    }
+
+    /// The hello needs no more reading, or there is none.
+    pub fn end_hello(&self, ticket: &mut Ticket) {
+        ticket.flags &= !(Ticket::HELLO | Ticket::GUARDED);
+        ticket.set(Ticket::GUARDED, ticket.is_http() && guards_requests(&self.local.policy, ticket));
+    }
+
+    /// Decides again on an open connection, now that its name is known. The ticket keeps that for later policies.
+    pub fn admit_hello(
+        &mut self,
+        ticket: &mut Ticket,
+        connection: &Connection,
+        name: &[u8],
+        now: u64,
+    ) -> Result<(), ConnectionRefusal> {
+        let (now, name, overflows) = (ticks(now), ServerName::new(name), self.key_overflows);
+        self.key_overflows += u64::from(!self.holds.push_name(&mut ticket.holds, &name));
+        self.gather_named(connection, &name, ticket.holds, ticket, now);
+        if self.key_overflows != overflows && drops_overflow(&self.local.policy) {
+            self.claims.release(&self.keys, now);
+            return Err(ConnectionRefusal { excess: Excess::TableFull, reset: false });
+        }
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
+        if self.claims.tally(&mut self.local) {
+            self.sight_claims(connection.client, now);
+        }
+        if granted {
+            self.keep_open_counts(ticket, now);
+            return Ok(());
+        }
+        let (refusal, _) = self.connection_refusal();
+        self.claims.release(&self.keys, now);
+        self.tally_refusal(ticket.service, refusal.excess);
+        Err(refusal)
+    }
+
+    /// Lists the claims of the rules on names.
+    #[inline(never)]
+    pub(super) fn gather_named(
+        &mut self,
+        connection: &Connection,
+        name: &ServerName,
+        old_holds: Chain,
+        ticket: &mut Ticket,
+        now: Ticks,
+    ) {
+        self.local.policy.rules.name_patterns.scan_text(name.text(), &mut self.local.name_matches);
+        self.gather_rules(connection, Some(name), old_holds, ticket, now);
+    }
+}

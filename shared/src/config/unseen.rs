@@ -1,0 +1,56 @@
+//! Warnings about limits on requests that ratewall cannot see.
+
+use std::collections::HashMap;
+
+use super::node::{Section, Warnings};
+use crate::policy::{Options, Policy, Protocol, Service};
+
+const HTTPS_PORT: u16 = 443;
+
+/// Whether it is all but sure to carry TLS that we do not end.
+fn passes_tls(service: &Service) -> bool {
+    service.protocol == Protocol::Tcp && service.port == HTTPS_PORT && !service.is_proxied
+}
+
+/// What would make the service's requests visible, if it is neither inspected nor proxied.
+pub(super) fn cure(service: &Service, options: &Options) -> Option<&'static str> {
+    match service.protocol {
+        _ if service.is_proxied => None,
+        Protocol::Udp => Some("count connections, packets or bytes"),
+        Protocol::Tcp if service.http.unwrap_or(options.http_ports.contains(&service.port)) => None,
+        Protocol::Tcp if passes_tls(service) => Some("give it `tls`, or set http = true if it speaks plain HTTP"),
+        Protocol::Tcp => Some("set http = true, or give it `tls` if it speaks HTTPS"),
+    }
+}
+
+/// `services` and `rules` are the tables that the policy's were read from.
+pub(super) fn warn(policy: &Policy, services: &[Section<'_>], rules: &[Section<'_>], warnings: &mut Warnings) {
+    let cures = policy.services.iter().filter_map(|service| Some((&service.name, cure(service, &policy.options)?)));
+    let cures: HashMap<_, _> = cures.collect();
+    for (rule, table) in policy.rules.iter().zip(rules).filter(|(rule, _)| rule.limit.count.is_of_requests()) {
+        for (name, cure) in rule.when.services.iter().filter_map(|name| cures.get_key_value(name)) {
+            let message = format!("this never applies to service {name}, which is not inspected as HTTP; {cure}");
+            warnings.add("rule not HTTP", table.fault_at("when", message));
+        }
+    }
+    let encrypted = || policy.services.iter().zip(services).filter(|(service, _)| passes_tls(service));
+    for (_, table) in encrypted().filter(|(service, _)| service.http == Some(true)) {
+        let message = "port 443 usually carries TLS, in which no request can be seen; give the service `tls`";
+        warnings.add("HTTP on 443", table.fault_at("http", message));
+    }
+    if let (Some((_, table)), Some(limits)) = (encrypted().next(), wide_request_limits(policy)) {
+        let message = format!("{limits} cannot see the requests inside this service's TLS; give it `tls`");
+        warnings.add("unseen requests", table.fault_at("port", message));
+    }
+}
+
+/// The first kind of limit on requests that is meant for every service.
+fn wide_request_limits(policy: &Policy) -> Option<&'static str> {
+    let mut clients = policy.client.overrides.iter().map(|entry| &entry.quota).chain([&policy.client.default]);
+    let kinds = [
+        (policy.global.requests_per_second > 0, "global.requests_per_second"),
+        (clients.any(|quota| quota.requests_per_second > 0), "client.requests_per_second"),
+        (policy.url_rules.iter().any(|rule| rule.limit > 0), "URL rules"),
+    ];
+    kinds.into_iter().find_map(|(is_on, name)| is_on.then_some(name))
+}
