@@ -170,6 +170,18 @@ fn conflicting_lengths_reset_both_ends() {
 }
 
 #[test]
+fn a_keep_alive_with_a_garbage_byte_does_not_change_a_head() {
+    let wall = Wall::new(1, &allow_requests(9));
+    let mut connection = wall.connect(client(1));
+    let range = connection.write(Outside, "GET / HT");
+    let start = connection.segment(Outside, range);
+    connection.inject(Outside, &start);
+    connection.inject(Outside, &Segment { seq: start.seq.wrapping_add(7), data: vec![0], ..start });
+    assert!(!connection.client.is_reset && !connection.server.is_reset);
+    assert_eq!(wall.noticed("changed_retransmission"), 0);
+}
+
+#[test]
 fn a_retransmission_that_changes_a_head_resets_both_ends() {
     let wall = Wall::new(1, &allow_requests(9));
     let mut connection = wall.connect(client(1));
