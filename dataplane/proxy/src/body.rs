@@ -1,24 +1,79 @@
 //! Bodies on their way through. Each is read only as fast as the other side takes it.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::Version;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
+use crate::deadlines::Offer;
+use crate::desk::{Alarm, Desk};
 use crate::exchange::Visit;
+use crate::executor::promise;
 use crate::link::{Fault, Link};
 use crate::servers::Server;
 
 type Next = Poll<Option<hyper::Result<Frame<Bytes>>>>;
 
-/// A request's body, if it has one.
+/// How long an HTTP/2 client has to read our answer and stop its upload by itself.
+const DISCARD_NS: u64 = 2_000_000_000;
+
+/// Takes what is left of an HTTP/2 upload, for a while. Dropping it resets the stream, and although that
+/// reset says "no error", some clients throw the answer away with it (curl 7.88).
+fn discard(desk: &Rc<Desk>, mut body: Incoming) {
+    let (giver, mut deadline) = promise();
+    let (alarm, owner) = (desk.set_alarm(desk.now.get() + DISCARD_NS, Alarm::Wake(giver)), Rc::clone(desk));
+    desk.tasks.spawn(async move {
+        poll_fn(|context| {
+            while let Poll::Ready(next) = Pin::new(&mut body).poll_frame(context) {
+                if !matches!(next, Some(Ok(_))) {
+                    return Poll::Ready(None);
+                }
+            }
+            Pin::new(&mut deadline).poll(context)
+        })
+        .await;
+        owner.clear_alarm(alarm);
+    });
+}
+
+/// A request's body. However early its request is answered, the client gets to read the answer.
+pub(crate) struct Unread {
+    body: Option<Incoming>,
+    /// On HTTP/2. An HTTP/1 connection lingers as a whole.
+    desk: Option<Rc<Desk>>,
+}
+
+impl Unread {
+    pub(crate) fn new(body: Incoming, desk: &Rc<Desk>, version: Version) -> Option<Self> {
+        let desk = (version == Version::HTTP_2).then_some(desk);
+        (!body.is_end_stream()).then(|| Self { body: Some(body), desk: desk.cloned() })
+    }
+}
+
+impl Drop for Unread {
+    fn drop(&mut self) {
+        if let Some((body, desk)) = self.body.take().filter(|body| !body.is_end_stream()).zip(self.desk.as_ref()) {
+            discard(desk, body);
+        }
+    }
+}
+
+/// A request's body, if it has one, on its way to a server.
 pub(crate) struct Upload {
-    pub(crate) body: Option<Incoming>,
+    pub(crate) body: Option<Unread>,
     /// The server's, which keeps the deadline.
     pub(crate) link: Rc<Link>,
+}
+
+impl Upload {
+    fn incoming(&self) -> Option<&Incoming> {
+        self.body.as_ref()?.body.as_ref()
+    }
 }
 
 impl Body for Upload {
@@ -26,7 +81,8 @@ impl Body for Upload {
     type Error = hyper::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Next {
-        let next = self.body.as_mut().map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context));
+        let body = self.body.as_mut().and_then(|unread| unread.body.as_mut());
+        let next = body.map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context));
         let activity = &self.link.activity;
         if activity.is_starved.replace(next.is_pending()) {
             activity.moved_at.set(self.link.desk.now.get());
@@ -38,11 +94,11 @@ impl Body for Upload {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.as_ref().is_none_or(Incoming::is_end_stream)
+        self.incoming().is_none_or(Incoming::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.as_ref().map_or(SizeHint::with_exact(0), Incoming::size_hint)
+        self.incoming().map_or(SizeHint::with_exact(0), Incoming::size_hint)
     }
 }
 
@@ -52,6 +108,7 @@ pub(crate) enum Reply {
     Relayed {
         body: Incoming,
         visit: Rc<Visit>,
+        offer: Option<Offer>,
         _server: Server,
     },
 }
@@ -63,13 +120,14 @@ impl Body for Reply {
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Next {
         match self.get_mut() {
             Self::Own(parts) => Poll::Ready(parts.pop_front().map(|part| Ok(Frame::data(part)))),
-            Self::Relayed { body, visit, .. } => {
-                let next = ready!(Pin::new(body).poll_frame(context));
+            Self::Relayed { body, visit, offer, .. } => {
+                let next = Pin::new(body).poll_frame(context);
+                offer.as_ref().inspect(|offer| offer.renew(next.is_ready()));
                 // To a client that reads until the close, a clean one would say that the body is whole.
-                if matches!(next, Some(Err(_))) && visit.client.link.activity.is_http1.get() {
+                if matches!(next, Poll::Ready(Some(Err(_)))) && visit.client.link.activity.is_http1.get() {
                     visit.client.link.abort(Fault::Broken);
                 }
-                Poll::Ready(next)
+                next
             }
         }
     }

@@ -1,9 +1,11 @@
 //! Ends what has been idle or stuck for too long, and frees the memory of quiet connections.
 //! A sweep visits each link about twice a second, so requests set no timers.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
+
+use slab::Slab;
 
 use crate::desk::Desk;
 use crate::link::{Fault, Link};
@@ -51,6 +53,8 @@ pub(crate) struct Activity {
     /// A client's: when a TLS handshake or an HTTP/1 head began that has not ended.
     pub(crate) head_since: Cell<Option<u64>>,
     pub(crate) is_http1: Cell<bool>,
+    /// A client's: for each HTTP/2 response, since when the client has been the one to wait for.
+    offers: RefCell<Slab<Option<u64>>>,
     /// A server's: it has a request, and has not sent the head of its response.
     pub(crate) is_awaited: Cell<bool>,
     /// A server's: it is waiting for the client's body, which has grown by `uploaded` since `upload_mark`.
@@ -99,6 +103,26 @@ impl Drop for Busy {
     }
 }
 
+/// A response to an HTTP/2 client, which can leave it waiting with nothing for TCP to show: by a closed window.
+pub(crate) struct Offer(Rc<Link>, usize);
+
+impl Offer {
+    pub(crate) fn new(link: &Rc<Link>) -> Self {
+        Self(Rc::clone(link), link.activity.offers.borrow_mut().insert(Some(link.desk.now.get())))
+    }
+
+    /// The client is ready for more. If there is any, it is the client's turn again.
+    pub(crate) fn renew(&self, has_more: bool) {
+        self.0.activity.offers.borrow_mut()[self.1] = has_more.then(|| self.0.desk.now.get());
+    }
+}
+
+impl Drop for Offer {
+    fn drop(&mut self) {
+        self.0.activity.offers.borrow_mut().remove(self.1);
+    }
+}
+
 pub(crate) fn sweep(desk: &Desk, gate: &mut dyn Gate) {
     let (mut sweep, now) = (desk.sweep.get(), desk.now.get());
     let elapsed = now - sweep.stepped_at;
@@ -135,12 +159,13 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
     };
     // A client's pipelined request may wait long, and rightly.
     let is_stuck = unsent || (unread && link.peer == Peer::Server);
+    let is_spurned = activity.offers.borrow().iter().any(|(_, since)| since.is_some_and(|since| age(since) >= STALL));
     let is_idle = activity.requests.get() == 0;
     if link.is_opening() {
         if quiet >= if link.peer == Peer::Server { SERVER_CONNECT } else { CLIENT_CONNECT } {
             link.abort(Fault::ServerTimeout);
         }
-    } else if is_stuck && quiet >= if is_pressed { STALL_UNDER_PRESSURE } else { STALL } {
+    } else if is_spurned || (is_stuck && quiet >= if is_pressed { STALL_UNDER_PRESSURE } else { STALL }) {
         gate.count(Event::Stalled);
         link.abort(Fault::ServerTimeout);
     } else if activity.is_closing.get() {

@@ -7,12 +7,12 @@ use std::rc::Rc;
 use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
-use hyper::body::{Body, Incoming};
+use hyper::body::Incoming;
 use ratewall_limits::{Errand, Unserved};
 
-use crate::body::{Reply, Upload};
+use crate::body::{Reply, Unread, Upload};
 use crate::client::Client;
-use crate::deadlines::Busy;
+use crate::deadlines::{Busy, Offer};
 use crate::desk::Desk;
 use crate::executor::Promised;
 use crate::link::{Fault, Link};
@@ -73,7 +73,7 @@ enum Decision {
 /// The request is put to the limits even if the future is never polled, so cancelled streams count.
 pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<dyn Future<Output = Outcome>>> {
     let (mut head, body) = request.into_parts();
-    let body = Some(body).filter(|body| !body.is_end_stream());
+    let body = Unread::new(body, &client.link.desk, head.version);
     let (version, is_head) = (head.version, head.method == Method::HEAD);
     let own = move |status| Ok(replies::status(status, version, is_head));
     let wants_upgrade = match headers::tidy(&mut head, body.is_some(), client) {
@@ -136,7 +136,7 @@ async fn fetch(
     visit: &Rc<Visit>,
     mut reached: Result<Server, Unserved>,
     head: Parts,
-    body: Option<Incoming>,
+    body: Option<Unread>,
     wants_upgrade: bool,
 ) -> Result<(Response<Incoming>, (Server, Option<Promised<Switched>>)), StatusCode> {
     let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
@@ -207,7 +207,10 @@ async fn relay(
         head.headers.remove(TRANSFER_ENCODING);
     }
     match (protocol, switched) {
-        (None, _) => Ok(Response::from_parts(head, Reply::Relayed { body, visit, _server: server })),
+        (None, _) => {
+            let offer = (version == Version::HTTP_2).then(|| Offer::new(link));
+            Ok(Response::from_parts(head, Reply::Relayed { body, visit, offer, _server: server }))
+        }
         (Some(Some(protocol)), Some(switched)) => {
             headers::switch_to(&mut head.headers, protocol);
             let tunnel = Tunnel { server: switched, visit: Rc::clone(&visit), busy: Rc::clone(&server.busy) };

@@ -19,6 +19,10 @@ use crate::Ends;
 const CLOCK_RATE: u64 = 5;
 /// The first SYN-ACK gets its full second, or far clients would start with a timeout.
 const ANSWER_RESEND_NS: u64 = 1_000_000_000;
+/// smoltcp's 10 ms, on our clock.
+const ACK_DELAY_NS: u64 = 10_000_000 / CLOCK_RATE;
+/// No window is larger (RFC 7323 section 2.3).
+const LARGEST_WINDOW: u32 = 1 << 30;
 
 /// The usual MTU, and one that every path takes.
 const MTUS: [usize; 2] = [1_500, 1_280];
@@ -102,12 +106,28 @@ fn distance(earlier: TcpSeqNumber, later: TcpSeqNumber) -> usize {
 impl Marks {
     fn on_sent(&mut self, packet: &[u8]) {
         let segment = TcpPacket::new_unchecked(&packet[if packet[0] >> 4 == 6 { 40 } else { 20 }..]);
+        // A reset may take its numbers from the segment that it answers.
+        if segment.rst() {
+            return;
+        }
         let end = segment.seq_number() + segment.segment_len();
         if segment.syn() {
             (self.written, self.sent, self.received) = (end, end, segment.ack_number());
         }
         (self.sent, self.acknowledged) = (self.sent.max(end), segment.ack_number());
         self.is_opening = segment.syn();
+    }
+
+    /// smoltcp would take an acknowledgement of bytes that it has not sent, and its comparisons of sequence
+    /// numbers disagree with each other half way round.
+    fn is_absurd(&self, segment: &TcpPacket<&[u8]>) -> bool {
+        let is_far = segment.seq_number().0.wrapping_sub(self.acknowledged.0).unsigned_abs() > LARGEST_WINDOW;
+        is_far || (segment.ack() && !segment.rst() && distance(self.sent, segment.ack_number()) > 0)
+    }
+
+    /// Whether it is a bare acknowledgement that leaves something of ours outstanding.
+    fn is_duplicate(&self, segment: &TcpPacket<&[u8]>) -> bool {
+        segment.segment_len() == 0 && !segment.rst() && segment.ack_number() != self.sent
     }
 
     /// Whether selective acknowledgements show a lost segment that we have not yet resent. smoltcp ignores
@@ -149,11 +169,15 @@ impl Tcp {
     pub(crate) fn receive(&mut self, stack: &mut Stack, packet: &[u8], transport: usize, now: u64, send: Send<'_>) {
         let Some(Ok(segment)) = packet.get(transport..).map(TcpPacket::new_checked) else { return };
         let (state, capacity) = (self.socket().state(), self.socket().recv_capacity());
+        let is_drained = self.socket().send_queue() == 0;
         let (marks, len) = (&mut self.marks, segment.payload().len());
         let reach = distance(marks.acknowledged, segment.seq_number() + len);
         match state {
             State::Listen => stack.reseed(),
             State::SynSent => (marks.acknowledged, marks.received) = (segment.seq_number(), segment.seq_number()),
+            _ if marks.is_absurd(&segment) => return,
+            // Three duplicates would stop smoltcp's timer for a resend, and it makes none for a FIN alone.
+            State::FinWait1 | State::Closing | State::LastAck if is_drained && marks.is_duplicate(&segment) => return,
             // smoltcp scales the window of its own SYN, and would take data that lies beyond its buffer.
             _ if marks.is_opening && reach > capacity.min(u16::MAX.into()) => return,
             _ if len > 0 && reach <= capacity => {
@@ -170,6 +194,8 @@ impl Tcp {
 
     /// Sends what is due, up to `most` segments, and says how many that was.
     pub(crate) fn send(&mut self, stack: &mut Stack, most: usize, now: u64, send: Send<'_>) -> usize {
+        // We keep no TIME-WAIT, so the last acknowledgement cannot be put off.
+        let now = if self.socket().state() == State::TimeWait { now + ACK_DELAY_NS } else { now };
         let mut step = || {
             // Full segments while there is enough for one, and the tail without waiting.
             let has_segment = self.unsent() >= SEGMENT;

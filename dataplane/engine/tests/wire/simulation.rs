@@ -2,7 +2,7 @@
 //!
 //! A seed decides the policy, the links and the conversations. `RATEWALL_SEEDS=0..5000` runs others than the usual.
 
-mod dice;
+pub(crate) mod dice;
 mod endpoint;
 mod links;
 mod talk;

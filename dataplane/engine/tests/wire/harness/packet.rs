@@ -59,6 +59,11 @@ impl Path {
         self.frame(from, TCP, None, &self.tcp_bytes(from, segment))
     }
 
+    /// `options` are a multiple of 4 bytes long.
+    pub(crate) fn tcp_with(&self, from: Side, segment: &Segment, window: u16, options: &[u8]) -> Vec<u8> {
+        self.frame(from, TCP, None, &self.tcp_bytes_with(from, segment, window, options))
+    }
+
     /// A datagram whose IP packet is `ip_len` bytes long.
     pub(crate) fn udp(&self, from: Side, ip_len: usize) -> Vec<u8> {
         self.frame(from, UDP, None, &self.udp_bytes(from, ip_len))
@@ -106,10 +111,14 @@ impl Path {
     }
 
     fn tcp_bytes(&self, from: Side, segment: &Segment) -> Vec<u8> {
-        let options = if segment.has(SYN) { &SYN_OPTIONS[..] } else { &[] };
+        self.tcp_bytes_with(from, segment, u16::MAX, if segment.has(SYN) { &SYN_OPTIONS } else { &[] })
+    }
+
+    fn tcp_bytes_with(&self, from: Side, segment: &Segment, window: u16, options: &[u8]) -> Vec<u8> {
         let mut bytes = self.ports(from);
         bytes.extend([segment.seq, segment.ack].map(u32::to_be_bytes).concat());
-        bytes.extend([(20 + options.len() as u8) << 2, segment.flags, 0xff, 0xff, 0, 0, 0, 0]);
+        bytes.extend([(20 + options.len() as u8) << 2, segment.flags]);
+        bytes.extend([window, 0, 0].map(u16::to_be_bytes).concat());
         bytes.extend(options.iter().chain(&segment.data));
         self.with_checksum(from, TCP, bytes, 16)
     }

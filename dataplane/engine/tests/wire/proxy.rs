@@ -1,0 +1,313 @@
+//! The proxy's TCP, against peers that keep to no rule. Real clients and servers meet it in the lab.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ratewall_engine::Side;
+use smoltcp::wire::TcpPacket;
+
+use crate::harness::*;
+use crate::simulation::dice::Dice;
+
+const HOSTS: [&str; 2] = ["192.0.2.101", "2001:db8::101"];
+const OWN: [&str; 2] = ["192.0.2.250", "2001:db8::250"];
+/// Maximum segment size 1,460, window scale 7, and selective acknowledgements.
+const USUAL: &[u8] = &[2, 4, 5, 180, 1, 3, 3, 7, 1, 1, 4, 2];
+
+fn start(options: &str) -> Wall {
+    let service = |(address, server)| {
+        format!(
+            "[[service]]\naddress = '{address}'\nport = 80\nproxy = true\nhealth = {{ check = 'link', interval = '1day' }}\n\
+             [[service.server]]\naddress = '{server}'\n"
+        )
+    };
+    let services = [("192.0.2.10", HOSTS[0]), ("2001:db8::10", HOSTS[1])].map(service).concat();
+    let own = format!("[dataplane]\naddress = ['{}/24', '{}/64']\n", OWN[0], OWN[1]);
+    let mut wall = Wall::new(1, &format!("{own}[options]\n{options}\n{services}"));
+    Servers::bring_up(&wall, &HOSTS);
+    wall.poll_after_each_burst();
+    wall.take();
+    wall
+}
+
+/// A client or a server, which follows what the proxy has said to it.
+struct Peer<'a> {
+    wall: &'a Wall,
+    side: Side,
+    path: Path,
+    /// What the proxy expects next, and what it has sent up to.
+    seq: u32,
+    ack: u32,
+    heard: Vec<Segment>,
+}
+
+impl<'a> Peer<'a> {
+    fn client(wall: &'a Wall, path: Path, seq: u32, options: &[u8]) -> Self {
+        let mut client = Self { wall, side: Outside, path, seq, ack: 0, heard: Vec::new() };
+        client.send(&Segment { seq, flags: SYN, ..Segment::default() }, u16::MAX, options);
+        client.hear(&wall.take());
+        client
+    }
+
+    /// The server's end of a connection that the proxy opens in `frames`.
+    fn server(wall: &'a Wall, frames: &[Seen], seq: u32) -> Option<Self> {
+        frames.iter().filter(|seen| seen.to == Inside).find_map(|seen| {
+            let is_six = seen.frame[12] == 0x86;
+            let tcp = TcpPacket::new_checked(seen.frame.get(if is_six { 54 } else { 34 }..)?).ok()?;
+            let [own, host] = [OWN, HOSTS].map(|addresses| ip(addresses[usize::from(is_six)]));
+            let path = Path { outside: SocketAddr::new(own, tcp.src_port()), inside: (host, 80).into(), tags: &[] };
+            let syn = seen.segment_on_any_link(&path).filter(|segment| segment.flags == SYN)?;
+            Some(Self { wall, side: Inside, path, seq, ack: syn.seq.wrapping_add(1), heard: Vec::new() })
+        })
+    }
+
+    fn send(&self, segment: &Segment, window: u16, options: &[u8]) {
+        self.wall.send(self.side, self.path.tcp_with(self.side, segment, window, options));
+    }
+
+    fn next(&self, flags: u8, data: &[u8]) -> Segment {
+        Segment { seq: self.seq, ack: self.ack, flags, data: data.into() }
+    }
+
+    /// Sends in order, and gives all that comes out.
+    fn say(&mut self, flags: u8, data: &[u8]) -> Vec<Seen> {
+        self.send(&self.next(flags, data), u16::MAX, if flags & SYN != 0 { USUAL } else { &[] });
+        self.seq = self.seq.wrapping_add(data.len() as u32 + u32::from(flags & (SYN | FIN) != 0));
+        let frames = self.wall.take();
+        self.hear(&frames);
+        frames
+    }
+
+    fn hear(&mut self, frames: &[Seen]) {
+        let own = frames.iter().filter(|seen| seen.to == self.side);
+        for segment in own.filter_map(|seen| seen.segment_on_any_link(&self.path)).filter(|each| !each.has(RST)) {
+            let len = segment.data.len() as u32 + u32::from(segment.has(SYN | FIN));
+            self.ack = segment.seq.wrapping_add(len);
+            if segment.has(ACK) && (segment.ack.wrapping_sub(self.seq) as i32) > 0 {
+                self.seq = segment.ack;
+            }
+            self.heard.push(segment);
+        }
+    }
+
+    fn text(&self) -> String {
+        self.heard.iter().map(|segment| String::from_utf8_lossy(&segment.data)).collect()
+    }
+}
+
+/// A client whose GET has reached its server.
+fn requested(wall: &Wall, path: Path) -> (Peer<'_>, Peer<'_>) {
+    let mut client = Peer::client(wall, path, 1, USUAL);
+    let mut server = Peer::server(wall, &client.say(ACK, get("/").as_bytes()), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    assert!(server.text().starts_with("GET / HTTP/1.1\r\n"), "{:?}", server.heard);
+    (client, server)
+}
+
+fn long_response(server: &mut Peer<'_>, client: &mut Peer<'_>, segments: usize) {
+    client
+        .hear(&server.say(ACK, format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", segments * 1_400).as_bytes()));
+    (0..segments).for_each(|_| client.hear(&server.say(ACK, &[b'x'; 1_400])));
+}
+
+#[track_caller]
+fn assert_all_ends(wall: &Wall, within: Duration) {
+    (0..20).for_each(|_| wall.leap(within / 20));
+    wall.assert_nothing_is_left();
+    let proxy = wall.stats().proxy;
+    assert_eq!((proxy.clients, proxy.servers), (0, 0));
+}
+
+#[test]
+fn answers_carry_the_clients_tags() {
+    for (tags, address) in [VLAN, QINQ].into_iter().flat_map(|tags| both_versions().map(|address| (tags, address))) {
+        let wall = start("");
+        let (mut client, mut server) = requested(&wall, Path { tags, ..wall.path(address) });
+        client.hear(&server.say(ACK, OK.as_bytes()));
+        assert!(client.text().starts_with("HTTP/1.1 200"), "{:?}", client.heard);
+        client.say(ACK | FIN, b"");
+        client.say(ACK, b"");
+        assert_all_ends(&wall, seconds(60));
+    }
+}
+
+#[test]
+fn segments_shrink_when_a_router_finds_one_too_big() {
+    for (address, kind, headers) in [(client(1), [3, 4], 40), (both_versions()[1], [2, 0], 60)] {
+        let wall = start("");
+        let path = wall.path(address);
+        let (mut client, mut server) = requested(&wall, path);
+        long_response(&mut server, &mut client, 40);
+        client.say(ACK, b"");
+        let big = client.heard.iter().find(|segment| segment.data.len() == 1_500 - headers).expect("a full segment");
+        let quote = &path.tcp(Inside, big)[14..14 + headers];
+        let error = icmp(address, path.inside.ip(), 60, &[&kind[..], &[0, 0, 0, 0, 5, 0], quote].concat());
+        wall.send(Outside, [&path.tcp(Outside, big)[..12], &error].concat());
+        client.heard.clear();
+        wall.advance(seconds(1));
+        client.hear(&wall.take());
+        assert_eq!(client.heard.iter().map(|segment| segment.data.len()).max(), Some(1_280 - headers));
+    }
+}
+
+#[test]
+fn a_last_fin_that_comes_with_data_is_acknowledged() {
+    let wall = start("");
+    let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+    client.say(ACK, b"nonsense\r\n\r\n");
+    client.say(ACK, b"");
+    assert!(client.heard.iter().any(|segment| segment.has(FIN)));
+    client.say(ACK | FIN, b"goodbye");
+    wall.advance(millis(50));
+    client.hear(&wall.take());
+    assert_eq!(client.heard.last().map(|segment| segment.ack), Some(client.seq));
+}
+
+#[test]
+fn an_acknowledgement_of_what_was_never_sent_skips_nothing() {
+    let wall = start("");
+    let (mut client, mut server) = requested(&wall, wall.path(client(1)));
+    long_response(&mut server, &mut client, 20);
+    client.send(&Segment { ack: client.ack.wrapping_add(10_000), ..client.next(ACK, b"") }, u16::MAX, &[]);
+    client.hear(&wall.take());
+    (0..20).for_each(|_| drop(client.say(ACK, b"")));
+    assert_eq!(client.text().split_once("\r\n\r\n").map(|(_, body)| body.len()), Some(28_000));
+}
+
+#[test]
+fn data_beyond_the_buffer_is_not_taken_after_a_wrong_acknowledgement() {
+    let wall = start("");
+    let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+    client.send(&Segment { ack: client.ack.wrapping_sub(1), ..client.next(ACK, b"") }, u16::MAX, &[]);
+    client.send(&Segment { seq: 300_000, ..client.next(ACK, b"far") }, u16::MAX, &[]);
+    assert!(Peer::server(&wall, &client.say(ACK, get("/").as_bytes()), 1).is_some());
+}
+
+/// HTTP/2's preface, with streams' windows of `window`, and a request for / with that first byte of HPACK.
+fn http2(window: u8, method: u8, flags: u8) -> Vec<u8> {
+    let settings = [0, 0, 6, 4, 0, 0, 0, 0, 0, 0, 4, 0, 0, 0, window];
+    let request = [0, 0, 6, 1, flags, 0, 0, 0, 1, method, 0x86, 0x84, 1, 1, b'a'];
+    [&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &settings, &request].concat()
+}
+
+#[test]
+fn a_closed_http2_window_cannot_hold_a_server_for_ever_but_a_slow_server_may_take_its_time() {
+    for (window, is_stalled) in [(0, true), (255, false)] {
+        let wall = start("");
+        let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+        let mut server = Peer::server(&wall, &client.say(ACK, &http2(window, 0x82, 5)), 1).expect("a SYN");
+        server.say(SYN | ACK, b"");
+        client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nsome"));
+        client.say(ACK, b"");
+        (0..29).for_each(|_| wall.leap(seconds(10)));
+        assert_eq!(wall.stats().services[0].servers[0].active, 1);
+        (0..4).for_each(|_| wall.leap(seconds(10)));
+        assert_eq!(wall.stats().services[0].servers[0].active, u64::from(!is_stalled));
+        assert_eq!(wall.noticed("stalled_transfer"), u64::from(is_stalled));
+    }
+}
+
+#[test]
+fn an_answered_http2_upload_is_reset_only_if_the_client_does_not_end_it() {
+    let wall = start("[[rule]]\nrate = '1/day'\nstatus = 429");
+    requested(&wall, wall.path(client(1)));
+    let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+    client.say(ACK, &http2(255, 0x83, 4));
+    let reset = "\0\0\x04\x03\0\0\0\0\x01\0\0\0\0";
+    for is_reset in [false, true] {
+        client.say(ACK, b"");
+        wall.advance(millis(1_500));
+        client.hear(&wall.take());
+        assert_eq!((client.text().contains("429"), client.text().contains(reset)), (true, is_reset));
+    }
+}
+
+/// Near `number`, or at a distance where windows and comparisons change.
+fn stray(dice: &mut Dice, number: u32) -> u32 {
+    let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);
+    let spread = dice.pick(&[0, 0, 2, 3_000, 300_000, 1 << 31]);
+    number.wrapping_add(edge).wrapping_add(dice.within(0..2 * spread + 1) as u32).wrapping_sub(spread as u32)
+}
+
+fn any_options(dice: &mut Dice, ack: u32) -> Vec<u8> {
+    match dice.within(0..5) {
+        0 => vec![2, 4, dice.pick(&[0, 0, 5, 255]), dice.roll() as u8, 1, 3, 3, dice.pick(&[0, 7, 14, 15, 255])],
+        1 => [[1, 1, 5, 10], stray(dice, ack).to_be_bytes(), stray(dice, ack).to_be_bytes()].concat(),
+        2 => (0..4 * dice.within(0..11)).map(|_| dice.within(0..12) as u8).collect(),
+        3 => USUAL.into(),
+        _ => Vec::new(),
+    }
+}
+
+fn any_bytes(dice: &mut Dice, side: Side) -> Vec<u8> {
+    let requests = [
+        "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+        "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 90000\r\n\r\n",
+        "PUT / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nTransfer-Encoding: chunked\r\n\r\nfff\r\n",
+        "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n",
+    ];
+    let responses = [
+        OK,
+        "HTTP/1.1 200 OK\r\n\r\n",
+        "HTTP/1.1 200 OK\r\nContent-Length: 90000\r\n\r\n",
+        "HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n",
+        "HTTP/1.1 100 Go\r\n\r\n",
+    ];
+    match side {
+        Outside if dice.chance(20) => http2(dice.pick(&[0, 255]), dice.pick(&[0x82, 0x83]), dice.pick(&[4, 5])),
+        Outside => dice.pick(&requests).into(),
+        Inside => dice.pick(&responses).into(),
+    }
+}
+
+fn misbehave(dice: &mut Dice, peer: &mut Peer<'_>, is_first: bool) -> Vec<Seen> {
+    let data = match dice.within(0..8) {
+        0 => any_bytes(dice, peer.side),
+        1..4 => vec![dice.roll() as u8; dice.pick(&[1, 100, 1_400, 1_400, 8_900])],
+        _ => Vec::new(),
+    };
+    if is_first && dice.chance(70) {
+        let opening = if peer.side == Inside { peer.say(SYN | ACK, b"") } else { Vec::new() };
+        return [opening, peer.say(ACK, &any_bytes(dice, peer.side))].concat();
+    }
+    if dice.chance(45) {
+        return peer.say(if dice.chance(3) { ACK | FIN } else { ACK }, &data);
+    }
+    let flags = if dice.chance(85) { ACK } else { dice.roll() as u8 & if dice.chance(80) { !RST } else { 0xff } };
+    let seq = if dice.chance(40) { peer.seq } else { stray(dice, peer.seq) };
+    let ack = if dice.chance(60) { peer.ack } else { stray(dice, peer.ack) };
+    let window = dice.pick(&[0, 1, 500, u16::MAX, u16::MAX]);
+    peer.send(&Segment { seq, ack, flags, data }, window, &any_options(dice, peer.ack));
+    peer.wall.take()
+}
+
+#[test]
+fn arbitrary_segments_from_both_sides_cause_no_panic_and_leave_nothing() {
+    let seeds = std::env::var("PROXY_SEEDS").map_or(30, |count| count.parse().expect("a number"));
+    let (mut requests, mut answers) = (0, 0);
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let dice = &mut Dice::new(seed);
+        let wall = start(dice.pick(&["", "syn_cookies = 'always'", "[client]\nbandwidth_kbps = 2_000"]));
+        for _ in 0..20 {
+            let (path, options) = (wall.path(dice.pick(&both_versions())), any_options(dice, 0));
+            let options = if dice.chance(50) { USUAL } else { &options };
+            let mut peers = vec![(Peer::client(&wall, path, stray(dice, 0), options), true)];
+            for _ in 0..dice.within(1..150) {
+                let chosen = if dice.chance(50) { 0 } else { peers.len() - 1 };
+                let (peer, is_first) = &mut peers[chosen];
+                let mut frames = misbehave(dice, peer, std::mem::take(is_first));
+                if dice.chance(15) {
+                    wall.leap(millis(dice.pick(&[1, 3, 3, 250, 250, 1_500])));
+                    frames.extend(wall.take());
+                }
+                peers.iter_mut().for_each(|(peer, _)| peer.hear(&frames));
+                peers.extend(Peer::server(&wall, &frames, stray(dice, 0)).map(|server| (server, true)));
+            }
+            answers += usize::from(peers[0].0.text().contains("HTTP/1.1 200"));
+        }
+        requests += wall.stats().requests.seen;
+        assert_all_ends(&wall, seconds(3 * 3_600));
+    }
+    assert!(requests > 5 * seeds && answers > seeds as usize, "too shallow: {requests} requests, {answers} answers");
+}
