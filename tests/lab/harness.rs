@@ -11,11 +11,13 @@
 
 pub(crate) mod api;
 mod clients;
+pub(crate) mod h2;
 pub(crate) mod http;
 mod namespace;
 mod nginx;
 pub(crate) mod pool;
 mod process;
+pub(crate) mod proxy;
 pub(crate) mod raw;
 mod wall;
 
