@@ -1,6 +1,6 @@
 //! The proxy towards its servers: what they are told, which is chosen, and what happens when they fail.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::time::Instant;
 
 use crate::harness::h2::H2;
@@ -255,9 +255,9 @@ fn slow_heads_slow_bodies_and_idle_connections_are_ended() {
     assert_eq!(Response::read(&mut slow_body).unwrap().status, 408);
     assert!(start.elapsed().as_secs() >= 2);
     assert!(h2.outcome(1).unwrap().contains("408"));
+    assert_eq!(Response::read(&mut slow_head).unwrap().status, 408);
     for (name, mut stream) in [("head", slow_head), ("hello", no_hello), ("silent", silent), ("idle", idle)] {
-        let end = stream.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
-        assert!(matches!(end, Ok(_) | Err(ErrorKind::ConnectionReset)), "{name}: {end:?}");
+        assert_eq!(stream.read(&mut [0]).map_err(|error| error.kind()), Ok(0), "{name}");
     }
     assert!(start.elapsed().as_secs() >= 3);
     h2.await_goaway();

@@ -30,6 +30,8 @@ const CONNECTION_WINDOW: u32 = 1 << 20;
 /// Of each response, while the client's window is closed.
 const STREAM_BUFFER: usize = 32 << 10;
 
+const TOO_SLOW: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
+
 trait Io: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Io for T {}
 
@@ -104,14 +106,21 @@ async fn speak_http1(io: Box<dyn Io>, client: Rc<Client>) {
         if link.activity.is_closing.get() && !std::mem::replace(&mut is_closing, true) {
             Pin::new(&mut connection).graceful_shutdown();
         }
-        connection.poll_without_shutdown(context)
+        // hyper would wait for the rest of the head. With nothing unsent, it holds no part of an earlier response.
+        if link.activity.is_late.get() && link.activity.head_since.get().is_some() && !link.has_unsent() {
+            return Poll::Ready(None);
+        }
+        connection.poll_without_shutdown(context).map(Some)
     })
     .await;
-    if outcome.is_err_and(|error| error.is_parse()) {
+    if matches!(&outcome, Some(Err(error)) if error.is_parse()) {
         link.desk.count(Event::MalformedHead);
     }
     let http1::Parts { io, read_buf, .. } = connection.into_parts();
     let mut io = io.into_inner();
+    if outcome.is_none() && io.write_all(TOO_SLOW).await.is_err() {
+        return;
+    }
     if let Some(tunnel) = client.tunnel.take()
         && Box::pin(relay(&mut io, read_buf, tunnel)).await.is_none()
     {

@@ -52,6 +52,8 @@ pub(crate) struct Activity {
     pub(crate) is_closing: Cell<bool>,
     /// A client's: when a TLS handshake or an HTTP/1 head began that has not ended.
     pub(crate) head_since: Cell<Option<u64>>,
+    /// It is closing because that took too long.
+    pub(crate) is_late: Cell<bool>,
     pub(crate) is_http1: Cell<bool>,
     /// A client's: for each HTTP/2 response, since when the client has been the one to wait for.
     offers: RefCell<Slab<Option<u64>>>,
@@ -169,7 +171,8 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
         gate.count(Event::Stalled);
         link.abort(Fault::ServerTimeout);
     } else if activity.is_closing.get() {
-        if is_idle && !unsent && (quiet.min(idle) >= LINGER || idle >= LONGEST_LINGER) {
+        let longest = if activity.is_late.get() { LINGER } else { LONGEST_LINGER };
+        if is_idle && !unsent && (quiet.min(idle) >= LINGER || idle >= longest) {
             link.abort(Fault::Broken);
         }
     } else if link.peer == Peer::Client {
@@ -191,6 +194,7 @@ fn visit_client(link: &Link, gate: &mut dyn Gate, idle: Option<Duration>, head: 
     };
     if is_overdue {
         head.inspect(|_| gate.count(Event::HeadTimeout));
+        link.activity.is_late.set(head.is_some());
         link.activity.close(link.desk.now.get());
         link.wake();
     }

@@ -150,6 +150,10 @@ impl Link {
         self.tcp.borrow_mut().socket().state()
     }
 
+    pub(crate) fn has_unsent(&self) -> bool {
+        self.tcp.borrow_mut().socket().send_queue() > 0
+    }
+
     pub(crate) fn is_opening(&self) -> bool {
         matches!(self.state(), State::Listen | State::SynSent | State::SynReceived)
     }

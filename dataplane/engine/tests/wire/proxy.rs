@@ -183,6 +183,20 @@ fn data_beyond_the_buffer_is_not_taken_after_a_wrong_acknowledgement() {
     assert!(Peer::server(&wall, &client.say(ACK, get("/").as_bytes()), 1).is_some());
 }
 
+#[test]
+fn a_head_that_trickles_gets_a_408_and_cannot_linger() {
+    let wall = start("request_head_timeout = '5s'");
+    let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+    client.say(ACK, b"GET /");
+    for second in 1..=17 {
+        wall.advance(seconds(1));
+        client.hear(&wall.take());
+        assert!(second == 5 || client.text().starts_with("HTTP/1.1 408") == (second > 5), "at {second} s");
+        client.say(ACK, b"a");
+    }
+    assert_eq!(wall.stats().proxy.clients, 0);
+}
+
 /// HTTP/2's preface, with streams' windows of `window`, and a request for / with that first byte of HPACK.
 fn http2(window: u8, method: u8, flags: u8) -> Vec<u8> {
     let settings = [0, 0, 6, 4, 0, 0, 0, 0, 0, 0, 4, 0, 0, 0, window];
