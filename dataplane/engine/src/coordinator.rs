@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
-use ratewall_shared::budgets::{LimitBudgets, Secret};
 use ratewall_proxy::{Certificates, Expiry, Sites};
+use ratewall_shared::budgets::{LimitBudgets, Secret};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};

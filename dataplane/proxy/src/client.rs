@@ -52,7 +52,12 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
     }
     let is_tls = tls.is_some();
     // Boxed, so that a connection holds only the state of the stage that it is in.
-    let Some(Some((io, is_http2))) = until_closing(&link, Box::pin(greet(stream, tls))).await else { return };
+    let Some((io, is_http2)) = until_closing(&link, Box::pin(greet(stream, tls))).await.flatten() else {
+        if is_tls {
+            link.desk.count(Event::FailedHandshake);
+        }
+        return;
+    };
     let address = link.ends.remote.ip().to_string().try_into().ok();
     let client = Rc::new(Client { link: Rc::clone(&link), is_tls, address, tunnel: None.into() });
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
@@ -82,7 +87,7 @@ async fn greet(stream: Stream, tls: Option<Arc<ServerConfig>>) -> Option<(Box<dy
         link.desk.handshakes.turn().await;
         hello.into_stream(config).await
     };
-    let tls = handshake.await.inspect_err(|_| link.desk.count(Event::FailedHandshake)).ok()?;
+    let tls = handshake.await.ok()?;
     link.activity.head_since.set(None);
     let session = tls.get_ref().1;
     let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);

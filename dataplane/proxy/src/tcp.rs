@@ -2,12 +2,14 @@
 
 mod buffers;
 mod device;
+mod head_start;
 
 use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
 
 use buffers::{Arena, Buffered};
 use device::{Device, Output};
+use head_start::HEAD_START;
 use smoltcp::iface::{Config, Interface};
 use smoltcp::socket::tcp::{CongestionControl, Socket, State};
 use smoltcp::time::Instant;
@@ -94,6 +96,8 @@ struct Marks {
     received: TcpSeqNumber,
     /// Our last segment was a SYN.
     is_opening: bool,
+    /// The numbers on the wire are ahead of smoltcp's, until it has taken its head start.
+    is_ahead: bool,
     /// The last of our segments that we had resent early.
     hurried: Option<TcpSeqNumber>,
 }
@@ -104,8 +108,12 @@ fn distance(earlier: TcpSeqNumber, later: TcpSeqNumber) -> usize {
 }
 
 impl Marks {
-    fn on_sent(&mut self, packet: &[u8]) {
-        let segment = TcpPacket::new_unchecked(&packet[if packet[0] >> 4 == 6 { 40 } else { 20 }..]);
+    fn on_sent(&mut self, packet: &mut [u8]) {
+        let transport = if packet[0] >> 4 == 6 { 40 } else { 20 };
+        let mut segment = TcpPacket::new_unchecked(&mut packet[transport..]);
+        if self.is_ahead {
+            segment.set_seq_number(segment.seq_number() + HEAD_START);
+        }
         // A reset may take its numbers from the segment that it answers.
         if segment.rst() {
             return;
@@ -168,12 +176,21 @@ impl Tcp {
 
     pub(crate) fn receive(&mut self, stack: &mut Stack, packet: &[u8], transport: usize, now: u64, send: Send<'_>) {
         let Some(Ok(segment)) = packet.get(transport..).map(TcpPacket::new_checked) else { return };
+        if self.socket().state() == State::SynReceived && self.marks.is_ahead && segment.ack() && !segment.rst() {
+            if segment.ack_number() != self.marks.sent || self.marks.is_absurd(&segment) {
+                return;
+            }
+            self.take_head_start(stack, now);
+        }
         let (state, capacity) = (self.socket().state(), self.socket().recv_capacity());
         let is_drained = self.socket().send_queue() == 0;
         let (marks, len) = (&mut self.marks, segment.payload().len());
         let reach = distance(marks.acknowledged, segment.seq_number() + len);
         match state {
-            State::Listen => stack.reseed(),
+            State::Listen => {
+                marks.is_ahead = segment.syn() && !segment.ack();
+                stack.reseed();
+            }
             State::SynSent => (marks.acknowledged, marks.received) = (segment.seq_number(), segment.seq_number()),
             _ if marks.is_absurd(&segment) => return,
             // Three duplicates would stop smoltcp's timer for a resend, and it makes none for a FIN alone.
@@ -209,7 +226,7 @@ impl Tcp {
     fn exchange(&mut self, stack: &mut Stack, input: Option<&[u8]>, now: u64, send: Send<'_>) -> bool {
         let (Self { buffered, header, marks, is_narrow }, mut has_sent) = (self, false);
         let mut send = |frame: &mut [u8]| {
-            marks.on_sent(&frame[header.len()..]);
+            marks.on_sent(&mut frame[header.len()..]);
             send(frame, frame.len() - header.len());
             has_sent = true;
         };

@@ -132,6 +132,16 @@ fn answers_carry_the_clients_tags() {
 }
 
 #[test]
+fn the_first_window_is_ten_segments() {
+    for address in both_versions() {
+        let wall = start("");
+        let (mut client, mut server) = requested(&wall, wall.path(address));
+        long_response(&mut server, &mut client, 40);
+        assert!(client.text().starts_with("HTTP/1.1 200") && (13_000..15_000).contains(&client.text().len()));
+    }
+}
+
+#[test]
 fn segments_shrink_when_a_router_finds_one_too_big() {
     for (address, kind, headers) in [(client(1), [3, 4], 40), (both_versions()[1], [2, 0], 60)] {
         let wall = start("");

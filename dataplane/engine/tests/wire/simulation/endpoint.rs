@@ -63,6 +63,7 @@ impl Endpoint {
         } else if self.watchdog.due() <= now {
             self.nic.received.extend(self.watchdog.duplicate_acknowledgements());
             sent.extend(self.watchdog.probe(now));
+            sent.extend(self.watchdog.lost_finish());
         }
         sent
     }

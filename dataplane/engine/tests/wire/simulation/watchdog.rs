@@ -1,5 +1,5 @@
-//! Two timers that smoltcp 0.12 lacks: it never probes a closed window, and it stops resending once its peer has
-//! sent FIN. Without them a connection would stall on these links even with no wall between.
+//! Makes up for smoltcp, which can lose its timer for resending: after duplicate acknowledgements of all but its FIN, for
+//! one. Without this a connection would stall on these links even with no wall between.
 
 use smoltcp::wire::{IpAddress, Ipv4Packet, Ipv6Packet, TcpPacket, TcpSeqNumber};
 
@@ -9,12 +9,14 @@ const SILENCE: u64 = 2_000;
 pub(super) struct Watchdog {
     /// The last frame, and when.
     sent: Option<(Vec<u8>, u64)>,
+    finish: Option<Vec<u8>>,
     /// The last of those that acknowledge the most.
     received: Option<Vec<u8>>,
 }
 
 impl Watchdog {
     pub(super) fn note_sent(&mut self, frame: &[u8], now: u64) {
+        self.finish = tcp(frame).fin().then(|| frame.to_vec()).or(self.finish.take());
         self.sent = (!tcp(frame).syn() && !tcp(frame).rst()).then(|| (frame.to_vec(), now)).or(self.sent.take());
     }
 
@@ -36,6 +38,13 @@ impl Watchdog {
         Some(bare(sent, tcp(received.as_ref()?).ack_number() - 1, tcp(sent).window_len()))
     }
 
+    /// For the peer: the FIN again, if only that is unacknowledged.
+    pub(super) fn lost_finish(&self) -> Option<Vec<u8>> {
+        let (finish, received) = (self.finish.as_ref()?, self.received.as_ref()?);
+        let seq = tcp(finish).seq_number() + tcp(finish).payload().len();
+        (seq == tcp(received).ack_number()).then(|| empty(finish, seq, tcp(finish).window_len(), true))
+    }
+
     /// For the host itself, to make it resend. They tell it nothing new. The changes of window restart its count.
     pub(super) fn duplicate_acknowledgements(&self) -> Vec<Vec<u8>> {
         let received = self.received.as_ref().filter(|frame| !tcp(frame).syn());
@@ -54,6 +63,10 @@ fn tcp(frame: &[u8]) -> TcpPacket<&[u8]> {
 
 /// The acknowledgement of `frame`, and nothing else.
 fn bare(frame: &[u8], seq: TcpSeqNumber, window: u16) -> Vec<u8> {
+    empty(frame, seq, window, false)
+}
+
+fn empty(frame: &[u8], seq: TcpSeqNumber, window: u16, finishes: bool) -> Vec<u8> {
     let start = tcp_start(frame);
     let mut frame = frame[..start + 20].to_vec();
     let [source, destination]: [IpAddress; 2] = if start == 34 {
@@ -68,7 +81,7 @@ fn bare(frame: &[u8], seq: TcpSeqNumber, window: u16) -> Vec<u8> {
     };
     let mut tcp = TcpPacket::new_unchecked(&mut frame[start..]);
     tcp.set_header_len(20);
-    tcp.set_fin(false);
+    tcp.set_fin(finishes);
     tcp.set_seq_number(seq);
     tcp.set_window_len(window);
     tcp.fill_checksum(&source, &destination);
