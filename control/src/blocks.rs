@@ -16,6 +16,8 @@ const MAX_BLOCKS: usize = 250_000;
 /// A shorter prefix is more than one provider's customers, and likely a slip.
 const WIDEST_IPV4: u8 = 16;
 const WIDEST_IPV6: u8 = 32;
+/// Two nodes' ideas of one block's end differ by less than this.
+const SAME_END: Duration = Duration::from_secs(1);
 const MAX_WARNINGS: usize = 20;
 /// What the dataplane calls a block, among the limits.
 const LIMIT_NAME: &str = "client.block";
@@ -112,6 +114,34 @@ impl Blocks {
             Some(format!("{} is still blocked as part of {wider}", name(network)))
         }));
         Ok(Change { after, concerned, warnings: shortened(warnings) })
+    }
+
+    /// With another node's blocks, and without those that it has lifted, which have no time left. `None` if that is no change.
+    pub(crate) fn merged(&self, heard: impl Iterator<Item = (IpNet, Duration)>, now: SystemTime) -> Option<Self> {
+        let (mut ends, mut is_changed) = (self.ends.clone(), false);
+        for (network, left) in heard.map(|(network, left)| (network.trunc(), left.min(Rate::MAX_REFILL))) {
+            let known = ends.get(&network).map(|end| end.duration_since(now).unwrap_or_default());
+            if left.is_zero() {
+                is_changed |= ends.remove(&network).is_some();
+            } else if known.map_or(ends.len() < MAX_BLOCKS, |known| known.abs_diff(left) > SAME_END) {
+                ends.insert(network, now + left);
+                is_changed = true;
+            }
+        }
+        is_changed.then(|| Self::new(ends))
+    }
+
+    pub(crate) fn end_of(&self, network: &IpNet) -> Option<SystemTime> {
+        self.ends.get(network).copied()
+    }
+
+    /// The networks whose blocks differ.
+    pub(crate) fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = IpNet> + 'a {
+        self.ends
+            .keys()
+            .chain(other.ends.keys())
+            .filter(|network| self.end_of(network) != other.end_of(network))
+            .copied()
     }
 
     /// The blocks that go on and those that have ended, if any has.

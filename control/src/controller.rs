@@ -1,21 +1,29 @@
 //! Answers control messages. Every change, from any front end, is validated, applied and saved here.
 
-use std::collections::{HashMap, HashSet};
+mod member;
+
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
+use ipnet::IpNet;
+use ratewall_cluster::{Fingerprint, View};
 use ratewall_shared::allowance::Allowance;
+use ratewall_shared::cluster::Sharing;
+use ratewall_shared::config::ClusterSettings;
 use ratewall_shared::config::{ApiSettings, Config, ConfigError, Log, StateFile, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
+use ratewall_shared::stats::Stats;
 use ratewall_shared::text::{TextFile, printable};
 use serde_json::Value;
 
+pub(crate) use self::member::Joining;
 use crate::blocks::{self, Blocks};
 use crate::document::Document;
 use crate::inquiry;
@@ -34,6 +42,8 @@ pub struct Controller {
     first_metrics: Option<SocketAddr>,
     first_api: Option<ApiSettings>,
     first_log: Log,
+    first_cluster: Option<ClusterSettings>,
+    cluster: OnceLock<View>,
     first_state_file: StateFile,
     /// By a command, since the state was last saved.
     blocks_changed: AtomicBool,
@@ -49,6 +59,11 @@ struct Loaded {
     /// Those that the dataplane enforces.
     blocks: Blocks,
     last_lift: SystemTime,
+    sharing: Sharing,
+    /// In a cluster, the networks that an operator has blocked or unblocked here, until the others can know.
+    untold: BTreeSet<IpNet>,
+    /// Of `file`, once it has been asked for.
+    fingerprint: Option<Fingerprint>,
 }
 
 impl Loaded {
@@ -67,9 +82,19 @@ impl Controller {
             first_metrics: config.metrics,
             first_api: config.api.clone(),
             first_log: config.log.clone(),
+            first_cluster: config.cluster.clone(),
+            cluster: OnceLock::new(),
             first_state_file: config.state_file.clone(),
             blocks_changed: AtomicBool::new(false),
-            loaded: Mutex::new(Loaded { file, config, blocks: Blocks::default(), last_lift: SystemTime::UNIX_EPOCH }),
+            loaded: Mutex::new(Loaded {
+                sharing: config.first_sharing(),
+                file,
+                config,
+                blocks: Blocks::default(),
+                last_lift: SystemTime::UNIX_EPOCH,
+                untold: BTreeSet::new(),
+                fingerprint: None,
+            }),
             dataplane: Mutex::new(dataplane),
         }
     }
@@ -91,7 +116,15 @@ impl Controller {
 
     pub fn handle(&self, request: &Request) -> Reply {
         let reply = match request {
-            Request::Stats => Ok(Reply::Stats(Box::new(lock(&self.dataplane).stats()))),
+            Request::Stats => {
+                let stats = lock(&self.dataplane).stats();
+                Ok(Reply::Stats(Box::new(Stats { cluster: self.cluster.get().map(View::health), ..stats })))
+            }
+            Request::Cluster => {
+                self.cluster.get().map(|view| Reply::Cluster(Box::new(view.overview()))).ok_or_else(|| {
+                    Reason::NotFound.because("this ratewall is in no cluster; add a [cluster] table, and restart")
+                })
+            }
             Request::Allowances => Ok(Reply::Allowances(Allowance::all(&lock(&self.loaded).config.policy))),
             Request::ResetStats => {
                 lock(&self.dataplane).reset_stats();
@@ -155,21 +188,26 @@ impl Controller {
         let duration = blocks::duration(duration)?;
         let mut loaded = lock(&self.loaded);
         let change = loaded.blocks.with(networks, duration, confirmed, &loaded.config.policy, SystemTime::now())?;
-        self.replace_blocks(&mut loaded, change.after)?;
-        self.blocks_changed.store(true, Ordering::Relaxed);
-        Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
+        self.change_blocks(&mut loaded, change)
     }
 
     fn unblock(&self, networks: &[String]) -> Result<Reply, Refusal> {
         let mut loaded = lock(&self.loaded);
         let change = loaded.blocks.without(networks, &loaded.config.policy, SystemTime::now())?;
-        self.replace_blocks(&mut loaded, change.after)?;
+        self.change_blocks(&mut loaded, change)
+    }
+
+    fn change_blocks(&self, loaded: &mut Loaded, change: blocks::Change) -> Result<Reply, Refusal> {
+        let untold: Vec<IpNet> =
+            loaded.blocks.differences(&change.after).filter(|_| loaded.sharing != Sharing::Off).collect();
+        self.replace_blocks(loaded, change.after)?;
+        loaded.untold.extend(untold);
         self.blocks_changed.store(true, Ordering::Relaxed);
         Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
     }
 
     fn replace_blocks(&self, loaded: &mut Loaded, blocks: Blocks) -> Result<(), Refusal> {
-        self.apply(&loaded.config.policy, &blocks)?;
+        self.apply(&loaded.config.policy, &blocks, loaded.sharing)?;
         loaded.blocks = blocks;
         Ok(())
     }
@@ -207,7 +245,7 @@ impl Controller {
         let mut loaded = lock(&self.loaded);
         let file = Config::read(&self.path).map_err(|error| Reason::Invalid.because(error))?;
         let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
-        self.apply(&config.policy, &loaded.blocks)?;
+        self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;
         let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
         let (settings, socket) = &self.first_settings;
         for (table, changed) in [
@@ -215,11 +253,12 @@ impl Controller {
             ("control", *socket != config.socket || self.first_state_file != config.state_file),
             ("log", self.first_log != config.log),
             ("api", self.first_api != config.api),
+            ("cluster", self.first_cluster != config.cluster),
             ("metrics", self.first_metrics != config.metrics),
         ] {
             warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
         }
-        (loaded.file, loaded.config) = (file, config);
+        (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
         Ok(warnings)
     }
 
@@ -251,10 +290,10 @@ impl Controller {
         }
 
         let staged = Staged::write(&self.path, &file.encode()).map_err(|error| self.unsaved(&error))?;
-        self.apply(&config.policy, &loaded.blocks)?;
+        self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;
         let saved = self.check_untouched(&loaded.file).and_then(|()| staged.commit().map_err(|e| self.unsaved(&e)));
         if let Err(refusal) = saved {
-            return Err(match self.apply(&loaded.config.policy, &loaded.blocks) {
+            return Err(match self.apply(&loaded.config.policy, &loaded.blocks, loaded.sharing) {
                 Ok(()) => refusal,
                 Err(stuck) => Reason::Failed.because(format!("{refusal}. The change is still live ({stuck}); reload")),
             });
@@ -262,12 +301,12 @@ impl Controller {
         let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
         let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
         let warnings = fresh.map(ToString::to_string).collect();
-        (loaded.file, loaded.config) = (file, config);
+        (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
         Ok(warnings)
     }
 
-    fn apply(&self, policy: &Policy, blocks: &Blocks) -> Result<(), Refusal> {
-        let policy = Policy { blocks: blocks.networks(), ..policy.clone() };
+    fn apply(&self, policy: &Policy, blocks: &Blocks, sharing: Sharing) -> Result<(), Refusal> {
+        let policy = Policy { blocks: blocks.networks(), sharing, ..policy.clone() };
         lock(&self.dataplane).apply(&policy).map_err(|error| Reason::Invalid.because(error))
     }
 

@@ -3,6 +3,7 @@
 mod action;
 mod api;
 mod client;
+mod cluster;
 mod conditions;
 mod files;
 mod health;
@@ -27,11 +28,13 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
+use crate::cluster::Sharing;
 use crate::dataplane::Settings;
 use crate::policy::{Countries, MAX_NAMED_LIMITS, Options, Policy};
 use crate::text::{self, TextFile, printable};
 pub use api::{ApiCertificate, ApiSettings};
 pub use client::parse_network;
+pub use cluster::{ClusterSettings, RedisUrl};
 use files::Files;
 pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
@@ -49,6 +52,7 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     pub log: Log,
     pub api: Option<ApiSettings>,
+    pub cluster: Option<ClusterSettings>,
     pub policy: Policy,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<ConfigError>,
@@ -77,6 +81,11 @@ impl fmt::Display for ConfigError {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         Self::parse(&Self::read(path)?.text, path)
+    }
+
+    /// What the dataplane starts under.
+    pub fn first_sharing(&self) -> Sharing {
+        if self.cluster.is_some() { Sharing::Together } else { Sharing::Off }
     }
 
     /// The file's text, for those who will edit it.
@@ -113,11 +122,13 @@ impl Config {
         let metrics = settings::metrics(&root)?;
         let log = log::read(&root.section("log", schema::LOG)?)?;
         let api = api::read(&root, path)?;
+        let cluster = cluster::read(&root, path)?;
         let files = Files(path.parent().unwrap_or(Path::new("")));
         let options = root.section("options", schema::OPTIONS)?;
         let countries = options.read("country_database", |node| files.countries(node))?;
         let options = settings::options(&options)?;
-        let global = quota::read(&root.section("global", schema::GLOBAL)?, &Default::default())?;
+        let global = root.section("global", schema::GLOBAL)?;
+        let (global_reach, global) = (cluster::reach(&global)?, quota::read(&global, &Default::default())?);
         let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
 
         let services = root.entries("service", schema::SERVICE)?;
@@ -151,10 +162,12 @@ impl Config {
             rules,
             limiters,
             countries,
+            global_reach,
             blocks: Vec::new(),
+            sharing: Default::default(),
         };
         unseen::warn(&policy, service_tables, rule_tables, warnings);
-        Ok(Self { dataplane, socket, state_file, metrics, api, log, policy, warnings: Vec::new() })
+        Ok(Self { dataplane, socket, state_file, metrics, api, cluster, log, policy, warnings: Vec::new() })
     }
 }
 

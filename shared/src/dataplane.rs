@@ -106,6 +106,11 @@ pub trait Dataplane: Send {
         Budgets { taken_at: SystemTime::now(), secret: Default::default(), limits: Vec::new() }
     }
 
+    /// `None` unless it was started with a policy that is shared.
+    fn ledger(&mut self) -> Option<Box<dyn crate::cluster::Ledger>> {
+        None
+    }
+
     /// Periodic work that must not run on a worker. Called about ten times a second.
     /// An error means that the dataplane has failed and the process must end.
     fn tick(&mut self) -> Result<(), String>;

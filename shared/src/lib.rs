@@ -2,6 +2,7 @@
 
 pub mod allowance;
 pub mod budgets;
+pub mod cluster;
 pub mod config;
 pub mod dataplane;
 pub mod insight;

@@ -61,6 +61,7 @@ pub enum Request {
     },
     Limited,
     Explain(Inquiry),
+    Cluster,
 }
 
 /// What an operator gives `explain`. The controller works out the rest, to make a `Question`.
@@ -130,6 +131,7 @@ pub enum Reply {
         explanation: Explanation,
         warnings: Vec<String>,
     },
+    Cluster(Box<crate::cluster::Overview>),
     Refused(Refusal),
 }
 

@@ -13,6 +13,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::cluster::{Reach, Sharing};
+
 pub use certificate::{Certificate, Pem};
 pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
@@ -28,6 +30,7 @@ pub const MAX_NAMED_LIMITS: usize = 30_000;
 pub struct Policy {
     pub options: Options,
     pub global: Quota,
+    pub global_reach: Reach,
     pub client: ClientPolicy,
     pub services: Vec<Service>,
     pub presence: Presence,
@@ -39,6 +42,7 @@ pub struct Policy {
     pub countries: Option<Countries>,
     /// Networks that an operator has blocked for a while. They are no part of the config file.
     pub blocks: Vec<IpNet>,
+    pub sharing: Sharing,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -172,6 +176,7 @@ pub struct ClientPolicy {
     pub exempt: Vec<IpNet>,
     pub trusted_proxies: Vec<IpNet>,
     pub overrides: Vec<ClientOverride>,
+    pub reach: Reach,
 }
 
 impl Default for ClientPolicy {
@@ -183,6 +188,7 @@ impl Default for ClientPolicy {
             exempt: Vec::new(),
             trusted_proxies: Vec::new(),
             overrides: Vec::new(),
+            reach: Reach::default(),
         }
     }
 }
@@ -213,6 +219,8 @@ pub struct Service {
     /// With any, it speaks TLS. The first serves clients whose name no other has.
     pub certificates: Vec<Certificate>,
     pub quota: Quota,
+    /// Also of its sub-services and servers.
+    pub reach: Reach,
     pub pool: Pool,
 }
 
@@ -231,6 +239,7 @@ pub struct UrlRule {
     pub pattern: Pattern,
     /// Requests a second for all clients together; at 0 the rule is ignored.
     pub limit: u64,
+    pub reach: Reach,
 }
 
 impl UrlRule {
@@ -238,6 +247,7 @@ impl UrlRule {
     pub fn to_limit(&self, options: &Options) -> Option<Limit> {
         (self.limit > 0).then(|| Limit {
             rate: Some(Rate::per_second(self.limit)),
+            reach: self.reach,
             ..Limit::new(self.name.clone(), Count::Requests, options.error_response.action())
         })
     }

@@ -28,6 +28,9 @@ pub struct Stats {
     /// `None` in a replay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs: Option<Mbufs>,
+    /// `None` without `[cluster]`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<crate::cluster::Health>,
 }
 
 /// Connections started from the outside.

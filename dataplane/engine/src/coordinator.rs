@@ -6,6 +6,7 @@ use std::time::Duration;
 use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
 use ratewall_proxy::{Certificates, Expiry, Sites};
 use ratewall_shared::budgets::{LimitBudgets, Secret};
+use ratewall_shared::cluster::Ledger;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
@@ -120,6 +121,11 @@ impl Coordinator {
 
     pub fn explain(&self, question: &Question, now: u64) -> Result<Explanation, Error> {
         self.compiler.explain(question, now)
+    }
+
+    /// See [`Compiler::ledger`].
+    pub fn ledger(&self, clock: impl Fn() -> u64 + Send + 'static) -> Option<Box<dyn Ledger>> {
+        self.compiler.ledger(clock)
     }
 
     pub fn secret(&self) -> Secret {

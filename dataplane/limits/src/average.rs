@@ -15,7 +15,7 @@ const REFUSING: u64 = 1 << 63;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Averager {
-    interval: Ticks,
+    pub(crate) interval: Ticks,
     /// The most in one interval that is not above the rate.
     pub(crate) allowed: u64,
     until: Until,
@@ -95,7 +95,11 @@ impl Averager {
     }
 
     pub(crate) fn count(entry: &Entry) {
-        entry.spare().fetch_add(1, Relaxed);
+        Self::count_many(entry, 1);
+    }
+
+    pub(crate) fn count_many(entry: &Entry, count: u64) {
+        entry.spare().fetch_add(count.min(u32::MAX.into()), Relaxed);
     }
 
     pub(crate) fn uncount(entry: &Entry) {

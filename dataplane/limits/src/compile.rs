@@ -8,8 +8,8 @@ mod pools;
 mod rules;
 mod stats;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
 
 pub(crate) use bound::{BLOCK_CELL, Bound, SCAN_CELL};
 pub(crate) use clients::{Class, ClassId, Clients};
@@ -19,6 +19,7 @@ pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
 pub(crate) use pools::{Kind, Member, Pool, Pools};
 use ratewall_script::Scripts;
 use ratewall_shared::budgets::Secret;
+use ratewall_shared::cluster::{self, Reach, Sharing};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
 use ratewall_shared::stats::Stats;
@@ -26,6 +27,7 @@ pub(crate) use rules::{Key, Rule, Rules, Test};
 
 use crate::keys::{KeyTable, Slot};
 use crate::lease::{self, Lease};
+use crate::ledger::Ledger;
 use crate::meter::ticks;
 use crate::patterns::Matches;
 use crate::sampling::{self, Samples};
@@ -88,6 +90,7 @@ pub(crate) struct Compiled {
     pub(crate) pools: Pools,
     pub(crate) countries: Option<Countries>,
     pub(crate) enforcing: bool,
+    pub(crate) is_shared: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
     pub(crate) guards_some_client: bool,
 }
@@ -141,6 +144,8 @@ pub struct Compiler {
     keys: Arc<KeyTable>,
     names: Names,
     current: Arc<Compiled>,
+    /// The same, for the ledger's thread.
+    latest: Arc<Mutex<Arc<Compiled>>>,
     watch: Watch,
     samples: Arc<Samples>,
     top: Top,
@@ -155,10 +160,15 @@ impl Compiler {
     pub fn with_secret(sizes: TableSizes, policy: &Policy, secret: Option<Secret>) -> Result<Self, Error> {
         let mut keys = KeyTable::new(sizes.max_keys, sizes.max_flows)?;
         secret.into_iter().for_each(|secret| keys.seed.set_secret(secret));
+        if policy.sharing != Sharing::Off {
+            keys.keep_tabs()?;
+        }
         let keys = Arc::new(keys);
         let (current, names) = compile(policy, 0, &keys, &Names::default(), &Neighbourhood::default(), sizes.workers)?;
         let (samples, top) = (Arc::new(Samples::new(sizes.workers)), Top::new(Coverage::Live, 0));
-        Ok(Self { sizes, keys, names, current: Arc::new(current), watch: Watch::new(), samples, top })
+        let current = Arc::new(current);
+        let latest = Arc::new(Mutex::new(Arc::clone(&current)));
+        Ok(Self { sizes, keys, names, current, latest, watch: Watch::new(), samples, top })
     }
 
     /// Has the top clients count every event, in one window from the start. Call it before making limiters.
@@ -182,6 +192,7 @@ impl Compiler {
         if current.options.top_clients != self.current.options.top_clients {
             self.top.reset(&self.samples);
         }
+        *self.latest.lock().unwrap_or_else(PoisonError::into_inner) = Arc::clone(&current);
         (self.current, self.names) = (current, names);
         Ok(prepared)
     }
@@ -200,6 +211,11 @@ impl Compiler {
             leases: policy.leased.iter().map(|bound| bound.map_or(Lease::ENDLESS, |_| Lease::default())).collect(),
             gauges: policy.scopes.iter().map(gauge).collect(),
         })
+    }
+
+    /// The control side of a cluster, if the first policy was shared. Make only one. `clock` is the workers'.
+    pub fn ledger(&self, clock: impl Fn() -> u64 + Send + 'static) -> Option<Box<dyn cluster::Ledger>> {
+        Some(Box::new(Ledger::new(&self.keys, &self.latest, clock)?))
     }
 
     pub fn limiter(&self) -> Result<Limiter, Error> {
@@ -254,6 +270,7 @@ fn compile(
 ) -> Result<(Compiled, Names), Error> {
     let mut builder = Builder {
         options: &policy.options,
+        sharing: policy.sharing,
         keys,
         workers,
         previous,
@@ -262,12 +279,12 @@ fn compile(
         limits: Vec::new(),
         limit_ids: HashMap::new(),
     };
-    let global = builder.add_quota(&policy.global, Level::Global)?;
+    let global = builder.add_quota(&policy.global, Level::Global, policy.global_reach)?;
     let clients = Clients::compile(&policy.client, &policy.blocks, &mut builder)?;
     let mut scopes = vec![Scope { bounds: global, http: None, pool: None, name: String::new() }];
     let mut service_ids = HashMap::new();
     for (service, id) in policy.services.iter().zip(1..) {
-        let bounds = builder.add_quota(&service.quota, Level::Service(&service.name))?;
+        let bounds = builder.add_quota(&service.quota, Level::Service(&service.name), service.reach)?;
         let http = if service.certificates.is_empty() {
             service.http.or(service.is_proxied.then_some(true))
         } else {
@@ -311,6 +328,7 @@ fn compile(
             pools,
             countries: policy.countries.clone(),
             enforcing,
+            is_shared: policy.sharing != Sharing::Off,
             guards_some_client,
         },
         names,
@@ -319,6 +337,7 @@ fn compile(
 
 struct Builder<'a> {
     options: &'a Options,
+    sharing: Sharing,
     keys: &'a Arc<KeyTable>,
     workers: usize,
     previous: &'a Names,
@@ -341,7 +360,11 @@ impl Builder<'_> {
         }
         let index = self.limit_ids[&limit.name];
         let enforced = !self.options.dry_run && limit.action != Action::Report;
-        self.bounds.push(Bound::new(limit, index, self.limits[index as usize].named.slot, enforced));
+        let mut bound = Bound::new(limit, index, self.limits[index as usize].named.slot, enforced);
+        if limit.reach == Reach::Cluster {
+            bound.share(self.sharing);
+        }
+        self.bounds.push(bound);
         Ok(self.bounds.len() as BoundId - 1)
     }
 
@@ -349,13 +372,14 @@ impl Builder<'_> {
     fn add_unkeyed(&mut self, limit: &Limit) -> Result<BoundId, Error> {
         let id = self.add(limit)?;
         let bound = &mut self.bounds[id as usize];
+        bound.is_keyed = false;
         if bound.patience == 0 && !bound.judges_responses() {
             bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
         }
         Ok(id)
     }
 
-    fn add_quota(&mut self, quota: &Quota, level: Level<'_>) -> Result<Bounds, Error> {
+    fn add_quota(&mut self, quota: &Quota, level: Level<'_>, reach: Reach) -> Result<Bounds, Error> {
         let mut quota = *quota;
         if matches!(level, Level::Service(_)) && quota.max_connections == 0 {
             quota.max_connections = UNCAPPED;
@@ -363,9 +387,11 @@ impl Builder<'_> {
         let mut bounds = Bounds::default();
         for kind in QuotaKind::ALL {
             let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
+            let limit = Limit { reach: if limit.concurrent == Some(UNCAPPED) { Reach::Node } else { reach }, ..limit };
             let id = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
             if level == Level::Client {
-                self.bounds[id as usize].cell = client_cell(kind);
+                let bound = &mut self.bounds[id as usize];
+                (bound.cell, bound.is_of_clients) = (client_cell(kind), true);
             }
             bounds.0[kind as usize] = Some(id);
         }

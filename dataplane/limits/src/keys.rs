@@ -7,6 +7,7 @@ mod entry;
 mod id;
 mod pool;
 mod queued;
+mod tabs;
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
@@ -17,6 +18,8 @@ pub(crate) use id::KeyId;
 use pool::{Pool, with_slot};
 use queued::Queued;
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
+
+pub(crate) use tabs::{CAP, Lane, Notice, Tab, Tabs};
 
 use crate::meter::Ticks;
 use crate::{Error, Seed, Table, prefetch};
@@ -46,6 +49,8 @@ pub(crate) struct KeyTable {
     heads: Table<AtomicU64>,
     entries: Table<Entry>,
     pub(crate) queued: Queued,
+    /// Only in a cluster.
+    pub(crate) tabs: Option<Tabs>,
     first_of_flows: Slot,
     pub(crate) seed: Seed,
     of_limits: Pool,
@@ -62,6 +67,7 @@ impl KeyTable {
             heads: Table::new(max_keys.max(1))?,
             entries: Table::new(end as usize)?,
             queued: Queued::new()?,
+            tabs: None,
             first_of_flows,
             seed: Seed::random()?,
             of_limits: Pool::new(1..FIRST_KEYED),
@@ -69,6 +75,11 @@ impl KeyTable {
             of_flows: Pool::new(first_of_flows..end),
             sweep_position: 0.into(),
         })
+    }
+
+    pub(crate) fn keep_tabs(&mut self) -> Result<(), Error> {
+        self.tabs = Some(Tabs::new(self.first_of_flows as usize)?);
+        Ok(())
     }
 
     #[inline]

@@ -28,11 +28,13 @@ pub(crate) struct Lease {
     pub(crate) left: u64,
     /// Packets paid for without a claim, and not yet tallied.
     pub(crate) packets: u64,
+    /// Taken from the bucket since the rest was last given back.
+    taken: u64,
 }
 
 impl Lease {
     /// Stands in for a limit that is off, so that the packet path need not ask.
-    pub(crate) const ENDLESS: Self = Self { left: u64::MAX, packets: 0 };
+    pub(crate) const ENDLESS: Self = Self { left: u64::MAX, packets: 0, taken: 0 };
 
     /// Fills up to `batch` tokens, or as far as the bucket allows if that covers `needed`.
     #[inline(never)]
@@ -48,13 +50,15 @@ impl Lease {
         });
         if taken.is_ok() {
             self.left += granted;
+            self.taken += granted;
         }
     }
 
-    pub(crate) fn give_back(&mut self, meter: &Meter, bucket: &AtomicU64) {
+    /// Says how many tokens were spent since the last call.
+    pub(crate) fn give_back(&mut self, meter: &Meter, bucket: &AtomicU64) -> u64 {
         if self.left > 0 {
             refund(bucket, meter.least_cost(self.left as u32));
-            self.left = 0;
         }
+        std::mem::take(&mut self.taken).saturating_sub(std::mem::take(&mut self.left))
     }
 }

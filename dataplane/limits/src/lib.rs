@@ -11,6 +11,7 @@ mod hash;
 mod journal;
 mod keys;
 mod lease;
+mod ledger;
 mod limiter;
 mod memory;
 mod meter;

@@ -76,6 +76,13 @@ impl Meter {
         tokens.saturating_mul(self.whole).min(MAX_COST) + ((tokens * u64::from(self.fraction) + 0xffff_ffff) >> 32)
     }
 
+    /// One of `parts` equal shares. A bucket's debt is a time, so it stands for the same part of the budget as before.
+    pub(crate) fn divided(self, parts: u32) -> Self {
+        let cost = ((u128::from(self.whole) << 32 | u128::from(self.fraction)) * u128::from(parts))
+            .min(u128::from(MAX_COST) << 32);
+        Self { whole: (cost >> 32) as u64, fraction: cost as u32, ..self }
+    }
+
     /// Of one token.
     pub(crate) fn exact_cost(&self) -> f64 {
         self.whole as f64 + f64::from(self.fraction) / (1_u64 << 32) as f64

@@ -8,6 +8,7 @@ use crossbeam_channel::{Receiver, SendTimeoutError, Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, Note, Side};
 use ratewall_shared::budgets::Budgets;
+use ratewall_shared::cluster::Ledger;
 use ratewall_shared::dataplane::{Dataplane, Idle};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
@@ -199,6 +200,11 @@ impl Dataplane for Crew {
     fn budgets(&mut self) -> Budgets {
         let (taken_at, now) = (SystemTime::now(), self.clock.now());
         Budgets { taken_at, secret: self.coordinator.secret(), limits: self.coordinator.budgets(WORTH_SAVING, now) }
+    }
+
+    fn ledger(&mut self) -> Option<Box<dyn Ledger>> {
+        let clock = self.clock.clone();
+        self.coordinator.ledger(move || clock.now())
     }
 
     fn tick(&mut self) -> Result<(), String> {

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use ratewall_dpdk::Mempool;
 use ratewall_shared::budgets::Budgets;
+use ratewall_shared::cluster::Ledger;
 use ratewall_shared::dataplane::Dataplane;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::policy::Policy;
@@ -77,6 +78,10 @@ impl Dataplane for Running {
 
     fn budgets(&mut self) -> Budgets {
         self.crew.budgets()
+    }
+
+    fn ledger(&mut self) -> Option<Box<dyn Ledger>> {
+        self.crew.ledger()
     }
 
     fn tick(&mut self) -> Result<(), String> {

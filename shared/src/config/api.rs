@@ -30,13 +30,7 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ApiSettin
     }
     let table = root.section("api", schema::API)?;
     let directory = config.parent().unwrap_or(Path::new(""));
-    let file = |key| {
-        table.read(key, |node| {
-            let name = node.as_text().filter(|name| !name.trim().is_empty() && !name.contains(char::is_control));
-            // Not quoted back, in case it is the secret itself.
-            name.map(|name| directory.join(name)).ok_or_else(|| node.fault("this is no path; write one, in quotes"))
-        })
-    };
+    let file = |key| table.read(key, |node| file(node, config));
     let certificate = match (file("certificate")?, file("key")?) {
         (Some(certificate), Some(key)) => ApiCertificate::Given { certificate, key },
         (None, None) => ApiCertificate::SelfSigned { kept_at: directory.join("api-self-signed.pem") },
@@ -55,6 +49,14 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ApiSettin
         return Err(table.fault("there is no credential; add password_file or api_key_file, naming a file with one"));
     }
     Ok(Some(settings))
+}
+
+/// A file that may hold a secret.
+pub(super) fn file(node: &Node<'_>, config: &Path) -> Result<PathBuf, Fault> {
+    let name = node.as_text().filter(|name| !name.trim().is_empty() && !name.contains(char::is_control));
+    // Not quoted back, in case it is the secret itself.
+    let name = name.ok_or_else(|| node.fault("this is no path; write one, in quotes"))?;
+    Ok(config.parent().unwrap_or(Path::new("")).join(name))
 }
 
 fn listen(node: &Node<'_>) -> Result<SocketAddr, Fault> {

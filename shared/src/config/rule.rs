@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::cluster::reach;
 use super::node::{Fault, Node, Section, Warnings};
 use super::{Context, action, conditions, meter, schema};
 use crate::policy::{
@@ -9,7 +10,7 @@ use crate::policy::{
 };
 
 /// The keys of a rule that still mean something once a script decides.
-const BESIDE_SCRIPT: [&str; 7] = ["name", "when", "unless", "count", "script", "action", "dry_run"];
+const BESIDE_SCRIPT: &[&str] = &["scope", "name", "when", "unless", "count", "script", "action", "dry_run"];
 
 /// The three lists whose entries share one set of names.
 pub(super) struct Rules {
@@ -50,7 +51,7 @@ pub(super) fn read_all(
         table.require("rate", "\"10/s\"")?;
         let name = claim(table, table.name("limiter", index, warnings)?)?;
         let limit = Limit::new(name, Count::Requests, context.options.error_response.action());
-        limiters.push(Limit { rate: meter::rate(table, Count::Requests, warnings)?, ..limit });
+        limiters.push(Limit { rate: meter::rate(table, Count::Requests, warnings)?, reach: reach(table)?, ..limit });
         if !has_script {
             let message = "only scripts spend from a limiter, and no rule has one; add a `script`, or write a [[rule]]";
             warnings.add("idle limiter", table.fault(message));
@@ -74,7 +75,7 @@ fn url_rule(table: &Section<'_>, name: String) -> Result<UrlRule, Fault> {
     })?;
     let negate = table.read("negate", Node::flag)?.unwrap_or(false);
     let limit = table.read("limit", |node| node.number(0..=Rate::MAX_PER_SECOND))?.unwrap_or(0);
-    Ok(UrlRule { name, field, negate, pattern, limit })
+    Ok(UrlRule { name, field, negate, pattern, limit, reach: reach(table)? })
 }
 
 fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut Warnings) -> Result<Rule, Fault> {
@@ -92,6 +93,7 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
         let limit = meter::read(table, name, count, key.as_ref(), warnings)?;
         (action::read(table, limit, key.is_some(), context)?, key)
     };
+    limit.reach = reach(table)?;
     if table.read("dry_run", Node::flag)? == Some(true) {
         limit.only_report();
     }

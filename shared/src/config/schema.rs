@@ -42,6 +42,7 @@ pub const ROOT: &[Key] = &[
     key("metrics", Table(METRICS)),
     key("log", Table(LOG)),
     key("api", Table(API)),
+    key("cluster", Table(CLUSTER)),
     key("options", Table(OPTIONS)),
     key("global", Table(GLOBAL)),
     key("client", Table(CLIENT)),
@@ -52,7 +53,7 @@ pub const ROOT: &[Key] = &[
 ];
 
 /// The tables that are only read at start.
-pub const NEED_RESTART: [&str; 5] = ["dataplane", "control", "metrics", "log", "api"];
+pub const NEED_RESTART: [&str; 6] = ["dataplane", "control", "metrics", "log", "api", "cluster"];
 
 /// The keys of `[dataplane]` that can change while it runs, all the same.
 pub const LIVE_IN_DATAPLANE: [&str; 2] = ["address", "vlan"];
@@ -94,6 +95,21 @@ pub(super) const API: &[Key] = &[
     key("key", Text),
 ];
 
+pub(super) const CLUSTER: &[Key] = &[
+    key("redis", List),
+    key("node", Text),
+    preset("name", Text, "'ratewall'"),
+    preset("nodes", Number, "1"),
+    key("master", Text),
+    key("user", Text),
+    key("password_file", Text),
+    key("ca_file", Text),
+    key("certificate", Text),
+    key("key", Text),
+];
+
+const SCOPE: Key = key("scope", Text);
+
 pub(super) const OPTIONS: &[Key] = &[
     preset("http_ports", List, "[80, 8080]"),
     preset("cleartext_http2", Text, "'pass'"),
@@ -125,13 +141,14 @@ const CONNECTION_RATE: Key = preset("connections_per_second", Number, "0");
 const REQUEST_RATE: Key = preset("requests_per_second", Number, "0");
 const BANDWIDTH: Key = preset("bandwidth_kbps", Number, "0");
 
-pub(super) const GLOBAL: &[Key] = &[CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH];
+pub(super) const GLOBAL: &[Key] = &[CONNECTIONS, CONNECTION_RATE, REQUEST_RATE, BANDWIDTH, SCOPE];
 
 pub(super) const CLIENT: &[Key] = &[
     CONNECTIONS,
     CONNECTION_RATE,
     REQUEST_RATE,
     BANDWIDTH,
+    SCOPE,
     preset("ipv4_prefix", Number, "32"),
     preset("ipv6_prefix", Number, "64"),
     preset("exempt", List, "[]"),
@@ -149,6 +166,7 @@ pub(super) const SERVICE: &[Key] = &[
     key("http", Flag),
     key("tls", Table(TLS)),
     key("proxy", Flag),
+    SCOPE,
     ENABLED,
     VS_INDEX,
     NICKNAME,
@@ -211,6 +229,7 @@ pub(super) const URL_RULE: &[Key] = &[
     preset("negate", Flag, "false"),
     key("pattern", Text),
     preset("limit", Number, "0"),
+    SCOPE,
 ];
 
 pub(super) const RULE: &[Key] = &[
@@ -229,6 +248,7 @@ pub(super) const RULE: &[Key] = &[
     key("script", Text),
     key("action", Text),
     preset("dry_run", Flag, "false"),
+    SCOPE,
     key("max_delay", Number),
     key("status", Number),
     key("body", Text),
@@ -240,7 +260,7 @@ pub(super) const RULE: &[Key] = &[
 
 pub(super) const AVERAGE: &[Key] = &[key("interval", Number), key("continue", Text)];
 
-pub(super) const LIMITER: &[Key] = &[key("name", Text), key("rate", Text), key("burst", Number)];
+pub(super) const LIMITER: &[Key] = &[key("name", Text), key("rate", Text), key("burst", Number), SCOPE];
 
 pub(super) const CONDITIONS: &[Key] = &[
     key("service", List),

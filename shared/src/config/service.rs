@@ -97,6 +97,7 @@ fn read(table: &Section<'_>, name: String, global: &Quota, files: Files<'_>) -> 
         is_proxied: proxied_by.is_some(),
         certificates: table.read("tls", |list| some(list, |node| certificate(node, files)))?.unwrap_or_default(),
         quota: quota::read(table, global)?,
+        reach: super::cluster::reach(table)?,
         pool: Pool::default(),
     };
     if service.protocol == Protocol::Udp && service.http == Some(true) {

@@ -3,6 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::cluster::Reach;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limit {
     /// Names the limit in statistics, and ties its state to it across reloads.
@@ -22,6 +24,7 @@ pub struct Limit {
     /// Where scans are counted, the tokens that a bad client's request costs.
     pub bad_cost: u32,
     pub action: Action,
+    pub reach: Reach,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,8 +63,20 @@ impl Limit {
 
     /// A limit with no meter yet.
     pub fn new(name: String, count: Count, action: Action) -> Self {
-        let (average, block_for, max_delay, statuses) = (None, None, None, Vec::new());
-        Self { name, count, rate: None, concurrent: None, average, block_for, max_delay, statuses, bad_cost: 1, action }
+        let (average, block_for, max_delay, statuses, reach) = Default::default();
+        Self {
+            name,
+            count,
+            rate: None,
+            concurrent: None,
+            average,
+            block_for,
+            max_delay,
+            statuses,
+            bad_cost: 1,
+            action,
+            reach,
+        }
     }
 
     /// The `action` that the config file spells this with.

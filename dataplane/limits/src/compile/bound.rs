@@ -1,10 +1,11 @@
 //! A limit with its figures divided out for the packet path.
 
+use ratewall_shared::cluster::Sharing;
 use ratewall_shared::policy::{Count, Limit, Rate};
 
 use crate::average::Averager;
 use crate::keys::Slot;
-use crate::meter::{Meter, Ticks, ticks_in};
+use crate::meter::{Meter, Ticks, ticks, ticks_in};
 
 /// A rule's entry has its bucket in cell 0, the end of its block in this one, and a scan history in the next.
 pub(crate) const BLOCK_CELL: usize = 1;
@@ -37,7 +38,15 @@ pub(crate) struct Bound {
     pub(crate) average: Option<Averager>,
     pub(crate) block_for: Ticks,
     pub(crate) rate: Option<Rate>,
+    pub(crate) is_keyed: bool,
+    /// It is one of the `[client]` limits, which have one entry between them.
+    pub(crate) is_of_clients: bool,
+    /// With the other nodes of a cluster.
+    pub(crate) is_shared: bool,
 }
+
+/// A bucket that takes longer to refill is slow.
+const SLOW_REFILL: Ticks = ticks(5_000_000_000);
 
 impl Bound {
     pub(super) fn new(limit: &Limit, index: u32, slot: Slot, enforced: bool) -> Self {
@@ -59,7 +68,31 @@ impl Bound {
             average,
             block_for: limit.block_for.map_or(0, ticks_in),
             rate: limit.rate,
+            is_keyed: true,
+            is_of_clients: false,
+            is_shared: false,
         }
+    }
+
+    pub(super) fn share(&mut self, sharing: Sharing) {
+        self.is_shared = sharing != Sharing::Off;
+        if let Sharing::Alone(nodes) = sharing {
+            self.meter = self.meter.map(|meter| meter.divided(nodes));
+            self.cap = self.cap.map(|cap| cap.div_ceil(nodes));
+            self.average.iter_mut().for_each(|average| average.allowed = average.allowed.div_ceil(nodes.into()));
+        }
+    }
+
+    /// Its bucket, or for an average one of the same rate.
+    pub(crate) fn pace(&self) -> Meter {
+        self.meter.or_else(|| Some(Meter::new(&self.rate?, self.count))).unwrap_or_default()
+    }
+
+    /// Whether every node of a cluster must know of each token.
+    pub(crate) fn is_slow(&self) -> bool {
+        !self.is_of_clients
+            && self.count != Count::Bytes
+            && self.meter.is_some_and(|meter| meter.capacity > SLOW_REFILL)
     }
 
     /// Whether its requests are followed to their responses.

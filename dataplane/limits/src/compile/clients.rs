@@ -97,7 +97,7 @@ impl Clients {
 
         let block = (!blocks.is_empty()).then(|| add_block(builder)).transpose()?;
         let classes = kinds.iter().map(|kind| {
-            let bounds = builder.add_quota(&kind.quota(&policy.default), Level::Client)?;
+            let bounds = builder.add_quota(&kind.quota(&policy.default), Level::Client, policy.reach)?;
             let bandwidth = bounds.get(QuotaKind::BandwidthKbps).and_then(|bound| builder.bounds[bound as usize].meter);
             let Inherited { exempt, trusted, own_prefix, .. } = *kind;
             Ok(Class {
@@ -151,7 +151,7 @@ fn add_block(builder: &mut Builder<'_>) -> Result<BoundId, Error> {
         Action::Respond(Response::stock(403)),
     ))?;
     let bound = &mut builder.bounds[id as usize];
-    (bound.is_elaborate, bound.refuses_all) = (true, true);
+    (bound.is_elaborate, bound.refuses_all, bound.is_shared) = (true, true, false);
     Ok(id)
 }
 

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use ratewall_shared::cluster::Reach;
 use ratewall_shared::policy::{self, Conditions, Count, Level, Policy, Protocol, Quota, QuotaKind, Schedule};
 use siphasher::sip::SipHasher13;
 
@@ -134,7 +135,7 @@ impl Compiling<'_, '_> {
         let mut members = Vec::new();
         for server in &pool.servers {
             let name = server.endpoint.to_string();
-            let (id, bounds, gauge) = self.limits(&format!("{path}.server.{name}"), &server.quota)?;
+            let (id, bounds, gauge) = self.limits(&format!("{path}.server.{name}"), &server.quota, service.reach)?;
             let target = self.neighbourhood.watch(server.endpoint, &pool.health, self.previous);
             let endpoint = SocketAddr::new(service.address, service.port);
             let front = Front { endpoint, placement: Placement { sub, server: id }, target: Arc::clone(&target) };
@@ -156,7 +157,7 @@ impl Compiling<'_, '_> {
         }
         for sub in &pool.subs {
             let (name, path) = (sub.name.clone(), format!("{path}.sub.{}", sub.name));
-            let (id, bounds, gauge) = self.limits(&path, &sub.quota)?;
+            let (id, bounds, gauge) = self.limits(&path, &sub.quota, service.reach)?;
             let kind = Kind::Sub(self.pool(service, &sub.pool, &path, bounds, id)?);
             let (weight, enabled, hash) = (sub.weight, sub.enabled, stable_hash(&name));
             members.push(Arc::new(Member { id, name, weight, enabled, hash, bounds, gauge, kind }));
@@ -165,9 +166,9 @@ impl Compiling<'_, '_> {
         Ok(Pool::new(pool.schedule, members, (self.builder.bounds[owner.gauge() as usize].slot, POOL_TURN)))
     }
 
-    fn limits(&mut self, path: &str, quota: &Quota) -> Result<(u32, Bounds, BoundId), Error> {
+    fn limits(&mut self, path: &str, quota: &Quota, reach: Reach) -> Result<(u32, Bounds, BoundId), Error> {
         let builder = &mut *self.builder;
-        let bounds = builder.add_quota(quota, Level::Service(path))?;
+        let bounds = builder.add_quota(quota, Level::Service(path), reach)?;
         for id in QuotaKind::ALL.into_iter().filter_map(|kind| bounds.get(kind)) {
             let bound = &mut builder.bounds[id as usize];
             if bound.count == Count::Connections {

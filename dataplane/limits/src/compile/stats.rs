@@ -26,7 +26,7 @@ impl Compiled {
         let named = &self.limit(gauge).named;
         let mut stats = ServiceStats {
             name: name.to_owned(),
-            active: keys.entry(named.slot).open().into(),
+            active: keys.open_here(named.slot).into(),
             connections: named.tally(Tally::Connections),
             requests: named.tally(Tally::Requests),
             blocked_connection_rate: named.tally(Tally::BlockedConnectionRate),

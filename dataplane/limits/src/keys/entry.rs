@@ -74,6 +74,10 @@ impl Entry {
         self.uses.fetch_update(AcqRel, Relaxed, |uses| (uses / OPEN < u64::from(cap)).then_some(uses + OPEN)).is_ok()
     }
 
+    pub(crate) fn add_open(&self, count: u32) {
+        self.uses.fetch_add(u64::from(count) * OPEN, AcqRel);
+    }
+
     /// The bucket in `cell`, restated at `meter`'s rate if a reload has changed that.
     #[inline]
     pub(crate) fn bucket(&self, cell: usize, meter: &Meter, now: Ticks) -> &AtomicU64 {

@@ -62,6 +62,32 @@ impl Claims {
     /// Grants every claim, or none if one that is enforced has no room.
     #[inline]
     pub(super) fn settle(&mut self, local: &mut Prepared, keys: &KeyTable, price: Price, now: Ticks) -> bool {
+        let granted = self.decide(local, keys, price, now);
+        if local.policy.is_shared {
+            self.keep_tabs(&local.policy, keys, price, granted, now);
+        }
+        granted
+    }
+
+    /// Notes for the cluster what has been decided. What leases paid for is noted when they end.
+    #[inline(never)]
+    pub(super) fn keep_tabs(&self, policy: &Compiled, keys: &KeyTable, price: Price, granted: bool, now: Ticks) {
+        for claim in &self.list {
+            let bound = policy.bound(claim.bound);
+            if bound.cap.is_some() {
+                keys.note_place(policy, claim.bound, claim.slot, claim.excess == Some(Excess::Concurrency));
+            }
+            let (tokens, is_over) = (price.tokens(bound) * claim.weight, claim.excess == Some(Excess::Rate));
+            let is_spent = if bound.average.is_some() { granted || is_over } else { granted && claim.excess.is_none() };
+            let usage = [if is_spent && !claim.is_leased { tokens } else { 0 }, if is_over { tokens } else { 0 }];
+            if bound.rate.is_some() && usage != [0; 2] {
+                keys.note_tokens(policy, claim.bound, claim.slot, usage, now);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn decide(&mut self, local: &mut Prepared, keys: &KeyTable, price: Price, now: Ticks) -> bool {
         let (policy, leases) = (&*local.policy, &mut local.leases[..]);
         // Looking first keeps a flood of refusals from writing to shared cache lines.
         let mut refused = false;

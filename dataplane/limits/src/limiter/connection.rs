@@ -82,7 +82,8 @@ impl Limiter {
         let policy = &*self.local.policy;
         let class = policy.clients.class(connection.client);
         let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
-        cap.or(rate).filter(|bound| bound.enforced && class.block.is_none())?;
+        // A cluster must hear of refusals too.
+        cap.or(rate).filter(|bound| bound.enforced && !bound.is_shared && class.block.is_none())?;
         let id = key::of_client(connection.client, class, policy, &self.keys.seed);
         let (is_full, is_spent) = self.keys.peek(id, |entry| {
             let is_spent = |meter| entry.is_spent(client_cell(QuotaKind::ConnectionsPerSecond).into(), meter, now);
@@ -173,6 +174,9 @@ impl Limiter {
         if counted {
             let policy = &*self.local.policy;
             self.claims.list.iter_mut().for_each(|claim| claim.force_open(policy.bound(claim.bound), &self.keys));
+            if policy.is_shared {
+                self.claims.keep_tabs(policy, &self.keys, Price::PAID, true, now);
+            }
             self.keep_claims(&mut renewed, now);
         }
         self.replace(ticket, renewed, connection, now);
@@ -246,6 +250,12 @@ impl Limiter {
                     now,
                 );
                 ticket.flags |= Ticket::CLIENT_BANDWIDTH;
+                // The quick path keeps no tabs.
+                let bandwidth = class.bounds.get(QuotaKind::BandwidthKbps);
+                ticket.set(
+                    Ticket::TRAFFIC_RULES,
+                    policy.is_shared && bandwidth.is_some_and(|id| policy.bound(id).is_shared),
+                );
             }
         }
         for scope in scopes(service) {

@@ -108,7 +108,7 @@ impl Limiter {
         }
         self.claims.release(&self.keys, now);
         if self.local.scripts.is_some() {
-            self.spending.end(0, verdict.refusal.is_none(), &self.keys, now);
+            self.spending.end(0, verdict.refusal.is_none(), &self.local.policy, &self.keys, now);
             self.spending.choices.clear();
         }
         let tally = match verdict.refusal.as_ref().map(|refusal| refusal.excess) {
@@ -252,7 +252,7 @@ impl Limiter {
                             .script_failed(|| format!("rule {}: {failure}", policy.limit(rule.bound).name), now);
                     }
                 }
-                self.spending.end(first, false, keys, now);
+                self.spending.end(first, false, policy, keys, now);
                 continue;
             }
             let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {

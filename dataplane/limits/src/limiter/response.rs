@@ -29,10 +29,13 @@ impl Limiter {
             let (bound, entry) = (policy.bound(rule.bound), self.keys.entry(hold.slot));
             let Some(meter) = &bound.meter else { continue };
             let failed = rule.statuses.iter().any(|statuses| statuses.contains(&status));
-            let is_over =
-                |entry: &crate::keys::Entry| meter.charge(entry.bucket(0, meter, now), meter.cost(1), now).err();
+            let is_over = |slot| {
+                let wait = meter.charge(self.keys.entry(slot).bucket(0, meter, now), meter.cost(1), now).err();
+                self.keys.note_tokens(policy, rule.bound, slot, [wait.is_none().into(), wait.is_some().into()], now);
+                wait
+            };
             let Some(scans) = rule.scans else {
-                if failed && entry.cells[BLOCK_CELL].load(Relaxed) <= now && is_over(entry).is_some() {
+                if failed && entry.cells[BLOCK_CELL].load(Relaxed) <= now && is_over(hold.slot).is_some() {
                     entry.cells[BLOCK_CELL].store(now + bound.block_for, Relaxed);
                 }
                 continue;
@@ -41,7 +44,7 @@ impl Limiter {
             let is_scanning = scan::record(&entry.cells[SCAN_CELL], &site.cells[SCAN_CELL], failed, now);
             if is_scanning
                 && scans.all_as_one
-                && let Some(wait) = is_over(site)
+                && let Some(wait) = is_over(bound.slot)
             {
                 self.local.tallies[bound.limit as usize][Tally::Exceeded as usize] += 1;
                 self.reporter.sight(Sighting { client: policy.clients.identify(client), space, at: now, wait });

@@ -14,7 +14,8 @@ use crate::meter::{Ticks, refund, seconds};
 /// What scripts have spent on the request that is being decided. Each entry is pinned.
 #[derive(Default)]
 pub(super) struct Spending {
-    spent: Vec<(Slot, Ticks)>,
+    /// With the limiter, and the tokens that it granted and refused.
+    spent: Vec<(Slot, BoundId, [u32; 2])>,
     /// The actions that scripts chose, by their rule.
     pub(super) choices: Vec<Choice>,
 }
@@ -41,10 +42,13 @@ impl Spending {
     }
 
     /// Ends all spending from the `first` on. Unless it is `kept`, the tokens go back.
-    pub(super) fn end(&mut self, first: usize, kept: bool, keys: &KeyTable, now: Ticks) {
-        for (slot, cost) in self.spent.drain(first..) {
+    pub(super) fn end(&mut self, first: usize, kept: bool, policy: &Compiled, keys: &KeyTable, now: Ticks) {
+        for (slot, limiter, [granted, refused]) in self.spent.drain(first..) {
             if !kept {
-                refund(&keys.entry(slot).cells[0], cost);
+                refund(&keys.entry(slot).cells[0], policy.bound(limiter).pace().cost(granted));
+            }
+            if (kept && granted > 0) || refused > 0 {
+                keys.note_tokens(policy, limiter, slot, [if kept { granted } else { 0 }, refused], now);
             }
             keys.release(slot, PIN, now);
         }
@@ -75,7 +79,7 @@ impl Host for Run<'_> {
         let wait = match self.keys.pin(key::of_text(space, key, &self.keys.seed), now) {
             Some(slot) => {
                 let charged = meter.charge(self.keys.entry(slot).bucket(0, meter, now), meter.cost(tokens), now);
-                self.spending.spent.push((slot, if charged.is_ok() { meter.cost(tokens) } else { 0 }));
+                self.spending.spent.push((slot, id, if charged.is_ok() { [tokens, 0] } else { [0, tokens] }));
                 charged.err()
             }
             None => {

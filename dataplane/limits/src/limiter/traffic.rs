@@ -191,8 +191,12 @@ impl Limiter {
     pub(super) fn end_leases(&mut self) {
         let policy = &*self.local.policy;
         for (id, lease) in policy.leased.iter().zip(&mut self.local.leases) {
-            let Some(bound) = id.map(|id| policy.bound(id)) else { continue };
-            lease.give_back(&bound.meter.unwrap_or_default(), &self.keys.entry(bound.slot).cells[0]);
+            let Some((id, bound)) = id.map(|id| (id, policy.bound(id))) else { continue };
+            let spent = lease.give_back(&bound.meter.unwrap_or_default(), &self.keys.entry(bound.slot).cells[0]);
+            if spent > 0 {
+                let spent = spent.try_into().unwrap_or(u32::MAX);
+                self.keys.note_tokens(policy, id, bound.slot, [spent, 0], ticks(self.swept_at));
+            }
             self.local.tallies[bound.limit as usize][Tally::Matched as usize] += std::mem::take(&mut lease.packets);
         }
         if let [policed, passed] = std::mem::take(&mut self.client_packets)

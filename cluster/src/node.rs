@@ -1,0 +1,249 @@
+//! This appliance as a member of its cluster.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use ratewall_shared::cluster::{Health, INTERVAL, Ledger, Overview, Sharing};
+use ratewall_shared::config::ClusterSettings;
+use ratewall_shared::text::printable;
+
+use crate::exchange::{self, BATCH, Exchange};
+use crate::roster::Roster;
+use crate::store::{Store, with_clock};
+use crate::{Address, Appliance, lock};
+
+const TICK: Duration = Duration::from_millis(10);
+const ROSTER_INTERVAL: Duration = Duration::from_millis(250);
+const RETRY: Duration = Duration::from_millis(250);
+/// With no good exchange for this long, a node keeps to its share.
+const ALONE_AFTER: Duration = Duration::from_millis(1_000);
+/// The store must have answered for this long before it is trusted again, so that a poor one is not reported over and over.
+const STEADY: Duration = Duration::from_secs(1);
+/// After a restart of the store the members come back one by one, so the count is the highest of this many beats.
+const REMEMBERED_BEATS: usize = 5;
+/// How long a start waits to hear what has been spent.
+const JOINING: Duration = Duration::from_secs(3);
+
+struct Shared {
+    address: Address,
+    appliance: Arc<dyn Appliance>,
+    ledger: Mutex<Box<dyn Ledger>>,
+    view: View,
+    contact: Mutex<Contact>,
+    least_nodes: u32,
+    is_stopping: AtomicBool,
+}
+
+struct Contact {
+    /// When an exchange last went well, and since when all have.
+    last: Instant,
+    steady_since: Option<Instant>,
+    /// It has read all that there was.
+    has_joined: bool,
+    is_alone: bool,
+}
+
+/// What the node knows of itself and the others. Reading it never waits on the store.
+#[derive(Clone)]
+pub struct View(Arc<Mutex<Overview>>);
+
+impl View {
+    pub fn overview(&self) -> Overview {
+        lock(&self.0).clone()
+    }
+
+    pub fn health(&self) -> Health {
+        lock(&self.0).health.clone()
+    }
+}
+
+/// Leaves the cluster when it is dropped.
+pub struct Node {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Node {
+    /// Returns once it has heard what the others have spent, or has found the store out of reach.
+    pub fn join(
+        settings: &ClusterSettings,
+        name: String,
+        address: Address,
+        ledger: Box<dyn Ledger>,
+        appliance: Arc<dyn Appliance>,
+    ) -> io::Result<Self> {
+        let (started, least_nodes) = (Instant::now(), settings.nodes);
+        let health = Health { connected: true, ..Health::default() };
+        let overview = Overview { name: settings.name.clone(), node: name.clone(), health, ..Overview::default() };
+        let contact = Contact { last: started, steady_since: None, has_joined: false, is_alone: false }.into();
+        let view = View(Arc::new(overview.into()));
+        let shared =
+            Shared { address, appliance, ledger: ledger.into(), view, contact, least_nodes, is_stopping: false.into() };
+        shared.set_nodes(1);
+        // What the state file brought back.
+        lock(&shared.ledger).start_afresh(true);
+        let mut node = Self { shared: Arc::new(shared), threads: Vec::new() };
+        let (exchange, roster) =
+            (Exchange::new(with_clock(exchange::SCRIPT), &settings.name), Roster::new(&settings.name, name));
+        node.spawn("cluster-exchange", move |shared| shared.exchange(exchange))?;
+        node.spawn("cluster-roster", move |shared| shared.keep_roster(roster))?;
+        node.spawn("cluster-tick", Shared::tick)?;
+        let is_settled =
+            |contact: &Contact| contact.is_alone || (contact.has_joined && !node.view().overview().members.is_empty());
+        while !is_settled(&lock(&node.shared.contact)) && started.elapsed() < JOINING {
+            thread::sleep(TICK);
+        }
+        Ok(node)
+    }
+
+    fn spawn(&mut self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        self.threads.push(thread::Builder::new().name(name.to_owned()).spawn(move || work(&shared))?);
+        Ok(())
+    }
+
+    pub fn view(&self) -> View {
+        self.shared.view.clone()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.shared.is_stopping.store(true, Relaxed);
+        self.threads.iter().for_each(|thread| thread.thread().unpark());
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Shared {
+    /// False once it is time to stop.
+    fn rest(&self, duration: Duration) -> bool {
+        thread::park_timeout(duration);
+        !self.is_stopping.load(Relaxed)
+    }
+
+    /// Connects if need be. A connection that fails is dropped, since a late reply would be taken for the next.
+    fn with_store<T>(
+        &self,
+        store: &mut Option<Store>,
+        act: impl FnOnce(&mut Store) -> Result<T, String>,
+    ) -> Result<T, String> {
+        let mut connected = store.take().map_or_else(|| self.address.connect(), Ok)?;
+        let outcome = act(&mut connected)?;
+        *store = Some(connected);
+        Ok(outcome)
+    }
+
+    fn set_nodes(&self, nodes: u32) {
+        let nodes = nodes.max(self.least_nodes);
+        lock(&self.ledger).set_nodes(nodes);
+        let health = &mut lock(&self.view.0).health;
+        (health.nodes, health.share) = (nodes, 1.0 / f64::from(nodes));
+    }
+
+    fn exchange(&self, mut exchange: Exchange) {
+        let (mut store, mut pause, mut was_alone) = (None, Duration::ZERO, false);
+        while self.rest(pause) {
+            let (started, is_alone) = (Instant::now(), lock(&self.contact).is_alone);
+            if std::mem::replace(&mut was_alone, is_alone) && !is_alone {
+                lock(&self.ledger).start_afresh(true);
+                exchange.rewind();
+            }
+            let outcome = if is_alone {
+                // Reports are made and lost, so that keys are still let go when they fall idle.
+                lock(&self.ledger).reports(BATCH * 10);
+                self.with_store(&mut store, |store| exchange.probe(store))
+            } else {
+                self.with_store(&mut store, |store| exchange.round(store, &self.ledger))
+            };
+            let followed_keys = lock(&self.ledger).followed_keys() as u64;
+            let (mut contact, mut overview) = (lock(&self.contact), lock(&self.view.0));
+            overview.health.followed_keys = followed_keys;
+            pause = match outcome {
+                Ok(round) => {
+                    contact.last = Instant::now();
+                    contact.steady_since.get_or_insert(started);
+                    contact.has_joined |= !round.is_behind;
+                    overview.fault.take_if(|_| !is_alone);
+                    overview.health.calls += round.calls as u64;
+                    overview.health.reports += round.reports as u64;
+                    if round.was_emptied {
+                        overview.health.emptied += 1;
+                        tracing::warn!("cluster: Redis has been emptied; each node tells it again what it knows");
+                    }
+                    if round.is_behind { Duration::ZERO } else { INTERVAL.saturating_sub(started.elapsed()) }
+                }
+                Err(fault) => {
+                    (contact.steady_since, overview.fault) = (None, Some(printable(&fault)));
+                    if is_alone { RETRY } else { INTERVAL }
+                }
+            };
+        }
+    }
+
+    fn keep_roster(&self, mut roster: Roster) {
+        let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
+        while self.rest(std::mem::replace(&mut pause, ROSTER_INTERVAL)) {
+            // The exchange meets the same faults, and reports them.
+            let Ok(members) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance)) else {
+                continue;
+            };
+            lock(&self.view.0).health.calls += 1;
+            if let Some(members) = members {
+                counts.push_front(members.len() as u32);
+                counts.truncate(REMEMBERED_BEATS);
+                self.set_nodes(counts.iter().copied().max().unwrap_or(1));
+                lock(&self.view.0).members = members;
+            }
+        }
+        store.iter_mut().for_each(|store| roster.leave(store));
+    }
+
+    fn tick(&self) {
+        let mut pause = TICK;
+        while self.rest(pause) {
+            let started = Instant::now();
+            lock(&self.ledger).tick();
+            // With very many keys it ticks less often, and leaves the ledger to the exchange.
+            pause = TICK.max(3 * started.elapsed());
+            let contact = lock(&self.contact);
+            let is_silent = contact.last.elapsed() >= ALONE_AFTER;
+            let is_steady = contact.steady_since.is_some_and(|since| contact.last >= since + STEADY);
+            let is_alone = if contact.is_alone { is_silent || !is_steady } else { is_silent };
+            if is_alone != contact.is_alone {
+                drop(contact);
+                self.switch(is_alone);
+            }
+        }
+    }
+
+    fn switch(&self, is_alone: bool) {
+        let nodes = self.view.health().nodes;
+        if let Err(fault) = self.appliance.set_sharing(if is_alone { Sharing::Alone(nodes) } else { Sharing::Together })
+        {
+            tracing::warn!("cluster: cannot change this node's share: {fault}; trying again");
+            self.rest(STEADY);
+            return;
+        }
+        if is_alone {
+            lock(&self.ledger).start_afresh(false);
+        }
+        let (mut contact, mut overview) = (lock(&self.contact), lock(&self.view.0));
+        (contact.is_alone, contact.steady_since, overview.health.connected) = (is_alone, None, !is_alone);
+        if is_alone {
+            overview.health.outages += 1;
+            let fault = overview.fault.get_or_insert_with(|| "it is slow to answer".to_owned());
+            tracing::warn!(
+                "cluster: Redis is out of reach ({fault}); this node keeps to 1/{nodes} of each shared limit until it is back"
+            );
+        } else {
+            overview.fault = None;
+            tracing::info!("cluster: Redis is back, and the limits are shared again");
+        }
+    }
+}

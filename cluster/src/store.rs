@@ -1,0 +1,159 @@
+//! The connection to Redis: one server, a master that Sentinels name, or a Redis Cluster.
+
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use ratewall_shared::config::{ClusterSettings, RedisUrl};
+use ratewall_shared::text::TextFile;
+use redis::cluster::ClusterClient;
+use redis::{
+    Client, ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, ConnectionLike, FromRedisValue,
+    IntoConnectionInfo, RedisResult, Script, ScriptInvocation, TlsCertificates,
+};
+
+/// A store that takes longer is as good as down.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// In a Redis Cluster the keys are spread over this many slots. It must be the same on every node.
+const SHARDS: usize = 8;
+
+const CLOCK: &str = "local time = redis.call('TIME') local now = time[1] + time[2] / 1e6";
+
+/// Gives a script its `now`, on its first line so that line numbers in errors hold.
+pub(crate) fn with_clock(source: &str) -> Script {
+    Script::new(&format!("{CLOCK} {source}"))
+}
+
+/// How to reach the store. It holds secrets.
+#[derive(Clone)]
+pub struct Address {
+    seeds: Vec<(RedisUrl, ConnectionInfo)>,
+    master: Option<String>,
+    user: Option<String>,
+    password: Option<String>,
+    tls: Option<TlsCertificates>,
+}
+
+pub(crate) struct Store {
+    connection: Box<dyn ConnectionLike + Send>,
+    pub(crate) shards: usize,
+}
+
+impl Store {
+    pub(crate) fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation<'_>) -> Result<T, String> {
+        script.invoke(&mut *self.connection).map_err(|error| match error.is_timeout() {
+            true => format!("no answer within {PATIENCE:?}"),
+            false => error.to_string(),
+        })
+    }
+}
+
+impl Address {
+    /// Reads the files that `settings` name, and connects to nothing.
+    pub fn new(settings: &ClusterSettings) -> Result<Self, String> {
+        // The path is left out, in case it is the secret itself.
+        let unreadable = |key, error: &dyn std::fmt::Display| {
+            format!("cluster.{key}: cannot read the file: {error}; name one that ratewall can read")
+        };
+        let read = |key, path: &Path| fs::read(path).map_err(|error| unreadable(key, &error));
+        let seed = |url: &RedisUrl| match url.0.as_str().into_connection_info() {
+            Ok(info) => Ok((url.clone(), info)),
+            Err(_) => {
+                Err(format!("cluster.redis: {url} is no Redis URL; write redis://HOST:PORT, and %-escape a password"))
+            }
+        };
+        let password = settings.password_file.as_deref().map(|path| {
+            let file = TextFile::read(path).map_err(|error| unreadable("password_file", &error))?;
+            let password = file.text.lines().next().filter(|line| !line.is_empty()).map(str::to_owned);
+            password.ok_or_else(|| {
+                "cluster.password_file: the file is empty; put the password on its first line".to_owned()
+            })
+        });
+        let client_tls = settings.identity.as_ref().map(|(certificate, key)| {
+            Ok::<_, String>(ClientTlsConfig {
+                client_cert: read("certificate", certificate)?,
+                client_key: read("key", key)?,
+            })
+        });
+        let root_cert = settings.ca_file.as_deref().map(|path| read("ca_file", path)).transpose()?;
+        let tls = TlsCertificates { client_tls: client_tls.transpose()?, root_cert };
+        let address = Self {
+            seeds: settings.redis.iter().map(seed).collect::<Result<_, _>>()?,
+            master: settings.master.clone(),
+            user: settings.user.clone(),
+            password: password.transpose()?,
+            tls: Some(tls).filter(|tls| tls.client_tls.is_some() || tls.root_cert.is_some()),
+        };
+        let unusable = |error| format!("cluster: {error}; give ca_file, certificate and key in PEM form");
+        address.seeds.iter().try_for_each(|(_, info)| address.client(info.clone()).map(drop)).map_err(unusable)?;
+        Ok(address)
+    }
+
+    pub(crate) fn connect(&self) -> Result<Store, String> {
+        let mut faults = Vec::new();
+        for (url, seed) in &self.seeds {
+            match self.connect_through(seed.clone()) {
+                Ok(store) => return Ok(store),
+                Err(fault) => faults.push(format!("{url}: {fault}")),
+            }
+        }
+        Err(faults.join("; "))
+    }
+
+    fn connect_through(&self, seed: ConnectionInfo) -> Result<Store, Box<dyn std::error::Error>> {
+        let info = self.with_credentials(match &self.master {
+            Some(name) => self.ask_sentinel(seed, name)?,
+            None => seed,
+        });
+        let mut connection = self.open(info.clone())?;
+        // An access list may deny INFO. If it is a Redis Cluster after all, the scripts' errors will say so.
+        let about: String = redis::cmd("INFO").arg("cluster").query(&mut connection).unwrap_or_default();
+        if !about.contains("cluster_enabled:1") {
+            redis::cmd("PING").exec(&mut connection)?;
+            return Ok(Store { connection: Box::new(connection), shards: 1 });
+        }
+        let builder = ClusterClient::builder([info]).retries(2).max_retry_wait(50).min_retry_wait(10);
+        let builder = self.tls.iter().fold(builder, |builder, tls| builder.certs(tls.clone()));
+        let connection = builder.connection_timeout(PATIENCE).response_timeout(PATIENCE).build()?.get_connection()?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        connection.set_write_timeout(Some(PATIENCE))?;
+        Ok(Store { connection: Box::new(connection), shards: SHARDS })
+    }
+
+    /// The crate's own Sentinel client has no timeouts.
+    fn ask_sentinel(&self, sentinel: ConnectionInfo, name: &str) -> Result<ConnectionInfo, Box<dyn std::error::Error>> {
+        let master: Option<(String, u16)> =
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(&mut self.open(sentinel.clone())?)?;
+        let (host, port) = master.ok_or("this Sentinel knows no such master; correct cluster.master")?;
+        let address = match sentinel.addr().clone() {
+            ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
+                ConnectionAddr::TcpTls { host, port, insecure, tls_params }
+            }
+            _ => ConnectionAddr::Tcp(host, port),
+        };
+        Ok(sentinel.set_addr(address))
+    }
+
+    fn with_credentials(&self, info: ConnectionInfo) -> ConnectionInfo {
+        let settings =
+            self.user.iter().fold(info.redis_settings().clone(), |settings, user| settings.set_username(user));
+        info.set_redis_settings(
+            self.password.iter().fold(settings, |settings, password| settings.set_password(password)),
+        )
+    }
+
+    fn client(&self, info: ConnectionInfo) -> RedisResult<Client> {
+        let info = info.set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true));
+        match self.tls.clone() {
+            Some(tls) => Client::build_with_tls(info, tls),
+            None => Client::open(info),
+        }
+    }
+
+    fn open(&self, info: ConnectionInfo) -> RedisResult<Connection> {
+        let connection = self.client(info)?.get_connection_with_timeout(PATIENCE)?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        connection.set_write_timeout(Some(PATIENCE))?;
+        Ok(connection)
+    }
+}

@@ -1,0 +1,331 @@
+//! Keeps this node's buckets and caps in step with the rest of a cluster. It runs on the control side,
+//! and steers the workers only through the words that they read anyway.
+
+mod bucket;
+mod cap;
+mod name;
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use bucket::Bucket;
+use cap::Cap;
+use hashbrown::{HashMap, HashSet};
+use ratewall_shared::budgets::BudgetKey;
+use ratewall_shared::cluster::{self, Report, Standing, Usage};
+
+use crate::compile::{Bound, BoundId, CLIENT_SPACE, Compiled};
+use crate::keys::{CAP, Entry, KeyId, KeyTable, Lane, Notice, PIN, Slot, Tab, Tabs};
+use crate::meter::{Ticks, ticks};
+
+/// Beyond this, keys wait for their turn to be followed, and meanwhile each node limits them by itself.
+const MOST_FOLLOWED: usize = 250_000;
+
+pub(crate) struct Ledger<C> {
+    clock: C,
+    keys: Arc<KeyTable>,
+    latest: Arc<Mutex<Arc<Compiled>>>,
+    policy: Arc<Compiled>,
+    /// The shared limits, by name.
+    bounds: HashMap<String, BoundId>,
+    has_new_limits: bool,
+    /// Each holds a pin on its entry.
+    followed: HashMap<(Slot, Lane), Followed>,
+    /// Those with a key, in the order of their next turn. Those without one always have a turn.
+    turns: VecDeque<(Slot, Lane)>,
+    unkeyed: Vec<(Slot, Lane)>,
+    /// The buckets that other nodes are spending from too.
+    contested: HashSet<(Slot, Lane)>,
+    /// The entries that have phantoms.
+    haunted: HashSet<Slot>,
+    restated: Vec<Report>,
+    ticked_at: Ticks,
+    draws: u64,
+}
+
+struct Followed {
+    key: String,
+    state: State,
+}
+
+enum State {
+    Bucket(Box<Bucket>),
+    Cap(Cap),
+}
+
+/// Where a key's state lies.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    entry: &'a Entry,
+    tab: &'a Tab,
+}
+
+fn tabs(keys: &KeyTable) -> &Tabs {
+    keys.tabs.as_ref().expect("a ledger is only made for a table with tabs")
+}
+
+fn place(keys: &KeyTable, slot: Slot) -> Place<'_> {
+    Place { entry: keys.entry(slot), tab: tabs(keys).of(slot) }
+}
+
+impl<C: Fn() -> u64> Ledger<C> {
+    pub(crate) fn new(keys: &Arc<KeyTable>, latest: &Arc<Mutex<Arc<Compiled>>>, clock: C) -> Option<Self> {
+        keys.tabs.as_ref()?;
+        let policy = Arc::clone(&latest.lock().unwrap_or_else(PoisonError::into_inner));
+        let (keys, latest, bounds) = (Arc::clone(keys), Arc::clone(latest), shared_bounds(&policy));
+        let (followed, turns, unkeyed, contested, haunted, restated) = Default::default();
+        let (has_new_limits, ticked_at, draws) = (false, 0, 0);
+        Some(Self {
+            clock,
+            keys,
+            latest,
+            policy,
+            bounds,
+            has_new_limits,
+            followed,
+            turns,
+            unkeyed,
+            contested,
+            haunted,
+            restated,
+            ticked_at,
+            draws,
+        })
+    }
+
+    fn catch_up(&mut self, now: Ticks) {
+        self.adopt_policy();
+        for _ in 0..tabs(&self.keys).notices.len().min(MOST_FOLLOWED.saturating_sub(self.followed.len())) {
+            tabs(&self.keys).notices.pop().into_iter().for_each(|notice| self.on_notice(notice, now));
+        }
+    }
+
+    fn adopt_policy(&mut self) {
+        let latest = Arc::clone(&self.latest.lock().unwrap_or_else(PoisonError::into_inner));
+        if Arc::ptr_eq(&latest, &self.policy) {
+            return;
+        }
+        let bounds = shared_bounds(&latest);
+        if bounds.len() != self.bounds.len() || bounds.keys().any(|name| !self.bounds.contains_key(name)) {
+            self.has_new_limits = true;
+            self.forget_phantoms();
+        }
+        (self.policy, self.bounds) = (latest, bounds);
+        // Only a worker knows which class a client is in, so the next use brings the new figures.
+        self.followed.keys().for_each(|&(slot, lane)| place(&self.keys, slot).tab.arm(lane));
+    }
+
+    fn forget_phantoms(&mut self) {
+        self.haunted.drain().for_each(|slot| cap::haunt(&self.keys, slot, 0));
+    }
+
+    fn on_notice(&mut self, Notice { slot, lane, bound, limit, generation }: Notice, now: Ticks) {
+        let (place, quiet) = (place(&self.keys, slot), tabs(&self.keys).quiet.load(Relaxed));
+        let unreported = place.tab.follow(lane, now) / u64::from(quiet);
+        if generation != self.policy.generation {
+            place.tab.arm(lane);
+        }
+        match self.followed.get_mut(&(slot, lane)).map(|followed| &mut followed.state) {
+            Some(State::Bucket(bucket)) => bucket.bound = bound,
+            Some(State::Cap(cap)) => cap.cap = bound.cap.unwrap_or(cap.cap),
+            None => {
+                let key = if slot == bound.slot { BudgetKey::All } else { place.entry.id().split().1 };
+                let state = match bound.cap.filter(|_| lane == CAP) {
+                    Some(cap) => State::Cap(Cap::new(cap)),
+                    None => State::Bucket(Box::new(Bucket::new(bound, unreported, now))),
+                };
+                return self.follow(
+                    slot,
+                    lane,
+                    key,
+                    Followed { key: name::write(&limit.name, &bound, lane, key), state },
+                );
+            }
+        }
+        self.keys.release(slot, PIN, now);
+    }
+
+    /// Takes over a pin.
+    fn follow(&mut self, slot: Slot, lane: Lane, key: BudgetKey, followed: Followed) {
+        self.followed.insert((slot, lane), followed);
+        if key == BudgetKey::All { self.unkeyed.push((slot, lane)) } else { self.turns.push_front((slot, lane)) }
+    }
+
+    /// Says whether the key is still followed.
+    fn take_turn(&mut self, (slot, lane): (Slot, Lane), reports: &mut Vec<Report>, now: Ticks) -> bool {
+        let (Some(followed), place) = (self.followed.get_mut(&(slot, lane)), place(&self.keys, slot)) else {
+            return false;
+        };
+        let (usage, is_idle) = match &mut followed.state {
+            State::Bucket(bucket) => (bucket.report(place, now).map(Usage::Bucket), bucket.is_idle(now)),
+            State::Cap(cap) => (cap.report(place.tab, self.keys.open_here(slot), now), cap.is_idle()),
+        };
+        reports.extend(usage.map(|usage| Report { key: followed.key.clone(), usage }));
+        if usage.is_some() || !is_idle || !place.tab.unfollow(lane) {
+            return true;
+        }
+        if let State::Bucket(bucket) = &mut followed.state {
+            bucket.leave(place, now);
+        }
+        self.followed.remove(&(slot, lane));
+        self.contested.remove(&(slot, lane));
+        self.keys.release(slot, PIN, now);
+        false
+    }
+
+    fn learn_one(&mut self, standing: &Standing, now: Ticks) -> Option<()> {
+        let (name, key) = name::read(&standing.key)?;
+        let id = *self.bounds.get(name)?;
+        let (bound, space) = (*self.policy.bound(id), self.policy.limit(id).named.space);
+        let lane = if standing.cap > 0 { CAP } else { bound.cell };
+        // Another node's limit of this name may count something else.
+        if !name::fits(&standing.key, &bound, lane) {
+            return None;
+        }
+        let must_be_known = standing.open > 0 || standing.blocked > 0.0 || (bound.is_slow() && standing.debt > 0.0);
+        let slot = match KeyId::join(if bound.is_of_clients { CLIENT_SPACE } else { space }, key) {
+            None => self.keys.entry(bound.slot).pin().then_some(bound.slot)?,
+            Some(id) => {
+                self.keys.peek(id, |_| ()).or(must_be_known.then_some(())).and_then(|()| self.keys.pin(id, now))?
+            }
+        };
+        match lane {
+            CAP => self.learn_cap(standing, slot, key, now),
+            _ => self.learn_bucket(standing, slot, &bound, now),
+        }
+        self.keys.release(slot, PIN, now);
+        Some(())
+    }
+
+    fn learn_bucket(&mut self, standing: &Standing, slot: Slot, bound: &Bound, now: Ticks) {
+        let (place, id) = (place(&self.keys, slot), (slot, bound.cell));
+        let Some(State::Bucket(bucket)) = self.followed.get_mut(&id).map(|followed| &mut followed.state) else {
+            return bucket::learn_unfollowed(standing, bound, place, now);
+        };
+        self.draws += 1;
+        let draw = (self.keys.seed.sign(&(self.draws ^ now.rotate_left(32)).to_le_bytes()) >> 11) as f64
+            / (1_u64 << 53) as f64;
+        if bucket.learn(standing, place, draw, now) {
+            self.contested.insert(id);
+        }
+    }
+
+    fn learn_cap(&mut self, standing: &Standing, slot: Slot, key: BudgetKey, now: Ticks) {
+        let (place, here) = (place(&self.keys, slot), self.keys.open_here(slot));
+        let phantoms = match self.followed.get(&(slot, CAP)).map(|followed| &followed.state) {
+            Some(State::Cap(cap)) => cap.phantoms(standing),
+            _ => {
+                // What was too little to report by itself now counts.
+                if standing.open > 0 && here > 0 && place.entry.pin() {
+                    place.tab.follow(CAP, now);
+                    let state = State::Cap(Cap::new(standing.cap));
+                    self.follow(slot, CAP, key, Followed { key: standing.key.clone(), state });
+                }
+                standing.open
+            }
+        };
+        cap::haunt(&self.keys, slot, phantoms);
+        let _ = if phantoms > 0 { self.haunted.insert(slot) } else { self.haunted.remove(&slot) };
+    }
+
+    fn restate(&mut self, now: Ticks) {
+        let (policy, by_space) = (&*self.policy, self.policy.bounds_by_space());
+        let mut restated = Vec::new();
+        let mut note = |bound: &Bound, key, entry: &Entry| {
+            let Some(spending) = bucket::restate(bound, entry, now).filter(|_| bound.is_shared) else { return };
+            let key = name::write(&policy.limits[bound.limit as usize].name, bound, bound.cell, key);
+            restated.push(Report { key, usage: Usage::Bucket(spending) });
+        };
+        by_space.values().for_each(|bound| note(bound, BudgetKey::All, self.keys.entry(bound.slot)));
+        self.keys.walk(now, |id, entry| {
+            let (space, key) = id.split();
+            by_space.get(&space).into_iter().for_each(|bound| note(bound, key, entry));
+        });
+        self.restated = restated;
+    }
+}
+
+fn shared_bounds(policy: &Compiled) -> HashMap<String, BoundId> {
+    let shared = (0..).zip(&policy.bounds).filter(|(_, bound)| bound.is_shared);
+    let by_limit: HashMap<u32, BoundId> = shared.map(|(id, bound)| (bound.limit, id)).collect();
+    by_limit.into_iter().map(|(limit, id)| (policy.limits[limit as usize].name.clone(), id)).collect()
+}
+
+impl<C: Fn() -> u64 + Send> cluster::Ledger for Ledger<C> {
+    fn set_nodes(&mut self, nodes: u32) {
+        tabs(&self.keys).quiet.store(2 * nodes.max(1), Relaxed);
+    }
+
+    fn reports(&mut self, most: usize) -> Vec<Report> {
+        let (now, mut reports) = (ticks((self.clock)()), Vec::new());
+        self.catch_up(now);
+        let mut unkeyed = std::mem::take(&mut self.unkeyed);
+        unkeyed.retain(|&id| self.take_turn(id, &mut reports, now));
+        self.unkeyed = unkeyed;
+        reports.extend(self.restated.drain(self.restated.len().saturating_sub(most / 2)..));
+        for _ in 0..self.turns.len() {
+            let Some(id) = (reports.len() < most).then(|| self.turns.pop_front()).flatten() else { break };
+            if self.take_turn(id, &mut reports, now) {
+                self.turns.push_back(id);
+            }
+        }
+        reports
+    }
+
+    fn learn(&mut self, standings: &[Standing]) {
+        let now = ticks((self.clock)());
+        for standing in standings {
+            self.learn_one(standing, now);
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = ticks((self.clock)());
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.ticked_at, now));
+        self.contested.retain(|id| match self.followed.get(id).map(|followed| &followed.state) {
+            Some(State::Bucket(bucket)) => bucket.drip(place(&self.keys, id.0), elapsed, now),
+            _ => false,
+        });
+    }
+
+    fn repeat_caps(&mut self) {
+        for followed in self.followed.values_mut() {
+            if let State::Cap(cap) = &mut followed.state {
+                cap.repeat();
+            }
+        }
+    }
+
+    fn start_afresh(&mut self, restate: bool) {
+        let now = ticks((self.clock)());
+        self.catch_up(now);
+        self.forget_phantoms();
+        self.repeat_caps();
+        self.contested.clear();
+        for (&(slot, _), followed) in &mut self.followed {
+            if let State::Bucket(bucket) = &mut followed.state {
+                bucket.start_afresh(place(&self.keys, slot), restate, now);
+            }
+        }
+        self.restated.clear();
+        if restate {
+            self.restate(now);
+        }
+    }
+
+    fn take_new_limits(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_limits)
+    }
+
+    fn followed_keys(&self) -> usize {
+        self.followed.len()
+    }
+}
+
+impl<C> Drop for Ledger<C> {
+    /// Notices hold their limits, which hold the table that holds the notices.
+    fn drop(&mut self) {
+        while tabs(&self.keys).notices.pop().is_some() {}
+    }
+}
