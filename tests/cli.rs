@@ -480,3 +480,22 @@ fn top_prints_a_snapshot_or_takes_the_terminal_and_gives_it_back() {
     let (_, after) = screen.split_once("\x1b[?1049l").expect("it never left the alternate screen");
     assert!(after.contains(" icanon ") && after.contains(" echo "), "{after}");
 }
+
+#[test]
+fn check_says_what_a_cluster_shares_and_replay_ignores_it() {
+    let rules = "[[rule]]\nname = 'own'\nrate = '1/s'\nscope = 'node'\n[[rule]]\nname = 'flow'\nrate = '1/s'\nkey = '$flow'";
+    let cluster = "[cluster]\nredis = 'rediss://:hush@127.0.0.1:1'";
+    let desk = Desk::new(&format!("{NULL_PORTS}{rules}\n{cluster}\n"));
+    let [text, _] = desk.exits(0, "check -c wall.toml");
+    assert_eq!([" [shared]\n", " [each node]\n", "hush"].map(|words| text.matches(words).count()), [1, 2, 0], "{text}");
+    desk.prints("check -c wall.toml --json", "\"shared\": true");
+
+    desk.write("wall.toml", "[cluster]\nredis = 'redis://me:hush'");
+    desk.fails("check -c wall.toml", "URL 1 is malformed");
+    desk.write("wall.toml", format!("{cluster}\nca_file = 'wall.toml'"));
+    desk.fails("check -c wall.toml", "cluster.ca_file: the file holds no certificate");
+    desk.write("wall.toml", format!("{cluster}\npassword_file = 'absent'"));
+    desk.fails("check -c wall.toml", "cluster.password_file: cannot read");
+    desk.write("empty.pcap", [0xa1b2_c3d4_u32, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat());
+    assert!(!desk.exits(0, "replay -c wall.toml empty.pcap --json")[0].contains("cluster"));
+}

@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use ratewall_shared::cluster::{Ledger, Report, Standing};
+use ratewall_shared::cluster::{Ledger, Report, Standing, Usage};
 use redis::Script;
 
 use crate::store::Store;
@@ -19,6 +19,9 @@ pub(crate) struct Exchange {
     /// New for each process, so that what a dead one held is never taken for its successor's.
     id: String,
     shards: Vec<Shard>,
+    /// These two outlast a round that fails halfway.
+    was_emptied: bool,
+    has_lost_budgets: bool,
 }
 
 #[derive(Clone, Default)]
@@ -51,9 +54,14 @@ fn shard_of(key: &str, shards: usize) -> usize {
     (hash >> 16) as usize % shards
 }
 
+/// Whether the loss of a report would matter for more than a moment.
+fn is_lasting(report: &Report) -> bool {
+    matches!(report.usage, Usage::Bucket(spending) if spending.slow || spending.blocked > 0.0)
+}
+
 impl Exchange {
     pub(crate) fn new(script: Script, cluster: &str) -> Self {
-        Self { script, cluster: cluster.to_owned(), id: random_id(), shards: Vec::new() }
+        Self { script, cluster: cluster.to_owned(), id: random_id(), shards: Vec::new(), was_emptied: false, has_lost_budgets: false }
     }
 
     /// Has the next rounds read every feed from its start.
@@ -77,15 +85,16 @@ impl Exchange {
             if answer.as_ref().map_or(true, |answer| answer.has_forgotten_us) {
                 ledger.repeat_caps();
             }
+            self.has_lost_budgets |= answer.is_err() && reports.iter().any(is_lasting);
             let answer = answer?;
             // An empty store's figures would refill the buckets that it is about to be told of.
             if !answer.was_emptied {
                 ledger.learn(&answer.standings);
             }
-            round.was_emptied |= answer.was_emptied;
             round.is_behind |= answer.is_behind;
         }
-        if round.was_emptied {
+        round.was_emptied = std::mem::take(&mut self.was_emptied);
+        if std::mem::take(&mut self.has_lost_budgets) || round.was_emptied {
             lock(ledger).start_afresh(true);
             self.rewind();
         }
@@ -95,11 +104,10 @@ impl Exchange {
     /// Tries every shard, and tells and takes nothing. A node that is alone holds its place among the living by it.
     pub(crate) fn probe(&mut self, store: &mut Store) -> Result<Round, String> {
         self.shards.resize(store.shards, Shard::default());
-        let mut round = Round { calls: store.shards, ..Round::default() };
         for number in 0..store.shards {
-            round.was_emptied |= self.call(store, number, &[], 0)?.was_emptied;
+            self.call(store, number, &[], 0)?;
         }
-        Ok(round)
+        Ok(Round { calls: store.shards, was_emptied: std::mem::take(&mut self.was_emptied), ..Round::default() })
     }
 
     fn call(&mut self, store: &mut Store, number: usize, batch: &[&Report], most: usize) -> Result<Answer, String> {
@@ -112,6 +120,7 @@ impl Exchange {
         let standings = serde_json::from_str(&standings).map_err(|error| format!("an odd reply: {error}"))?;
         let was_emptied = !shard.epoch.is_empty() && shard.epoch != epoch;
         *shard = Shard { epoch, cursor };
+        self.was_emptied |= was_emptied;
         Ok(Answer { standings, was_emptied, has_forgotten_us: forgotten > 0, is_behind })
     }
 }

@@ -150,8 +150,9 @@ impl Shared {
         let (mut store, mut pause, mut was_alone) = (None, Duration::ZERO, false);
         while self.rest(pause) {
             let (started, is_alone) = (Instant::now(), lock(&self.contact).is_alone);
-            if std::mem::replace(&mut was_alone, is_alone) && !is_alone {
-                lock(&self.ledger).start_afresh(true);
+            // Also on being left alone: a late answer may have had it hold tokens for the others again.
+            if std::mem::replace(&mut was_alone, is_alone) != is_alone {
+                lock(&self.ledger).start_afresh(!is_alone);
                 exchange.rewind();
             }
             let outcome = if is_alone {
@@ -190,14 +191,17 @@ impl Shared {
         let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
         while self.rest(std::mem::replace(&mut pause, ROSTER_INTERVAL)) {
             // The exchange meets the same faults, and reports them.
-            let Ok(members) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance)) else {
+            let Ok((calls, members)) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance)) else {
                 continue;
             };
-            lock(&self.view.0).health.calls += 1;
+            lock(&self.view.0).health.calls += calls as u64;
             if let Some(members) = members {
                 counts.push_front(members.len() as u32);
                 counts.truncate(REMEMBERED_BEATS);
-                self.set_nodes(counts.iter().copied().max().unwrap_or(1));
+                // The share in force stays as it is until the node is back.
+                if !lock(&self.contact).is_alone {
+                    self.set_nodes(counts.iter().copied().max().unwrap_or(1));
+                }
                 lock(&self.view.0).members = members;
             }
         }

@@ -9,6 +9,7 @@ use ratewall_shared::text::printable;
 use redis::Script;
 use serde::{Deserialize, Serialize};
 
+use crate::exchange::BATCH;
 use crate::store::{Store, with_clock};
 use crate::{Appliance, FORMAT, Fingerprint, random_id};
 
@@ -31,7 +32,9 @@ struct Call<'a> {
     /// For a store that has none.
     epoch: String,
     known_epoch: &'a str,
+    /// How far the feed of blocks has been read, and how many more to give.
     version: u64,
+    most: usize,
     blocks: Blocks,
     /// Blocks that only count where the store knows nothing of that network.
     offers: Blocks,
@@ -48,8 +51,11 @@ struct Call<'a> {
 struct Reply {
     epoch: String,
     version: u64,
-    blocks: Option<Blocks>,
-    members: Option<BTreeMap<String, Beat>>,
+    /// It lacks what it has been told, or has never been told anything.
+    has_forgotten: bool,
+    blocks: Blocks,
+    is_behind: bool,
+    members: BTreeMap<String, Beat>,
     policies: BTreeMap<String, String>,
     lacks_policy: bool,
 }
@@ -82,50 +88,66 @@ impl Roster {
     }
 
     fn run(&self, store: &mut Store, call: Call<'_>) -> Result<Reply, String> {
-        let call = Call { id: &self.id, epoch: random_id(), known_epoch: &self.epoch, version: self.version, ..call };
+        let call = Call { id: &self.id, epoch: random_id(), ..call };
         let mut script = self.script.key(&self.head);
-        script.key(["members", "policies", "blocks"].map(|part| format!("{}{part}", self.head)).as_slice());
+        script.key(["members", "policies", "blocks", "feed", "expiries"].map(|part| format!("{}{part}", self.head)).as_slice());
         let reply: String = store.run(script.arg(serde_json::to_string(&call).map_err(|error| error.to_string())?))?;
         serde_json::from_str(&reply).map_err(|error| format!("an odd reply: {error}"))
     }
 
-    /// Gives the members, when it was time to ask for them.
+    /// Trades blocks a batch at a time, so that no number of them makes a script slow.
+    fn trade_blocks(&mut self, store: &mut Store, appliance: &dyn Appliance) -> Result<usize, String> {
+        let (changes, offers) = (appliance.changed_blocks(), if self.must_offer { appliance.blocks() } else { Vec::new() });
+        let (mut to_tell, mut to_offer) = (changes.chunks(BATCH), offers.chunks(BATCH));
+        let (mut epoch, mut version, mut must_offer) = (self.epoch.clone(), self.version, false);
+        let (mut heard, mut calls) = (Blocks::new(), 0);
+        loop {
+            let [blocks, offers] =
+                [to_tell.next(), to_offer.next()].map(|batch| written(batch.unwrap_or_default().iter().copied()));
+            let reply = self.run(store, Call { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Call::default() })?;
+            must_offer |= reply.has_forgotten && !epoch.is_empty();
+            (epoch, version, calls) = (reply.epoch, reply.version, calls + 1);
+            heard.extend(reply.blocks);
+            if !reply.is_behind && to_tell.len() + to_offer.len() == 0 {
+                break;
+            }
+        }
+        (self.epoch, self.version, self.must_offer) = (epoch, version, must_offer);
+        let read =
+            |(network, left): (String, f64)| Some((network.parse().ok()?, Duration::try_from_secs_f64(left).ok()?));
+        let heard: Vec<_> = heard.into_iter().filter_map(read).collect();
+        if !changes.is_empty() || !heard.is_empty() {
+            appliance.settle_blocks(&changes, &heard);
+        }
+        Ok(calls)
+    }
+
+    /// Gives the calls that it made, and the members when it was time to ask for them.
     pub(crate) fn round(
         &mut self,
         store: &mut Store,
         appliance: &dyn Appliance,
-    ) -> Result<Option<Vec<Member>>, String> {
-        let changes = appliance.changed_blocks();
-        let is_due = self.last_beat.is_none_or(|(at, _)| at.elapsed() >= BEAT);
-        let own = is_due.then(|| (appliance.fingerprint(), appliance.traffic()));
+    ) -> Result<(usize, Option<Vec<Member>>), String> {
+        let calls = self.trade_blocks(store, appliance)?;
+        if self.last_beat.is_some_and(|(at, _)| at.elapsed() < BEAT) {
+            return Ok((calls, None));
+        }
+        let (own, traffic) = (appliance.fingerprint(), appliance.traffic());
         let call = Call {
-            blocks: written(changes.iter().copied()),
-            offers: if self.must_offer { written(appliance.blocks()) } else { Blocks::new() },
-            beat: own.as_ref().map(|(policy, traffic)| self.beat(policy, *traffic)),
-            policy: own
-                .as_ref()
-                .filter(|(own, _)| self.told_policy.as_ref() != Some(&own.digest))
-                .map(|(own, _)| own.text()),
+            beat: Some(self.beat(&own, traffic)),
+            policy: (self.told_policy.as_ref() != Some(&own.digest)).then(|| own.text()),
             known_policies: self.policies.keys().map(|digest| (digest.as_str(), true)).collect(),
             ..Call::default()
         };
         let reply = self.run(store, call)?;
-        self.must_offer = !self.epoch.is_empty() && self.epoch != reply.epoch;
-        (self.epoch, self.version) = (reply.epoch, reply.version);
-        let read =
-            |(network, left): (String, f64)| Some((network.parse().ok()?, Duration::try_from_secs_f64(left).ok()?));
-        let heard: Vec<_> = reply.blocks.into_iter().flatten().filter_map(read).collect();
-        if !changes.is_empty() || !heard.is_empty() {
-            appliance.settle_blocks(&changes, &heard);
-        }
-        let Some(((own, traffic), members)) = own.zip(reply.members) else { return Ok(None) };
+        let members = reply.members;
         self.last_beat = Some((Instant::now(), traffic));
         self.told_policy = (!reply.lacks_policy).then(|| own.digest.clone());
         let parsed =
             reply.policies.into_iter().filter_map(|(digest, text)| Some((digest, serde_json::from_str(&text).ok()?)));
         self.policies.extend(parsed);
         self.policies.retain(|digest, _| members.values().any(|member| member.policy == *digest));
-        Ok(Some(self.describe(&members, &own)))
+        Ok((calls + 1, Some(self.describe(&members, &own))))
     }
 
     fn beat(&self, policy: &Fingerprint, traffic: u64) -> Beat {

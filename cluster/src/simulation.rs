@@ -1,5 +1,7 @@
 //! Nodes with real limiters and ledgers on a virtual clock, and the real script on a real Redis that is told the time.
 
+mod cost;
+
 use std::net::Ipv4Addr;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::AtomicU64;
@@ -23,7 +25,7 @@ const MILLISECOND: u64 = 1_000_000;
 struct Redis {
     server: Child,
     settings: String,
-    _directory: TempDir,
+    directory: TempDir,
 }
 
 impl Redis {
@@ -33,7 +35,7 @@ impl Redis {
         let mut command = Command::new("redis-server");
         command.args(["--port", "0", "--save", "", "--unixsocket"]).arg(&socket).current_dir(directory.path());
         let server = command.stdout(Stdio::null()).spawn().expect("redis-server, which scripts/setup installs");
-        Self { server, settings: format!("[cluster]\nredis = 'unix://{}'\n", socket.display()), _directory: directory }
+        Self { server, settings: format!("[cluster]\nredis = 'unix://{}'\n", socket.display()), directory }
     }
 
     fn connect(&self) -> Store {
@@ -71,7 +73,8 @@ struct Cluster {
     store: Store,
     random: u64,
     reports: usize,
-    _redis: Redis,
+    max_keys: usize,
+    redis: Redis,
 }
 
 fn connection(client: u32) -> Connection {
@@ -81,18 +84,22 @@ fn connection(client: u32) -> Connection {
 
 impl Cluster {
     fn new(nodes: usize, toml: &str) -> Self {
+        Self::with_keys(nodes, 4_096, toml)
+    }
+
+    fn with_keys(nodes: usize, max_keys: usize, toml: &str) -> Self {
         let policy = Config::parse(toml, "test.toml".as_ref()).unwrap_or_else(|error| panic!("{error}")).policy;
         let (policy, redis) = (Policy { sharing: Sharing::Together, ..policy }, Redis::start());
         let (nodes_wanted, store) = (nodes, redis.connect());
         let mut cluster =
-            Self { nodes: Vec::new(), policy, clock: Arc::default(), store, random: 1, reports: 0, _redis: redis };
+            Self { nodes: Vec::new(), policy, clock: Arc::default(), store, random: 1, reports: 0, max_keys, redis };
         (0..nodes_wanted).for_each(|_| cluster.join());
         cluster.run(100, |_| {});
         cluster
     }
 
     fn join(&mut self) {
-        let sizes = TableSizes { workers: 1, max_flows: 1_024, max_keys: 4_096 };
+        let sizes = TableSizes { workers: 1, max_flows: 1_024, max_keys: self.max_keys };
         let (compiler, clock) =
             (Compiler::with_secret(sizes, &self.policy, Some([1, 2])).unwrap(), Arc::clone(&self.clock));
         let ledger = compiler.ledger(move || clock.load(Relaxed)).unwrap().into();
@@ -349,4 +356,16 @@ fn nodes_that_are_alone_keep_to_their_shares_and_come_together_again() {
     }
     (0..3).for_each(|node| cluster.set_sharing(node, Sharing::Together));
     assert_near("together again", cluster.offer(&[270.0, 0.0, 0.0], 10)[0], 900.0, 0.97..=1.05);
+}
+
+#[test]
+fn a_slow_budget_whose_report_was_lost_is_told_again() {
+    let mut cluster = Cluster::new(2, &rule("rate = '5/h'\nkey = '$ip'"));
+    assert_eq!((0..6).filter(|_| cluster.passes(0, 0)).count(), 5);
+    // Without its clock the script fails.
+    cluster.command("redis.call('DEL', 'now')");
+    let node = &mut cluster.nodes[0];
+    assert!(node.exchange.round(&mut cluster.store, &node.ledger).is_err());
+    cluster.run(300, |_| {});
+    assert!(!cluster.passes(1, 0));
 }

@@ -11,6 +11,8 @@ use redis::{
     Client, ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, ConnectionLike, FromRedisValue,
     IntoConnectionInfo, RedisResult, Script, ScriptInvocation, TlsCertificates,
 };
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 
 /// A store that takes longer is as good as down.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -56,10 +58,16 @@ impl Address {
             format!("cluster.{key}: cannot read the file: {error}; name one that ratewall can read")
         };
         let read = |key, path: &Path| fs::read(path).map_err(|error| unreadable(key, &error));
-        let seed = |url: &RedisUrl| match url.0.as_str().into_connection_info() {
+        // The crate takes a file with none for an empty list, with which no connection could ever be made.
+        let certificates = |key, path: &Path| {
+            let pem = Some(read(key, path)?).filter(|pem| CertificateDer::from_pem_slice(pem).is_ok());
+            pem.ok_or_else(|| format!("cluster.{key}: the file holds no certificate; give one in PEM form"))
+        };
+        // The URL is not quoted, since nobody can tell the password in a malformed one.
+        let seed = |(url, number): (&RedisUrl, usize)| match url.0.as_str().into_connection_info() {
             Ok(info) => Ok((url.clone(), info)),
             Err(_) => {
-                Err(format!("cluster.redis: {url} is no Redis URL; write redis://HOST:PORT, and %-escape a password"))
+                Err(format!("cluster.redis: URL {number} is malformed; write redis://HOST:PORT, and %-escape a password"))
             }
         };
         let password = settings.password_file.as_deref().map(|path| {
@@ -71,14 +79,14 @@ impl Address {
         });
         let client_tls = settings.identity.as_ref().map(|(certificate, key)| {
             Ok::<_, String>(ClientTlsConfig {
-                client_cert: read("certificate", certificate)?,
+                client_cert: certificates("certificate", certificate)?,
                 client_key: read("key", key)?,
             })
         });
-        let root_cert = settings.ca_file.as_deref().map(|path| read("ca_file", path)).transpose()?;
+        let root_cert = settings.ca_file.as_deref().map(|path| certificates("ca_file", path)).transpose()?;
         let tls = TlsCertificates { client_tls: client_tls.transpose()?, root_cert };
         let address = Self {
-            seeds: settings.redis.iter().map(seed).collect::<Result<_, _>>()?,
+            seeds: settings.redis.iter().zip(1..).map(seed).collect::<Result<_, _>>()?,
             master: settings.master.clone(),
             user: settings.user.clone(),
             password: password.transpose()?,
@@ -107,9 +115,13 @@ impl Address {
         });
         let mut connection = self.open(info.clone())?;
         // An access list may deny INFO. If it is a Redis Cluster after all, the scripts' errors will say so.
-        let about: String = redis::cmd("INFO").arg("cluster").query(&mut connection).unwrap_or_default();
+        let about: String = redis::cmd("INFO").query(&mut connection).unwrap_or_default();
         if !about.contains("cluster_enabled:1") {
             redis::cmd("PING").exec(&mut connection)?;
+            // The next Sentinel may know better.
+            if about.contains("role:slave") {
+                return Err("it leads to a replica; name the master, or Sentinels and cluster.master".into());
+            }
             return Ok(Store { connection: Box::new(connection), shards: 1 });
         }
         let builder = ClusterClient::builder([info]).retries(2).max_retry_wait(50).min_retry_wait(10);
@@ -122,8 +134,10 @@ impl Address {
 
     /// The crate's own Sentinel client has no timeouts.
     fn ask_sentinel(&self, sentinel: ConnectionInfo, name: &str) -> Result<ConnectionInfo, Box<dyn std::error::Error>> {
+        // A database in the URL is the master's, since a Sentinel has none.
+        let mut connection = self.open(sentinel.clone().set_redis_settings(sentinel.redis_settings().clone().set_db(0)))?;
         let master: Option<(String, u16)> =
-            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(&mut self.open(sentinel.clone())?)?;
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(&mut connection)?;
         let (host, port) = master.ok_or("this Sentinel knows no such master; correct cluster.master")?;
         let address = match sentinel.addr().clone() {
             ConnectionAddr::TcpTls { insecure, tls_params, .. } => {

@@ -3,6 +3,7 @@
 mod args;
 mod blocks;
 mod check;
+mod cluster;
 mod doctor;
 mod explain;
 mod layout;

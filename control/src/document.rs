@@ -36,11 +36,13 @@ impl Document {
 
     /// `policy` is what this document compiles to; it supplies the defaults that depend on other keys.
     pub(crate) fn get(&self, key: &[String], policy: &Policy) -> Result<Value, Refusal> {
-        Ok(view::at(self.toml.as_item(), &self.find(key)?, policy))
+        let place = self.find(key)?;
+        Ok(view::without_passwords(&place, view::at(self.toml.as_item(), &place, policy)))
     }
 
     pub(crate) fn written(&self, key: &[String]) -> Result<Value, Refusal> {
-        Ok(self.find(key)?.item(self.toml.as_item()).map(value::to_json).unwrap_or_default())
+        let place = self.find(key)?;
+        Ok(view::without_passwords(&place, place.item(self.toml.as_item()).map(value::to_json).unwrap_or_default()))
     }
 
     pub(crate) fn edit(&mut self, edit: &Edit) -> Result<(), Refusal> {

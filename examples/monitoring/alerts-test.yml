@@ -30,6 +30,8 @@ tests:
       - { series: 'ratewall_server_state{service="dns",server="192.0.2.3:53",state="up"}', values: 0x15 }
       - { series: 'ratewall_script_failures_total{instance="a"}', values: 0+1x15 }
       - { series: 'ratewall_script_failures_total{instance="b"}', values: 7x15 }
+      - { series: 'ratewall_cluster_connected{instance="a"}', values: 0x15 }
+      - { series: 'ratewall_cluster_connected{instance="b"}', values: 1x15 }
     alert_rule_test:
       - alertname: RatewallDown
         eval_time: 15m
@@ -71,3 +73,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "A script fails, so its requests pass unlimited." }
+      - alertname: RatewallClusterAlone
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a cannot reach Redis, and keeps to its share of each limit." }

@@ -60,3 +60,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A script fails, so its requests pass unlimited."
+
+      - alert: RatewallClusterAlone
+        expr: ratewall_cluster_connected == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Redis, and keeps to its share of each limit."

@@ -282,3 +282,40 @@ fn every_key_is_in_the_manual() {
     }
     check(ROOT);
 }
+
+#[test]
+fn a_cluster_is_read_and_its_faults_are_explained() {
+    use ratewall_shared::cluster::Reach;
+
+    const CLUSTER: &str = "[cluster]\nredis = 'redis://db'\n";
+    let config = parse(&format!("{CLUSTER}password_file = 'p'\n[global]\nscope = 'node'")).unwrap();
+    let cluster = config.cluster.unwrap();
+    assert_eq!((&*cluster.name, cluster.nodes, cluster.password_file), ("ratewall", 1, Some("conf/p".into())));
+    assert_eq!((config.policy.global_reach, config.policy.client.reach), (Reach::Node, Reach::Cluster));
+    refused("[cluster]\n", 1, "`redis` is missing", "redis://");
+    refused("[cluster]\nredis = []\n", 2, "empty", "fill it");
+    refused("[cluster]\nredis = 'db:6379'\n", 2, "no Redis URL", "redis://HOST:PORT");
+    refused(&format!("{CLUSTER}name = 'a{{b}}'\n"), 3, "cluster.name", "no space or brace");
+    refused(&format!("{CLUSTER}nodes = 0\n"), 3, "cluster.nodes", "from 1 to 10000");
+    refused(&format!("{CLUSTER}ca_file = 'ca.pem'\n"), 3, "for TLS", "rediss://");
+    refused(&format!("{CLUSTER}key = 'a.key'\n"), 3, "goes with `certificate`", "add that");
+    refused("[client]\nscope = 'box'\n", 2, "client.scope", "\"cluster\", \"node\"");
+}
+
+#[test]
+fn a_password_in_a_redis_url_is_never_shown() {
+    for url in [
+        "redis://:hush@db",
+        "rediss://me:hush@hush@db:1/2",
+        "redis://:hush?hush@db",
+        "unix:///a.sock?pass=hush",
+        "unix:///a.sock?pass=hush@hush",
+        "http://:hush@db",
+    ] {
+        let shown = format!("{:?}", parse(&format!("[cluster]\nredis = '{url}'")));
+        assert!(!shown.contains("hush"), "{shown}");
+    }
+    for misplaced in ["cluster = 'redis://:hush@db'", "[cluster]\nnodes = 'redis://:hush@db'"] {
+        assert!(!parse(misplaced).unwrap_err().message.contains("hush"));
+    }
+}

@@ -19,6 +19,7 @@ pub(crate) mod pool;
 mod process;
 pub(crate) mod proxy;
 pub(crate) mod raw;
+pub(crate) mod redis;
 mod wall;
 
 use std::fs;
@@ -111,6 +112,8 @@ static MACHINE: RwLock<()> = RwLock::new(());
 enum Turn {
     Shared(RwLockReadGuard<'static, ()>),
     Alone(RwLockWriteGuard<'static, ()>),
+    /// Another lab of the same test holds it. To take it twice could deadlock.
+    Borrowed,
 }
 
 pub(crate) struct Lab {

@@ -25,6 +25,7 @@ mod actions;
 mod api_access;
 mod bandwidth;
 mod blocks;
+mod cluster;
 mod connections;
 mod cookies;
 mod delay;

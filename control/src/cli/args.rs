@@ -123,6 +123,8 @@ pub(super) enum Remote {
     /// Show each limit on a client's connection or request, and what is left of it
     #[command(after_help = "Example: ratewall explain 198.51.100.7 http://192.0.2.10/login --method POST")]
     Explain(Explain),
+    /// Show the nodes that share their limits with this one, and how their policies differ
+    Cluster(Socket),
     /// List and change the overrides for addresses and networks
     #[command(after_help = "Example: ratewall client add 198.51.100.0/24 requests_per_second=20")]
     Client(List),

@@ -2,9 +2,11 @@
 
 use std::path::Path;
 
+use ratewall_cluster::Address;
+use ratewall_shared::cluster::Reach;
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Reason, Refusal};
-use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Policy, Quota, QuotaKind, Rule};
+use ratewall_shared::policy::{Action, Count, KeyPart, Level, Limit, Options, Policy, Quota, QuotaKind, Rule};
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
@@ -12,7 +14,15 @@ use super::{Backend, Output, pools, words};
 
 pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result<Output, Refusal> {
     let policy = &config.policy;
-    backend.check(policy).map_err(|error| Reason::Invalid.because(format!("{}: {error}", path.display())))?;
+    let invalid = |error| Reason::Invalid.because(format!("{}: {error}", path.display()));
+    backend.check(policy).map_err(invalid)?;
+    config.cluster.as_ref().map(Address::new).transpose().map_err(invalid)?;
+    // Adds to a limit's line and object whether it is one for the whole cluster.
+    let with_reach = |line: String, mut object: Value, is_shared: bool| {
+        object["shared"] = (config.cluster.is_some() && is_shared).into();
+        let reach = config.cluster.as_ref().map(|_| if is_shared { " [shared]" } else { " [each node]" });
+        (line + reach.unwrap_or_default(), object)
+    };
     let (mut lines, mut limits) = (Vec::new(), Vec::new());
     for (mut limit, scope, rule) in scoped_limits(policy) {
         if policy.options.dry_run {
@@ -26,8 +36,16 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
             }
             None => words::meaning(&limit, rule.is_some_and(|rule| rule.key.is_some()), &scope),
         };
-        lines.push(format!("{}: {meaning}", limit.name));
-        limits.push(limit_json(&limit, script.map(|script| &*script.origin), &meaning));
+        let line = format!("{}: {meaning}", limit.name);
+        let object = limit_json(&limit, script.map(|script| &*script.origin), &meaning);
+        let is_of_flows = rule.and_then(|rule| rule.key.as_ref()).is_some_and(|key| key.parts() == [KeyPart::Flow]);
+        // A script has no meter; its limiters have.
+        let (line, object) = match script {
+            Some(_) => (line, object),
+            None => with_reach(line, object, limit.reach == Reach::Cluster && !is_of_flows),
+        };
+        lines.push(line);
+        limits.push(object);
     }
     for (name, quota, service) in pools::quotas(policy) {
         for limit in QuotaKind::ALL.map(|kind| quota.to_limit(kind, Level::Service(&name), &policy.options)) {
@@ -35,6 +53,7 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
             else {
                 continue;
             };
+            let (line, object) = with_reach(line, object, service.reach == Reach::Cluster);
             lines.push(line);
             limits.push(object);
         }
@@ -48,13 +67,15 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     let (proxy_lines, proxied) = pools::describe_proxied(policy);
     lines.extend(pool_lines.into_iter().chain(proxy_lines));
     let mut limiters = Vec::new();
-    for (name, rate) in policy.limiters.iter().filter_map(|limiter| Some((&limiter.name, limiter.rate?))) {
+    for (Limit { name, reach, .. }, rate) in policy.limiters.iter().filter_map(|each| Some((each, each.rate?))) {
         let meaning = format!("{} for each key that a script spends under", words::bucket(&rate, "tokens"));
-        lines.push(format!("{name}: {meaning}"));
         let period = rate.period.as_secs_f64();
-        limiters.push(json!({
+        let object = json!({
             "name": name, "rate": rate.count, "period_seconds": period, "burst": rate.burst, "meaning": meaning,
-        }));
+        });
+        let (line, object) = with_reach(format!("{name}: {meaning}"), object, *reach == Reach::Cluster);
+        lines.push(line);
+        limiters.push(object);
     }
     let off = policy.url_rules.iter().filter(|rule| rule.limit == 0);
     lines.extend(off.map(|rule| format!("{}: off, since its limit is 0", rule.name)));
@@ -63,6 +84,10 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
         lines.push(format!("Clients in {exempt} are exempt from client limits and rules."));
     }
     lines.extend(policy.options.dry_run.then(|| "This is a dry run: nothing is refused or delayed.".to_owned()));
+    lines.extend(config.cluster.iter().map(|cluster| {
+        let redis = words::any_of(&cluster.redis, ToString::to_string);
+        format!("Shared limits and blocks are one for all nodes of the cluster {}, through {redis}.", cluster.name)
+    }));
     lines.push("The config is valid.".to_owned());
     let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
@@ -100,19 +125,19 @@ fn member_limit(mut limit: Limit, is_proxied: bool, options: &Options) -> (Strin
 /// Each limit that is on, whom it binds, and the rule that it is of.
 fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
     let mut limits = Vec::new();
-    let mut add = |quota: &Quota, level, scope: String| {
+    let mut add = |quota: &Quota, level, reach, scope: String| {
         let on = QuotaKind::ALL.into_iter().filter_map(|kind| quota.to_limit(kind, level, &policy.options));
-        limits.extend(on.map(|limit| (limit, scope.clone(), None)));
+        limits.extend(on.map(|limit| (Limit { reach, ..limit }, scope.clone(), None)));
     };
-    add(&policy.global, Level::Global, "for all traffic together".to_owned());
-    add(&policy.client.default, Level::Client, "for each client".to_owned());
+    add(&policy.global, Level::Global, policy.global_reach, "for all traffic together".to_owned());
+    add(&policy.client.default, Level::Client, policy.client.reach, "for each client".to_owned());
     for entry in &policy.client.overrides {
-        add(&entry.quota, Level::Client, format!("for each client in {}", entry.network));
+        add(&entry.quota, Level::Client, policy.client.reach, format!("for each client in {}", entry.network));
     }
     for service in &policy.services {
         let endpoint = std::net::SocketAddr::new(service.address, service.port);
         let scope = format!("for all clients of {} {endpoint}", words::protocol(service.protocol));
-        add(&service.quota, Level::Service(&service.name), scope);
+        add(&service.quota, Level::Service(&service.name), service.reach, scope);
     }
     for rule in &policy.url_rules {
         let (field, verb) = (words::field(&rule.field), if rule.negate { "does not match" } else { "matches" });
@@ -154,6 +179,7 @@ fn limit_json(limit: &Limit, script: Option<&str>, meaning: &str) -> Value {
         "block_for_seconds": limit.block_for.map(|time| time.as_secs_f64()),
         "max_delay_seconds": limit.max_delay.map(|time| time.as_secs_f64()),
         "script": script,
+        "shared": null,
         "action": limit.action_word(),
         "meaning": meaning,
     })

@@ -8,7 +8,7 @@ use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
 use super::args::{Remote, Socket, Verb};
-use super::{Output, blocks, explain, report, services};
+use super::{Output, blocks, cluster, explain, report, services};
 use crate::socket::call;
 
 pub(super) fn run(command: &Remote) -> Result<Output, Refusal> {
@@ -32,6 +32,7 @@ pub(super) fn run(command: &Remote) -> Result<Output, Refusal> {
         Remote::Unblock { networks, socket } => blocks::unblock(socket, networks),
         Remote::Limited(socket) => blocks::limited(socket),
         Remote::Explain(asked) => explain::run(asked),
+        Remote::Cluster(socket) => cluster::run(socket),
         Remote::Client(list) => on_list(&list.verb, list.yes, &list.socket, &["client.override"]),
         Remote::Service(command) => services::run(command),
         Remote::Rule(list) => on_list(&list.verb, list.yes, &list.socket, &["url_rule", "rule"]),

@@ -89,6 +89,7 @@ pub(super) fn stats(stats: &Stats) -> String {
         line("Mbufs", &[(mbufs.in_use, &room(mbufs.total))], &[]);
     }
     text.extend(stats.ports.iter().map(port));
+    text.extend(stats.cluster.iter().map(super::cluster::health));
 
     let limits = stats.limits.iter().map(|limit| (limit.name.clone(), [limit.matched, limit.exceeded]));
     text += &table("Limit", ["matched", "exceeded"], limits);

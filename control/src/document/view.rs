@@ -1,5 +1,6 @@
 //! What `get` shows: the file's values, and the defaults of what it leaves out.
 
+use ratewall_shared::config::RedisUrl;
 use ratewall_shared::config::schema::{self, Kind};
 use ratewall_shared::config::units::time_text;
 use ratewall_shared::policy::{Action, Check, Count, Policy, Pool, Rule};
@@ -24,9 +25,33 @@ pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
         }
         _ => {
             let fixed = || Some(value_to_json(&place.default?.parse().ok()?));
-            item.map(to_json).or_else(fixed).or_else(|| derived(&place.steps, policy)).unwrap_or_default()
+            let is_scope = matches!(place.steps.last(), Some(Step::Key(key)) if key == "scope");
+            let is_scope = is_scope && matches!(place.kind, Kind::Text);
+            let scope = || (is_scope && root.get("cluster").is_some()).then(|| "cluster".into());
+            item.map(to_json).or_else(fixed).or_else(scope).or_else(|| derived(&place.steps, policy)).unwrap_or_default()
         }
     }
+}
+
+/// `value` is what lies at `place`.
+pub(super) fn without_passwords(place: &Place, mut value: Value) -> Value {
+    let urls = match &place.steps[..] {
+        [] => value.pointer_mut("/cluster/redis"),
+        [Step::Key(table)] if table == "cluster" => value.get_mut("redis"),
+        [Step::Key(table), Step::Key(key), ..] if table == "cluster" && key == "redis" => Some(&mut value),
+        _ => None,
+    };
+    let urls = match urls {
+        Some(Value::Array(urls)) => &mut urls[..],
+        Some(url) => std::slice::from_mut(url),
+        None => &mut [],
+    };
+    for url in urls {
+        if let Value::String(text) = url {
+            *text = RedisUrl(std::mem::take(text)).to_string();
+        }
+    }
+    value
 }
 
 /// The defaults that follow from other keys.

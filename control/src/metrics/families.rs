@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use ratewall_shared::allowance::Allowance;
+use ratewall_shared::cluster::Health;
 use ratewall_shared::stats::{LinkState, PortStats, Proxy, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
 
 use super::exposition::{Exposition, Family, Labels};
@@ -23,7 +24,19 @@ pub(super) fn render(stats: &Stats, allowances: &[Allowance]) -> String {
     pools(&mut out, &stats.services);
     resources(&mut out, stats);
     ports(&mut out, &stats.ports);
+    stats.cluster.iter().for_each(|health| cluster(&mut out, health));
     out.text
+}
+
+fn cluster(out: &mut Exposition, health: &Health) {
+    out.single("cluster_connected", "1 while the limits are shared, and 0 without Redis.", u8::from(health.connected));
+    out.single("cluster_nodes", "The nodes that share the limits, as last heard.", health.nodes);
+    out.single("cluster_share_ratio", "The part of each limit that this node keeps to without Redis.", health.share);
+    out.single("cluster_outages_total", "Times that this node lost Redis.", health.outages);
+    out.single("cluster_emptied_total", "Times that this node found Redis emptied.", health.emptied);
+    out.single("cluster_calls_total", "Scripts that this node ran in Redis.", health.calls);
+    out.single("cluster_reports_total", "Keys whose usage it reported in them.", health.reports);
+    out.single("cluster_followed_keys", "Keys whose usage it is reporting now.", health.followed_keys);
 }
 
 fn connections_and_requests(out: &mut Exposition, Stats { connections, requests, .. }: &Stats) {

@@ -51,6 +51,7 @@ fn scrape() -> String {
             { "name": AWKWARD, "servers": [server] },
         ],
         "workers": [{ "core": 2, "busy_ns": 1_500_000_000 }, { "core": 2 }],
+        "cluster": { "nodes": 4, "share": 0.25, "outages": 2 },
         "mbufs": { "total": 8 },
         "ports": [{ "side": "outside", "link": "up", "missed": 11 }, { "side": "inside", "link": "held_down" }],
         "top_clients": [{ "measure": "connections", "clients": [{ "client": "198.51.100.7" }] }],
@@ -112,6 +113,9 @@ fn values_and_labels_are_right_and_name_no_client() {
         r#"server_state{service="web",sub="blue",server="192.0.2.101:80",state="down"} 1"#,
         r#"server_state{service="web",sub="blue",server="192.0.2.101:80",state="up"} 0"#,
         r#"server_bytes_total{service="web",sub="blue",server="192.0.2.101:80",direction="out"} 9"#,
+        "cluster_connected 0",
+        "cluster_share_ratio 0.25",
+        "cluster_outages_total 2",
         r#"port_missed_total{port="outside"} 11"#,
         r#"port_link_up{port="inside"} 0"#,
         r#"worker_busy_seconds_total{worker="0",core="2"} 1.5"#,
@@ -119,6 +123,11 @@ fn values_and_labels_are_right_and_name_no_client() {
         assert!(scrape.contains(&format!("\nratewall_{line}\n")), "{line} is not in:\n{scrape}");
     }
     assert!(!scrape.contains("198.51.100."), "{scrape}");
+}
+
+#[test]
+fn without_a_cluster_there_are_no_metrics_of_one() {
+    assert!(!render(&Default::default(), &[]).contains("cluster"));
 }
 
 #[test]

@@ -198,3 +198,35 @@ fn changes_made_at_once_are_all_kept() {
     assert_eq!(rig.policy(), Config::load(&rig.path).unwrap().policy);
     assert!(rig.text().starts_with("# Empty so far.\n"));
 }
+
+#[test]
+fn a_redis_password_stays_in_the_file() {
+    for urls in ["'redis://:hush@db'", "['redis://a', 'redis://:hush@db']"] {
+        let rig = Rig::new(format!("[cluster]\nredis = {urls}\n"));
+        for key in [Vec::new(), key("cluster"), key("cluster.redis")] {
+            for request in [Request::Get { key: key.clone() }, Request::GetWritten { key }] {
+                let shown = format!("{:?}", rig.controller.handle(&request));
+                assert!(shown.contains("redis://***@db") && !shown.contains("hush"), "{shown}");
+            }
+        }
+        rig.refuses(change([set("cluster.redis", "redis://b")]), Reason::NeedsRestart, "restart");
+        rig.accepts(change([set("global.max_connections", "5")]));
+        assert!(rig.text().contains(urls));
+    }
+}
+
+#[test]
+fn a_scope_can_be_set_and_outlasts_edits_of_its_entry() {
+    let entries = "[[service]]\nname = 'a'\naddress = '192.0.2.1'\nport = 80\n[[url_rule]]\nname = 'u'\npattern = 'a'\n";
+    let rig = Rig::new(format!("[cluster]\nredis = 'redis://db'\n{entries}{SECOND}"));
+    let scopes = ["global", "client", "service.a", "url_rule.u", "rule.b"].map(|table| format!("{table}.scope"));
+    for scope in &scopes {
+        assert_eq!(rig.get(scope), "cluster");
+        rig.accepts(change([set(scope, "node")]));
+    }
+    // As the page and the Kemp API edit.
+    for (entry, value) in [("service.a", json!({ "port": 81, "nickname": null })), ("url_rule.u", json!({ "limit": 5 }))] {
+        rig.accepts(change([Edit::Set { key: key(entry), value }]));
+    }
+    assert!(scopes.iter().all(|scope| rig.get(scope) == "node"), "{}", rig.text());
+}

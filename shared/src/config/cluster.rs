@@ -32,11 +32,23 @@ pub struct ClusterSettings {
 #[derive(Clone, PartialEq, Eq)]
 pub struct RedisUrl(pub String);
 
+impl RedisUrl {
+    pub(super) fn new(text: &str) -> Option<Self> {
+        let text = text.trim();
+        ["redis://", "rediss://", "unix://"].iter().any(|scheme| text.starts_with(scheme)).then(|| Self(text.to_owned()))
+    }
+}
+
 impl fmt::Display for RedisUrl {
+    /// A password stands before an `@` or after a `?`, and may hold either.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scheme, rest) = self.0.split_once("://").unwrap_or(("", &self.0));
-        let place = rest.rsplit('@').next().unwrap_or_default().split('?').next().unwrap_or_default();
-        write!(f, "{scheme}://{}{place}", if rest.contains('@') { "***@" } else { "" })
+        let (start, end) = (rest.rfind('@').map_or(0, |at| at + 1), rest.find('?').unwrap_or(rest.len()));
+        let (before, after) = (if start > 0 { "***@" } else { "" }, if end < rest.len() { "?***" } else { "" });
+        match rest.get(start..end) {
+            Some(place) => write!(f, "{scheme}://{before}{place}{after}"),
+            None => write!(f, "{scheme}://***"),
+        }
     }
 }
 
@@ -83,11 +95,9 @@ fn word(node: &Node<'_>) -> Result<String, Fault> {
 }
 
 fn url(node: &Node<'_>) -> Result<RedisUrl, Fault> {
-    let is_url = |text: &&str| ["redis://", "rediss://", "unix://"].iter().any(|scheme| text.starts_with(scheme));
-    let text = node.as_text().map(str::trim).filter(is_url);
     // Not quoted back, since it may hold a password.
     let fault = || node.fault("this is no Redis URL; write \"redis://HOST:PORT\", or rediss:// for TLS");
-    text.map(|text| RedisUrl(text.to_owned())).ok_or_else(fault)
+    node.as_text().and_then(RedisUrl::new).ok_or_else(fault)
 }
 
 pub(super) fn reach(table: &Section<'_>) -> Result<Reach, Fault> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use toml::de::{DeTable, DeValue};
 
 use super::schema::{self, Key};
-use super::units;
+use super::{RedisUrl, units};
 
 pub(super) struct Fault {
     /// Turned into a line only when shown, since that takes a pass over the file.
@@ -67,6 +67,7 @@ impl<'a> Node<'a> {
 
     pub(super) fn expected(&self, what: impl Display) -> Fault {
         let found = match self.value {
+            DeValue::String(text) if RedisUrl::new(text).is_some() => "a Redis URL".to_owned(),
             DeValue::String(text) => format!("\"{}\"", text.chars().take(80).collect::<String>()),
             DeValue::Integer(number) => number.to_string(),
             DeValue::Float(number) => number.to_string(),

@@ -1,0 +1,70 @@
+//! Several ratewalls that share their limits through real Redis servers.
+
+mod outages;
+mod sharing;
+mod stores;
+
+use std::thread;
+use std::time::Duration;
+
+use crate::harness::redis::Node;
+use crate::harness::{WEB, client, eventually, run};
+
+/// Each client's budget lasts for a whole test, so what is left of it can be counted.
+const HOURLY: &str = "[[rule]]\nname = 'hourly'\nkey = '$ip'\nrate = '10/h'\nstatus = 429\n";
+
+/// They mostly wait, so they run side by side. `RATEWALL_CASE` chooses those with that text in their names.
+#[test]
+fn cases() {
+    macro_rules! named {
+        ($($case:path),+ $(,)?) => { [$((stringify!($case), $case as fn())),+] };
+    }
+    let cases = named![
+        sharing::three_nodes_hold_a_rate_however_the_load_falls,
+        sharing::a_slow_limit_is_one_and_a_newcomer_finds_it_spent,
+        sharing::bandwidth_and_a_cap_are_shared_and_a_dead_nodes_places_come_back,
+        sharing::blocks_reach_the_other_node_and_differences_are_shown,
+        outages::nodes_keep_to_their_shares_while_redis_is_down_or_slow,
+        outages::an_emptied_redis_is_told_again_and_a_node_that_is_cut_off_comes_back,
+        stores::a_wrong_password_is_reported_and_never_shown,
+        stores::nodes_follow_a_sentinel_through_a_failover,
+        stores::a_redis_cluster_serves,
+    ];
+    let wanted = std::env::var("RATEWALL_CASE").unwrap_or_default();
+    let start = |(name, case): (&'static str, fn())| (name, thread::Builder::new().name(name.into()).spawn(case).unwrap());
+    let running: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(&wanted)).map(start).collect();
+    assert!(!running.is_empty(), "no case has {wanted:?} in its name");
+    let failed: Vec<_> = running.into_iter().filter_map(|(name, case)| case.join().is_err().then_some(name)).collect();
+    assert!(failed.is_empty(), "{failed:#?}");
+}
+
+impl Node {
+    /// How many requests of client `n` pass before one is refused.
+    #[track_caller]
+    fn spend(&self, n: u8) -> usize {
+        (0..50).take_while(|_| self.lab.get(client(n), WEB, "/") == 200).count()
+    }
+
+    /// Waits for what `explain` says of a request of client `n`, which spends nothing.
+    #[track_caller]
+    fn wait_for_verdict(&self, n: u8, verdict: &str) {
+        eventually(|| {
+            thread::sleep(Duration::from_millis(200));
+            let said = run(&mut self.wall.command(&["explain", &client(n).to_string(), "http://10.0.0.1/", "--json"]));
+            said.contains(&format!("\"verdict\": \"{verdict}\"")).then_some(()).ok_or(said)
+        });
+    }
+
+    #[track_caller]
+    fn order(&self, line: &str) -> String {
+        run(&mut self.wall.command(&line.split(' ').collect::<Vec<_>>()))
+    }
+}
+
+/// Client `n` has all of its `HOURLY` budget on one node, and then none on the other.
+#[track_caller]
+fn assert_shared(first: &Node, second: &Node, n: u8) {
+    assert_eq!(first.spend(n), 10);
+    second.wait_for_verdict(n, "refuse");
+    assert_eq!(second.spend(n), 0);
+}
