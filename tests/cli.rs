@@ -483,7 +483,8 @@ fn top_prints_a_snapshot_or_takes_the_terminal_and_gives_it_back() {
 
 #[test]
 fn check_says_what_a_cluster_shares_and_replay_ignores_it() {
-    let rules = "[[rule]]\nname = 'own'\nrate = '1/s'\nscope = 'node'\n[[rule]]\nname = 'flow'\nrate = '1/s'\nkey = '$flow'";
+    let rules =
+        "[[rule]]\nname = 'own'\nrate = '1/s'\nscope = 'node'\n[[rule]]\nname = 'flow'\nrate = '1/s'\nkey = '$flow'";
     let cluster = "[cluster]\nredis = 'rediss://:hush@127.0.0.1:1'";
     let desk = Desk::new(&format!("{NULL_PORTS}{rules}\n{cluster}\n"));
     let [text, _] = desk.exits(0, "check -c wall.toml");

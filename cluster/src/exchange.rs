@@ -61,7 +61,14 @@ fn is_lasting(report: &Report) -> bool {
 
 impl Exchange {
     pub(crate) fn new(script: Script, cluster: &str) -> Self {
-        Self { script, cluster: cluster.to_owned(), id: random_id(), shards: Vec::new(), was_emptied: false, has_lost_budgets: false }
+        Self {
+            script,
+            cluster: cluster.to_owned(),
+            id: random_id(),
+            shards: Vec::new(),
+            was_emptied: false,
+            has_lost_budgets: false,
+        }
     }
 
     /// Has the next rounds read every feed from its start.

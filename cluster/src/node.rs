@@ -191,7 +191,8 @@ impl Shared {
         let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
         while self.rest(std::mem::replace(&mut pause, ROSTER_INTERVAL)) {
             // The exchange meets the same faults, and reports them.
-            let Ok((calls, members)) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance)) else {
+            let Ok((calls, members)) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance))
+            else {
                 continue;
             };
             lock(&self.view.0).health.calls += calls as u64;

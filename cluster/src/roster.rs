@@ -90,21 +90,25 @@ impl Roster {
     fn run(&self, store: &mut Store, call: Call<'_>) -> Result<Reply, String> {
         let call = Call { id: &self.id, epoch: random_id(), ..call };
         let mut script = self.script.key(&self.head);
-        script.key(["members", "policies", "blocks", "feed", "expiries"].map(|part| format!("{}{part}", self.head)).as_slice());
+        script.key(
+            ["members", "policies", "blocks", "feed", "expiries"].map(|part| format!("{}{part}", self.head)).as_slice(),
+        );
         let reply: String = store.run(script.arg(serde_json::to_string(&call).map_err(|error| error.to_string())?))?;
         serde_json::from_str(&reply).map_err(|error| format!("an odd reply: {error}"))
     }
 
     /// Trades blocks a batch at a time, so that no number of them makes a script slow.
     fn trade_blocks(&mut self, store: &mut Store, appliance: &dyn Appliance) -> Result<usize, String> {
-        let (changes, offers) = (appliance.changed_blocks(), if self.must_offer { appliance.blocks() } else { Vec::new() });
+        let (changes, offers) =
+            (appliance.changed_blocks(), if self.must_offer { appliance.blocks() } else { Vec::new() });
         let (mut to_tell, mut to_offer) = (changes.chunks(BATCH), offers.chunks(BATCH));
         let (mut epoch, mut version, mut must_offer) = (self.epoch.clone(), self.version, false);
-        let (mut heard, mut calls) = (Blocks::new(), 0);
+        let (mut heard, mut calls, started) = (Blocks::new(), 0, Instant::now());
         loop {
             let [blocks, offers] =
                 [to_tell.next(), to_offer.next()].map(|batch| written(batch.unwrap_or_default().iter().copied()));
-            let reply = self.run(store, Call { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Call::default() })?;
+            let reply =
+                self.run(store, Call { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Call::default() })?;
             must_offer |= reply.has_forgotten && !epoch.is_empty();
             (epoch, version, calls) = (reply.epoch, reply.version, calls + 1);
             heard.extend(reply.blocks);
@@ -117,7 +121,10 @@ impl Roster {
             |(network, left): (String, f64)| Some((network.parse().ok()?, Duration::try_from_secs_f64(left).ok()?));
         let heard: Vec<_> = heard.into_iter().filter_map(read).collect();
         if !changes.is_empty() || !heard.is_empty() {
-            appliance.settle_blocks(&changes, &heard);
+            // As they stand now, or after a long trade they would seem to have been changed again.
+            let told: Vec<_> =
+                changes.iter().map(|(network, left)| (*network, left.saturating_sub(started.elapsed()))).collect();
+            appliance.settle_blocks(&told, &heard);
         }
         Ok(calls)
     }

@@ -66,9 +66,9 @@ impl Address {
         // The URL is not quoted, since nobody can tell the password in a malformed one.
         let seed = |(url, number): (&RedisUrl, usize)| match url.0.as_str().into_connection_info() {
             Ok(info) => Ok((url.clone(), info)),
-            Err(_) => {
-                Err(format!("cluster.redis: URL {number} is malformed; write redis://HOST:PORT, and %-escape a password"))
-            }
+            Err(_) => Err(format!(
+                "cluster.redis: URL {number} is malformed; write redis://HOST:PORT, and %-escape a password"
+            )),
         };
         let password = settings.password_file.as_deref().map(|path| {
             let file = TextFile::read(path).map_err(|error| unreadable("password_file", &error))?;
@@ -135,7 +135,8 @@ impl Address {
     /// The crate's own Sentinel client has no timeouts.
     fn ask_sentinel(&self, sentinel: ConnectionInfo, name: &str) -> Result<ConnectionInfo, Box<dyn std::error::Error>> {
         // A database in the URL is the master's, since a Sentinel has none.
-        let mut connection = self.open(sentinel.clone().set_redis_settings(sentinel.redis_settings().clone().set_db(0)))?;
+        let mut connection =
+            self.open(sentinel.clone().set_redis_settings(sentinel.redis_settings().clone().set_db(0)))?;
         let master: Option<(String, u16)> =
             redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(&mut connection)?;
         let (host, port) = master.ok_or("this Sentinel knows no such master; correct cluster.master")?;

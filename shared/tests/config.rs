@@ -260,13 +260,14 @@ fn the_most_rules_fit_and_one_more_is_named() {
 
 #[test]
 fn the_defaults_that_get_shows_are_those_in_force() {
-    let mut text = String::new();
+    let required = "cluster.redis = 'redis://db'\n";
+    let mut text = required.to_owned();
     for table in ROOT {
         let Kind::Table(keys) = table.kind else { continue };
         text.extend(keys.iter().filter_map(|key| Some(format!("{}.{} = {}\n", table.name, key.name, key.default?))));
     }
     assert!(text.contains("options.http_ports"));
-    assert_eq!(parse(&text).unwrap(), parse("").unwrap());
+    assert_eq!(parse(&text).unwrap(), parse(required).unwrap());
 }
 
 #[test]

@@ -31,7 +31,8 @@ fn cases() {
         stores::a_redis_cluster_serves,
     ];
     let wanted = std::env::var("RATEWALL_CASE").unwrap_or_default();
-    let start = |(name, case): (&'static str, fn())| (name, thread::Builder::new().name(name.into()).spawn(case).unwrap());
+    let start =
+        |(name, case): (&'static str, fn())| (name, thread::Builder::new().name(name.into()).spawn(case).unwrap());
     let running: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(&wanted)).map(start).collect();
     assert!(!running.is_empty(), "no case has {wanted:?} in its name");
     let failed: Vec<_> = running.into_iter().filter_map(|(name, case)| case.join().is_err().then_some(name)).collect();
@@ -49,7 +50,7 @@ impl Node {
     #[track_caller]
     fn wait_for_verdict(&self, n: u8, verdict: &str) {
         eventually(|| {
-            thread::sleep(Duration::from_millis(200));
+            thread::sleep(Duration::from_millis(250));
             let said = run(&mut self.wall.command(&["explain", &client(n).to_string(), "http://10.0.0.1/", "--json"]));
             said.contains(&format!("\"verdict\": \"{verdict}\"")).then_some(()).ok_or(said)
         });

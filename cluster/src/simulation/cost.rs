@@ -12,7 +12,9 @@ fn totals(cluster: &Cluster) -> [f64; 4] {
     let info: String = redis::cmd("INFO").arg("all").query(&mut connection).unwrap();
     let sum = |prefix: &str| -> f64 {
         let values = info.lines().filter(|line| line.starts_with(prefix)).filter_map(|line| line.split_once(':'));
-        values.map(|(_, value)| value.trim_start_matches("calls=").split(',').next().unwrap().parse::<f64>().unwrap()).sum()
+        values
+            .map(|(_, value)| value.trim_start_matches("calls=").split(',').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     };
     // Each exchange has one HSETNX. The other scripts set the virtual clock, with one command each.
     let (calls, scripts) = (sum("cmdstat_hsetnx:"), sum("cmdstat_evalsha:"));

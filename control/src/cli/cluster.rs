@@ -53,7 +53,8 @@ fn text(overview: &Overview) -> String {
         vec![member.node.clone(), share, traffic, policy]
     });
     let title = if overview.health.connected { "Node" } else { "Last heard of" };
-    let heads = [(title, Align::Left), ("share alone", Align::Right), ("traffic", Align::Right), ("policy", Align::Left)];
+    let heads =
+        [(title, Align::Left), ("share alone", Align::Right), ("traffic", Align::Right), ("policy", Align::Left)];
     let table = layout::table(&heads, rows);
     if table.is_empty() { text } else { format!("{text}\n{table}") }
 }

@@ -13,7 +13,10 @@ use super::value::{to_json, value_to_json};
 /// `Null` for a key that is neither set nor has a default.
 pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
     let item = place.item(root);
+    let has_cluster = root.get("cluster").is_some();
     match place.kind {
+        // Its defaults would make it seem that there is one.
+        _ if !has_cluster && matches!(place.steps.first(), Some(Step::Key(table)) if table == "cluster") => Value::Null,
         Kind::Entries(keys) => {
             let indexes = (0..).take_while(|index: &usize| item.is_some_and(|list| list.get(index).is_some()));
             indexes.map(|index| at(root, &place.clone().entry(index, keys), policy)).collect()
@@ -27,8 +30,12 @@ pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
             let fixed = || Some(value_to_json(&place.default?.parse().ok()?));
             let is_scope = matches!(place.steps.last(), Some(Step::Key(key)) if key == "scope");
             let is_scope = is_scope && matches!(place.kind, Kind::Text);
-            let scope = || (is_scope && root.get("cluster").is_some()).then(|| "cluster".into());
-            item.map(to_json).or_else(fixed).or_else(scope).or_else(|| derived(&place.steps, policy)).unwrap_or_default()
+            let scope = || (is_scope && has_cluster).then(|| "cluster".into());
+            item.map(to_json)
+                .or_else(fixed)
+                .or_else(scope)
+                .or_else(|| derived(&place.steps, policy))
+                .unwrap_or_default()
         }
     }
 }

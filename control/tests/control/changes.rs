@@ -6,6 +6,7 @@ use std::thread;
 
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Edit, Reason, Reply, Request};
+use ratewall_shared::policy::Policy;
 use serde_json::{Value, json};
 
 use crate::{Rig, key};
@@ -47,7 +48,8 @@ impl Rig {
     fn accepts(&self, request: Request) -> Vec<String> {
         let reply = self.controller.handle(&request);
         let Reply::Done { warnings } = reply else { panic!("{reply:?}") };
-        assert_eq!(self.policy(), Config::load(&self.path).unwrap().policy);
+        let config = Config::load(&self.path).unwrap();
+        assert_eq!(self.policy(), Policy { sharing: config.first_sharing(), ..config.policy });
         warnings
     }
 
@@ -201,6 +203,7 @@ fn changes_made_at_once_are_all_kept() {
 
 #[test]
 fn a_redis_password_stays_in_the_file() {
+    assert_eq!(Rig::new(file()).get("cluster"), Value::Null);
     for urls in ["'redis://:hush@db'", "['redis://a', 'redis://:hush@db']"] {
         let rig = Rig::new(format!("[cluster]\nredis = {urls}\n"));
         for key in [Vec::new(), key("cluster"), key("cluster.redis")] {
@@ -217,7 +220,8 @@ fn a_redis_password_stays_in_the_file() {
 
 #[test]
 fn a_scope_can_be_set_and_outlasts_edits_of_its_entry() {
-    let entries = "[[service]]\nname = 'a'\naddress = '192.0.2.1'\nport = 80\n[[url_rule]]\nname = 'u'\npattern = 'a'\n";
+    let entries =
+        "[[service]]\nname = 'a'\naddress = '192.0.2.1'\nport = 80\n[[url_rule]]\nname = 'u'\npattern = 'a'\n";
     let rig = Rig::new(format!("[cluster]\nredis = 'redis://db'\n{entries}{SECOND}"));
     let scopes = ["global", "client", "service.a", "url_rule.u", "rule.b"].map(|table| format!("{table}.scope"));
     for scope in &scopes {
@@ -225,7 +229,9 @@ fn a_scope_can_be_set_and_outlasts_edits_of_its_entry() {
         rig.accepts(change([set(scope, "node")]));
     }
     // As the page and the Kemp API edit.
-    for (entry, value) in [("service.a", json!({ "port": 81, "nickname": null })), ("url_rule.u", json!({ "limit": 5 }))] {
+    for (entry, value) in
+        [("service.a", json!({ "port": 81, "nickname": null })), ("url_rule.u", json!({ "limit": 5 }))]
+    {
         rig.accepts(change([Edit::Set { key: key(entry), value }]));
     }
     assert!(scopes.iter().all(|scope| rig.get(scope) == "node"), "{}", rig.text());

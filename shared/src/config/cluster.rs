@@ -35,7 +35,10 @@ pub struct RedisUrl(pub String);
 impl RedisUrl {
     pub(super) fn new(text: &str) -> Option<Self> {
         let text = text.trim();
-        ["redis://", "rediss://", "unix://"].iter().any(|scheme| text.starts_with(scheme)).then(|| Self(text.to_owned()))
+        ["redis://", "rediss://", "unix://"]
+            .iter()
+            .any(|scheme| text.starts_with(scheme))
+            .then(|| Self(text.to_owned()))
     }
 }
 

@@ -14,7 +14,8 @@ impl Node {
     #[track_caller]
     fn assert_metric(&self, line: &str) {
         let mut stream = self.lab.wall.enter(|| TcpStream::connect("127.0.0.1:9464")).unwrap();
-        let scrape = String::from_utf8(http::exchange(&mut stream, &head("GET", "/metrics", "")).unwrap().body).unwrap();
+        let scrape =
+            String::from_utf8(http::exchange(&mut stream, &head("GET", "/metrics", "")).unwrap().body).unwrap();
         assert!(scrape.contains(&format!("\nratewall_cluster_{line}\n")), "{scrape}");
     }
 

@@ -18,7 +18,7 @@ pub(super) fn a_wrong_password_is_reported_and_never_shown() {
     let _redis = site.redis(6379, "");
     let node = site.node(&format!("redis = 'redis://edge:{PASSWORD}@{REDIS_HOST}/2'"));
     let fault = node.overview_when(|seen| !seen.health.connected).fault.unwrap();
-    assert!(fault.contains(&format!("redis://***@{REDIS_HOST}/2")) && fault.contains("uthentication"), "{fault}");
+    assert!(fault.contains(&format!("redis://***@{REDIS_HOST}/2")) && fault.contains("WRONGPASS"), "{fault}");
     let shown = ["get", "cluster", "cluster --json"].map(|line| node.order(line)).concat() + &node.wall.process.log();
     assert!(!shown.contains(PASSWORD), "{shown}");
     // As docs/cluster.md has it.
@@ -46,7 +46,8 @@ pub(super) fn nodes_follow_a_sentinel_through_a_failover() {
 
 pub(super) fn a_redis_cluster_serves() {
     let (site, ports) = (Site::with_tls(), [7000, 7001, 7002]);
-    let _servers = ports.map(|port| site.redis(port, &format!("cluster-enabled yes\ncluster-announce-ip {REDIS_HOST}")));
+    let _servers =
+        ports.map(|port| site.redis(port, &format!("cluster-enabled yes\ncluster-announce-ip {REDIS_HOST}")));
     for (port, slots) in ports.into_iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
         site.ask(port, &format!("CLUSTER ADDSLOTSRANGE {slots}"));
         site.ask(port, &format!("CLUSTER MEET {REDIS_HOST} 7000"));

@@ -80,9 +80,11 @@ impl Site {
             ),
             false => format!("port {port}"),
         };
-        let config = self.lab.write(&format!("{port}/conf"), format!("bind {REDIS_HOST}\nprotected-mode no\n{ports}\n{more}\n"));
+        let config =
+            self.lab.write(&format!("{port}/conf"), format!("bind {REDIS_HOST}\nprotected-mode no\n{ports}\n{more}\n"));
         let mut command = self.lab.server.command("redis-server");
-        let mut server = Process::spawn(command.arg(config).args(arguments).current_dir(&directory), directory.join("log"));
+        let mut server =
+            Process::spawn(command.arg(config).args(arguments).current_dir(&directory), directory.join("log"));
         server.wait_until_ready(|_| self.lab.server.enter(|| std::net::TcpStream::connect((REDIS_HOST, port))).is_ok());
         server
     }
@@ -104,7 +106,8 @@ impl Site {
         self.nodes.set(number);
         cable(&self.lab.server, &lab.wall, number);
         let nginx = lab.nginx();
-        let wall = lab.start(1, &format!("max_flows = 20_000\nmax_keys = 20_000\n[cluster]\nnode = 'n{number}'\n{config}"));
+        let wall =
+            lab.start(1, &format!("max_flows = 20_000\nmax_keys = 20_000\n[cluster]\nnode = 'n{number}'\n{config}"));
         Node { wall, _nginx: nginx, lab, number }
     }
 
@@ -118,7 +121,11 @@ impl Site {
 
     /// While it is cut, the answers to the node are lost without a word.
     pub(crate) fn set_cut(&self, node: &Node, is_cut: bool) {
-        self.lab.server.ip(&format!("route {} blackhole 10.7.{}.2/32", if is_cut { "add" } else { "del" }, node.number));
+        self.lab.server.ip(&format!(
+            "route {} blackhole 10.7.{}.2/32",
+            if is_cut { "add" } else { "del" },
+            node.number
+        ));
     }
 }
 
@@ -152,6 +159,8 @@ impl Node {
 
     #[track_caller]
     pub(crate) fn wait_for_members(&self, count: usize) {
-        self.overview_when(|seen| seen.health.connected && seen.members.len() == count && seen.health.nodes as usize >= count);
+        self.overview_when(|seen| {
+            seen.health.connected && seen.members.len() == count && seen.health.nodes as usize >= count
+        });
     }
 }

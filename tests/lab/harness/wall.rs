@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::thread;
 
+use ratewall_control::socket::call;
+use ratewall_shared::message::Request;
 use ratewall_shared::stats::{LimitStats, Stats};
 
 use super::{Lab, Process, eventually, run};
@@ -51,9 +53,7 @@ impl Lab {
     pub(crate) fn start_after(&self, prelude: &str) -> Wall {
         let mut process = self.launch(prelude);
         let socket = self.path("control.sock");
-        process.wait_until_ready(|_| {
-            Command::new(BINARY).args(["stats", "--socket"]).arg(&socket).output().unwrap().status.success()
-        });
+        process.wait_until_ready(|_| call(&socket, &Request::Stats).is_ok());
         Wall { process, config: self.path("ratewall.toml"), socket }
     }
 
