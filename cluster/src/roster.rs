@@ -9,11 +9,12 @@ use ratewall_shared::text::printable;
 use redis::Script;
 use serde::{Deserialize, Serialize};
 
-use crate::exchange::BATCH;
 use crate::store::{Store, with_clock};
 use crate::{Appliance, FORMAT, Fingerprint, random_id};
 
 const BEAT: Duration = Duration::from_secs(1);
+/// Blocks in one call, each way. The exchanges of all nodes wait while it runs.
+const BATCH: usize = 500;
 
 /// By network: the seconds that its block has left, or 0 for one that is lifted.
 type Blocks = BTreeMap<String, f64>;

@@ -369,3 +369,11 @@ fn a_slow_budget_whose_report_was_lost_is_told_again() {
     cluster.run(300, |_| {});
     assert!(!cluster.passes(1, 0));
 }
+
+#[test]
+fn a_flood_of_refusals_is_not_reported_in_every_exchange() {
+    let mut cluster = Cluster::new(3, "[client]\nconnections_per_second = 5");
+    assert_near("flooded, with the burst", cluster.offer(&[200.0; 3], 10).iter().sum(), 55.0, 0.9..=1.1);
+    // Of 600 exchanges.
+    assert!(cluster.reports < 200, "{}", cluster.reports);
+}

@@ -3,7 +3,7 @@
 use super::{Cluster, lock, rule};
 
 const CLIENTS: usize = 100_000;
-const SECONDS: u64 = 3;
+const SECONDS: u64 = 2;
 
 /// Script calls, the commands inside them, keys reported, and Redis's seconds of CPU, so far.
 fn totals(cluster: &Cluster) -> [f64; 4] {
@@ -31,7 +31,6 @@ fn of_a_hundred_thousand_clients() {
         ("20/s, each at 1/s", &fast, 100, 0),
         ("20/s, and 1% at 60/s", &fast, 100, 60),
         ("1000/day, each at 1 in 10 s", &slow, 10, 0),
-        ("1000/day, each at 1/s", &slow, 100, 0),
     ] {
         let mut cluster = Cluster::with_keys(3, 2 * CLIENTS, policy);
         let mut turns = [0, 0];

@@ -139,13 +139,13 @@ pub(super) fn blocks_reach_the_other_node_and_differences_are_shown() {
     assert_eq!([1, 2].map(|n| b.lab.get(client(n), WEB, "/")), [429, 200]);
 
     // More than one batch.
-    let many: String = (0..2_500).map(|n| format!("10.0.{}.{} ", 100 + n / 250, n % 250)).collect();
+    let many: String = (0..1_200).map(|n| format!("10.0.{}.{} ", 100 + n / 250, n % 250)).collect();
     a.order(&format!("block {many}10.0.1.3"));
     b.wait_for_verdict(3, "refuse");
     assert!(b.lab.connect_all(&b.wall, [client(3)], WEB).is_empty());
     wait_for("all of the blocks", || {
         thread::sleep(Duration::from_millis(200));
-        b.order("limited --json").matches("\"network\"").count() == 2_501
+        b.order("limited --json").matches("\"network\"").count() == 1_201
     });
     b.order("unblock 10.0.1.3");
     a.wait_for_verdict(3, "pass");

@@ -127,6 +127,8 @@ impl Bucket {
             _ if self.is_new || is_blocked => 0,
             (0, 0) => return None,
             (0, _) if bound.is_slow() => REFUSED_INTERVAL,
+            // Refusals change no debt, and a flood has them on every key in every exchange.
+            (0, _) if bound.is_keyed => ALONE_INTERVAL,
             _ if bound.is_slow() || self.others > 0.0 || !bound.is_keyed => 0,
             _ => ALONE_INTERVAL,
         };
