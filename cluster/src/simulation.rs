@@ -332,10 +332,10 @@ fn a_cap_under_churn_stays_near_it_and_starves_no_node() {
             open.pop_front();
             cluster.close(node, ticket);
         }
-        for node in 0..if now < 2_000 * MILLISECOND { 1 } else { 3 } {
+        for (node, admitted) in admitted.iter_mut().enumerate().take(if now < 2_000 * MILLISECOND { 1 } else { 3 }) {
             if let Some(ticket) = (cluster.some(0.25) > 0).then(|| cluster.open(node, 0)).flatten() {
                 open.push_back((now + 500 * MILLISECOND, node, ticket));
-                admitted[node] += 1;
+                *admitted += 1;
             }
         }
         counts.extend((now > 3_000 * MILLISECOND).then_some(open.len()));
