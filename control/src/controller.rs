@@ -1,6 +1,8 @@
 //! Answers control messages. Every change, from any front end, is validated, applied and saved here.
 
+mod blocking;
 mod member;
+mod record;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
@@ -14,25 +16,22 @@ use ipnet::IpNet;
 use ratewall_cluster::{Fingerprint, View};
 use ratewall_shared::allowance::Allowance;
 use ratewall_shared::cluster::Sharing;
-use ratewall_shared::config::ClusterSettings;
-use ratewall_shared::config::{ApiSettings, Config, ConfigError, Log, StateFile, schema};
+use ratewall_shared::config::{ApiSettings, ClusterSettings, Config, ConfigError, Log, StateFile, schema};
 use ratewall_shared::dataplane::{Dataplane, Settings};
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::stats::Stats;
-use ratewall_shared::text::{TextFile, printable};
+use ratewall_shared::text::TextFile;
 use serde_json::Value;
 
 pub(crate) use self::member::Joining;
-use crate::blocks::{self, Blocks};
+use self::record::{logged, summary};
+use crate::blocks::Blocks;
 use crate::document::Document;
 use crate::inquiry;
 use crate::logs::Summary;
 use crate::save::Staged;
 use crate::state::State;
-
-/// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
-const LIFT_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Controller {
     path: PathBuf,
@@ -169,47 +168,6 @@ impl Controller {
         };
         let options = &loaded.config.policy.options;
         summary.tick(now, options.log_statistics.then_some(options.log_interval), || lock(&self.dataplane).stats());
-    }
-
-    fn lift_expired(&self, loaded: &mut Loaded, now: SystemTime) {
-        if now.duration_since(loaded.last_lift).is_ok_and(|since| since < LIFT_INTERVAL) {
-            return;
-        }
-        let Some((rest, ended)) = loaded.blocks.without_expired(now) else { return };
-        loaded.last_lift = now;
-        let ended = brief(&ended.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "));
-        match self.replace_blocks(loaded, rest) {
-            Ok(()) => tracing::info!("block ended: {ended}"),
-            Err(refusal) => tracing::warn!("cannot lift the block on {ended}: {refusal}; trying again"),
-        }
-    }
-
-    fn block(&self, networks: &[String], duration: &str, confirmed: bool) -> Result<Reply, Refusal> {
-        let duration = blocks::duration(duration)?;
-        let mut loaded = lock(&self.loaded);
-        let change = loaded.blocks.with(networks, duration, confirmed, &loaded.config.policy, SystemTime::now())?;
-        self.change_blocks(&mut loaded, change)
-    }
-
-    fn unblock(&self, networks: &[String]) -> Result<Reply, Refusal> {
-        let mut loaded = lock(&self.loaded);
-        let change = loaded.blocks.without(networks, &loaded.config.policy, SystemTime::now())?;
-        self.change_blocks(&mut loaded, change)
-    }
-
-    fn change_blocks(&self, loaded: &mut Loaded, change: blocks::Change) -> Result<Reply, Refusal> {
-        let untold: Vec<IpNet> =
-            loaded.blocks.differences(&change.after).filter(|_| loaded.sharing != Sharing::Off).collect();
-        self.replace_blocks(loaded, change.after)?;
-        loaded.untold.extend(untold);
-        self.blocks_changed.store(true, Ordering::Relaxed);
-        Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
-    }
-
-    fn replace_blocks(&self, loaded: &mut Loaded, blocks: Blocks) -> Result<(), Refusal> {
-        self.apply(&loaded.config.policy, &blocks, loaded.sharing)?;
-        loaded.blocks = blocks;
-        Ok(())
     }
 
     fn limited(&self) -> Reply {
@@ -355,40 +313,8 @@ fn invalid_after(edits: &[Edit], error: &ConfigError) -> Refusal {
     Reason::Invalid.because(format!("{lead}{}", error.message))
 }
 
-/// Values are left out: a header's pattern may be an API key.
-fn summary(edits: &[Edit]) -> String {
-    let describe = |edit: &Edit| match edit {
-        Edit::Set { key, value: Value::Object(pairs) } => {
-            format!("set {}.{{{}}}", key.join("."), pairs.keys().map(String::as_str).collect::<Vec<_>>().join(","))
-        }
-        Edit::Set { key, .. } => format!("set {}", key.join(".")),
-        Edit::Add { list, name, .. } => format!("add {}.{name}", list.join(".")),
-        Edit::Remove { key } => format!("remove {}", key.join(".")),
-        Edit::Move { key, position } => format!("move {} to {position}", key.join(".")),
-    };
-    edits.iter().map(describe).collect::<Vec<_>>().join(", ")
-}
-
-/// Fit for a line of the log.
-fn brief(text: &str) -> String {
-    match text.char_indices().nth(500) {
-        Some((end, _)) => printable(&text[..end]) + "…",
-        None => printable(text),
-    }
-}
-
 fn done(warnings: Vec<String>) -> Reply {
     Reply::Done { warnings }
-}
-
-fn logged(what: &str, outcome: Result<Reply, Refusal>) -> Result<Reply, Refusal> {
-    let what = brief(what);
-    let reply = outcome.inspect_err(|refusal| tracing::warn!("{what}: refused: {refusal}"))?;
-    tracing::info!("{what}: done");
-    if let Reply::Done { warnings } | Reply::Blocks { warnings, .. } = &reply {
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    }
-    Ok(reply)
 }
 
 /// Refuses an override that the change puts above the client default, or raises further above it.

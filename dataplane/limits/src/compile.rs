@@ -2,6 +2,7 @@
 
 mod bound;
 mod budgets;
+mod builder;
 mod clients;
 mod named;
 mod pools;
@@ -12,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub(crate) use bound::{BLOCK_CELL, Bound, SCAN_CELL};
+use builder::Builder;
 pub(crate) use clients::{Class, ClassId, Clients};
 use hashbrown::{HashMap, HashSet};
 use named::Names;
@@ -19,14 +21,14 @@ pub(crate) use named::{CLIENT_SPACE, Named, TALLIES, Tally};
 pub(crate) use pools::{Kind, Member, Pool, Pools};
 use ratewall_script::Scripts;
 use ratewall_shared::budgets::Secret;
-use ratewall_shared::cluster::{self, Reach, Sharing};
+use ratewall_shared::cluster::{self, Sharing};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
-use ratewall_shared::policy::{Action, Countries, Level, Limit, Options, Policy, Protocol, Quota, QuotaKind};
+use ratewall_shared::policy::{Action, Countries, Level, Options, Policy, Protocol, QuotaKind};
 use ratewall_shared::stats::Stats;
 pub(crate) use rules::{Key, Rule, Rules, Test};
 
 use crate::keys::{KeyTable, Slot};
-use crate::lease::{self, Lease};
+use crate::lease::Lease;
 use crate::ledger::Ledger;
 use crate::meter::ticks;
 use crate::patterns::Matches;
@@ -333,70 +335,6 @@ fn compile(
         },
         names,
     ))
-}
-
-struct Builder<'a> {
-    options: &'a Options,
-    sharing: Sharing,
-    keys: &'a Arc<KeyTable>,
-    workers: usize,
-    previous: &'a Names,
-    names: Names,
-    bounds: Vec<Bound>,
-    limits: Vec<Arc<LimitInfo>>,
-    limit_ids: HashMap<String, u32>,
-}
-
-/// Stands for the cap of a service that has none.
-const UNCAPPED: u64 = u32::MAX as u64;
-
-impl Builder<'_> {
-    fn add(&mut self, limit: &Limit) -> Result<BoundId, Error> {
-        if !self.limit_ids.contains_key(&limit.name) {
-            let named = self.names.carry_over(limit, self.previous, self.keys)?;
-            let (name, action) = (limit.name.clone(), limit.action.clone());
-            self.limit_ids.insert(name.clone(), self.limits.len() as u32);
-            self.limits.push(Arc::new(LimitInfo { name, action, named, listed: limit.concurrent != Some(UNCAPPED) }));
-        }
-        let index = self.limit_ids[&limit.name];
-        let enforced = !self.options.dry_run && limit.action != Action::Report;
-        let mut bound = Bound::new(limit, index, self.limits[index as usize].named.slot, enforced);
-        if limit.reach == Reach::Cluster {
-            bound.share(self.sharing);
-        }
-        self.bounds.push(bound);
-        Ok(self.bounds.len() as BoundId - 1)
-    }
-
-    /// Adds a limit that has one bucket, which every worker may be charging at once.
-    fn add_unkeyed(&mut self, limit: &Limit) -> Result<BoundId, Error> {
-        let id = self.add(limit)?;
-        let bound = &mut self.bounds[id as usize];
-        bound.is_keyed = false;
-        if bound.patience == 0 && !bound.judges_responses() {
-            bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
-        }
-        Ok(id)
-    }
-
-    fn add_quota(&mut self, quota: &Quota, level: Level<'_>, reach: Reach) -> Result<Bounds, Error> {
-        let mut quota = *quota;
-        if matches!(level, Level::Service(_)) && quota.max_connections == 0 {
-            quota.max_connections = UNCAPPED;
-        }
-        let mut bounds = Bounds::default();
-        for kind in QuotaKind::ALL {
-            let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
-            let limit = Limit { reach: if limit.concurrent == Some(UNCAPPED) { Reach::Node } else { reach }, ..limit };
-            let id = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
-            if level == Level::Client {
-                let bound = &mut self.bounds[id as usize];
-                (bound.cell, bound.is_of_clients) = (client_cell(kind), true);
-            }
-            bounds.0[kind as usize] = Some(id);
-        }
-        Ok(bounds)
-    }
 }
 
 /// A client's three buckets share one entry.

@@ -157,7 +157,7 @@ impl Dataplane for Crew {
         // No deadline: a pause or a busy machine can take any time, and a stalled worker fails the check.
         let (done, retired) = bounded(self.members.len());
         for (index, update) in updates.into_iter().enumerate() {
-            let mut command = Command::Adopt(update, done.clone());
+            let mut command = Command::Adopt(Box::new(update), done.clone());
             while let Err(SendTimeoutError::Timeout(unsent)) =
                 self.members[index].commands.send_timeout(command, CHECK_INTERVAL)
             {

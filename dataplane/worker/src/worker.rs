@@ -17,7 +17,7 @@ const PUBLISH_INTERVAL: u64 = 20_000_000;
 /// What the control thread asks of a worker. Closing the channel stops it.
 pub(crate) enum Command {
     /// Answered, once every open flow is under the new policy, with the old one to free.
-    Adopt(Update, Sender<Update>),
+    Adopt(Box<Update>, Sender<Update>),
     Publish(Sender<()>),
 }
 
@@ -187,7 +187,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
         loop {
             match self.commands.try_recv() {
                 Ok(Command::Adopt(update, done)) => {
-                    *retiring = Some((self.engine.adopt(update), done));
+                    *retiring = Some((self.engine.adopt(*update), done));
                 }
                 Ok(Command::Publish(done)) => {
                     self.engine.publish();
