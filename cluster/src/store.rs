@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use ratewall_shared::config::{ClusterSettings, RedisUrl};
-use ratewall_shared::text::TextFile;
+use ratewall_shared::text::{self, TextFile};
 use redis::cluster::ClusterClient;
 use redis::{
     Client, ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, ConnectionLike, FromRedisValue,
@@ -57,7 +57,8 @@ impl Address {
         let unreadable = |key, error: &dyn std::fmt::Display| {
             format!("cluster.{key}: cannot read the file: {error}; name one that ratewall can read")
         };
-        let read = |key, path: &Path| fs::read(path).map_err(|error| unreadable(key, &error));
+        let as_pem = |bytes: Vec<u8>| text::pem(&bytes).unwrap_or_default().into_bytes();
+        let read = |key, path: &Path| fs::read(path).map(as_pem).map_err(|error| unreadable(key, &error));
         // The crate takes a file with none for an empty list, with which no connection could ever be made.
         let certificates = |key, path: &Path| {
             let pem = Some(read(key, path)?).filter(|pem| CertificateDer::from_pem_slice(pem).is_ok());
@@ -72,7 +73,7 @@ impl Address {
         };
         let password = settings.password_file.as_deref().map(|path| {
             let file = TextFile::read(path).map_err(|error| unreadable("password_file", &error))?;
-            let password = file.text.lines().next().filter(|line| !line.is_empty()).map(str::to_owned);
+            let password = file.text.lines().next().map(str::trim).filter(|line| !line.is_empty()).map(str::to_owned);
             password.ok_or_else(|| {
                 "cluster.password_file: the file is empty; put the password on its first line".to_owned()
             })

@@ -31,6 +31,7 @@ pub struct Settings {
 
 impl Settings {
     pub const MAX_WORKERS: usize = 64;
+    pub const MAX_MTU: u16 = 16_000;
     /// The most that `max_flows` and `max_keys` may each be.
     pub const MAX_TABLE: usize = 1_000_000_000;
 }

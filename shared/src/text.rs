@@ -113,6 +113,16 @@ pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() }
 }
 
+/// A PEM file as its parser needs it; `None` if it is no text. The parser passes over a block whose first line is not
+/// exact, so files joined with `cat` would silently lose a certificate to a byte-order mark or a missing line end.
+pub fn pem(bytes: &[u8]) -> Option<String> {
+    // Only the comments between blocks can be in a legacy code page.
+    let legacy = || Some(String::from_utf8_lossy(bytes).into_owned()).filter(|text| text.contains("-----BEGIN"));
+    let text = TextFile::decode(bytes).ok().map(|file| file.text).or_else(legacy)?;
+    let text = text.replace('\u{FEFF}', "").replace("----------BEGIN", "-----\n-----BEGIN");
+    Some(text.split('\n').map(str::trim).collect::<Vec<_>>().join("\n"))
+}
+
 /// `text` with control characters written as escapes, so that it cannot steer a terminal or forge a log line.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
@@ -151,6 +161,21 @@ mod tests {
     fn a_legacy_code_page_or_a_cut_is_refused_with_its_line() {
         assert!(matches!(TextFile::decode(b"a\n# caf\xE9\n"), Err(TextError::Undecodable { line: 2 })));
         assert!(matches!(TextFile::decode(b"\xFF\xFEa\0\n\0b"), Err(TextError::Undecodable { line: 2 })));
+    }
+
+    #[test]
+    fn pem_blocks_survive_being_joined_indented_and_commented() {
+        let block = "-----BEGIN A-----\nAAAA\n-----END A-----\n";
+        let both = block.repeat(2);
+        for stored in [
+            format!("\u{FEFF}{block}").repeat(2).replace('\n', "\r\n"),
+            format!("{}{block}", block.trim_end()),
+            both.replace('\n', " \n  "),
+        ] {
+            assert_eq!(pem(stored.as_bytes()).unwrap(), both, "{stored:?}");
+        }
+        assert!(pem(&[b"caf\xE9\n".as_slice(), block.as_bytes()].concat()).unwrap().ends_with(block));
+        assert_eq!(pem(b"\x30\x82\x01\x7F"), None);
     }
 
     #[test]

@@ -62,6 +62,7 @@ fn a_bad_value_is_met_with_what_would_do() {
     refused("[global]\nmax_connections = -1\n", 2, "-1", "from 0 to");
     refused("[global]\nmax_connections = '5'\n", 2, "global.max_connections", "without quotes");
     assert!(parse("options.dry_run = 'yes'").unwrap_err().message.ends_with("write true or false"));
+    refused("[dataplane]\nmtu = 16001\n", 2, "16001", "from 576 to 16");
     refused("[options]\nerror_response = 404\n", 2, "404", "\"429\"");
     refused("[log]\nsyslog = 'logs.example.com'\n", 2, "logs.example.com", "192.0.2.9:514");
     refused("[options]\nclient_repeat_delay = '9s'\n", 2, "9s", "from 10 to 86400");

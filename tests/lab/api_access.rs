@@ -83,7 +83,8 @@ fn the_self_signed_certificate_is_kept_and_a_given_one_is_used() {
 
     let wall = lab.start_again();
     assert_eq!(verified(), 401);
-    wall.edit_config("[api]", "[api]\ncertificate = 'given.pem'\nkey = 'given.pem'");
+    lab.write("marked.pem", format!("\u{FEFF}{}", fs::read_to_string(&given).unwrap()));
+    wall.edit_config("[api]", "[api]\ncertificate = 'marked.pem'\nkey = 'marked.pem'");
     wall.stop();
     fs::remove_file(&made).unwrap();
     let _wall = lab.start_again();

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use ratewall_shared::config::{ApiCertificate, ApiSettings};
+use ratewall_shared::text;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -32,9 +33,10 @@ pub(super) fn configure(settings: &ApiSettings) -> Result<ServerConfig, String> 
 
 /// The PEM parser's own errors are left out, since they quote the file.
 fn from_pem(chain: &[u8], key: &[u8]) -> Result<ServerConfig, String> {
-    let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>().ok();
+    let [chain, key] = [chain, key].map(|bytes| text::pem(bytes).unwrap_or_default().into_bytes());
+    let chain = CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>().ok();
     let chain = chain.filter(|chain| !chain.is_empty()).ok_or("api.certificate: no certificate in it; use PEM form")?;
-    let key = PrivateKeyDer::from_pem_slice(key)
+    let key = PrivateKeyDer::from_pem_slice(&key)
         .map_err(|_| "api.key: no private key in it; use PEM form, without a passphrase")?;
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]
     let provider = rustls::crypto::ring::default_provider();

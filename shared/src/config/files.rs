@@ -105,8 +105,9 @@ impl Files<'_> {
             return Err(node.fault("this is PEM text; put it in a file, and give that file's path"));
         }
         let file = self.read(node, MAX_PEM)?;
-        let not_pem = |_| file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");
-        Ok(Pem { origin: text::printable(&file.path.to_string_lossy()), text: file.text().map_err(not_pem)? })
+        let not_pem = || file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");
+        let origin = text::printable(&file.path.to_string_lossy());
+        Ok(Pem { origin, text: text::pem(&file.bytes).ok_or_else(not_pem)? })
     }
 
     pub(super) fn countries(self, node: &Node<'_>) -> Result<Countries, Fault> {

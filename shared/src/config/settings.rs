@@ -26,7 +26,7 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
         hugepages: table.read("hugepages", |node| node.choice(&hugepages))?.unwrap_or(default.hugepages),
         idle: table.read("idle", |node| node.choice(&idle))?.unwrap_or(default.idle),
         mbufs: size("mbufs")?,
-        mtu: table.read("mtu", |node| node.number(576..=u16::MAX))?,
+        mtu: table.read("mtu", |node| node.number(576..=Settings::MAX_MTU))?,
         eal_args: table.read("eal_args", eal_args)?.unwrap_or_default(),
         pass_link_loss: table.read("pass_link_loss", Node::flag)?.unwrap_or(default.pass_link_loss),
     };

@@ -32,7 +32,8 @@ impl Site {
     pub(crate) fn new() -> Self {
         let lab = Lab::new();
         lab.server.ip(&format!("address add {REDIS_HOST}/32 dev lo"));
-        lab.write("password", format!("{PASSWORD}\n"));
+        // As `echo PASSWORD > file` leaves it on Windows.
+        lab.write("password", format!("{PASSWORD} \r\n"));
         Self { lab, nodes: Cell::new(0), has_tls: false }
     }
 
@@ -44,12 +45,16 @@ impl Site {
              -addext subjectAltName=IP:{REDIS_HOST} -addext basicConstraints=critical,CA:FALSE"
         );
         run(Command::new("openssl").args(request.split(' ')).current_dir(site.lab.path("")));
+        // The nodes get them as Notepad saves them.
+        for (from, to) in [("tls.pem", "node.pem"), ("tls.key", "node.key")] {
+            site.lab.write(to, format!("\u{FEFF}{}", std::fs::read_to_string(site.lab.path(from)).unwrap()));
+        }
         site
     }
 
     /// The keys of `[cluster]` that lead to these ports.
     pub(crate) fn settings(&self, ports: &[u16]) -> String {
-        let [password, certificate, key] = ["password", "tls.pem", "tls.key"].map(|name| self.lab.path(name));
+        let [password, certificate, key] = ["password", "node.pem", "node.key"].map(|name| self.lab.path(name));
         let scheme = if self.has_tls { "rediss" } else { "redis" };
         let urls: Vec<String> = ports.iter().map(|port| format!("{scheme}://{REDIS_HOST}:{port}")).collect();
         let tls = format!("ca_file = {certificate:?}\ncertificate = {certificate:?}\nkey = {key:?}\n");

@@ -2,6 +2,7 @@
 
 use ratewall_dpdk::PoolConfig;
 use ratewall_engine::BURST;
+use ratewall_shared::dataplane::Settings;
 
 use super::capture;
 use super::findings::Findings;
@@ -12,7 +13,7 @@ use crate::Error;
 pub(super) const DESCRIPTORS: u16 = 2048;
 
 const DEFAULT_MTU: u32 = 1500;
-const MTU_RANGE: std::ops::RangeInclusive<u32> = 68..=16_000;
+const MTU_RANGE: std::ops::RangeInclusive<u32> = 68..=Settings::MAX_MTU as u32;
 /// The Ethernet header and two VLAN tags.
 const LINK_HEADERS: usize = 14 + 8;
 /// Beyond the frame: a NIC's check sequence and tags, or the 256 bytes that XDP puts in front.
