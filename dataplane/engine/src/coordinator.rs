@@ -108,7 +108,7 @@ impl Coordinator {
     pub fn collect(&mut self, now: u64) -> Vec<Note> {
         let mut notes = self.compiler.collect(now);
         if now >= self.next_certificate_check {
-            self.next_certificate_check = now + CERTIFICATE_CHECK_NS;
+            self.next_certificate_check = now.saturating_add(CERTIFICATE_CHECK_NS);
             notes.extend(self.certificates.complaints().into_iter().map(Note::Complaint));
         }
         notes
