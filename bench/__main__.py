@@ -10,12 +10,11 @@ from pathlib import Path
 
 from bench import machine
 from bench.harness import BenchError, CannotRun, Context
-from bench.parts import LAB_PARTS, PARTS, PROXY_PARTS
+from bench.parts import PARTS, PROXY_PARTS
 from bench.report import Result, as_json, as_table
 
 ROOT = Path(__file__).resolve().parent.parent
-RUNS, SECONDS = 5, 3
-LAB_RUNS, LAB_SECONDS = 3, 2
+RUNS, SECONDS = 3, 2
 PROXY_SECONDS = 1
 
 
@@ -34,8 +33,8 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    parser.add_argument("--runs", type=positive, help=f"of each contender (default {RUNS}; through veth {LAB_RUNS})")
-    seconds = f"of each run (default {SECONDS}; through veth {LAB_SECONDS}; with TLS {PROXY_SECONDS})"
+    parser.add_argument("--runs", type=positive, help=f"of each contender (default {RUNS})")
+    seconds = f"of each run (default {SECONDS}; with TLS {PROXY_SECONDS})"
     parser.add_argument("--seconds", type=positive, help=seconds)
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
     parser.add_argument("--binary", type=Path, help="measure this instead of a new release build")
@@ -65,10 +64,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="ratewall-bench-") as scratch:
         print(host, flush=True)
         for name in arguments.parts or PARTS:
-            runs, seconds = (LAB_RUNS, LAB_SECONDS) if name in LAB_PARTS else (RUNS, SECONDS)
-            if name in PROXY_PARTS:
-                runs, seconds = LAB_RUNS, PROXY_SECONDS
-            context = Context(binary, Path(scratch), arguments.runs or runs, arguments.seconds or seconds, host)
+            seconds = PROXY_SECONDS if name in PROXY_PARTS else SECONDS
+            context = Context(binary, Path(scratch), arguments.runs or RUNS, arguments.seconds or seconds, host)
             try:
                 results[name] = Result(context.runs, context.seconds, PARTS[name](context))
                 print(as_table(name, results[name].comparisons), flush=True)

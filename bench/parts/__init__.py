@@ -7,9 +7,7 @@ from bench.parts import accuracy, engine, forwarding, http, idle, kernel, latenc
 
 Part = Callable[[Context], list[Comparison]]
 
-# These have more contenders and a lab to set up for each, and so fewer and shorter runs by default.
-LAB_PARTS: dict[str, Part] = {"http": http.run, "kernel": kernel.run, "latency": latency.run, "accuracy": accuracy.run}
-# These have several cases to a run, and so shorter ones still.
+# These have several cases to a run, and so shorter ones.
 PROXY_PARTS: dict[str, Part] = {"tls": tls.run, "idle": idle.run, "storm": storm.run}
 
 PARTS: dict[str, Part] = {
@@ -23,6 +21,9 @@ PARTS: dict[str, Part] = {
     "pool": pool.run,
     "workers": engine.workers,
     "footprint": engine.footprint,
-    **LAB_PARTS,
+    "http": http.run,
+    "kernel": kernel.run,
+    "latency": latency.run,
+    "accuracy": accuracy.run,
     **PROXY_PARTS,
 }

@@ -20,7 +20,7 @@ IN_MEMORY = {
 }
 _SERVICE = f"{policies.SERVER}:{policies.PLAIN_PORT}"
 _ENDPOINTS = [f"{address}:{SERVER_PORT}" for address in SERVERS]
-# Servers in a capture speak only once, so they must not be asked again.
+# Servers in a capture speak only at the start, so they must not be asked again.
 _POOL = "health = { check = 'link', interval = '1h', timeout = '1h' }\n" + "".join(
     f"[[service.server]]\naddress = '{address}'\nport = {SERVER_PORT}\nmax_connections = 1_000_000\n"
     for address in SERVERS
@@ -51,7 +51,8 @@ def _policy(protocol: str, pooled: bool) -> str:
 def _binary_mpps(context: Context, flows: int, pooled: bool) -> float:
     clients, servers = context.scratch / "clients.pcap", context.scratch / "servers.pcap"
     capture.write_udp_flows(clients, flows)
-    capture.write_announcements(servers, SERVERS)
+    # Only what is heard after a check has begun counts, so they go on for some milliseconds.
+    capture.write_announcements(servers, SERVERS * 10_000)
     # With no file to write to, a pcap port frees what it is sent.
     ports = (f"net_pcap0,rx_pcap={clients},infinite_rx=1", f"net_pcap1,rx_pcap={servers}")
     with ratewall.running(context, ports, _policy("udp", pooled)) as running:
