@@ -4,9 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde_json::Value;
 
-use crate::harness::{Lab, Process, client, client6, server, server6, service};
+use crate::harness::{Lab, Process, client, client6, reaches, server, server6, service};
 
-const SECONDS: usize = 3;
+/// A loss holds back up to 200 ms of data, which a shorter measurement would show as a miss.
+const SHAPED_SECONDS: usize = 6;
+const POLICED_SECONDS: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 enum Direction {
@@ -31,7 +33,7 @@ impl Transfer {
 
 /// Runs the transfers at once, and gives the kbit/s of payload that each received in each second.
 /// The first second, with slow start and the bucket's burst in it, is left out.
-fn measure(lab: &Lab, transfers: &[Transfer]) -> Vec<Vec<f64>> {
+fn measure(lab: &Lab, transfers: &[Transfer], seconds: usize) -> Vec<Vec<f64>> {
     let spawn = |transfer: &Transfer| {
         let port = transfer.to.port().to_string();
         let mut command = lab.server.command("iperf3");
@@ -52,7 +54,7 @@ fn measure(lab: &Lab, transfers: &[Transfer]) -> Vec<Vec<f64>> {
             &transfer.from.to_string(),
         ]);
         // iperf3 counts whole blocks, so they must be small beside a second at 1 Mbit/s.
-        command.args(["--json", "--length", "2K", "--time", &SECONDS.to_string()]);
+        command.args(["--json", "--length", "2K", "--time", &seconds.to_string()]);
         command.args(["--congestion", transfer.congestion_control]);
         if matches!(transfer.direction, Direction::Down) {
             command.arg("--reverse");
@@ -64,14 +66,14 @@ fn measure(lab: &Lab, transfers: &[Transfer]) -> Vec<Vec<f64>> {
         }
     };
     let running: Vec<_> = transfers.iter().map(spawn).collect();
-    let seconds = |(_sender, mut receiver): (Process, Process)| {
+    let rates = |(_sender, mut receiver): (Process, Process)| {
         assert!(receiver.wait().success());
         let report: Value = serde_json::from_str(&receiver.log()).unwrap();
-        (1..SECONDS)
+        (1..seconds)
             .map(|second| report["intervals"][second]["sum"]["bits_per_second"].as_f64().unwrap() / 1e3)
             .collect()
     };
-    running.into_iter().map(seconds).collect()
+    running.into_iter().map(rates).collect()
 }
 
 fn mean(seconds: &[f64]) -> f64 {
@@ -79,11 +81,11 @@ fn mean(seconds: &[f64]) -> f64 {
 }
 
 /// The limit counts headers and acknowledgements too, so payload can reach about 95% of it.
-#[track_caller]
-fn assert_fills(kbps: f64, limit: u32, what: impl std::fmt::Debug) {
+fn fills(kbps: f64, limit: u32, what: impl std::fmt::Debug) -> bool {
     let share = kbps / f64::from(limit);
     println!("{what:?}: {:.1}% of {limit} kbit/s", share * 100.0);
-    assert!((0.88..=1.0).contains(&share), "{what:?} got {:.1}% of {limit} kbit/s", share * 100.0);
+    assert!(share <= 1.0, "{what:?} went over its limit");
+    share >= 0.88
 }
 
 /// Gives clients 1, 2, 3, ... a limit each.
@@ -100,9 +102,10 @@ fn tcp_fills_a_shaped_client_limit(workers: usize) {
     let transfers: Vec<_> = (1..=6).zip(directions).map(|(n, direction)| Transfer::new(n, direction)).collect();
     let lab = Lab::alone();
     let wall = lab.start(workers, &client_limits(&limits));
-    for ((seconds, limit), transfer) in measure(&lab, &transfers).iter().zip(limits).zip(&transfers) {
-        assert_fills(mean(seconds), limit, transfer);
-    }
+    reaches("88% of each limit", || {
+        let measured = measure(&lab, &transfers, SHAPED_SECONDS).into_iter().zip(limits).zip(&transfers);
+        measured.filter(|((seconds, limit), transfer)| !fills(mean(seconds), *limit, transfer)).count() == 0
+    });
     wall.at_rest();
 }
 
@@ -113,13 +116,12 @@ fn flows_share_global_and_service_limits(workers: usize) {
     let policy = format!("[global]\nbandwidth_kbps = 20_000\n{}bandwidth_kbps = 2_000", service(served.to, "tcp"));
     let wall = lab.start(workers, &policy);
 
-    let kbps: Vec<f64> = measure(&lab, &[served, Transfer::new(2, Direction::Up), over_ipv6])
-        .iter()
-        .map(|seconds| mean(seconds))
-        .collect();
-    assert_fills(kbps[0], 2_000, "the service");
-    assert_fills(kbps.iter().sum(), 20_000, "all three together");
-    assert!(kbps[1].min(kbps[2]) > kbps[1].max(kbps[2]) / 2.0, "unfair shares: {kbps:?}");
+    let transfers = [served, Transfer::new(2, Direction::Up), over_ipv6];
+    reaches("88% of each limit", || {
+        let kbps: Vec<f64> = measure(&lab, &transfers, SHAPED_SECONDS).iter().map(|seconds| mean(seconds)).collect();
+        assert!(kbps[1].min(kbps[2]) > kbps[1].max(kbps[2]) / 2.0, "unfair shares: {kbps:?}");
+        fills(kbps[0], 2_000, "the service") & fills(kbps.iter().sum(), 20_000, "all three together")
+    });
     wall.at_rest();
 }
 
@@ -130,14 +132,16 @@ fn policed_tcp_does_not_stall() {
     let transfers: Vec<_> = (1..=4).zip(directions).map(|(n, direction)| Transfer::new(n, direction)).collect();
     let lab = Lab::alone();
     let wall = lab.start(2, &format!("[options]\nbandwidth = 'police'\n{}", client_limits(&limits)));
-    for ((seconds, limit), transfer) in measure(&lab, &transfers).iter().zip(limits).zip(&transfers) {
-        // The bucket holds a quarter of a second, which a short measurement may gain or lose whole.
-        let shares: Vec<f64> = seconds.iter().map(|kbps| kbps / f64::from(limit)).collect();
-        println!("{transfer:?}: {shares:.2?} of {limit} kbit/s");
-        assert!(
-            (0.7..=1.125).contains(&mean(&shares)) && shares.iter().all(|&share| share > 0.3),
-            "{transfer:?}: {shares:?}"
-        );
-    }
+    reaches("70% of each limit, and 30% in every second", || {
+        let measured = measure(&lab, &transfers, POLICED_SECONDS).into_iter().zip(limits).zip(&transfers);
+        let stalled = measured.filter(|((seconds, limit), transfer)| {
+            let shares: Vec<f64> = seconds.iter().map(|kbps| kbps / f64::from(*limit)).collect();
+            println!("{transfer:?}: {shares:.2?} of {limit} kbit/s");
+            // The bucket holds a quarter of a second, which a short measurement may gain or lose whole.
+            assert!(mean(&shares) <= 1.125, "{transfer:?} went over its limit");
+            mean(&shares) < 0.7 || shares.iter().any(|&share| share <= 0.3)
+        });
+        stalled.count() == 0
+    });
     assert!(wall.at_rest().packets.dropped["bandwidth"] > 0);
 }

@@ -4,14 +4,17 @@ mod outages;
 mod sharing;
 mod stores;
 
-use std::thread;
-use std::time::Duration;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use crate::harness::redis::Node;
 use crate::harness::{WEB, client, eventually, run};
 
 /// Each client's budget lasts for a whole test, so what is left of it can be counted.
 const HOURLY: &str = "[[rule]]\nname = 'hourly'\nkey = '$ip'\nrate = '10/h'\nstatus = 429\n";
+
+/// Nodes take a second of silence for an outage, and a stall of the whole machine can make one.
+const SPOILING_STALL: Duration = Duration::from_millis(500);
 
 /// They mostly wait, so they run side by side. `RATEWALL_CASE` chooses those with that text in their names.
 #[test]
@@ -31,12 +34,30 @@ fn cases() {
         stores::a_redis_cluster_serves,
     ];
     let wanted = std::env::var("RATEWALL_CASE").unwrap_or_default();
-    let start =
-        |(name, case): (&'static str, fn())| (name, thread::Builder::new().name(name.into()).spawn(case).unwrap());
-    let running: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(&wanted)).map(start).collect();
-    assert!(!running.is_empty(), "no case has {wanted:?} in its name");
-    let failed: Vec<_> = running.into_iter().filter_map(|(name, case)| case.join().is_err().then_some(name)).collect();
-    assert!(failed.is_empty(), "{failed:#?}");
+    let start = |(name, case): (&'static str, fn())| thread::Builder::new().name(name.into()).spawn(case).unwrap();
+    let mut left: Vec<_> = cases.into_iter().filter(|(name, _)| name.contains(&wanted)).collect();
+    assert!(!left.is_empty(), "no case has {wanted:?} in its name");
+    for _ in 0..3 {
+        let running: Vec<_> = left.iter().copied().map(start).collect();
+        let stall = longest_stall_until(|| running.iter().all(JoinHandle::is_finished));
+        left =
+            left.into_iter().zip(running).filter_map(|(case, thread)| thread.join().is_err().then_some(case)).collect();
+        if left.is_empty() || stall < SPOILING_STALL {
+            break;
+        }
+        eprintln!("the machine stood still for {stall:?}, so the cases that failed run again");
+    }
+    assert!(left.is_empty(), "{:#?}", left.iter().map(|(name, _)| name).collect::<Vec<_>>());
+}
+
+fn longest_stall_until(is_over: impl Fn() -> bool) -> Duration {
+    let mut longest = Duration::ZERO;
+    while !is_over() {
+        let start = Instant::now();
+        thread::sleep(Duration::from_millis(20));
+        longest = longest.max(start.elapsed());
+    }
+    longest
 }
 
 impl Node {

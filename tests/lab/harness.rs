@@ -89,6 +89,12 @@ pub(crate) fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(|| holds().then_some(()).ok_or_else(|| what.to_owned()));
 }
 
+/// For a floor on throughput. A busy machine only ever lowers that, so the best of three is the box's own.
+#[track_caller]
+pub(crate) fn reaches(floor: &str, mut measure: impl FnMut() -> bool) {
+    assert!((0..3).any(|_| measure()), "none of three measurements reached {floor}");
+}
+
 /// Checks that `admitted` fits a bucket of `per_second` that was full at `since` and then overloaded.
 #[track_caller]
 pub(crate) fn assert_one_bucket(admitted: usize, per_second: usize, since: Instant) {

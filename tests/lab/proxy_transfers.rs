@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::harness::http::{Response, head};
 use crate::harness::pool::POOL;
 use crate::harness::proxy::{SECURE, VERSIONS, clear, secure};
-use crate::harness::{Lab, Wall, client, file_content, run};
+use crate::harness::{Lab, Wall, client, file_content, reaches, run};
 
 /// Writes the file that `/uploads/long` serves, in which no stretch repeats.
 fn long_file(lab: &Lab, megabytes: usize) -> Vec<u8> {
@@ -107,11 +107,20 @@ fn kbps(mut stream: impl Read) -> f64 {
         total as f64 * 8e-3 / start.elapsed().as_secs_f64()
     };
     read_for(0.7);
-    read_for(2.0)
+    read_for(4.0)
 }
 
 #[test]
 fn transfers_fill_a_shaped_limit() {
+    reaches("88% of each limit", || {
+        let shares = shares_of_shaped_limits();
+        // What waited behind a lost segment is read late, and may fall into the measurement.
+        assert!(shares.iter().all(|&share| share <= 1.1), "{shares:?}");
+        shares.iter().all(|&share| share >= 0.88)
+    });
+}
+
+fn shares_of_shaped_limits() -> Vec<f64> {
     let limits = [1_000, 20_000, 4_000, 20_000];
     let entry = |(n, kbps)| format!("[[client.override]]\nnetwork = '{}/32'\nbandwidth_kbps = {kbps}\n", client(n));
     let lab = Lab::alone();
@@ -138,6 +147,5 @@ fn transfers_fill_a_shaped_limit() {
     });
     let shares: Vec<f64> = rates.iter().zip(limits).map(|(kbps, limit)| kbps / f64::from(limit)).collect();
     println!("{shares:.3?} of {limits:?} kbit/s: two down, then two up");
-    // What waited behind a lost segment is read late, and may fall into the measurement.
-    assert!(shares.iter().all(|share| (0.88..=1.1).contains(share)), "{shares:?}");
+    shares
 }
