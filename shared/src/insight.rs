@@ -1,6 +1,6 @@
 //! What an operator can ask about clients: who is limited now, and where one stands with each limit.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -55,6 +55,10 @@ pub struct Explanation {
     pub exempt: bool,
     /// Whether requests on this connection are read at all.
     pub inspected: bool,
+    /// The server that the service's pool would choose now.
+    pub next_server: Option<SocketAddr>,
+    /// It needs a server of a pool, and none would take it.
+    pub no_server: bool,
     pub limits: Vec<Standing>,
 }
 

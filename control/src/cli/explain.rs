@@ -41,11 +41,15 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
     };
     let limits = &explanation.limits;
     let heads = ["Limit", "counts", "key", "left", "action", "now"].map(|head| (head, Align::Left));
-    let parts = [heading(&question, &explanation), table(&heads, limits.iter().map(row)), conclusion(limits)];
+    let (verdict, conclusion) = match explanation.no_server {
+        true => (Verdict::Refuse, "Refused: no server that could take it is up.\n".to_owned()),
+        false => (verdict(limits), conclusion(limits)),
+    };
+    let parts = [heading(&question, &explanation), table(&heads, limits.iter().map(row)), conclusion];
     let text = parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n");
     let mut json = json!(explanation);
     json["question"] = json!(question);
-    json["verdict"] = json!(verdict(limits));
+    json["verdict"] = json!(verdict);
     json["warnings"] = json!(warnings);
     Ok(Output { text, json, warnings })
 }
@@ -62,6 +66,7 @@ fn heading(question: &Question, explanation: &Explanation) -> String {
     let place = question.server.map_or(format!("port {port}"), |server| SocketAddr::new(server, port).to_string());
     let service = explanation.service.as_ref().map_or("no service".to_owned(), |name| format!("service {name}"));
     let mut lines = vec![("Client", client), ("Server", format!("{place}, {protocol}, {service}"))];
+    lines.extend(explanation.next_server.map(|server| ("Pool", format!("would choose {server}"))));
     let name =
         |name: &String| if name.is_empty() { "no server name".to_owned() } else { format!("server name {name}") };
     lines.extend(question.sni.as_ref().map(|sni| ("TLS", name(sni))));

@@ -78,6 +78,21 @@ fn round_robin_follows_the_weights_on_any_number_of_workers() {
 }
 
 #[test]
+fn explain_foresees_the_server_with_its_limits_and_takes_no_turn() {
+    let policy = policy("", &["max_connections = 1", "max_connections = 2"]);
+    assert!(Wall::new(1, &policy).explain(client(1), "/").no_server);
+    let wall = start(2, &policy);
+    for _ in 0..3 {
+        let said = wall.explain(client(1), "/");
+        let server = connect(&wall, wall.path(client(1))).expect("a server");
+        assert_eq!(said.next_server, Some(SocketAddr::new(ip(HOSTS[server]), 8080)));
+        let caps: Vec<_> = said.limits.iter().map(|limit| (limit.concurrent, limit.exceeded)).collect();
+        assert_eq!((caps, said.no_server), (vec![(Some(server as u64 + 1), false)], false));
+    }
+    assert!(wall.explain(client(1), "/").limits[0].exceeded);
+}
+
+#[test]
 fn least_connections_fills_the_emptiest() {
     let wall = start(2, &policy("", &[""]));
     assert_eq!(spread(&wall, 6), [6, 0, 0]);

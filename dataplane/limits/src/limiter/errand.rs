@@ -7,6 +7,7 @@ use ratewall_shared::policy::{Action, QuotaKind, Response};
 use ratewall_shared::stats::Traffic;
 
 use super::claims::Price;
+use super::connection::service_of;
 use super::holds::{Chain, Role};
 use super::key::Subject;
 use super::pool::{ATTEMPTS, Scheduled, chooser, pool_of, schedule};
@@ -80,7 +81,7 @@ impl Limiter {
         warm: Warm<'_>,
         now: u64,
     ) -> (RequestVerdict, Errand) {
-        let scheduled = self.route(ticket, connection, request, warm, ticks(now));
+        let scheduled = self.route(connection, request, warm, false, ticks(now));
         let choice = scheduled.map(|scheduled| scheduled.assignment);
         let connection =
             Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
@@ -92,12 +93,12 @@ impl Limiter {
         (self.admit_request(ticket, &connection, request, turn, now), errand)
     }
 
-    fn route(
+    pub(super) fn route(
         &mut self,
-        ticket: &Ticket,
         connection: &Connection,
         request: &Request<'_>,
         warm: Warm<'_>,
+        is_trial: bool,
         now: Ticks,
     ) -> Result<Scheduled, Unserved> {
         let (policy, matches) = (&*self.local.policy, &mut self.local.route_matches);
@@ -108,9 +109,9 @@ impl Limiter {
         let is_trusted = |address| policy.clients.class(address).trusted;
         let forwarded = is_trusted(connection.client).then(|| request.forwarded_client(is_trusted)).flatten();
         let connection = &Connection { client: forwarded.unwrap_or(connection.client), ..*connection };
-        let subject = Subject::new(policy, connection, ticket.service, None, 0);
+        let subject = Subject::new(policy, connection, service_of(policy, connection), None, 0);
         let route = routes.iter().find(|route| route.when.as_ref().is_none_or(|when| subject.passes(when, matches)));
-        let chooser = Chooser { warm, ..chooser(policy, &self.keys, connection, now) };
+        let chooser = Chooser { warm, is_trial, ..chooser(policy, &self.keys, connection, now) };
         schedule(&route.ok_or(Unserved::NoRoute)?.pool, chooser, &mut self.local.tallies).ok_or(Unserved::Down)
     }
 

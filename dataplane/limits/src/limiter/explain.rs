@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use ratewall_shared::insight::{Explanation, Question, Standing};
+use ratewall_shared::insight::{Explanation, Question, QuestionRequest, Standing};
 use ratewall_shared::policy::{Count, KeyPart, Protocol};
 
 use super::holds::ServerName;
@@ -17,6 +17,11 @@ use crate::request::View;
 use crate::scan::{self, Reputation};
 use crate::{Address, Request};
 
+fn header_lines(request: &QuestionRequest) -> String {
+    let lines = std::iter::once(format!("Host: {}", request.host)).chain(request.headers.iter().cloned());
+    lines.map(|line| line + "\r\n").collect()
+}
+
 impl Limiter {
     pub(crate) fn explain(&mut self, question: &Question, now: u64) -> Explanation {
         let now = ticks(now);
@@ -28,6 +33,16 @@ impl Limiter {
             port: question.port,
             protocol: if question.udp { Protocol::Udp } else { Protocol::Tcp },
         };
+        let headers = question.request.as_ref().map(header_lines).unwrap_or_default();
+        let request = question.request.as_ref().map(|asked| {
+            let [method, target, host, headers] =
+                [&asked.method, &asked.target, &asked.host, &headers].map(String::as_bytes);
+            Request { method, target, version: b"HTTP/1.1", host, headers }
+        });
+        // A proxied connection has no server until it has a request.
+        let needs_server = self.has_pool(&connection) && (request.is_some() || !self.is_proxied(&connection));
+        let chosen = needs_server.then(|| self.foresee_server(&connection, request.as_ref(), now)).flatten();
+        connection.placement = chosen.map(|chosen| chosen.placement).unwrap_or_default();
         let mut ticket = self.gather(&connection, 0, now);
         self.expect_hello(&connection, &mut ticket);
         if let Some(name) = question.sni.as_ref().filter(|_| ticket.reads_hello()) {
@@ -41,12 +56,7 @@ impl Limiter {
         self.claims.release(&self.keys, now);
 
         let inspected = ticket.is_http() || self.is_proxied(&connection);
-        if let Some(asked) = question.request.as_ref().filter(|_| inspected) {
-            let lines = std::iter::once(format!("Host: {}", asked.host)).chain(asked.headers.iter().cloned());
-            let headers: String = lines.map(|line| line + "\r\n").collect();
-            let [method, target, host, headers] =
-                [&asked.method, &asked.target, &asked.host, &headers].map(String::as_bytes);
-            let request = Request { method, target, version: b"HTTP/1.1", host, headers };
+        if let Some(request) = request.filter(|_| inspected) {
             connection.client = self.gather_request(&mut ticket, &connection, &request, Scripting::Skip, now).client;
             let met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, claim.weight)).collect();
             limits.extend(self.standings(&met, &connection, &ticket, Some(&View::new(&request, &mut Vec::new())), now));
@@ -61,6 +71,8 @@ impl Limiter {
             service: (ticket.service != 0).then(|| policy.scopes[usize::from(ticket.service)].name.clone()),
             exempt: policy.clients.class(connection.client).exempt,
             inspected,
+            next_server: chosen.map(|chosen| chosen.server),
+            no_server: needs_server && chosen.is_none(),
             limits,
         };
         self.release_at(&mut ticket, now);

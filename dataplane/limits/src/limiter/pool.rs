@@ -13,7 +13,7 @@ use super::{Connection, ConnectionRefusal, Excess, Limiter, RequestRefusal, Tick
 use crate::compile::{BoundId, Compiled, Kind, Pool, TALLIES, Tally};
 use crate::keys::{KeyTable, PIN};
 use crate::meter::{Ticks, ticks};
-use crate::{LinkAddress, Neighbourhood, Status};
+use crate::{LinkAddress, Neighbourhood, Request, Status};
 
 /// How often to choose again, when the server turns out to be taken or to have just filled up.
 pub(super) const ATTEMPTS: usize = 8;
@@ -92,6 +92,7 @@ pub(super) fn chooser<'a>(
         shunned: &[],
         takes_subs: true,
         warm: &|_| false,
+        is_trial: false,
     }
 }
 
@@ -163,6 +164,21 @@ impl Limiter {
         for member in policy.pools.of(placement) {
             self.local.tallies[policy.bound(member.gauge).limit as usize][tally as usize] += count;
         }
+    }
+
+    /// Where a connection, or on a proxied service its request, would go now. `None` if no server would take it.
+    pub(super) fn foresee_server(
+        &mut self,
+        connection: &Connection,
+        request: Option<&Request<'_>>,
+        now: Ticks,
+    ) -> Option<Assignment> {
+        if let Some(request) = request.filter(|_| self.is_proxied(connection)) {
+            return self.route(connection, request, &|_| false, true, now).ok().map(|found| found.assignment);
+        }
+        let policy = &*self.local.policy;
+        let chooser = Chooser { is_trial: true, ..chooser(policy, &self.keys, connection, now) };
+        schedule(pool_of(policy, connection)?, chooser, &mut self.local.tallies).map(|found| found.assignment)
     }
 
     /// The likeliest server of a connection whose start we did not see. Under persistence it is the right one.

@@ -36,6 +36,8 @@ pub(super) struct Chooser<'a> {
     pub(super) shunned: &'a [u32],
     pub(super) takes_subs: bool,
     pub(super) warm: Warm<'a>,
+    /// Whether it only foresees a choice, and leaves the turn to the next.
+    pub(super) is_trial: bool,
 }
 
 impl Chooser<'_> {
@@ -85,7 +87,8 @@ impl Chooser<'_> {
         if let [only] = &pool.members[..] {
             return Some(&**only).filter(|only| self.is_eligible(only));
         }
-        let take_turn = || self.keys.entry(pool.turn.0).cells[pool.turn.1].fetch_add(1, Relaxed) as usize;
+        let take_turn =
+            || self.keys.entry(pool.turn.0).cells[pool.turn.1].fetch_add((!self.is_trial).into(), Relaxed) as usize;
         let eligible_from = |first: usize| {
             let (before, after) = pool.members.split_at(first % pool.members.len().max(1));
             after.iter().chain(before).map(|member| &**member).filter(|member| self.is_eligible(member))
