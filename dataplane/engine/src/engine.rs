@@ -107,6 +107,8 @@ enum Way {
     /// To its flow, on this worker.
     #[default]
     Here,
+    /// Likewise, but it has no flow and its client has just been refused.
+    Unwelcome,
     Worker {
         owner: u8,
         knows_ports: bool,
@@ -281,8 +283,11 @@ impl<P: FramePool> Engine<P> {
         staged.guess = if staged.way == Way::Here { self.flows.guess(staged.place) } else { 0 };
         if staged.guess != 0 {
             self.flows.prefetch(staged.guess);
-        } else if let Some(client) = staged.packet.ipv4_client() {
-            self.limiter.prefetch_client_index(client);
+        } else if let Some(client) = staged.packet.ipv4_client().filter(|_| staged.way == Way::Here) {
+            match self.limiter.has_lately_refused(staged.packet.approach(), self.now) {
+                true => staged.way = Way::Unwelcome,
+                false => self.limiter.prefetch_client_index(client),
+            }
         }
     }
 
@@ -290,7 +295,9 @@ impl<P: FramePool> Engine<P> {
     #[inline(always)]
     fn fetch_meters(&self, staged: &Staged) -> bool {
         if staged.guess == 0 {
-            staged.packet.ipv4_client().inspect(|&client| self.limiter.prefetch_client(client));
+            if let Some(client) = staged.packet.ipv4_client().filter(|_| staged.way == Way::Here) {
+                self.limiter.prefetch_client(client);
+            }
             return false;
         }
         let flow = &self.flows[staged.guess];
@@ -313,6 +320,9 @@ impl<P: FramePool> Engine<P> {
     /// Stage 4, one packet at a time and in order.
     #[inline(always)]
     fn dispatch(&mut self, frame: P::Frame, staged: &Staged) {
+        if staged.way == Way::Unwelcome {
+            return self.refuse_again(frame, staged);
+        }
         let is_it = staged.guess != 0 && self.flows.is_ipv4_flow_of(staged.guess, &staged.key, &staged.packet);
         let flow = &mut self.flows[staged.guess];
         if !is_it || flow.is_stale(&self.limiter) {
@@ -327,7 +337,7 @@ impl<P: FramePool> Engine<P> {
     fn look_closer(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         match staged.way {
-            Way::Here => {
+            Way::Here | Way::Unwelcome => {
                 match self.flows.find(&staged.key, staged.place, staged.guess, || packet.addresses(frame.bytes())) {
                     Some(id) if packet.from() == Side::Outside && self.flows[id].is_found_by_server(&staged.key) => {
                         self.discard(frame, DropReason::PoolConflict);

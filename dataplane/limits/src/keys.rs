@@ -136,7 +136,7 @@ impl KeyTable {
 
     /// Reads a key's entry without writing to any shared cache line. `None` if it is absent or its chain is changing.
     #[inline(always)]
-    pub(crate) fn peek<T>(&self, id: KeyId, read: impl FnOnce(&Entry) -> T) -> Option<T> {
+    pub(crate) fn peek<T>(&self, id: KeyId, read: impl FnOnce(&Entry) -> T) -> Option<(Slot, T)> {
         let head = self.head(id);
         let seen = head.load(Acquire);
         let mut slot = seen as Slot;
@@ -145,7 +145,7 @@ impl KeyTable {
             if entry.id() == id {
                 let value = read(entry);
                 fence(Acquire);
-                return (head.load(Relaxed) == seen).then_some(value);
+                return (head.load(Relaxed) == seen).then_some((slot, value));
             }
             slot = entry.next.load(Acquire);
             if head.load(Acquire) != seen {
@@ -153,6 +153,16 @@ impl KeyTable {
             }
         }
         None
+    }
+
+    /// As `peek`, where the key was last found. An entry that has been freed reads as unused.
+    #[inline(always)]
+    pub(crate) fn peek_at<T>(&self, slot: Slot, id: KeyId, read: impl FnOnce(&Entry) -> T) -> Option<T> {
+        let entry = self.entry(slot);
+        let value = read(entry);
+        // A new key writes its name before it spends anything.
+        fence(Acquire);
+        (entry.id() == id).then_some(value)
     }
 
     /// The key's slot, pinned; or else the head of a chain that lacks it.

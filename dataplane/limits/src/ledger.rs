@@ -186,9 +186,7 @@ impl<C: Fn() -> u64> Ledger<C> {
         let must_be_known = standing.open > 0 || standing.blocked > 0.0 || (bound.is_slow() && standing.debt > 0.0);
         let slot = match KeyId::join(if bound.is_of_clients { CLIENT_SPACE } else { space }, key) {
             None => self.keys.entry(bound.slot).pin().then_some(bound.slot)?,
-            Some(id) => {
-                self.keys.peek(id, |_| ()).or(must_be_known.then_some(())).and_then(|()| self.keys.pin(id, now))?
-            }
+            Some(id) => (must_be_known || self.keys.peek(id, |_| ()).is_some()).then(|| self.keys.pin(id, now))??,
         };
         match lane {
             CAP => self.learn_cap(standing, slot, key, now),
@@ -230,19 +228,12 @@ impl<C: Fn() -> u64> Ledger<C> {
     }
 
     fn restate(&mut self, now: Ticks) {
-        let (policy, by_space) = (&*self.policy, self.policy.bounds_by_space());
-        let mut restated = Vec::new();
-        let mut note = |bound: &Bound, key, entry: &Entry| {
+        let (policy, restated) = (&*self.policy, &mut self.restated);
+        policy.each_entry(&self.keys, now, |bound, key, entry| {
             let Some(spending) = bucket::restate(bound, entry, now).filter(|_| bound.is_shared) else { return };
             let key = name::write(&policy.limits[bound.limit as usize].name, bound, bound.cell, key);
             restated.push(Report { key, usage: Usage::Bucket(spending) });
-        };
-        by_space.values().for_each(|bound| note(bound, BudgetKey::All, self.keys.entry(bound.slot)));
-        self.keys.walk(now, |id, entry| {
-            let (space, key) = id.split();
-            by_space.get(&space).into_iter().for_each(|bound| note(bound, key, entry));
         });
-        self.restated = restated;
     }
 }
 

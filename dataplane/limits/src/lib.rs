@@ -29,7 +29,7 @@ pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
 pub use journal::Note;
 pub use limiter::{
-    Assignment, Connection, ConnectionRefusal, Errand, Excess, InProgress, Limiter, MAX_SERVER_NAME, MeterId,
+    Approach, Assignment, Connection, ConnectionRefusal, Errand, Excess, InProgress, Limiter, MAX_SERVER_NAME, MeterId,
     Placement, PoolRefusal, RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Unserved, Wait, Warm,
 };
 pub use memory::{Slab, Table, prefetch};

@@ -13,6 +13,7 @@ mod response;
 mod sample;
 mod schedule;
 mod script;
+mod spent;
 mod traffic;
 
 use std::sync::Arc;
@@ -29,6 +30,8 @@ pub use pool::{Assignment, Placement, PoolRefusal};
 use ratewall_shared::policy::{Options, Protocol, QuotaKind};
 pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
 use script::Spending;
+pub use spent::Approach;
+use spent::Memos;
 pub use traffic::{MeterId, TrafficVerdict, Wait};
 
 use crate::compile::{ClassId, ServiceId, Tally};
@@ -140,6 +143,7 @@ pub struct Limiter {
     previous_gauges: Vec<Slot>,
     claims: Claims,
     holds: Holds,
+    memos: Memos,
     spending: Spending,
     reporter: Reporter,
     samplers: [Sampler; STREAMS],
@@ -175,6 +179,7 @@ impl Limiter {
             previous_gauges: Vec::new(),
             claims: Claims::new(),
             holds: Holds::new(sizes.flows_per_worker())?,
+            memos: Memos::new()?,
             scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
             client_packets: [0; 2],
             key_overflows: 0,
@@ -206,6 +211,7 @@ impl Limiter {
     /// used for anything but its release, and before the next swap.
     pub fn adopt(&mut self, next: Prepared) -> Prepared {
         self.publish();
+        self.memos.clear();
         let mut old = std::mem::replace(&mut self.local, next);
         std::mem::swap(&mut self.previous_gauges, &mut old.gauges);
         self.switch_samplers();

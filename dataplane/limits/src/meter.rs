@@ -39,7 +39,7 @@ pub(crate) fn seconds(ticks: Ticks) -> f64 {
 }
 
 /// A rate, divided out so that the packet path only multiplies.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, bytemuck::Zeroable)]
 pub(crate) struct Meter {
     /// The cost of a token, in ticks and in 2^-32 of a tick.
     whole: Ticks,

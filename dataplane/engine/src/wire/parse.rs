@@ -1,6 +1,6 @@
 //! Finds the IP and transport headers of a frame.
 
-use ratewall_limits::Address;
+use ratewall_limits::{Address, Approach};
 use ratewall_shared::policy::Protocol;
 
 use crate::Side;
@@ -222,6 +222,12 @@ impl Packet {
     #[inline]
     pub(crate) fn ipv4_client(&self) -> Option<Address> {
         (!self.is_ipv6 && !self.from_inside).then(|| Address::v4(self.ipv4[0]))
+    }
+
+    /// Of an IPv4 packet from the outside.
+    #[inline(always)]
+    pub(crate) fn approach(&self) -> Approach {
+        Approach::new(self.ipv4, self.ports[1], self.protocol())
     }
 
     /// By side.

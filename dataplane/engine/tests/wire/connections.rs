@@ -135,6 +135,35 @@ fn what_one_limit_refuses_costs_nothing_in_another() {
 }
 
 #[test]
+fn a_flood_is_tallied_whole_and_its_client_gets_in_as_soon_as_there_is_room() {
+    let policy = |cap| format!("[client]\nmax_connections = {cap}\nconnections_per_second = 4\n{SERVICE}");
+    let wall = Wall::new(1, &policy(1));
+    let mut open = wall.connect(client(1));
+    assert!(wall.connect_many(client(1), 50).is_empty());
+    open.close();
+    assert_eq!(wall.connect_many(client(1), 50).len(), 1);
+    wall.reload(&policy(9));
+    assert_eq!(wall.connect_many(client(1), 50).len(), 2);
+    assert!(wall.try_connect(client(2)).is_some());
+    wall.advance(seconds(1) / 4);
+    assert_eq!(wall.connect_many(client(1), 50).len(), 1);
+    assert_eq!(wall.tally("client.max_connections"), (202, 99));
+    assert_eq!(wall.tally("client.connections_per_second"), (202, 97));
+    let stats = wall.stats();
+    assert_eq!((stats.connections.refused_concurrency, stats.connections.refused_rate), (99, 97));
+}
+
+#[test]
+fn a_flow_that_opens_amid_its_clients_refusals_loses_no_datagram() {
+    let wall = Wall::new(1, "[client]\nconnections_per_second = 10");
+    assert_eq!((0..20).filter(|_| wall.crosses(Outside, wall.path(client(1)).udp(Outside, 100))).count(), 10);
+    wall.advance(seconds(1) / 10);
+    let [admitted, refused] = [(); 2].map(|()| wall.path(client(1)).udp(Outside, 100));
+    wall.send_burst(Outside, vec![admitted.clone(), refused, admitted.clone()]);
+    assert_eq!(wall.take().into_iter().map(|seen| seen.frame).collect::<Vec<_>>(), [admitted.clone(), admitted]);
+}
+
+#[test]
 fn a_resent_syn_is_charged_once() {
     let wall = Wall::new(2, "[[rule]]\ncount = 'connections'\nrate = '2/day'");
     let mut connection = Connection::new(&wall, wall.path(client(1)));

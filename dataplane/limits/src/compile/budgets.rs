@@ -9,10 +9,22 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use ratewall_shared::budgets::{Budget, BudgetKey, LimitBudgets, Secret};
 
-use super::{BLOCK_CELL, Bound, Compiler};
+use super::{BLOCK_CELL, Bound, Compiled, Compiler};
 use crate::average::Averager;
-use crate::keys::{Entry, KeyId, PIN};
+use crate::keys::{Entry, KeyId, KeyTable, PIN};
 use crate::meter::{Ticks, duration, ticks, ticks_in};
+
+impl Compiled {
+    /// Visits each limit's own entry, and those of its keys that must be remembered beyond `beyond`.
+    pub(crate) fn each_entry(&self, keys: &KeyTable, beyond: Ticks, mut visit: impl FnMut(&Bound, BudgetKey, &Entry)) {
+        let by_space = self.bounds_by_space();
+        by_space.values().for_each(|bound| visit(bound, BudgetKey::All, keys.entry(bound.slot)));
+        keys.walk(beyond, |id, entry| {
+            let (space, key) = id.split();
+            by_space.get(&space).into_iter().for_each(|bound| visit(bound, key, entry));
+        });
+    }
+}
 
 impl Compiler {
     pub fn secret(&self) -> Secret {
@@ -25,13 +37,8 @@ impl Compiler {
         let whole_by = now + ticks_in(lasting);
         let by_space = policy.bounds_by_space();
         let mut found = vec![Vec::new(); policy.limits.len()];
-        let mut note = |bound: &Bound, key, entry: &Entry| {
+        policy.each_entry(&self.keys, whole_by, |bound, key, entry| {
             found[bound.limit as usize].extend(read(bound, key, entry, whole_by, now));
-        };
-        by_space.values().for_each(|bound| note(bound, BudgetKey::All, self.keys.entry(bound.slot)));
-        self.keys.walk(whole_by, |id, entry| {
-            let (space, key) = id.split();
-            by_space.get(&space).into_iter().for_each(|bound| note(bound, key, entry));
         });
         let limits = policy.limits.iter().zip(found).filter(|(_, budgets)| !budgets.is_empty());
         let named = limits.map(|(limit, budgets)| LimitBudgets {

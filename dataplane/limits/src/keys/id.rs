@@ -11,7 +11,7 @@ const IPV6: u32 = 1;
 const DIGEST: u32 = 1 << 31;
 
 /// Tells one key from all others: exactly for an address, by a keyed digest for text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, bytemuck::Zeroable)]
 pub(crate) struct KeyId {
     pub(crate) low: u64,
     pub(crate) high: u32,

@@ -8,7 +8,7 @@ use super::key::{self, Subject};
 use super::{Connection, Excess, Limiter, Ticket, scopes};
 use crate::Address;
 use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
-use crate::events::Sighting;
+
 use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, ticks};
 
@@ -65,49 +65,6 @@ impl Limiter {
                 refusal
             }),
         }
-    }
-
-    /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
-    pub fn refuse_outright(&mut self, connection: &Connection, now: u64) -> Option<ConnectionRefusal> {
-        let policy = &*self.local.policy;
-        if policy.clients.class(connection.client).block.is_some_and(|id| policy.bound(id).enforced) {
-            return Some(ConnectionRefusal { excess: Excess::Blocked, reset: false });
-        }
-        self.refuse_spent_client(connection, ticks(now)).map(|excess| ConnectionRefusal { excess, reset: false })
-    }
-
-    /// A client that is over its own limit is not put to any other, which makes a flood cheap to refuse.
-    #[inline(always)]
-    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
-        let policy = &*self.local.policy;
-        let class = policy.clients.class(connection.client);
-        let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
-        // A cluster must hear of refusals too.
-        cap.or(rate).filter(|bound| bound.enforced && !bound.is_shared && class.block.is_none())?;
-        let id = key::of_client(connection.client, class, policy, &self.keys.seed);
-        let (is_full, is_spent) = self.keys.peek(id, |entry| {
-            let is_spent = |meter| entry.is_spent(client_cell(QuotaKind::ConnectionsPerSecond).into(), meter, now);
-            let is_full = cap.and_then(|bound| bound.cap).is_some_and(|cap| entry.open() >= cap);
-            (is_full, rate.and_then(|bound| bound.meter.as_ref()).is_some_and(is_spent))
-        })?;
-        if !is_full && !is_spent {
-            return None;
-        }
-        for (bound, is_exceeded) in [(cap, is_full), (rate, is_spent)] {
-            if let Some(bound) = bound {
-                let tallies = &mut self.local.tallies[bound.limit as usize];
-                tallies[Tally::Matched as usize] += 1;
-                tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
-                if is_exceeded {
-                    let (client, space) =
-                        (policy.clients.identify(connection.client), policy.limits[bound.limit as usize].named.space);
-                    self.reporter.sight(Sighting { client, space, at: now, wait: 0 });
-                }
-            }
-        }
-        let excess = if is_full { Excess::Concurrency } else { Excess::Rate };
-        self.tally_refusal(service_of(policy, connection), excess);
-        Some(excess)
     }
 
     #[inline]

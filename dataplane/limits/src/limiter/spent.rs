@@ -1,0 +1,176 @@
+//! Refusing clients that are over their own connection limits. They are put to no other limit, and
+//! what was looked up for one refusal serves the next, which makes a flood cheap.
+
+use bytemuck::Zeroable;
+use ratewall_shared::policy::{Protocol, QuotaKind};
+
+use super::connection::{CONNECTION_KINDS, service_of};
+use super::{Connection, ConnectionRefusal, Excess, Limiter, key};
+use crate::compile::{Bound, ServiceId, Tally, client_cell};
+use crate::events::{ROUND, Sighting};
+use crate::keys::{Entry, KeyId, Slot};
+use crate::meter::{Meter, Ticks, ticks};
+use crate::{Error, Table};
+
+const MEMO_BITS: u32 = 12;
+const RATE_CELL: usize = client_cell(QuotaKind::ConnectionsPerSecond) as usize;
+/// In place of the number of a limit that is off.
+const OFF: u32 = u32::MAX;
+
+/// An IPv4 client, and where it connects to.
+#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+pub struct Approach {
+    addresses: u64,
+    port_and_protocol: u32,
+}
+
+impl Approach {
+    #[inline(always)]
+    pub fn new([client, server]: [u32; 2], port: u16, protocol: Protocol) -> Self {
+        let port_and_protocol = u32::from(port) | u32::from(protocol == Protocol::Tcp) << 16;
+        Self { addresses: u64::from(client) | u64::from(server) << 32, port_and_protocol }
+    }
+
+    fn of(&Connection { client, server, port, protocol, .. }: &Connection) -> Option<Self> {
+        (client.is_v4() && server.is_v4()).then(|| Self::new([client.0 as u32, server.0 as u32], port, protocol))
+    }
+
+    /// Not keyed: a collision only costs the look-ups that a memo saves.
+    #[inline(always)]
+    fn place(self) -> usize {
+        ((self.addresses ^ u64::from(self.port_and_protocol) << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+            >> (64 - MEMO_BITS)) as usize
+    }
+}
+
+/// A client's limits on connections, and where a refusal by them is tallied.
+#[derive(Clone, Copy, Zeroable)]
+struct Terms {
+    meter: Meter,
+    cap: u32,
+    /// The numbers of the cap and of the rate.
+    limits: [u32; 2],
+    service: ServiceId,
+}
+
+impl Terms {
+    /// Whether the cap is exceeded, and whether the rate is.
+    #[inline(always)]
+    fn judge(&self, entry: &Entry, now: Ticks) -> [bool; 2] {
+        [entry.open() >= self.cap, self.limits[1] != OFF && entry.is_spent(RATE_CELL, &self.meter, now)]
+    }
+}
+
+/// It holds no verdict: that is read from the client's entry each time.
+#[derive(Clone, Copy, Zeroable)]
+struct Memo {
+    approach: Approach,
+    until: Ticks,
+    id: KeyId,
+    slot: Slot,
+    terms: Terms,
+}
+
+/// One worker's last refusals.
+pub(super) struct Memos {
+    memos: Table<Memo>,
+    /// None lasts beyond this, so that without a flood none is read.
+    until: Ticks,
+}
+
+impl Memos {
+    pub(super) fn new() -> Result<Self, Error> {
+        Ok(Self { memos: Table::new(1 << MEMO_BITS)?, until: 0 })
+    }
+
+    pub(super) fn clear(&mut self) {
+        if std::mem::take(&mut self.until) > 0 {
+            self.memos.iter_mut().for_each(|memo| memo.until = 0);
+        }
+    }
+
+    #[inline(always)]
+    fn get(&self, approach: Approach, now: Ticks) -> Option<&Memo> {
+        (now < self.until)
+            .then(|| &self.memos[approach.place()])
+            .filter(|memo| memo.approach == approach && now < memo.until)
+    }
+
+    /// It lasts to the end of the round, when the client must be sighted again.
+    fn put(&mut self, approach: Approach, id: KeyId, slot: Slot, terms: Terms, now: Ticks) {
+        self.until = (now + 1).next_multiple_of(ROUND);
+        self.memos[approach.place()] = Memo { approach, until: self.until, id, slot, terms };
+    }
+}
+
+impl Limiter {
+    /// Whether [`Self::refuse_again`] is likely to refuse.
+    #[inline(always)]
+    pub fn has_lately_refused(&self, approach: Approach, now: u64) -> bool {
+        self.memos.get(approach, ticks(now)).is_some()
+    }
+
+    /// The quick form of [`Self::admit`], for a client that is still over its own limits. `None` decides nothing.
+    #[inline(always)]
+    pub fn refuse_again(&mut self, approach: Approach, now: u64) -> Option<Excess> {
+        let Memo { id, slot, terms, .. } = self.memos.get(approach, ticks(now))?;
+        let exceeded = self.keys.peek_at(*slot, *id, |entry| terms.judge(entry, ticks(now)))?;
+        self.tally_spent(terms.limits, terms.service, exceeded)
+    }
+
+    /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
+    pub fn refuse_outright(&mut self, connection: &Connection, now: u64) -> Option<ConnectionRefusal> {
+        let policy = &*self.local.policy;
+        if policy.clients.class(connection.client).block.is_some_and(|id| policy.bound(id).enforced) {
+            return Some(ConnectionRefusal { excess: Excess::Blocked, reset: false });
+        }
+        self.refuse_spent_client(connection, ticks(now)).map(|excess| ConnectionRefusal { excess, reset: false })
+    }
+
+    #[inline(always)]
+    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
+        let policy = &*self.local.policy;
+        let class = policy.clients.class(connection.client);
+        let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
+        // A cluster must hear of refusals too.
+        cap.or(rate).filter(|bound| bound.enforced && !bound.is_shared && class.block.is_none())?;
+        let mut terms = Terms {
+            meter: rate.and_then(|bound| bound.meter).unwrap_or_default(),
+            cap: cap.and_then(|bound| bound.cap).unwrap_or(u32::MAX),
+            limits: [cap, rate].map(|bound: Option<&Bound>| bound.map_or(OFF, |bound| bound.limit)),
+            service: 0,
+        };
+        let id = key::of_client(connection.client, class, policy, &self.keys.seed);
+        let (slot, exceeded) = self.keys.peek(id, |entry| terms.judge(entry, now))?;
+        if exceeded == [false; 2] {
+            return None;
+        }
+        terms.service = service_of(policy, connection);
+        for (limit, _) in terms.limits.into_iter().zip(exceeded).filter(|&(_, is_exceeded)| is_exceeded) {
+            let (client, space) =
+                (policy.clients.identify(connection.client), policy.limits[limit as usize].named.space);
+            self.reporter.sight(Sighting { client, space, at: now, wait: 0 });
+        }
+        if let Some(approach) = Approach::of(connection) {
+            self.memos.put(approach, id, slot, terms, now);
+        }
+        self.tally_spent(terms.limits, terms.service, exceeded)
+    }
+
+    #[inline(always)]
+    fn tally_spent(&mut self, limits: [u32; 2], service: ServiceId, exceeded: [bool; 2]) -> Option<Excess> {
+        let excess = match exceeded {
+            [true, _] => Excess::Concurrency,
+            [_, true] => Excess::Rate,
+            _ => return None,
+        };
+        for (limit, is_exceeded) in limits.into_iter().zip(exceeded) {
+            if let Some(tallies) = self.local.tallies.get_mut(limit as usize) {
+                tallies[Tally::Matched as usize] += 1;
+                tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
+            }
+        }
+        self.tally_refusal(service, excess);
+        Some(excess)
+    }
+}
