@@ -169,6 +169,8 @@ pub(crate) fn check(input: &[u8]) {
     }
     // Each of the timeouts that can follow one another gets a sweep of its own.
     (0..16).for_each(|_| wall.leap(seconds(100)));
+    assert_eq!(wall.active(), 0);
+    wall.leap(seconds(24 * 3_600));
     wall.assert_nothing_is_left();
 }
 

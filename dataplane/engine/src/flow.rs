@@ -87,6 +87,8 @@ pub(crate) enum State {
     Unconfirmed,
     /// A side has sent FIN, or a request has been refused.
     Closing,
+    /// Silent for so long that it holds nothing. It is kept for its server or its splice, which no packet could tell us.
+    Dormant,
     /// Refused, and we have answered its SYN ourselves, to say why.
     Greeting,
     /// The server has been reset, and we speak in its place.
@@ -191,7 +193,7 @@ impl Flow {
         has_lapsed
             || matches!(
                 self.state,
-                State::Unconfirmed | State::Greeting | State::Closed | State::Silenced | State::Reset
+                State::Unconfirmed | State::Dormant | State::Greeting | State::Closed | State::Silenced | State::Reset
             )
     }
 
@@ -203,6 +205,12 @@ impl Flow {
     /// Whether a packet with this key found it by its server's address.
     pub(crate) fn is_found_by_server(&self, key: &FlowKey) -> bool {
         self.key != *key
+    }
+
+    /// Whether it is TCP that both ends have open, in one direction at least.
+    #[inline]
+    pub(crate) fn is_flowing(&self) -> bool {
+        matches!(self.state, State::Established | State::Closing)
     }
 
     pub(crate) fn is_half_open(&self) -> bool {

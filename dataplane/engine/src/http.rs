@@ -9,7 +9,8 @@ mod stream;
 pub(crate) use answer::{Answer, Cause, redirect_target};
 use bytemuck::Zeroable;
 pub(crate) use head::{
-    Body, Flaw, Parsed, RequestHead, Unfinished, is_http2_preface, is_switch_to_http2, parse_request, parse_response,
+    Body, Flaw, Parsed, RequestHead, ResponseHead, Unfinished, is_http2_preface, is_switch_to_http2, parse_request,
+    parse_response,
 };
 use ratewall_limits::InProgress;
 pub(crate) use saved::{Chain, Saved};

@@ -29,6 +29,11 @@ pub(super) struct Watch {
     since: Stamp,
 }
 
+/// A body may pause while its response streams, so both directions count.
+fn progress(flow: &Flow) -> u32 {
+    flow.tcp.next(Side::Outside).wrapping_add(flow.tcp.next(Side::Inside))
+}
+
 impl<P: FramePool> Engine<P> {
     #[inline(never)]
     pub(super) fn start_watching(&mut self, id: FlowId, frame: &[u8], packet: &Packet) {
@@ -36,7 +41,7 @@ impl<P: FramePool> Engine<P> {
             (&mut self.http[id as usize].streams[Side::Outside as usize], &frame[..packet.network.into()]);
         requests.is_watched = true;
         let is_in_head = requests.is_in_head();
-        let mark = if is_in_head { requests.head_start() } else { self.flows[id].tcp.next(Side::Outside) };
+        let mark = if is_in_head { requests.head_start() } else { progress(&self.flows[id]) };
         let mut watch = Watch { is_in_head, mark, since: Stamp::at(self.now), ..Watch::zeroed() };
         if let Some(link) = watch.link.get_mut(..header.len()) {
             link.copy_from_slice(header);
@@ -54,7 +59,7 @@ impl<P: FramePool> Engine<P> {
         let (watch, is_in_head) = (&mut self.watches[id as usize], requests.is_in_head());
         let (mark, least) = match is_in_head {
             true => (requests.head_start(), 1),
-            false => (flow.tcp.next(Side::Outside), options.request_body_min_bytes),
+            false => (progress(flow), options.request_body_min_bytes),
         };
         let is_held_up = flow.has(Flow::DELAYED) || flow.backlog != 0 || flow.tcp.window(Side::Inside) < OPEN_WINDOW;
         let has_moved = watch.is_in_head != is_in_head || mark.wrapping_sub(watch.mark) >= least;

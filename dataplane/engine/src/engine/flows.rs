@@ -301,6 +301,13 @@ impl<P: FramePool> Engine<P> {
         self.renew(id, true);
     }
 
+    #[cold]
+    pub(super) fn wake(&mut self, id: FlowId) {
+        let flow = &mut self.flows[id];
+        flow.state = if flow.tcp.is_finishing() { State::Closing } else { State::Established };
+        self.count_as_adopted(id);
+    }
+
     #[inline(always)]
     pub(super) fn renew_if_stale(&mut self, id: FlowId) {
         let flow = &self.flows[id];

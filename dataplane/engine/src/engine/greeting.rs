@@ -6,11 +6,8 @@ use ratewall_limits::{ConnectionRefusal, RequestRefusal};
 use super::{Engine, Staged};
 use crate::flow::{Flow, FlowId, State};
 use crate::http::{Cause, Http};
-use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SYN, Segment};
+use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SAFE_SEGMENT, SYN, Segment};
 use crate::{DropReason, Frame, FramePool, Side, Source};
-
-/// Fits every path that carries IPv6 (RFC 8200 section 5).
-const MAX_SEGMENT: u16 = 1_220;
 
 impl<P: FramePool> Engine<P> {
     /// Half of the answers are kept for refused requests, which a flood of SYNs must not crowd out.
@@ -48,7 +45,7 @@ impl<P: FramePool> Engine<P> {
     fn answer_syn(&mut self, id: FlowId) {
         let (tcp, route) = (self.flows[id].tcp, self.answer_of(id).route);
         let (seq, ack) = (tcp.next(Side::Inside).wrapping_sub(1), Some(tcp.ack(Side::Inside)));
-        let options = Options { max_segment: Some(MAX_SEGMENT), ..Options::default() };
+        let options = Options { max_segment: Some(SAFE_SEGMENT), ..Options::default() };
         self.generate(
             &route,
             Side::Outside,

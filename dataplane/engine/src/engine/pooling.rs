@@ -3,6 +3,7 @@
 //! Everything before `forward` sees packets as they arrived, and a flow is found by either address.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use ratewall_limits::{Address, Assignment, Connection, PoolRefusal, Status};
 
@@ -30,10 +31,10 @@ impl<P: FramePool> Engine<P> {
                 let frame = self.offer_to_proxy(frame, packet, Peer::Server)?;
                 self.on_own_segment(frame, packet);
             } else if let Some((service, assignment)) = self.limiter.guess_service(&connection)
-                && (is_datagram || is_in_stream)
+                && (is_in_stream || (is_datagram && self.may_inherit_datagrams()))
                 && self.source == Source::Wire
             {
-                self.pick_up_from_server(frame, staged, segment, service, assignment);
+                return self.pick_up_from_server(frame, staged, segment, service, assignment);
             } else {
                 return Some(frame);
             }
@@ -60,6 +61,11 @@ impl<P: FramePool> Engine<P> {
             self.discard(frame, DropReason::NotServed);
         }
         None
+    }
+
+    /// Once every UDP flow that is older than we are has been seen or has ended, a server that speaks first speaks for itself.
+    fn may_inherit_datagrams(&self) -> bool {
+        Duration::from_nanos(self.now) < self.limiter.options().udp_idle_timeout
     }
 
     /// Whether we answer for this address, so that nothing sent to it may cross as it is.
@@ -120,6 +126,7 @@ impl<P: FramePool> Engine<P> {
         );
     }
 
+    /// Gives the frame back if it is the server's own.
     fn pick_up_from_server(
         &mut self,
         frame: P::Frame,
@@ -127,18 +134,23 @@ impl<P: FramePool> Engine<P> {
         segment: Option<Segment>,
         service: SocketAddr,
         mut assignment: Assignment,
-    ) {
+    ) -> Option<P::Frame> {
         let client = staged.packet.addresses(frame.bytes())[0];
         match self.flows.find_with(&staged.key, client, service) {
             Some(id) if self.flows[id].is_dead() => self.remove(id),
+            Some(_) if segment.is_none() => return Some(frame),
             // The client has moved on to another server.
-            Some(_) => return self.discard(frame, DropReason::PoolConflict),
+            Some(_) => {
+                self.discard(frame, DropReason::PoolConflict);
+                return None;
+            }
             None => {}
         }
         // Just after a start the server may not have been looked up yet.
         assignment.link.copy_from_slice(&frame.bytes()[6..12]);
         let key = staged.key.with_inside(client, service, &self.flows.seed);
         self.pick_up_pooled(frame, &staged.packet, key, segment, [client, service.ip().into()], &assignment);
+        None
     }
 
     fn pick_up_pooled(

@@ -6,8 +6,8 @@ use super::Engine;
 use crate::counters::Notice;
 use crate::flow::FlowId;
 use crate::http::{
-    Body, Cause, Flaw, Parsed, Phase, RequestHead, Stream, Switch, Unfinished, is_http2_preface, is_switch_to_http2,
-    parse_request, parse_response,
+    Body, Cause, Flaw, Parsed, Phase, RequestHead, ResponseHead, Stream, Switch, Unfinished, is_http2_preface,
+    is_switch_to_http2, parse_request, parse_response,
 };
 use crate::wire::{Packet, Route, Segment, URG, after};
 use crate::{DropReason, Frame, FramePool, Side, Source};
@@ -196,12 +196,22 @@ impl<P: FramePool> Engine<P> {
                 Parsed::Whole(head, len) if head.status == 101 && is_switch_to_http2(&text[..len]) => {
                     return Some(self.on_http2());
                 }
+                Parsed::Whole(head, len) if len == text.len() && self.may_answer_unread_head(reader.id, &head) => {
+                    self.stream(reader.id, Side::Inside).advance(len - earlier);
+                    self.seek_again(reader.id, Side::Inside);
+                    return Some(Reading::Done);
+                }
                 Parsed::Whole(head, len) => return self.on_response(reader.id, head.status, head.body, len - earlier),
                 Parsed::Unfinished(unfinished) => unfinished,
             },
         };
+        let is_foreign = reader.from == Side::Inside && self.awaits_first_line(reader.id);
         let stream = self.stream(reader.id, reader.from);
         match unfinished {
+            Unfinished::NotHttp if is_foreign => {
+                self.counters.notice(Notice::NotHttp);
+                Some(Reading::Opaque)
+            }
             Unfinished::FirstLine | Unfinished::Headers => self.extend_head(reader, data),
             Unfinished::NotHttp if reader.from == Side::Outside && !stream.is_http && !stream.is_guess => {
                 if is_http2_preface(text) {
@@ -213,6 +223,20 @@ impl<P: FramePool> Engine<P> {
             Unfinished::NotHttp => self.on_flaw(reader, Notice::MalformedHead),
             Unfinished::Flawed(flaw) => self.on_flaw(reader, flaw.into()),
         }
+    }
+
+    /// If a response's request went unread, it may have been HEAD, and the body that the response announces never comes.
+    #[inline]
+    fn may_answer_unread_head(&self, id: FlowId, head: &ResponseHead) -> bool {
+        self.http[id as usize].unanswered.is_empty() && head.status >= 200 && head.body != Body::Length(0)
+    }
+
+    /// Whether the client's first bytes could still be a request, so that the server's answer may tell what they are.
+    fn awaits_first_line(&self, id: FlowId) -> bool {
+        let requests = &self.http[id as usize].streams[Side::Outside as usize];
+        // A server of HTTP/2 speaks without being asked.
+        let may_be_refused = self.limiter.options().refuses_cleartext_http2();
+        requests.phase == Phase::FirstLine && !requests.is_http && !requests.is_guess && !may_be_refused
     }
 
     #[cold]
@@ -297,6 +321,10 @@ impl<P: FramePool> Engine<P> {
 
     pub(super) fn lose_place(&mut self, id: FlowId, from: Side, notice: Notice) {
         self.counters.notice(notice);
+        self.seek_again(id, from);
+    }
+
+    fn seek_again(&mut self, id: FlowId, from: Side) {
         let http = &mut self.http[id as usize];
         let stream = &mut http.streams[from as usize];
         self.saved.forget(stream.saved);

@@ -12,16 +12,16 @@ use super::flows::connection_of;
 use super::{Engine, Staged};
 use crate::counters::Total;
 use crate::flow::{Flow, FlowId, Stamp, State};
-use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SYN, Segment, shift_numbers};
+use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SAFE_SEGMENT, SYN, Segment, shift_numbers};
 use crate::{DropReason, Error, Frame, FramePool, Side, Source, cookies};
 
 /// What we offer a client that scales windows: enough for 8 MB.
 const OUR_SCALE: u8 = 7;
 /// The servers' answers that one worker can be waiting for. Beyond that, the client's next probe tries again.
 const MAX_CALLS: usize = 65_536;
-/// Doubled each time. The client is reset when the last has run out, after 4.5 s.
+/// Doubled each time. The client is reset when the last has run out, after 19 s.
 const RESEND_NS: u64 = 300_000_000;
-const MAX_RESENDS: u8 = 3;
+const MAX_RESENDS: u8 = 5;
 
 #[derive(Clone, Copy, Zeroable)]
 struct Splice {
@@ -102,7 +102,9 @@ impl<P: FramePool> Engine<P> {
             }
             let theirs = cookies::rounded(&segment.options(frame.bytes(), packet));
             let seq = self.cookies.issue(&connection, segment.seq, &theirs, self.now);
-            let options = Options { window_scale: theirs.window_scale.and(Some(OUR_SCALE)), ..theirs };
+            // We cannot know yet how large a segment the server takes.
+            let max_segment = theirs.max_segment.min(Some(SAFE_SEGMENT));
+            let options = Options { max_segment, window_scale: theirs.window_scale.and(Some(OUR_SCALE)), ..theirs };
             let answer = Draft { seq, ack: Some(segment.seq.wrapping_add(1)), flag: SYN, options, ..Draft::default() };
             self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &answer);
             self.counters.add(Total::CookiesIssued, 1);
@@ -163,6 +165,9 @@ impl<P: FramePool> Engine<P> {
                     } else if segment.has(RST) {
                         self.give_up_call(&call);
                     }
+                } else if segment.flags & (RST | ACK) == ACK && self.is_intact(None, &frame, packet) {
+                    // It still has an earlier connection on these ports (RFC 9293 section 3.10.7.3).
+                    self.generate(&call.route, Side::Inside, &Draft::reset_for(&segment));
                 }
             }
             // The server has missed the end of the handshake, or this is a late copy.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::flow::{Flow, FlowId, State};
-use crate::{FramePool, Source, Update};
+use crate::{DropReason, FramePool, Side, Source, Update};
 
 const MILLISECOND: u64 = 1_000_000;
 const TICK_NS: u64 = MILLISECOND;
@@ -22,6 +22,8 @@ const ABANDONED_NS: u64 = 1_000 * MILLISECOND;
 /// How long a handshake is remembered after it has lost its slot: as long as hosts resend.
 const LAPSED: Duration = Duration::from_secs(64);
 const HALF_CLOSED: Duration = Duration::from_secs(120);
+/// Well beyond the two hours after which hosts send keep-alives.
+const DORMANT: Duration = Duration::from_secs(24 * 3_600);
 const CLOSED: Duration = Duration::from_secs(10);
 /// Stragglers of a closed connection can pass for a live one, so such flows do not idle for long.
 const PICKED_UP: Duration = Duration::from_secs(60);
@@ -140,11 +142,13 @@ impl<P: FramePool> Engine<P> {
         if self.flows[id].state == State::SynAnswered && self.flows[id].seen.age(self.now) >= ABANDONED_NS {
             self.on_abandoned(id);
         }
-        let flow = &self.flows[id];
+        let flow = &mut self.flows[id];
         if flow.ticket.is_blocked() && flow.ticket.is_counted() {
             // Its packets are being dropped already; this frees its slot.
+            flow.tcp.set_owes_reset(true);
             return if flow.is_tcp() { self.cut_off(id, State::Silenced) } else { self.renew(id, false) };
         }
+        let flow = &self.flows[id];
         if flow.has(Flow::POOLED) && !flow.is_tcp() && self.is_server_down(id) {
             // Its next datagram gets a server that is up.
             return self.remove(id);
@@ -155,6 +159,13 @@ impl<P: FramePool> Engine<P> {
         }
         if flow.is_half_open() && idle < LAPSED {
             self.renew(id, false);
+        } else if flow.has(Flow::POOLED | Flow::SPLICED)
+            && flow.is_flowing()
+            && !flow.tcp.has_finished(Side::Inside)
+            && !self.is_proxied(id)
+        {
+            self.release(id, DropReason::ConnectionEnded);
+            self.flows[id].state = State::Dormant;
         } else {
             self.remove(id);
         }
@@ -187,6 +198,7 @@ impl<P: FramePool> Engine<P> {
                 options.tcp_idle_timeout
             }
             State::Silenced if flow.is_tcp() => LAPSED,
+            State::Dormant => DORMANT,
             State::Reset => CLOSED,
             State::UdpUnanswered | State::UdpAnswered | State::Silenced => options.udp_idle_timeout,
             State::Closed | State::Free => Duration::ZERO,

@@ -46,7 +46,7 @@ impl<P: FramePool> Engine<P> {
         let packet = &staged.packet;
         let is_spliced = self.flows[id].has(Flow::SPLICED) && packet.kind != Kind::LaterFragment;
         let Some(frame) = (if is_spliced { self.on_spliced(id, frame, packet) } else { Some(frame) }) else { return };
-        let state = self.flows[id].state;
+
         let segment =
             (packet.is_tcp && packet.kind == Kind::Whole).then(|| Segment::parse(frame.bytes(), packet)).flatten();
         let Some(segment) = segment else { return self.on_unreadable(id, frame, packet) };
@@ -57,7 +57,10 @@ impl<P: FramePool> Engine<P> {
             self.remove(id);
             return self.open(frame, staged);
         }
-        match state {
+        if self.flows[id].state == State::Dormant {
+            self.wake(id);
+        }
+        match self.flows[id].state {
             State::Silenced | State::Reset => self.on_straggler(id, frame, packet, &segment),
             State::Greeting => self.while_greeting(id, frame, packet, &segment),
             State::Answering => self.while_answering(id, frame, packet, &segment),
@@ -102,7 +105,7 @@ impl<P: FramePool> Engine<P> {
                 from == flow.opener() && !flow.tcp.is_resent_syn(from, syn)
             }
             State::Silenced => !flow.tcp.is_resent_syn(from, syn),
-            State::Unconfirmed | State::Closed | State::Reset => true,
+            State::Unconfirmed | State::Dormant | State::Closed | State::Reset => true,
             State::Answering => from == Side::Outside && !is_late_copy,
             // The server knows better than we do whether the old one lives; its answer will tell.
             _ => flow.tcp.both_finished() && !is_late_copy,
@@ -146,6 +149,9 @@ impl<P: FramePool> Engine<P> {
         flow.seen = Stamp::at(self.now);
         if !segment.has(RST) && (flow.state == State::Reset || packet.from() == Side::Inside) {
             self.generate(&Route::of(frame.bytes(), packet), packet.from(), &Draft::reset_for(segment));
+        } else if flow.tcp.set_owes_reset(false) {
+            let numbers = [flow.tcp.ack(Side::Inside), flow.tcp.next(Side::Outside)];
+            self.reset(&Route::of(frame.bytes(), packet), Side::Inside, numbers);
         }
         self.discard(frame, DropReason::RefusedConnection);
     }
@@ -272,13 +278,50 @@ impl<P: FramePool> Engine<P> {
         self.forward(id, frame, packet);
     }
 
+    /// A connection may have taken another path for a while, as over a bypass. Only its server is believed about that.
+    fn rejoin(&mut self, id: FlowId, server: &Segment) {
+        let flow = &mut self.flows[id];
+        if flow.is_flowing() && flow.tcp.rejoin(server) && flow.has(Flow::INSPECTED) {
+            self.catch_up(
+                id,
+                Side::Outside,
+                server.ack.wrapping_sub(self.flows[id].tcp.has_finished(Side::Outside).into()),
+            );
+            self.catch_up(id, Side::Inside, server.seq);
+        }
+    }
+
+    /// A keep-alive makes the server state its numbers (RFC 9293 section 3.8.4).
+    fn probe_server(&mut self, id: FlowId, route: &Route) {
+        let tcp = self.flows[id].tcp;
+        let (seq, ack) = (tcp.ack(Side::Inside).wrapping_sub(1), Some(tcp.ack(Side::Outside)));
+        self.generate(
+            route,
+            Side::Inside,
+            &Draft { seq, ack, window: tcp.window_field(Side::Outside), ..Draft::default() },
+        );
+    }
+
     /// A segment after the handshake that is not in the steady middle of its connection.
     fn in_stream(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, segment: &Segment) {
+        // A FIN that is out of place must move nothing, so it counts only by what it acknowledges.
+        let is_witness = segment.is_ordinary() || after(segment.ack, self.flows[id].tcp.next(Side::Outside));
+        if packet.from() == Side::Inside && segment.flags & (SYN | ACK) == ACK && is_witness {
+            self.rejoin(id, segment);
+        }
         let (flow, from) = (&mut self.flows[id], packet.from());
         let is_opener = from == flow.opener();
         // Only who has seen the SYN-ACK can acknowledge it.
         let is_blind = flow.state == State::SynAnswered && is_opener && after(flow.tcp.ack(from), segment.ack);
         if segment.has(SYN) || is_blind || !flow.tcp.observe_closing(from, segment) {
+            if from == Side::Outside
+                && segment.len > 0
+                && flow.is_guarded()
+                && flow.is_flowing()
+                && !flow.has(Flow::SPLICED)
+            {
+                self.probe_server(id, &Route::of(frame.bytes(), packet));
+            }
             return self.on_stray(id, frame, packet, segment, DropReason::OutOfWindow);
         }
         match flow.state {

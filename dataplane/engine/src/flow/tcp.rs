@@ -33,6 +33,8 @@ impl Tcp {
     const CHECKSUMS: u8 = 1 << 4;
     /// Its client has left the server's answer unacknowledged for long.
     const ABANDONED: u8 = 1 << 5;
+    /// It has been cut off with no packet at hand to address a RST from.
+    const OWES_RESET: u8 = 1 << 6;
 
     /// From the first SYN. Its data is not counted, since the server is free to ignore it.
     pub(crate) fn open(from: Side, syn: &Segment, options: &Options) -> Self {
@@ -118,6 +120,13 @@ impl Tcp {
         self.flags != flags
     }
 
+    /// Says what it was before.
+    pub(crate) fn set_owes_reset(&mut self, owes: bool) -> bool {
+        let flags = self.flags;
+        self.flags = if owes { flags | Self::OWES_RESET } else { flags & !Self::OWES_RESET };
+        flags & Self::OWES_RESET != 0
+    }
+
     pub(crate) fn loosen(&mut self) {
         self.flags |= Self::LOOSE;
     }
@@ -163,13 +172,31 @@ impl Tcp {
         !after(seq, self.ack[peer].wrapping_add(window))
     }
 
+    /// RFC 9293 section 3.10.7.4: not beyond the window, nor acknowledging what was never sent.
+    #[inline]
+    fn is_plausible(&self, from: Side, segment: &Segment) -> bool {
+        // A SYN-ACK can have acknowledged data in the SYN, which we did not count (RFC 7413).
+        let was_sent = !after(segment.ack, self.next(from.other())) || segment.ack == self.ack(from);
+        self.is_in_window(from, segment.seq) && was_sent
+    }
+
+    /// If the server's segment shows that the two ends have gone on without us, takes its word and says so.
+    pub(crate) fn rejoin(&mut self, server: &Segment) -> bool {
+        if self.is_loose() || self.is_plausible(Side::Inside, server) {
+            return false;
+        }
+        let latest = |ours: u32, theirs: u32| if after(theirs, ours) { theirs } else { ours };
+        let client = Side::Outside as usize;
+        (self.next[client], self.ack[client]) =
+            (latest(self.next[client], server.ack), latest(self.ack[client], server.seq));
+        true
+    }
+
     /// Takes in a segment that has ACK and neither SYN nor RST. False if its receiver will not.
     #[inline]
     pub(crate) fn observe(&mut self, from: Side, segment: &Segment) -> bool {
-        let (me, peer) = (from as usize, from.other() as usize);
-        // RFC 9293 section 3.10.7.4: beyond the window, or acknowledging what was never sent.
-        let plausible = self.is_in_window(from, segment.seq) && !after(segment.ack, self.next[peer]);
-        if !plausible && !self.is_loose() {
+        let me = from as usize;
+        if !self.is_plausible(from, segment) && !self.is_loose() {
             return false;
         }
         if after(segment.data_end(), self.next[me]) && !self.has_finished(from) {

@@ -11,6 +11,9 @@ pub(crate) const PSH: u8 = 8;
 pub(crate) const ACK: u8 = 16;
 pub(crate) const URG: u8 = 32;
 
+/// Fits every path that carries IPv6 (RFC 8200 section 5).
+pub(crate) const SAFE_SEGMENT: u16 = 1_220;
+
 /// Whether sequence number `a` comes after `b`.
 #[inline]
 pub(crate) fn after(a: u32, b: u32) -> bool {

@@ -16,6 +16,7 @@ fn a_block_cuts_open_flows_and_refuses_new_ones_even_if_exempt() {
         assert_eq!(wall.served(client(2), &get("/"), 1), 1);
         wall.advance(seconds(1));
         assert_eq!((wall.active(), wall.stats().connections.refused_blocked), (0, 1));
+        assert_eq!((open.request(&get("/")), open.server.is_reset), (Outcome::Silence, true));
         wall.reload(POLICY);
         assert_eq!(wall.served(client(1), &get("/"), 1), 1);
     }

@@ -1,6 +1,6 @@
 //! Requests that take too long to arrive.
 
-use crate::harness::{Connection, Outcome, Outside, Wall, client, get, seconds};
+use crate::harness::{Connection, Inside, Outcome, Outside, Wall, client, get, seconds};
 
 const LIMITED: &str = "[client]\nmax_connections = 10\n";
 const POST: &str = "POST / HTTP/1.1\r\nContent-Length: 1000\r\n\r\n";
@@ -35,6 +35,21 @@ fn a_body_is_cut_off_only_if_it_grows_too_little() {
         connection.send(Outside, POST);
         assert_eq!((trickle(&wall, &mut connection, piece), connection.client.is_reset), (end, end.is_some()));
         assert_eq!(wall.active(), u64::from(end.is_none()));
+    }
+}
+
+#[test]
+fn neither_another_protocol_nor_a_body_whose_response_streams_is_cut_off() {
+    for (opening, answer) in [("PING ", "PONG "), (POST, "HTTP/1.1 200 OK\r\n\r\n")] {
+        let wall = Wall::new(1, LIMITED);
+        let mut connection = wall.connect(client(1));
+        connection.send(Outside, opening);
+        connection.send(Inside, answer);
+        for _ in 0..10 {
+            wall.advance(seconds(20));
+            connection.send(Inside, "more");
+        }
+        assert_eq!((connection.client.text(), wall.active()), (answer.to_owned() + &"more".repeat(10), 1));
     }
 }
 

@@ -90,6 +90,30 @@ fn a_spliced_connection_carries_data_and_meets_request_limits() {
 }
 
 #[test]
+fn a_spliced_connection_outlasts_its_slot() {
+    let wall = Wall::new(1, &format!("{ALWAYS}[[rule]]\nname = 'one'\nrate = '1/day'\nstatus = 429"));
+    let mut connection = wall.connect(client(1));
+    wall.leap(seconds(7_200));
+    assert_eq!(wall.active(), 0);
+    assert_eq!((connection.request(&get("/")), wall.active()), (Outcome::Status(200), 1));
+    assert_eq!(connection.request(&get("/")), Outcome::Status(429));
+}
+
+#[test]
+fn a_server_that_remembers_the_last_connection_on_those_ports_is_told_to_forget_it() {
+    let wall = Wall::new(1, ALWAYS);
+    let mut connection = Connection::new(&wall, wall.path(client(1)));
+    connection.server.losses = 1;
+    connection.handshake();
+    wall.send(Inside, connection.path.tcp(Inside, &Segment { seq: 5, ack: 777, flags: ACK, data: Vec::new() }));
+    let sent: Vec<_> = wall.take().iter().filter_map(|seen| Some((seen.to, seen.segment(&connection.path)?))).collect();
+    assert!(matches!(sent[..], [(Inside, Segment { seq: 777, flags: RST, .. })]), "{sent:?}");
+    wall.advance(millis(400));
+    connection.deliver();
+    assert_eq!(connection.request(&get("/")), Outcome::Status(200));
+}
+
+#[test]
 fn a_cookie_is_good_for_its_own_connection_only_and_not_for_ever() {
     let wall = Wall::new(1, ALWAYS);
     let path = wall.path(client(1));
@@ -110,11 +134,11 @@ fn a_cookie_is_good_for_its_own_connection_only_and_not_for_ever() {
 #[test]
 fn a_lost_syn_to_the_server_is_resent_and_a_dead_server_gets_the_client_a_reset() {
     let wall = Wall::new(1, ALWAYS);
-    for (losses, is_reset) in [(2, false), (9, true)] {
+    for (losses, is_reset) in [(5, false), (9, true)] {
         let mut connection = Connection::new(&wall, wall.path(client(1)));
         connection.server.losses = losses;
         assert!(connection.handshake());
-        for _ in 0..50 {
+        for _ in 0..200 {
             wall.advance(millis(100));
             connection.deliver();
         }

@@ -255,6 +255,35 @@ fn after_a_restart_a_server_that_speaks_keeps_its_client() {
 }
 
 #[test]
+fn a_silent_connection_gives_up_its_slot_and_keeps_its_server_for_a_day() {
+    let wall = start(2, &policy("", &["", ""]));
+    let paths = [(); 2].map(|()| wall.path(client(1)));
+    assert_eq!(paths.map(|path| connect(&wall, path).ok()), [Some(0), Some(1)]);
+    wall.leap(seconds(7_200));
+    assert_eq!((wall.active(), wall.stats().tables.keys), (0, 0));
+    wall.send(Outside, paths[1].tcp(Outside, &segment(1, 1, ACK, "more")));
+    assert_eq!((arrivals(&wall.take(), &at_server(paths[1], 1)).len(), wall.active()), (1, 1));
+    wall.leap(seconds(23 * 3_600));
+    assert_eq!((wall.active(), wall.stats().tables.flows), (0, 1));
+}
+
+#[test]
+fn datagrams_that_servers_start_from_their_own_port_cross_unchanged() {
+    let wall = start(2, &policy("protocol = 'udp'", &["", ""]));
+    let early = wall.path(client(1));
+    assert!(
+        !wall.crosses(Inside, at_server(early, 0).udp(Inside, 100)),
+        "it may answer a client from before the start"
+    );
+    assert!(wall.crosses(Inside, at_server(early, 1).udp(Inside, 100)));
+    wall.advance(seconds(120));
+    let late = wall.path(client(2));
+    for (from, server) in [(Inside, 0), (Inside, 1), (Outside, 0), (Outside, 1)] {
+        assert!(wall.crosses(from, at_server(late, server).udp(from, 100)));
+    }
+}
+
+#[test]
 fn nothing_for_a_virtual_address_crosses_as_it_is() {
     let wall = Wall::new(1, &policy("", &[""]));
     let is_reset = |path: Path| connect(&wall, path).expect_err("no server").iter().any(|got| got.has(RST));

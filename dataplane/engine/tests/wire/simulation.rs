@@ -109,7 +109,10 @@ fn simulate(seed: u64) -> Stats {
     if policy.contains("[[rule]]") {
         assert_eq!((stats.requests.admitted, stats.requests.refused), (admitted, refused), "each request counts once");
     }
-    (0..50).for_each(|_| wall.leap(seconds(100)));
+    (0..5).for_each(|_| wall.leap(seconds(100)));
+    assert_eq!(wall.active(), 0, "the end of a connection was missed");
+    // Stragglers can pass for a pooled connection, which is remembered for a day.
+    (0..30).for_each(|_| wall.leap(seconds(3_600)));
     wall.assert_nothing_is_left();
     assert_eq!(wall.stats().tables.keys, 0, "a key still counts a connection or a request");
     stats

@@ -87,6 +87,63 @@ fn an_upload_older_than_the_process_goes_on() {
 }
 
 #[test]
+fn a_response_to_an_unread_head_request_hides_no_later_response() {
+    let wall = Wall::new(1, "[[rule]]\nname = 'two'\nkey = '$ip'\nconcurrent = 2\nstatus = 429");
+    let mut connection = Connection::already_open(&wall, wall.path(client(1)));
+    connection.send(Outside, "HEAD / HTTP/1.1\r\n\r\n");
+    connection.send(Inside, "HTTP/1.1 200 OK\r\nContent-Length: 99999\r\n\r\n");
+    assert_eq!([(); 5].map(|()| connection.request(&get("/"))), [Outcome::Status(200); 5]);
+    assert_eq!(wall.tally("two"), (5, 0));
+}
+
+#[test]
+fn a_fast_open_connection_frees_its_slot() {
+    let wall = Wall::new(1, "[client]\nmax_connections = 1");
+    let path = wall.path(client(1)).to_port(443);
+    let script = [
+        (Outside, 0, 0, SYN, "hello"),
+        (Inside, 0, 6, SYN | ACK, ""),
+        (Inside, 1, 6, ACK, "early"),
+        (Outside, 6, 1, ACK, ""),
+        (Outside, 6, 6, FIN | ACK, ""),
+        (Inside, 6, 7, FIN | ACK, ""),
+        (Outside, 7, 7, ACK, ""),
+    ];
+    for (from, seq, ack, flags, data) in script {
+        assert!(wall.crosses(from, path.tcp(from, &Segment { seq, ack, flags, data: data.into() })));
+    }
+    assert_eq!((wall.stats().connections.admitted, wall.active()), (1, 0));
+}
+
+#[test]
+fn a_connection_that_took_another_path_for_a_while_goes_on_and_is_limited() {
+    for missed in [OK.len() as u32, 1 << 28] {
+        let wall = Wall::new(1, &allow_requests(1));
+        let path = wall.path(client(1));
+        let crosses = |from, seq, ack, flags, data: &str| {
+            wall.crosses(from, path.tcp(from, &Segment { seq, ack, flags, data: data.into() }))
+        };
+        assert!(
+            crosses(Outside, 0, 0, SYN, "") && crosses(Inside, 0, 1, SYN | ACK, "") && crosses(Outside, 1, 1, ACK, "")
+        );
+
+        let (request, len) = (get("/"), get("/").len() as u32);
+        let (asked, answered) = (1 + len, 1 + missed);
+        wall.send(
+            Outside,
+            path.tcp(Outside, &Segment { seq: asked, ack: answered, flags: ACK, data: request.clone().into() }),
+        );
+        let [probe] = &wall.take()[..] else { panic!("not one probe") };
+        assert_eq!((probe.to, probe.segment(&path).map(|probe| (probe.seq, probe.data.len()))), (Inside, Some((0, 0))));
+        assert!(crosses(Inside, answered, asked, ACK, "") && crosses(Outside, asked, answered, ACK, &request));
+        let (asked, seq) = (asked + len, answered);
+        assert!(crosses(Inside, seq, asked, ACK, OK));
+        assert!(!crosses(Outside, asked, answered + OK.len() as u32, ACK, &request));
+        assert_eq!((wall.stats().requests.admitted, wall.stats().requests.refused), (1, 1));
+    }
+}
+
+#[test]
 fn segments_that_no_server_answers_take_no_slot_and_spend_no_budget() {
     let wall = Wall::new(2, &format!("[global]\nmax_connections = 1\n{}", allow_requests(1)));
     for _ in 0..20 {

@@ -40,9 +40,9 @@ impl Watchdog {
 
     /// For the peer: the FIN again, if only that is unacknowledged.
     pub(super) fn lost_finish(&self) -> Option<Vec<u8>> {
-        let (finish, received) = (self.finish.as_ref()?, self.received.as_ref()?);
+        let ((sent, _), finish, received) = (self.sent.as_ref()?, self.finish.as_ref()?, self.received.as_ref()?);
         let seq = tcp(finish).seq_number() + tcp(finish).payload().len();
-        (seq == tcp(received).ack_number()).then(|| empty(finish, seq, tcp(finish).window_len(), true))
+        (seq == tcp(received).ack_number()).then(|| empty(sent, seq, tcp(sent).window_len(), true))
     }
 
     /// For the host itself, to make it resend. They tell it nothing new. The changes of window restart its count.
