@@ -108,6 +108,12 @@ impl Compiled {
         &self.limits[self.bound(id).limit as usize]
     }
 
+    /// The number of the limit under which a service's own counts are tallied.
+    #[inline]
+    pub(crate) fn gauge_of(&self, service: ServiceId) -> Option<u32> {
+        (service != 0).then(|| self.bound(self.scopes[usize::from(service)].bounds.gauge()).limit)
+    }
+
     pub(crate) fn bounds_by_space(&self) -> HashMap<u32, &Bound> {
         self.bounds.iter().map(|bound| (self.limits[bound.limit as usize].named.space, bound)).collect()
     }

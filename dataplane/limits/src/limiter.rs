@@ -27,7 +27,7 @@ pub use errand::{Errand, Unserved, Warm};
 pub use holds::MAX_SERVER_NAME;
 use holds::{Chain, Holds};
 pub use pool::{Assignment, Placement, PoolRefusal};
-use ratewall_shared::policy::{Options, Protocol, QuotaKind};
+use ratewall_shared::policy::{Options, Protocol};
 pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
 use script::Spending;
 pub use spent::Approach;
@@ -278,11 +278,8 @@ impl Limiter {
 
     #[inline]
     fn tally_service(&mut self, service: ServiceId, tally: Tally) {
-        let policy = &self.local.policy;
-        if service != 0
-            && let Some(gauge) = policy.scopes[usize::from(service)].bounds.get(QuotaKind::MaxConnections)
-        {
-            self.local.tallies[policy.bound(gauge).limit as usize][tally as usize] += 1;
+        if let Some(gauge) = self.local.policy.gauge_of(service) {
+            self.local.tallies[gauge as usize][tally as usize] += 1;
         }
     }
 }

@@ -159,7 +159,7 @@ impl<P: FramePool> Engine<P> {
     }
 
     /// The short way for a flood. Whatever it cannot settle takes the usual one.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn refuse_again(&mut self, frame: P::Frame, staged: &Staged) {
         let packet = &staged.packet;
         let is_syn = || Segment::parse(frame.bytes(), packet).is_some_and(|segment| segment.opens());

@@ -71,6 +71,25 @@ const TOKEN: [bool; 256] = {
     table
 };
 
+/// By first letter, the length of the header name that matters; 0 where none does.
+const NAME_LENGTHS: [u8; 256] = {
+    let (mut lengths, mut names): (_, &[&[u8]]) =
+        ([0; 256], &[b"host", b"content-length", b"transfer-encoding", b"upgrade"]);
+    while let [name, rest @ ..] = names {
+        lengths[name[0] as usize] = name.len() as u8;
+        lengths[name[0].to_ascii_uppercase() as usize] = name.len() as u8;
+        names = rest;
+    }
+    lengths
+};
+
+/// Whether `text` surely starts with a line that is neither empty, nor folded, nor a header that matters.
+#[inline(always)]
+fn is_dull(text: &[u8]) -> bool {
+    let after_name = text.first().and_then(|&first| text.get(usize::from(NAME_LENGTHS[usize::from(first)])));
+    after_name.is_some_and(|&next| next != b':' && next > b' ')
+}
+
 fn is_blank(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
@@ -91,10 +110,13 @@ impl<'a> Headers<'a> {
     #[inline(always)]
     fn read(lines: &mut Lines<'a, impl Vectors>) -> Option<Self> {
         let mut headers = Self::default();
-        let mut last_mattered = false;
+        // Where the last line that mattered ends.
+        let mut mattered_until = 0;
         loop {
+            lines.skip_while(is_dull)?;
+            let last_mattered = lines.at == mattered_until;
             let line = lines.next()?;
-            last_mattered = match line.first().map(|first| first | 0x20) {
+            let matters = match line.first().map(|first| first | 0x20) {
                 None => return Some(headers),
                 Some(first @ (b'c' | b't' | b'h' | b'u')) => headers.add(first, line),
                 // A folded line is joined to the last by some, and stands alone for others.
@@ -106,10 +128,12 @@ impl<'a> Headers<'a> {
                 }
                 Some(_) => false,
             };
+            mattered_until = if matters { lines.at } else { 0 };
         }
     }
 
     #[cold]
+    #[inline(never)]
     fn matters(line: &'a [u8]) -> bool {
         Self::default().add(line[0] | 0x20, line)
     }
@@ -213,7 +237,11 @@ fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
     let mut lines = Lines::new(text, vectors);
     let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
     let (method, rest) = (&line[..method_len], line[method_len..].trim_ascii());
-    let (target, version) = rest.split_at(rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1));
+    let version_start = match rest {
+        [.., b' ', b'H', b'T', b'T', b'P', b'/', b'1', b'.', b'1'] => rest.len() - 8,
+        _ => rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1),
+    };
+    let (target, version) = rest.split_at(version_start);
     let mut request = Request { method, target: target.trim_ascii(), version, host: b"", headers: b"" };
     if !version.first_chunk::<5>().is_some_and(|name| is_named(name, b"http/")) || target.is_empty() {
         // HTTP/0.9 has neither version nor headers, and servers still answer it.

@@ -23,13 +23,28 @@ impl<'a, V: Vectors> Lines<'a, V> {
 
     #[inline(always)]
     pub(super) fn next(&mut self) -> Option<&'a [u8]> {
+        let line = self.text.get(self.at..self.advance()?)?;
+        Some(if let [line @ .., b'\r'] = line { line } else { line })
+    }
+
+    /// Passes over lines for as long as `is_dull` holds of the text from their start.
+    #[inline(always)]
+    pub(super) fn skip_while(&mut self, is_dull: impl Fn(&[u8]) -> bool) -> Option<()> {
+        while is_dull(self.text.get(self.at..)?) {
+            self.advance()?;
+        }
+        Some(())
+    }
+
+    /// Moves past the next line feed, and says where that is.
+    #[inline(always)]
+    fn advance(&mut self) -> Option<usize> {
         while self.feeds == 0 {
             self.scan_block()?;
         }
         let end = self.scanned - 64 + self.feeds.trailing_zeros() as usize;
-        self.feeds &= self.feeds - 1;
-        let line = self.text.get(std::mem::replace(&mut self.at, end + 1)..end)?;
-        Some(if let [line @ .., b'\r'] = line { line } else { line })
+        (self.feeds, self.at) = (self.feeds & (self.feeds - 1), end + 1);
+        Some(end)
     }
 
     /// Some servers end a line at a lone CR, and some do not.

@@ -6,7 +6,7 @@ use ratewall_shared::policy::{Protocol, QuotaKind};
 
 use super::connection::{CONNECTION_KINDS, service_of};
 use super::{Connection, ConnectionRefusal, Excess, Limiter, key};
-use crate::compile::{Bound, ServiceId, Tally, client_cell};
+use crate::compile::{Bound, Tally, client_cell};
 use crate::events::{ROUND, Sighting};
 use crate::keys::{Entry, KeyId, Slot};
 use crate::meter::{Meter, Ticks, ticks};
@@ -48,9 +48,9 @@ impl Approach {
 struct Terms {
     meter: Meter,
     cap: u32,
-    /// The numbers of the cap and of the rate.
+    /// The numbers of the cap and of the rate, and of the service's gauge.
     limits: [u32; 2],
-    service: ServiceId,
+    service: u32,
 }
 
 impl Terms {
@@ -138,14 +138,14 @@ impl Limiter {
             meter: rate.and_then(|bound| bound.meter).unwrap_or_default(),
             cap: cap.and_then(|bound| bound.cap).unwrap_or(u32::MAX),
             limits: [cap, rate].map(|bound: Option<&Bound>| bound.map_or(OFF, |bound| bound.limit)),
-            service: 0,
+            service: OFF,
         };
         let id = key::of_client(connection.client, class, policy, &self.keys.seed);
         let (slot, exceeded) = self.keys.peek(id, |entry| terms.judge(entry, now))?;
         if exceeded == [false; 2] {
             return None;
         }
-        terms.service = service_of(policy, connection);
+        terms.service = policy.gauge_of(service_of(policy, connection)).unwrap_or(OFF);
         for (limit, _) in terms.limits.into_iter().zip(exceeded).filter(|&(_, is_exceeded)| is_exceeded) {
             let (client, space) =
                 (policy.clients.identify(connection.client), policy.limits[limit as usize].named.space);
@@ -158,7 +158,7 @@ impl Limiter {
     }
 
     #[inline(always)]
-    fn tally_spent(&mut self, limits: [u32; 2], service: ServiceId, exceeded: [bool; 2]) -> Option<Excess> {
+    fn tally_spent(&mut self, limits: [u32; 2], service: u32, exceeded: [bool; 2]) -> Option<Excess> {
         let excess = match exceeded {
             [true, _] => Excess::Concurrency,
             [_, true] => Excess::Rate,
@@ -170,7 +170,9 @@ impl Limiter {
                 tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
             }
         }
-        self.tally_refusal(service, excess);
+        if let Some(tallies) = self.local.tallies.get_mut(service as usize) {
+            tallies[Tally::blocked_by(excess) as usize] += 1;
+        }
         Some(excess)
     }
 }
