@@ -96,7 +96,6 @@ fn bad_keys_of_a_pool_have_a_line_and_a_cure() {
         ("protocol = 'udp'\nproxy = true".to_owned(), "only read on TCP"),
         ("proxy = true\nhttp = false".to_owned(), "speaks HTTP"),
         (format!("{SUB}{SUB}"), "another sub-service"),
-        (format!("max_connections = 5\n{SUB}max_connections = 6"), "above its service's (5)"),
         (format!("protocol = 'udp'\n{SUB}requests_per_second = 6"), "only read on TCP"),
         ("schedule = 'random'".to_owned(), "\"least_connections\""),
         ("health.path = \"/a\\r\\nX: y\"".to_owned(), "percent-encode"),
@@ -105,6 +104,12 @@ fn bad_keys_of_a_pool_have_a_line_and_a_cure() {
     ] {
         refused(&format!("{OWN}{WEB}{keys}"), words);
     }
+}
+
+#[test]
+fn a_limit_above_its_services_is_only_a_warning() {
+    let config = parse(&format!("{OWN}{WEB}max_connections = 5\n{SUB}max_connections = 6\nenabled = false")).unwrap();
+    assert!(config.warnings[0].message.contains("above its service's (5)"), "{:?}", config.warnings);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::{fs, thread};
 
 use serde_json::{Value, json};
 
-use crate::harness::pool::{POOL, backend};
+use crate::harness::pool::{OWN_ADDRESSES, POOL, backend};
 use crate::harness::{Lab, WEB, client, run, service};
 
 fn column(list: &Value, name: &str) -> Vec<Value> {
@@ -63,7 +63,6 @@ fn a_refusal_has_kemps_form_and_changes_nothing() {
         ("showvs?vs=10.0.0.1&prot=tcp", 400, "port"),
         ("addvs?vs=10.0.0.1&port=80&prot=tcp", 422, "already belongs"),
         ("modvs?vs=1&MaxConnsLimit=5&Schedule=adaptive", 422, "rr, wrr"),
-        ("modvs?vs=1&Enable=N", 422, "add a server first"),
         ("delrs?vs=1&rs=!1", 422, "Unknown RS<"),
         ("addrs?vs=1&rs=10.0.0.2&rsport=80&forward=route", 422, "nat"),
     ] {
@@ -143,6 +142,40 @@ fn a_new_service_limits_requests_on_any_port_and_is_counted() {
     assert!(refused > 0 && stats["Vs"][0]["RequestsRateBlocked"] == refused, "{refused}: {stats}");
     assert_eq!(stats["ClientLimits"]["Totals"]["SuccessfulRequestAttempts"], 20 - refused);
     assert!(stats["VStotals"]["ConnsPerSec"] != 0 && stats["Vs"][0]["BytesWritten"] != 0, "{stats}");
+}
+
+#[test]
+fn a_service_can_be_built_while_it_is_disabled() {
+    let lab = Lab::new();
+    let _server = lab.backend(1);
+    let wall = lab.start_api(OWN_ADDRESSES);
+    assert!(lab.kemp("addvs?vs=10.0.0.100&port=80&prot=tcp&Enable=N").contains("<Enable>N<"));
+    assert!(lab.kemp("modvs?vs=1&Enable=Y").contains("<Enable>Y<"));
+    assert!(lab.kemp("modvs?vs=1&Enable=N").contains("<Status>Disabled<"));
+    lab.kemp("addrs?vs=1&rs=10.0.0.1&rsport=8081");
+    lab.assert_pool_resets(client(1));
+    lab.kemp("modvs?vs=1&Enable=Y");
+    wall.servers_found();
+    assert_eq!(lab.get(client(1), POOL, "/"), 200);
+}
+
+#[test]
+fn a_sub_service_is_also_an_rs_and_its_parents_lower_limit_binds() {
+    let lab = Lab::new();
+    let _server = lab.backend(1);
+    let wall = lab.start_api(OWN_ADDRESSES);
+    lab.kemp("addvs?vs=10.0.0.100&port=80&prot=tcp&MaxConnsLimit=2");
+    lab.kemp("modvs?vs=1&createsubvs=");
+    lab.kemp("modvs?vs=2&MaxConnsLimit=5");
+    lab.kemp("addrs?vs=2&rs=10.0.0.1&rsport=8081");
+    for command in ["modrs", "showrs"] {
+        let reply = lab.kemp_json(json!({ "cmd": command, "vs": 1, "rs": "!1", "weight": 7 }));
+        let shown = |list: &str| ["VSIndex", "RsIndex", "Weight"].map(|name| reply[list][0][name].clone());
+        assert_eq!([shown("Rs"), shown("SubVS")], [[1, 1, 7], [2, 1, 7]]);
+    }
+    wall.servers_found();
+    let _held = [1, 2].map(|n| lab.connect(client(n), POOL));
+    lab.assert_pool_resets(client(3));
 }
 
 #[test]

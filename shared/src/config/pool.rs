@@ -178,7 +178,7 @@ impl<'a> Reader<'a> {
             return Err(table.fault_at("name", "another sub-service of this service has this name; choose a new one"));
         }
         self.claim(table, path.clone())?;
-        let quota = self.sub_quota(table, service)?;
+        let quota = self.sub_quota(table, service, warnings)?;
         super::service::check_request_limit(table, &quota, service, self.context.options, warnings)?;
         let pool = self.level(table, service, &path, parent, warnings)?;
         let enabled = enabled(table)?;
@@ -188,12 +188,13 @@ impl<'a> Reader<'a> {
         Ok(Sub { name, weight: weight(table)?, enabled, when, quota, pool })
     }
 
-    fn sub_quota(&self, table: &Section<'_>, service: &Service) -> Result<Quota, Fault> {
+    fn sub_quota(&self, table: &Section<'_>, service: &Service, warnings: &mut Warnings) -> Result<Quota, Fault> {
         let mut quota = quota::read(table, self.global)?;
-        if let Some(kind) = quota.above(&service.quota).next() {
+        for kind in quota.above(&service.quota) {
             let (value, ceiling) = (quota.get(kind), service.quota.get(kind));
-            let message = format!("{value} is above its service's ({ceiling}); lower this, or raise that");
-            return Err(table.fault_at(kind.key(), message));
+            let message =
+                format!("{value} is above its service's ({ceiling}), which binds first; lower this, or raise that");
+            warnings.add("above its service", table.fault_at(kind.key(), message));
         }
         for (key, most, limit) in [
             ("rotation_max_connections", Limit::MAX_CONCURRENT, &mut quota.max_connections),

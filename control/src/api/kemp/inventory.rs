@@ -145,7 +145,7 @@ impl Inventory {
     }
 
     /// Whether its traffic goes on to whoever owns its address.
-    pub(super) fn only_passes(&self, vs: &Vs) -> bool {
+    fn only_passes(&self, vs: &Vs) -> bool {
         let is_proxied = vs.table["proxy"] == true || !vs.table["tls"].is_null();
         !is_proxied && vs.parent.is_none() && vs.servers.is_empty() && self.subs(vs).next().is_none()
     }

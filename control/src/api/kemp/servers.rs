@@ -75,7 +75,10 @@ fn answer(store: &Store, inventory: &Inventory, member: &Member<'_>) -> Outcome 
     let stats = store.stats()?;
     Ok(Answer::Data(match member {
         Member::Server(vs, rs) => fields! { "Rs" => Field::Repeated(vec![describe(vs, rs, &stats)]) },
-        Member::Sub(sub) => fields! { "SubVS" => Field::Repeated(vec![describe_sub(inventory, sub, &stats)]) },
+        Member::Sub(sub) => fields! {
+            "Rs" => Field::Repeated(vec![describe_sub_as_server(inventory, sub, &stats)]),
+            "SubVS" => Field::Repeated(vec![describe_sub(inventory, sub, &stats)]),
+        },
     }))
 }
 
@@ -154,6 +157,20 @@ pub(super) fn describe_sub(inventory: &Inventory, sub: &Vs, stats: &Stats) -> Fi
     };
     all.extend(share(&sub.table, SUB_LIMITS));
     all.extend(fields! { "Enable" => is_enabled(&sub.table), "Critical" => false });
+    all
+}
+
+/// For clients that look under `Rs` in every answer to a command on servers.
+fn describe_sub_as_server(inventory: &Inventory, sub: &Vs, stats: &Stats) -> Fields {
+    let mut all = fields! {
+        "Status" => inventory.status(sub, stats),
+        "VSIndex" => inventory.top(sub).index,
+        "RsIndex" => rs_index(sub),
+        "Addr" => "",
+        "Port" => 0,
+    };
+    all.extend(share(&sub.table, SUB_LIMITS));
+    all.extend(fields! { "Follow" => 0, "Enable" => is_enabled(&sub.table), "Critical" => false });
     all
 }
 

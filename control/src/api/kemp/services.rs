@@ -41,9 +41,6 @@ fn show_index(store: &Store, index: u64) -> Outcome {
 
 pub(super) fn add(store: &Store, call: &Call) -> Outcome {
     let (endpoint, protocol) = socket(call)?;
-    if call.flag("Enable")? == Some(false) {
-        return Err(cannot_disable());
-    }
     let index = Inventory::update(store, |inventory| {
         let index = inventory.next_vs_index();
         let nickname = call.text("NickName").filter(|nickname| !nickname.trim().is_empty());
@@ -58,6 +55,7 @@ pub(super) fn add(store: &Store, call: &Call) -> Outcome {
         values.extend(nickname.filter(|nickname| *nickname != name).map(|nickname| ("nickname", nickname.into())));
         values.extend((protocol == "tcp" && wants_http(call)?).then(|| ("http", true.into())));
         values.extend(asked_schedule(call)?.map(|schedule| ("schedule", schedule.word().into())));
+        values.extend((call.flag("Enable")? == Some(false)).then(|| ("enabled", false.into())));
         values.extend(limits(call)?);
         Ok((vec![store::add(path(&["service"]), &name, values)], index))
     })?;
@@ -81,9 +79,6 @@ pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
         let asked = asked_schedule(call)?.filter(|asked| *asked != schedule(inventory, vs));
         values.extend(asked.map(|schedule| ("schedule", schedule.word().into())));
         if let Some(enable) = call.flag("Enable")?.filter(|enable| *enable != is_enabled(&vs.table)) {
-            if !enable && inventory.only_passes(vs) {
-                return Err(cannot_disable());
-            }
             values.push(("enabled", enable.into()));
         }
         if vs.parent.is_none() {
@@ -121,10 +116,6 @@ fn free_name<'a>(wanted: String, siblings: impl Iterator<Item = &'a Vs>) -> Stri
     let taken: Vec<&str> = siblings.map(|vs| vs.name.as_str()).collect();
     let mut names = [wanted.clone()].into_iter().chain((2..).map(|n| format!("{wanted}_{n}")));
     names.find(|name| !taken.contains(&name.as_str())).unwrap_or_default()
-}
-
-fn cannot_disable() -> Failure {
-    Failure::invalid("A service with no real server only passes traffic, and cannot be disabled; add a server first")
 }
 
 fn limits(call: &Call) -> Result<Values, Failure> {
