@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use ratewall_shared::config::{ClusterSettings, RedisUrl};
-use ratewall_shared::text::{self, TextFile};
+use ratewall_shared::text::{self, TextError, TextFile};
 use redis::cluster::ClusterClient;
 use redis::{
     Client, ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, ConnectionLike, FromRedisValue,
@@ -72,7 +72,10 @@ impl Address {
             )),
         };
         let password = settings.password_file.as_deref().map(|path| {
-            let file = TextFile::read(path).map_err(|error| unreadable("password_file", &error))?;
+            let file = TextFile::read(path).map_err(|error| match error {
+                TextError::Unreadable(cause) => unreadable("password_file", &cause),
+                other => format!("cluster.password_file: {other}"),
+            })?;
             let password = file.text.lines().next().map(str::trim).filter(|line| !line.is_empty()).map(str::to_owned);
             password.ok_or_else(|| {
                 "cluster.password_file: the file is empty; put the password on its first line".to_owned()
