@@ -1,7 +1,9 @@
 //! The config file as a document: keys are found, read and edited with the comments left in place.
 
 mod entries;
+mod lines;
 mod place;
+mod rows;
 mod server;
 mod value;
 mod view;
@@ -71,18 +73,23 @@ impl Document {
         if matches!(place.kind, Kind::Entries(_)) || parent.is_empty() {
             return Err(not_a_value());
         }
-        let mut value = value::from_json(value, place.kind)?;
+        let value = value::from_json(value, place.kind)?;
         let parent = self.make(parent)?;
         if let Item::Table(table) = parent {
             table.set_implicit(false);
         }
         let table = parent.as_table_like_mut().ok_or_else(not_a_value)?;
-        match table.get_mut(name) {
-            Some(Item::Value(old)) => {
+        match (table.get_mut(name), value) {
+            (Some(Item::Value(toml_edit::Value::Array(old))), toml_edit::Value::Array(new))
+                if rows::is_multiline(old) =>
+            {
+                rows::replace(old, new)
+            }
+            (Some(Item::Value(old)), mut value) => {
                 *value.decor_mut() = old.decor().clone();
                 *old = value;
             }
-            _ => {
+            (_, value) => {
                 table.insert(name, Item::Value(value));
                 if let Some(inline) = parent.as_inline_table_mut() {
                     entries::tidy_inline(inline);
@@ -142,13 +149,18 @@ impl Document {
             }
             Some((Step::Key(_), _)) if place.item(self.toml.as_item()).is_none() => {}
             Some((Step::Key(name), parent)) => {
-                let table = self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?;
-                table.remove(name);
+                let table = Place { steps: parent.to_vec(), ..place.clone() };
+                match lines::without(&self.toml, &table, name) {
+                    Some(rest) => self.toml = rest,
+                    None => drop(self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?.remove(name)),
+                }
+                let is_empty =
+                    table.item(self.toml.as_item()).and_then(Item::as_table_like).is_none_or(|t| t.is_empty());
                 // An empty `unless` or `header` is an error, so it goes with its last key.
                 // An empty `average` still averages.
                 let goes_too = matches!(parent.last(), Some(Step::Key(name)) if name != "average");
-                if table.is_empty() && parent.len() > 2 && goes_too {
-                    return self.remove(&Place { steps: parent.to_vec(), ..place.clone() });
+                if is_empty && parent.len() > 2 && goes_too {
+                    return self.remove(&table);
                 }
             }
             None => return Err(Reason::Invalid.because("no key is given; name what to remove")),

@@ -5,6 +5,8 @@
 
 use toml_edit::{Array, DocumentMut, InlineTable, Item, RawString, Table, Value};
 
+use super::rows::{self, Row};
+
 /// Returns the new entry's index.
 pub(super) fn push(list: &mut Item, mut entry: Table) -> usize {
     match list {
@@ -14,6 +16,11 @@ pub(super) fn push(list: &mut Item, mut entry: Table) -> usize {
             }
             tables.push(entry);
             tables.len() - 1
+        }
+        Item::Value(Value::Array(values)) if rows::is_multiline(values) => {
+            let new = Row::New(entry.into_inline_table().into());
+            rows::rewrite(values, (0..values.len()).map(Row::Old).chain([new]).collect());
+            values.len() - 1
         }
         Item::Value(Value::Array(values)) => {
             values.push(entry.into_inline_table());
@@ -29,6 +36,10 @@ pub(super) fn remove(list: &mut Item, index: usize) -> Option<(isize, String)> {
         Item::ArrayOfTables(tables) => {
             let mut removed = tables.remove(index);
             Some((removed.position()?, detach_comments(&mut removed))).filter(|(_, text)| text.contains('#'))
+        }
+        Item::Value(Value::Array(values)) if rows::is_multiline(values) => {
+            rows::rewrite(values, (0..values.len()).filter(|&other| other != index).map(Row::Old).collect());
+            None
         }
         Item::Value(Value::Array(values)) => {
             values.remove(index);
@@ -78,6 +89,11 @@ pub(super) fn shift(list: &mut Item, from: usize, to: usize) {
 }
 
 fn shift_inline(values: &mut Array, from: usize, to: usize) {
+    if rows::is_multiline(values) {
+        let mut order: Vec<Row> = (0..values.len()).filter(|&other| other != from).map(Row::Old).collect();
+        order.insert(to.min(order.len()), Row::Old(from));
+        return rows::rewrite(values, order);
+    }
     let moved = values.remove(from);
     values.insert_formatted(to.min(values.len()), moved);
 }
@@ -98,11 +114,16 @@ fn prefix(table: &Table) -> String {
 
 /// Takes away all above the table up to the last blank line.
 fn detach_comments(table: &mut Table) -> String {
-    let mut above = prefix(table);
-    let own = above.split_inclusive('\n').rev().take_while(|line| !(line.ends_with('\n') && line.trim().is_empty()));
-    let own = above.split_off(above.len() - own.map(str::len).sum::<usize>());
+    let above = prefix(table);
+    let (apart, own) = split_above(&above);
     table.decor_mut().set_prefix(own);
-    above
+    apart.to_owned()
+}
+
+/// Splits the lines above an entry after the last blank one.
+pub(super) fn split_above(above: &str) -> (&str, &str) {
+    let own = above.split_inclusive('\n').rev().take_while(|line| !(line.ends_with('\n') && line.trim().is_empty()));
+    above.split_at(above.len() - own.map(str::len).sum::<usize>())
 }
 
 fn positions(table: &mut Table) -> Vec<isize> {
