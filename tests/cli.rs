@@ -140,6 +140,8 @@ fn every_example_is_valid_with_no_warning() {
 fn check_puts_limits_in_words_and_faults_in_place() {
     let desk = Desk::new("[[rule]]\nname = 'login'\nkey = '$ip'\nrate = '5/min'\nstatus = 429\n");
     desk.prints("check -c wall.toml", "login: 5 requests/min (burst 5) for each $ip; the excess is answered with 429");
+    desk.write("wall.toml", desk.read("wall.toml").replace('$', ""));
+    desk.prints("check -c wall.toml", "login: 5 requests/min (burst 5) for all together;");
     desk.fails("run -c wall.toml", "dataplane.outside is missing");
     desk.fails("check -c absent.toml", "absent.toml: cannot be read");
     desk.write("wall.toml", "[global]\nmax_conections = 1\n");
@@ -162,6 +164,67 @@ fn replay_reports_on_whole_and_cut_captures() {
     let [summary, warning] = desk.exits(0, "replay -c wall.toml cut.pcap");
     assert!(summary.contains("4 attempted") && warning.contains("cut off after packet 4"), "{summary}{warning}");
     desk.fails("replay -c wall.toml wall.toml", "is not a capture");
+}
+
+#[test]
+fn replay_reads_no_tls_key_and_keeps_its_summary_out_of_a_piped_capture() {
+    let tls = "tls = { certificate = 'absent.pem', key = 'absent.key' }";
+    let desk = Desk::new(&format!("[[service]]\nname = 'web'\naddress = '192.0.2.10'\nport = 443\n{tls}"));
+    desk.fails("check -c wall.toml", "absent.pem");
+    desk.write("in.pcap", capture(2));
+    desk.prints("replay -c wall.toml in.pcap --write out.pcap", "2 admitted");
+    for (flag, words) in [("", "2 admitted"), (" --json", "\"admitted\": 2")] {
+        let piped = desk.command(&format!("replay -c wall.toml in.pcap --write /dev/stdout{flag}")).output().unwrap();
+        assert_eq!(piped.stdout, fs::read(desk.0.path().join("out.pcap")).unwrap());
+        assert!(String::from_utf8(piped.stderr).unwrap().contains(words));
+    }
+}
+
+#[test]
+fn a_file_that_would_stop_the_api_is_a_warning_of_check_and_an_error_of_doctor() {
+    let desk = Desk::new("");
+    desk.write("password", "hush");
+    let with = |keys: &str| desk.write("wall.toml", format!("{NULL_PORTS}[api]\n{keys}"));
+    with("password_file = 'password'");
+    assert_eq!(desk.json(0, "check -c wall.toml")["warnings"], json!([]));
+    desk.exits(0, "doctor -c wall.toml");
+    assert!(!desk.0.path().join("api-self-signed.pem").exists());
+
+    desk.write("api-self-signed.pem", "damaged");
+    for (keys, words) in [
+        ("password_file = 'absent'", "api.password_file: cannot read"),
+        ("api_key_file = 'absent'", "api.api_key_file: cannot read"),
+        ("password_file = 'password'\ncertificate = 'absent'\nkey = 'password'", "api.certificate: cannot read"),
+        ("password_file = 'password'\ncertificate = 'password'\nkey = 'absent'", "api.key: cannot read"),
+        ("password_file = 'password'", "api: cannot use api-self-signed.pem"),
+    ] {
+        with(keys);
+        let ([_, warnings], [findings, _]) =
+            (desk.exits(0, "check -c wall.toml"), desk.exits(1, "doctor -c wall.toml"));
+        assert!(warnings.contains(words), "{warnings}");
+        // packaging/postinst looks for lines that start like this.
+        assert!(findings.contains(&format!("ERROR   config     wall.toml: {words}")), "{findings}");
+    }
+}
+
+#[test]
+fn a_value_loses_one_pair_of_toml_quotes() {
+    let desk = Desk::new(NULL_PORTS);
+    let _running = desk.start();
+    desk.prints(r#"rule add r rate="1/s" when.method=GET,POST"#, "added");
+    desk.prints("check -c wall.toml", "the method matches ^(?:(?:GET)|(?:POST))$");
+    for (key, typed, stored) in [
+        ("options.error_response", r#""503""#, "503"),
+        ("rule.r.when.path", r#""^/x\\.y$""#, r"^/x\.y$"),
+        ("rule.r.when.path", r"'^/x\.z$'", r"^/x\.z$"),
+        ("rule.r.body", r#"'"busy"'"#, r#""busy""#),
+        ("rule.r.body", r#""a"#, r#""a"#),
+        ("rule.r.body", r##""a"#"b""##, r##""a"#"b""##),
+    ] {
+        desk.exits(0, &format!("set {key} {typed}"));
+        assert_eq!(desk.json(0, &format!("get {key}"))["value"], stored);
+    }
+    assert!(desk.exits(2, r#"set rule.r.when.path "x\.y""#)[1].contains("double the backslash"));
 }
 
 #[test]
@@ -496,7 +559,8 @@ fn check_says_what_a_cluster_shares_and_replay_ignores_it() {
     desk.write("wall.toml", format!("{cluster}\nca_file = 'wall.toml'"));
     desk.fails("check -c wall.toml", "cluster.ca_file: the file holds no certificate");
     desk.write("wall.toml", format!("{cluster}\npassword_file = 'absent'"));
-    desk.fails("check -c wall.toml", "cluster.password_file: cannot read");
+    desk.fails("check -c wall.toml", "cluster.password_file: cannot read the file: No such file");
+    assert!(desk.exits(1, "doctor -c wall.toml")[0].contains("cluster.password_file: cannot read"));
     desk.write("empty.pcap", [0xa1b2_c3d4_u32, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat());
     assert!(!desk.exits(0, "replay -c wall.toml empty.pcap --json")[0].contains("cluster"));
 }

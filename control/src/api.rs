@@ -22,6 +22,11 @@ use credentials::{Claim, Credentials};
 use gate::Gate;
 use kemp::Kemp;
 
+/// What in the table's files would stop a start. Makes no file, and listens nowhere.
+pub(crate) fn file_faults(settings: &ApiSettings) -> impl Iterator<Item = String> {
+    [Credentials::read(settings).err(), tls::fault(settings)].into_iter().flatten()
+}
+
 /// Everything that can fail at start, so that it fails before the dataplane touches a port.
 pub(crate) struct Listener {
     socket: TcpListener,

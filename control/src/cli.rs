@@ -85,27 +85,32 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
         Command::Doctor(file) => {
             return doctor::run(&file.config, args.json, backend).unwrap_or_else(|e| fail(&e, args.json));
         }
-        Command::Replay(job) => load(&job.file.config).and_then(|config| replay::run(job, &config, backend)),
+        Command::Replay(job) => replay::run(job, backend),
         Command::Top(socket) => top::run(&socket.socket, args.json),
         Command::Completions { shell } => Ok(manual::completions(*shell)),
         Command::Manual => Ok(manual::page(version)),
         Command::Remote(command) => remote::run(command),
     };
+    let is_stdout_taken = matches!(&args.command, Command::Replay(job) if replay::writes_to_stdout(job));
     let printed = outcome.and_then(|output| {
         output.warnings.iter().for_each(|warning| complain("warning", warning));
-        print(&if args.json { format!("{:#}\n", output.json) } else { output.text })
+        let text = if args.json { format!("{:#}\n", output.json) } else { output.text };
+        if is_stdout_taken { write(io::stderr(), &text) } else { print(&text) }
     });
-    printed.map_or_else(|refusal| fail(&refusal, args.json), |()| ExitCode::SUCCESS)
+    printed.map_or_else(|refusal| fail(&refusal, args.json && !is_stdout_taken), |()| ExitCode::SUCCESS)
 }
 
 fn load(path: &Path) -> Result<Config, Refusal> {
     Config::load(path).map_err(|error| Reason::Invalid.because(error))
 }
 
-/// A reader that has seen enough, such as `head`, is no failure.
 fn print(text: &str) -> Result<(), Refusal> {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    write(io::stdout().lock(), text)
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+fn write(mut stream: impl Write, text: &str) -> Result<(), Refusal> {
+    match stream.write_all(text.as_bytes()).and_then(|()| stream.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Reason::Failed.because(format!("cannot write the output: {error}")))
         }

@@ -203,6 +203,7 @@ impl Controller {
         let mut loaded = lock(&self.loaded);
         let file = Config::read(&self.path).map_err(|error| Reason::Invalid.because(error))?;
         let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
+        self.check_ports_kept(&config.dataplane)?;
         self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;
         let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
         let (settings, socket) = &self.first_settings;
@@ -218,6 +219,21 @@ impl Controller {
         }
         (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
         Ok(warnings)
+    }
+
+    /// An emptied or half-written file is valid, and would lift every limit.
+    fn check_ports_kept(&self, new: &Settings) -> Result<(), Refusal> {
+        let running = &self.first_settings.0;
+        for (key, old, new) in [("outside", &running.outside, &new.outside), ("inside", &running.inside, &new.inside)] {
+            if let (Some(port), None) = (old, new) {
+                let message = format!(
+                    "dataplane.{key} is missing, as if the file were emptied or cut short; \
+                     restore the file, or add {key} = \"{port}\" under [dataplane]"
+                );
+                return Err(Reason::Invalid.because(ConfigError { path: self.path.clone(), line: None, message }));
+            }
+        }
+        Ok(())
     }
 
     fn change_if(&self, key: &[String], written: &Value, edits: &[Edit], confirmed: bool) -> Result<Reply, Refusal> {

@@ -11,6 +11,7 @@ mod list;
 mod log;
 mod meter;
 mod node;
+mod pattern;
 mod pool;
 mod presence;
 mod quota;
@@ -38,9 +39,12 @@ pub use cluster::{ClusterSettings, RedisUrl};
 use files::Files;
 pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
+pub use pattern::split_names;
 pub use settings::StateFile;
 
 pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
+/// What `sun_path` holds, less its final zero.
+pub const MAX_SOCKET_PATH: usize = 107;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -83,6 +87,11 @@ impl Config {
         Self::parse(&Self::read(path)?.text, path)
     }
 
+    /// Leaves the services' certificates and keys unread: a replay ends no TLS, and its user may not be allowed them.
+    pub fn load_for_replay(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse_with(&Self::read(path)?.text, path, Files { reads_pem: false, ..Files::beside(path) })
+    }
+
     /// What the dataplane starts under.
     pub fn first_sharing(&self) -> Sharing {
         if self.cluster.is_some() { Sharing::Together } else { Sharing::Off }
@@ -99,6 +108,10 @@ impl Config {
 
     /// `path` names the file in errors, and relative paths in it start from its directory.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        Self::parse_with(text, path, Files::beside(path))
+    }
+
+    fn parse_with(text: &str, path: &Path, files: Files<'_>) -> Result<Self, ConfigError> {
         let text = text::normalise(text);
         let place = |fault: Fault| ConfigError {
             path: path.to_owned(),
@@ -108,12 +121,12 @@ impl Config {
         let root = DeTable::parse(&text).map_err(|error| place(syntax_fault(&error, &text)))?;
         let root = DeValue::Table(root.into_inner());
         let mut warnings = Warnings::default();
-        let mut config = Self::from_root(&Node::root(&root), path, &mut warnings).map_err(place)?;
+        let mut config = Self::from_root(&Node::root(&root), path, files, &mut warnings).map_err(place)?;
         config.warnings = warnings.into_faults().map(place).collect();
         Ok(config)
     }
 
-    fn from_root(root: &Node<'_>, path: &Path, warnings: &mut Warnings) -> Result<Self, Fault> {
+    fn from_root(root: &Node<'_>, path: &Path, files: Files<'_>, warnings: &mut Warnings) -> Result<Self, Fault> {
         let root = root.section(schema::ROOT)?;
         let dataplane = root.section("dataplane", schema::DATAPLANE)?;
         let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
@@ -121,9 +134,8 @@ impl Config {
         let (socket, state_file) = (settings::socket(&control, path)?, settings::state_file(&control, path)?);
         let metrics = settings::metrics(&root)?;
         let log = log::read(&root.section("log", schema::LOG)?)?;
-        let api = api::read(&root, path)?;
+        let api = api::read(&root, path, metrics)?;
         let cluster = cluster::read(&root, path)?;
-        let files = Files(path.parent().unwrap_or(Path::new("")));
         let options = root.section("options", schema::OPTIONS)?;
         let countries = options.read("country_database", |node| files.countries(node))?;
         let options = settings::options(&options)?;

@@ -216,6 +216,101 @@ fn a_limit_on_requests_that_cannot_be_seen_is_a_warning() {
 }
 
 #[test]
+fn a_request_rule_on_a_port_that_is_not_inspected_is_a_warning() {
+    let rule = |ports| format!("{RULE}rate = '1/s'\nwhen.port = {ports}\n");
+    warned(&rule("[80, 3000]"), 4, "never applies to port 3000", "options.http_ports");
+    warned(&rule("'50-53'"), 4, "never applies to ports 50-53", "count connections");
+    warned(&rule("443"), 4, "never applies to port 443", "`tls`");
+    let service = SERVICE.replace("80", "3000");
+    warned(&(rule("3000") + &service), 4, "never applies to port 3000", "options.http_ports");
+    for quiet in [
+        rule("'8000-8099'"),
+        rule("3000") + "count = 'connections'",
+        rule("3000") + "[options]\nhttp_ports = 3000",
+        rule("3000") + &service + "http = true",
+    ] {
+        assert_eq!(parse(&quiet).unwrap().warnings, []);
+    }
+}
+
+#[test]
+fn slashes_around_a_pattern_go_where_they_could_not_be_text() {
+    let rule = |condition| format!("{RULE}rate = '1/s'\nwhen.{condition}\n");
+    for (condition, regex) in [
+        (r"path = '/^\/x$/'", r"^\/x$"),
+        (r"path = '/\.pl$/'", r"\.pl$"),
+        (r"path = [{ regex = '/^\/x/' }]", r"^\/x"),
+        (r"host = '/a\.com/'", r"a\.com"),
+        ("method = '/GET|PUT/'", "^(?:GET|PUT)$"),
+        ("header.X = '/^a/'", "^a"),
+        ("path = '/api/'", "/api/"),
+        (r"path = '/us\$/'", r"/us\$/"),
+        ("user_agent = '/curl/i'", "/curl/i"),
+    ] {
+        assert_eq!(parse(&rule(condition)).unwrap().policy.rules[0].when.text[0].1.as_regex(), regex);
+    }
+    for condition in [r"path = '/^\/x/i'", "path = '/x$/i'", "path = '/^x'", "host = '/a/i'"] {
+        refused(&rule(condition), 4, "can never match", "(?i)");
+    }
+    for keys in [r"pattern = '/^\/x/i'", "pattern = '/x$/i'", "pattern = '/get/i'\nmatch = 'method'"] {
+        refused(&format!("[[url_rule]]\n{keys}"), 2, "can never match", "(?i)");
+    }
+}
+
+#[test]
+fn no_host_or_method_has_a_comma() {
+    refused(&format!("{RULE}rate = '1/s'\nwhen.method = 'GET,POST'"), 4, "can never match", "'a|b'");
+    refused("[[url_rule]]\nmatch = 'host'\npattern = 'a.com, b.com'", 3, "can never match", "'a|b'");
+    parse(&format!("{RULE}rate = '1/s'\nwhen = {{ host = '^[^,]{{1,3}}$', path = 'a,b' }}")).unwrap();
+}
+
+#[test]
+fn a_key_with_no_variable_is_a_warning_and_no_key() {
+    for (key, cause, cure) in [
+        ("ip", "one bucket", "\"$ip\"?"),
+        ("perl:ip:uri", "one bucket", "\"perl:$ip:$uri\"?"),
+        ("headers{'x-ip'}", "one bucket", "\"$headers{'x-ip'}\"?"),
+        ("zip", "no variable", "such as $ip"),
+        (":", "no variable", "in a shell"),
+        ("", "is empty", "'key=$ip'"),
+    ] {
+        let text = format!("{RULE}rate = '1/s'\nkey = \"{key}\"");
+        warned(&text, 4, cause, cure);
+        assert_eq!(parse(&text).unwrap().policy.rules[0].key, None);
+    }
+}
+
+#[test]
+fn a_url_rule_is_off_in_silence_only_at_a_written_0() {
+    let rule = "[[url_rule]]\nname = 'u'\npattern = '/x'\n";
+    warned(rule, 1, "it is off", "`limit`");
+    assert_eq!(parse(&format!("{rule}limit = 0")).unwrap().warnings, []);
+}
+
+#[test]
+fn listeners_and_redis_default_to_loopback() {
+    let config = parse("[metrics]\n[api]\npassword_file = 'p'\n[cluster]\nnode = 'a'").unwrap();
+    assert_eq!(config.api.unwrap().listen.to_string(), "127.0.0.1:8443");
+    assert_eq!(config.metrics.unwrap().to_string(), "127.0.0.1:9464");
+    assert_eq!(config.cluster.unwrap().redis[0].0, "redis://127.0.0.1:6379");
+    refused("[api]", 1, "no credential", "password_file");
+}
+
+#[test]
+fn what_could_never_be_listened_on_is_refused() {
+    let socket = |length| format!("control.socket = '{}'", "s".repeat(length - "conf/".len()));
+    parse(&socket(107)).unwrap();
+    refused(&socket(108), 1, "107 bytes", "shorter");
+    let both = |api, metrics| format!("api.listen = '{api}'\napi.password_file = 'p'\nmetrics.listen = '{metrics}'");
+    for (api, metrics) in [("[::1]:9", "[::1]:9"), ("0.0.0.0:9", "127.0.0.1:9"), ("127.0.0.1:9", "[::]:9")] {
+        refused(&both(api, metrics), 1, "taken by metrics.listen", "another port");
+    }
+    for (api, metrics) in [("[::]:8", "[::]:9"), ("127.0.0.2:9", "127.0.0.1:9"), ("0.0.0.0:9", "[::1]:9")] {
+        parse(&both(api, metrics)).unwrap();
+    }
+}
+
+#[test]
 fn a_server_name_is_for_rules_on_tcp_connections() {
     refused(&format!("{RULE}when.sni = 'a'\nrate = '1/s'"), 3, "rules on connections", "`host`");
     refused(&format!("{RULE}key = '$sni'\nrate = '1/s'"), 3, "rules on connections", "$urlhost");
@@ -261,14 +356,13 @@ fn the_most_rules_fit_and_one_more_is_named() {
 
 #[test]
 fn the_defaults_that_get_shows_are_those_in_force() {
-    let required = "cluster.redis = 'redis://db'\n";
-    let mut text = required.to_owned();
+    let mut text = "api.password_file = 'p'\n".to_owned();
     for table in ROOT {
         let Kind::Table(keys) = table.kind else { continue };
         text.extend(keys.iter().filter_map(|key| Some(format!("{}.{} = {}\n", table.name, key.name, key.default?))));
     }
     assert!(text.contains("options.http_ports"));
-    assert_eq!(parse(&text).unwrap(), parse(required).unwrap());
+    assert_eq!(parse(&text).unwrap(), parse("[cluster]\n[metrics]\n[api]\npassword_file = 'p'").unwrap());
 }
 
 #[test]
@@ -294,7 +388,6 @@ fn a_cluster_is_read_and_its_faults_are_explained() {
     let cluster = config.cluster.unwrap();
     assert_eq!((&*cluster.name, cluster.nodes, cluster.password_file), ("ratewall", 1, Some("conf/p".into())));
     assert_eq!((config.policy.global_reach, config.policy.client.reach), (Reach::Node, Reach::Cluster));
-    refused("[cluster]\n", 1, "`redis` is missing", "redis://");
     refused("[cluster]\nredis = []\n", 2, "empty", "fill it");
     refused("[cluster]\nredis = 'db:6379'\n", 2, "no Redis URL", "redis://HOST:PORT");
     refused(&format!("{CLUSTER}name = 'a{{b}}'\n"), 3, "cluster.name", "no space or brace");

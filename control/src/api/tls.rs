@@ -18,9 +18,13 @@ pub(super) fn configure(settings: &ApiSettings) -> Result<ServerConfig, String> 
         ApiCertificate::Given { certificate, key } => {
             from_pem(&read_file("certificate", certificate, false)?, &read_file("key", key, true)?)
         }
-        ApiCertificate::SelfSigned { kept_at } if kept_at.exists() => read_file("certificate", kept_at, true)
-            .and_then(|pem| from_pem(&pem, &pem))
-            .map_err(|_| format!("cannot use {}; delete it, and a new one is made", kept_at.display())),
+        ApiCertificate::SelfSigned { kept_at } if kept_at.exists() => {
+            let path = kept_at.display();
+            let pem = read_file("certificate", kept_at, true).map_err(|_| {
+                format!("api: cannot read {path}; run as its owner, or delete it, and a new one is made")
+            })?;
+            from_pem(&pem, &pem).map_err(|_| format!("api: cannot use {path}; delete it, and a new one is made"))
+        }
         ApiCertificate::SelfSigned { kept_at } => {
             let pem = self_signed(settings).map_err(|error| format!("cannot make a certificate: {error}"))?;
             if let Err(error) = keep(kept_at, &pem) {
@@ -28,6 +32,14 @@ pub(super) fn configure(settings: &ApiSettings) -> Result<ServerConfig, String> 
             }
             from_pem(pem.as_bytes(), pem.as_bytes())
         }
+    }
+}
+
+/// What `configure` would fail on, short of making a certificate.
+pub(super) fn fault(settings: &ApiSettings) -> Option<String> {
+    match &settings.certificate {
+        ApiCertificate::SelfSigned { kept_at } if !kept_at.exists() => None,
+        _ => configure(settings).err(),
     }
 }
 

@@ -83,7 +83,7 @@ pub(super) enum Remote {
         /// A dotted name, such as global.requests_per_second or rule.login.rate
         key: String,
         /// The new value; a list is written a,b or as in TOML
-        #[arg(allow_negative_numbers = true)]
+        #[arg(allow_negative_numbers = true, value_parser = unquoted)]
         value: String,
         /// Allow an override above the client default
         #[arg(long, short)]
@@ -289,5 +289,17 @@ pub(super) struct Which {
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in requests_per_second=20")?;
-    Ok((key.trim().to_owned(), value.to_owned()))
+    Ok((key.trim().to_owned(), unquoted(value)?))
+}
+
+/// A value that is copied from the file, or from `list`, comes with its TOML quotes.
+fn unquoted(text: &str) -> Result<String, &'static str> {
+    let inner = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    match text.parse() {
+        Ok(toml_edit::Value::String(string)) => Ok(string.into_value()),
+        _ if inner.is_some_and(|inner| inner.contains('\\') && !inner.contains('"')) => {
+            Err("within \"…\" a backslash starts a TOML escape; leave out these quotes, or double the backslash")
+        }
+        _ => Ok(text.to_owned()),
+    }
 }

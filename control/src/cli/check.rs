@@ -11,6 +11,7 @@ use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
 use super::{Backend, Output, pools, words};
+use crate::api;
 
 pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result<Output, Refusal> {
     let policy = &config.policy;
@@ -89,7 +90,10 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
         format!("Shared limits and blocks are one for all nodes of the cluster {}, through {redis}.", cluster.name)
     }));
     lines.push("The config is valid.".to_owned());
-    let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
+    // Only a warning, since a config is often checked on another machine, or by a user who may not read secrets.
+    let of_api = config.api.iter().flat_map(api::file_faults);
+    let of_api = of_api.map(|fault| format!("{}: `run` would stop at {fault}", path.display()));
+    let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).chain(of_api).collect();
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
     Ok(Output {
         text,

@@ -4,20 +4,26 @@ use std::fmt::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
+use ratewall_cluster::Address;
 use ratewall_shared::dataplane::{Finding, Severity};
 use ratewall_shared::message::Refusal;
 use ratewall_shared::text::printable;
 use serde_json::json;
 
 use super::{Backend, load, print};
+use crate::api;
 
 pub(super) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<ExitCode, Refusal> {
     let config = load(path)?;
     let of_config = |severity, message| Finding { check: "config", severity, message, fix: None };
-    let mut findings = vec![match backend.check(&config.policy) {
-        Ok(()) => of_config(Severity::Ok, format!("{} is valid", path.display())),
-        Err(error) => of_config(Severity::Error, format!("{}: {error}", path.display())),
-    }];
+    let faults = backend.check(&config.policy).err().into_iter();
+    let faults = faults.chain(config.api.iter().flat_map(api::file_faults));
+    let faults = faults.chain(config.cluster.as_ref().and_then(|cluster| Address::new(cluster).err()));
+    let mut findings: Vec<_> =
+        faults.map(|fault| of_config(Severity::Error, format!("{}: {fault}", path.display()))).collect();
+    if findings.is_empty() {
+        findings.push(of_config(Severity::Ok, format!("{} is valid", path.display())));
+    }
     findings.extend(config.warnings.iter().map(|warning| of_config(Severity::Warning, warning.to_string())));
     findings.extend(backend.examine(&config.dataplane));
     let ok = findings.iter().all(|finding| finding.severity != Severity::Error);

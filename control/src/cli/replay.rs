@@ -1,10 +1,11 @@
 //! `ratewall replay`.
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use ratewall_shared::config::Config;
-use ratewall_shared::message::Refusal;
+use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::text::printable;
 use serde_json::json;
 
@@ -15,9 +16,10 @@ use crate::daemon::failure;
 /// A replay that is over sooner shows no bar.
 const QUIET: Duration = Duration::from_millis(500);
 
-pub(super) fn run(job: &Replay, config: &Config, backend: &dyn Backend) -> Result<Output, Refusal> {
+pub(super) fn run(job: &Replay, backend: &dyn Backend) -> Result<Output, Refusal> {
+    let config = Config::load_for_replay(&job.file.config).map_err(|error| Reason::Invalid.because(error))?;
     let (start, mut bar) = (Instant::now(), None);
-    let replayed = backend.replay(config, &job.capture, job.write.as_deref(), &mut |read, total| {
+    let replayed = backend.replay(&config, &job.capture, job.write.as_deref(), &mut |read, total| {
         if bar.is_some() || start.elapsed() > QUIET {
             bar.get_or_insert_with(|| progress_bar(total)).set_position(read);
         }
@@ -33,6 +35,13 @@ pub(super) fn run(job: &Replay, config: &Config, backend: &dyn Backend) -> Resul
     json["duration_seconds"] = json!(seconds);
     json["warnings"] = json!(warnings);
     Ok(Output { text, json, warnings })
+}
+
+/// Under any name, as `/dev/stdout` or a file that the shell has redirected it to.
+pub(super) fn writes_to_stdout(job: &Replay) -> bool {
+    let identity = |file: rustix::fs::Stat| (file.st_dev, file.st_ino);
+    let written = job.write.as_ref().and_then(|path| rustix::fs::stat(path).ok()).map(identity);
+    written.is_some() && written == rustix::fs::fstat(io::stdout()).ok().map(identity)
 }
 
 /// It draws on stderr, and only if that is a terminal.

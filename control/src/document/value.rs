@@ -1,6 +1,7 @@
 //! Between JSON values, text typed on a command line, and TOML values.
 
 use ratewall_shared::config::schema::Kind;
+use ratewall_shared::config::split_names;
 use ratewall_shared::message::{Reason, Refusal};
 use serde_json::Value as Json;
 use toml_edit::{Item, Value};
@@ -14,16 +15,28 @@ pub(super) fn from_json(json: &Json, kind: Kind) -> Result<Value, Refusal> {
         (Kind::Number, Some(value @ Value::Integer(_)))
         | (Kind::Flag, Some(value @ Value::Boolean(_)))
         | (Kind::List, Some(value @ Value::Array(_)))
-        | (Kind::Pattern | Kind::Patterns | Kind::Table(_), Some(value @ Value::InlineTable(_))) => value,
-        (Kind::Pattern, Some(Value::Array(list))) if list.iter().all(is_pattern) => list.into(),
+        | (Kind::Pattern | Kind::NamePattern | Kind::Patterns | Kind::Table(_), Some(value @ Value::InlineTable(_))) => {
+            value
+        }
+        (Kind::Pattern | Kind::NamePattern, Some(Value::Array(list))) if list.iter().all(is_pattern) => list.into(),
         (Kind::Table(_), Some(Value::Array(list))) if list.iter().all(Value::is_inline_table) => list.into(),
         (Kind::List, _) => {
             let items = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
             let items = items.map(str::trim).filter(|item| !item.is_empty());
             items.map(|item| item.parse::<i64>().map_or_else(|_| Value::from(item), Value::from)).collect()
         }
+        (Kind::NamePattern, _) => names(text),
         _ => text.into(),
     })
+}
+
+fn names(text: &str) -> Value {
+    // A shell leaves [GET,POST] of a TOML list.
+    let bracketed = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    match split_names(bracketed.filter(|inner| !inner.contains(['[', ']'])).unwrap_or(text)) {
+        names if names.len() > 1 => names.into_iter().filter(|name| !name.is_empty()).collect(),
+        _ => text.into(),
+    }
 }
 
 fn literal(json: &Json) -> Result<Value, Refusal> {

@@ -14,9 +14,10 @@ use super::value::{to_json, value_to_json};
 pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
     let item = place.item(root);
     let has_cluster = root.get("cluster").is_some();
+    let is_off = |table: &str| ["api", "metrics", "cluster"].contains(&table) && root.get(table).is_none();
     match place.kind {
-        // Its defaults would make it seem that there is one.
-        _ if !has_cluster && matches!(place.steps.first(), Some(Step::Key(table)) if table == "cluster") => Value::Null,
+        // Its defaults would make it seem to be on.
+        _ if matches!(place.steps.first(), Some(Step::Key(table)) if is_off(table)) => Value::Null,
         Kind::Entries(keys) => {
             let indexes = (0..).take_while(|index: &usize| item.is_some_and(|list| list.get(index).is_some()));
             indexes.map(|index| at(root, &place.clone().entry(index, keys), policy)).collect()

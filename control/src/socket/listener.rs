@@ -9,15 +9,13 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
+use ratewall_shared::config::MAX_SOCKET_PATH;
 use ratewall_shared::message::{Reason, Refusal};
 use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::save::directory;
-
-/// What `sun_path` holds, less its final zero.
-const MAX_PATH: usize = 107;
 
 /// A socket that is ours. Clients can connect at once, and wait until a [`Server`](super::Server) answers.
 pub struct Listener {
@@ -37,8 +35,8 @@ impl Listener {
     }
 
     fn bind(path: &Path) -> io::Result<Self> {
-        if path.as_os_str().len() > MAX_PATH {
-            return Err(io::Error::other(format!("a socket's path can be at most {MAX_PATH} bytes long")));
+        if path.as_os_str().len() > MAX_SOCKET_PATH {
+            return Err(io::Error::other(format!("a socket's path can be at most {MAX_SOCKET_PATH} bytes long")));
         }
         let address = SocketAddrUnix::new(path)?;
         DirBuilder::new().recursive(true).mode(0o755).create(directory(path))?;

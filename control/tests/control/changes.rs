@@ -93,6 +93,12 @@ fn get_fills_in_defaults_and_set_reads_text_as_the_keys_type() {
         ("options.error_response", "429", json!("429")),
         ("client.exempt", "192.0.2.1,2001:db8::/32", json!(["192.0.2.1", "2001:db8::/32"])),
         ("rule.b.when.header.X-Plan", "[a-z]", json!("[a-z]")),
+        ("rule.b.when.method", "GET, POST", json!(["GET", "POST"])),
+        ("rule.b.when.method", "[GET,PUT]", json!(["GET", "PUT"])),
+        ("rule.b.when.host", "^a{1,3}$,[b,c]", json!(["^a{1,3}$", "[b,c]"])),
+        ("rule.b.when.host", "[a-z]", json!("[a-z]")),
+        ("rule.b.when.path", "a,b", json!("a,b")),
+        ("rule.b.body", "\"quoted\"", json!("\"quoted\"")),
         ("rule.b.body", "\"\n[global]\n'''", json!("\"\n[global]\n'''")),
     ] {
         rig.accepts(change([set(name, text)]));
@@ -109,6 +115,72 @@ fn an_entry_takes_its_own_comment_along_and_leaves_the_files() {
     assert_eq!(rig.text(), format!("{HEAD}{FIRST}"));
     rig.accepts(change([Edit::Remove { key: key("rule.a") }]));
     assert_eq!(rig.text(), HEAD);
+}
+
+#[test]
+fn a_list_keeps_the_comments_of_the_values_that_stay() {
+    let list = |rows: &[&str]| format!("[client]\nexempt = [ # free\n{}  # more to come\n] # end\n", rows.concat());
+    let (apart, office) = ("  # Ours.\n\n", "  # The office.\n  '192.0.2.1', # desk\n");
+    let (lab, probe) = ("  # The lab.\n  '192.0.2.2', # rack\n", "  '192.0.2.3', # probe\n");
+    let rig = Rig::new(list(&[apart, office, lab, probe]));
+    rig.accepts(change([set("client.exempt", "192.0.2.3,192.0.2.2,192.0.2.4")]));
+    assert_eq!(rig.text(), list(&[apart, probe, lab, "  \"192.0.2.4\",\n"]));
+    rig.accepts(change([set("client.exempt", "")]));
+    assert_eq!(rig.text(), list(&[apart]));
+
+    let rig = Rig::new("options.http_ports = [80, # web\n  81 # admin\n]\n");
+    rig.accepts(change([set("options.http_ports", "81,80")]));
+    assert_eq!(rig.text(), "options.http_ports = [\n  81, # admin\n  80, # web\n]\n");
+}
+
+#[test]
+fn an_inline_entry_keeps_its_comments_too() {
+    let [a, b] =
+        ["a", "b"].map(|name| format!("  # Above {name}.\n  {{ name = '{name}', concurrent = 1 }}, # {name}\n"));
+    let rig = Rig::new(format!("rule = [\n{a}{b}]\n"));
+    rig.accepts(change([Edit::Move { key: key("rule.a"), position: 2 }]));
+    assert_eq!(rig.text(), format!("rule = [\n{b}{a}]\n"));
+    rig.accepts(change([add("rule", "c", &[("concurrent", "1")], None), Edit::Remove { key: key("rule.b") }]));
+    assert_eq!(rig.text(), format!("rule = [\n{a}  {{ name = \"c\", concurrent = 1 }},\n]\n"));
+}
+
+#[test]
+fn a_removed_key_leaves_the_comment_above_it() {
+    for (name, before, after) in [
+        ("burst", "# Why.\nburst = 3 # three\nstatus = 429\n", "# Why.\nstatus = 429\n"),
+        ("burst", "# Why.\n  burst = 3\n", "# Why.\n"),
+        ("when.port", "# Why.\nwhen.port = [\n80,\n]\n", "# Why.\n"),
+        ("when", "# One.\nwhen.port = 80\n# Two.\nwhen.path = 'a'\nburst = 3\n", "# One.\n# Two.\nburst = 3\n"),
+        ("unless.path", "# One.\n[rule.unless]\n# Two.\npath = 'a'\n", "# One.\n# Two.\n"),
+        ("unless.path", "# Why.\nunless = { path = 'a' }\n", "# Why.\n"),
+        (
+            "when.path",
+            "when = {\n  # Why.\n  path = 'a', # a\n  port = 80,\n}\n",
+            "when = {\n  # Why.\n  port = 80,\n}\n",
+        ),
+    ] {
+        for rest in ["", "\n[global]\n"] {
+            let rig = Rig::new(format!("{SECOND}{before}{rest}"));
+            rig.accepts(change([Edit::Set { key: key("rule.b"), value: json!({ name: null }) }]));
+            assert_eq!(rig.text(), format!("{SECOND}{after}{rest}"));
+        }
+    }
+}
+
+#[test]
+fn a_file_that_has_lost_a_port_is_not_loaded() {
+    let rig = Rig::new(format!("[dataplane]\noutside = 'a'\ninside = 'b'\n{}", file()));
+    for (text, words) in [("", "dataplane.outside is missing"), ("dataplane.outside = 'a'", "add inside = \"b\"")] {
+        fs::write(&rig.path, text).unwrap();
+        rig.refuses(Request::Reload, Reason::Invalid, words);
+    }
+}
+
+#[test]
+fn a_listener_shows_its_defaults_only_where_it_is_on() {
+    let (off, on) = (Rig::new(""), Rig::new("[metrics]\n[api]\npassword_file = 'p'"));
+    assert_eq!([off.get("api"), off.get("metrics.listen")], [Value::Null, Value::Null]);
+    assert_eq!([on.get("api.listen"), on.get("metrics.listen")], ["127.0.0.1:8443", "127.0.0.1:9464"]);
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! The `[api]` table, and the keys that the Kemp API keeps on services and servers.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use super::node::{Fault, Node, Section};
 use super::schema;
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8443);
 
 /// Holds no secret, only where they are.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +26,12 @@ pub enum ApiCertificate {
     SelfSigned { kept_at: PathBuf },
 }
 
-pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ApiSettings>, Fault> {
+/// `metrics` is where those listen.
+pub(super) fn read(
+    root: &Section<'_>,
+    config: &Path,
+    metrics: Option<SocketAddr>,
+) -> Result<Option<ApiSettings>, Fault> {
     if !root.has("api") {
         return Ok(None);
     }
@@ -39,7 +46,7 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ApiSettin
         }
     };
     let settings = ApiSettings {
-        listen: listen(&table.require("listen", "\"127.0.0.1:8443\"")?)?,
+        listen: table.read("listen", listen)?.unwrap_or(DEFAULT_LISTEN),
         user: table.read("user", user)?.unwrap_or("bal").to_owned(),
         password_file: file("password_file")?,
         api_key_file: file("api_key_file")?,
@@ -48,7 +55,19 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ApiSettin
     if settings.password_file.is_none() && settings.api_key_file.is_none() {
         return Err(table.fault("there is no credential; add password_file or api_key_file, naming a file with one"));
     }
+    if let Some(metrics) = metrics.filter(|&metrics| clash(metrics, settings.listen)) {
+        let message =
+            format!("{} is taken by metrics.listen ({metrics}); give one of them another port", settings.listen);
+        return Err(table.fault_at("listen", message));
+    }
     Ok(Some(settings))
+}
+
+/// `0.0.0.0` takes a port on every IPv4 address, and `[::]` on those of both versions.
+fn clash(one: SocketAddr, other: SocketAddr) -> bool {
+    let covers = |wide: IpAddr, ip: IpAddr| wide == ip || wide.is_unspecified() && (wide.is_ipv6() || ip.is_ipv4());
+    let [a, b] = [one, other].map(|address| address.ip().to_canonical());
+    one.port() == other.port() && (covers(a, b) || covers(b, a))
 }
 
 /// A file that may hold a secret.

@@ -8,6 +8,7 @@ use super::schema;
 use crate::cluster::Reach;
 
 const MAX_NODES: u32 = 10_000;
+const DEFAULT_REDIS: &str = "redis://127.0.0.1:6379";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClusterSettings {
@@ -76,7 +77,9 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ClusterSe
         name: table.read("name", word)?.unwrap_or_else(|| "ratewall".to_owned()),
         node: table.read("node", word)?,
         nodes: table.read("nodes", |node| node.number(1..=MAX_NODES))?.unwrap_or(1),
-        redis: super::conditions::some(&table.require("redis", "\"redis://127.0.0.1:6379\"")?, url)?,
+        redis: table
+            .read("redis", |list| super::conditions::some(list, url))?
+            .unwrap_or_else(|| vec![RedisUrl(DEFAULT_REDIS.to_owned())]),
         master: table.read("master", word)?,
         user: table.read("user", word)?,
         password_file: file("password_file")?,

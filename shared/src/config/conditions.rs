@@ -6,8 +6,9 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
+use super::pattern::{self, Bare};
 use super::{Context, client, schema, service};
-use crate::policy::{Conditions, Count, Country, Field, Pattern, PatternError, Protocol};
+use crate::policy::{Conditions, Count, Country, Field, Pattern, Protocol};
 
 pub(super) fn read(
     node: &Node<'_>,
@@ -41,7 +42,7 @@ fn server_name(node: &Node<'_>, count: Count) -> Result<Pattern, Fault> {
             "this is for rules on connections, packets or bytes; match a request by `host`, or set count = \"connections\"",
         ));
     }
-    any_pattern(node, &Field::Host, Pattern::regex)
+    pattern::of_condition(node, &Field::Host, Bare::Regex)
 }
 
 /// A list that may not be empty.
@@ -95,14 +96,13 @@ fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
 }
 
 fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Pattern)>, Fault> {
-    type Bare = fn(&str) -> Result<Pattern, PatternError>;
     let plain: [(&str, Field, Bare); 6] = [
-        ("method", Field::Method, Pattern::regex),
-        ("host", Field::Host, Pattern::regex),
-        ("path", Field::Path, Pattern::regex),
-        ("glob", Field::Path, |glob| Ok(Pattern::glob(glob))),
-        ("query", Field::Query, Pattern::regex),
-        ("user_agent", Field::UserAgent, Pattern::regex),
+        ("method", Field::Method, Bare::Regex),
+        ("host", Field::Host, Bare::Regex),
+        ("path", Field::Path, Bare::Regex),
+        ("glob", Field::Path, Bare::Glob),
+        ("query", Field::Query, Bare::Regex),
+        ("user_agent", Field::UserAgent, Bare::Regex),
     ];
     let mut found: Vec<_> =
         plain.into_iter().filter_map(|(key, field, bare)| Some((table.get(key)?, field, bare))).collect();
@@ -116,45 +116,14 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
             }
             let field =
                 if key == "header" { Field::Header(name.to_ascii_lowercase()) } else { Field::Cookie(name.to_owned()) };
-            found.push((node, field, Pattern::regex));
+            found.push((node, field, Bare::Regex));
         }
     }
     let read = |(node, field, bare): (Node<'_>, Field, Bare)| {
         if !count.is_of_requests() {
             return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
-        any_pattern(&node, &field, bare).map(|pattern| (field, pattern))
+        pattern::of_condition(&node, &field, bare).map(|pattern| (field, pattern))
     };
     found.into_iter().map(read).collect()
-}
-
-fn any_pattern(
-    node: &Node<'_>,
-    field: &Field,
-    bare: fn(&str) -> Result<Pattern, PatternError>,
-) -> Result<Pattern, Fault> {
-    let mut patterns = some(node, |item| pattern(item, bare))?;
-    let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
-    let pattern = if *field == Field::Method { any.whole() } else { any };
-    // Patterns that are sound alone can clash once joined, by a group's name for one.
-    pattern.to_hir(field).map_err(|error| bad_pattern(node, &error))?;
-    Ok(pattern)
-}
-
-fn pattern(node: &Node<'_>, bare: fn(&str) -> Result<Pattern, PatternError>) -> Result<Pattern, Fault> {
-    if let Some(text) = node.as_text() {
-        return bare(text).map_err(|error| bad_pattern(node, &error));
-    }
-    if node.pairs().is_none_or(|pairs| pairs.len() != 1) {
-        return Err(node.expected("a regular expression in quotes, { glob = \"...\" } or { regex = '...' }"));
-    }
-    let table = node.section(schema::PATTERN)?;
-    match table.get("glob") {
-        Some(glob) => Ok(Pattern::glob(glob.text()?)),
-        None => Pattern::regex(table.require("regex", "'^/login$'")?.text()?).map_err(|e| bad_pattern(node, &e)),
-    }
-}
-
-fn bad_pattern(node: &Node<'_>, error: &PatternError) -> Fault {
-    node.fault(format!("bad regular expression: {error}; correct it, or write a wildcard as {{ glob = \"*.pl\" }}"))
 }

@@ -16,9 +16,13 @@ const MAX_DATABASE: u64 = 2 << 30;
 const MAX_PEM: u64 = 1 << 20;
 const MAX_SCRIPT: u64 = 4 << 20;
 
-/// Holds the directory that relative paths start from.
 #[derive(Clone, Copy)]
-pub(super) struct Files<'a>(pub(super) &'a Path);
+pub(super) struct Files<'a> {
+    /// Where relative paths start from.
+    pub(super) directory: &'a Path,
+    /// Without it, each PEM file stands as an empty one.
+    pub(super) reads_pem: bool,
+}
 
 /// A file's bytes, and what a fault in them needs to be placed.
 struct Named<'a> {
@@ -38,10 +42,14 @@ impl Named<'_> {
     }
 }
 
-impl Files<'_> {
+impl<'c> Files<'c> {
+    pub(super) fn beside(config: &'c Path) -> Self {
+        Self { directory: config.parent().unwrap_or(Path::new("")), reads_pem: true }
+    }
+
     fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
         let name = node.as_text().filter(|name| !name.trim().is_empty());
-        let path = self.0.join(name.ok_or_else(|| node.expected("a file's path in quotes"))?);
+        let path = self.directory.join(name.ok_or_else(|| node.expected("a file's path in quotes"))?);
         let mut file = Named { node, path, bytes: Vec::new() };
         let metadata = fs::metadata(&file.path).map_err(|error| file.fault(None, TextError::from(error)))?;
         // Opening a pipe would hold up every later reload.
@@ -103,6 +111,9 @@ impl Files<'_> {
         // The fault for a missing file would repeat it.
         if node.as_text().is_some_and(|name| name.contains("-----BEGIN")) {
             return Err(node.fault("this is PEM text; put it in a file, and give that file's path"));
+        }
+        if !self.reads_pem {
+            return Ok(Pem { origin: text::printable(node.text()?), text: String::new() });
         }
         let file = self.read(node, MAX_PEM)?;
         let not_pem = || file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");

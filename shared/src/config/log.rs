@@ -3,11 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use super::MAX_SOCKET_PATH;
 use super::node::{Fault, Node, Section};
 
 const SYSLOG_PORT: u16 = 514;
-/// What fits a `sockaddr_un`.
-const LONGEST_PATH: usize = 107;
 /// RFC 5424 section 6.2.1.
 const FACILITIES: [(&str, u8); 10] = [
     ("user", 1),
@@ -53,14 +52,14 @@ fn syslog(node: &Node<'_>) -> Result<Syslog, Fault> {
     let syslog = node.as_text().and_then(|text| match text {
         "auto" => Some(Syslog::Auto),
         "off" => Some(Syslog::Off),
-        _ if text.starts_with('/') && text.len() <= LONGEST_PATH && !text.contains(char::is_control) => {
+        _ if text.starts_with('/') && text.len() <= MAX_SOCKET_PATH && !text.contains(char::is_control) => {
             Some(Syslog::Socket(text.into()))
         }
         _ => udp(text).ok().filter(|address| address.port() != 0).map(Syslog::Udp),
     });
     syslog.ok_or_else(|| {
         node.expected(format!(
-            "\"auto\", \"off\", a socket's absolute path of up to {LONGEST_PATH} bytes, \
+            "\"auto\", \"off\", a socket's absolute path of up to {MAX_SOCKET_PATH} bytes, \
              or an address for UDP such as \"192.0.2.9:514\""
         ))
     })

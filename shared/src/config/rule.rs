@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use super::cluster::reach;
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, action, conditions, meter, schema};
+use super::{Context, action, conditions, meter, pattern, schema};
 use crate::policy::{
-    Action, Conditions, Count, Field, KeyPart, KeyTemplate, Limit, Pattern, Protocol, QuotaKind, Rate, Rule, UrlRule,
+    Action, Conditions, Count, Field, KeyPart, KeyTemplate, Limit, Protocol, QuotaKind, Rate, Rule, UrlRule,
 };
 
 /// The keys of a rule that still mean something once a script decides.
@@ -39,7 +39,7 @@ pub(super) fn read_all(
     };
     let (mut url_rules, mut rules, mut limiters) = (Vec::new(), Vec::new(), Vec::new());
     for (index, table) in url_tables.iter().enumerate() {
-        url_rules.push(url_rule(table, claim(table, table.name("url_rule", index, warnings)?)?)?);
+        url_rules.push(url_rule(table, claim(table, table.name("url_rule", index, warnings)?)?, warnings)?);
     }
     for (index, table) in tables.iter().enumerate() {
         let name = claim(table, table.name("rule", index, warnings)?)?;
@@ -60,7 +60,7 @@ pub(super) fn read_all(
     Ok(Rules { url_rules, rules, limiters })
 }
 
-fn url_rule(table: &Section<'_>, name: String) -> Result<UrlRule, Fault> {
+fn url_rule(table: &Section<'_>, name: String, warnings: &mut Warnings) -> Result<UrlRule, Fault> {
     if name.starts_with(|c: char| c.is_ascii_digit()) || name.contains(|c: char| !c.is_ascii_alphanumeric() && c != '_')
     {
         let cure = "not a name for a URL rule; use letters, digits and underscores, and do not start with a digit";
@@ -69,12 +69,13 @@ fn url_rule(table: &Section<'_>, name: String) -> Result<UrlRule, Fault> {
     let fields =
         [("url", &Field::Url), ("host", &Field::Host), ("user-agent", &Field::UserAgent), ("method", &Field::Method)];
     let field = table.read("match", |node| node.choice(&fields))?.unwrap_or(&Field::Url).clone();
-    let node = table.require("pattern", "'^/login$'")?;
-    let pattern = Pattern::slashed(node.text()?).map_err(|error| {
-        node.fault(format!("bad regular expression: {error}; correct it, with \\ before a sign that is meant as text"))
-    })?;
+    let pattern = pattern::of_url_rule(&table.require("pattern", "'^/login$'")?, &field)?;
     let negate = table.read("negate", Node::flag)?.unwrap_or(false);
     let limit = table.read("limit", |node| node.number(0..=Rate::MAX_PER_SECOND))?.unwrap_or(0);
+    if !table.has("limit") {
+        let message = "it has no `limit`, so it is off; give it one in requests a second, or 0 if that is meant";
+        warnings.add("no limit", table.fault(message));
+    }
     Ok(UrlRule { name, field, negate, pattern, limit, reach: reach(table)? })
 }
 
@@ -89,8 +90,12 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
     let (mut limit, key) = if table.has("script") {
         (scripted(table, name, count, context)?, None)
     } else {
-        let key = table.read("key", |node| key(node, count, context))?;
+        let mut key = table.read("key", |node| key(node, count, context))?;
         let limit = meter::read(table, name, count, key.as_ref(), warnings)?;
+        if let Some(advice) = key.as_ref().and_then(fixed_key_advice) {
+            warnings.add("fixed key", table.fault_at("key", advice));
+            key = None;
+        }
         (action::read(table, limit, key.is_some(), context)?, key)
     };
     limit.reach = reach(table)?;
@@ -140,4 +145,17 @@ fn key(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<KeyTempla
         context.countries_for(node)?;
     }
     Ok(key)
+}
+
+/// What to say of a key that has no variable, and so is as good as none.
+fn fixed_key_advice(key: &KeyTemplate) -> Option<String> {
+    const SHARED: &str = "so all that match share one bucket";
+    match key.parts() {
+        [] => Some(format!("it is empty, {SHARED}; remove it, or write $ip, which a shell needs quoted: 'key=$ip'")),
+        [KeyPart::Text(text)] => Some(match KeyTemplate::meant_by(text) {
+            Some(meant) => format!("it has no variable, {SHARED}; did you mean \"{meant}\"?"),
+            None => format!("it has no variable, {SHARED}; remove it, or add one such as $ip, in a shell within '…'"),
+        }),
+        _ => None,
+    }
 }

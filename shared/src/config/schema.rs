@@ -19,6 +19,8 @@ pub enum Kind {
     /// Text or numbers. One value stands for a list of one.
     List,
     Pattern,
+    /// A pattern for hosts or methods. Those hold no comma, so in typed text one makes a list.
+    NamePattern,
     /// Patterns under names of the user's choosing.
     Patterns,
     Table(&'static [Key]),
@@ -26,7 +28,7 @@ pub enum Kind {
     Entries(&'static [Key]),
 }
 
-use Kind::{Entries, Flag, List, Number, Pattern, Patterns, Table, Text};
+use Kind::{Entries, Flag, List, NamePattern, Number, Pattern, Patterns, Table, Text};
 
 const fn key(name: &'static str, kind: Kind) -> Key {
     Key { name, kind, default: None }
@@ -77,7 +79,7 @@ pub(super) const DATAPLANE: &[Key] = &[
 pub(super) const CONTROL: &[Key] =
     &[preset("socket", Text, "'/run/ratewall/control.sock'"), preset("state_file", Text, "'auto'")];
 
-pub(super) const METRICS: &[Key] = &[key("listen", Text)];
+pub(super) const METRICS: &[Key] = &[preset("listen", Text, "'127.0.0.1:9464'")];
 
 pub(super) const LOG: &[Key] = &[
     preset("format", Text, "'text'"),
@@ -87,8 +89,8 @@ pub(super) const LOG: &[Key] = &[
 ];
 
 pub(super) const API: &[Key] = &[
-    key("listen", Text),
-    key("user", Text),
+    preset("listen", Text, "'127.0.0.1:8443'"),
+    preset("user", Text, "'bal'"),
     key("password_file", Text),
     key("api_key_file", Text),
     key("certificate", Text),
@@ -96,7 +98,7 @@ pub(super) const API: &[Key] = &[
 ];
 
 pub(super) const CLUSTER: &[Key] = &[
-    key("redis", List),
+    preset("redis", List, "'redis://127.0.0.1:6379'"),
     key("node", Text),
     preset("name", Text, "'ratewall'"),
     preset("nodes", Number, "1"),
@@ -269,12 +271,12 @@ pub(super) const CONDITIONS: &[Key] = &[
     key("country", List),
     key("port", List),
     key("protocol", Text),
-    key("method", Pattern),
-    key("host", Pattern),
+    key("method", NamePattern),
+    key("host", NamePattern),
     key("path", Pattern),
     key("glob", Pattern),
     key("query", Pattern),
-    key("sni", Pattern),
+    key("sni", NamePattern),
     key("user_agent", Pattern),
     key("header", Patterns),
     key("cookie", Patterns),

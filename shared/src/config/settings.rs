@@ -1,14 +1,15 @@
 //! The `[dataplane]`, `[control]`, `[metrics]` and `[options]` tables.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use super::DEFAULT_SOCKET;
 use super::node::{Fault, Node, Section};
+use super::{DEFAULT_SOCKET, MAX_SOCKET_PATH};
 use crate::dataplane::{Hugepages, Idle, Settings};
 use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, SynCookies};
 
 const DAY: u64 = 86_400;
+const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
 
 pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     let default = Settings::default();
@@ -47,7 +48,15 @@ fn argument(node: &Node<'_>, what: &str) -> Result<String, Fault> {
 
 pub(super) fn socket(table: &Section<'_>, config: &Path) -> Result<PathBuf, Fault> {
     let socket = table.read("socket", |node| argument(node, "a path in quotes"))?;
-    Ok(config.parent().unwrap_or(Path::new("")).join(socket.as_deref().unwrap_or(DEFAULT_SOCKET)))
+    let path = config.parent().unwrap_or(Path::new("")).join(socket.as_deref().unwrap_or(DEFAULT_SOCKET));
+    if path.as_os_str().len() > MAX_SOCKET_PATH {
+        let message = format!(
+            "{} is over the {MAX_SOCKET_PATH} bytes that a socket's path can have; choose a shorter one",
+            path.display()
+        );
+        return Err(table.fault_at("socket", message));
+    }
+    Ok(path)
 }
 
 /// Where blocks and budgets are kept over a restart.
@@ -77,7 +86,9 @@ pub(super) fn metrics(root: &Section<'_>) -> Result<Option<SocketAddr>, Fault> {
     if !root.has("metrics") {
         return Ok(None);
     }
-    let listen = root.section("metrics", super::schema::METRICS)?.require("listen", "\"127.0.0.1:9464\"")?;
+    let Some(listen) = root.section("metrics", super::schema::METRICS)?.get("listen") else {
+        return Ok(Some(DEFAULT_METRICS));
+    };
     let address = listen.as_text().and_then(|text| text.trim().parse::<SocketAddr>().ok());
     let what = "an address and a port, such as \"127.0.0.1:9464\" or \"[::]:9464\"";
     address.filter(|address| address.port() != 0).map(Some).ok_or_else(|| listen.expected(what))

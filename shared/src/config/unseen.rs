@@ -1,6 +1,7 @@
 //! Warnings about limits on requests that ratewall cannot see.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::RangeInclusive;
 
 use super::node::{Section, Warnings};
 use crate::policy::{Options, Policy, Protocol, Service};
@@ -27,10 +28,15 @@ pub(super) fn cure(service: &Service, options: &Options) -> Option<&'static str>
 pub(super) fn warn(policy: &Policy, services: &[Section<'_>], rules: &[Section<'_>], warnings: &mut Warnings) {
     let cures = policy.services.iter().filter_map(|service| Some((&service.name, cure(service, &policy.options)?)));
     let cures: HashMap<_, _> = cures.collect();
+    let seen = policy.services.iter().filter(|service| !cures.contains_key(&service.name)).map(|service| service.port);
+    let seen: BTreeSet<u16> = seen.chain(policy.options.http_ports.iter().copied()).collect();
     for (rule, table) in policy.rules.iter().zip(rules).filter(|(rule, _)| rule.limit.count.is_of_requests()) {
         for (name, cure) in rule.when.services.iter().filter_map(|name| cures.get_key_value(name)) {
             let message = format!("this never applies to service {name}, which is not inspected as HTTP; {cure}");
             warnings.add("rule not HTTP", table.fault_at("when", message));
+        }
+        for ports in rule.when.ports.iter().filter(|&ports| seen.range(ports.clone()).next().is_none()) {
+            warnings.add("port not HTTP", table.fault_at("when", unseen_ports(ports)));
         }
     }
     let encrypted = || policy.services.iter().zip(services).filter(|(service, _)| passes_tls(service));
@@ -42,6 +48,16 @@ pub(super) fn warn(policy: &Policy, services: &[Section<'_>], rules: &[Section<'
         let message = format!("{limits} cannot see the requests inside this service's TLS; give it `tls`");
         warnings.add("unseen requests", table.fault_at("port", message));
     }
+}
+
+fn unseen_ports(ports: &RangeInclusive<u16>) -> String {
+    let (first, last) = (*ports.start(), *ports.end());
+    let which = if first == last { format!("port {first}") } else { format!("ports {first}-{last}") };
+    let cure = match (first, last) {
+        (HTTPS_PORT, HTTPS_PORT) => "give a [[service]] there `tls`",
+        _ => "extend options.http_ports",
+    };
+    format!("this never applies to {which}, where nothing is inspected as HTTP; {cure}, or count connections")
 }
 
 /// The first kind of limit on requests that is meant for every service.

@@ -54,12 +54,6 @@ impl Pattern {
         Ok(Self { regex: regex.to_owned() })
     }
 
-    /// A regular expression, bare or between slashes.
-    pub fn slashed(text: &str) -> Result<Self, PatternError> {
-        let inner = text.strip_prefix('/').and_then(|rest| rest.strip_suffix('/'));
-        Self::regex(inner.filter(|inner| !inner.is_empty()).unwrap_or(text))
-    }
-
     /// A wildcard over the whole text: `*` is any run of characters and `?` is any one.
     pub fn glob(glob: &str) -> Self {
         let mut regex = String::from("^");

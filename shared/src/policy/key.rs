@@ -45,6 +45,20 @@ impl KeyTemplate {
         &self.parts
     }
 
+    /// The key that `text` would be with the dollar signs that it seems to lack.
+    pub(crate) fn meant_by(text: &str) -> Option<Self> {
+        let (mut meant, mut rest) = (String::new(), text);
+        while !rest.is_empty() {
+            let (after, sign) = match variable(rest) {
+                Ok((_, after)) => (after, "$"),
+                Err(_) => (rest.split_once(|c| !is_in_name(c)).map_or("", |(_, after)| after), ""),
+            };
+            meant.extend([sign, &rest[..rest.len() - after.len()].replace('$', "")]);
+            rest = after;
+        }
+        meant.parse().ok().filter(|_| meant.contains('$'))
+    }
+
     /// Whether a variable in it only has a value for an HTTP request.
     pub fn needs_request(&self) -> bool {
         self.parts.iter().any(|part| matches!(part, KeyPart::Request(_) | KeyPart::Protocol | KeyPart::AuthUser))
@@ -91,9 +105,13 @@ fn push_text(parts: &mut Vec<KeyPart>, text: &str) {
     }
 }
 
+fn is_in_name(character: char) -> bool {
+    character.is_ascii_alphanumeric() || character == '_'
+}
+
 /// Reads the variable that `text` starts with, and returns what follows it too.
 fn variable(text: &str) -> Result<(KeyPart, &str), KeyError> {
-    let end = text.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(text.len());
+    let end = text.find(|c| !is_in_name(c)).unwrap_or(text.len());
     let (name, rest) = text.split_at(end);
     let part = match name {
         "ip" => KeyPart::Ip,

@@ -1,0 +1,104 @@
+//! Patterns as people write them: bare, between slashes, as wildcards, or in lists.
+
+use super::conditions::some;
+use super::node::{Fault, Node};
+use super::schema;
+use crate::policy::{Field, Pattern, PatternError};
+
+/// How plain text is read.
+#[derive(Clone, Copy)]
+pub(super) enum Bare {
+    Regex,
+    Glob,
+}
+
+/// A condition's pattern, or its list of them.
+pub(super) fn of_condition(node: &Node<'_>, field: &Field, bare: Bare) -> Result<Pattern, Fault> {
+    let mut patterns = some(node, |item| one(item, field, bare))?;
+    let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
+    let pattern = if *field == Field::Method { any.whole() } else { any };
+    // Patterns that are sound alone can clash once joined, by a group's name for one.
+    pattern.to_hir(field).map_err(|error| bad_pattern(node, &error))?;
+    Ok(pattern)
+}
+
+pub(super) fn of_url_rule(node: &Node<'_>, field: &Field) -> Result<Pattern, Fault> {
+    let text = node.text()?;
+    let regex = between_slashes(text).unwrap_or(text);
+    check_can_match(node, regex, field)?;
+    Pattern::regex(regex).map_err(|error| {
+        node.fault(format!("bad regular expression: {error}; correct it, with \\ before a sign that is meant as text"))
+    })
+}
+
+fn one(node: &Node<'_>, field: &Field, bare: Bare) -> Result<Pattern, Fault> {
+    match (node.as_text(), bare) {
+        (Some(text), Bare::Regex) => return regex(node, text, field),
+        (Some(text), Bare::Glob) => return Ok(Pattern::glob(text)),
+        (None, _) => {}
+    }
+    if node.pairs().is_none_or(|pairs| pairs.len() != 1) {
+        return Err(node.expected("a regular expression in quotes, { glob = \"...\" } or { regex = '...' }"));
+    }
+    let table = node.section(schema::PATTERN)?;
+    match table.get("glob") {
+        Some(glob) => Ok(Pattern::glob(glob.text()?)),
+        None => regex(node, table.require("regex", "'^/login$'")?.text()?, field),
+    }
+}
+
+/// `/api/` is a fair pattern for a path, so slashes only go where they could not be text.
+fn regex(node: &Node<'_>, text: &str, field: &Field) -> Result<Pattern, Fault> {
+    let regex = between_slashes(text).filter(|_| has_stray_slash(text, field)).unwrap_or(text);
+    check_can_match(node, regex, field)?;
+    Pattern::regex(regex).map_err(|error| bad_pattern(node, &error))
+}
+
+fn between_slashes(text: &str) -> Option<&str> {
+    text.strip_prefix('/')?.strip_suffix('/').filter(|inner| !inner.is_empty())
+}
+
+/// A slash before the start, after the end, or in a name.
+fn has_stray_slash(regex: &str, field: &Field) -> bool {
+    let before_end = regex.trim_end_matches(|c: char| c.is_ascii_alphabetic()).strip_suffix("$/");
+    let is_unescaped = |before: &str| before.chars().rev().take_while(|&c| c == '\\').count() % 2 == 0;
+    regex.starts_with(if is_name(field) { "/" } else { "/^" }) || before_end.is_some_and(is_unescaped)
+}
+
+/// These hold no slash and no comma.
+fn is_name(field: &Field) -> bool {
+    matches!(field, Field::Host | Field::Method)
+}
+
+fn check_can_match(node: &Node<'_>, regex: &str, field: &Field) -> Result<(), Fault> {
+    if has_stray_slash(regex, field) {
+        return Err(node.fault(
+            "this can never match, since a slash around it is read as text; leave out those slashes and any flags, \
+             and start with (?i) to ignore letter case",
+        ));
+    }
+    if is_name(field) && split_names(regex).len() > 1 {
+        return Err(node.fault("this can never match, since no host or method has a comma; write 'a|b' for either"));
+    }
+    Ok(())
+}
+
+/// Splits patterns for hosts or methods at each comma that is no part of their syntax, as that of `a{1,3}` is.
+pub fn split_names(text: &str) -> Vec<&str> {
+    let (mut depth, mut is_escaped) = (0_usize, false);
+    let separates = |character| {
+        match (std::mem::take(&mut is_escaped), character) {
+            (false, '\\') => is_escaped = true,
+            (false, '(' | '[' | '{') => depth += 1,
+            (false, ')' | ']' | '}') => depth = depth.saturating_sub(1),
+            (false, ',') => return depth == 0,
+            _ => {}
+        }
+        false
+    };
+    text.split(separates).map(str::trim).collect()
+}
+
+fn bad_pattern(node: &Node<'_>, error: &PatternError) -> Fault {
+    node.fault(format!("bad regular expression: {error}; correct it, or write a wildcard as {{ glob = \"*.pl\" }}"))
+}
