@@ -88,9 +88,13 @@ expect "200 429" statuses '/?second' 2
 cp "$config" "$lab/good.toml"
 echo 'nonsense' >>"$config"
 ! on_machine systemctl reload ratewall 2>/dev/null || fail "a bad file was reloaded"
-install_package 2>"$lab/upgrade.log"
-grep -q 'old version is still running' "$lab/upgrade.log" || fail "the upgrade did not warn of the bad file"
-expect "$pid" property MainPID
+# shellcheck disable=SC2016 # sed's last line
+for damage in '$a nonsense' '$a [api]\npassword_file = "absent"' '/^inside = /d' 's/^inside = .*/inside = "absent"/'; do
+    sed "$damage" "$lab/good.toml" >"$config"
+    install_package 2>"$lab/upgrade.log"
+    grep -q 'old version is still running' "$lab/upgrade.log" || fail "the upgrade did not warn after: $damage"
+    expect "$pid" property MainPID
+done
 expect 429 statuses '/?second' 1
 passed "it reloads, and neither a reload nor an upgrade onto a bad file stops it"
 
