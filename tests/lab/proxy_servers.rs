@@ -1,13 +1,14 @@
 //! The proxy towards its servers: what they are told, which is chosen, and what happens when they fail.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
 use std::time::Instant;
 
 use crate::harness::h2::H2;
 use crate::harness::http::{self, Response, head};
 use crate::harness::pool::{POOL, backend, backend6, per_server, server_of, server_table, tally};
 use crate::harness::proxy::{
-    ECDSA, NO_CHECKS, SECURE, SECURE6, VERSIONS, clear, fetch, files_of, read_head, secure, status,
+    ECDSA, NO_CHECKS, SECURE, SECURE6, VERSIONS, accept_at_any, clear, fetch, files_of, read_head, secure, status,
 };
 use crate::harness::{FILE_LEN, Lab, assert_one_bucket, client, client6, service};
 
@@ -120,6 +121,43 @@ fn connections_to_a_server_are_reused_until_it_closes_them() {
 }
 
 #[test]
+fn a_login_keeps_its_server_connection_for_its_client_alone() {
+    let lab = Lab::new();
+    let servers = [1, 2].map(|n| lab.puppet(n));
+    let _wall = lab.start_proxy(1, &clear("", &[1, 2]));
+    let accept = || accept_at_any(&servers).0;
+    let answer = |far: &mut TcpStream, near: &mut TcpStream, lines: &str| {
+        far.write_all(format!("HTTP/1.1 200 OK\r\n{lines}Content-Length: 0\r\n\r\n").as_bytes()).unwrap();
+        assert_eq!(Response::read(near).unwrap().status, 200);
+    };
+    let signs = [
+        ("Authorization: NTLM alice\r\n", ""),
+        ("Authorization: negotiate bob\r\n", ""),
+        ("", "WWW-Authenticate: Basic\r\nWWW-Authenticate: Bearer, Negotiate\r\n"),
+        ("Proxy-Authorization: NTLM carol\r\n", ""),
+    ];
+    // Each needs a new connection, although those before it are idle.
+    let mut logins = signs.map(|(request, response)| {
+        let mut near = lab.connect(client(1), POOL);
+        near.write_all(head("GET", "/", request).as_bytes()).unwrap();
+        let mut far = accept();
+        answer(&mut far, &mut near, response);
+        (near, far)
+    });
+    for (near, far) in &mut logins {
+        for _ in &servers {
+            near.write_all(head("GET", "/", "").as_bytes()).unwrap();
+            read_head(far);
+            answer(far, near, "");
+        }
+    }
+    for (near, mut far) in logins {
+        drop(near);
+        assert_eq!(far.read(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::ConnectionReset));
+    }
+}
+
+#[test]
 fn each_request_finds_its_sub_service_and_meets_its_limits() {
     let lab = Lab::new();
     let _origins = [1, 2, 3].map(|n| lab.origin(n, ""));
@@ -212,7 +250,7 @@ fn a_websocket_is_one_request_and_carries_frames_both_ways() {
     far.write_all(format!("HTTP/1.1 101 Switching Protocols\r\n{upgrade}\r\nfirst").as_bytes()).unwrap();
     let response = Response::read_head(&mut near).unwrap();
     assert_eq!((response.status, response.header("upgrade")), (101, Some("websocket")));
-    let expect = |stream: &mut std::net::TcpStream, expected: &[u8]| {
+    let expect = |stream: &mut TcpStream, expected: &[u8]| {
         let mut got = vec![0; expected.len()];
         stream.read_exact(&mut got).unwrap();
         assert!(got == expected);

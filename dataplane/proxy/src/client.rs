@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use crate::desk::Desk;
 use crate::exchange::{self, Tunnel};
 use crate::link::{Fault, Link};
+use crate::logins::Logins;
 use crate::stream::Stream;
 use crate::{Event, headers};
 
@@ -41,8 +43,16 @@ pub(crate) struct Client {
     pub(crate) is_tls: bool,
     /// For X-Forwarded-For.
     pub(crate) address: Option<HeaderValue>,
+    pub(crate) logins: Logins,
     /// Set by the request that a server has switched protocols for.
     pub(crate) tunnel: Cell<Option<Tunnel>>,
+}
+
+impl Client {
+    /// Whether its next request to `server` would need no new connection.
+    pub(crate) fn is_warm(&self, server: SocketAddr) -> bool {
+        self.logins.has(server) || self.link.desk.idle.has(server)
+    }
 }
 
 pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
@@ -59,7 +69,8 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
         return;
     };
     let address = link.ends.remote.ip().to_string().try_into().ok();
-    let client = Rc::new(Client { link: Rc::clone(&link), is_tls, address, tunnel: None.into() });
+    let client =
+        Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins: Logins::default(), tunnel: None.into() });
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
         if is_http2 { Box::pin(speak_http2(io, client)) } else { Box::pin(speak_http1(io, client)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.

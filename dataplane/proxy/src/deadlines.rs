@@ -57,6 +57,8 @@ pub(crate) struct Activity {
     pub(crate) is_http1: Cell<bool>,
     /// A client's: for each HTTP/2 response, since when the client has been the one to wait for.
     offers: RefCell<Slab<Option<u64>>>,
+    /// A server's: it holds a client's login, and may be idle for as long as that client stays.
+    pub(crate) is_kept: Cell<bool>,
     /// A server's: it has a request, and has not sent the head of its response.
     pub(crate) is_awaited: Cell<bool>,
     /// A server's: it is waiting for the client's body, which has grown by `uploaded` since `upload_mark`.
@@ -177,7 +179,7 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
         }
     } else if link.peer == Peer::Client {
         visit_client(link, gate, is_idle.then_some(idle), activity.head_since.get().map(age));
-    } else if is_idle && idle >= SERVER_IDLE {
+    } else if is_idle && idle >= SERVER_IDLE && !activity.is_kept.get() {
         link.abort(Fault::Broken);
     } else {
         visit_server(link, gate, quiet, age(activity.upload_mark.get()));

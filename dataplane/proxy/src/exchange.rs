@@ -38,7 +38,7 @@ impl Visit {
     }
 
     fn reach(&self, gate: &mut dyn Gate, reuse: bool) -> Result<Server, Unserved> {
-        let server = Server::reach(self.desk(), gate, &mut self.errand.borrow_mut(), reuse)?;
+        let server = Server::reach(&self.client, gate, &mut self.errand.borrow_mut(), reuse)?;
         self.link.set(Some(Rc::clone(server.link())));
         Ok(server)
     }
@@ -115,7 +115,7 @@ fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &mut Parts)
     let desk = &client.link.desk;
     let verdict = {
         let mut lines = desk.text.borrow_mut();
-        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| desk.idle.has(server))
+        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| client.is_warm(server))
     };
     Some(match verdict {
         Verdict::Refuse(refusal) => Decision::Refused(refusal),
@@ -148,6 +148,7 @@ async fn fetch(
         })?;
         let (link, is_reused) = (Rc::clone(server.link()), server.is_reused);
         let switched = wants_upgrade.then(|| server.inherit());
+        unsent.as_ref().inspect(|(head, _)| server.reserve_for_login(&visit.client, &head.headers));
         if let Some(sender) = server.sender().await
             && let Some((head, body)) = unsent.take()
         {
@@ -159,7 +160,10 @@ async fn fetch(
                 sender.try_send_request(Request::from_parts(head, Upload { body, link: Rc::clone(&link) })).await;
             link.activity.is_awaited.set(false);
             let mut error = match sent {
-                Ok(response) => return Ok((response, (server, switched))),
+                Ok(response) => {
+                    server.reserve_for_login(&visit.client, response.headers());
+                    return Ok((response, (server, switched)));
+                }
                 Err(error) => error,
             };
             if let Some((head, upload)) = error.take_message().map(Request::into_parts) {

@@ -14,6 +14,7 @@ mod gate;
 mod handshakes;
 mod headers;
 mod link;
+mod logins;
 mod replies;
 mod servers;
 mod stream;

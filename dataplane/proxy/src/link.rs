@@ -22,7 +22,7 @@ const SEGMENTS_PER_TURN: usize = 16;
 /// How soon a link that the shaper has no room for asks again.
 const SHAPED_RETRY_NS: u64 = 1_000_000;
 /// HTTP/2 clients can keep several servers' connections busy each.
-const SERVERS_PER_CLIENT: usize = 2;
+pub(crate) const SERVERS_PER_CLIENT: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {

@@ -1,38 +1,52 @@
-//! Connections to servers, which any client's request may reuse.
+//! Connections to servers, which any client's request may reuse unless they hold a login.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use http::HeaderMap;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use ratewall_limits::{Errand, Request, Unserved};
+use ratewall_limits::{Assignment, Errand, Request, Unserved};
 
 use crate::body::Upload;
+use crate::client::Client;
 use crate::deadlines::Busy;
-use crate::desk::Desk;
 use crate::executor::{Giver, Promised, promise};
 use crate::link::Link;
 use crate::stream::Stream;
-use crate::{Event, Gate, headers};
+use crate::{Event, Gate, headers, logins};
 
 /// The stream after a 101, and what came behind that head.
 pub(crate) type Switched = (Stream, Bytes);
 
-struct Connection {
-    link: Rc<Link>,
+pub(crate) struct Connection {
+    pub(crate) link: Rc<Link>,
+    pub(crate) to: Assignment,
+    /// The only client that may use it, from the first sign of a login.
+    owner: Option<Weak<Client>>,
     sender: SendRequest<Upload>,
     heir: Rc<Cell<Option<Giver<Switched>>>>,
 }
 
 impl Connection {
-    fn is_usable(&self) -> bool {
+    pub(crate) fn is_usable(&self) -> bool {
         self.sender.is_ready() && self.link.state() == smoltcp::socket::tcp::State::Established
+    }
+
+    /// Offers it to the next request. It closes if its owner has gone.
+    fn release(self) {
+        self.link.pace.under.set(None);
+        match self.owner.as_ref().map(Weak::upgrade) {
+            None => Rc::clone(&self.link.desk).idle.put(self),
+            Some(Some(owner)) => owner.logins.put(self),
+            Some(None) => {}
+        }
     }
 }
 
@@ -50,7 +64,6 @@ impl Idle {
     }
 
     fn put(&self, connection: Connection) {
-        connection.link.pace.under.set(None);
         self.0.borrow_mut().entry(connection.link.ends.remote).or_default().push(connection);
     }
 
@@ -77,27 +90,36 @@ pub(crate) struct Server {
 impl Server {
     /// Takes a place on a server under its limits, and a connection to it.
     pub(crate) fn reach(
-        desk: &Rc<Desk>,
+        client: &Client,
         gate: &mut dyn Gate,
         errand: &mut Errand,
         reuse: bool,
     ) -> Result<Self, Unserved> {
-        let server = gate.limiter().take_server(errand, &|server| reuse && desk.idle.has(server), desk.now.get())?;
-        let reused = reuse.then(|| desk.idle.take(server.server)).flatten();
+        let (desk, logins) = (&client.link.desk, &client.logins);
+        logins.steer(errand);
+        let server = gate.limiter().take_server(errand, &|server| reuse && client.is_warm(server), desk.now.get())?;
+        let reused = reuse.then(|| logins.take(server.server).or_else(|| desk.idle.take(server.server))).flatten();
         let is_reused = reused.is_some();
         let connection = reused.or_else(|| {
             let (ends, header) = gate.dial(errand, &server, &|ends| desk.link(ends).is_none())?;
             let link = Link::connect(desk, gate, ends, &header)?;
             gate.count(Event::ServerConnection);
-            open(link)
+            open(link, server)
         });
-        let connection = connection.ok_or(Unserved::Full)?;
+        let connection = Connection { to: server, ..connection.ok_or(Unserved::Full)? };
         connection.link.pace.under.set(gate.limiter().meters_sub(server.placement).then_some(server.placement));
         Ok(Self { busy: Rc::new(Busy::new(&connection.link)), connection: Some(connection), is_reused })
     }
 
     pub(crate) fn link(&self) -> &Rc<Link> {
         &self.busy.0
+    }
+
+    /// Makes the connection `client`'s alone if these headers, on their way in or out, are part of a login.
+    pub(crate) fn reserve_for_login(&mut self, client: &Rc<Client>, headers: &HeaderMap) {
+        if let Some(connection) = self.connection.as_mut().filter(|_| logins::is_login(headers)) {
+            connection.owner = Some(Rc::downgrade(client));
+        }
     }
 
     /// `None` if the connection could not be made.
@@ -120,22 +142,23 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         let Some(mut connection) = self.connection.take() else { return };
-        let (desk, busy) = (Rc::clone(&connection.link.desk), Rc::clone(&self.busy));
         if connection.sender.is_ready() {
             connection.heir.set(None);
-            desk.idle.put(connection);
+            connection.release();
         } else if !connection.sender.is_closed() {
             // It is still connecting, or the last bytes of a body are on their way.
-            desk.tasks.spawn(async move {
+            let busy = Rc::clone(&self.busy);
+            self.link().desk.tasks.spawn(async move {
+                let _busy = busy;
                 if connection.sender.ready().await.is_ok() {
-                    busy.0.desk.idle.put(connection);
+                    connection.release();
                 }
             });
         }
     }
 }
 
-fn open(link: Rc<Link>) -> Option<Connection> {
+fn open(link: Rc<Link>, to: Assignment) -> Option<Connection> {
     let handshake = http1::Builder::new()
         .title_case_headers(true)
         .max_headers(headers::MAX_LINES)
@@ -157,5 +180,5 @@ fn open(link: Rc<Link>) -> Option<Connection> {
             heir.give((io.into_inner(), read_buf));
         }
     });
-    Some(Connection { link, sender, heir })
+    Some(Connection { link, to, owner: None, sender, heir })
 }

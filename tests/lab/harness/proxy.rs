@@ -135,12 +135,18 @@ impl Puppet {
     /// The next connection, and the head of its first request in lower case.
     #[track_caller]
     pub(crate) fn accept(&self) -> (TcpStream, String) {
-        let mut stream = eventually(|| self.0.accept().map_err(|error| error.to_string())).0;
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_nodelay(true).unwrap();
-        let head = read_head(&mut stream);
-        (stream, head)
+        accept_at_any(std::slice::from_ref(self))
     }
+}
+
+#[track_caller]
+pub(crate) fn accept_at_any(servers: &[Puppet]) -> (TcpStream, String) {
+    let next = || servers.iter().find_map(|server| server.0.accept().ok());
+    let mut stream = eventually(|| next().ok_or_else(|| "no connection".to_owned())).0;
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_nodelay(true).unwrap();
+    let head = read_head(&mut stream);
+    (stream, head)
 }
 
 #[track_caller]

@@ -246,6 +246,20 @@ fn an_answered_http2_upload_is_reset_only_if_the_client_does_not_end_it() {
     }
 }
 
+#[test]
+fn only_a_login_keeps_an_idle_server_connection() {
+    for (scheme, kept) in [("NTLM", 1), ("Basic", 0)] {
+        let wall = start("");
+        let (mut client, mut server) = requested(&wall, wall.path(client(1)));
+        let challenge = format!("HTTP/1.1 401 Who\r\nWWW-Authenticate: {scheme}\r\nContent-Length: 0\r\n\r\n");
+        client.hear(&server.say(ACK, challenge.as_bytes()));
+        client.say(ACK, b"");
+        (0..20).for_each(|_| wall.leap(seconds(1)));
+        assert_eq!(wall.stats().proxy.servers, kept);
+        assert_all_ends(&wall, seconds(600));
+    }
+}
+
 /// Near `number`, or at a distance where windows and comparisons change.
 fn stray(dice: &mut Dice, number: u32) -> u32 {
     let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);

@@ -58,6 +58,12 @@ impl Errand {
         self.shunned = [self.connection.placement.server, self.shunned[0]];
     }
 
+    /// Has it try `server` first, if that is in the sub-service that it was admitted to.
+    pub fn prefer(&mut self, server: Assignment) {
+        self.choice =
+            self.choice.map(|choice| if choice.placement.sub == server.placement.sub { server } else { choice });
+    }
+
     pub fn service(&self) -> SocketAddr {
         SocketAddr::new(self.connection.server.into(), self.connection.port)
     }

@@ -1,0 +1,54 @@
+//! NTLM and Negotiate log in a connection, not a request (RFC 4559 section 6). Whoever used it next would be that user.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, WWW_AUTHENTICATE};
+use ratewall_limits::Errand;
+
+use crate::headers::tokens;
+use crate::link::SERVERS_PER_CLIENT;
+use crate::servers::Connection;
+
+const SCHEMES: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
+
+/// Whether a request or a response is part of such a login.
+pub(crate) fn is_login(headers: &HeaderMap) -> bool {
+    let names = [AUTHORIZATION, WWW_AUTHENTICATE, PROXY_AUTHORIZATION, PROXY_AUTHENTICATE];
+    let mut offers = headers.iter().filter(|(name, _)| names.contains(name)).flat_map(|(_, value)| tokens(value));
+    offers.any(|offer| {
+        SCHEMES.iter().any(|scheme| offer.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)))
+    })
+}
+
+/// The idle connections to servers that one client's connection has to itself, with the most lately used last.
+#[derive(Default)]
+pub(crate) struct Logins(RefCell<Vec<Connection>>);
+
+impl Logins {
+    pub(crate) fn has(&self, server: SocketAddr) -> bool {
+        self.0.borrow().iter().any(|each| each.to.server == server && each.is_usable())
+    }
+
+    /// A login takes several requests, and holds on one server only.
+    pub(crate) fn steer(&self, errand: &mut Errand) {
+        self.0.borrow().iter().filter(|each| each.is_usable()).for_each(|each| errand.prefer(each.to));
+    }
+
+    pub(crate) fn take(&self, server: SocketAddr) -> Option<Connection> {
+        let mut idle = self.0.borrow_mut();
+        let position = idle.iter().rposition(|each| each.to.server == server && each.is_usable())?;
+        Some(idle.remove(position))
+    }
+
+    /// Those beyond a client's share time out like any other.
+    pub(crate) fn put(&self, connection: Connection) {
+        let mut idle = self.0.borrow_mut();
+        idle.retain(Connection::is_usable);
+        idle.push(connection);
+        for (newer, each) in idle.iter().rev().enumerate() {
+            each.link.activity.is_kept.set(newer < SERVERS_PER_CLIENT);
+        }
+    }
+}
