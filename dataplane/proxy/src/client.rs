@@ -71,10 +71,13 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
     let address = link.ends.remote.ip().to_string().try_into().ok();
     let client =
         Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins: Logins::default(), tunnel: None.into() });
+    let shared = Rc::clone(&client);
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
-        if is_http2 { Box::pin(speak_http2(io, client)) } else { Box::pin(speak_http1(io, client)) };
+        if is_http2 { Box::pin(speak_http2(io, shared)) } else { Box::pin(speak_http1(io, shared)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.
     poll_fn(|context| if link.fault.get().is_some() { Poll::Ready(()) } else { session.as_mut().poll(context) }).await;
+    // One that never began would hold the client that holds it.
+    client.tunnel.take();
 }
 
 async fn until_closing<T>(link: &Link, mut future: impl Future<Output = T> + Unpin) -> Option<T> {
@@ -148,8 +151,9 @@ async fn speak_http1(io: Box<dyn Io>, client: Rc<Client>) {
 
 /// Copies both ways after a 101. `early` came behind the request's head.
 async fn relay(client: &mut Box<dyn Io>, early: Bytes, tunnel: Tunnel) -> Option<()> {
-    let Tunnel { server, visit: _visit, busy: _busy } = tunnel;
+    let Tunnel { server, visit, busy: _busy } = tunnel;
     let (mut server, late) = server.await?;
+    [&visit.client.link, &server.0].iter().for_each(|link| link.activity.is_tunnel.set(true));
     server.write_all(&early).await.ok()?;
     client.write_all(&late).await.ok()?;
     client.flush().await.ok()?;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slab::Slab;
+use smoltcp::socket::tcp::State;
 
 use crate::desk::Desk;
 use crate::link::{Fault, Link};
@@ -25,6 +26,8 @@ const STALL_UNDER_PRESSURE: Duration = Duration::from_secs(5);
 /// After we have begun to close: of silence, and in all.
 const LINGER: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(300);
+/// A client that has closed looks like one that only has no more to say. The second kind gets this long to be answered.
+const HALF_CLOSED: Duration = Duration::from_secs(2);
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 /// The buffers' budget, for each connection that is allowed.
 const MEMORY_PER_CONNECTION: usize = 16 << 10;
@@ -55,6 +58,7 @@ pub(crate) struct Activity {
     /// It is closing because that took too long.
     pub(crate) is_late: Cell<bool>,
     pub(crate) is_http1: Cell<bool>,
+    pub(crate) is_tunnel: Cell<bool>,
     /// A client's: for each HTTP/2 response, since when the client has been the one to wait for.
     offers: RefCell<Slab<Option<u64>>>,
     /// A server's: it holds a client's login, and may be idle for as long as that client stays.
@@ -165,6 +169,7 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
     let is_stuck = unsent || (unread && link.peer == Peer::Server);
     let is_spurned = activity.offers.borrow().iter().any(|(_, since)| since.is_some_and(|since| age(since) >= STALL));
     let is_idle = activity.requests.get() == 0;
+    let is_half_closed = link.peer == Peer::Client && link.state() == State::CloseWait && !activity.is_tunnel.get();
     if link.is_opening() {
         if quiet >= if link.peer == Peer::Server { SERVER_CONNECT } else { CLIENT_CONNECT } {
             link.abort(Fault::ServerTimeout);
@@ -172,6 +177,8 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
     } else if is_spurned || (is_stuck && quiet >= if is_pressed { STALL_UNDER_PRESSURE } else { STALL }) {
         gate.count(Event::Stalled);
         link.abort(Fault::ServerTimeout);
+    } else if is_half_closed && !is_idle && !unsent && quiet >= HALF_CLOSED {
+        link.abort(Fault::Broken);
     } else if activity.is_closing.get() {
         let longest = if activity.is_late.get() { LINGER } else { LONGEST_LINGER };
         if is_idle && !unsent && (quiet.min(idle) >= LINGER || idle >= longest) {

@@ -260,6 +260,28 @@ fn only_a_login_keeps_an_idle_server_connection() {
     }
 }
 
+#[test]
+fn a_client_that_has_closed_is_answered_only_while_its_server_keeps_talking() {
+    let (stream, tunnel) = ("HTTP/1.1 200 OK\r\n\r\n", "HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n");
+    for response in ["", stream, tunnel] {
+        let wall = start("");
+        let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+        let request = b"GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+        let mut server = Peer::server(&wall, &client.say(ACK, request), 1).expect("a SYN");
+        server.say(SYN | ACK, b"");
+        server.hear(&client.say(ACK | FIN, b""));
+        for part in [response, "a", "b", "end"].into_iter().filter(|_| !response.is_empty()) {
+            wall.leap(seconds(1));
+            client.hear(&server.say(ACK, part.as_bytes()));
+            client.say(ACK, b"");
+        }
+        assert_eq!(client.text().contains("end"), !response.is_empty());
+        wall.advance(seconds(4));
+        let (stats, left) = (wall.stats(), u64::from(response == tunnel));
+        assert_eq!([stats.proxy.clients, stats.proxy.servers, stats.services[0].servers[0].active], [left; 3]);
+    }
+}
+
 /// Near `number`, or at a distance where windows and comparisons change.
 fn stray(dice: &mut Dice, number: u32) -> u32 {
     let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);
