@@ -9,6 +9,7 @@ use slab::Slab;
 use smoltcp::socket::tcp::State;
 
 use crate::desk::Desk;
+use crate::executor::TaskId;
 use crate::link::{Fault, Link};
 use crate::{Event, Gate, Peer};
 
@@ -59,8 +60,8 @@ pub(crate) struct Activity {
     pub(crate) is_late: Cell<bool>,
     pub(crate) is_http1: Cell<bool>,
     pub(crate) is_tunnel: Cell<bool>,
-    /// A client's: for each HTTP/2 response, since when the client has been the one to wait for.
-    offers: RefCell<Slab<Option<u64>>>,
+    /// A client's: for each HTTP/2 response, its task, and since when the client has been the one to wait for.
+    offers: RefCell<Slab<(TaskId, Option<u64>)>>,
     /// A server's: it holds a client's login, and may be idle for as long as that client stays.
     pub(crate) is_kept: Cell<bool>,
     /// A server's: it has a request, and has not sent the head of its response.
@@ -115,13 +116,15 @@ impl Drop for Busy {
 pub(crate) struct Offer(Rc<Link>, usize);
 
 impl Offer {
+    /// It must stay with the task that makes it, which is its stream's.
     pub(crate) fn new(link: &Rc<Link>) -> Self {
-        Self(Rc::clone(link), link.activity.offers.borrow_mut().insert(Some(link.desk.now.get())))
+        let offer = (link.desk.tasks.current(), Some(link.desk.now.get()));
+        Self(Rc::clone(link), link.activity.offers.borrow_mut().insert(offer))
     }
 
     /// The client is ready for more. If there is any, it is the client's turn again.
     pub(crate) fn renew(&self, has_more: bool) {
-        self.0.activity.offers.borrow_mut()[self.1] = has_more.then(|| self.0.desk.now.get());
+        self.0.activity.offers.borrow_mut()[self.1].1 = has_more.then(|| self.0.desk.now.get());
     }
 }
 
@@ -158,23 +161,26 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
     let activity = &link.activity;
     let age = |since: u64| Duration::from_nanos(link.desk.now.get() - since);
     let (idle, quiet) = (age(activity.idle_since.get()), age(activity.moved_at.get()));
-    let (unread, unsent, memory) = {
+    let (unsent, memory) = {
         let mut tcp = link.tcp.borrow_mut();
         if is_pressed || quiet >= SHRINK_AFTER {
             tcp.shrink();
         }
-        (tcp.socket().recv_queue() > 0, tcp.socket().send_queue() > 0, tcp.memory())
+        (tcp.socket().send_queue() > 0, tcp.memory())
     };
-    // A client's pipelined request may wait long, and rightly.
-    let is_stuck = unsent || (unread && link.peer == Peer::Server);
-    let is_spurned = activity.offers.borrow().iter().any(|(_, since)| since.is_some_and(|since| age(since) >= STALL));
+    // Bytes that we have not read say nothing: they wait for the other link, which may be slow and moving.
+    let stall = if is_pressed && quiet >= STALL_UNDER_PRESSURE { STALL_UNDER_PRESSURE } else { STALL };
+    let is_stuck = unsent && quiet >= stall;
+    if !is_stuck {
+        end_spurned_streams(link, gate, stall);
+    }
     let is_idle = activity.requests.get() == 0;
     let is_half_closed = link.peer == Peer::Client && link.state() == State::CloseWait && !activity.is_tunnel.get();
     if link.is_opening() {
         if quiet >= if link.peer == Peer::Server { SERVER_CONNECT } else { CLIENT_CONNECT } {
             link.abort(Fault::ServerTimeout);
         }
-    } else if is_spurned || (is_stuck && quiet >= if is_pressed { STALL_UNDER_PRESSURE } else { STALL }) {
+    } else if is_stuck {
         gate.count(Event::Stalled);
         link.abort(Fault::ServerTimeout);
     } else if is_half_closed && !is_idle && !unsent && quiet >= HALF_CLOSED {
@@ -192,6 +198,18 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
         visit_server(link, gate, quiet, age(activity.upload_mark.get()));
     }
     memory
+}
+
+/// hyper does not poll a body while its window is closed, so only dropping its task resets the stream.
+fn end_spurned_streams(link: &Link, gate: &mut dyn Gate, stall: Duration) {
+    let is_over = |since: u64| Duration::from_nanos(link.desk.now.get() - since) >= stall;
+    let offers = link.activity.offers.borrow();
+    let spurned: Vec<_> = offers.iter().filter_map(|(_, &(task, since))| is_over(since?).then_some(task)).collect();
+    drop(offers);
+    for task in spurned {
+        gate.count(Event::Stalled);
+        link.desk.tasks.cancel(task);
+    }
 }
 
 fn visit_client(link: &Link, gate: &mut dyn Gate, idle: Option<Duration>, head: Option<Duration>) {

@@ -13,6 +13,7 @@ use slab::Slab;
 
 #[derive(Default)]
 pub(crate) struct Executor {
+    current: Cell<usize>,
     /// A task's slot is empty while it is polled.
     tasks: RefCell<Slab<Option<Task>>>,
     ready: Arc<Ready>,
@@ -27,6 +28,10 @@ impl Ready {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
+
+/// Another task may get it once this one has ended.
+#[derive(Clone, Copy)]
+pub(crate) struct TaskId(usize);
 
 struct Task {
     future: Pin<Box<dyn Future<Output = ()>>>,
@@ -63,12 +68,24 @@ impl Executor {
         slot.insert(Some(Task { future: Box::pin(future), waker: Arc::clone(&signal).into(), signal }));
     }
 
+    /// The task that is being polled.
+    pub(crate) fn current(&self) -> TaskId {
+        TaskId(self.current.get())
+    }
+
+    /// Drops a task that has not ended. No task may be running.
+    pub(crate) fn cancel(&self, id: TaskId) {
+        let task = self.tasks.borrow_mut().try_remove(id.0).flatten();
+        task.inspect(|task| task.signal.is_queued.store(true, Relaxed));
+    }
+
     /// Returns how many tasks it polled.
     pub(crate) fn run(&self, most: usize) -> usize {
         for polled in 0..most {
             let Some(number) = self.ready.queue().pop_front() else { return polled };
             let Some(mut task) = self.tasks.borrow_mut().get_mut(number).and_then(Option::take) else { continue };
             task.signal.is_queued.store(false, Relaxed);
+            self.current.set(number);
             if task.future.as_mut().poll(&mut Context::from_waker(&task.waker)).is_pending() {
                 self.tasks.borrow_mut()[number] = Some(task);
             } else {

@@ -282,6 +282,63 @@ fn a_client_that_has_closed_is_answered_only_while_its_server_keeps_talking() {
     }
 }
 
+/// A download whose server has sent all that the proxy will take.
+fn backed_up<'a>(wall: &'a Wall, request: &[u8]) -> Peer<'a> {
+    let mut client = Peer::client(wall, wall.path(client(1)), 1, USUAL);
+    let mut server = Peer::server(wall, &client.say(ACK, request), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\nContent-Length: 9000000\r\n\r\n"));
+    (0..80).for_each(|_| client.hear(&server.say(ACK, &[b'x'; 8_900])));
+    client
+}
+
+/// Lets stream 1 have 100 bytes more.
+const WINDOW_UPDATE: &[u8] = &[0, 0, 4, 8, 0, 0, 0, 0, 1, 0, 0, 0, 100];
+
+#[test]
+fn a_lack_of_memory_ends_the_downloads_that_have_stopped_and_not_the_slow_ones() {
+    let wall = start("max_proxied_connections = 1_000");
+    let requests = [get("/").into_bytes(), http2(255, 0x82, 5)];
+    let [mut slow, mut slow_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
+    let [_stopped, mut stopped_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
+    // Bytes behind a gap stay in their buffers.
+    for _ in 0..90 {
+        let mut hoarder = Peer::client(&wall, wall.path(client(2)), 1, USUAL);
+        hoarder.say(ACK, b"");
+        let segment = Segment { seq: hoarder.seq + 1, ..hoarder.next(ACK, &[0; 8_900]) };
+        let frame = hoarder.path.tcp(Outside, &segment);
+        (0..88).for_each(|_| wall.send(Outside, frame.clone()));
+    }
+    for _ in 0..12 {
+        wall.leap(seconds(1));
+        stopped_http2.hear(&wall.take());
+        stopped_http2.say(ACK, b"");
+        slow.send(&slow.next(ACK, b""), 8, &[]);
+        slow.hear(&wall.take());
+        slow_http2.say(ACK, WINDOW_UPDATE);
+    }
+    assert_eq!((wall.stats().services[0].servers[0].active, wall.noticed("stalled_transfer")), (2, 2));
+}
+
+#[test]
+fn a_paused_http2_stream_is_reset_alone() {
+    let wall = start("");
+    let mut client = backed_up(&wall, &http2(255, 0x82, 5));
+    let second = [0, 0, 6, 1, 5, 0, 0, 0, 3, 0x82, 0x86, 0x84, 1, 1, b'a'];
+    let mut server = Peer::server(&wall, &client.say(ACK, &second), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\n\r\n"));
+    for part in ["a"; 32].into_iter().chain(["end"]) {
+        client.say(ACK, b"");
+        wall.leap(seconds(10));
+        client.hear(&server.say(ACK, part.as_bytes()));
+    }
+    let cancel = "\0\0\x04\x03\0\0\0\0\x01\0\0\0\x08";
+    assert!(client.text().contains(cancel) && client.text().ends_with("end"), "{:?}", client.text());
+    let stats = wall.stats();
+    assert_eq!([stats.services[0].servers[0].active, stats.proxy.servers, wall.noticed("stalled_transfer")], [1; 3]);
+}
+
 /// Near `number`, or at a distance where windows and comparisons change.
 fn stray(dice: &mut Dice, number: u32) -> u32 {
     let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);
