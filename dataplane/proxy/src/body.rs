@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::Version;
@@ -21,6 +21,10 @@ type Next = Poll<Option<hyper::Result<Frame<Bytes>>>>;
 
 /// How long an HTTP/2 client has to read our answer and stop its upload by itself.
 const DISCARD_NS: u64 = 2_000_000_000;
+
+/// What came before a break in a response gets this many pauses to reach the client.
+const BREAK_PAUSES: usize = 100;
+const BREAK_PAUSE_NS: u64 = 20_000_000;
 
 /// Takes what is left of an HTTP/2 upload, for a while. Dropping it resets the stream, and although that
 /// reset says "no error", some clients throw the answer away with it (curl 7.88).
@@ -104,13 +108,53 @@ impl Body for Upload {
 
 pub(crate) enum Reply {
     Own(VecDeque<Bytes>),
-    /// The request is in progress, and has its server, until this is dropped.
-    Relayed {
-        body: Incoming,
-        visit: Rc<Visit>,
-        offer: Option<Offer>,
-        _server: Server,
-    },
+    Relayed(Download),
+}
+
+/// A server's body. Its request is in progress, and has its server, until this is dropped.
+pub(crate) struct Download {
+    body: Incoming,
+    /// The client's.
+    version: Version,
+    visit: Rc<Visit>,
+    offer: Option<Offer>,
+    breaking: Option<Pin<Box<dyn Future<Output = hyper::Error>>>>,
+    _server: Server,
+}
+
+impl Download {
+    pub(crate) fn new(body: Incoming, version: Version, visit: Rc<Visit>, server: Server) -> Self {
+        let offer = (version == Version::HTTP_2).then(|| Offer::new(&visit.client.link));
+        Self { body, version, visit, offer, breaking: None, _server: server }
+    }
+
+    fn poll_frame(&mut self, context: &mut Context<'_>) -> Next {
+        if let Some(breaking) = &mut self.breaking {
+            let error = ready!(breaking.as_mut().poll(context));
+            self.breaking = None;
+            return Poll::Ready(Some(Err(error)));
+        }
+        let next = Pin::new(&mut self.body).poll_frame(context);
+        self.offer.as_ref().inspect(|offer| offer.renew(next.is_ready()));
+        let Poll::Ready(Some(Err(error))) = next else { return next };
+        self.breaking = Some(Box::pin(break_off(Rc::clone(&self.visit.client.link), self.version, error)));
+        self.poll_frame(context)
+    }
+}
+
+/// Holds back a body's error, on which hyper drops all that it has not sent: the head too.
+async fn break_off(link: Rc<Link>, version: Version, error: hyper::Error) -> hyper::Error {
+    for _ in 0..BREAK_PAUSES {
+        link.desk.sleep(BREAK_PAUSE_NS).await;
+        if !link.has_unsent() {
+            break;
+        }
+    }
+    // To a client that reads until the close, a clean one would say that the body is whole.
+    if version == Version::HTTP_10 {
+        link.abort(Fault::Broken);
+    }
+    error
 }
 
 impl Body for Reply {
@@ -120,29 +164,21 @@ impl Body for Reply {
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Next {
         match self.get_mut() {
             Self::Own(parts) => Poll::Ready(parts.pop_front().map(|part| Ok(Frame::data(part)))),
-            Self::Relayed { body, visit, offer, .. } => {
-                let next = Pin::new(body).poll_frame(context);
-                offer.as_ref().inspect(|offer| offer.renew(next.is_ready()));
-                // To a client that reads until the close, a clean one would say that the body is whole.
-                if matches!(next, Poll::Ready(Some(Err(_)))) && visit.client.link.activity.is_http1.get() {
-                    visit.client.link.abort(Fault::Broken);
-                }
-                next
-            }
+            Self::Relayed(download) => download.poll_frame(context),
         }
     }
 
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Own(parts) => parts.is_empty(),
-            Self::Relayed { body, .. } => body.is_end_stream(),
+            Self::Relayed(download) => download.body.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Own(parts) => SizeHint::with_exact(parts.iter().map(Bytes::len).sum::<usize>() as u64),
-            Self::Relayed { body, .. } => body.size_hint(),
+            Self::Relayed(download) => download.body.size_hint(),
         }
     }
 }

@@ -10,9 +10,9 @@ use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use ratewall_limits::{Errand, Unserved};
 
-use crate::body::{Reply, Unread, Upload};
+use crate::body::{Download, Reply, Unread, Upload};
 use crate::client::Client;
-use crate::deadlines::{Busy, Offer};
+use crate::deadlines::Busy;
 use crate::desk::Desk;
 use crate::executor::Promised;
 use crate::link::{Fault, Link};
@@ -211,10 +211,7 @@ async fn relay(
         head.headers.remove(TRANSFER_ENCODING);
     }
     match (protocol, switched) {
-        (None, _) => {
-            let offer = (version == Version::HTTP_2).then(|| Offer::new(link));
-            Ok(Response::from_parts(head, Reply::Relayed { body, visit, offer, _server: server }))
-        }
+        (None, _) => Ok(Response::from_parts(head, Reply::Relayed(Download::new(body, version, visit, server)))),
         (Some(Some(protocol)), Some(switched)) => {
             headers::switch_to(&mut head.headers, protocol);
             let tunnel = Tunnel { server: switched, visit: Rc::clone(&visit), busy: Rc::clone(&server.busy) };

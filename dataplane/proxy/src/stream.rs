@@ -109,10 +109,12 @@ impl AsyncWrite for Stream {
     ) -> Poll<io::Result<usize>> {
         self.check(context)?;
         let mut tcp = self.0.tcp.borrow_mut();
-        if !tcp.socket().may_send() {
-            return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
-        }
         let wanted: usize = parts.iter().map(|part| part.len()).sum();
+        if !tcp.socket().may_send() {
+            // A server may answer an upload early and close. On an error here, hyper would leave that answer unread.
+            let may_have_answered = self.0.peer == Peer::Server && !self.0.activity.is_tunnel.get();
+            return Poll::Ready(if may_have_answered { Ok(wanted) } else { Err(ErrorKind::BrokenPipe.into()) });
+        }
         if wanted > 0 && tcp.room() == 0 {
             self.0.wants_room.set(true);
             return Poll::Pending;

@@ -339,6 +339,39 @@ fn a_paused_http2_stream_is_reset_alone() {
     assert_eq!([stats.services[0].servers[0].active, stats.proxy.servers, wall.noticed("stalled_transfer")], [1; 3]);
 }
 
+#[test]
+fn an_early_answer_to_an_upload_outlives_its_servers_reset() {
+    let put = |version| format!("PUT / HTTP/{version}\r\nHost: a\r\nContent-Length: 90000\r\n\r\n").into_bytes();
+    // A DATA frame, which does for HTTP/1 too.
+    let upload = [&[0, 0x20, 0, 0, 0, 0, 0, 0, 1][..], &[b'x'; 0x2000]].concat();
+    let post = [http2(255, 0x83, 4), vec![0, 0, 0, 4, 1, 0, 0, 0, 0]].concat();
+    let chunked = "Transfer-Encoding: chunked\r\n\r\n1\r\nb\r\n1\r\ni\r\n4\r\ngger\r\n0\r\n\r\n";
+    for (version, request) in [("1.0", put("1.0")), ("1.1", put("1.1")), ("2", post)] {
+        for (rest, is_whole) in [(chunked, true), ("\r\nbigger", false)] {
+            let wall = start("");
+            let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+            let mut server = Peer::server(&wall, &client.say(ACK, &request), 1).expect("a SYN");
+            server.say(SYN | ACK, b"");
+            // More than the server acknowledges, so that some is still to be written.
+            (0..10).for_each(|_| drop(client.say(ACK, &upload)));
+            let answer = server.next(ACK, format!("HTTP/1.1 413 No\r\n{rest}").as_bytes());
+            let reset = Segment { seq: answer.seq + answer.data.len() as u32, ..server.next(RST, b"") };
+            wall.send_burst(Inside, [answer, reset].map(|segment| server.path.tcp(Inside, &segment)).into());
+            client.hear(&wall.take());
+            client.say(ACK, b"");
+            wall.advance(millis(100));
+            client.hear(&wall.take());
+            let (text, has_fin) = (client.text(), client.heard.iter().any(|segment| segment.has(FIN)));
+            let seems_whole = match version {
+                "1.0" => has_fin,
+                "1.1" => text.ends_with("0\r\n\r\n"),
+                _ => text.contains("\0\x01\0\0\0\x01"),
+            };
+            assert_eq!((text.contains("gger"), seems_whole), (true, is_whole), "{version}: {text:?}");
+        }
+    }
+}
+
 /// Near `number`, or at a distance where windows and comparisons change.
 fn stray(dice: &mut Dice, number: u32) -> u32 {
     let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);
