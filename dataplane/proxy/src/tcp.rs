@@ -11,9 +11,10 @@ use buffers::{Arena, Buffered};
 use device::{Device, Output};
 use head_start::HEAD_START;
 use smoltcp::iface::{Config, Interface};
+use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::socket::tcp::{CongestionControl, Socket, State};
 use smoltcp::time::Instant;
-use smoltcp::wire::{HardwareAddress, TcpPacket, TcpSeqNumber};
+use smoltcp::wire::{HardwareAddress, IpProtocol, IpRepr, TCP_HEADER_LEN, TcpPacket, TcpSeqNumber};
 
 use crate::Ends;
 
@@ -192,6 +193,11 @@ impl Tcp {
                 stack.reseed();
             }
             State::SynSent => (marks.acknowledged, marks.received) = (segment.seq_number(), segment.seq_number()),
+            // A peer that has forgotten this connection answers an acknowledgement with a reset (RFC 5961 section 4).
+            // smoltcp sends none for a SYN, but does for an old segment, at a bounded rate.
+            _ if state != State::SynReceived && segment.syn() && !segment.ack() && !segment.rst() => {
+                return self.feign_ack(stack, self.marks.acknowledged - 1, self.marks.sent, now, send);
+            }
             _ if marks.is_absurd(&segment) => return,
             // Three duplicates would stop smoltcp's timer for a resend, and it makes none for a FIN alone.
             State::FinWait1 | State::Closing | State::LastAck if is_drained && marks.is_duplicate(&segment) => return,
@@ -207,6 +213,23 @@ impl Tcp {
         for _ in 0..if marks.shows_new_loss(&segment) { 4 } else { 1 } {
             self.exchange(stack, Some(packet), now, send);
         }
+    }
+
+    /// Gives smoltcp a bare acknowledgement, as if from the peer.
+    fn feign_ack(&mut self, stack: &mut Stack, seq: TcpSeqNumber, ack: TcpSeqNumber, now: u64, send: Send<'_>) {
+        let Some((ours, theirs)) = self.socket().local_endpoint().zip(self.socket().remote_endpoint()) else { return };
+        let (ip, mut packet) = (IpRepr::new(theirs.addr, ours.addr, IpProtocol::Tcp, TCP_HEADER_LEN, 64), [0; 60]);
+        let packet = &mut packet[..ip.buffer_len()];
+        ip.emit(&mut packet[..], &ChecksumCapabilities::ignored());
+        let mut segment = TcpPacket::new_unchecked(&mut packet[ip.header_len()..]);
+        segment.set_src_port(theirs.port);
+        segment.set_dst_port(ours.port);
+        segment.set_seq_number(seq);
+        segment.set_ack_number(ack);
+        segment.set_header_len(TCP_HEADER_LEN as u8);
+        segment.set_ack(true);
+        segment.set_window_len(u16::MAX);
+        self.exchange(stack, Some(packet), now, send);
     }
 
     /// Sends what is due, up to `most` segments, and says how many that was.

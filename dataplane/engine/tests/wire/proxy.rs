@@ -98,6 +98,7 @@ impl<'a> Peer<'a> {
 /// A client whose GET has reached its server.
 fn requested(wall: &Wall, path: Path) -> (Peer<'_>, Peer<'_>) {
     let mut client = Peer::client(wall, path, 1, USUAL);
+    client.say(ACK, b"");
     let mut server = Peer::server(wall, &client.say(ACK, get("/").as_bytes()), 1).expect("a SYN");
     server.say(SYN | ACK, b"");
     assert!(server.text().starts_with("GET / HTTP/1.1\r\n"), "{:?}", server.heard);
@@ -368,6 +369,28 @@ fn an_early_answer_to_an_upload_outlives_its_servers_reset() {
                 _ => text.contains("\0\x01\0\0\0\x01"),
             };
             assert_eq!((text.contains("gger"), seems_whole), (true, is_whole), "{version}: {text:?}");
+        }
+    }
+}
+
+#[test]
+fn a_syn_on_an_open_connection_is_challenged_and_only_a_reset_ends_that() {
+    for options in ["", "syn_cookies = 'always'"] {
+        for (address, seq) in both_versions().into_iter().zip([5_000, 1 << 31]) {
+            let wall = start(options);
+            let path = wall.path(address);
+            let (mut old, mut server) = requested(&wall, path);
+            old.hear(&server.say(ACK, OK.as_bytes()));
+            old.say(ACK, b"");
+            let heard = Peer::client(&wall, path, seq, USUAL).heard;
+            let heard: Vec<_> = heard.iter().map(|segment| (segment.flags, segment.seq, segment.ack)).collect();
+            assert_eq!((heard, wall.stats().proxy.clients), (vec![(ACK, old.ack, old.seq)], 1), "{options}");
+            old.say(RST, b"");
+            let mut new = Peer::client(&wall, path, seq, USUAL);
+            new.say(ACK, b"");
+            server.hear(&new.say(ACK, get("/").as_bytes()));
+            new.hear(&server.say(ACK, OK.as_bytes()));
+            assert!(new.text().starts_with("HTTP/1.1 200"), "{options}: {:?}", new.heard);
         }
     }
 }
