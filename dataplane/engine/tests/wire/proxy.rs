@@ -395,6 +395,26 @@ fn a_syn_on_an_open_connection_is_challenged_and_only_a_reset_ends_that() {
     }
 }
 
+#[test]
+fn a_target_passes_unchanged_unless_it_has_a_byte_that_the_manual_names() {
+    let wall = start("");
+    for (start, refused) in [("/", &b"<>`\xe9"[..]), ("/?", b"\"<>\xe9")] {
+        let odd = (b'!'..=b'~').filter(|byte| byte.is_ascii_punctuation() && *byte != b'#').chain([0xe9]);
+        for part in odd.map(|byte| vec![byte]).chain(["é".into()]) {
+            let line = [b"GET ", start.as_bytes(), &part, b" HTTP/1.1\r\n"].concat();
+            let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+            let frames = client.say(ACK, &[&line[..], b"Host: a\r\n\r\n"].concat());
+            if refused.contains(&part[0]) {
+                assert!(client.text().starts_with("HTTP/1.1 400"), "{start} {part:?}");
+            } else {
+                let mut server = Peer::server(&wall, &frames, 1).expect("a SYN");
+                server.say(SYN | ACK, b"");
+                assert!(server.text().as_bytes().starts_with(&line), "{start} {part:?}");
+            }
+        }
+    }
+}
+
 /// Near `number`, or at a distance where windows and comparisons change.
 fn stray(dice: &mut Dice, number: u32) -> u32 {
     let edge = dice.pick(&[0, 0, 0, 0, 1_460, 1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19, 1 << 30, 1 << 31]);
