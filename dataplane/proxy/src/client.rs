@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use crate::desk::Desk;
 use crate::exchange::{self, Tunnel};
 use crate::link::{Fault, Link};
+use crate::logins::Logins;
 use crate::stream::Stream;
 use crate::{Event, headers};
 
@@ -41,8 +43,16 @@ pub(crate) struct Client {
     pub(crate) is_tls: bool,
     /// For X-Forwarded-For.
     pub(crate) address: Option<HeaderValue>,
+    pub(crate) logins: Logins,
     /// Set by the request that a server has switched protocols for.
     pub(crate) tunnel: Cell<Option<Tunnel>>,
+}
+
+impl Client {
+    /// Whether its next request to `server` would need no new connection.
+    pub(crate) fn is_warm(&self, server: SocketAddr) -> bool {
+        self.logins.has(server) || self.link.desk.idle.has(server)
+    }
 }
 
 pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
@@ -59,11 +69,15 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
         return;
     };
     let address = link.ends.remote.ip().to_string().try_into().ok();
-    let client = Rc::new(Client { link: Rc::clone(&link), is_tls, address, tunnel: None.into() });
+    let client =
+        Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins: Logins::default(), tunnel: None.into() });
+    let shared = Rc::clone(&client);
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
-        if is_http2 { Box::pin(speak_http2(io, client)) } else { Box::pin(speak_http1(io, client)) };
+        if is_http2 { Box::pin(speak_http2(io, shared)) } else { Box::pin(speak_http1(io, shared)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.
     poll_fn(|context| if link.fault.get().is_some() { Poll::Ready(()) } else { session.as_mut().poll(context) }).await;
+    // One that never began would hold the client that holds it.
+    client.tunnel.take();
 }
 
 async fn until_closing<T>(link: &Link, mut future: impl Future<Output = T> + Unpin) -> Option<T> {
@@ -137,8 +151,9 @@ async fn speak_http1(io: Box<dyn Io>, client: Rc<Client>) {
 
 /// Copies both ways after a 101. `early` came behind the request's head.
 async fn relay(client: &mut Box<dyn Io>, early: Bytes, tunnel: Tunnel) -> Option<()> {
-    let Tunnel { server, visit: _visit, busy: _busy } = tunnel;
+    let Tunnel { server, visit, busy: _busy } = tunnel;
     let (mut server, late) = server.await?;
+    [&visit.client.link, &server.0].iter().for_each(|link| link.activity.is_tunnel.set(true));
     server.write_all(&early).await.ok()?;
     client.write_all(&late).await.ok()?;
     client.flush().await.ok()?;

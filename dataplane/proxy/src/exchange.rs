@@ -10,9 +10,9 @@ use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use ratewall_limits::{Errand, Unserved};
 
-use crate::body::{Reply, Unread, Upload};
+use crate::body::{Download, Reply, Unread, Upload};
 use crate::client::Client;
-use crate::deadlines::{Busy, Offer};
+use crate::deadlines::Busy;
 use crate::desk::Desk;
 use crate::executor::Promised;
 use crate::link::{Fault, Link};
@@ -38,7 +38,7 @@ impl Visit {
     }
 
     fn reach(&self, gate: &mut dyn Gate, reuse: bool) -> Result<Server, Unserved> {
-        let server = Server::reach(self.desk(), gate, &mut self.errand.borrow_mut(), reuse)?;
+        let server = Server::reach(&self.client, gate, &mut self.errand.borrow_mut(), reuse)?;
         self.link.set(Some(Rc::clone(server.link())));
         Ok(server)
     }
@@ -115,7 +115,7 @@ fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &mut Parts)
     let desk = &client.link.desk;
     let verdict = {
         let mut lines = desk.text.borrow_mut();
-        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| desk.idle.has(server))
+        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| client.is_warm(server))
     };
     Some(match verdict {
         Verdict::Refuse(refusal) => Decision::Refused(refusal),
@@ -148,6 +148,7 @@ async fn fetch(
         })?;
         let (link, is_reused) = (Rc::clone(server.link()), server.is_reused);
         let switched = wants_upgrade.then(|| server.inherit());
+        unsent.as_ref().inspect(|(head, _)| server.reserve_for_login(&visit.client, &head.headers));
         if let Some(sender) = server.sender().await
             && let Some((head, body)) = unsent.take()
         {
@@ -159,7 +160,10 @@ async fn fetch(
                 sender.try_send_request(Request::from_parts(head, Upload { body, link: Rc::clone(&link) })).await;
             link.activity.is_awaited.set(false);
             let mut error = match sent {
-                Ok(response) => return Ok((response, (server, switched))),
+                Ok(response) => {
+                    server.reserve_for_login(&visit.client, response.headers());
+                    return Ok((response, (server, switched)));
+                }
                 Err(error) => error,
             };
             if let Some((head, upload)) = error.take_message().map(Request::into_parts) {
@@ -207,10 +211,7 @@ async fn relay(
         head.headers.remove(TRANSFER_ENCODING);
     }
     match (protocol, switched) {
-        (None, _) => {
-            let offer = (version == Version::HTTP_2).then(|| Offer::new(link));
-            Ok(Response::from_parts(head, Reply::Relayed { body, visit, offer, _server: server }))
-        }
+        (None, _) => Ok(Response::from_parts(head, Reply::Relayed(Download::new(body, version, visit, server)))),
         (Some(Some(protocol)), Some(switched)) => {
             headers::switch_to(&mut head.headers, protocol);
             let tunnel = Tunnel { server: switched, visit: Rc::clone(&visit), busy: Rc::clone(&server.busy) };

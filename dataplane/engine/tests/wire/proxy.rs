@@ -98,6 +98,7 @@ impl<'a> Peer<'a> {
 /// A client whose GET has reached its server.
 fn requested(wall: &Wall, path: Path) -> (Peer<'_>, Peer<'_>) {
     let mut client = Peer::client(wall, path, 1, USUAL);
+    client.say(ACK, b"");
     let mut server = Peer::server(wall, &client.say(ACK, get("/").as_bytes()), 1).expect("a SYN");
     server.say(SYN | ACK, b"");
     assert!(server.text().starts_with("GET / HTTP/1.1\r\n"), "{:?}", server.heard);
@@ -243,6 +244,174 @@ fn an_answered_http2_upload_is_reset_only_if_the_client_does_not_end_it() {
         wall.advance(millis(1_500));
         client.hear(&wall.take());
         assert_eq!((client.text().contains("429"), client.text().contains(reset)), (true, is_reset));
+    }
+}
+
+#[test]
+fn only_a_login_keeps_an_idle_server_connection() {
+    for (scheme, kept) in [("NTLM", 1), ("Basic", 0)] {
+        let wall = start("");
+        let (mut client, mut server) = requested(&wall, wall.path(client(1)));
+        let challenge = format!("HTTP/1.1 401 Who\r\nWWW-Authenticate: {scheme}\r\nContent-Length: 0\r\n\r\n");
+        client.hear(&server.say(ACK, challenge.as_bytes()));
+        client.say(ACK, b"");
+        (0..20).for_each(|_| wall.leap(seconds(1)));
+        assert_eq!(wall.stats().proxy.servers, kept);
+        assert_all_ends(&wall, seconds(600));
+    }
+}
+
+#[test]
+fn a_client_that_has_closed_is_answered_only_while_its_server_keeps_talking() {
+    let (stream, tunnel) = ("HTTP/1.1 200 OK\r\n\r\n", "HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n");
+    for response in ["", stream, tunnel] {
+        let wall = start("");
+        let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+        let request = b"GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+        let mut server = Peer::server(&wall, &client.say(ACK, request), 1).expect("a SYN");
+        server.say(SYN | ACK, b"");
+        server.hear(&client.say(ACK | FIN, b""));
+        for part in [response, "a", "b", "end"].into_iter().filter(|_| !response.is_empty()) {
+            wall.leap(seconds(1));
+            client.hear(&server.say(ACK, part.as_bytes()));
+            client.say(ACK, b"");
+        }
+        assert_eq!(client.text().contains("end"), !response.is_empty());
+        wall.advance(seconds(4));
+        let (stats, left) = (wall.stats(), u64::from(response == tunnel));
+        assert_eq!([stats.proxy.clients, stats.proxy.servers, stats.services[0].servers[0].active], [left; 3]);
+    }
+}
+
+/// A download whose server has sent all that the proxy will take.
+fn backed_up<'a>(wall: &'a Wall, request: &[u8]) -> Peer<'a> {
+    let mut client = Peer::client(wall, wall.path(client(1)), 1, USUAL);
+    let mut server = Peer::server(wall, &client.say(ACK, request), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\nContent-Length: 9000000\r\n\r\n"));
+    (0..80).for_each(|_| client.hear(&server.say(ACK, &[b'x'; 8_900])));
+    client
+}
+
+/// Lets stream 1 have 100 bytes more.
+const WINDOW_UPDATE: &[u8] = &[0, 0, 4, 8, 0, 0, 0, 0, 1, 0, 0, 0, 100];
+
+#[test]
+fn a_lack_of_memory_ends_the_downloads_that_have_stopped_and_not_the_slow_ones() {
+    let wall = start("max_proxied_connections = 1_000");
+    let requests = [get("/").into_bytes(), http2(255, 0x82, 5)];
+    let [mut slow, mut slow_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
+    let [_stopped, mut stopped_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
+    // Bytes behind a gap stay in their buffers.
+    for _ in 0..90 {
+        let mut hoarder = Peer::client(&wall, wall.path(client(2)), 1, USUAL);
+        hoarder.say(ACK, b"");
+        let segment = Segment { seq: hoarder.seq + 1, ..hoarder.next(ACK, &[0; 8_900]) };
+        let frame = hoarder.path.tcp(Outside, &segment);
+        (0..88).for_each(|_| wall.send(Outside, frame.clone()));
+    }
+    for _ in 0..12 {
+        wall.leap(seconds(1));
+        stopped_http2.hear(&wall.take());
+        stopped_http2.say(ACK, b"");
+        slow.send(&slow.next(ACK, b""), 8, &[]);
+        slow.hear(&wall.take());
+        slow_http2.say(ACK, WINDOW_UPDATE);
+    }
+    assert_eq!((wall.stats().services[0].servers[0].active, wall.noticed("stalled_transfer")), (2, 2));
+}
+
+#[test]
+fn a_paused_http2_stream_is_reset_alone() {
+    let wall = start("");
+    let mut client = backed_up(&wall, &http2(255, 0x82, 5));
+    let second = [0, 0, 6, 1, 5, 0, 0, 0, 3, 0x82, 0x86, 0x84, 1, 1, b'a'];
+    let mut server = Peer::server(&wall, &client.say(ACK, &second), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\n\r\n"));
+    for part in ["a"; 32].into_iter().chain(["end"]) {
+        client.say(ACK, b"");
+        wall.leap(seconds(10));
+        client.hear(&server.say(ACK, part.as_bytes()));
+    }
+    let cancel = "\0\0\x04\x03\0\0\0\0\x01\0\0\0\x08";
+    assert!(client.text().contains(cancel) && client.text().ends_with("end"), "{:?}", client.text());
+    let stats = wall.stats();
+    assert_eq!([stats.services[0].servers[0].active, stats.proxy.servers, wall.noticed("stalled_transfer")], [1; 3]);
+}
+
+#[test]
+fn an_early_answer_to_an_upload_outlives_its_servers_reset() {
+    let put = |version| format!("PUT / HTTP/{version}\r\nHost: a\r\nContent-Length: 90000\r\n\r\n").into_bytes();
+    // A DATA frame, which does for HTTP/1 too.
+    let upload = [&[0, 0x20, 0, 0, 0, 0, 0, 0, 1][..], &[b'x'; 0x2000]].concat();
+    let post = [http2(255, 0x83, 4), vec![0, 0, 0, 4, 1, 0, 0, 0, 0]].concat();
+    let chunked = "Transfer-Encoding: chunked\r\n\r\n1\r\nb\r\n1\r\ni\r\n4\r\ngger\r\n0\r\n\r\n";
+    for (version, request) in [("1.0", put("1.0")), ("1.1", put("1.1")), ("2", post)] {
+        for (rest, is_whole) in [(chunked, true), ("\r\nbigger", false)] {
+            let wall = start("");
+            let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+            let mut server = Peer::server(&wall, &client.say(ACK, &request), 1).expect("a SYN");
+            server.say(SYN | ACK, b"");
+            // More than the server acknowledges, so that some is still to be written.
+            (0..10).for_each(|_| drop(client.say(ACK, &upload)));
+            let answer = server.next(ACK, format!("HTTP/1.1 413 No\r\n{rest}").as_bytes());
+            let reset = Segment { seq: answer.seq + answer.data.len() as u32, ..server.next(RST, b"") };
+            wall.send_burst(Inside, [answer, reset].map(|segment| server.path.tcp(Inside, &segment)).into());
+            client.hear(&wall.take());
+            client.say(ACK, b"");
+            wall.advance(millis(100));
+            client.hear(&wall.take());
+            let (text, has_fin) = (client.text(), client.heard.iter().any(|segment| segment.has(FIN)));
+            let seems_whole = match version {
+                "1.0" => has_fin,
+                "1.1" => text.ends_with("0\r\n\r\n"),
+                _ => text.contains("\0\x01\0\0\0\x01"),
+            };
+            assert_eq!((text.contains("gger"), seems_whole), (true, is_whole), "{version}: {text:?}");
+        }
+    }
+}
+
+#[test]
+fn a_syn_on_an_open_connection_is_challenged_and_only_a_reset_ends_that() {
+    for options in ["", "syn_cookies = 'always'"] {
+        for (address, seq) in both_versions().into_iter().zip([5_000, 1 << 31]) {
+            let wall = start(options);
+            let path = wall.path(address);
+            let (mut old, mut server) = requested(&wall, path);
+            old.hear(&server.say(ACK, OK.as_bytes()));
+            old.say(ACK, b"");
+            let heard = Peer::client(&wall, path, seq, USUAL).heard;
+            let heard: Vec<_> = heard.iter().map(|segment| (segment.flags, segment.seq, segment.ack)).collect();
+            assert_eq!((heard, wall.stats().proxy.clients), (vec![(ACK, old.ack, old.seq)], 1), "{options}");
+            old.say(RST, b"");
+            let mut new = Peer::client(&wall, path, seq, USUAL);
+            new.say(ACK, b"");
+            server.hear(&new.say(ACK, get("/").as_bytes()));
+            new.hear(&server.say(ACK, OK.as_bytes()));
+            assert!(new.text().starts_with("HTTP/1.1 200"), "{options}: {:?}", new.heard);
+        }
+    }
+}
+
+#[test]
+fn a_target_passes_unchanged_unless_it_has_a_byte_that_the_manual_names() {
+    let wall = start("");
+    for (start, refused) in [("/", &b"<>`\xe9"[..]), ("/?", b"\"<>\xe9")] {
+        let odd = (b'!'..=b'~').filter(|byte| byte.is_ascii_punctuation() && *byte != b'#').chain([0xe9]);
+        for part in odd.map(|byte| vec![byte]).chain(["é".into()]) {
+            let line = [b"GET ", start.as_bytes(), &part, b" HTTP/1.1\r\n"].concat();
+            let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+            let frames = client.say(ACK, &[&line[..], b"Host: a\r\n\r\n"].concat());
+            if refused.contains(&part[0]) {
+                assert!(client.text().starts_with("HTTP/1.1 400"), "{start} {part:?}");
+            } else {
+                let mut server = Peer::server(&wall, &frames, 1).expect("a SYN");
+                server.say(SYN | ACK, b"");
+                assert!(server.text().as_bytes().starts_with(&line), "{start} {part:?}");
+            }
+        }
     }
 }
 
