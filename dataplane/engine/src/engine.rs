@@ -267,6 +267,9 @@ impl<P: FramePool> Engine<P> {
     /// Only in short loops do their TLB misses overlap.
     #[inline(always)]
     fn finish_burst(&mut self, staged: &mut [Staged], frames: impl Iterator<Item = P::Frame>) {
+        if self.limiter.is_refusing(self.now) {
+            staged.iter().for_each(|staged| self.limiter.prefetch_memo(staged.packet.approach()));
+        }
         staged.iter_mut().for_each(|staged| self.fetch_flow(staged));
         let has_more = staged.iter().fold(false, |any, staged| any | self.fetch_meters(staged));
         if has_more {

@@ -39,7 +39,7 @@ pub(crate) fn seconds(ticks: Ticks) -> f64 {
 }
 
 /// A rate, divided out so that the packet path only multiplies.
-#[derive(Clone, Copy, Debug, Default, bytemuck::Zeroable)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Meter {
     /// The cost of a token, in ticks and in 2^-32 of a tick.
     whole: Ticks,
@@ -47,6 +47,14 @@ pub(crate) struct Meter {
     /// Stored beside a bucket, to tell the rate at which it was charged.
     pub(crate) scale: Scale,
     pub(crate) capacity: Ticks,
+}
+
+/// The most that a bucket may owe and still have one token.
+#[derive(Clone, Copy, bytemuck::Zeroable)]
+#[repr(C, packed(4))]
+pub(crate) struct Threshold {
+    pub(crate) debt: Ticks,
+    pub(crate) scale: Scale,
 }
 
 /// The logarithm of a token's cost, in 21 bits. 0 is "never charged".
@@ -103,6 +111,10 @@ impl Meter {
     #[inline]
     pub(crate) fn wait(&self, full_at: Ticks, cost: Ticks, now: Ticks) -> Ticks {
         full_at.saturating_sub(now + self.capacity.saturating_sub(cost))
+    }
+
+    pub(crate) fn threshold(&self) -> Threshold {
+        Threshold { debt: self.capacity.saturating_sub(self.cost(1)), scale: self.scale }
     }
 
     /// Spends `cost`, or says how long to wait.

@@ -167,8 +167,11 @@ impl<P: FramePool> Engine<P> {
             && (!packet.is_tcp || (is_syn() && (frame.checksum_verified() || check_tcp(frame.bytes(), packet) == Checksum::Good)))
             // An earlier packet of this burst may have opened its flow.
             && self.flows.guess(staged.place) == 0;
-        let is_quick = opens && self.source == Source::Wire;
-        match is_quick.then(|| self.limiter.refuse_again(packet.approach(), self.now)).flatten() {
+        match if opens && self.source == Source::Wire {
+            self.limiter.refuse_again(packet.approach(), self.now)
+        } else {
+            None
+        } {
             Some(excess) => self.refuse_connection(frame, staged, ConnectionRefusal { excess, reset: false }),
             None => self.look_closer(frame, staged),
         }

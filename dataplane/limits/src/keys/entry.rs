@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use bytemuck::Zeroable;
 
 use super::KeyId;
-use crate::meter::{Meter, SCALE_BITS, Scale, Ticks};
+use crate::meter::{Meter, SCALE_BITS, Scale, Threshold, Ticks};
 use crate::prefetch;
 
 /// What a user of an entry adds to its `uses`. An entry in use is never freed.
@@ -102,9 +102,9 @@ impl Entry {
 
     /// Whether the bucket in `cell` is known to lack a token. Writes nothing.
     #[inline]
-    pub(crate) fn is_spent(&self, cell: usize, meter: &Meter, now: Ticks) -> bool {
-        self.scales.load(Relaxed) >> (cell as u32 * SCALE_BITS) & SCALE_MASK == u64::from(meter.scale)
-            && meter.wait(self.cells[cell].load(Relaxed), meter.cost(1), now) > 0
+    pub(crate) fn is_spent(&self, cell: usize, Threshold { debt, scale }: Threshold, now: Ticks) -> bool {
+        self.scales.load(Relaxed) >> (cell as u32 * SCALE_BITS) & SCALE_MASK == u64::from(scale)
+            && self.cells[cell].load(Relaxed) > now + debt
     }
 
     /// Notes that the key was in use at `now`. To a bucket, being full since then is no change.

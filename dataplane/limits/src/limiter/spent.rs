@@ -9,7 +9,7 @@ use super::{Connection, ConnectionRefusal, Excess, Limiter, key};
 use crate::compile::{Bound, Tally, client_cell};
 use crate::events::{ROUND, Sighting};
 use crate::keys::{Entry, KeyId, Slot};
-use crate::meter::{Meter, Ticks, ticks};
+use crate::meter::{Threshold, Ticks, ticks};
 use crate::{Error, Table};
 
 const MEMO_BITS: u32 = 12;
@@ -19,6 +19,7 @@ const OFF: u32 = u32::MAX;
 
 /// An IPv4 client, and where it connects to.
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[repr(C, packed(4))]
 pub struct Approach {
     addresses: u64,
     port_and_protocol: u32,
@@ -45,8 +46,9 @@ impl Approach {
 
 /// A client's limits on connections, and where a refusal by them is tallied.
 #[derive(Clone, Copy, Zeroable)]
+#[repr(C, packed(4))]
 struct Terms {
-    meter: Meter,
+    rate: Threshold,
     cap: u32,
     /// The numbers of the cap and of the rate, and of the service's gauge.
     limits: [u32; 2],
@@ -57,18 +59,26 @@ impl Terms {
     /// Whether the cap is exceeded, and whether the rate is.
     #[inline(always)]
     fn judge(&self, entry: &Entry, now: Ticks) -> [bool; 2] {
-        [entry.open() >= self.cap, self.limits[1] != OFF && entry.is_spent(RATE_CELL, &self.meter, now)]
+        [entry.open() >= self.cap, self.limits[1] != OFF && entry.is_spent(RATE_CELL, self.rate, now)]
     }
 }
 
 /// It holds no verdict: that is read from the client's entry each time.
 #[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(64))]
 struct Memo {
-    approach: Approach,
-    until: Ticks,
     id: KeyId,
+    approach: Approach,
+    /// The round in which it holds, counted from 1. In the next, the client must be sighted again.
+    round: u32,
     slot: Slot,
     terms: Terms,
+}
+
+const _: () = assert!(size_of::<Memo>() == 64);
+
+fn round_of(now: Ticks) -> u32 {
+    (now / ROUND) as u32 + 1
 }
 
 /// One worker's last refusals.
@@ -85,7 +95,7 @@ impl Memos {
 
     pub(super) fn clear(&mut self) {
         if std::mem::take(&mut self.until) > 0 {
-            self.memos.iter_mut().for_each(|memo| memo.until = 0);
+            self.memos.iter_mut().for_each(|memo| memo.round = 0);
         }
     }
 
@@ -93,21 +103,31 @@ impl Memos {
     fn get(&self, approach: Approach, now: Ticks) -> Option<&Memo> {
         (now < self.until)
             .then(|| &self.memos[approach.place()])
-            .filter(|memo| memo.approach == approach && now < memo.until)
+            .filter(|memo| memo.approach == approach && memo.round == round_of(now))
     }
 
-    /// It lasts to the end of the round, when the client must be sighted again.
     fn put(&mut self, approach: Approach, id: KeyId, slot: Slot, terms: Terms, now: Ticks) {
         self.until = (now + 1).next_multiple_of(ROUND);
-        self.memos[approach.place()] = Memo { approach, until: self.until, id, slot, terms };
+        self.memos[approach.place()] = Memo { id, approach, round: round_of(now), slot, terms };
     }
 }
 
 impl Limiter {
-    /// Whether [`Self::refuse_again`] is likely to refuse.
+    /// Whether any client has lately been refused by its own limits.
+    #[inline(always)]
+    pub fn is_refusing(&self, now: u64) -> bool {
+        ticks(now) < self.memos.until
+    }
+
+    #[inline(always)]
+    pub fn prefetch_memo(&self, approach: Approach) {
+        self.memos.memos.prefetch(approach.place());
+    }
+
+    /// Whether [`Self::refuse_again`] is likely to refuse. If so, it fetches what that will need.
     #[inline(always)]
     pub fn has_lately_refused(&self, approach: Approach, now: u64) -> bool {
-        self.memos.get(approach, ticks(now)).is_some()
+        self.memos.get(approach, ticks(now)).inspect(|memo| self.keys.entry(memo.slot).prefetch()).is_some()
     }
 
     /// The quick form of [`Self::admit`], for a client that is still over its own limits. `None` decides nothing.
@@ -135,7 +155,7 @@ impl Limiter {
         // A cluster must hear of refusals too.
         cap.or(rate).filter(|bound| bound.enforced && !bound.is_shared && class.block.is_none())?;
         let mut terms = Terms {
-            meter: rate.and_then(|bound| bound.meter).unwrap_or_default(),
+            rate: rate.and_then(|bound| bound.meter).unwrap_or_default().threshold(),
             cap: cap.and_then(|bound| bound.cap).unwrap_or(u32::MAX),
             limits: [cap, rate].map(|bound: Option<&Bound>| bound.map_or(OFF, |bound| bound.limit)),
             service: OFF,
