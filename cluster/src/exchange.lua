@@ -73,7 +73,8 @@ local function spend(report)
   local lasts = math.max(report.rate > 0 and bucket.debt / report.rate or 0, bucket.blocked_until - now) + report.keep
   -- The nodes that have kept quiet about it have at most half of the limit between them.
   local is_near = bucket.demand >= 0.35 * report.rate or bucket.debt >= report.burst / 4
-  local is_news = report.slow and bucket.debt > before or not report.slow and is_near and now >= bucket.told_at + 1
+  local is_due = now >= bucket.told_at + 1 or report.floor > before
+  local is_news = report.slow and bucket.debt > before or not report.slow and is_near and is_due
   if is_news or is_blocking then
     bucket.told_at = now
     announce(report.key, lasts)

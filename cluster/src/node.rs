@@ -150,9 +150,8 @@ impl Shared {
         let (mut store, mut pause, mut was_alone) = (None, Duration::ZERO, false);
         while self.rest(pause) {
             let (started, is_alone) = (Instant::now(), lock(&self.contact).is_alone);
-            // Also on being left alone: a late answer may have had it hold tokens for the others again.
-            if std::mem::replace(&mut was_alone, is_alone) != is_alone {
-                lock(&self.ledger).start_afresh(!is_alone);
+            if std::mem::replace(&mut was_alone, is_alone) && !is_alone {
+                lock(&self.ledger).start_afresh(true);
                 exchange.rewind();
             }
             let outcome = if is_alone {

@@ -4,6 +4,7 @@
 mod bucket;
 mod cap;
 mod name;
+mod restate;
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,20 +23,22 @@ use crate::meter::{Ticks, ticks};
 /// Beyond this, keys wait for their turn to be followed, and meanwhile each node limits them by itself.
 const MOST_FOLLOWED: usize = 250_000;
 
+/// By name.
+type SharedBounds = HashMap<String, BoundId>;
+
 pub(crate) struct Ledger<C> {
     clock: C,
     keys: Arc<KeyTable>,
     latest: Arc<Mutex<Arc<Compiled>>>,
     policy: Arc<Compiled>,
-    /// The shared limits, by name.
-    bounds: HashMap<String, BoundId>,
+    bounds: SharedBounds,
     has_new_limits: bool,
     /// Each holds a pin on its entry.
     followed: HashMap<(Slot, Lane), Followed>,
     /// Those with a key, in the order of their next turn. Those without one always have a turn.
     turns: VecDeque<(Slot, Lane)>,
     unkeyed: Vec<(Slot, Lane)>,
-    /// The buckets that other nodes are spending from too.
+    /// The buckets of which a part is held for other nodes.
     contested: HashSet<(Slot, Lane)>,
     /// The entries that have phantoms.
     haunted: HashSet<Slot>,
@@ -47,6 +50,34 @@ pub(crate) struct Ledger<C> {
 struct Followed {
     key: String,
     state: State,
+    /// Its figures may be those of an earlier policy, so no standing is read by them.
+    is_stale: bool,
+}
+
+impl Followed {
+    fn rebind(&mut self, bound: Bound, place: Place<'_>, now: Ticks) {
+        self.is_stale = false;
+        match &mut self.state {
+            State::Bucket(bucket) => bucket.rebind(bound, place, now),
+            State::Cap(cap) => bound.cap.into_iter().for_each(|figure| cap.resize(figure)),
+        }
+    }
+
+    /// Takes its figures from `policy`. Only a worker knows which class a client is in, so a client's next use brings them.
+    fn renew(&mut self, policy: &Compiled, bounds: &SharedBounds, lane: Lane, place: Place<'_>, now: Ticks) {
+        let bound = name::read(&self.key).and_then(|(name, _)| bounds.get(name)).map(|&id| policy.bound(id));
+        match bound.filter(|bound| !bound.is_of_clients && name::fits(&self.key, bound, lane)) {
+            Some(bound) => self.rebind(*bound, place, now),
+            None => {
+                self.is_stale = true;
+                place.tab.arm(lane);
+            }
+        }
+    }
+
+    fn fresh_state(&mut self) -> Option<&mut State> {
+        (!self.is_stale).then_some(&mut self.state)
+    }
 }
 
 enum State {
@@ -95,13 +126,13 @@ impl<C: Fn() -> u64> Ledger<C> {
     }
 
     fn catch_up(&mut self, now: Ticks) {
-        self.adopt_policy();
+        self.adopt_policy(now);
         for _ in 0..tabs(&self.keys).notices.len().min(MOST_FOLLOWED.saturating_sub(self.followed.len())) {
             tabs(&self.keys).notices.pop().into_iter().for_each(|notice| self.on_notice(notice, now));
         }
     }
 
-    fn adopt_policy(&mut self) {
+    fn adopt_policy(&mut self, now: Ticks) {
         let latest = Arc::clone(&self.latest.lock().unwrap_or_else(PoisonError::into_inner));
         if Arc::ptr_eq(&latest, &self.policy) {
             return;
@@ -112,8 +143,9 @@ impl<C: Fn() -> u64> Ledger<C> {
             self.forget_phantoms();
         }
         (self.policy, self.bounds) = (latest, bounds);
-        // Only a worker knows which class a client is in, so the next use brings the new figures.
-        self.followed.keys().for_each(|&(slot, lane)| place(&self.keys, slot).tab.arm(lane));
+        for (&(slot, lane), followed) in &mut self.followed {
+            followed.renew(&self.policy, &self.bounds, lane, place(&self.keys, slot), now);
+        }
     }
 
     fn forget_phantoms(&mut self) {
@@ -123,27 +155,21 @@ impl<C: Fn() -> u64> Ledger<C> {
     fn on_notice(&mut self, Notice { slot, lane, bound, limit, generation }: Notice, now: Ticks) {
         let (place, quiet) = (place(&self.keys, slot), tabs(&self.keys).quiet.load(Relaxed));
         let unreported = place.tab.follow(lane, now) / u64::from(quiet);
-        if generation != self.policy.generation {
-            place.tab.arm(lane);
+        if let Some(followed) = self.followed.get_mut(&(slot, lane)) {
+            followed.rebind(bound, place, now);
+            self.keys.release(slot, PIN, now);
+        } else {
+            let key = if slot == bound.slot { BudgetKey::All } else { place.entry.id().split().1 };
+            let state = match bound.cap.filter(|_| lane == CAP) {
+                Some(cap) => State::Cap(Cap::new(cap)),
+                None => State::Bucket(Box::new(Bucket::new(bound, place, unreported, now))),
+            };
+            let followed = Followed { key: name::write(&limit.name, &bound, lane, key), state, is_stale: false };
+            self.follow(slot, lane, key, followed);
         }
-        match self.followed.get_mut(&(slot, lane)).map(|followed| &mut followed.state) {
-            Some(State::Bucket(bucket)) => bucket.bound = bound,
-            Some(State::Cap(cap)) => cap.cap = bound.cap.unwrap_or(cap.cap),
-            None => {
-                let key = if slot == bound.slot { BudgetKey::All } else { place.entry.id().split().1 };
-                let state = match bound.cap.filter(|_| lane == CAP) {
-                    Some(cap) => State::Cap(Cap::new(cap)),
-                    None => State::Bucket(Box::new(Bucket::new(bound, unreported, now))),
-                };
-                return self.follow(
-                    slot,
-                    lane,
-                    key,
-                    Followed { key: name::write(&limit.name, &bound, lane, key), state },
-                );
-            }
+        if let Some(followed) = self.followed.get_mut(&(slot, lane)).filter(|_| generation != self.policy.generation) {
+            followed.renew(&self.policy, &self.bounds, lane, self::place(&self.keys, slot), now);
         }
-        self.keys.release(slot, PIN, now);
     }
 
     /// Takes over a pin.
@@ -179,11 +205,11 @@ impl<C: Fn() -> u64> Ledger<C> {
         let id = *self.bounds.get(name)?;
         let (bound, space) = (*self.policy.bound(id), self.policy.limit(id).named.space);
         let lane = if standing.cap > 0 { CAP } else { bound.cell };
-        // Another node's limit of this name may count something else.
-        if !name::fits(&standing.key, &bound, lane) {
+        // An answer can come after the node is left alone. Another node's limit of this name may count something else.
+        if bound.is_divided || !name::fits(&standing.key, &bound, lane) {
             return None;
         }
-        let must_be_known = standing.open > 0 || standing.blocked > 0.0 || (bound.is_slow() && standing.debt > 0.0);
+        let must_be_known = standing.open > 0 || standing.blocked > 0.0 || (bound.is_lasting() && standing.debt > 0.0);
         let slot = match KeyId::join(if bound.is_of_clients { CLIENT_SPACE } else { space }, key) {
             None => self.keys.entry(bound.slot).pin().then_some(bound.slot)?,
             Some(id) => (must_be_known || self.keys.peek(id, |_| ()).is_some()).then(|| self.keys.pin(id, now))??,
@@ -198,7 +224,7 @@ impl<C: Fn() -> u64> Ledger<C> {
 
     fn learn_bucket(&mut self, standing: &Standing, slot: Slot, bound: &Bound, now: Ticks) {
         let (place, id) = (place(&self.keys, slot), (slot, bound.cell));
-        let Some(State::Bucket(bucket)) = self.followed.get_mut(&id).map(|followed| &mut followed.state) else {
+        let Some(State::Bucket(bucket)) = self.followed.get_mut(&id).and_then(Followed::fresh_state) else {
             return bucket::learn_unfollowed(standing, bound, place, now);
         };
         self.draws += 1;
@@ -211,14 +237,16 @@ impl<C: Fn() -> u64> Ledger<C> {
 
     fn learn_cap(&mut self, standing: &Standing, slot: Slot, key: BudgetKey, now: Ticks) {
         let (place, here) = (place(&self.keys, slot), self.keys.open_here(slot));
-        let phantoms = match self.followed.get(&(slot, CAP)).map(|followed| &followed.state) {
-            Some(State::Cap(cap)) => cap.phantoms(standing),
-            _ => {
-                // What was too little to report by itself now counts.
+        let phantoms = match self.followed.get_mut(&(slot, CAP)).map(Followed::fresh_state) {
+            Some(Some(State::Cap(cap))) => cap.phantoms(standing),
+            Some(_) => standing.open,
+            None => {
+                // What was too little to report by itself now counts. The figure is another node's until the next use.
                 if standing.open > 0 && here > 0 && place.entry.pin() {
                     place.tab.follow(CAP, now);
+                    place.tab.arm(CAP);
                     let state = State::Cap(Cap::new(standing.cap));
-                    self.follow(slot, CAP, key, Followed { key: standing.key.clone(), state });
+                    self.follow(slot, CAP, key, Followed { key: standing.key.clone(), state, is_stale: true });
                 }
                 standing.open
             }
@@ -226,18 +254,9 @@ impl<C: Fn() -> u64> Ledger<C> {
         cap::haunt(&self.keys, slot, phantoms);
         let _ = if phantoms > 0 { self.haunted.insert(slot) } else { self.haunted.remove(&slot) };
     }
-
-    fn restate(&mut self, now: Ticks) {
-        let (policy, restated) = (&*self.policy, &mut self.restated);
-        policy.each_entry(&self.keys, now, |bound, key, entry| {
-            let Some(spending) = bucket::restate(bound, entry, now).filter(|_| bound.is_shared) else { return };
-            let key = name::write(&policy.limits[bound.limit as usize].name, bound, bound.cell, key);
-            restated.push(Report { key, usage: Usage::Bucket(spending) });
-        });
-    }
 }
 
-fn shared_bounds(policy: &Compiled) -> HashMap<String, BoundId> {
+fn shared_bounds(policy: &Compiled) -> SharedBounds {
     let shared = (0..).zip(&policy.bounds).filter(|(_, bound)| bound.is_shared);
     let by_limit: HashMap<u32, BoundId> = shared.map(|(id, bound)| (bound.limit, id)).collect();
     by_limit.into_iter().map(|(limit, id)| (policy.limits[limit as usize].name.clone(), id)).collect()
@@ -266,6 +285,7 @@ impl<C: Fn() -> u64 + Send> cluster::Ledger for Ledger<C> {
 
     fn learn(&mut self, standings: &[Standing]) {
         let now = ticks((self.clock)());
+        self.adopt_policy(now);
         for standing in standings {
             self.learn_one(standing, now);
         }
@@ -274,7 +294,7 @@ impl<C: Fn() -> u64 + Send> cluster::Ledger for Ledger<C> {
     fn tick(&mut self) {
         let now = ticks((self.clock)());
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.ticked_at, now));
-        self.contested.retain(|id| match self.followed.get(id).map(|followed| &followed.state) {
+        self.contested.retain(|id| match self.followed.get_mut(id).map(|followed| &mut followed.state) {
             Some(State::Bucket(bucket)) => bucket.drip(place(&self.keys, id.0), elapsed, now),
             _ => false,
         });
@@ -299,10 +319,7 @@ impl<C: Fn() -> u64 + Send> cluster::Ledger for Ledger<C> {
                 bucket.start_afresh(place(&self.keys, slot), restate, now);
             }
         }
-        self.restated.clear();
-        if restate {
-            self.restate(now);
-        }
+        self.restated = if restate { restate::all(&self.policy, &self.keys, now) } else { Vec::new() };
     }
 
     fn take_new_limits(&mut self) -> bool {

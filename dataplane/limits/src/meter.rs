@@ -77,6 +77,7 @@ impl Meter {
     }
 
     /// One of `parts` equal shares. A bucket's debt is a time, so it stands for the same part of the budget as before.
+    /// Where the share is less than a token, that token leaves a debt beyond the capacity.
     pub(crate) fn divided(self, parts: u32) -> Self {
         let cost = ((u128::from(self.whole) << 32 | u128::from(self.fraction)) * u128::from(parts))
             .min(u128::from(MAX_COST) << 32);

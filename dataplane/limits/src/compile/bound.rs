@@ -43,6 +43,8 @@ pub(crate) struct Bound {
     pub(crate) is_of_clients: bool,
     /// With the other nodes of a cluster.
     pub(crate) is_shared: bool,
+    /// Its figures are the share of a node that is alone.
+    pub(crate) is_divided: bool,
 }
 
 /// A bucket that takes longer to refill is slow.
@@ -71,12 +73,14 @@ impl Bound {
             is_keyed: true,
             is_of_clients: false,
             is_shared: false,
+            is_divided: false,
         }
     }
 
     pub(super) fn share(&mut self, sharing: Sharing) {
         self.is_shared = sharing != Sharing::Off;
         if let Sharing::Alone(nodes) = sharing {
+            self.is_divided = true;
             self.meter = self.meter.map(|meter| meter.divided(nodes));
             self.cap = self.cap.map(|cap| cap.div_ceil(nodes));
             self.average.iter_mut().for_each(|average| average.allowed = average.allowed.div_ceil(nodes.into()));
@@ -88,11 +92,14 @@ impl Bound {
         self.meter.or_else(|| Some(Meter::new(&self.rate?, self.count))).unwrap_or_default()
     }
 
-    /// Whether every node of a cluster must know of each token.
+    /// Whether its debt lasts so long that a node which has not seen the key must know of it.
+    pub(crate) fn is_lasting(&self) -> bool {
+        !self.is_of_clients && self.meter.is_some_and(|meter| meter.capacity > SLOW_REFILL)
+    }
+
+    /// Whether every node of a cluster must know of each token. Bytes are too many for that.
     pub(crate) fn is_slow(&self) -> bool {
-        !self.is_of_clients
-            && self.count != Count::Bytes
-            && self.meter.is_some_and(|meter| meter.capacity > SLOW_REFILL)
+        self.is_lasting() && self.count != Count::Bytes
     }
 
     /// Whether its requests are followed to their responses.

@@ -82,6 +82,11 @@ impl Tab {
         self.words[usize::from(lane)].fetch_update(Relaxed, Relaxed, |word| (word & !FLAGS == 0).then_some(0)).is_ok()
     }
 
+    pub(crate) fn empty_slower_bucket(&self, lane: Lane) {
+        let empty = |word: u64| (word & FOLLOWED == 0).then_some(word & FLAGS);
+        let _ = self.words[usize::from(lane)].fetch_update(Relaxed, Relaxed, empty);
+    }
+
     pub(crate) fn arm(&self, lane: Lane) {
         self.words[usize::from(lane)].fetch_or(ARMED, Relaxed);
     }

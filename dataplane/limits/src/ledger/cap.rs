@@ -13,7 +13,7 @@ const REFRESH: Ticks = ticks(600_000_000_000);
 const MARK_LASTS: Ticks = ticks(500_000_000);
 
 pub(super) struct Cap {
-    pub(super) cap: u32,
+    cap: u32,
     /// What was last reported: the open count, and the two marks.
     told: Option<(u32, [bool; 2])>,
     told_at: Ticks,
@@ -23,6 +23,13 @@ pub(super) struct Cap {
 impl Cap {
     pub(super) fn new(cap: u32) -> Self {
         Self { cap, told: None, told_at: 0, marked_until: [0; 2] }
+    }
+
+    /// Its phantoms were worked out for the old figure, and a report brings new ones.
+    pub(super) fn resize(&mut self, cap: u32) {
+        if std::mem::replace(&mut self.cap, cap) != cap {
+            self.repeat();
+        }
     }
 
     pub(super) fn repeat(&mut self) {
