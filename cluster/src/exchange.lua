@@ -36,22 +36,25 @@ local function is_alive(other)
   return living[other]
 end
 
-local BUCKET = '<ddddddd'
+local BUCKET = '<dddddddd'
 
 -- The bucket as it is now. `spare` is for how long it has been full.
 local function read_bucket(key)
   local packed = redis.call('GET', state_of(key))
-  if not packed then return { debt = 0, demand = 0, spare = math.huge, blocked_until = 0, told_at = 0 } end
-  local at, debt, rate, burst, demand, blocked_until, told_at = struct.unpack(BUCKET, packed)
+  if not packed then return { debt = 0, demand = 0, spare = math.huge, over_until = 0, blocked_until = 0, told_at = 0 } end
+  local at, debt, rate, burst, demand, over_until, blocked_until, told_at = struct.unpack(BUCKET, packed)
   local age = math.max(now - at, 0)
   return {
     debt = math.max(debt - rate * age, 0), spare = rate > 0 and math.max(age - debt / rate, 0) or 0, rate = rate,
-    burst = burst, demand = demand * math.exp(-age), blocked_until = blocked_until, told_at = told_at,
+    burst = burst, demand = demand * math.exp(-age), over_until = over_until, blocked_until = blocked_until, told_at = told_at,
   }
 end
 
 local function bucket_standing(key, bucket)
-  return { key = key, debt = bucket.debt, demand = bucket.demand, blocked = math.max(bucket.blocked_until - now, 0) }
+  return {
+    key = key, debt = bucket.debt, demand = bucket.demand, over = math.max(bucket.over_until - now, 0),
+    blocked = math.max(bucket.blocked_until - now, 0),
+  }
 end
 
 local function spend(report)
@@ -67,6 +70,7 @@ local function spend(report)
     bucket.debt = math.min(bucket.debt, math.max(report.burst + report.rate, 2 * report.burst))
   end
   bucket.demand = bucket.demand + report.wanted
+  bucket.over_until = math.max(bucket.over_until, now + report.over)
   local is_blocking = report.blocked > 0 and bucket.blocked_until <= now
   if is_blocking then bucket.blocked_until = now + report.blocked end
 
@@ -79,8 +83,8 @@ local function spend(report)
     bucket.told_at = now
     announce(report.key, lasts)
   end
-  local packed = struct.pack(BUCKET, now, bucket.debt, report.rate, report.burst, bucket.demand, bucket.blocked_until,
-    bucket.told_at)
+  local packed = struct.pack(BUCKET, now, bucket.debt, report.rate, report.burst, bucket.demand, bucket.over_until,
+    bucket.blocked_until, bucket.told_at)
   redis.call('SET', state_of(report.key), packed, 'PX', milliseconds(lasts))
   return bucket_standing(report.key, bucket)
 end

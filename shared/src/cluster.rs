@@ -60,6 +60,8 @@ pub struct Spending {
     pub spent: f64,
     pub wanted: f64,
     pub span: f64,
+    /// For how long the key is to be taken as over its limit, since something was refused.
+    pub over: f64,
     /// The debt is at least this, whatever the store says.
     pub floor: f64,
     /// What is left of a block that began here.
@@ -75,6 +77,7 @@ pub struct Standing {
     pub debt: f64,
     /// The tokens a second that all nodes have lately been asked for.
     pub demand: f64,
+    pub over: f64,
     pub blocked: f64,
     /// Of a cap: what is open on the other nodes, once that is near it; and how many of them are busy, and starved.
     pub cap: u32,

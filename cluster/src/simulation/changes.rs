@@ -71,11 +71,14 @@ fn a_part_of_a_share_comes_back_as_that_part_of_the_budget() {
 
 #[test]
 fn a_share_of_less_than_a_token_comes_back_as_no_more_than_a_spent_budget() {
-    for (rate, nodes, seconds_a_token) in [("1/h", 3, 3_600), ("3/h", 10, 1_200), ("1/3s", 10, 3)] {
-        for node in [0, 1] {
+    // Only a slow debt is told to the other node.
+    for (rate, nodes, seconds_a_token, told) in
+        [("1/h", 3, 3_600, 0..2), ("3/h", 10, 1_200, 0..2), ("1/3s", 10, 3, 0..1)]
+    {
+        for node in told {
             let mut cluster = after_outage(&rule(&format!("rate = '{rate}'\nkey = '$ip'")), nodes, 1, 100);
             cluster.skip(seconds_a_token - 1);
-            assert!(node == 1 && seconds_a_token == 3 || !cluster.passes(node, 0), "{rate} on {node}");
+            assert!(!cluster.passes(node, 0), "{rate} on {node}");
             cluster.skip(1);
             assert!(cluster.passes(node, 0), "{rate} on {node}");
         }

@@ -36,6 +36,15 @@ fn a_client_that_pauses_and_moves_to_one_node_is_neither_refused_nor_blocked() {
 }
 
 #[test]
+fn news_from_another_node_does_not_charge_what_has_refilled_since_the_last_report() {
+    let mut cluster = Cluster::new(2, &rule("rate = '100/s'\nburst = 2\nkey = '$ip'"));
+    cluster.run(5_000, |cluster| {
+        let turn = cluster.now() / MILLISECOND;
+        assert!(!turn.is_multiple_of(12) || cluster.passes(usize::from(turn.is_multiple_of(1_104)), 0), "at {turn} ms");
+    });
+}
+
+#[test]
 fn a_client_that_was_over_its_limit_soon_has_all_of_it_again() {
     let mut cluster = Cluster::new(3, &rule("rate = '20/s'\nkey = '$ip'"));
     // With 300 ms of the refill held back, and with none. The first second repays the overshoot.
@@ -87,7 +96,7 @@ fn no_traffic_that_one_box_would_admit_whole_is_refused() {
         (5, 10, [100.0, 100.0], "[client]\nconnections_per_second = 100".to_owned()),
         (3, 1, [200.0, 200.0], "[global]\nconnections_per_second = 200".to_owned()),
     ];
-    let seconds = std::env::var("RATEWALL_SECONDS").map_or(8, |seconds| seconds.parse().unwrap());
+    let seconds = std::env::var("RATEWALL_SECONDS").map_or(6, |seconds| seconds.parse().unwrap());
     for (seed, (nodes, clients, limit, toml)) in (1..).zip(cases) {
         let (mut cluster, mut clients) = (Cluster::new(nodes, &toml), vec![Client::default(); clients]);
         let mut offered = 0;

@@ -15,7 +15,9 @@ fn three_nodes_hold_one_rate_however_the_load_falls() {
             let admitted = cluster.offer(&split.map(|part| 3.0 * limit * part), 30);
             // The burst is one second's worth.
             assert_near(&format!("{table} {limit} {admitted:?}"), admitted.iter().sum(), 30.0 * limit, 0.99..=1.05);
-            assert!(admitted.iter().zip(split).all(|(&count, part)| count as f64 >= 0.3 * part * 30.0 * limit));
+            for (&count, part) in admitted.iter().zip(split).filter(|&(_, part)| part > 0.0) {
+                assert!((0.3..=2.0).contains(&(count as f64 / (part * 30.0 * limit))), "{admitted:?}");
+            }
         }
     }
 }
@@ -55,6 +57,20 @@ fn a_block_reaches_every_node() {
     assert!(!cluster.passes(1, 0) && cluster.passes(1, 1));
     cluster.wait(2_200);
     assert!(cluster.passes(1, 0) && cluster.passes(2, 0));
+}
+
+#[test]
+fn a_client_that_is_over_its_limit_only_in_sum_is_blocked() {
+    let mut cluster = Cluster::new(3, &rule("rate = '10/s'\nkey = '$ip'\nblock_for = '1h'"));
+    let admitted: usize = cluster.offer(&[7.0; 3], 3).iter().sum();
+    assert!((10..=40).contains(&admitted), "{admitted}");
+    assert_eq!(cluster.offer(&[7.0; 3], 1), [0; 3]);
+}
+
+#[test]
+fn ten_nodes_that_each_see_little_of_a_client_hold_its_rate() {
+    let mut cluster = Cluster::new(10, "[client]\nconnections_per_second = 10");
+    assert_near("ten nodes, with the burst", cluster.offer(&[3.0; 10], 15).iter().sum(), 160.0, 0.95..=1.05);
 }
 
 #[test]

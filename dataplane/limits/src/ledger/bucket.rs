@@ -202,7 +202,8 @@ impl Bucket {
         self.demand = self.demand_at(now) + wanted;
         (self.reported_at, self.is_new, self.block_end) = (now, false, block_end);
         self.counted = self.counted.map(|counted| counted + spent);
-        Some(Spending { spent, wanted, span: elapsed, blocked, ..terms })
+        let over = if refused > 0.0 { seconds(OVER_LASTS) } else { 0.0 };
+        Some(Spending { spent, wanted, span: elapsed, over, blocked, ..terms })
     }
 
     /// With `tokens` that were spent since the last report.
@@ -227,12 +228,12 @@ impl Bucket {
         self.is_used_elsewhere = others > 0.0;
         let (depth, lateness) = (burst.max(rate * LEAST_DEPTH), lateness(bound, rate));
         let lenient_depth = depth.max(burst + lateness);
-        if standing.debt > lenient_depth {
-            self.over_until = now + OVER_LASTS;
-        }
+        // Refusals on other nodes count too, or this one would admit all it is asked for at their cost.
+        let over = if standing.debt > lenient_depth { OVER_LASTS } else { span(standing.over).min(OVER_LASTS) };
+        self.over_until = self.over_until.max(now + over);
         let (depth, others) = if self.is_over(now) { (depth, others) } else { (lenient_depth, 0.0) };
         let (left, share) = (depth - standing.debt, if others > 0.0 { own / standing.demand } else { 1.0 });
-        let room = room(left, rate, [own, others], draw).min(burst);
+        let room = room(left, rate, [own, others], draw);
         let since = place.tab.usage(bound.cell)[0] as f64 + self.unreported;
         let (cell, full_at) = (cell(bound, &meter, place.entry, now), now + span((burst - room + since) / rate));
         if others > 0.0 || self.true_full_at.is_some() {
