@@ -1,6 +1,8 @@
 //! What one box would admit, the cluster admits.
 
-use super::{Cluster, MILLISECOND, rule};
+use ratewall_shared::cluster::Standing;
+
+use super::{Cluster, MILLISECOND, lock, rule};
 
 #[test]
 fn traffic_under_the_limit_is_never_refused_and_light_clients_are_never_reported() {
@@ -37,11 +39,13 @@ fn a_client_that_pauses_and_moves_to_one_node_is_neither_refused_nor_blocked() {
 
 #[test]
 fn news_from_another_node_does_not_charge_what_has_refilled_since_the_last_report() {
-    let mut cluster = Cluster::new(2, &rule("rate = '100/s'\nburst = 2\nkey = '$ip'"));
-    cluster.run(5_000, |cluster| {
-        let turn = cluster.now() / MILLISECOND;
-        assert!(!turn.is_multiple_of(12) || cluster.passes(usize::from(turn.is_multiple_of(1_104)), 0), "at {turn} ms");
-    });
+    let mut cluster = Cluster::new(1, &rule("rate = '100/s'\nburst = 2\nkey = '$ip'"));
+    let news = [Standing { key: "rate/connections/10.0.0.1/test".to_owned(), debt: 1.0, ..Standing::default() }];
+    for _ in 0..50 {
+        lock(&cluster.nodes[0].ledger).learn(&news);
+        assert!(cluster.passes(0, 0));
+        cluster.wait(12);
+    }
 }
 
 #[test]
