@@ -21,7 +21,7 @@ use ratewall_shared::cluster::Sharing;
 pub use store::Address;
 
 /// In the name of every key in the store, so that releases that lay it out differently keep apart.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 1;
 
 /// What a node needs of the box that it runs on. A time left of zero is a block that was lifted.
 pub trait Appliance: Send + Sync {

@@ -104,6 +104,11 @@ impl Coordinator {
         Ok(prepared.into_iter().map(|limits| Update { limits, sites: self.certificates.sites() }).collect())
     }
 
+    /// Call it once they all have.
+    pub fn finish_update(&mut self, now: u64) {
+        self.compiler.finish_update(now);
+    }
+
     /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
     pub fn collect(&mut self, now: u64) -> Vec<Note> {
         let mut notes = self.compiler.collect(now);

@@ -63,8 +63,8 @@ impl Averager {
         (interval.word >= REFUSING).then(|| end.saturating_sub(now))
     }
 
-    /// Starts the next interval if it is due. What it refuses, it counts.
-    pub(crate) fn judge(&self, entry: &Entry, now: Ticks) -> Option<Ticks> {
+    /// Starts the next interval if it is due. What it refuses, it counts; a repeat only breaks the silence.
+    pub(crate) fn judge(&self, entry: &Entry, is_repeat: bool, now: Ticks) -> Option<Ticks> {
         let last = stored(entry);
         let current = self.at(last, now);
         if current.horizon != last.horizon
@@ -73,7 +73,7 @@ impl Averager {
             // By difference, to keep what other workers have counted meanwhile.
             entry.spare().fetch_add(current.word.wrapping_sub(last.word), Relaxed);
         }
-        self.wait(current, now).inspect(|_| Self::count(entry))
+        self.wait(current, now).inspect(|_| Self::count_many(entry, (!is_repeat || current.count() == 0).into()))
     }
 
     /// `None` unless it matters beyond `beyond`.

@@ -23,7 +23,7 @@ use ratewall_script::Scripts;
 use ratewall_shared::budgets::Secret;
 use ratewall_shared::cluster::{self, Sharing};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
-use ratewall_shared::policy::{Action, Countries, Level, Options, Policy, Protocol, QuotaKind};
+use ratewall_shared::policy::{Action, Count, Countries, Level, Options, Policy, Protocol, QuotaKind};
 use ratewall_shared::stats::Stats;
 pub(crate) use rules::{Key, Rule, Rules, Test};
 
@@ -93,6 +93,7 @@ pub(crate) struct Compiled {
     pub(crate) countries: Option<Countries>,
     pub(crate) enforcing: bool,
     pub(crate) is_shared: bool,
+    pub(crate) averages_connections: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
     pub(crate) guards_some_client: bool,
 }
@@ -154,6 +155,8 @@ pub struct Compiler {
     current: Arc<Compiled>,
     /// The same, for the ledger's thread.
     latest: Arc<Mutex<Arc<Compiled>>>,
+    /// By key space, the limits whose figures the last update changed, as they were.
+    retuned: HashMap<u32, Bound>,
     watch: Watch,
     samples: Arc<Samples>,
     top: Top,
@@ -176,7 +179,7 @@ impl Compiler {
         let (samples, top) = (Arc::new(Samples::new(sizes.workers)), Top::new(Coverage::Live, 0));
         let current = Arc::new(current);
         let latest = Arc::new(Mutex::new(Arc::clone(&current)));
-        Ok(Self { sizes, keys, names, current, latest, watch: Watch::new(), samples, top })
+        Ok(Self { sizes, keys, names, current, latest, retuned: HashMap::new(), watch: Watch::new(), samples, top })
     }
 
     /// Has the top clients count every event, in one window from the start. Call it before making limiters.
@@ -201,6 +204,7 @@ impl Compiler {
             self.top.reset(&self.samples);
         }
         *self.latest.lock().unwrap_or_else(PoisonError::into_inner) = Arc::clone(&current);
+        self.retuned = current.retuned_since(&self.current);
         (self.current, self.names) = (current, names);
         Ok(prepared)
     }
@@ -319,6 +323,7 @@ fn compile(
         .flat_map(|class| [class.block, class.bounds.get(QuotaKind::RequestsPerSecond)])
         .flatten();
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
+    let averages_connections = bounds.iter().any(|bound| bound.average.is_some() && bound.count == Count::Connections);
     let enforcing = !pools.members.is_empty()
         || options.refuses_cleartext_http2()
         || bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
@@ -337,6 +342,7 @@ fn compile(
             countries: policy.countries.clone(),
             enforcing,
             is_shared: policy.sharing != Sharing::Off,
+            averages_connections,
             guards_some_client,
         },
         names,

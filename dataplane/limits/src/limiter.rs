@@ -8,6 +8,7 @@ mod hello;
 mod holds;
 mod key;
 mod pool;
+mod repeats;
 mod request;
 mod response;
 mod sample;
@@ -28,6 +29,7 @@ pub use holds::MAX_SERVER_NAME;
 use holds::{Chain, Holds};
 pub use pool::{Assignment, Placement, PoolRefusal};
 use ratewall_shared::policy::{Options, Protocol};
+use repeats::Repeats;
 pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
 use script::Spending;
 pub use spent::Approach;
@@ -144,6 +146,7 @@ pub struct Limiter {
     claims: Claims,
     holds: Holds,
     memos: Memos,
+    repeats: Repeats,
     spending: Spending,
     reporter: Reporter,
     samplers: [Sampler; STREAMS],
@@ -180,6 +183,7 @@ impl Limiter {
             claims: Claims::new(),
             holds: Holds::new(sizes.flows_per_worker())?,
             memos: Memos::new()?,
+            repeats: Repeats::new()?,
             scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
             client_packets: [0; 2],
             key_overflows: 0,

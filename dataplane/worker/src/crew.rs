@@ -171,6 +171,7 @@ impl Dataplane for Crew {
                 self.check()?;
             }
         }
+        self.coordinator.finish_update(self.clock.now());
         self.tick()
     }
 

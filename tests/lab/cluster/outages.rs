@@ -74,7 +74,7 @@ pub(super) fn an_emptied_redis_is_told_again_and_a_node_that_is_cut_off_comes_ba
     a.wait_for_members(1);
     assert_eq!(a.spend(1), 10);
     a.order("block 10.0.1.9");
-    crate::harness::wait_for("the block in Redis", || site.ask(6379, "HLEN {ratewall:2}blocks") == "1\n");
+    crate::harness::wait_for("the block in Redis", || site.ask(6379, "HLEN {ratewall:1}blocks") == "1\n");
     site.ask(6379, "FLUSHALL");
     a.overview_when(|seen| seen.health.emptied > 0);
     let b = site.node(&config(&site));

@@ -16,6 +16,8 @@ use crate::flow::{Flow, FlowId, FlowKey, State, Tcp};
 use crate::wire::{ACK, Kind, Packet, RST, Route, SYN, Segment, icmp, set_inside_endpoint};
 use crate::{DropReason, Frame, FramePool, Handoff, Side, Source};
 
+const DRAINING_SILENCE_SECONDS: u16 = 10;
+
 impl<P: FramePool> Engine<P> {
     /// A packet that belongs to no flow. Gives it back if no pool has to do with it.
     #[inline(never)]
@@ -186,6 +188,34 @@ impl<P: FramePool> Engine<P> {
 
     pub(super) fn is_server_down(&self, id: FlowId) -> bool {
         self.limiter.server_status(self.flows.placement(id)) == Some(Status::Down)
+    }
+
+    /// Follows a server to a new link address. Says whether the flow is UDP whose server has gone, so that it should get another.
+    pub(super) fn tend_pooled(&mut self, id: FlowId) -> bool {
+        let (mut link, mut is_listed, mut is_down) = (None, false, true);
+        for target in self.limiter.neighbourhood().targets_at(self.flows.server(id)) {
+            (link, is_listed, is_down) = (target.link(), true, is_down && target.status() == Status::Down);
+        }
+        if let Some(link) = link.filter(|&link| link != self.flows.server_link(id)) {
+            self.flows.set_server_link(id, link);
+        }
+        !self.flows[id].is_tcp()
+            && if is_listed { is_down || self.is_server_down(id) } else { self.has_fallen_silent(id) }
+    }
+
+    /// Nobody checks a removed server, and its client's datagrams would keep the flow alive for ever.
+    fn has_fallen_silent(&mut self, id: FlowId) -> bool {
+        let flow = &mut self.flows[id];
+        flow.set(Flow::FROM_INSIDE, false);
+        let has_replied = flow.state == State::UdpAnswered;
+        if has_replied {
+            flow.state = State::UdpUnanswered;
+        }
+        let (now, heard_at) = (Duration::from_nanos(self.now).as_secs() as u16 | 1, self.flows.server_heard_at(id));
+        if has_replied || *heard_at == 0 {
+            *heard_at = now;
+        }
+        now.wrapping_sub(*heard_at) >= DRAINING_SILENCE_SECONDS
     }
 
     /// Gives a pooled flow's packet the addresses that the side it goes to knows.

@@ -148,11 +148,11 @@ impl<P: FramePool> Engine<P> {
             flow.tcp.set_owes_reset(true);
             return if flow.is_tcp() { self.cut_off(id, State::Silenced) } else { self.renew(id, false) };
         }
-        let flow = &self.flows[id];
-        if flow.has(Flow::POOLED) && !flow.is_tcp() && self.is_server_down(id) {
+        if flow.has(Flow::POOLED) && !self.is_proxied(id) && self.tend_pooled(id) {
             // Its next datagram gets a server that is up.
             return self.remove(id);
         }
+        let flow = &self.flows[id];
         let idle = Duration::from_nanos(flow.seen.age(self.now));
         if flow.state == State::Free || flow.backlog != 0 || idle < self.idle_timeout(flow) {
             return;

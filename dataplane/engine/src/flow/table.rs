@@ -26,6 +26,8 @@ struct Translation {
     key: FlowKey,
     placement: Placement,
     link: LinkAddress,
+    /// For UDP to a server that has left the policy, the second of its last reply. 0 is not set.
+    heard_at: u16,
 }
 
 #[derive(Clone, Copy, Zeroable, bytemuck::Pod)]
@@ -193,7 +195,7 @@ impl Flows {
     /// Gives a flow a server, with which its client's port has no other flow.
     pub(crate) fn assign(&mut self, id: FlowId, &Assignment { placement, server, link }: &Assignment) {
         let key = self.flows[id].key.with_inside(self.connection(id).client, server, &self.seed);
-        self.translations[id as usize] = Translation { key, placement, link };
+        self.translations[id as usize] = Translation { key, placement, link, heard_at: 0 };
         if key.is_ipv6() {
             self.ipv6_servers[id as usize] = Address::from(server.ip()).0;
         }
@@ -261,6 +263,10 @@ impl Flows {
 
     pub(crate) fn set_server_link(&mut self, id: FlowId, link: LinkAddress) {
         self.translations[id as usize].link = link;
+    }
+
+    pub(crate) fn server_heard_at(&mut self, id: FlowId) -> &mut u16 {
+        &mut self.translations[id as usize].heard_at
     }
 
     /// As the client knows it.

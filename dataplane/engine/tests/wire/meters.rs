@@ -15,6 +15,21 @@ fn average(until: &str) -> String {
 }
 
 #[test]
+fn an_average_counts_a_refused_connection_once_however_often_it_is_resent() {
+    for (connections, is_let_go) in [(10, true), (11, false)] {
+        let wall = Wall::new(2, &(average("threshold") + "\ncount = 'connections'"));
+        assert_eq!(wall.connect_many(client(1), 20).len(), 20);
+        wall.advance(seconds(10));
+        for _ in 0..connections {
+            let mut connection = crate::harness::Connection::new(&wall, wall.path(client(1)));
+            assert!((0..5).all(|_| !connection.handshake()));
+        }
+        wall.advance(seconds(10));
+        assert_eq!(wall.try_connect(client(1)).is_some(), is_let_go);
+    }
+}
+
+#[test]
 fn an_average_refuses_until_an_interval_is_at_or_under_the_rate() {
     for workers in WORKERS {
         let wall = Wall::new(workers, &average("threshold"));

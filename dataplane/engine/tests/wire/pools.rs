@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::harness::{
-    ACK, Arrival, FIN, Inside, Outside, Path, RST, SYN, Seen, Segment, Servers, WORKERS, Wall, both_versions, client,
-    get, ip, seconds,
+    ACK, Arrival, FIN, Inside, Outside, Path, RST, SYN, Seen, Segment, Servers, WORKERS, Wall, arp, both_versions,
+    client, get, ip, seconds,
 };
 
 const HOSTS: [&str; 4] = ["192.0.2.101", "192.0.2.102", "192.0.2.103", "2001:db8::101"];
@@ -228,6 +228,40 @@ fn a_drained_server_keeps_its_connections_and_gets_no_reconnection() {
     reset(&wall, path);
     assert_eq!(connect(&wall, path).ok(), Some(1));
     assert_eq!((wall.stats().connections.admitted, wall.active()), (2, 1));
+}
+
+#[test]
+fn a_udp_flow_stays_on_a_removed_server_for_as_long_as_that_replies() {
+    let wall = start(2, &policy("protocol = 'udp'", &[""]));
+    let path = wall.path(client(1));
+    let reaches = |server: usize| {
+        wall.send(Outside, path.udp(Outside, 100));
+        wall.take().iter().any(|seen| seen.frame[12..] == at_server(path, server).udp(Outside, 100)[12..])
+    };
+    assert!(reaches(0));
+    wall.reload(&policy("protocol = 'udp'", &[""]).replace(HOSTS[0], HOSTS[1]));
+    Servers::bring_up(&wall, &HOSTS);
+    for _ in 0..10 {
+        assert!(reaches(0));
+        wall.send(Inside, at_server(path, 0).udp(Inside, 100));
+        wall.advance(seconds(5));
+    }
+    assert!(reaches(0));
+    wall.advance(seconds(8));
+    assert!(reaches(1));
+}
+
+#[test]
+fn an_open_connection_follows_its_server_to_a_new_link_address() {
+    let wall = start(2, &policy("", &[""]));
+    let (path, moved) = (wall.path(client(1)), [2, 9, 9, 9, 9, 9]);
+    assert_eq!(connect(&wall, path).ok(), Some(0));
+    let claim = arp(1, (&moved, ip(HOSTS[0])), (&[0; 6], ip(HOSTS[0])));
+    wall.send(Inside, [&[0xff; 6], &moved[..], &claim].concat());
+    wall.advance(seconds(1));
+    wall.take();
+    wall.send(Outside, path.tcp(Outside, &segment(1, 1, ACK, "")));
+    assert_eq!(wall.take()[0].frame[..6], moved);
 }
 
 #[test]

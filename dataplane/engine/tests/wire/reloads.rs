@@ -50,6 +50,24 @@ fn a_lowered_rate_binds_a_known_client_at_once() {
 }
 
 #[test]
+fn changed_figures_hold_from_the_reload_and_not_from_a_keys_next_request() {
+    let cases = [
+        ("rate = '1000/day'", "rate = '5/s'\nblock_for = '10min'", 4),
+        ("rate = '100/day'", "rate = '100/day'\nburst = 10", 865),
+        ("rate = '5/s'\nblock_for = '1day'", "rate = '5/s'\nblock_for = '2s'", 4),
+        ("rate = '5/s'\naverage.interval = '30s'", "rate = '5/s'\naverage.interval = '5s'", 56),
+    ];
+    for (before, after, pause) in cases {
+        let rule = |meter| format!("[[rule]]\nname = 'r'\nkey = '$ip'\nstatus = 429\n{meter}");
+        let wall = Wall::new(2, &rule(before));
+        wall.served(client(1), &get("/"), 50);
+        wall.reload(&rule(after));
+        wall.leap(seconds(pause));
+        assert_eq!(wall.request(client(1), &get("/")), Outcome::Status(200), "{before} to {after}");
+    }
+}
+
+#[test]
 fn a_new_request_limit_binds_an_open_connection() {
     let wall = Wall::new(2, "");
     let mut connection = wall.connect(client(1));

@@ -24,9 +24,36 @@ impl Compiled {
             by_space.get(&space).into_iter().for_each(|bound| visit(bound, key, entry));
         });
     }
+
+    /// The `[client]` limits refill in a second, so they need no help.
+    pub(super) fn retuned_since(&self, before: &Self) -> HashMap<u32, Bound> {
+        let figures = |bound: &Bound| (bound.rate, bound.block_for, bound.patience);
+        let now = self.bounds_by_space();
+        let before = before.bounds_by_space().into_iter().filter(|(space, old)| {
+            !old.is_of_clients && now.get(space).is_some_and(|new| figures(new) != figures(old))
+        });
+        before.map(|(space, old)| (space, *old)).collect()
+    }
 }
 
 impl Compiler {
+    /// Brings debts and blocks under changed limits, once every worker has adopted them. Left to a key's next use, that
+    /// would have it refill at the old rate meanwhile.
+    pub fn finish_update(&mut self, now: u64) {
+        let (policy, retuned, now) = (&self.current, std::mem::take(&mut self.retuned), ticks(now));
+        if retuned.is_empty() {
+            return;
+        }
+        policy.each_entry(&self.keys, now, |bound, _, entry| {
+            let Some(old) = retuned.get(&policy.limits[bound.limit as usize].named.space) else { return };
+            if let Some(meter) = &bound.meter {
+                entry.bucket(bound.cell.into(), meter, now).fetch_min(now + meter.capacity + bound.patience, Relaxed);
+            }
+            if bound.block_for < old.block_for {
+                entry.cells[BLOCK_CELL].fetch_min(now + bound.block_for, Relaxed);
+            }
+        });
+    }
     pub fn secret(&self) -> Secret {
         self.keys.seed.secret()
     }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use std::time::Duration;
+
 use hashbrown::HashMap;
 use ratewall_shared::policy::{Count, Limit, MAX_NAMED_LIMITS};
 
@@ -59,10 +61,10 @@ impl Drop for Named {
 /// The key space of the `[client]` limits, which share one entry for each client.
 pub(crate) const CLIENT_SPACE: u32 = 0;
 
-/// The names in one policy. A limit that starts to count something else, or by another kind of meter, starts afresh.
+/// The names in one policy. A limit that starts to count something else, by another kind of meter or over another interval, starts afresh.
 #[derive(Default)]
 pub(super) struct Names {
-    known: HashMap<(String, Count, bool), Arc<Named>>,
+    known: HashMap<(String, Count, Option<Duration>), Arc<Named>>,
     last_space: u32,
 }
 
@@ -78,7 +80,7 @@ impl Names {
         previous: &Self,
         keys: &Arc<KeyTable>,
     ) -> Result<Arc<Named>, Error> {
-        let identity = (limit.name.clone(), limit.count, limit.average.is_some());
+        let identity = (limit.name.clone(), limit.count, limit.average.map(|average| average.interval));
         let named = match previous.known.get(&identity) {
             Some(named) => Arc::clone(named),
             None => {

@@ -78,7 +78,11 @@ impl Claims {
                 keys.note_place(policy, claim.bound, claim.slot, claim.excess == Some(Excess::Concurrency));
             }
             let (tokens, is_over) = (price.tokens(bound) * claim.weight, claim.excess == Some(Excess::Rate));
-            let is_spent = if bound.average.is_some() { granted || is_over } else { granted && claim.excess.is_none() };
+            let is_spent = if bound.average.is_some() {
+                granted || (is_over && !price.is_repeat)
+            } else {
+                granted && claim.excess.is_none()
+            };
             let usage = [if is_spent && !claim.is_leased { tokens } else { 0 }, if is_over { tokens } else { 0 }];
             if bound.rate.is_some() && usage != [0; 2] {
                 keys.note_tokens(policy, claim.bound, claim.slot, usage, now);
@@ -188,14 +192,16 @@ impl Claim {
             self.excess = Some(Excess::Concurrency);
         }
         if bound.is_elaborate {
-            self.look_further(bound, entry, tokens, now);
+            self.look_further(bound, entry, tokens, price.is_repeat, now);
         }
     }
 
     /// Averages and blocks.
     #[inline(never)]
-    fn look_further(&mut self, bound: &Bound, entry: &Entry, tokens: u32, now: Ticks) {
-        if let Some(wait) = bound.average.filter(|_| tokens > 0).and_then(|average| average.judge(entry, now)) {
+    fn look_further(&mut self, bound: &Bound, entry: &Entry, tokens: u32, is_repeat: bool, now: Ticks) {
+        if let Some(wait) =
+            bound.average.filter(|_| tokens > 0).and_then(|average| average.judge(entry, is_repeat, now))
+        {
             (self.excess, self.wait) = (Some(Excess::Rate), wait);
         }
         if bound.block_for > 0 {
@@ -255,10 +261,12 @@ pub(super) struct Price {
     pub(super) bytes: u32,
     pub(super) items: u32,
     pub(super) can_wait: bool,
+    /// It has been refused before.
+    pub(super) is_repeat: bool,
 }
 
 impl Price {
-    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false };
+    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false, is_repeat: false };
     /// For what has paid before, and only needs room under the caps.
     pub(super) const PAID: Self = Self { items: 0, ..Self::ONE };
 

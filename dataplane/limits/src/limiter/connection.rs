@@ -5,6 +5,7 @@ use ratewall_shared::policy::{Action, Count, Overflow, Protocol, QuotaKind};
 use super::claims::Price;
 use super::holds::{Chain, Role, ServerName};
 use super::key::{self, Subject};
+use super::repeats::Fingerprint;
 use super::{Connection, Excess, Limiter, Ticket, scopes};
 use crate::Address;
 use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
@@ -79,7 +80,10 @@ impl Limiter {
         let (refusal, by_pool) = if no_room {
             (ConnectionRefusal { excess: Excess::TableFull, reset: false }, None)
         } else {
-            let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
+            let fingerprint =
+                self.local.policy.averages_connections.then(|| Fingerprint::of(connection, &self.keys.seed, now));
+            let is_repeat = fingerprint.is_some_and(|fingerprint| self.repeats.contains(fingerprint));
+            let granted = self.claims.settle(&mut self.local, &self.keys, Price { is_repeat, ..Price::ONE }, now);
             if self.claims.tally(&mut self.local) {
                 self.sight_claims(connection.client, now);
             }
@@ -89,6 +93,7 @@ impl Limiter {
                 self.tally_service(ticket.service, Tally::Connections);
                 return Ok(ticket);
             }
+            fingerprint.into_iter().for_each(|fingerprint| self.repeats.insert(fingerprint));
             self.connection_refusal()
         };
         let is_http = ticket.is_http();

@@ -86,6 +86,7 @@ impl Wall {
                 engine.poll(self.now.get());
             }
         }
+        self.coordinator.borrow_mut().finish_update(self.now.get());
         self.drain();
     }
 
