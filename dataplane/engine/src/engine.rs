@@ -13,6 +13,7 @@ mod naming;
 mod pooling;
 mod proxying;
 mod reading;
+mod refusing;
 mod sampling;
 mod shaping;
 mod splicing;

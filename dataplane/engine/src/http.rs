@@ -2,6 +2,7 @@
 
 mod answer;
 mod head;
+mod headers;
 mod lines;
 mod saved;
 mod stream;

@@ -9,7 +9,8 @@ use ratewall_limits::{Address, Assignment, Connection, PoolRefusal, Status};
 
 use ratewall_proxy::Peer;
 
-use super::flows::{NO_ROOM, connection_of};
+use super::flows::connection_of;
+use super::refusing::NO_ROOM;
 use super::{Engine, Staged};
 use crate::counters::Total;
 use crate::flow::{Flow, FlowId, FlowKey, State, Tcp};

@@ -8,7 +8,8 @@ use std::rc::Rc;
 use ratewall_limits::{Address, Assignment, Connection, Errand, Limiter, Placement, Request, Warm};
 use ratewall_proxy::{Ends, Event, Gate, Peer, Proxy, Refusal, Sites, Verdict};
 
-use super::flows::{NO_ROOM, connection_of};
+use super::flows::connection_of;
+use super::refusing::NO_ROOM;
 use super::{Engine, Staged};
 use crate::counters::{Notice, Total};
 use crate::flow::{Flow, FlowId, State};
