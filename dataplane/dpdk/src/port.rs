@@ -72,22 +72,25 @@ impl Device {
 
     /// Starts the device in promiscuous mode, receiving into `pool`.
     pub fn start(mut self, config: &PortConfig, pool: Mempool) -> Result<Queues, Error> {
-        let terms = {
+        let (terms, shortfall) = {
             let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
             let terms = self.start_on_best_terms(config, pool)?;
             self.port.started = true;
             self.accept_every_frame();
-            if let Some(rss) = &terms.rss {
-                self.set_redirection_table(&rss.table);
-            }
-            terms
+            let shortfall = terms.rss.as_ref().and_then(|_| {
+                let sizes = [self.info.reta_size, self.rss_table_size()];
+                terms::set_rss_table(sizes, &terms, config, |table| self.set_rss_table(table))
+            });
+            (terms, shortfall)
         };
+        // This costs speed only.
+        let note = shortfall.map(|why| format!("; {why}, so workers will hand packets over")).unwrap_or_default();
         let port = Arc::new(self.port);
         Ok(Queues {
             rx: (0..terms.rx_queues).map(|queue| RxQueue::new(&port, queue, config.max_frame)).collect(),
             tx: (0..terms.tx_queues).map(|queue| TxQueue::new(&port, queue)).collect(),
             port,
-            description: format!("{}, {terms}", self.driver),
+            description: format!("{}, {terms}{note}", self.driver),
         })
     }
 
@@ -159,8 +162,16 @@ impl Device {
         }
     }
 
-    /// Failing costs speed only: packets on the wrong queue are handed over.
-    fn set_redirection_table(&self, table: &[u16]) {
+    /// As the device reports it now; 0 if it does not.
+    fn rss_table_size(&self) -> u16 {
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: the port and the output are ours.
+        let code = unsafe { sys::rte_eth_dev_info_get(self.port.id, &mut info) };
+        if code == 0 { info.reta_size } else { 0 }
+    }
+
+    /// False if the device refuses it.
+    fn set_rss_table(&self, table: &[u16]) -> bool {
         let group = |queues: &[u16]| {
             let mask = u64::MAX >> (sys::RW_RETA_GROUP_SIZE - queues.len());
             let mut group = sys::rte_eth_rss_reta_entry64 { mask, ..Default::default() };
@@ -168,14 +179,8 @@ impl Device {
             group
         };
         let mut groups: Vec<_> = table.chunks(sys::RW_RETA_GROUP_SIZE).map(group).collect();
-        if groups.is_empty() {
-            return;
-        }
         // SAFETY: the port is ours, and `groups` covers `table.len()` entries.
-        let code = unsafe { sys::rte_eth_dev_rss_reta_update(self.port.id, groups.as_mut_ptr(), table.len() as u16) };
-        if let Err(error) = check("set the RSS table", code) {
-            tracing::info!("{}: {error}; workers will hand packets over instead", self.driver);
-        }
+        unsafe { sys::rte_eth_dev_rss_reta_update(self.port.id, groups.as_mut_ptr(), table.len() as u16) == 0 }
     }
 }
 

@@ -11,6 +11,8 @@ const TWO_VLAN_TAGS: u32 = 8;
 const USUAL_RSS_KEY_LEN: usize = 40;
 /// An 82599 or X540 reports 128 queues, and its table has four bits to an entry.
 const OLD_IXGBE_RSS_QUEUES: u16 = 16;
+/// Steering needs seven bits of the hash to reach the table.
+const FULL_RSS_TABLE_LEN: u16 = 128;
 
 /// What a device is wanted to do.
 pub struct PortConfig {
@@ -47,8 +49,6 @@ pub(super) struct Rss {
     pub(super) types: u64,
     /// `None` leaves the device its own.
     pub(super) key: Option<Vec<u8>>,
-    /// Empty where it cannot be set.
-    pub(super) table: Vec<u16>,
 }
 
 impl std::fmt::Display for Terms {
@@ -97,8 +97,7 @@ fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Term
     let rss = (types != 0 && rx_queues > 1).then(|| {
         let mut key = config.rss_key.clone();
         key.resize(if info.hash_key_size == 0 { USUAL_RSS_KEY_LEN } else { info.hash_key_size.into() }, 0);
-        let entries = config.rss_table.iter().cycle().take(info.reta_size.into());
-        Rss { types, key: Some(key), table: entries.map(|queue| queue % rx_queues).collect() }
+        Rss { types, key: Some(key) }
     });
     // To a paravirtual device this offload means "send me unfinished checksums", which we would
     // pass on; tap would do the sums in software.
@@ -111,6 +110,26 @@ fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Term
         mtu: (u32::from(config.mtu) + TWO_VLAN_TAGS).max(info.min_mtu.into()).min(max_mtu(info)),
         rx_offloads: if is_paravirtual { 0 } else { info.rx_offload_capa & sys::RW_RX_OFFLOAD_CHECKSUM },
         rss,
+    }
+}
+
+/// Offers RSS tables until `set` takes one. Returns why packets will miss their worker's queue, if they will.
+///
+/// `sizes` are those reported before and after configuring, and the larger goes first: bnxt reports 0 before,
+/// and mlx5 as little as one entry for each queue after, though it takes the size that it first gave.
+pub(super) fn set_rss_table(
+    sizes: [u16; 2],
+    terms: &Terms,
+    config: &PortConfig,
+    mut set: impl FnMut(&[u16]) -> bool,
+) -> Option<String> {
+    let mut sizes = vec![sizes[0].max(sizes[1]), sizes[0].min(sizes[1])];
+    sizes.dedup();
+    let entries = config.rss_table.iter().cycle().map(|queue| queue % terms.rx_queues);
+    match sizes.into_iter().find(|&size| size > 0 && set(&entries.clone().take(size.into()).collect::<Vec<_>>())) {
+        Some(FULL_RSS_TABLE_LEN..) => None,
+        Some(size) => Some(format!("its RSS table has only {size} entries")),
+        None => Some("its RSS table cannot be set".to_owned()),
     }
 }
 

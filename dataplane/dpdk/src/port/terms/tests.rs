@@ -56,7 +56,7 @@ fn steps(model: &Model, queues: usize) -> Vec<Terms> {
 #[test]
 fn no_step_asks_any_device_for_more_than_it_reports() {
     for model in [IXGBE, X550, IXGBE_VF, I40E, ICE, IAVF, MLX5, VIRTIO, VIRTIO_RSS, ENA, E1000] {
-        let Model(driver, queues, key, table, types, [rx, tx], frame) = model;
+        let Model(driver, queues, key, _, types, [rx, tx], frame) = model;
         for terms in [1, 2, 3, 17, 64].into_iter().flat_map(|workers| steps(&model, workers)) {
             assert!([terms.rx_queues, terms.tx_queues].iter().all(|count| (1..=queues).contains(count)), "{driver}");
             assert_eq!([terms.rx_descriptors, terms.tx_descriptors], [rx.min(2048), tx.min(2048)], "{driver}");
@@ -65,8 +65,6 @@ fn no_step_asks_any_device_for_more_than_it_reports() {
             let Some(rss) = terms.rss else { continue };
             assert_eq!(rss.types, types & (IP | L4 | OTHER), "{driver}");
             assert!(rss.key.is_none_or(|ours| ours.len() == usize::from(key) && ours[..40] == [7; 40]), "{driver}");
-            assert_eq!(rss.table.len(), usize::from(table), "{driver}");
-            assert!(rss.table.iter().all(|&queue| queue < terms.rx_queues), "{driver}");
         }
     }
 }
@@ -84,9 +82,26 @@ fn each_device_is_first_asked_for_the_best_that_it_has() {
     ] {
         assert_eq!(steps(&model, 20)[0].to_string(), expected);
     }
-    let table = steps(&I40E, 3).remove(0).rss.unwrap().table;
-    assert!(table.chunks(128).all(|part| part == config(3).rss_table));
     assert_eq!(steps(&I40E, 1)[0].rss, None);
+}
+
+#[test]
+fn the_largest_rss_table_that_a_device_takes_is_set_and_a_shortfall_is_told() {
+    let set = |sizes, workers, takes: &[usize]| {
+        let mut table = Vec::new();
+        let shortfall = set_rss_table(sizes, &steps(&IXGBE, workers)[0], &config(workers), |offered| {
+            table = offered.to_vec();
+            takes.contains(&offered.len())
+        });
+        (table, shortfall.unwrap_or_default())
+    };
+    let (bnxt, mlx5) = ([0, 512], [512, 2]);
+    for sizes in [bnxt, mlx5, [512, 512], [1024, 512]] {
+        assert_eq!(set(sizes, 2, &[2, 512]), (config(2).rss_table.repeat(4), String::new()));
+    }
+    assert_eq!(set([128, 128], 20, &[128]).0.iter().max(), Some(&15));
+    assert!(set([0, 64], 2, &[64]).1.contains("only 64 entries"));
+    assert!([[0, 0], [128, 128]].iter().all(|&sizes| set(sizes, 2, &[0]).1.contains("cannot be set")));
 }
 
 #[test]
