@@ -65,7 +65,11 @@ set_ports() { sed -i -E "s/^(# )?outside = .*/outside = '$1'/; s/^(# )?inside = 
 set_ports outside inside
 sed -i 's/^\[dataplane\]/&\nhugepages = "off"\nmax_flows = 1000\nmax_keys = 1000/' "$config"
 rule first 2/h >>"$config"
+# As a boot leaves a NIC.
+ip -n wall link set dev outside down
+ip netns exec wall ethtool -K outside gro on
 on_machine systemctl --quiet enable --now ratewall
+grep -q 'turned off rx-gro' "$log" || fail "it left GRO on"
 on_machine ratewall stats >/dev/null
 expect "200 200 429" statuses '/?first' 3
 passed "once started, it limits traffic"

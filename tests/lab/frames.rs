@@ -8,7 +8,7 @@ use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket, TcpSeqNumber};
 
 use crate::harness::http::{Response, head};
 use crate::harness::raw::{CLIENT_MAC, RawPort, SERVER_MAC};
-use crate::harness::{Lab, Process, WEB, client, file_content, run, server, service, wait_for};
+use crate::harness::{Driver, Lab, Process, WEB, client, file_content, run, server, service, wait_for};
 
 const UNTAGGED: &[u8] = &[];
 const DOT1Q: &[u8] = &[0x81, 0x00, 0xa0, 0x07];
@@ -88,6 +88,23 @@ fn default_veth_offloads_are_counted_and_the_cure_is_logged() {
     let _curl = Process::spawn(&mut lab.curl(WEB, "/"), lab.path("curl.log"));
     wall.stats_when(|stats| stats.notices.get("unfinished_checksum").is_some_and(|&count| count > 0));
     wait_for("the cure in the log", || wall.process.log().contains("ethtool -K"));
+}
+
+#[test]
+fn ports_as_a_boot_leaves_them_down_and_merging_carry_a_download() {
+    for driver in [Driver::Kernel, Driver::AfPacket] {
+        let lab = Lab::new();
+        let _nginx = lab.nginx();
+        for port in ["outside", "inside"] {
+            run(lab.wall.command("ethtool").args(["-K", port, "gro", "on"]));
+            lab.wall.ip(&format!("link set dev {port} down"));
+        }
+        let wall = lab.start_on(driver, 1, "");
+        assert_eq!(wall.process.log().matches("turned off rx-gro,").count(), 2);
+        run(lab.curl(WEB, "/file").args(["--fail", "--output"]).arg(lab.path("copy")));
+        assert!(fs::read(lab.path("copy")).unwrap() == file_content());
+        assert_eq!(wall.stats().packets.dropped.get("oversize").unwrap_or(&0), &0);
+    }
 }
 
 #[test]

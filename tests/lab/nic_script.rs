@@ -107,6 +107,10 @@ fn a_nic_that_the_machine_uses_is_refused_before_anything_changes() {
     let ip = |commands| server.0.wall.ip(commands);
     ip("address add 192.0.2.1/24 dev inside");
     server.refuses(both, "inside has the address 192.0.2.1/24");
+    server.attach(NICS[1], "mlx5_core");
+    assert!(server.nic(1, both).contains("inside has the address"));
+    assert!(server.nic(0, "bind --force 7f:00.1").contains("is ready"));
+    server.attach(NICS[1], "ixgbe");
     ip("address flush dev inside\nroute add default via 192.0.2.9 dev inside onlink");
     server.refuses(both, "inside has a route");
 

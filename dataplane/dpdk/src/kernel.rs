@@ -5,10 +5,12 @@
 //! sends. `net_pcap` makes a system call per frame, and `net_af_xdp` needs root and small frames.
 
 mod interface;
+mod merging;
 mod ring;
 mod socket;
 
 pub use interface::Interface;
+pub use merging::Merging;
 pub use socket::{Monitor, PacketSocket};
 
 use std::ffi::c_int;

@@ -5,6 +5,7 @@ mod capture;
 mod cores;
 mod findings;
 mod hugepages;
+mod interface;
 mod machine;
 mod open;
 mod pci;
@@ -52,10 +53,13 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
     let workers = sizes.workers;
     let coordinator = Coordinator::with_secret(sizes, Source::Wire, policy, saved.map(|saved| saved.secret))?;
 
-    specs.iter().try_for_each(open::raise_interface)?;
+    specs.iter().try_for_each(interface::prepare)?;
     let eal = Eal::init(&cores.control, &eal_args(settings, &specs, &memory)).map_err(|error| {
         let suspect = if settings.eal_args.is_empty() { "" } else { " Check dataplane.eal_args." };
-        Error::new(format!("{error}; its own messages are above.{suspect} {}", memory.cure()))
+        // The EAL itself fails when no driver takes any of the NICs.
+        let has_nic = specs.iter().any(|spec| spec.kind == Kind::Pci);
+        let nic_cure = if has_nic { format!(" {}.", open::NIC_CURE) } else { String::new() };
+        Error::new(format!("{error}; its own messages are above.{suspect}{nic_cure} {}", memory.cure()))
     })?;
     let outside = Found::open(eal, &specs[0], framing, workers)?;
     let inside = Found::open(eal, &specs[1], framing, workers)?;

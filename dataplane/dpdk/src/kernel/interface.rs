@@ -1,8 +1,9 @@
 //! What the kernel says of an interface. Asks by socket, since /sys may show another namespace.
 
 use std::ffi::CStr;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
-use std::{io, mem};
+use std::{io, mem, ptr};
 
 use super::{checked, open_socket};
 
@@ -59,6 +60,29 @@ impl Interface {
         }
     }
 
+    /// The IP addresses of the interface called `name`, those of its aliases ("eth0:1") included.
+    pub fn addresses(name: &str) -> Vec<IpAddr> {
+        let (mut addresses, mut list) = (Vec::new(), ptr::null_mut());
+        // SAFETY: each entry has a name, and an address that is null or of the type that its family says.
+        // The list is freed once, after its last use.
+        unsafe {
+            if libc::getifaddrs(&mut list) != 0 {
+                return addresses;
+            }
+            for entry in std::iter::successors(list.as_ref(), |entry| entry.ifa_next.as_ref()) {
+                let owner = CStr::from_ptr(entry.ifa_name).to_bytes().split(|&c| c == b':').next();
+                let (at, is_ours) = (entry.ifa_addr, owner == Some(name.as_bytes()));
+                addresses.push(match at.as_ref().filter(|_| is_ours).map(|address| address.sa_family.into()) {
+                    Some(libc::AF_INET) => (*at.cast::<libc::sockaddr_in>()).sin_addr.s_addr.to_ne_bytes().into(),
+                    Some(libc::AF_INET6) => (*at.cast::<libc::sockaddr_in6>()).sin6_addr.s6_addr.into(),
+                    _ => continue,
+                });
+            }
+            libc::freeifaddrs(list);
+        }
+        addresses
+    }
+
     /// The names of this network namespace's interfaces.
     pub fn names() -> Vec<String> {
         let mut names = Vec::new();
@@ -78,7 +102,7 @@ impl Interface {
     }
 }
 
-fn request_for(name: &str) -> libc::ifreq {
+pub(super) fn request_for(name: &str) -> libc::ifreq {
     // SAFETY: all zeroes is a valid request, and leaves the name terminated.
     let mut request: libc::ifreq = unsafe { mem::zeroed() };
     for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {

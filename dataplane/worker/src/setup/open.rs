@@ -17,6 +17,9 @@ const RSS_KEY_LEN: usize = 128;
 const RSS_TABLE_LEN: usize = 2048;
 const PAGE: usize = 4096;
 const WITHOUT_ROOT: &str = "run as root, or in a namespace of your own (unshare -Urnm)";
+pub(super) const NIC_CURE: &str = "Check that no other process has the NIC, and that DPDK's driver for it is \
+    installed (apt-cache search librte-net). An Intel E810 also needs its DDP package, uncompressed, as \
+    /lib/firmware/intel/ice/ddp/ice.pkg";
 
 enum Backend<'a> {
     Device(Box<Device>),
@@ -84,12 +87,6 @@ impl<'a> Found<'a> {
     }
 }
 
-/// The checks let an interface that is down through only under `pass_link_loss`.
-pub(super) fn raise_interface(spec: &PortSpec) -> Result<(), Error> {
-    let Some((name, _)) = spec.interface.as_ref().filter(|(_, interface)| !interface.is_up) else { return Ok(()) };
-    Interface::set_up(name, true).map_err(|error| spec.error(format!("could not set the interface up: {error}")))
-}
-
 fn configure(spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
     PortConfig {
         queues: spec.fixed_queues().map_or(workers, |fixed| fixed.max(workers)),
@@ -129,9 +126,7 @@ fn af_packet_devargs(spec: &PortSpec, framing: Framing, workers: usize) -> Resul
 
 fn refused(spec: &PortSpec, error: &ratewall_dpdk::Error) -> Error {
     let cure = match spec.kind {
-        Kind::Pci => "Check that no other process has the NIC, and that DPDK's driver for it is \
-             installed (apt-cache search librte-net)"
-            .to_owned(),
+        Kind::Pci => NIC_CURE.to_owned(),
         Kind::AfXdp => "af_xdp needs root, a queue_count that the interface has (ethtool -l IF), \
              and no other XDP program on it (to remove one: sudo ip link set IF xdp off). The \
              interface's name alone needs none of these"

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::ErrorKind;
 
 use super::findings::Findings;
+use super::interface::own_use;
 use super::machine::Machine;
 use super::spec::PortSpec;
 use crate::Error;
@@ -73,7 +74,9 @@ impl<'a> Nic<'a> {
     pub(super) fn check(&self, ports: &[&PortSpec], is_without_hugepages: bool, findings: &mut Findings) {
         let Self { machine, spec, driver, .. } = self;
         let is_shared = SHARED_DRIVERS.contains(&&**driver);
-        if !is_shared {
+        if is_shared {
+            self.check_unused(findings);
+        } else {
             self.check_iommu(ports, is_without_hugepages, findings);
         }
         if is_shared || driver == VFIO || UIO_DRIVERS.contains(&&**driver) {
@@ -97,6 +100,25 @@ impl<'a> Nic<'a> {
         UIO_DRIVERS.contains(&&*self.driver)
             || self.attribute("iommu_group/name").is_some_and(|name| name == "vfio-noiommu")
             || (self.group.is_none() && is_allowed().is_some_and(|flag| flag == "Y"))
+    }
+
+    /// A shared NIC needs no binding, so `scripts/nic` may never have looked at it.
+    fn check_unused(&self, findings: &mut Findings) {
+        let Self { machine, spec, .. } = self;
+        let mut names = machine.list(&format!("{DEVICES}/{}/net", spec.name));
+        // MANA has all of a machine's interfaces at one address, and `mac` picks among them.
+        if let Some(mac) = spec.arg("mac") {
+            names.retain(|name| {
+                self.attribute(&format!("net/{name}/address")).is_none_or(|own| own.eq_ignore_ascii_case(mac))
+            });
+        }
+        if let Some(usage) = names.iter().find_map(|name| own_use(machine, name)) {
+            let problem = format!(
+                "this machine uses the NIC itself: {usage}. DPDK would take that traffic, SSH included. Choose \
+                 another NIC, or take the address out of the machine's network settings"
+            );
+            findings.fail("ports", spec.error(problem));
+        }
     }
 
     fn check_iommu(&self, ports: &[&PortSpec], is_without_hugepages: bool, findings: &mut Findings) {

@@ -10,10 +10,10 @@ use super::budget::{Budget, Framing};
 use super::cores::Cores;
 use super::findings::Findings;
 use super::hugepages::Memory;
-use super::machine::{Capability, Machine, own_program, shell_word};
+use super::machine::Machine;
 use super::pci::Nic;
 use super::spec::{Kind, PortSpec};
-use super::tables;
+use super::{interface, tables};
 
 pub(super) struct Plan {
     pub(super) cores: Cores,
@@ -34,7 +34,7 @@ pub(super) fn survey(machine: &Machine, settings: &Settings, findings: &mut Find
     for spec in &known {
         match spec.kind {
             Kind::Pci => nics.extend(findings.require("ports", Nic::find(machine, spec))),
-            _ => check_other_port(machine, spec, settings.pass_link_loss, findings),
+            _ => interface::check(machine, spec, settings.pass_link_loss, findings),
         }
     }
     for nic in &nics {
@@ -60,28 +60,4 @@ pub(super) fn survey(machine: &Machine, settings: &Settings, findings: &mut Find
     let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };
     tables::check(machine, sizes, memory.plain_mib(), findings);
     Some(Plan { cores: cores?, specs, framing, budget, memory, sizes })
-}
-
-fn check_other_port(machine: &Machine, spec: &PortSpec, pass_link_loss: bool, findings: &mut Findings) {
-    let Some((name, interface)) = &spec.interface else {
-        return findings.ok("ports", format!("{spec}: a virtual device, whose arguments DPDK checks at the start"));
-    };
-    let name = shell_word(name);
-    // Under pass_link_loss, a ratewall that was killed may have left it down. Start-up raises it.
-    if !interface.is_up && !pass_link_loss {
-        let problem = spec.error(format!("the interface {name} is down"));
-        findings.fail("ports", problem.fixed_by(format!("sudo ip link set {name} up")));
-    } else {
-        findings.ok("ports", format!("{spec}: on the kernel interface {name}, with an MTU of {}", interface.mtu));
-    }
-    let lacks_admin = pass_link_loss && machine.lacks(Capability::NetAdmin);
-    if machine.lacks(Capability::NetRaw) || lacks_admin {
-        let needed = if pass_link_loss { "cap_net_raw,cap_net_admin" } else { "cap_net_raw" };
-        let problem = spec.error(format!(
-            "this port needs {}, which this process lacks. Root has that, also in a namespace of your own \
-             (unshare -Urnm)",
-            needed.to_uppercase().replace(',', " and ")
-        ));
-        findings.fail("privileges", problem.fixed_by(format!("sudo setcap {needed}+ep {}", own_program())));
-    }
 }

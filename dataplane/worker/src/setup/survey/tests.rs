@@ -119,6 +119,23 @@ fn an_iommu_is_needed_except_by_a_shared_driver() {
 }
 
 #[test]
+fn a_shared_nic_that_the_machine_uses_is_refused() {
+    let mut server = Server::ready();
+    server.device(NICS[0], "0x020000", "mlx5_core");
+    server.link(NICS[0], "iommu_group", None);
+    fs::remove_file(server.root.path().join("sys/kernel/iommu_groups/7/devices").join(NICS[0])).unwrap();
+    server.attribute(NICS[0], "net/made-up0/address", "02:00:00:00:00:0a");
+    server.passes();
+    // The one interface that has an address everywhere stands in for a bond.
+    server.write("sys/class/net/made-up0/upper_lo", "");
+    server.finds(Severity::Error, "ports", "made-up0 > lo has the address 127.0.0.1");
+    server.settings.outside = Some(format!("{},mac=02:00:00:00:00:0A", NICS[0]));
+    assert_eq!(server.checks_failed(), ["ports"]);
+    server.settings.outside = Some(format!("{},mac=02:00:00:00:00:0b", NICS[0]));
+    server.passes();
+}
+
+#[test]
 fn the_rest_of_an_iommu_group_must_leave_the_kernel_too() {
     let server = Server::ready();
     server.device("0000:80:01.0", "0x060400", "pcieport");
