@@ -12,7 +12,7 @@ use crate::cli::words::number;
 pub(super) const MEASURES: [(&str, &str); 4] = [
     ("requests_per_second", "requests/s"),
     ("connections_per_second", "peak connections/s"),
-    ("connections", "connections"),
+    ("connections", "total connections"),
     ("bandwidth_kbps", "bandwidth"),
 ];
 pub(super) const WINDOWS: [u64; 3] = [30, 300, 1_800];
@@ -60,6 +60,10 @@ pub(super) fn totals(view: &View) -> Panel {
     if let Some((reason, _)) = view.dropped_per_second.iter().max_by(|a, b| a.1.total_cmp(b.1)) {
         packets.cells[4] = printable(&format!("most: {reason}"));
     }
+    let mut throughput = line("bandwidth", &view.bandwidth_kbps, bandwidth);
+    if view.top_clients.is_empty() {
+        throughput.cells[4] = "not measured".to_owned();
+    }
     Panel {
         title: "The box".to_owned(),
         columns: &[("", Left), ("now", Right), ("limit", Right), ("refused/s", Right), ("", Left)],
@@ -67,7 +71,7 @@ pub(super) fn totals(view: &View) -> Panel {
             line("open connections", &view.connections, figure),
             line("connections/s", &view.connections_per_second, figure),
             line("requests/s", &view.requests_per_second, figure),
-            line("bandwidth", &view.bandwidth_kbps, bandwidth),
+            throughput,
             packets,
         ],
     }

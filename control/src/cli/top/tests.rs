@@ -157,3 +157,14 @@ fn a_restart_or_a_reset_makes_up_no_rate() {
     screen.overdue();
     shows(screen, "ratewall does not answer");
 }
+
+#[test]
+fn bandwidth_that_is_not_measured_is_not_shown_as_zero() {
+    let screen = &mut running();
+    let mut off = sample(12);
+    off.stats.uptime_seconds += 1.0;
+    off.stats.top_clients.clear();
+    screen.take(Ok(off));
+    shows(screen, "bandwidth - 8 Mbit/s - not measured");
+    assert!(!text(screen, 160, 40).contains("0 kbit/s"));
+}

@@ -17,7 +17,7 @@ pub(super) struct Sample {
     pub(super) blocks: Vec<Block>,
 }
 
-/// `None` until there are two samples of the same process.
+/// `None` until there are two samples of the same process, and for what is not measured.
 type Rate = Option<f64>;
 
 #[derive(Serialize)]
@@ -83,7 +83,9 @@ impl View {
         let now = &sample.stats;
         let before = before.map(|sample| &sample.stats).filter(|before| before.uptime_seconds < now.uptime_seconds);
         let seconds = before.map_or(0.0, |before| now.uptime_seconds - before.uptime_seconds);
-        let stats = Change { before, now, seconds };
+        // Bytes are counted from the samples for the top clients.
+        let counts_bytes = before.into_iter().chain([now]).all(|stats| !stats.top_clients.is_empty());
+        let stats = Change { before, now, seconds, counts_bytes };
         let allowed: HashMap<_, _> = sample.allowances.iter().map(|limit| (limit.name.as_str(), limit)).collect();
         let rate_of = |name| allowed.get(name).and_then(|limit| limit.per_second);
         let total = |now, limit, refused_per_second| Total { now, limit, refused_per_second };
@@ -163,7 +165,7 @@ fn server(stats: Change<'_, ServerStats>) -> Service {
 
 fn workers(stats: &Change<'_, Stats>) -> Vec<Worker> {
     let worker = |(at, now): (usize, &WorkerStats)| {
-        let worker = Change { before: stats.before.and_then(|all| all.workers.get(at)), now, seconds: stats.seconds };
+        let worker = stats.part(stats.before.and_then(|all| all.workers.get(at)), now);
         let elapsed = worker.rate(|worker| worker.elapsed_ns).filter(|&elapsed| elapsed > 0.0);
         Worker {
             core: worker.now.core,
@@ -184,6 +186,7 @@ struct Change<'a, T> {
     before: Option<&'a T>,
     now: &'a T,
     seconds: f64,
+    counts_bytes: bool,
 }
 
 impl<'a, T> Change<'a, T> {
@@ -194,7 +197,11 @@ impl<'a, T> Change<'a, T> {
     }
 
     fn kbps(&self, traffic: fn(&T) -> &Traffic) -> Rate {
-        self.rate(|stats| traffic(stats).bytes_in + traffic(stats).bytes_out).map(kbps)
+        self.rate(|stats| traffic(stats).bytes_in + traffic(stats).bytes_out).filter(|_| self.counts_bytes).map(kbps)
+    }
+
+    fn part<U>(&self, before: Option<&'a U>, now: &'a U) -> Change<'a, U> {
+        Change { before, now, seconds: self.seconds, counts_bytes: self.counts_bytes }
     }
 
     /// Pairs the entries of a list by name, since a reload may have moved them.
@@ -203,7 +210,6 @@ impl<'a, T> Change<'a, T> {
         U: 'a,
     {
         let before: HashMap<_, _> = self.before.into_iter().flat_map(list).map(|entry| (name(entry), entry)).collect();
-        let seconds = self.seconds;
-        list(self.now).iter().map(move |now| Change { before: before.get(name(now)).copied(), now, seconds })
+        list(self.now).iter().map(move |now| self.part(before.get(name(now)).copied(), now))
     }
 }

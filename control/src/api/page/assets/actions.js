@@ -21,14 +21,15 @@ export const OVERRIDES = {
 };
 
 /** Asks first where the box wants a confirmation. False if the operator declined.
- * @param {Values} message @param {string} done */
-async function commit(message, done) {
+ * @param {Values} message @param {string} done @param {string} [effect] follows the box's reason for asking */
+async function commit(message, done, effect) {
   let warnings;
   try {
     warnings = await write(message);
   } catch (error) {
     if (!(error instanceof Refusal && error.reason === "needs_confirmation")) throw error;
-    if (!(await ask("Are you sure?", error.message, "Confirm"))) return false;
+    const question = effect ? `${error.message}. ${effect}` : error.message;
+    if (!(await ask("Are you sure?", question, "Confirm"))) return false;
     warnings = await write({ ...message, confirmed: true });
   }
   notify(done);
@@ -44,7 +45,11 @@ export const attempt = (action) => action.catch((error) => notify(failure(error)
 
 /** @param {string} network @param {string} duration */
 export const block = (network, duration) =>
-  commit({ command: "block", networks: [network], duration }, `Blocked ${network} for ${duration}.`);
+  commit(
+    { command: "block", networks: [network], duration },
+    `Blocked ${network} for ${duration}.`,
+    `Every client in ${network} will be cut off for ${duration}, on open connections too.`,
+  );
 
 /** @param {string} network */
 const unblock = (network) => commit({ command: "unblock", networks: [network] }, `Unblocked ${bare(network)}.`);

@@ -36,6 +36,7 @@ export class Chart {
   /** @type {Point[]} */
   #points = [];
   #limit = 0;
+  #absence = "";
   /** Where the pointer is, from the left. @type {number | undefined} */
   #pointer;
   #format;
@@ -56,9 +57,9 @@ export class Chart {
     new ResizeObserver(() => this.#draw()).observe(this.#plot);
   }
 
-  /** @param {Point[]} points @param {number} limit 0 is none */
-  show(points, limit) {
-    [this.#points, this.#limit] = [points, limit];
+  /** @param {Point[]} points @param {number} limit 0 is none @param {string} absence why there are no points */
+  show(points, limit, absence) {
+    [this.#points, this.#limit, this.#absence] = [points, limit, absence];
     this.#legend.textContent = limit ? `limit ${this.#format(limit)}` : "no limit";
     this.#legend.classList.toggle("on", limit > 0);
     this.#draw();
@@ -96,11 +97,12 @@ export class Chart {
       svg("text", { x: width, y: HEIGHT - 3, "text-anchor": "end" }, "now"),
     );
     const highest = format(Math.max(0, ...points.map(({ value }) => value)));
-    this.#plot.ariaLabel = `At most ${highest} in the last ${duration(seconds)}`;
+    this.#plot.ariaLabel = this.#absence || `At most ${highest} in the last ${duration(seconds)}`;
 
     const shown = pointed ?? points.at(-1);
     this.#readout.replaceChildren(
       el("strong", {}, shown ? format(shown.value) : "–"),
+      this.#absence && span("muted", this.#absence),
       shown?.refused ? span("bad", `${format(shown.refused)} refused`) : "",
       pointed?.age ? span("muted", `${duration(pointed.age)} ago`) : "",
     );

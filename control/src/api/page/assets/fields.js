@@ -13,18 +13,12 @@ import { bandwidth, count, perSecond } from "./format.js";
  * @property {boolean} [required]
  */
 
-/** The four things that every level limits. `top` is the name of the measure among the top clients. */
+/** The four things that every level limits. */
 export const MEASURES = [
-  { key: "requests_per_second", top: "requests_per_second", label: "Requests", unit: "a second", format: perSecond },
-  {
-    key: "connections_per_second",
-    top: "connections_per_second",
-    label: "New connections",
-    unit: "a second",
-    format: perSecond,
-  },
-  { key: "max_connections", top: "connections", label: "Open connections", unit: "at once", format: count },
-  { key: "bandwidth_kbps", top: "bandwidth_kbps", label: "Throughput", unit: "in kbit/s", format: bandwidth },
+  { key: "requests_per_second", label: "Requests", unit: "a second", format: perSecond },
+  { key: "connections_per_second", label: "New connections", unit: "a second", format: perSecond },
+  { key: "max_connections", label: "Open connections", unit: "at once", format: count },
+  { key: "bandwidth_kbps", label: "Throughput", unit: "in kbit/s", format: bandwidth },
 ];
 
 /** @param {string} placeholder what an empty one means @returns {Field[]} */
@@ -99,7 +93,12 @@ export const OPTIONS = {
     { key: "server_timeout", label: "Time for a server to answer", hint: "Then the client gets a 504" },
   ],
   "Statistics and logs": [
-    { key: "top_clients", label: "Count top clients", choices: [["true", "Yes"], ["false", "No"]] },
+    {
+      key: "top_clients",
+      label: "Count top clients",
+      choices: [["true", "Yes"], ["false", "No"]],
+      hint: "Throughput is measured only while this is on",
+    },
     { key: "log_statistics", label: "Log statistics", choices: [["false", "No"], ["true", "Yes"]] },
     { key: "log_interval", label: "Summary interval" },
     { key: "client_repeat_delay", label: "Client repeat delay", hint: "Between messages about one client" },

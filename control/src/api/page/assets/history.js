@@ -17,13 +17,16 @@ const EXCESS_STEPS = 5;
 const kilobits = (traffic) => (traffic.bytes_in + traffic.bytes_out) / 125;
 
 /** @param {Stats} stats @returns {Map<string, Readings>} */
-function totals({ connections, requests, traffic, services }) {
+function totals({ connections, requests, traffic, services, top_clients }) {
+  // Bytes are counted from the samples for the top clients, so without those a chart has a gap, not a zero.
+  /** @param {Traffic} counted @returns {Readings} */
+  const throughput = (counted) => (top_clients?.length ? { bandwidth_kbps: { value: kilobits(counted) } } : {});
   const scopes = new Map();
   scopes.set(BOX, {
     requests_per_second: { value: requests.admitted, refused: requests.refused },
     connections_per_second: { value: connections.admitted, refused: connections.attempted - connections.admitted },
     max_connections: { value: connections.active },
-    bandwidth_kbps: { value: kilobits(traffic) },
+    ...throughput(traffic),
   });
   for (const service of services) {
     const refused = service.blocked_connection_rate + service.blocked_concurrency;
@@ -31,7 +34,7 @@ function totals({ connections, requests, traffic, services }) {
       requests_per_second: { value: service.requests, refused: service.blocked_request_rate },
       connections_per_second: { value: service.connections, refused },
       max_connections: { value: service.active },
-      bandwidth_kbps: { value: kilobits(service.traffic) },
+      ...throughput(service.traffic),
     });
   }
   return scopes;

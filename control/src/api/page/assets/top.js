@@ -1,13 +1,21 @@
 // The heaviest clients, by measure and window.
 
 import { card, code, el, hint, select, setText, span } from "./dom.js";
-import { MEASURES } from "./fields.js";
+import { bandwidth, count, perSecond } from "./format.js";
 import { Table } from "./table.js";
 
 /** @import { ClientButtons } from "./actions.js" */
 /** @import { Panel, State, TopClient } from "./box.js" */
 
 const MIN_BANDWIDTH_KBPS = 16;
+
+/** As the statistics name them. Each but `connections` is also the key of a limit. */
+const MEASURES = [
+  { name: "requests_per_second", label: "Requests", about: "The mean over the window.", format: perSecond },
+  { name: "connections_per_second", label: "New connections", about: "In the busiest second.", format: perSecond },
+  { name: "connections", label: "Total connections", about: "All in the window, open or closed.", format: count },
+  { name: "bandwidth_kbps", label: "Throughput", about: "The mean over the window.", format: bandwidth },
+];
 
 /** @param {TopClient} client @param {number} most */
 function bar({ admitted, blocked }, most) {
@@ -21,7 +29,7 @@ function bar({ admitted, blocked }, most) {
 
 /** @param {ClientButtons} buttons @param {HTMLSelectElement} blockTime @returns {Panel} */
 export function topPanel(buttons, blockTime) {
-  const by = select("Measure", MEASURES.map(({ top, label }) => [top, label]));
+  const by = select("Measure", MEASURES.map(({ name, label }) => [name, label]));
   const over = select("Window", [["30", "Last 30 s"], ["300", "Last 5 min"], ["1800", "Last 30 min"]]);
   const columns = [["Client"], ["", "share"], ["Admitted", "number"], ["Refused", "number"], ["Actions", "actions"]];
   const table = new Table(columns, { live: true });
@@ -31,7 +39,9 @@ export function topPanel(buttons, blockTime) {
 
   /** Half of what the client gets now. @param {string} client */
   function suggestion(client) {
-    const key = MEASURES[by.selectedIndex]?.key ?? "";
+    const key = by.value;
+    // A total says nothing of how many were open at once.
+    if (key === "connections") return { max_connections: "" };
     const half = Math.round((clients.find((other) => other.client === client)?.admitted ?? 0) / 2);
     return { [key]: String(Math.max(half, key === "bandwidth_kbps" ? MIN_BANDWIDTH_KBPS : 1)) };
   }
@@ -39,7 +49,7 @@ export function topPanel(buttons, blockTime) {
   /** @param {State} state */
   function show(state) {
     by.onchange = over.onchange = () => show(state);
-    const format = MEASURES[by.selectedIndex]?.format ?? String;
+    const { format = String, about = "" } = MEASURES[by.selectedIndex] ?? {};
     const list = state.stats.top_clients?.find(
       ({ measure, window_seconds }) => measure === by.value && window_seconds === Number(over.value),
     );
@@ -59,7 +69,7 @@ export function topPanel(buttons, blockTime) {
       }),
       state.config.options.top_clients ? "No client in this window." : "Switched off; see Options.",
     );
-    setText(note, list?.error ? `Figures may be off by ${format(list.error)}.` : "");
+    setText(note, list?.error ? `${about} Figures may be off by ${format(list.error)}.` : about);
   }
   const foot = el("div", { className: "foot" }, note, el("label", {}, "Block for ", blockTime));
   return { element: card("Top clients", [by, over], table.element, foot), show };

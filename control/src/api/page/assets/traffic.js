@@ -43,7 +43,11 @@ export function trafficPanel(history) {
       scope.value = names.includes(chosen) ? chosen : BOX;
     }
     const limits = state.config.service.find(({ name }) => name === scope.value) ?? state.config.global;
-    for (const { key, chart } of charts) chart.show(history.series(scope.value, key), Number(limits[key]));
+    for (const { key, chart } of charts) {
+      const isOff = key === "bandwidth_kbps" && !state.config.options.top_clients;
+      const absence = isOff ? "Not measured while top clients are off; see Options." : "";
+      chart.show(isOff ? [] : history.series(scope.value, key), Number(limits[key]), absence);
+    }
 
     const trouble = headline(state, history.excess().filter(({ name }) => name !== "client.block").length);
     setText(summary, trouble || "Nobody is being limited");

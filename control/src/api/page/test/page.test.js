@@ -112,6 +112,25 @@ const STEPS = {
     await row.waitFor({ state: "detached" });
   },
 
+  async "a wide block says what it would do"() {
+    await press("Add block");
+    await submit(dialog, { "Address or network": "198.18.0.0/15", For: "1h" });
+    await shows(dialog, /wider than a \/16\. Every client in 198\.18\.0\.0\/15 .* cut off for 1h, on open connections/);
+    await press("Cancel", dialog);
+    await shows(dialog, /Add block/);
+    await press("Cancel", dialog);
+    await closed();
+  },
+
+  async "a total of connections proposes no cap on open ones"() {
+    await page.getByLabel("Measure", { exact: true }).selectOption({ label: "Total connections" });
+    await press(`Limit ${LIGHT}`, card("Top clients"));
+    assert.equal(await dialog.getByLabel("Open connections at once").inputValue(), "");
+    await press("Cancel", dialog);
+    await closed();
+    await page.getByLabel("Measure", { exact: true }).selectOption({ label: "Requests" });
+  },
+
   async "a top client can be limited, and the limit bites"() {
     await press(`Limit ${LIGHT}`, card("Top clients"));
     await page.keyboard.type("1\n");
@@ -250,6 +269,11 @@ const STEPS = {
     }
     await page.emulateMedia({ colorScheme: "dark" });
     assert.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), "rgb(15, 19, 26)");
+  },
+
+  async "throughput that is not measured is not shown as zero"() {
+    cli("set", "options.top_clients", "false");
+    await shows(card("Throughput").locator(".readout"), /^–\s*Not measured/);
   },
 
   async "a lost connection is shown, and the page recovers by itself"() {
