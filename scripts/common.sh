@@ -21,7 +21,12 @@ find_isolation() {
     return 1
 }
 
-# Prints the path of a Chromium, or fails.
+# Prints the path of a Chromium, or fails. A snap cannot start in the lab's private /run.
 find_browser() {
-    command -v chromium || command -v google-chrome || command -v chromium-browser
+    local browser
+    while read -r browser; do
+        # Ubuntu has a link to snap itself, and a script that runs that link.
+        [[ $(realpath "$browser") != */snap ]] && ! grep -qI /snap/bin/ "$browser" && echo "$browser" && return
+    done < <(type -aP chromium google-chrome chromium-browser)
+    return 1
 }
