@@ -75,14 +75,16 @@ struct Cluster {
     clock: Arc<AtomicU64>,
     store: Store,
     random: u64,
+    /// Each connection has a new one: the same port again would be a resent SYN.
+    port: u16,
     reports: usize,
     max_keys: usize,
     redis: Redis,
 }
 
-fn connection(client: u32) -> Connection {
+fn connection(client: u32, client_port: u16) -> Connection {
     let (client, server) = (Address::v4(0x0a00_0001 + client), Address::v4(Ipv4Addr::new(192, 0, 2, 10).into()));
-    Connection { client, client_port: 40_000, server, port: 80, protocol: Protocol::Tcp, placement: Default::default() }
+    Connection { client, client_port, server, port: 80, protocol: Protocol::Tcp, placement: Default::default() }
 }
 
 fn policy(toml: &str) -> Policy {
@@ -98,8 +100,17 @@ impl Cluster {
     fn with_keys(nodes: usize, max_keys: usize, toml: &str) -> Self {
         let (policy, redis) = (policy(toml), Redis::start());
         let (nodes_wanted, store) = (nodes, redis.connect());
-        let mut cluster =
-            Self { nodes: Vec::new(), policy, clock: Arc::default(), store, random: 1, reports: 0, max_keys, redis };
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            policy,
+            clock: Arc::default(),
+            store,
+            random: 1,
+            port: 0,
+            reports: 0,
+            max_keys,
+            redis,
+        };
         (0..nodes_wanted).for_each(|_| cluster.join());
         cluster.wait(100);
         cluster
@@ -164,7 +175,8 @@ impl Cluster {
 
     fn open(&mut self, node: usize, client: u32) -> Option<Ticket> {
         let now = self.now();
-        self.nodes[node].limiter.admit(&connection(client), now).ok()
+        self.port = self.port.wrapping_add(1);
+        self.nodes[node].limiter.admit(&connection(client, self.port), now).ok()
     }
 
     fn close(&mut self, node: usize, mut ticket: Ticket) {

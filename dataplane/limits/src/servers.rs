@@ -75,6 +75,7 @@ impl Neighbourhood {
     pub fn targets_at(&self, (address, port): (Address, u16)) -> impl Iterator<Item = &Arc<Target>> {
         self.targets.get(&address).into_iter().flatten().filter(move |target| target.endpoint.port() == port)
     }
+
     /// The target for a server. One that the policy before knew keeps what was known of it.
     pub(crate) fn watch(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Target> {
         let address = Address::from(endpoint.ip());

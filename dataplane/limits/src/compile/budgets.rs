@@ -54,6 +54,7 @@ impl Compiler {
             }
         });
     }
+
     pub fn secret(&self) -> Secret {
         self.keys.seed.secret()
     }

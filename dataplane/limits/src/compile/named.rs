@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -61,7 +60,8 @@ impl Drop for Named {
 /// The key space of the `[client]` limits, which share one entry for each client.
 pub(crate) const CLIENT_SPACE: u32 = 0;
 
-/// The names in one policy. A limit that starts to count something else, by another kind of meter or over another interval, starts afresh.
+/// The names in one policy. A limit that starts to count something else, by another kind of meter or over another
+/// interval, starts afresh.
 #[derive(Default)]
 pub(super) struct Names {
     known: HashMap<(String, Count, Option<Duration>), Arc<Named>>,
