@@ -42,18 +42,24 @@ pub(crate) fn start(settings: &Log, json: bool) -> io::Result<Logs> {
         add(Outlet::start("syslog", move |level, line| sender.send(level, line))?, false);
     }
     Registry::default().with(layers).with(LevelFilter::INFO).try_init().map_err(io::Error::other)?;
-    log_panics(outlets.clone());
+    log_panics(outlets.clone(), std::env::var_os("RUST_BACKTRACE").is_some_and(|value| value != "0"));
     Ok(Logs(outlets))
 }
 
-/// A release build aborts on a panic, so the line must be out before the hook returns.
-fn log_panics(outlets: Vec<Outlet>) {
+/// The panic may be caught on a forwarding core, so the hook only queues its line. Rust's own report waits for
+/// stderr, and is left out unless `with_backtrace`.
+fn log_panics(outlets: Vec<Outlet>, with_backtrace: bool) {
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         let (thread, what) = (std::thread::current(), printable(&panic.to_string()));
         tracing::error!("thread {} {what}", thread.name().unwrap_or("without a name"));
-        flush(&outlets);
-        print(panic);
+        // "…destructor during cleanup" or "…function that cannot unwind": Rust aborts as soon as we return.
+        if panic.payload_as_str().is_some_and(|message| message.starts_with("panic in a ")) {
+            flush(&outlets);
+        }
+        if with_backtrace {
+            print(panic);
+        }
     }));
 }
 
@@ -77,7 +83,7 @@ mod tests {
         let (sender, lines) = std::sync::mpsc::channel();
         let outlet = Outlet::start("test", move |_, line| sender.send(line.to_owned()).map_err(io::Error::other));
         let outlet = outlet.unwrap();
-        log_panics(vec![outlet.clone()]);
+        log_panics(vec![outlet.clone()], true);
         let log = Registry::default().with(fmt::layer().with_writer(outlet));
         let worker = std::thread::Builder::new().name("worker-7".into());
         let worker = worker.spawn(|| tracing::subscriber::with_default(log, || panic!("out of\nbounds")));

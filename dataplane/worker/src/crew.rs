@@ -224,7 +224,7 @@ impl Drop for Crew {
                 thread::sleep(Duration::from_millis(2));
             }
             if thread.is_finished() {
-                // A worker's panic has been printed already.
+                // A worker's panic has been logged already.
                 let _ = thread.join();
             }
         }
