@@ -15,7 +15,8 @@ pub(crate) const ROUND: Ticks = 1 << ROUND_SHIFT;
 /// The most that one worker reports in a round.
 const BUDGET: u32 = 8_192;
 const RECENT: u32 = 2 * BUDGET;
-const QUEUE: usize = 32_768;
+/// Making a queue writes all of it, and a fuzzer makes one for each input.
+const QUEUE: usize = if cfg!(fuzzing) { 256 } else { 32_768 };
 const COMPLAINT_INTERVAL: Ticks = ticks(5_000_000_000);
 
 pub(crate) enum Event {

@@ -1,11 +1,17 @@
 //! Fixed-size tables, mapped once at start.
 #![allow(unsafe_code)]
 
+#[cfg(fuzzing)]
+mod recycled;
+
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Index, IndexMut};
 
 use bytemuck::Zeroable;
-use memmap2::{Advice, MmapOptions, MmapRaw};
+#[cfg(not(fuzzing))]
+use memmap2::MmapRaw as Map;
+#[cfg(fuzzing)]
+use recycled::{Map, map};
 
 use crate::Error;
 
@@ -14,7 +20,7 @@ const HUGEPAGE: usize = 2 << 20;
 /// A zeroed array on transparent hugepages. The kernel gives it memory as it is first written,
 /// on the NUMA node of the writer. Items are never dropped.
 pub struct Table<T> {
-    map: MmapRaw,
+    map: Map,
     len: usize,
     items: PhantomData<T>,
 }
@@ -25,12 +31,17 @@ impl<T: Zeroable> Table<T> {
         let bytes = len.saturating_mul(size_of::<T>()).max(1);
         // The kernel aligns mappings of whole hugepages.
         let bytes = if bytes < HUGEPAGE / 2 { bytes } else { bytes.next_multiple_of(HUGEPAGE) };
-        let map = MmapOptions::new().len(bytes).map_anon();
-        let map = map.map_err(|source| Error::Memory { megabytes: bytes >> 20, source })?;
-        // Where hugepages are switched off the table is slower, and no less right.
-        let _ = map.advise(Advice::HugePage);
-        Ok(Self { map: map.into(), len, items: PhantomData })
+        let map = map(bytes).map_err(|source| Error::Memory { megabytes: bytes >> 20, source })?;
+        Ok(Self { map, len, items: PhantomData })
     }
+}
+
+#[cfg(not(fuzzing))]
+fn map(bytes: usize) -> std::io::Result<Map> {
+    let map = memmap2::MmapOptions::new().len(bytes).map_anon()?;
+    // Where hugepages are switched off the table is slower, and no less right.
+    let _ = map.advise(memmap2::Advice::HugePage);
+    Ok(map.into())
 }
 
 impl<T> Table<T> {

@@ -50,7 +50,9 @@ pub(crate) struct Samples {
 impl Samples {
     /// With room for a second of every stream.
     pub(crate) fn new(workers: usize) -> Self {
-        Self { queue: ArrayQueue::new(32 * workers * budget(workers) as usize), lost: Default::default() }
+        // Making a queue writes all of it, and a fuzzer makes one for each input.
+        let len = if cfg!(fuzzing) { 256 } else { 32 * workers * budget(workers) as usize };
+        Self { queue: ArrayQueue::new(len), lost: Default::default() }
     }
 
     pub(crate) fn push(&self, sample: Sample) {

@@ -18,7 +18,7 @@ pub(crate) use hello::{hello, hello_message, records};
 pub(crate) use packet::{ACK, FIN, Path, QINQ, RST, SYN, Seen, Segment, VLAN};
 pub(crate) use ratewall_engine::Side::{Inside, Outside};
 pub(crate) use servers::{Link, Server, Servers, address_of, arp, icmp, octets};
-pub(crate) use wall::{Arrival, SIZES, Wall};
+pub(crate) use wall::{Arrival, SIZES, Wall, parse_policy};
 
 pub(crate) const WORKERS: [usize; 3] = [1, 2, 4];
 pub(crate) const WEB: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10)), 80);

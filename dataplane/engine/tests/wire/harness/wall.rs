@@ -38,7 +38,7 @@ pub(crate) struct Wall {
     cable: RefCell<Vec<Seen>>,
 }
 
-fn policy(toml: &str) -> Policy {
+pub(crate) fn parse_policy(toml: &str) -> Policy {
     Config::parse(toml, "test.toml".as_ref()).unwrap_or_else(|error| panic!("{error}")).policy
 }
 
@@ -48,7 +48,11 @@ impl Wall {
     }
 
     pub(crate) fn with_sizes(sizes: Sizes, toml: &str) -> Self {
-        let coordinator = Coordinator::new(sizes, Source::Wire, &policy(toml)).expect("a policy that compiles");
+        Self::with_policy(sizes, &parse_policy(toml))
+    }
+
+    pub(crate) fn with_policy(sizes: Sizes, policy: &Policy) -> Self {
+        let coordinator = Coordinator::new(sizes, Source::Wire, policy).expect("a policy that compiles");
         let engine = |worker| coordinator.engine(worker, HeapPool).expect("memory for the tables");
         Self {
             engines: RefCell::new((0..sizes.workers).map(engine).collect()),
@@ -78,8 +82,11 @@ impl Wall {
 
     pub(crate) fn reload_with_blocks(&self, toml: &str, blocks: &[&str]) {
         let blocks = blocks.iter().map(|network| network.parse().expect("a network")).collect();
-        let updates =
-            self.coordinator.borrow_mut().update(&Policy { blocks, ..policy(toml) }).expect("a policy that compiles");
+        self.reload_policy(&Policy { blocks, ..parse_policy(toml) });
+    }
+
+    pub(crate) fn reload_policy(&self, policy: &Policy) {
+        let updates = self.coordinator.borrow_mut().update(policy).expect("a policy that compiles");
         for (engine, update) in self.engines.borrow_mut().iter_mut().zip(updates) {
             engine.adopt(update);
             while !engine.is_settled() {
