@@ -404,13 +404,13 @@ impl<P: FramePool> Engine<P> {
     /// Charges a packet to its flow's limits on traffic, and sends, queues or drops it.
     #[inline(always)]
     fn meter(&mut self, id: FlowId, frame: P::Frame, packet: &Packet) {
-        let flow = &self.flows[id];
         if !self.shaper.is_idle()
-            && let Some(meter) = self.lane_ahead(flow)
+            && let Some(meter) = self.lane_ahead(id)
         {
             return self.queue_behind(id, frame, packet, meter);
         }
-        match self.limiter.charge(&flow.ticket, packet.ip_len(), self.now) {
+        let now = self.now;
+        match self.limits(id).map_or(TrafficVerdict::Pass, |mut limits| limits.charge(packet.ip_len(), now)) {
             TrafficVerdict::Pass => self.pass(id, frame, packet),
             TrafficVerdict::Drop => {
                 self.sight_traffic(id);
@@ -436,7 +436,10 @@ impl<P: FramePool> Engine<P> {
     #[inline(always)]
     fn sight_traffic(&mut self, id: FlowId) {
         if self.limiter.is_due_for_sighting(id, self.now) {
-            self.limiter.sight_traffic(&self.flows[id].ticket, self.flows.connection(id).client, self.now);
+            let (connection, now) = (self.flows.connection(id), self.now);
+            if let Some(mut limits) = self.limits(id) {
+                limits.sight_traffic(connection.client, now);
+            }
         }
     }
 

@@ -29,8 +29,9 @@ pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
 pub use hash::Seed;
 pub use journal::Note;
 pub use limiter::{
-    Approach, Assignment, Connection, ConnectionRefusal, Errand, Excess, InProgress, Limiter, MAX_SERVER_NAME, MeterId,
-    Placement, PoolRefusal, RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn, Unserved, Wait, Warm,
+    Approach, Assignment, Connection, ConnectionRefusal, Errand, Excess, FlowLimiter, InProgress, Limiter,
+    MAX_SERVER_NAME, MeterId, Placement, PoolRefusal, RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn,
+    Unserved, Wait, Warm,
 };
 pub use memory::{Slab, Table, prefetch};
 pub use request::Request;

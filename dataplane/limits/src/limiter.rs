@@ -1,6 +1,7 @@
 //! One worker's side of the limits.
 
 mod claims;
+mod compat;
 mod connection;
 mod errand;
 mod explain;
@@ -138,6 +139,16 @@ impl Ticket {
     }
 }
 
+/// The limiter, as it applies to one flow.
+///
+/// A ticket names its limits by their places in one policy. All that reads those is a method of this type, which
+/// exists only for a ticket of the policy in force, and whose borrow keeps that policy from being swapped.
+#[doc(hidden)]
+pub struct FlowLimiter<'a> {
+    limiter: &'a mut Limiter,
+    ticket: &'a mut Ticket,
+}
+
 pub struct Limiter {
     keys: Arc<KeyTable>,
     local: Prepared,
@@ -211,8 +222,7 @@ impl Limiter {
         })
     }
 
-    /// Swaps the policy, and returns the old one. Every ticket must then be renewed before it is
-    /// used for anything but its release, and before the next swap.
+    /// Swaps the policy, and returns the old one. Every ticket must be renewed or released before the next swap.
     pub fn adopt(&mut self, next: Prepared) -> Prepared {
         self.publish();
         self.memos.clear();
@@ -225,6 +235,13 @@ impl Limiter {
     #[inline]
     pub fn is_stale(&self, ticket: &Ticket) -> bool {
         ticket.generation != self.local.policy.generation
+    }
+
+    /// `None` if the ticket is stale.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn for_flow<'a>(&'a mut self, ticket: &'a mut Ticket) -> Option<FlowLimiter<'a>> {
+        (!self.is_stale(ticket)).then_some(FlowLimiter { limiter: self, ticket })
     }
 
     /// Gives back unused leases, and adds this worker's tallies to the shared ones.

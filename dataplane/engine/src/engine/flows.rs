@@ -1,6 +1,6 @@
 //! How flows begin and end, and what they hold of the limits meanwhile.
 
-use ratewall_limits::{Address, Connection, Placement, Ticket, TrafficVerdict};
+use ratewall_limits::{Address, Connection, FlowLimiter, Placement, Ticket, TrafficVerdict};
 
 use super::refusing::NO_ROOM;
 use super::{Engine, Staged};
@@ -145,7 +145,7 @@ impl<P: FramePool> Engine<P> {
         if is_inbound && self.limiter.is_enforcing() {
             let mut ticket = Ticket::default();
             self.limiter.renew(&mut ticket, &connection, false, self.now);
-            verdict = self.limiter.charge(&ticket, packet.ip_len(), self.now);
+            verdict = self.limiter.renewed(&mut ticket, &connection, self.now).charge(packet.ip_len(), self.now);
             self.limiter.release(&mut ticket, self.now);
         }
         if is_inbound && self.limiter.is_packet_due(packet.ip_len()) {
@@ -241,6 +241,13 @@ impl<P: FramePool> Engine<P> {
         let flow = &mut self.flows[id];
         flow.state = if flow.tcp.is_finishing() { State::Closing } else { State::Established };
         self.count_as_adopted(id);
+    }
+
+    /// The flow's limits under the policy in force. `None` only for a flow that meets none.
+    #[inline(always)]
+    pub(super) fn limits(&mut self, id: FlowId) -> Option<FlowLimiter<'_>> {
+        self.renew_if_stale(id);
+        self.limiter.for_flow(&mut self.flows[id].ticket)
     }
 
     #[inline(always)]

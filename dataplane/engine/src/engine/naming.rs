@@ -63,7 +63,9 @@ impl<P: FramePool> Engine<P> {
     }
 
     fn stop_naming(&mut self, id: FlowId) {
-        self.limiter.end_hello(&mut self.flows[id].ticket);
+        if let Some(mut limits) = self.limits(id) {
+            limits.end_hello();
+        }
         self.end_naming(id);
         if !self.flows[id].is_read_as_http() {
             self.stop_inspection(id);
@@ -223,7 +225,8 @@ impl<P: FramePool> Engine<P> {
         };
         let flow = &mut self.flows[id];
         flow.set(Flow::OPAQUE, true);
-        if let Err(refusal) = self.limiter.admit_hello(&mut flow.ticket, &connection, name, self.now) {
+        let mut limits = self.limiter.renewed(&mut flow.ticket, &connection, self.now);
+        if let Err(refusal) = limits.admit_hello(&connection, name, self.now) {
             return Step::Refused(refusal);
         }
         (naming.is_admitted, naming.next) = (true, naming.start.wrapping_add(len as u32));
@@ -233,7 +236,9 @@ impl<P: FramePool> Engine<P> {
 
     /// The server has the client's bytes up to `forwarded`.
     fn refuse_hello(&mut self, id: FlowId, route: &Route, forwarded: u32, refusal: ConnectionRefusal) -> DropReason {
-        self.limiter.end_hello(&mut self.flows[id].ticket);
+        if let Some(mut limits) = self.limits(id) {
+            limits.end_hello();
+        }
         self.forget_hello(id);
         if self.limiter.is_connection_due() {
             self.limiter.sample_connection(self.flows.connection(id).client, false, self.now);

@@ -181,8 +181,9 @@ impl<P: FramePool> Gate for Engine<P> {
     fn admit(&mut self, id: FlowId, request: &Request<'_>, warm: Warm<'_>) -> Verdict {
         self.renew_if_stale(id);
         let (connection, ticket) = (self.flows.connection(id), &mut self.flows[id].ticket);
-        let (verdict, errand) = self.limiter.admit_errand(ticket, &connection, request, warm, self.now);
-        let is_from_trusted_proxy = self.limiter.is_trusted_proxy(ticket);
+        let mut limits = self.limiter.renewed(ticket, &connection, self.now);
+        let (verdict, errand) = limits.admit_errand(&connection, request, warm, self.now);
+        let is_from_trusted_proxy = limits.is_trusted_proxy();
         self.counters.count_request(&verdict);
         let Some(refusal) = verdict.refusal else {
             return Verdict::Admit { errand, delay_ns: verdict.delay_ns, is_from_trusted_proxy };
@@ -218,11 +219,11 @@ impl<P: FramePool> Gate for Engine<P> {
     fn room(&mut self, id: FlowId) -> usize {
         let flow = &self.flows[id];
         if flow.backlog == 0 {
-            let is_metered = self.limiter.meters(&flow.ticket).next().is_some();
+            let is_metered = self.limits(id).is_some_and(|limits| limits.meters().next().is_some());
             return if is_metered { SEGMENTS_WHILE_METERED } else { usize::MAX };
         }
         let (meter, bytes) = (self.shaper.lane_of(flow.backlog), self.shaper.backlog(flow.backlog).bytes);
-        let wait = self.limiter.earning_ns(&flow.ticket, meter, bytes as u32);
+        let wait = self.limits(id).map_or(0, |limits| limits.earning_ns(meter, bytes as u32));
         let has_room = bytes <= 1_500 || wait * u64::from(self.limiter.queued_flows(meter)) < SHAPED_AHEAD_NS;
         if has_room { SEGMENTS_WHILE_METERED } else { 0 }
     }

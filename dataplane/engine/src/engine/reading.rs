@@ -269,7 +269,12 @@ impl<P: FramePool> Engine<P> {
         let can_wait = self.delays.has_room(reader.id, &self.flows[reader.id]);
         let (ticket, http) = (&mut self.flows[reader.id].ticket, &mut self.http[reader.id as usize]);
         let turn = Turn { number: http.unanswered.next_number(), in_progress: &mut http.in_progress, can_wait };
-        let verdict = self.limiter.admit_request(ticket, &connection, &head.request, turn, self.now);
+        let verdict = self.limiter.renewed(ticket, &connection, self.now).admit_request(
+            &connection,
+            &head.request,
+            turn,
+            self.now,
+        );
         self.counters.count_request(&verdict);
         if let Some(refusal) = verdict.refusal {
             return Some(self.refuse(reader, Cause::Limit(refusal), Some(&head.request)));

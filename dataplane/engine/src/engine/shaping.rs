@@ -3,7 +3,7 @@
 use ratewall_limits::{MeterId, TrafficVerdict, Wait};
 
 use super::Engine;
-use crate::flow::{Flow, FlowId};
+use crate::flow::FlowId;
 use crate::held::Held;
 use crate::shaper::{BacklogId, QUANTUM};
 use crate::wire::Packet;
@@ -12,16 +12,20 @@ use crate::{DropReason, FramePool};
 impl<P: FramePool> Engine<P> {
     /// A bucket for which packets are waiting already that this flow's must not overtake.
     #[inline(never)]
-    pub(super) fn lane_ahead(&self, flow: &Flow) -> Option<MeterId> {
+    pub(super) fn lane_ahead(&mut self, id: FlowId) -> Option<MeterId> {
+        self.renew_if_stale(id);
+        let flow = &mut self.flows[id];
         match flow.backlog {
-            0 => self.limiter.meters(&flow.ticket).find(|&meter| self.shaper.has_lane(meter)),
+            0 => self.limiter.for_flow(&mut flow.ticket)?.meters().find(|&meter| self.shaper.has_lane(meter)),
             backlog => Some(self.shaper.lane_of(backlog)),
         }
     }
 
     #[inline(never)]
     pub(super) fn queue_behind(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, meter: MeterId) {
-        self.limiter.tally_waiting(&self.flows[id].ticket, meter);
+        if let Some(mut limits) = self.limits(id) {
+            limits.tally_waiting(meter);
+        }
         self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns: 0 });
     }
 
@@ -97,14 +101,16 @@ impl<P: FramePool> Engine<P> {
             return None;
         };
         self.renew_if_stale(backlog.flow);
-        let earning_ns = |bytes| self.limiter.earning_ns(&self.flows[backlog.flow].ticket, meter, bytes);
-        let due = self.shaper.due(meter, self.limiter.queued_flows(meter).into(), earning_ns).unwrap_or(self.now);
+        let queued_flows = self.limiter.queued_flows(meter).into();
+        let limits = self.limiter.for_flow(&mut self.flows[backlog.flow].ticket);
+        let earning_ns = |bytes| limits.as_ref().map_or(0, |limits| limits.earning_ns(meter, bytes));
+        let due = self.shaper.due(meter, queued_flows, earning_ns).unwrap_or(self.now);
         let outcome = match self.now - since > longest_wait {
             true => Err(DropReason::ShaperTimeout),
             false if due > self.now => {
                 return Some(Wait { meter, wait_ns: due - self.now, packet_ns: earning_ns(bytes.max(QUANTUM as u32)) });
             }
-            false => match self.limiter.charge_waiting(&self.flows[backlog.flow].ticket, bytes, self.now) {
+            false => match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, self.now)) {
                 TrafficVerdict::Pass => Ok(()),
                 TrafficVerdict::Drop => Err(DropReason::Bandwidth),
                 TrafficVerdict::Blocked => Err(DropReason::Blocked),

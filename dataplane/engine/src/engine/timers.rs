@@ -130,6 +130,7 @@ impl<P: FramePool> Engine<P> {
 
     #[inline]
     fn expire(&mut self, id: FlowId) {
+        self.renew_if_stale(id);
         if self.flows[id].has(Flow::WAITING) {
             self.expire_early(id);
         }

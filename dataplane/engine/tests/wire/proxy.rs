@@ -14,7 +14,7 @@ const OWN: [&str; 2] = ["192.0.2.250", "2001:db8::250"];
 /// Maximum segment size 1,460, window scale 7, and selective acknowledgements.
 const USUAL: &[u8] = &[2, 4, 5, 180, 1, 3, 3, 7, 1, 1, 4, 2];
 
-fn start(options: &str) -> Wall {
+fn config(options: &str) -> String {
     let service = |(address, server)| {
         format!(
             "[[service]]\naddress = '{address}'\nport = 80\nproxy = true\nhealth = {{ check = 'link', interval = '1day' }}\n\
@@ -23,7 +23,11 @@ fn start(options: &str) -> Wall {
     };
     let services = [("192.0.2.10", HOSTS[0]), ("2001:db8::10", HOSTS[1])].map(service).concat();
     let own = format!("[dataplane]\naddress = ['{}/24', '{}/64']\n", OWN[0], OWN[1]);
-    let mut wall = Wall::new(1, &format!("{own}[options]\n{options}\n{services}"));
+    format!("{own}[options]\n{options}\n{services}")
+}
+
+fn start(options: &str) -> Wall {
+    let mut wall = Wall::new(1, &config(options));
     Servers::bring_up(&wall, &HOSTS);
     wall.poll_after_each_burst();
     wall.take();
@@ -130,6 +134,19 @@ fn answers_carry_the_clients_tags() {
         client.say(ACK, b"");
         assert_all_ends(&wall, seconds(60));
     }
+}
+
+#[test]
+fn a_download_goes_on_while_an_earlier_service_is_removed() {
+    let wall = start("[[service]]\nname = 'old'\naddress = '192.0.2.9'\nport = 80");
+    let (mut client, mut server) = requested(&wall, wall.path(both_versions()[1]));
+    let others = (0..500).map(|_| Path { inside: (ip("192.0.2.9"), 53).into(), ..wall.path(ip("10.9.9.9")) });
+    wall.send_burst(Outside, others.map(|path| path.udp(Outside, 60)).collect());
+    wall.take();
+
+    wall.begin_reload(&parse_policy(&config("")));
+    client.hear(&server.say(ACK, OK.as_bytes()));
+    assert!(client.text().starts_with("HTTP/1.1 200"), "{:?}", client.heard);
 }
 
 #[test]

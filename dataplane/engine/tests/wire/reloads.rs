@@ -97,3 +97,24 @@ fn lifting_a_bandwidth_limit_loses_no_queued_packet() {
     connection.deliver();
     assert_eq!(connection.client.received, [7; 8_000]);
 }
+
+#[test]
+fn timers_that_fire_in_the_middle_of_a_reload_meet_the_new_policy() {
+    let unrelated = "[[service]]\nname = 'old'\naddress = '192.0.2.9'\nport = 80\n";
+    let web = "[[service]]\nname = 'web'\naddress = '192.0.2.10'\nport = 80\nbandwidth_kbps = 100_000\n";
+    let names = "[[rule]]\nname = 'names'\ncount = 'connections'\nkey = '$sni'\nrate = '9/s'\naction = 'report'\n";
+    let policy = |first| format!("[options]\nrequest_head_timeout = '2s'\n{first}{web}{names}");
+    let wall = Wall::new(1, &policy(unrelated));
+    let (mut slow_hello, mut gap) = (wall.connect(client(1)), wall.connect(client(2)));
+    slow_hello.send(Outside, &hello("example.com")[..20]);
+    gap.request(&get("/"));
+    gap.write(Outside, get("/lost"));
+    gap.send(Outside, get("/early"));
+    let others = wall.connect_many(client(3), 500);
+
+    wall.begin_reload(&parse_policy(&policy("")));
+    wall.leap(seconds(4));
+    assert_eq!((wall.noticed("hello_timeout"), wall.noticed("lost_framing")), (1, 1));
+    assert_eq!(wall.stats().requests.seen, 2);
+    assert_eq!(wall.active(), others.len() as u64 + 2);
+}

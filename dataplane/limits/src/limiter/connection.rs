@@ -6,7 +6,7 @@ use super::claims::Price;
 use super::holds::{Chain, Role, ServerName};
 use super::key::{self, Subject};
 use super::repeats::Fingerprint;
-use super::{Connection, Excess, Limiter, Ticket, scopes};
+use super::{Connection, Excess, FlowLimiter, Limiter, Ticket, scopes};
 use crate::Address;
 use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
 
@@ -142,6 +142,16 @@ impl Limiter {
             self.keep_claims(&mut renewed, now);
         }
         self.replace(ticket, renewed, connection, now);
+    }
+
+    /// As [`Self::for_flow`], after renewing the ticket if it is stale.
+    #[doc(hidden)]
+    #[inline]
+    pub fn renewed<'a>(&'a mut self, ticket: &'a mut Ticket, connection: &Connection, now: u64) -> FlowLimiter<'a> {
+        if self.is_stale(ticket) {
+            self.renew(ticket, connection, ticket.is_counted(), now);
+        }
+        FlowLimiter { limiter: self, ticket }
     }
 
     /// The old ticket is released last, so that no other worker sees room that is not there.

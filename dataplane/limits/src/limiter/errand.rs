@@ -12,7 +12,9 @@ use super::holds::{Chain, Role};
 use super::key::Subject;
 use super::pool::{ATTEMPTS, Scheduled, chooser, pool_of, schedule};
 use super::schedule::Chooser;
-use super::{Assignment, Connection, Excess, InProgress, Limiter, Placement, RequestVerdict, Ticket, Turn};
+use super::{
+    Assignment, Connection, Excess, FlowLimiter, InProgress, Limiter, Placement, RequestVerdict, Ticket, Turn,
+};
 use crate::compile::{BoundId, Compiled, Kind, Pool, Tally};
 use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
@@ -69,34 +71,35 @@ impl Errand {
     }
 }
 
-impl Limiter {
-    pub fn is_proxied(&self, connection: &Connection) -> bool {
-        pool_of(&self.local.policy, connection).is_some_and(|pool| pool.routes.is_some())
-    }
-
-    pub fn is_trusted_proxy(&self, ticket: &Ticket) -> bool {
-        self.local.policy.clients.classes[ticket.class as usize].trusted
+impl FlowLimiter<'_> {
+    pub fn is_trusted_proxy(&self) -> bool {
+        self.limiter.local.policy.clients.classes[self.ticket.class as usize].trusted
     }
 
     /// As [`Self::admit_request`], with a choice of server. A pool with no room refuses it at no cost.
     pub fn admit_errand(
         &mut self,
-        ticket: &mut Ticket,
         connection: &Connection,
         request: &Request<'_>,
         warm: Warm<'_>,
         now: u64,
     ) -> (RequestVerdict, Errand) {
-        let scheduled = self.route(connection, request, warm, false, ticks(now));
+        let scheduled = self.limiter.route(connection, request, warm, false, ticks(now));
         let choice = scheduled.map(|scheduled| scheduled.assignment);
         let connection =
             Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
         let mut errand = Errand { connection, choice, in_progress: InProgress::default(), berth: 0, shunned: [0; 2] };
         if let Ok(Scheduled { full: Some((bound, excess)), .. }) = scheduled {
-            return (self.refuse_for_pool(ticket, &connection, bound, excess, now), errand);
+            return (self.limiter.refuse_for_pool(self.ticket, &connection, bound, excess, now), errand);
         }
         let turn = Turn { in_progress: &mut errand.in_progress, number: 0, can_wait: true };
-        (self.admit_request(ticket, &connection, request, turn, now), errand)
+        (self.admit_request(&connection, request, turn, now), errand)
+    }
+}
+
+impl Limiter {
+    pub fn is_proxied(&self, connection: &Connection) -> bool {
+        pool_of(&self.local.policy, connection).is_some_and(|pool| pool.routes.is_some())
     }
 
     pub(super) fn route(

@@ -6,8 +6,39 @@ use super::claims::Price;
 use super::connection::{drops_overflow, guards_requests};
 use super::holds::{Chain, ServerName};
 use super::key::Subject;
-use super::{Connection, ConnectionRefusal, Excess, Limiter, Ticket};
+use super::{Connection, ConnectionRefusal, Excess, FlowLimiter, Limiter, Ticket};
 use crate::meter::{Ticks, ticks};
+
+impl FlowLimiter<'_> {
+    /// The hello needs no more reading, or there is none.
+    pub fn end_hello(&mut self) {
+        self.limiter.stop_expecting_hello(self.ticket);
+    }
+
+    /// Decides again on an open connection, now that its name is known. The ticket keeps that for later policies.
+    pub fn admit_hello(&mut self, connection: &Connection, name: &[u8], now: u64) -> Result<(), ConnectionRefusal> {
+        let Self { limiter, ticket } = self;
+        let (now, name, overflows) = (ticks(now), ServerName::new(name), limiter.key_overflows);
+        limiter.key_overflows += u64::from(!limiter.holds.push_name(&mut ticket.holds, &name));
+        limiter.gather_named(connection, &name, ticket.holds, ticket, now);
+        if limiter.key_overflows != overflows && drops_overflow(&limiter.local.policy) {
+            limiter.claims.release(&limiter.keys, now);
+            return Err(ConnectionRefusal { excess: Excess::TableFull, reset: false });
+        }
+        let granted = limiter.claims.settle(&mut limiter.local, &limiter.keys, Price::ONE, now);
+        if limiter.claims.tally(&mut limiter.local) {
+            limiter.sight_claims(connection.client, now);
+        }
+        if granted {
+            limiter.keep_open_counts(ticket, now);
+            return Ok(());
+        }
+        let (refusal, _) = limiter.connection_refusal();
+        limiter.claims.release(&limiter.keys, now);
+        limiter.tally_refusal(ticket.service, refusal.excess);
+        Err(refusal)
+    }
+}
 
 impl Limiter {
     /// Has the hello read if a rule on names could apply.
@@ -30,39 +61,9 @@ impl Limiter {
         }
     }
 
-    /// The hello needs no more reading, or there is none.
-    pub fn end_hello(&self, ticket: &mut Ticket) {
+    pub(super) fn stop_expecting_hello(&self, ticket: &mut Ticket) {
         ticket.flags &= !(Ticket::HELLO | Ticket::GUARDED);
         ticket.set(Ticket::GUARDED, ticket.is_http() && guards_requests(&self.local.policy, ticket));
-    }
-
-    /// Decides again on an open connection, now that its name is known. The ticket keeps that for later policies.
-    pub fn admit_hello(
-        &mut self,
-        ticket: &mut Ticket,
-        connection: &Connection,
-        name: &[u8],
-        now: u64,
-    ) -> Result<(), ConnectionRefusal> {
-        let (now, name, overflows) = (ticks(now), ServerName::new(name), self.key_overflows);
-        self.key_overflows += u64::from(!self.holds.push_name(&mut ticket.holds, &name));
-        self.gather_named(connection, &name, ticket.holds, ticket, now);
-        if self.key_overflows != overflows && drops_overflow(&self.local.policy) {
-            self.claims.release(&self.keys, now);
-            return Err(ConnectionRefusal { excess: Excess::TableFull, reset: false });
-        }
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
-        if self.claims.tally(&mut self.local) {
-            self.sight_claims(connection.client, now);
-        }
-        if granted {
-            self.keep_open_counts(ticket, now);
-            return Ok(());
-        }
-        let (refusal, _) = self.connection_refusal();
-        self.claims.release(&self.keys, now);
-        self.tally_refusal(ticket.service, refusal.excess);
-        Err(refusal)
     }
 
     /// Lists the claims of the rules on names.

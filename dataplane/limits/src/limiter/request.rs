@@ -10,7 +10,7 @@ use super::connection::drops_overflow;
 use super::holds::{Chain, Role};
 use super::key::{self, Subject};
 use super::script::{Choice, Run};
-use super::{Connection, Excess, Limiter, Ticket, scopes};
+use super::{Connection, Excess, FlowLimiter, Limiter, Ticket, scopes};
 use crate::compile::{BoundId, Key, SCAN_CELL, Tally};
 use crate::keys::{NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, nanoseconds, ticks};
@@ -69,15 +69,28 @@ pub(super) enum Scripting {
     Skip,
 }
 
+impl FlowLimiter<'_> {
+    /// Decides on a request. If it is admitted, [`Limiter::end_request`] must follow with its number.
+    #[inline]
+    pub fn admit_request(
+        &mut self,
+        connection: &Connection,
+        request: &Request<'_>,
+        turn: Turn<'_>,
+        now: u64,
+    ) -> RequestVerdict {
+        self.limiter.decide_request(self.ticket, connection, request, turn, now)
+    }
+}
+
 impl Limiter {
-    /// Fetches what [`Self::admit_request`] will need of the client.
+    /// Fetches what [`FlowLimiter::admit_request`] will need of the client.
     #[inline]
     pub fn prefetch_requests(&self, ticket: &Ticket) {
         self.keys.entry(ticket.client).prefetch();
     }
 
-    /// Decides on a request. If it is admitted, [`Self::end_request`] must follow with its number.
-    pub fn admit_request(
+    fn decide_request(
         &mut self,
         ticket: &mut Ticket,
         connection: &Connection,

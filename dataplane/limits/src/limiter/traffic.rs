@@ -6,7 +6,7 @@ use ratewall_shared::policy::{Action, BandwidthMode, Count, QuotaKind};
 
 use super::claims::Price;
 use super::holds::Role;
-use super::{Limiter, Ticket, scopes};
+use super::{FlowLimiter, Limiter, Ticket, scopes};
 use crate::compile::{BLOCK_CELL, BoundId, Tally, client_cell};
 use crate::events::Sighting;
 use crate::keys::Slot;
@@ -17,7 +17,7 @@ const CLIENT_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
 
 /// Names a bucket that packets can queue for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Zeroable)]
-pub struct MeterId(Slot);
+pub struct MeterId(pub(super) Slot);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TrafficVerdict {
@@ -40,50 +40,40 @@ pub struct Wait {
 /// small packets cannot starve another's large ones.
 pub(super) const FULL_PACKET: u32 = 1_500;
 
-impl Limiter {
-    #[inline]
-    pub fn prefetch_traffic(&self, ticket: &Ticket) {
-        prefetch(&self.keys.entry(ticket.client).cells[CLIENT_CELL]);
-    }
-
+impl FlowLimiter<'_> {
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
     #[inline(always)]
-    pub fn charge(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
-        if !ticket.has(Ticket::TRAFFIC_RULES)
-            && let Some(passes) = self.charge_leases_and_client(ticket, bytes, ticks(now))
+    pub fn charge(&mut self, bytes: u32, now: u64) -> TrafficVerdict {
+        if !self.ticket.has(Ticket::TRAFFIC_RULES)
+            && let Some(passes) = self.limiter.charge_leases_and_client(self.ticket, bytes, ticks(now))
         {
             return if passes { TrafficVerdict::Pass } else { TrafficVerdict::Drop };
         }
-        self.charge_claims(ticket, bytes, ticks(now), true)
+        self.limiter.charge_claims(self.ticket, bytes, ticks(now), true)
     }
 
     /// Tries again for a packet that was told to wait, and has been tallied.
-    pub fn charge_waiting(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
-        self.charge_claims(ticket, bytes, ticks(now), false)
+    pub fn charge_waiting(&mut self, bytes: u32, now: u64) -> TrafficVerdict {
+        self.limiter.charge_claims(self.ticket, bytes, ticks(now), false)
     }
 
     /// Tallies a packet that joins the queue for `meter` without asking.
-    pub fn tally_waiting(&mut self, ticket: &Ticket, meter: MeterId) {
-        let policy = &*self.local.policy;
-        for (bound, slot) in traffic_bounds(policy, &self.holds, ticket) {
-            let tallies = &mut self.local.tallies[policy.bound(bound).limit as usize];
+    pub fn tally_waiting(&mut self, meter: MeterId) {
+        let Limiter { local, holds, .. } = self.limiter;
+        for (bound, slot) in traffic_bounds(&local.policy, holds, self.ticket) {
+            let tallies = &mut local.tallies[local.policy.bound(bound).limit as usize];
             tallies[Tally::Matched as usize] += 1;
             tallies[Tally::Exceeded as usize] += u64::from(slot == meter.0);
         }
     }
 
-    /// Whether it is time to [`Self::sight_traffic`] again for the flow with this number.
-    #[inline(always)]
-    pub fn is_due_for_sighting(&mut self, flow: u32, now: u64) -> bool {
-        self.reporter.is_new_flow(flow, ticks(now))
-    }
-
-    /// Tells the control thread which limits hold up this ticket's packets.
+    /// Tells the control thread which limits hold up its packets.
     #[inline(never)]
-    pub fn sight_traffic(&mut self, ticket: &Ticket, client: Address, now: u64) {
-        let (policy, now) = (&*self.local.policy, ticks(now));
-        for (id, slot) in traffic_bounds(policy, &self.holds, ticket) {
-            let (bound, cells) = (policy.bound(id), &self.keys.entry(slot).cells);
+    pub fn sight_traffic(&mut self, client: Address, now: u64) {
+        let Self { limiter, ticket } = self;
+        let (policy, now) = (&*limiter.local.policy, ticks(now));
+        for (id, slot) in traffic_bounds(policy, &limiter.holds, ticket) {
+            let (bound, cells) = (policy.bound(id), &limiter.keys.entry(slot).cells);
             let meter = bound.meter.unwrap_or_default();
             let cost = meter.cost(if bound.count == Count::Bytes { FULL_PACKET } else { 1 });
             let blocked_until = if bound.block_for > 0 { cells[BLOCK_CELL].load(Relaxed) } else { 0 };
@@ -92,14 +82,32 @@ impl Limiter {
                 .max(blocked_until.saturating_sub(now));
             if wait > 0 {
                 let (client, space) = (policy.clients.identify(client), policy.limit(id).named.space);
-                self.reporter.sight(Sighting { client, space, at: now, wait });
+                limiter.reporter.sight(Sighting { client, space, at: now, wait });
             }
         }
     }
 
-    /// The buckets that meter this ticket's packets.
-    pub fn meters(&self, ticket: &Ticket) -> impl Iterator<Item = MeterId> {
-        traffic_bounds(&self.local.policy, &self.holds, ticket).map(|(_, slot)| MeterId(slot))
+    /// The buckets that meter its packets.
+    pub fn meters(&self) -> impl Iterator<Item = MeterId> {
+        traffic_bounds(&self.limiter.local.policy, &self.limiter.holds, self.ticket).map(|(_, slot)| MeterId(slot))
+    }
+
+    /// How long `meter` takes to earn a packet of `bytes`; 0 if it no longer meters this flow.
+    pub fn earning_ns(&self, meter: MeterId, bytes: u32) -> u64 {
+        self.limiter.time_to_earn(self.ticket, meter, bytes)
+    }
+}
+
+impl Limiter {
+    #[inline]
+    pub fn prefetch_traffic(&self, ticket: &Ticket) {
+        prefetch(&self.keys.entry(ticket.client).cells[CLIENT_CELL]);
+    }
+
+    /// Whether it is time to [`FlowLimiter::sight_traffic`] again for the flow with this number.
+    #[inline(always)]
+    pub fn is_due_for_sighting(&mut self, flow: u32, now: u64) -> bool {
+        self.reporter.is_new_flow(flow, ticks(now))
     }
 
     /// Tells all workers that a flow has begun to queue for `meter`. If true, `leave_queue` must follow.
@@ -116,8 +124,7 @@ impl Limiter {
         self.keys.queued.count(meter.0)
     }
 
-    /// How long `meter` takes to earn a packet of `bytes`; 0 if it no longer meters this ticket.
-    pub fn earning_ns(&self, ticket: &Ticket, meter: MeterId, bytes: u32) -> u64 {
+    pub(super) fn time_to_earn(&self, ticket: &Ticket, meter: MeterId, bytes: u32) -> u64 {
         let policy = &*self.local.policy;
         traffic_bounds(policy, &self.holds, ticket).find(|&(_, slot)| slot == meter.0).map_or(0, |(id, _)| {
             let bound = policy.bound(id);

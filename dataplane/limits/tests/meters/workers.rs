@@ -64,12 +64,12 @@ impl Worker {
         }
         let (limiter, connection) = (&mut self.limiter, connection(client));
         let ticket = self.tickets[client].get_or_insert_with(|| limiter.admit(&connection, now).expect("no limit"));
+        let mut limits = limiter.for_flow(ticket).expect("a ticket of this policy");
         if count != Count::Requests {
-            return limiter.charge(ticket, bytes, now) == TrafficVerdict::Pass;
+            return limits.charge(bytes, now) == TrafficVerdict::Pass;
         }
         let mut in_progress = InProgress::default();
-        let verdict = limiter.admit_request(
-            ticket,
+        let verdict = limits.admit_request(
             &connection,
             &GET,
             ratewall_limits::Turn { in_progress: &mut in_progress, number: 0, can_wait: false },

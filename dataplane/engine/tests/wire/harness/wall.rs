@@ -85,10 +85,17 @@ impl Wall {
         self.reload_policy(&Policy { blocks, ..parse_policy(toml) });
     }
 
-    pub(crate) fn reload_policy(&self, policy: &Policy) {
+    /// The first moment of a reload: the engines have the policy, and no flow is under it yet.
+    pub(crate) fn begin_reload(&self, policy: &Policy) {
         let updates = self.coordinator.borrow_mut().update(policy).expect("a policy that compiles");
         for (engine, update) in self.engines.borrow_mut().iter_mut().zip(updates) {
             engine.adopt(update);
+        }
+    }
+
+    pub(crate) fn reload_policy(&self, policy: &Policy) {
+        self.begin_reload(policy);
+        for engine in self.engines.borrow_mut().iter_mut() {
             while !engine.is_settled() {
                 engine.poll(self.now.get());
             }
