@@ -7,6 +7,8 @@ pub mod config;
 pub mod dataplane;
 pub mod insight;
 pub mod message;
+#[doc(hidden)]
+pub mod notices;
 pub mod policy;
 pub mod stats;
 pub mod text;
