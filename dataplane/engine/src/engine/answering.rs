@@ -128,6 +128,8 @@ impl<P: FramePool> Engine<P> {
         }
         self.flows[id].state = State::Answering;
         self.drop_backlog(id, DropReason::RefusedConnection);
+        // Reading a waiting segment later could end the inspection, and the answer with it.
+        self.drop_early(id, DropReason::RefusedConnection);
         self.limiter.end_all_requests(&mut self.http[id as usize].in_progress, now);
         self.speak(id, true);
     }

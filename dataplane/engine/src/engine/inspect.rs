@@ -73,7 +73,7 @@ impl<P: FramePool> Engine<P> {
         }
     }
 
-    fn drop_early(&mut self, id: FlowId, reason: DropReason) {
+    pub(super) fn drop_early(&mut self, id: FlowId, reason: DropReason) {
         while let Some(held) = self.early.pop(&mut self.http[id as usize].held) {
             self.give_up(held, reason);
         }
