@@ -89,6 +89,8 @@ named_counters! {
         ChangedRetransmission => "changed_retransmission",
         UrgentData => "urgent_data",
         HeadTooLarge => "head_too_large",
+        /// Its client held most of the room for copies when that ran low.
+        InspectionEvicted => "inspection_evicted",
         HeadTimeout => "head_timeout",
         BodyTimeout => "body_timeout",
         /// The proxy's peer took nothing for too long.

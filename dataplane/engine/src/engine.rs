@@ -29,7 +29,6 @@ use naming::Naming;
 use proxying::Proxying;
 use ratewall_limits::{Limiter, LinkAddress, Request, Seed, Table, TrafficVerdict, prefetch};
 use ratewall_proxy::Sites;
-use slab::Slab;
 use splicing::Splices;
 use timers::Timers;
 use tracking::{Fate, track};
@@ -38,6 +37,7 @@ use crate::cookies::Cookies;
 use crate::counters::{Counters, Notice, Published, Total};
 use crate::flow::{Flow, FlowId, FlowKey, Flows, Place};
 use crate::held::HeldFrames;
+use crate::holdings::FairSlab;
 use crate::host::Host;
 use crate::http::{Answer, Http, Saved};
 use crate::shaper::Shaper;
@@ -48,8 +48,9 @@ use crate::{DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, S
 /// How many packets go through each stage together.
 pub const BURST: usize = 32;
 
-/// The refusals that one worker can be answering at once. Beyond that it resets instead.
-const MAX_ANSWERS: usize = 65_536;
+/// The refusals that one worker can be answering at once, and the SYNs of its own that it can have sent to servers.
+/// Beyond that it resets the one, and leaves the other to the client's next probe.
+const MAX_UNACKNOWLEDGED: usize = 65_536;
 
 /// One worker's whole packet path.
 pub struct Engine<P: FramePool> {
@@ -71,7 +72,7 @@ pub struct Engine<P: FramePool> {
     saved: Saved,
     cookies: Cookies,
     splices: Splices,
-    answers: Slab<Answer>,
+    answers: FairSlab<Answer>,
     shaper: Shaper,
     datagrams: Datagrams,
     /// Separate pools, so that a flood of one kind cannot starve the other.
@@ -149,8 +150,8 @@ impl<P: FramePool> Engine<P> {
             namings: Table::new(flows + 1)?,
             saved: Saved::new(flows)?,
             cookies: Cookies::new(Seed::random()?),
-            splices: Splices::new(flows)?,
-            answers: Slab::with_capacity(flows.min(MAX_ANSWERS)),
+            splices: Splices::new(flows, flows.min(MAX_UNACKNOWLEDGED))?,
+            answers: FairSlab::new(flows.min(MAX_UNACKNOWLEDGED)),
             shaper: Shaper::new(shaped)?,
             datagrams: Datagrams::new(),
             shaped: HeldFrames::new(shaped),

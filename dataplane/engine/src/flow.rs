@@ -213,6 +213,15 @@ impl Flow {
         matches!(self.state, State::Established | State::Closing)
     }
 
+    /// Whether its client has shown that it receives what is sent to its address.
+    #[inline]
+    pub(crate) fn is_proven(&self) -> bool {
+        matches!(
+            self.state,
+            State::Established | State::Closing | State::Closed | State::Answering | State::UdpAnswered
+        )
+    }
+
     pub(crate) fn is_half_open(&self) -> bool {
         matches!(self.state, State::SynSent | State::SynAnswered)
     }

@@ -1,8 +1,8 @@
 //! Frames that wait, in queues over one fixed pool of nodes.
 
 use bytemuck::Zeroable;
-use slab::Slab;
 
+use crate::holdings::{FairSlab, Holder};
 use crate::wire::Packet;
 
 pub(crate) struct Held<F> {
@@ -36,14 +36,13 @@ struct Node<F> {
 }
 
 pub(crate) struct HeldFrames<F> {
-    nodes: Slab<Node<F>>,
-    capacity: usize,
+    nodes: FairSlab<Node<F>>,
     copies: usize,
 }
 
 impl<F> HeldFrames<F> {
     pub(crate) fn new(capacity: usize) -> Self {
-        Self { nodes: Slab::with_capacity(capacity), capacity, copies: 0 }
+        Self { nodes: FairSlab::new(capacity), copies: 0 }
     }
 
     /// Those that were received and have been neither sent nor dropped.
@@ -51,9 +50,9 @@ impl<F> HeldFrames<F> {
         self.nodes.len() - self.copies
     }
 
-    /// A queue may grow while it is shorter than what is free, so long ones leave room for new ones.
-    pub(crate) fn has_room(&self, queue: Queue) -> bool {
-        self.len(queue) < self.capacity - self.nodes.len()
+    #[inline]
+    pub(crate) fn has_room(&self, holder: Holder) -> bool {
+        self.nodes.has_room(holder)
     }
 
     pub(crate) fn len(&self, queue: Queue) -> usize {
@@ -61,12 +60,36 @@ impl<F> HeldFrames<F> {
     }
 
     /// The caller has checked `has_room`.
-    pub(crate) fn push(&mut self, queue: &mut Queue, held: Held<F>) {
+    pub(crate) fn push(&mut self, queue: &mut Queue, holder: Holder, held: Held<F>) {
         self.copies += usize::from(held.is_copy);
         let (new, len) = (self.nodes.vacant_key(), self.len(*queue) + 1);
         let next = queue.last().map_or(new, |last| std::mem::replace(&mut self.nodes[last].next, new));
-        self.nodes.insert(Node { held, next, len });
+        self.nodes.insert(holder, Node { held, next, len });
         *queue = Queue(new as u32 + 1);
+    }
+
+    /// Moves the first frame to the end.
+    pub(crate) fn rotate(&mut self, queue: &mut Queue) {
+        if let Some(last) = queue.last() {
+            let (first, len) = (self.nodes[last].next, self.nodes[last].len);
+            self.nodes[first].len = len;
+            *queue = Queue(first as u32 + 1);
+        }
+    }
+
+    /// For a queue of at most `N` frames. Those with equal keys keep their order.
+    pub(crate) fn sort_by_key<const N: usize>(&mut self, queue: &mut Queue, key: impl Fn(&Held<F>) -> i32) {
+        let (Some(mut at), len) = (queue.last(), self.len(*queue)) else { return };
+        let mut order = [(0, 0, 0); N];
+        let Some(order) = order.get_mut(..len) else { return };
+        for (place, entry) in order.iter_mut().enumerate() {
+            at = self.nodes[at].next;
+            *entry = (key(&self.nodes[at].held), place as u32, at);
+        }
+        order.sort_unstable();
+        at = order[len - 1].2;
+        (self.nodes[at].len, *queue) = (len, Queue(at as u32 + 1));
+        order.iter().for_each(|&(.., next)| self.nodes[std::mem::replace(&mut at, next)].next = next);
     }
 
     pub(crate) fn front(&self, queue: Queue) -> Option<&Held<F>> {

@@ -63,6 +63,10 @@ impl Unanswered {
         self.count == 0
     }
 
+    pub(crate) fn len(&self) -> u16 {
+        self.count
+    }
+
     pub(crate) fn oldest_number(&self) -> u8 {
         self.oldest
     }

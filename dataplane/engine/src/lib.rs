@@ -11,6 +11,7 @@ mod flow;
 mod frame;
 mod held;
 mod hello;
+mod holdings;
 mod host;
 mod http;
 mod shaper;

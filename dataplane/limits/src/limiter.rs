@@ -210,6 +210,13 @@ impl Limiter {
         &self.local.policy.options
     }
 
+    /// The first address of the network that counts as one client with `address`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn client_of(&self, address: Address) -> Address {
+        self.local.policy.clients.identify(address)
+    }
+
     /// Whether any limit could refuse a connection, a request or a packet, or any pool translate one.
     pub fn is_enforcing(&self) -> bool {
         self.local.policy.enforcing

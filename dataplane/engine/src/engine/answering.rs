@@ -5,6 +5,7 @@ use ratewall_shared::policy::{Action, Redirect};
 
 use super::Engine;
 use crate::flow::{FlowId, Stamp, State};
+use crate::holdings::Holder;
 use crate::http::{Answer, Cause, Chain, Phase, redirect_target};
 use crate::wire::{Draft, FIN, Options, Packet, RST, Route, SYN, Segment, after, cut_payload};
 use crate::{DropReason, Frame, FramePool, Side, Source};
@@ -24,37 +25,41 @@ const LONGEST_ANSWER_NS: u64 = 300_000_000_000;
 impl<P: FramePool> Engine<P> {
     /// Notes what the client is to be told. If there is no room for that, it will be reset.
     pub(super) fn prepare_answer(&mut self, id: FlowId, route: Route, cause: Cause, request: Option<&Request<'_>>) {
-        if self.answers.len() == self.answers.capacity() {
+        let holder = self.holder(id);
+        if !self.answers.has_room(holder) {
             return;
         }
         let keeps_path = matches!(cause.action(), Some(Action::Redirect(Redirect { keep_path: true, .. })));
-        let target = request.filter(|_| keeps_path).map_or((0, 0), |request| self.save_target(request));
+        let target = request.filter(|_| keeps_path).map_or((0, 0), |request| self.save_target(holder, request));
         let http = &mut self.http[id as usize];
         let requests = &http.streams[Side::Outside as usize];
-        let number = self.answers.insert(Answer {
-            flow: id,
-            route,
-            cause,
-            is_head: request.is_some_and(|request| request.method == b"HEAD"),
-            target,
-            cut: requests.head_start(),
-            forwarded: requests.next,
-            client_clock: None,
-            start: 0,
-            sent: 0,
-            started_at: self.now,
-            progress_at: self.now,
-            resends: 0,
-        });
+        let number = self.answers.insert(
+            holder,
+            Answer {
+                flow: id,
+                route,
+                cause,
+                is_head: request.is_some_and(|request| request.method == b"HEAD"),
+                target,
+                cut: requests.head_start(),
+                forwarded: requests.next,
+                client_clock: None,
+                start: 0,
+                sent: 0,
+                started_at: self.now,
+                progress_at: self.now,
+                resends: 0,
+            },
+        );
         http.answer = number as u32 + 1;
         self.flows[id].state = State::Closing;
     }
 
-    fn save_target(&mut self, request: &Request<'_>) -> (Chain, usize) {
+    fn save_target(&mut self, holder: Holder, request: &Request<'_>) -> (Chain, usize) {
         self.draft.clear();
         redirect_target(request, &mut self.draft);
-        match self.saved.has_room(0, self.draft.len(), true) {
-            true => (self.saved.append(0, 0, &self.draft), self.draft.len()),
+        match self.saved.has_room(0, holder, self.draft.len(), true) {
+            true => (self.saved.append(0, holder, 0, &self.draft), self.draft.len()),
             false => (0, 0),
         }
     }
@@ -224,29 +229,27 @@ impl<P: FramePool> Engine<P> {
         (self.answers, self.text) = (answers, text);
     }
 
-    /// Resends what has not been acknowledged, and gives up on clients that linger.
-    pub(super) fn tend_answers(&mut self) {
-        let last = self.answers.iter().next_back().map_or(0, |(number, _)| number + 1);
-        for number in 0..last {
-            let Some(answer) = self.answers.get_mut(number) else { continue };
-            let (id, flow) = (answer.flow, &self.flows[answer.flow]);
-            if flow.state != State::Answering {
-                continue;
-            }
-            let is_delivered = flow.tcp.has_finished(Side::Inside) && flow.tcp.is_acknowledged(Side::Inside);
-            let is_overdue = !is_delivered && self.now - answer.progress_at >= RESEND_NS << answer.resends;
-            if self.now - answer.started_at > LONGEST_ANSWER_NS
-                || (is_delivered && flow.seen.age(self.now) > LINGER_NS)
-                || (is_overdue && answer.resends == MAX_RESENDS)
-            {
-                let (route, numbers) = (answer.route, [flow.tcp.next(Side::Inside), flow.tcp.ack(Side::Outside)]);
-                self.reset(&route, Side::Outside, numbers);
-                self.cut_off(id, State::Reset);
-            } else if is_overdue {
-                (answer.sent, answer.progress_at) = (flow.tcp.ack(Side::Outside), self.now);
-                answer.resends += 1;
-                self.speak(id, false);
-            }
+    /// Resends what has not been acknowledged, and gives up on a client that lingers.
+    #[inline]
+    pub(super) fn tend_answer(&mut self, number: usize) {
+        let Some(answer) = self.answers.get_mut(number) else { return };
+        let (id, flow) = (answer.flow, &self.flows[answer.flow]);
+        if flow.state != State::Answering {
+            return;
+        }
+        let is_delivered = flow.tcp.has_finished(Side::Inside) && flow.tcp.is_acknowledged(Side::Inside);
+        let is_overdue = !is_delivered && self.now - answer.progress_at >= RESEND_NS << answer.resends;
+        if self.now - answer.started_at > LONGEST_ANSWER_NS
+            || (is_delivered && flow.seen.age(self.now) > LINGER_NS)
+            || (is_overdue && answer.resends == MAX_RESENDS)
+        {
+            let (route, numbers) = (answer.route, [flow.tcp.next(Side::Inside), flow.tcp.ack(Side::Outside)]);
+            self.reset(&route, Side::Outside, numbers);
+            self.cut_off(id, State::Reset);
+        } else if is_overdue {
+            (answer.sent, answer.progress_at) = (flow.tcp.ack(Side::Outside), self.now);
+            answer.resends += 1;
+            self.speak(id, false);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Ends requests that take too long to arrive. The expiry sweep does the watching, so packets pay nothing.
+//! Ends requests that take too long to arrive, or too much room. The expiry sweep does the watching, so packets pay nothing.
 
 use std::time::Duration;
 
@@ -70,24 +70,50 @@ impl<P: FramePool> Engine<P> {
         let timeout = self.limiter.request_timeouts()[usize::from(!is_in_head)];
         if timeout.is_some_and(|timeout| Duration::from_nanos(watch.since.age(self.now)) >= timeout) {
             watch.since = Stamp::at(self.now);
-            let (watch, is_dry_run) = (*watch, options.dry_run);
+            let is_dry_run = options.dry_run;
             self.counters.notice(if is_in_head { Notice::HeadTimeout } else { Notice::BodyTimeout });
             if !is_dry_run {
-                self.end_overdue(id, &watch);
+                self.end_overdue(id, is_in_head);
             }
         }
     }
 
-    fn end_overdue(&mut self, id: FlowId, watch: &Watch) {
-        if watch.link_len == 0 {
-            return self.cut_off(id, State::Reset);
+    /// While the room for copies is low, takes back a flow's if its client has over `most` blocks.
+    pub(super) fn reclaim_saved(&mut self, id: FlowId, most: usize) {
+        if !self.saved.is_low() || !self.flows[id].has(Flow::INSPECTED) {
+            return;
         }
-        let connection = self.flows.connection(id);
+        let http = self.http[id as usize];
+        let has_target = http.answer != 0 && self.answer_of(id).target.0 != 0;
+        let has_copies = has_target || self.has_saved_hello(id) || http.streams.iter().any(|stream| stream.saved != 0);
+        if !has_copies || self.saved.holdings().of(self.holder(id)) <= most {
+            return;
+        }
+        self.counters.notice(Notice::InspectionEvicted);
+        if http.answer != 0 || (self.flows[id].is_guarded() && self.source == Source::Wire) {
+            match self.route_of_watched(id) {
+                Some(route) => self.break_off(id, &route, self.flows[id].tcp.next(Side::Outside)),
+                None => self.cut_off(id, State::Reset),
+            }
+        } else if self.has_saved_hello(id) {
+            self.stop_naming(id);
+        } else {
+            Side::BOTH.into_iter().for_each(|side| self.seek_again(id, side));
+        }
+    }
+
+    fn route_of_watched(&self, id: FlowId) -> Option<Route> {
+        let (watch, connection) = (&self.watches[id as usize], self.flows.connection(id));
         let (addresses, ports) = ([connection.client, connection.server], [connection.client_port, connection.port]);
-        let route = Route::new(&watch.link[..watch.link_len.into()], addresses, ports);
+        (self.http[id as usize].streams[Side::Outside as usize].is_watched && watch.link_len > 0)
+            .then(|| Route::new(&watch.link[..watch.link_len.into()], addresses, ports))
+    }
+
+    fn end_overdue(&mut self, id: FlowId, is_in_head: bool) {
+        let Some(route) = self.route_of_watched(id) else { return self.cut_off(id, State::Reset) };
         let tcp = self.flows[id].tcp;
         // A client that has stopped reading too must not be able to put off its 408.
-        if watch.is_in_head && self.http[id as usize].unanswered.is_empty() && tcp.is_acknowledged(Side::Inside) {
+        if is_in_head && self.http[id as usize].unanswered.is_empty() && tcp.is_acknowledged(Side::Inside) {
             self.prepare_answer(id, route, Cause::Status(408), None);
         }
         match self.http[id as usize].answer {

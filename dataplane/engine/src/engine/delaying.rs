@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use super::Engine;
 use crate::flow::{Flow, FlowId};
 use crate::held::{Held, HeldFrames, Queue};
+use crate::holdings::{Holder, Holdings};
 use crate::wire::{FIN, Packet, RST, Segment, after};
 use crate::{DropReason, Frame, FramePool, Side};
 
@@ -26,14 +27,15 @@ pub(super) struct Delays<F> {
     pub(super) frames: HeldFrames<F>,
     flows: HashMap<FlowId, Delay>,
     /// One for each delayed request. It stays if its flow ends first.
-    wakes: BinaryHeap<Reverse<(u64, FlowId)>>,
+    wakes: BinaryHeap<Reverse<(u64, FlowId, Holder)>>,
+    wakes_held: Holdings,
     capacity: usize,
 }
 
 impl<F> Delays<F> {
     pub(super) fn new(capacity: usize) -> Self {
         let (flows, wakes) = (HashMap::with_capacity(2 * capacity + 2), BinaryHeap::with_capacity(capacity));
-        Self { frames: HeldFrames::new(capacity), flows, wakes, capacity }
+        Self { frames: HeldFrames::new(capacity), flows, wakes, wakes_held: Holdings::new(), capacity }
     }
 
     #[inline]
@@ -43,27 +45,30 @@ impl<F> Delays<F> {
 
     /// Whether one more request on `flow` could be held back.
     #[inline]
-    pub(super) fn has_room(&self, id: FlowId, flow: &Flow) -> bool {
+    pub(super) fn has_room(&self, id: FlowId, holder: Holder, flow: &Flow) -> bool {
         let queue = flow
             .has(Flow::DELAYED)
             .then(|| self.flows.get(&id))
             .flatten()
             .map_or(Queue::default(), |delay| delay.queue);
-        self.wakes.len() < self.capacity && self.fits(queue)
+        // The first test spares the usual request a look at the counts.
+        (self.wakes.is_empty() && self.capacity > 0)
+            || (self.wakes_held.may_take(holder, 1, self.capacity - self.wakes.len()) && self.fits(queue, holder))
     }
 
     #[inline]
-    fn fits(&self, queue: Queue) -> bool {
-        self.frames.has_room(queue) && self.frames.len(queue) < MAX_FRAMES
+    fn fits(&self, queue: Queue, holder: Holder) -> bool {
+        self.frames.has_room(holder) && self.frames.len(queue) < MAX_FRAMES
     }
 }
 
 impl<P: FramePool> Engine<P> {
     /// From the segment being read on, the client's data waits until `due`.
-    pub(super) fn delay(&mut self, id: FlowId, due: u64) {
+    pub(super) fn delay(&mut self, id: FlowId, holder: Holder, due: u64) {
         let delay = self.delays.flows.entry(id).or_default();
         delay.due = delay.due.max(due);
-        self.delays.wakes.push(Reverse((delay.due, id)));
+        self.delays.wakes.push(Reverse((delay.due, id, holder)));
+        self.delays.wakes_held.add(holder);
         self.flows[id].set(Flow::DELAYED, true);
     }
 
@@ -76,16 +81,19 @@ impl<P: FramePool> Engine<P> {
         let Some((segment, mut delay)) = segment.zip(self.delays.flows.get(&id).copied()) else {
             return self.forward_now(id, frame, packet);
         };
+        let holder = self.holder(id);
         let waiting =
             || self.delays.frames.iter(delay.queue).filter_map(|held| Segment::parse(held.frame.bytes(), &held.packet));
         if waiting().next().is_some_and(|first| !after(segment.end(), first.seq)) {
             self.forward_now(id, frame, packet);
         } else if waiting().any(|other| !after(other.seq, segment.seq) && !after(segment.end(), other.end())) {
             self.discard(frame, DropReason::DelayDuplicate);
-        } else if self.delays.fits(delay.queue) {
-            self.delays
-                .frames
-                .push(&mut delay.queue, Held { frame, packet: *packet, since: delay.due, is_copy: false });
+        } else if self.delays.fits(delay.queue, holder) {
+            self.delays.frames.push(
+                &mut delay.queue,
+                holder,
+                Held { frame, packet: *packet, since: delay.due, is_copy: false },
+            );
             self.delays.flows.insert(id, delay);
         } else {
             self.discard(frame, DropReason::DelayFull);
@@ -99,7 +107,8 @@ impl<P: FramePool> Engine<P> {
 
     pub(super) fn serve_delays(&mut self) {
         while self.delays.next_wake() <= self.now {
-            let Some(Reverse((_, id))) = self.delays.wakes.pop() else { return };
+            let Some(Reverse((_, id, holder))) = self.delays.wakes.pop() else { return };
+            self.delays.wakes_held.remove(holder);
             let Some(mut delay) = self.delays.flows.remove(&id) else { continue };
             self.renew_if_stale(id);
             while self.delays.frames.front(delay.queue).is_some_and(|held| held.since <= self.now) {

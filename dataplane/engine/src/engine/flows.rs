@@ -6,6 +6,7 @@ use super::refusing::NO_ROOM;
 use super::{Engine, Staged};
 use crate::counters::Total;
 use crate::flow::{Flow, FlowId, FlowKey, Place, Stamp, State, Tcp};
+use crate::holdings::Holder;
 use crate::wire::{Checksum, Kind, Packet, Segment, check_tcp, cut_payload};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
@@ -165,7 +166,7 @@ impl<P: FramePool> Engine<P> {
             return true;
         }
         for _ in 0..EVICTION_SCAN {
-            let id = self.timers.next_victim(self.flows.last_id());
+            let id = self.timers.eviction.next(self.flows.last_id());
             // Anyone can forge UDP that is never answered, and its next datagram opens it again.
             let gives_way = is_tcp && self.flows[id].state == State::UdpUnanswered && self.flows[id].backlog == 0;
             if gives_way || self.flows[id].is_dead() {
@@ -241,6 +242,17 @@ impl<P: FramePool> Engine<P> {
         let flow = &mut self.flows[id];
         flow.state = if flow.tcp.is_finishing() { State::Closing } else { State::Established };
         self.count_as_adopted(id);
+    }
+
+    /// Whose share of a pool the flow draws on.
+    #[inline]
+    pub(super) fn holder(&self, id: FlowId) -> Holder {
+        if self.flows[id].is_proven() { self.holder_at(self.flows.connection(id).client) } else { Holder::UNPROVEN }
+    }
+
+    #[inline]
+    pub(super) fn holder_at(&self, address: Address) -> Holder {
+        Holder::of(self.limiter.client_of(address), &self.flows.seed)
     }
 
     /// The flow's limits under the policy in force. `None` only for a flow that meets none.

@@ -12,6 +12,7 @@ use smoltcp::storage::Assembler;
 use super::Engine;
 use crate::counters::Notice;
 use crate::held::{Held, Queue};
+use crate::holdings::Holder;
 use crate::wire::{Checksum, FIN, Kind, PSH, Packet, Ports, Route, Segment, check_tcp, fill_tcp};
 use crate::{DropReason, Frame, FramePool, Side};
 
@@ -20,6 +21,8 @@ const MAX_DATAGRAMS: usize = 4_096;
 const TIMEOUT_NS: u64 = 500_000_000;
 /// The most fragments that wait for one datagram: 64 KB in pieces of 512 bytes.
 const MAX_FRAGMENTS: usize = 128;
+/// How many datagrams a fragment may push out to find room.
+const EVICTION_SCAN: usize = 16;
 /// So that tiny fragments do not turn into a storm of tiny segments.
 const SMALLEST_SEGMENT: usize = 512;
 
@@ -60,6 +63,12 @@ impl<P: FramePool> Engine<P> {
         let Some(fragment) = packet.fragment(frame.bytes()) else { return self.send(frame, packet) };
         let (addresses, is_ipv4_tcp) = (packet.addresses(frame.bytes()), packet.is_tcp && !packet.is_ipv6);
         let key = DatagramKey { addresses, id: fragment.id, vlans: packet.vlans, from: packet.from(), is_ipv4_tcp };
+        // The oldest give way, so that a flood cannot keep out fragments that come back to back.
+        for _ in 0..EVICTION_SCAN {
+            if !self.early.has_room(Holder::UNPROVEN) {
+                self.forget_oldest_datagram();
+            }
+        }
         let mut datagram = self.datagrams.known.remove(&key).unwrap_or_else(|| {
             if self.datagrams.by_age.len() == MAX_DATAGRAMS {
                 self.forget_oldest_datagram();
@@ -84,8 +93,8 @@ impl<P: FramePool> Engine<P> {
             while let Some(held) = self.early.pop(&mut datagram.waiting) {
                 self.pass_to_flow(held, first);
             }
-        } else if self.early.has_room(datagram.waiting) && self.early.len(datagram.waiting) < MAX_FRAGMENTS {
-            self.early.push(&mut datagram.waiting, held);
+        } else if self.early.has_room(Holder::UNPROVEN) && self.early.len(datagram.waiting) < MAX_FRAGMENTS {
+            self.early.push(&mut datagram.waiting, Holder::UNPROVEN, held);
         } else {
             self.on_orphan(held);
         }
@@ -169,8 +178,12 @@ impl<P: FramePool> Engine<P> {
                 let packet = route.wrap(from.other(), header, &data[offset..end], &mut self.draft);
                 fill_tcp(&mut self.draft, &packet);
                 match self.frame_from_draft() {
-                    Some(frame) if self.early.has_room(Queue::default()) => {
-                        self.early.push(&mut segments, Held { frame, packet, since: self.now, is_copy: false });
+                    Some(frame) if self.early.has_room(Holder::UNPROVEN) => {
+                        self.early.push(
+                            &mut segments,
+                            Holder::UNPROVEN,
+                            Held { frame, packet, since: self.now, is_copy: false },
+                        );
                     }
                     Some(frame) => self.discard(frame, DropReason::InspectionFull),
                     None => {}

@@ -5,16 +5,14 @@ use ratewall_limits::{ConnectionRefusal, RequestRefusal};
 
 use super::{Engine, Staged};
 use crate::flow::{Flow, FlowId, State};
+use crate::holdings::Holder;
 use crate::http::{Cause, Http};
 use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SAFE_SEGMENT, SYN, Segment};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
 impl<P: FramePool> Engine<P> {
-    /// Half of the answers are kept for refused requests, which a flood of SYNs must not crowd out.
     pub(super) fn can_greet(&self) -> bool {
-        self.source == Source::Wire
-            && self.splices.redeeming.is_none()
-            && self.answers.len() < self.answers.capacity() / 2
+        self.source == Source::Wire && self.splices.redeeming.is_none() && self.answers.has_room(Holder::UNPROVEN)
     }
 
     pub(super) fn greet(

@@ -65,10 +65,11 @@ impl<P: FramePool> Engine<P> {
     /// Gives up the client's waiting segments. Responses must still be read, to find their end.
     pub(super) fn drop_early_requests(&mut self, id: FlowId, reason: DropReason) {
         for _ in 0..self.early.len(self.http[id as usize].held) {
-            let Some(held) = self.early.pop(&mut self.http[id as usize].held) else { return };
-            match held.packet.from() {
-                Side::Outside => self.give_up(held, reason),
-                Side::Inside => self.early.push(&mut self.http[id as usize].held, held),
+            let queue = &mut self.http[id as usize].held;
+            if self.early.front(*queue).is_some_and(|held| held.packet.from() == Side::Inside) {
+                self.early.rotate(queue);
+            } else if let Some(held) = self.early.pop(queue) {
+                self.give_up(held, reason);
             }
         }
     }
@@ -207,8 +208,8 @@ impl<P: FramePool> Engine<P> {
     /// waits here; anywhere else it goes on, and a copy waits.
     #[inline(never)]
     fn hold(&mut self, id: FlowId, mut held: Held<P::Frame>, segment: &Segment, unread: u32, is_new: bool) {
-        let (packet, queue) = (held.packet, self.http[id as usize].held);
-        let has_room = self.early.has_room(queue) && self.early.len(queue) < MAX_EARLY;
+        let (packet, queue, holder) = (held.packet, self.http[id as usize].held, self.holder(id));
+        let has_room = !is_new || (self.early.has_room(holder) && self.early.len(queue) < MAX_EARLY);
         if !held.is_copy && !self.is_strict(id, packet.from()) {
             let copy = has_room.then(|| self.pool.frame(held.frame.bytes())).flatten();
             self.forward(id, held.frame, &packet);
@@ -222,7 +223,7 @@ impl<P: FramePool> Engine<P> {
         }
         let report = (is_new && !held.is_copy && after(segment.seq, unread))
             .then(|| (Route::of(held.frame.bytes(), &packet), segment.options(held.frame.bytes(), &packet)));
-        self.early.push(&mut self.http[id as usize].held, held);
+        self.early.push(&mut self.http[id as usize].held, holder, held);
         self.flows[id].set(Flow::WAITING, true);
         if let Some((route, options)) = report {
             self.report_gap(id, &route, &options, unread);
@@ -271,25 +272,38 @@ impl<P: FramePool> Engine<P> {
 
     /// Reads the waiting segments whose turn has come.
     pub(super) fn read_early(&mut self, id: FlowId) {
+        let mut passes = 0;
         loop {
             let before = self.reading_position(id);
             for _ in 0..self.early.len(self.http[id as usize].held) {
-                let Some(held) = self.early.pop(&mut self.http[id as usize].held) else { return };
-                let Some(segment) = Segment::parse(held.frame.bytes(), &held.packet) else { continue };
-                if self.can_read(id, held.packet.from(), &segment) {
-                    self.read_and_act(id, held, &segment, false);
-                } else {
-                    self.early.push(&mut self.http[id as usize].held, held);
+                let Some(held) = self.early.front(self.http[id as usize].held) else { return };
+                let segment = Segment::parse(held.frame.bytes(), &held.packet);
+                match segment.filter(|segment| self.can_read(id, held.packet.from(), segment)) {
+                    Some(segment) => {
+                        let Some(held) = self.early.pop(&mut self.http[id as usize].held) else { return };
+                        self.read_and_act(id, held, &segment, false);
+                    }
+                    None => self.early.rotate(&mut self.http[id as usize].held),
                 }
             }
             if self.reading_position(id) == before {
                 return;
             }
+            passes += 1;
+            // Segments that were sent backwards would take a pass each.
+            if passes == 2 {
+                let Http { held: queue, streams, .. } = &mut self.http[id as usize];
+                self.early.sort_by_key::<MAX_EARLY>(queue, |held| {
+                    let seq = Segment::parse(held.frame.bytes(), &held.packet).map_or(0, |segment| segment.seq);
+                    seq.wrapping_sub(streams[held.packet.from() as usize].next) as i32
+                });
+            }
         }
     }
 
     pub(super) fn expire_early(&mut self, id: FlowId) {
-        let oldest = self.early.front(self.http[id as usize].held).map(|held| (held.since, held.packet.from()));
+        let waiting = self.early.iter(self.http[id as usize].held).map(|held| (held.since, held.packet.from()));
+        let oldest = waiting.min_by_key(|&(since, _)| since);
         let sees_all = self.source == Source::Wire && !self.flows[id].tcp.is_loose();
         match oldest {
             None => self.flows[id].set(Flow::WAITING, false),

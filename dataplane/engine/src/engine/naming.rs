@@ -13,6 +13,7 @@ use crate::counters::Notice;
 use crate::flow::{Flow, FlowId, Stamp, State};
 use crate::held::Held;
 use crate::hello::{self, Hello, MAX_HELLO};
+use crate::holdings::Holder;
 use crate::http::Chain;
 use crate::wire::{Packet, Route, Segment, URG, after};
 use crate::{DropReason, Frame, FramePool, Side, Source};
@@ -62,7 +63,7 @@ impl<P: FramePool> Engine<P> {
         naming
     }
 
-    fn stop_naming(&mut self, id: FlowId) {
+    pub(super) fn stop_naming(&mut self, id: FlowId) {
         if let Some(mut limits) = self.limits(id) {
             limits.end_hello();
         }
@@ -181,10 +182,11 @@ impl<P: FramePool> Engine<P> {
         if segment.has(URG) {
             return Step::Ambiguous(Notice::UrgentData);
         }
-        if !self.has_room_for_hello(&naming, seq, new) {
+        let holder = self.holder(id);
+        if !self.has_room_for_hello(&naming, holder, seq, new) {
             return Step::Drop(DropReason::InspectionFull);
         }
-        let saved = self.saved.append(naming.saved, seq, new);
+        let saved = self.saved.append(naming.saved, holder, seq, new);
         let next = self.saved.reach(saved, naming.next);
         let since = if naming.saved == 0 { Stamp::at(self.now) } else { naming.since };
         self.namings[id as usize] = Naming { saved, next, since, ..naming };
@@ -195,8 +197,8 @@ impl<P: FramePool> Engine<P> {
     }
 
     /// The last blocks are kept for the segments that finish a hello.
-    fn has_room_for_hello(&mut self, naming: &Naming, seq: u32, new: &[u8]) -> bool {
-        if self.saved.has_room(naming.saved, new.len(), true) {
+    fn has_room_for_hello(&mut self, naming: &Naming, holder: Holder, seq: u32, new: &[u8]) -> bool {
+        if self.saved.has_room(naming.saved, holder, new.len(), true) {
             return true;
         }
         let earlier = seq.wrapping_sub(naming.start) as usize;
@@ -207,7 +209,7 @@ impl<P: FramePool> Engine<P> {
         self.saved.copy_to(naming.saved, naming.start, earlier, &mut self.text);
         self.text.extend_from_slice(new);
         !matches!(hello::parse(&self.text, &mut self.draft), Hello::Needs(_))
-            && self.saved.has_room(naming.saved, new.len(), false)
+            && self.saved.has_room(naming.saved, holder, new.len(), false)
     }
 
     fn judge_hello(&mut self, id: FlowId) -> Step {
@@ -250,6 +252,10 @@ impl<P: FramePool> Engine<P> {
             self.cut_off(id, State::Silenced);
         }
         self.count_refusal(refusal)
+    }
+
+    pub(super) fn has_saved_hello(&self, id: FlowId) -> bool {
+        self.flows[id].ticket.reads_hello() && self.namings[id as usize].saved != 0
     }
 
     /// A hello has as long as a request head, or unfinished ones could take all the room for copies.

@@ -5,12 +5,17 @@ use ratewall_limits::{Request, Turn};
 use super::Engine;
 use crate::counters::Notice;
 use crate::flow::FlowId;
+use crate::holdings::Holder;
 use crate::http::{
-    Body, Cause, Flaw, Parsed, Phase, RequestHead, ResponseHead, Stream, Switch, Unfinished, is_http2_preface,
+    Body, Cause, Flaw, Http, Parsed, Phase, RequestHead, ResponseHead, Stream, Switch, Unfinished, is_http2_preface,
     is_switch_to_http2, parse_request, parse_response,
 };
 use crate::wire::{Packet, Route, Segment, URG, after};
 use crate::{DropReason, Frame, FramePool, Side, Source};
+
+/// The requests that a connection may have waiting for responses. More wait unread, as they would at the server.
+/// That bounds the work that one segment can set off, and the state that a connection keeps for its requests.
+const MAX_PIPELINED: u16 = 128;
 
 pub(super) enum Reading {
     /// All of it may go on.
@@ -35,6 +40,7 @@ pub(super) enum Reading {
 /// A segment being read.
 struct Reader<'a> {
     id: FlowId,
+    holder: Holder,
     from: Side,
     frame: &'a [u8],
     packet: &'a Packet,
@@ -54,25 +60,31 @@ impl<P: FramePool> Engine<P> {
         &mut self.http[id as usize].streams[from as usize]
     }
 
-    /// Whether the client's next bytes could be another protocol's, which only the response will tell.
+    /// Whether the client's next bytes must wait for a response: too many are due, or it may switch the protocol.
     #[inline]
-    fn awaits_switch(&self, id: FlowId, from: Side) -> bool {
-        let http = &self.http[id as usize];
-        from == Side::Outside && http.unanswered.switch != Switch::None && http.streams[0].phase == Phase::Between
+    fn awaits_response(&self, id: FlowId, from: Side) -> bool {
+        let Http { streams: [requests, responses], unanswered, .. } = &self.http[id as usize];
+        // Only where every response is sure to be seen.
+        let is_full = || {
+            unanswered.len() >= MAX_PIPELINED
+                && !responses.is_guess
+                && !matches!(responses.phase, Phase::Seeking | Phase::Endless)
+                && self.source == Source::Wire
+        };
+        from == Side::Outside && requests.phase == Phase::Between && (unanswered.switch != Switch::None || is_full())
     }
 
     pub(super) fn can_read(&self, id: FlowId, from: Side, segment: &Segment) -> bool {
         let stream = &self.http[id as usize].streams[from as usize];
         matches!(stream.phase, Phase::Seeking | Phase::Endless)
-            || !(after(segment.seq, stream.next) || self.awaits_switch(id, from))
+            || !(after(segment.seq, stream.next) || self.awaits_response(id, from))
     }
 
     #[inline]
     pub(super) fn read(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, segment: &Segment) -> Reading {
         let from = packet.from();
-        let reader = Reader { id, from, frame: frame.bytes(), packet, segment, is_strict: self.is_strict(id, from) };
-        let (data, stream) = (segment.data(reader.frame), *self.stream(id, from));
-        if reader.is_strict {
+        let (data, stream, is_strict) = (segment.data(frame.bytes()), *self.stream(id, from), self.is_strict(id, from));
+        if is_strict {
             // What the server has acknowledged it will not read again. A keep-alive may repeat that with any byte.
             let is_changed = after(stream.next, segment.seq)
                 && after(segment.data_end(), self.flows[id].tcp.ack(Side::Inside))
@@ -87,13 +99,14 @@ impl<P: FramePool> Engine<P> {
         if from == Side::Outside && self.http[id as usize].answer != 0 {
             return Reading::Refused;
         }
-        if !self.has_unread_bytes(&reader) {
+        if !self.has_unread_bytes(id, from, frame.bytes(), segment) {
             return Reading::Done;
         }
         if !self.is_intact(Some(id), frame, packet) {
-            return if reader.is_strict { Reading::Drop(DropReason::BadChecksum) } else { Reading::Done };
+            return if is_strict { Reading::Drop(DropReason::BadChecksum) } else { Reading::Done };
         }
-        if reader.is_strict && !self.make_room_to_save(id, data.len()) {
+        let reader = Reader { id, holder: self.holder(id), from, frame: frame.bytes(), packet, segment, is_strict };
+        if is_strict && !self.make_room_to_save(&reader, data.len()) {
             return Reading::Drop(DropReason::InspectionFull);
         }
 
@@ -101,7 +114,7 @@ impl<P: FramePool> Engine<P> {
         let mut last = first;
         let reading = loop {
             let next = self.stream(id, from).next;
-            if after(segment.seq, next) || self.awaits_switch(id, from) {
+            if after(segment.seq, next) || self.awaits_response(id, from) {
                 break Reading::Early { unread: next };
             }
             let stop = match data.get(next.wrapping_sub(segment.seq) as usize..) {
@@ -112,7 +125,7 @@ impl<P: FramePool> Engine<P> {
             last = self.stream(id, from).next;
             match stop {
                 Some(reading) => break reading,
-                None if self.has_unread_bytes(&reader) => {}
+                None if self.has_unread_bytes(id, from, reader.frame, segment) => {}
                 None => break Reading::Done,
             }
         };
@@ -126,7 +139,7 @@ impl<P: FramePool> Engine<P> {
 
     /// Skips what is body. In a stream whose place is lost, looks for a head.
     #[inline(always)]
-    fn has_unread_bytes(&mut self, &Reader { id, from, frame, segment, .. }: &Reader<'_>) -> bool {
+    fn has_unread_bytes(&mut self, id: FlowId, from: Side, frame: &[u8], segment: &Segment) -> bool {
         self.skip_body(id, from, segment.data_end());
         let stream = self.stream(id, from);
         if stream.phase == Phase::Seeking && !after(stream.next, segment.seq) && segment.len > 0 {
@@ -248,7 +261,7 @@ impl<P: FramePool> Engine<P> {
     fn extend_head(&mut self, reader: &Reader<'_>, data: &[u8]) -> Option<Reading> {
         let stream = &mut self.http[reader.id as usize].streams[reader.from as usize];
         let is_too_large = stream.head_len() + data.len() >= Request::MAX_HEAD;
-        if !is_too_large && self.saved.has_room(stream.saved, data.len(), true) {
+        if !is_too_large && self.saved.has_room(stream.saved, reader.holder, data.len(), true) {
             stream.extend_head(data);
             return None;
         }
@@ -265,8 +278,12 @@ impl<P: FramePool> Engine<P> {
     /// `len` is how much of the head lies in this segment.
     #[inline]
     fn on_request(&mut self, reader: &Reader<'_>, head: &RequestHead<'_>, len: usize) -> Option<Reading> {
+        if self.http[reader.id as usize].unanswered.len() >= u8::MAX.into() {
+            // Their responses are going unseen, and their numbers would repeat.
+            self.limiter.end_all_requests(&mut self.http[reader.id as usize].in_progress, self.now);
+        }
         let connection = self.flows.connection(reader.id);
-        let can_wait = self.delays.has_room(reader.id, &self.flows[reader.id]);
+        let can_wait = self.delays.has_room(reader.id, reader.holder, &self.flows[reader.id]);
         let (ticket, http) = (&mut self.flows[reader.id].ticket, &mut self.http[reader.id as usize]);
         let turn = Turn { number: http.unanswered.next_number(), in_progress: &mut http.in_progress, can_wait };
         let verdict = self.limiter.renewed(ticket, &connection, self.now).admit_request(
@@ -283,7 +300,7 @@ impl<P: FramePool> Engine<P> {
         http.streams[Side::Outside as usize].end_head(len, head.body);
         // A capture goes on with the response, whenever the request would have gone.
         if verdict.delay_ns > 0 && self.source == Source::Wire {
-            self.delay(reader.id, self.now + verdict.delay_ns);
+            self.delay(reader.id, reader.holder, self.now + verdict.delay_ns);
         }
         None
     }
@@ -329,7 +346,7 @@ impl<P: FramePool> Engine<P> {
         self.seek_again(id, from);
     }
 
-    fn seek_again(&mut self, id: FlowId, from: Side) {
+    pub(super) fn seek_again(&mut self, id: FlowId, from: Side) {
         let http = &mut self.http[id as usize];
         let stream = &mut http.streams[from as usize];
         self.saved.forget(stream.saved);
@@ -339,13 +356,13 @@ impl<P: FramePool> Engine<P> {
         self.limiter.end_all_requests(&mut http.in_progress, self.now);
     }
 
-    fn make_room_to_save(&mut self, id: FlowId, len: usize) -> bool {
+    fn make_room_to_save(&mut self, &Reader { id, holder, .. }: &Reader<'_>, len: usize) -> bool {
         let stream = &mut self.http[id as usize].streams[Side::Outside as usize];
         // A capture may lack the acknowledgements that would have freed these.
-        if self.source == Source::Capture && !self.saved.has_room(stream.saved, len, true) {
+        if self.source == Source::Capture && !self.saved.has_room(stream.saved, holder, len, true) {
             stream.saved = self.saved.forget_before(stream.saved, stream.head_start());
         }
-        self.saved.has_room(stream.saved, len, false)
+        self.saved.has_room(stream.saved, holder, len, false)
     }
 
     /// Of the bytes just read, from `first` to `last`, keeps an unfinished head. If the stream is
@@ -361,7 +378,7 @@ impl<P: FramePool> Engine<P> {
         if let Some(bytes) = reader.segment.data(reader.frame).get(offset(first)..offset(last))
             && stream.phase != Phase::Seeking
         {
-            stream.saved = self.saved.append(stream.saved, first, bytes);
+            stream.saved = self.saved.append(stream.saved, reader.holder, first, bytes);
         }
     }
 }

@@ -32,21 +32,22 @@ impl<P: FramePool> Engine<P> {
     #[inline(never)]
     pub(super) fn queue(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, wait: Wait) {
         self.sight_traffic(id);
+        let holder = self.holder(id);
         let flow = &mut self.flows[id];
         if flow.backlog == 0
-            && self.shaped.has_room(Default::default())
+            && self.shaped.has_room(holder)
             && let Some(backlog) = self.shaper.new_backlog(id)
         {
             flow.backlog = backlog;
             self.join_lane(backlog, wait);
         }
         let number = self.flows[id].backlog;
-        if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(self.shaper.backlog(number).queue) {
+        if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(holder) {
             return self.police(id, frame, packet, DropReason::ShaperFull);
         }
         let backlog = self.shaper.backlog(number);
         backlog.bytes += u64::from(packet.ip_len());
-        self.shaped.push(&mut backlog.queue, Held { frame, packet: *packet, since: self.now, is_copy: false });
+        self.shaped.push(&mut backlog.queue, holder, Held { frame, packet: *packet, since: self.now, is_copy: false });
     }
 
     #[inline]

@@ -6,19 +6,17 @@
 use bytemuck::Zeroable;
 use ratewall_limits::Table;
 use ratewall_shared::policy::SynCookies;
-use slab::Slab;
 
 use super::flows::connection_of;
 use super::{Engine, Staged};
 use crate::counters::Total;
 use crate::flow::{Flow, FlowId, Stamp, State};
+use crate::holdings::{FairSlab, Holder};
 use crate::wire::{ACK, Draft, Options, Packet, RST, Route, SAFE_SEGMENT, SYN, Segment, shift_numbers};
 use crate::{DropReason, Error, Frame, FramePool, Side, Source, cookies};
 
 /// What we offer a client that scales windows: enough for 8 MB.
 const OUR_SCALE: u8 = 7;
-/// The servers' answers that one worker can be waiting for. Beyond that, the client's next probe tries again.
-const MAX_CALLS: usize = 65_536;
 /// Doubled each time. The client is reset when the last has run out, after 19 s.
 const RESEND_NS: u64 = 300_000_000;
 const MAX_RESENDS: u8 = 5;
@@ -51,14 +49,18 @@ struct Call {
 pub(super) struct Splices {
     /// By flow. Only spliced flows write here.
     flows: Table<Splice>,
-    calls: Slab<Call>,
+    calls: FairSlab<Call>,
     /// Set while a client that has returned this cookie is being admitted.
     pub(super) redeeming: Option<u32>,
 }
 
 impl Splices {
-    pub(super) fn new(flows: usize) -> Result<Self, Error> {
-        Ok(Self { flows: Table::new(flows + 1)?, calls: Slab::with_capacity(flows.min(MAX_CALLS)), redeeming: None })
+    pub(super) fn new(flows: usize, calls: usize) -> Result<Self, Error> {
+        Ok(Self { flows: Table::new(flows + 1)?, calls: FairSlab::new(calls), redeeming: None })
+    }
+
+    pub(super) fn has_calls(&self) -> bool {
+        self.calls.len() > 0
     }
 
     pub(super) fn offset(&self, id: FlowId) -> u32 {
@@ -121,6 +123,7 @@ impl<P: FramePool> Engine<P> {
             let route = Route::of(frame.bytes(), packet);
             self.call_server(
                 staged,
+                self.holder_at(connection.client),
                 Call { flow: 0, route, syn, cookie, window: segment.window, sent_at: self.now, resends: 0 },
             );
         }
@@ -129,8 +132,8 @@ impl<P: FramePool> Engine<P> {
     }
 
     /// Makes the client's SYN again, and admits that like any other.
-    fn call_server(&mut self, staged: &Staged, call: Call) {
-        if self.splices.calls.len() == self.splices.calls.capacity() || !self.make_room(true) {
+    fn call_server(&mut self, staged: &Staged, holder: Holder, call: Call) {
+        if !self.splices.calls.has_room(holder) || !self.make_room(true) {
             return;
         }
         call.route.write(Side::Inside, &call.syn, &mut self.draft);
@@ -143,7 +146,7 @@ impl<P: FramePool> Engine<P> {
         self.cookies.note_finished();
         self.counters.add(Total::CookiesReturned, 1);
         if let Some(flow) = self.flows.find(&staged.key, staged.place, 0, || addresses) {
-            let number = self.splices.calls.insert(Call { flow, ..call });
+            let number = self.splices.calls.insert(holder, Call { flow, ..call });
             self.splices.flows[flow as usize] = Splice { call: number as u32 + 1, ..Splice::zeroed() };
             self.flows[flow].set(Flow::SPLICED, true);
         }
@@ -229,19 +232,15 @@ impl<P: FramePool> Engine<P> {
         self.remove(call.flow);
     }
 
-    /// Resends the SYNs that servers have not answered.
-    pub(super) fn tend_calls(&mut self) {
-        if self.splices.calls.is_empty() {
-            return;
-        }
-        for number in 0..self.splices.calls.iter().next_back().map_or(0, |(last, _)| last + 1) {
-            let is_overdue = |call: &&mut Call| self.now - call.sent_at >= RESEND_NS << call.resends;
-            let Some(call) = self.splices.calls.get_mut(number).filter(is_overdue) else { continue };
-            (call.sent_at, call.resends) = (self.now, call.resends + 1);
-            match *call {
-                call if call.resends > MAX_RESENDS => self.give_up_call(&call),
-                call => self.generate(&call.route, Side::Inside, &call.syn),
-            }
+    /// Resends a SYN that its server has not answered.
+    #[inline]
+    pub(super) fn tend_call(&mut self, number: usize) {
+        let is_overdue = |call: &&mut Call| self.now - call.sent_at >= RESEND_NS << call.resends;
+        let Some(call) = self.splices.calls.get_mut(number).filter(is_overdue) else { return };
+        (call.sent_at, call.resends) = (self.now, call.resends + 1);
+        match *call {
+            call if call.resends > MAX_RESENDS => self.give_up_call(&call),
+            call => self.generate(&call.route, Side::Inside, &call.syn),
         }
     }
 }

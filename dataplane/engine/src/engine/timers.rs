@@ -10,7 +10,10 @@ const MILLISECOND: u64 = 1_000_000;
 const TICK_NS: u64 = MILLISECOND;
 /// Without traffic, ticks are this far apart.
 const IDLE_TICK_NS: u64 = 10 * MILLISECOND;
-const ANSWER_TICK_NS: u64 = 20 * MILLISECOND;
+/// What we have sent ourselves is looked at this often, in case it must be resent.
+const RESEND_ROUND_NS: u64 = 20 * MILLISECOND;
+/// A tick stops resending at this many frames, so that buffers are left to receive into.
+const RESENDS_PER_TICK: usize = 256;
 /// Expiry visits every flow in this time, or a million a second if that takes longer.
 const SHORTEST_ROUND_NS: u64 = 250 * MILLISECOND;
 const NS_PER_FLOW: u64 = 1_000;
@@ -31,18 +34,29 @@ const PICKED_UP: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Timers {
     ticked_at: u64,
-    answers_tended_at: u64,
-    expiry_position: FlowId,
-    eviction_position: FlowId,
+    resend: Cursor,
+    expiry: Cursor,
+    pub(super) eviction: Cursor,
     /// Flows up to this number may still be under the old policy.
     stale_flows: FlowId,
 }
 
-impl Timers {
-    pub(super) fn next_victim(&mut self, last: FlowId) -> FlowId {
-        self.eviction_position = self.eviction_position % last.max(1) + 1;
-        self.eviction_position
+/// Goes round a table.
+#[derive(Default)]
+pub(super) struct Cursor(u32);
+
+impl Cursor {
+    /// From 1 to `last`.
+    #[inline]
+    pub(super) fn next(&mut self, last: u32) -> u32 {
+        self.0 = if self.0 >= last { 1 } else { self.0 + 1 };
+        self.0
     }
+}
+
+/// How many of `count` items are due after `elapsed`, if each is visited once a `round`.
+fn visits(count: u32, elapsed: u64, round: u64) -> u32 {
+    (u128::from(count) * u128::from(elapsed.min(round))).div_ceil(round.into()) as u32
 }
 
 impl<P: FramePool> Engine<P> {
@@ -108,24 +122,36 @@ impl<P: FramePool> Engine<P> {
         let elapsed = self.now - std::mem::replace(&mut self.timers.ticked_at, self.now);
         let last = self.flows.last_id();
         let round = (u64::from(last) * NS_PER_FLOW).max(SHORTEST_ROUND_NS);
-        for _ in 0..(u128::from(last) * u128::from(elapsed.min(round))).div_ceil(round.into()) {
-            let position = &mut self.timers.expiry_position;
-            *position = if *position >= last { 1 } else { *position + 1 };
-            let id = *position;
+        // Whoever has this much is among those who hold most.
+        let most_saved = self.saved.is_low().then(|| self.saved.holdings().largest() / 2);
+        for _ in 0..visits(last, elapsed, round) {
+            let id = self.timers.expiry.next(last);
             self.expire(id);
-        }
-        if self.now - self.timers.answers_tended_at >= ANSWER_TICK_NS {
-            self.timers.answers_tended_at = self.now;
-            if !self.answers.is_empty() {
-                self.tend_answers();
+            if let Some(most_saved) = most_saved {
+                self.reclaim_saved(id, most_saved);
             }
-            self.tend_calls();
-            self.cookies.tick(self.now);
         }
+        if self.answers.len() > 0 || self.splices.has_calls() {
+            self.resend(elapsed);
+        }
+        self.cookies.tick(self.now);
         self.expire_datagrams();
         self.poll_host();
         self.limiter.expire(self.now);
         self.limiter.tune_sampling(self.now);
+    }
+
+    fn resend(&mut self, elapsed: u64) {
+        let waiting = |engine: &Self| engine.output.to.iter().map(Vec::len).sum::<usize>();
+        let (count, most) = (self.answers.capacity() as u32, waiting(self) + RESENDS_PER_TICK);
+        for _ in 0..visits(count, elapsed, RESEND_ROUND_NS) {
+            let number = self.timers.resend.next(count) as usize - 1;
+            self.tend_answer(number);
+            self.tend_call(number);
+            if waiting(self) >= most {
+                return;
+            }
+        }
     }
 
     #[inline]

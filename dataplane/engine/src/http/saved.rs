@@ -4,9 +4,10 @@ use bytemuck::Zeroable;
 use ratewall_limits::Slab;
 
 use crate::Error;
+use crate::holdings::{Holder, Holdings};
 use crate::wire::after;
 
-const BLOCK_BYTES: usize = 1_012;
+const BLOCK_BYTES: usize = 1_008;
 /// The most for one stream: the largest head, and as much again.
 const LONGEST_CHAIN: usize = 280;
 
@@ -17,6 +18,7 @@ pub(crate) type Chain = u32;
 #[repr(C, align(64))]
 struct Block {
     older: Chain,
+    holder: Holder,
     seq: u32,
     len: u16,
     /// This block and all older ones, or more.
@@ -39,6 +41,7 @@ impl Block {
 
 pub(crate) struct Saved {
     blocks: Slab<Block>,
+    holdings: Holdings,
     /// Unfinished heads may not take the last of these, so that whole ones always get through.
     reserve: usize,
 }
@@ -46,28 +49,39 @@ pub(crate) struct Saved {
 impl Saved {
     pub(crate) fn new(flows: usize) -> Result<Self, Error> {
         let blocks = (flows / 8).clamp(4_096, 131_072);
-        Ok(Self { blocks: Slab::new(blocks)?, reserve: blocks / 4 })
+        Ok(Self { blocks: Slab::new(blocks)?, holdings: Holdings::new(), reserve: blocks / 4 })
     }
 
     /// Whether `len` more bytes fit. `lasting` ones may stay for as long as a client likes.
     #[inline]
-    pub(crate) fn has_room(&self, chain: Chain, len: usize, lasting: bool) -> bool {
+    pub(crate) fn has_room(&self, chain: Chain, holder: Holder, len: usize, lasting: bool) -> bool {
         let needed = len / BLOCK_BYTES + 1;
         let chain_len = if chain == 0 { 0 } else { self.blocks[chain].chain_len.into() };
-        chain_len + needed <= LONGEST_CHAIN
-            && needed + if lasting { self.reserve } else { 0 } <= self.blocks.available()
+        let free = self.blocks.available().saturating_sub(if lasting { self.reserve } else { 0 });
+        chain_len + needed <= LONGEST_CHAIN && self.holdings.may_take(holder, needed, free)
+    }
+
+    /// Whether little is left for unfinished heads. It takes several clients to bring that about.
+    #[inline]
+    pub(crate) fn is_low(&self) -> bool {
+        self.blocks.available() < self.reserve + self.reserve / 2
+    }
+
+    pub(crate) fn holdings(&self) -> &Holdings {
+        &self.holdings
     }
 
     /// The caller has checked `has_room`.
     #[inline]
-    pub(crate) fn append(&mut self, mut chain: Chain, mut seq: u32, mut bytes: &[u8]) -> Chain {
+    pub(crate) fn append(&mut self, mut chain: Chain, holder: Holder, mut seq: u32, mut bytes: &[u8]) -> Chain {
         while !bytes.is_empty() {
             let newest = &self.blocks[chain];
             if chain == 0 || newest.end() != seq || usize::from(newest.len) == BLOCK_BYTES {
                 let chain_len = newest.chain_len + 1;
                 let Some(number) = self.blocks.take() else { break };
                 let block = &mut self.blocks[number];
-                (block.older, block.seq, block.len, block.chain_len) = (chain, seq, 0, chain_len);
+                (block.older, block.holder, block.seq, block.len, block.chain_len) = (chain, holder, seq, 0, chain_len);
+                self.holdings.add(holder);
                 chain = number;
             }
             let block = &mut self.blocks[chain];
@@ -98,11 +112,14 @@ impl Saved {
     }
 
     /// The first byte from `seq` on that is not saved.
-    pub(crate) fn reach(&self, chain: Chain, mut seq: u32) -> u32 {
-        while let Some(block) = self.iter(chain).find(|block| block.overlap(seq, 1).is_some()) {
-            seq = block.end();
+    pub(crate) fn reach(&self, chain: Chain, seq: u32) -> u32 {
+        let (mut spans, mut count) = ([(0, 0); LONGEST_CHAIN], 0);
+        for (span, block) in spans.iter_mut().zip(self.iter(chain).filter(|block| after(block.end(), seq))) {
+            (*span, count) = ((block.seq.wrapping_sub(seq) as i32, block.end().wrapping_sub(seq) as i32), count + 1);
         }
-        seq
+        spans[..count].sort_unstable();
+        let join = |reach: i32, &(start, end): &(i32, i32)| if start <= reach { reach.max(end) } else { reach };
+        seq.wrapping_add(spans[..count].iter().fold(0, join) as u32)
     }
 
     /// Whether `data`, sent at `seq`, differs from anything that is saved.
@@ -132,6 +149,7 @@ impl Saved {
     pub(crate) fn forget(&mut self, mut chain: Chain) {
         while chain != 0 {
             self.blocks.give_back(chain);
+            self.holdings.remove(self.blocks[chain].holder);
             chain = self.blocks[chain].older;
         }
     }

@@ -56,7 +56,7 @@ fn a_reset_frees_what_was_waiting() {
 
 #[test]
 fn with_no_room_to_wait_a_request_is_refused_and_costs_nothing() {
-    let wall = Wall::with_sizes(ratewall_engine::Sizes { max_held: 8, ..SIZES }, &PACED.replace("3s", "60s"));
+    let wall = Wall::with_sizes(ratewall_engine::Sizes { max_held: 16, ..SIZES }, &PACED.replace("3s", "60s"));
     let mut connections = wall.connect_many(client(1), 10);
     connections.iter_mut().for_each(|connection| connection.send(Outside, get("/")));
     assert_eq!((wall.stats().requests.delayed, wall.stats().requests.refused), (2, 7));

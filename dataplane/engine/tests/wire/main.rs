@@ -12,6 +12,7 @@ mod fragments;
 mod framing;
 mod fuzzed;
 mod harness;
+mod hogs;
 mod host;
 mod icmp;
 mod matching;
