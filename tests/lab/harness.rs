@@ -12,6 +12,7 @@
 pub(crate) mod api;
 mod clients;
 pub(crate) mod h2;
+pub(crate) mod h2_hogs;
 pub(crate) mod http;
 mod namespace;
 mod nginx;

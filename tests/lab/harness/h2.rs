@@ -1,7 +1,7 @@
 //! Cleartext HTTP/2 frame by frame, for what no real client does on demand. It decodes no headers.
 
 use std::collections::HashMap;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
 const DATA: u8 = 0;
@@ -37,12 +37,17 @@ impl H2 {
 
     /// Any method but GET leaves the stream open for `data`.
     pub(crate) fn request(&mut self, id: u32, method: &str, path: &str) {
+        self.request_with(id, method, path, &[]);
+    }
+
+    /// `more` is HPACK for further fields.
+    pub(crate) fn request_with(&mut self, id: u32, method: &str, path: &str, more: &[u8]) {
         let fields = [(":method", method), (":scheme", "http"), (":authority", "lab.test"), (":path", path)];
         let literal = |(name, value): (&str, &str)| {
             [&[0, name.len() as u8], name.as_bytes(), &[value.len() as u8], value.as_bytes()].concat()
         };
         let flags = END_HEADERS | if method == "GET" { END_STREAM } else { 0 };
-        self.queue(HEADERS, flags, id, &fields.map(literal).concat());
+        self.queue(HEADERS, flags, id, &[&fields.map(literal).concat(), more].concat());
     }
 
     pub(crate) fn data(&mut self, id: u32, data: &[u8], is_last: bool) {
@@ -54,7 +59,11 @@ impl H2 {
     }
 
     pub(crate) fn flush(&mut self) {
-        self.stream.write_all(&std::mem::take(&mut self.queued)).unwrap();
+        self.try_flush().unwrap();
+    }
+
+    pub(crate) fn try_flush(&mut self) -> io::Result<()> {
+        self.stream.write_all(&std::mem::take(&mut self.queued))
     }
 
     /// The body of a stream's response, or the code that it was reset with.
