@@ -22,6 +22,8 @@ pub(crate) struct Exchange {
     /// These two outlast a round that fails halfway.
     was_emptied: bool,
     has_lost_budgets: bool,
+    /// The node has been alone, or a round has panicked, so all must be told and heard again.
+    pub(crate) is_out_of_step: bool,
 }
 
 #[derive(Clone, Default)]
@@ -68,6 +70,7 @@ impl Exchange {
             shards: Vec::new(),
             was_emptied: false,
             has_lost_budgets: false,
+            is_out_of_step: false,
         }
     }
 

@@ -55,7 +55,7 @@ impl Fingerprint {
     }
 }
 
-/// What is locked is sound after a panic, which ends the process anyway.
+/// After a panic the ledger starts afresh, and all else that is locked is plain figures.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use ratewall_shared::cluster::{Health, INTERVAL, Ledger, Overview, Sharing};
 use ratewall_shared::config::ClusterSettings;
+use ratewall_shared::notices::PANIC_IN_CLUSTER;
 use ratewall_shared::text::printable;
 
 use crate::exchange::{self, BATCH, Exchange};
@@ -30,7 +31,7 @@ const REMEMBERED_BEATS: usize = 5;
 const JOINING: Duration = Duration::from_secs(3);
 
 struct Shared {
-    address: Address,
+    address: Arc<Mutex<Address>>,
     appliance: Arc<dyn Appliance>,
     ledger: Mutex<Box<dyn Ledger>>,
     view: View,
@@ -82,16 +83,17 @@ impl Node {
         let overview = Overview { name: settings.name.clone(), node: name.clone(), health, ..Overview::default() };
         let contact = Contact { last: started, steady_since: None, has_joined: false, is_alone: false }.into();
         let view = View(Arc::new(overview.into()));
+        let address = Arc::new(address.into());
         let shared =
             Shared { address, appliance, ledger: ledger.into(), view, contact, least_nodes, is_stopping: false.into() };
         shared.set_nodes(1);
         // What the state file brought back.
         lock(&shared.ledger).start_afresh(true);
         let mut node = Self { shared: Arc::new(shared), threads: Vec::new() };
-        let (exchange, roster) =
+        let (mut exchange, mut roster) =
             (Exchange::new(with_clock(exchange::SCRIPT), &settings.name), Roster::new(&settings.name, name));
-        node.spawn("cluster-exchange", move |shared| shared.exchange(exchange))?;
-        node.spawn("cluster-roster", move |shared| shared.keep_roster(roster))?;
+        node.spawn("cluster-exchange", move |shared| shared.exchange(&mut exchange))?;
+        node.spawn("cluster-roster", move |shared| shared.keep_roster(&mut roster))?;
         node.spawn("cluster-tick", Shared::tick)?;
         let is_settled =
             |contact: &Contact| contact.is_alone || (contact.has_joined && !node.view().overview().members.is_empty());
@@ -101,10 +103,18 @@ impl Node {
         Ok(node)
     }
 
-    fn spawn(&mut self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
+    /// `work` is begun again after a panic, with a new connection.
+    fn spawn(&mut self, name: &str, mut work: impl FnMut(&Shared) + Send + 'static) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        self.threads.push(thread::Builder::new().name(name.to_owned()).spawn(move || work(&shared))?);
+        let body = move || while PANIC_IN_CLUSTER.catch(|| work(&shared)).is_none() && shared.rest(RETRY) {};
+        self.threads.push(thread::Builder::new().name(name.to_owned()).spawn(body)?);
         Ok(())
+    }
+
+    /// What is put here serves from the next connection on.
+    #[doc(hidden)]
+    pub fn address(&self) -> Arc<Mutex<Address>> {
+        Arc::clone(&self.shared.address)
     }
 
     pub fn view(&self) -> View {
@@ -133,7 +143,11 @@ impl Shared {
         store: &mut Option<Store>,
         act: impl FnOnce(&mut Store) -> Result<T, String>,
     ) -> Result<T, String> {
-        let mut connected = store.take().map_or_else(|| self.address.connect(), Ok)?;
+        let connect = || {
+            let address = lock(&self.address).clone();
+            address.connect()
+        };
+        let mut connected = store.take().map_or_else(connect, Ok)?;
         let outcome = act(&mut connected)?;
         *store = Some(connected);
         Ok(outcome)
@@ -146,14 +160,16 @@ impl Shared {
         (health.nodes, health.share) = (nodes, 1.0 / f64::from(nodes));
     }
 
-    fn exchange(&self, mut exchange: Exchange) {
-        let (mut store, mut pause, mut was_alone) = (None, Duration::ZERO, false);
+    fn exchange(&self, exchange: &mut Exchange) {
+        let (mut store, mut pause) = (None, Duration::ZERO);
         while self.rest(pause) {
             let (started, is_alone) = (Instant::now(), lock(&self.contact).is_alone);
-            if std::mem::replace(&mut was_alone, is_alone) && !is_alone {
+            if exchange.is_out_of_step && !is_alone {
                 lock(&self.ledger).start_afresh(true);
                 exchange.rewind();
             }
+            // A panic leaves it set, since the reports of that round are lost.
+            exchange.is_out_of_step = true;
             let outcome = if is_alone {
                 // Reports are made and lost, so that keys are still let go when they fall idle.
                 lock(&self.ledger).reports(BATCH * 10);
@@ -161,6 +177,7 @@ impl Shared {
             } else {
                 self.with_store(&mut store, |store| exchange.round(store, &self.ledger))
             };
+            exchange.is_out_of_step = is_alone;
             let followed_keys = lock(&self.ledger).followed_keys() as u64;
             let (mut contact, mut overview) = (lock(&self.contact), lock(&self.view.0));
             overview.health.followed_keys = followed_keys;
@@ -186,7 +203,7 @@ impl Shared {
         }
     }
 
-    fn keep_roster(&self, mut roster: Roster) {
+    fn keep_roster(&self, roster: &mut Roster) {
         let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
         while self.rest(std::mem::replace(&mut pause, ROSTER_INTERVAL)) {
             // The exchange meets the same faults, and reports them.
@@ -212,9 +229,10 @@ impl Shared {
         let mut pause = TICK;
         while self.rest(pause) {
             let started = Instant::now();
-            lock(&self.ledger).tick();
+            // Caught here, so that the node still finds out when it is alone.
+            let ticked = PANIC_IN_CLUSTER.catch(|| lock(&self.ledger).tick());
             // With very many keys it ticks less often, and leaves the ledger to the exchange.
-            pause = TICK.max(3 * started.elapsed());
+            pause = ticked.map_or(RETRY, |()| TICK.max(3 * started.elapsed()));
             let contact = lock(&self.contact);
             let is_silent = contact.last.elapsed() >= ALONE_AFTER;
             let is_steady = contact.steady_since.is_some_and(|since| contact.last >= since + STEADY);

@@ -15,6 +15,8 @@ use crate::{Appliance, FORMAT, Fingerprint, random_id};
 const BEAT: Duration = Duration::from_secs(1);
 /// Blocks in one call, each way. The exchanges of all nodes wait while it runs.
 const BATCH: usize = 500;
+/// A feed that grows as fast as it is read must not keep one round going for ever. This reads 500,000 blocks.
+const MOST_CALLS: usize = 1_000;
 
 /// By network: the seconds that its block has left, or 0 for one that is lifted.
 type Blocks = BTreeMap<String, f64>;
@@ -113,11 +115,10 @@ impl Roster {
             must_offer |= reply.has_forgotten && !epoch.is_empty();
             (epoch, version, calls) = (reply.epoch, reply.version, calls + 1);
             heard.extend(reply.blocks);
-            if !reply.is_behind && to_tell.len() + to_offer.len() == 0 {
+            if (!reply.is_behind || calls >= MOST_CALLS) && to_tell.len() + to_offer.len() == 0 {
                 break;
             }
         }
-        (self.epoch, self.version, self.must_offer) = (epoch, version, must_offer);
         let read =
             |(network, left): (String, f64)| Some((network.parse().ok()?, Duration::try_from_secs_f64(left).ok()?));
         let heard: Vec<_> = heard.into_iter().filter_map(read).collect();
@@ -127,6 +128,8 @@ impl Roster {
                 changes.iter().map(|(network, left)| (*network, left.saturating_sub(started.elapsed()))).collect();
             appliance.settle_blocks(&told, &heard);
         }
+        // Last, so that what a panic kept from the appliance is heard again.
+        (self.epoch, self.version, self.must_offer) = (epoch, version, must_offer);
         Ok(calls)
     }
 

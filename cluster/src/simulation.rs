@@ -3,6 +3,7 @@
 mod changes;
 mod cost;
 mod good_traffic;
+mod panics;
 mod sharing;
 
 use std::net::Ipv4Addr;

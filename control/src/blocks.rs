@@ -12,7 +12,7 @@ use ratewall_shared::insight::Explanation;
 use ratewall_shared::message::{Block, Reason, Refusal};
 use ratewall_shared::policy::{Action, Policy, Rate};
 
-const MAX_BLOCKS: usize = 250_000;
+pub(crate) const MAX_BLOCKS: usize = 250_000;
 /// A shorter prefix is more than one provider's customers, and likely a slip.
 const WIDEST_IPV4: u8 = 16;
 const WIDEST_IPV6: u8 = 32;

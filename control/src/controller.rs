@@ -3,10 +3,12 @@
 mod blocking;
 mod member;
 mod record;
+mod reload;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, TryLockError};
@@ -16,9 +18,10 @@ use ipnet::IpNet;
 use ratewall_cluster::{Fingerprint, View};
 use ratewall_shared::allowance::Allowance;
 use ratewall_shared::cluster::Sharing;
-use ratewall_shared::config::{ApiSettings, ClusterSettings, Config, ConfigError, Log, StateFile, schema};
-use ratewall_shared::dataplane::{Dataplane, Settings};
+use ratewall_shared::config::{Config, ConfigError};
+use ratewall_shared::dataplane::Dataplane;
 use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
+use ratewall_shared::notices::{self, PANIC_IN_CONTROL};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::stats::Stats;
 use ratewall_shared::text::TextFile;
@@ -26,6 +29,8 @@ use serde_json::Value;
 
 pub(crate) use self::member::Joining;
 use self::record::{logged, summary};
+use self::reload::Startup;
+pub(crate) use self::reload::{Commit, Reload, can_read_again};
 use crate::blocks::Blocks;
 use crate::document::Document;
 use crate::inquiry;
@@ -35,15 +40,9 @@ use crate::state::State;
 
 pub struct Controller {
     path: PathBuf,
-    /// The file as it was at start, whose `[dataplane]` and `[control]` stay in force.
-    first_text: String,
-    first_settings: (Settings, PathBuf),
-    first_metrics: Option<SocketAddr>,
-    first_api: Option<ApiSettings>,
-    first_log: Log,
-    first_cluster: Option<ClusterSettings>,
+    startup: Startup,
+    reloaders: Mutex<Vec<Box<dyn Reload>>>,
     cluster: OnceLock<View>,
-    first_state_file: StateFile,
     /// By a command, since the state was last saved.
     blocks_changed: AtomicBool,
     /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
@@ -76,14 +75,9 @@ impl Controller {
     pub fn new(path: &Path, file: TextFile, config: Config, dataplane: Box<dyn Dataplane>) -> Self {
         Self {
             path: path.to_owned(),
-            first_text: file.text.clone(),
-            first_settings: (config.dataplane.clone(), config.socket.clone()),
-            first_metrics: config.metrics,
-            first_api: config.api.clone(),
-            first_log: config.log.clone(),
-            first_cluster: config.cluster.clone(),
+            startup: Startup::new(&file, &config),
+            reloaders: Mutex::default(),
             cluster: OnceLock::new(),
-            first_state_file: config.state_file.clone(),
             blocks_changed: AtomicBool::new(false),
             loaded: Mutex::new(Loaded {
                 sharing: config.first_sharing(),
@@ -100,13 +94,13 @@ impl Controller {
 
     /// For blocks that the dataplane already enforces.
     pub(crate) fn with_blocks(self, blocks: Blocks) -> Self {
-        lock(&self.loaded).blocks = blocks;
+        self.loaded().blocks = blocks;
         self
     }
 
     pub(crate) fn state(&self) -> State {
         let budgets = lock(&self.dataplane).budgets();
-        State { blocks: lock(&self.loaded).blocks.time_left(budgets.taken_at), budgets }
+        State { blocks: self.loaded().blocks.time_left(budgets.taken_at), budgets }
     }
 
     pub(crate) fn take_blocks_changed(&self) -> bool {
@@ -116,7 +110,8 @@ impl Controller {
     pub fn handle(&self, request: &Request) -> Reply {
         let reply = match request {
             Request::Stats => {
-                let stats = lock(&self.dataplane).stats();
+                let mut stats = lock(&self.dataplane).stats();
+                stats.notices.extend(notices::counts());
                 Ok(Reply::Stats(Box::new(Stats { cluster: self.cluster.get().map(View::health), ..stats })))
             }
             Request::Cluster => {
@@ -124,17 +119,18 @@ impl Controller {
                     Reason::NotFound.because("this ratewall is in no cluster; add a [cluster] table, and restart")
                 })
             }
-            Request::Allowances => Ok(Reply::Allowances(Allowance::all(&lock(&self.loaded).config.policy))),
+            Request::Allowances => Ok(Reply::Allowances(Allowance::all(&self.loaded().config.policy))),
             Request::ResetStats => {
                 lock(&self.dataplane).reset_stats();
+                notices::reset();
                 tracing::info!("statistics reset");
                 Ok(Reply::Done { warnings: Vec::new() })
             }
             Request::Get { key } => self.get(key),
             Request::Reload => logged("reload", self.reload().map(done)),
-            Request::GetWritten { key } => lock(&self.loaded).written(key).map(Reply::Value),
+            Request::GetWritten { key } => self.loaded().written(key).map(Reply::Value),
             Request::Change { edits, confirmed } => {
-                logged(&summary(edits), self.change(lock(&self.loaded), edits, *confirmed).map(done))
+                logged(&summary(edits), self.change(self.loaded(), edits, *confirmed).map(done))
             }
             Request::ChangeIf { key, written, edits, confirmed } => self.change_if(key, written, edits, *confirmed),
             Request::Block { networks, duration, confirmed } => {
@@ -150,34 +146,50 @@ impl Controller {
 
     /// Periodic work. An error means that the dataplane has failed.
     pub fn tick(&self, now: SystemTime) -> Result<(), String> {
-        match self.loaded.try_lock() {
-            Ok(mut loaded) => self.lift_expired(&mut loaded, now),
-            Err(TryLockError::Poisoned(poisoned)) => self.lift_expired(&mut poisoned.into_inner(), now),
-            // A change is under way, and the dataplane's tick must not wait for it.
-            Err(TryLockError::WouldBlock) => {}
-        }
-        lock(&self.dataplane).tick()
+        PANIC_IN_CONTROL.catch(|| self.try_loaded().map(|mut loaded| self.lift_expired(&mut loaded, now)));
+        PANIC_IN_CONTROL.catch(|| lock(&self.dataplane).tick()).unwrap_or(Ok(()))
     }
 
     /// Logs the statistics if they are due, and no change is under way.
     pub(crate) fn summarise(&self, summary: &mut Summary, now: Duration) {
-        let loaded = match self.loaded.try_lock() {
-            Ok(loaded) => loaded,
-            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
-            Err(TryLockError::WouldBlock) => return,
-        };
+        let Some(loaded) = self.try_loaded() else { return };
         let options = &loaded.config.policy.options;
         summary.tick(now, options.log_statistics.then_some(options.log_interval), || lock(&self.dataplane).stats());
     }
 
+    fn loaded(&self) -> MutexGuard<'_, Loaded> {
+        self.loaded.lock().unwrap_or_else(|poisoned| self.roll_back(poisoned.into_inner()))
+    }
+
+    /// `None` while a change is under way, for which the tick must not wait.
+    fn try_loaded(&self) -> Option<MutexGuard<'_, Loaded>> {
+        match self.loaded.try_lock() {
+            Ok(loaded) => Some(loaded),
+            Err(TryLockError::Poisoned(poisoned)) => Some(self.roll_back(poisoned.into_inner())),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+
+    /// After a panic. `Loaded` is the last thing that a change touches, so only the dataplane can be ahead of it.
+    fn roll_back<'a>(&self, loaded: MutexGuard<'a, Loaded>) -> MutexGuard<'a, Loaded> {
+        self.loaded.clear_poison();
+        let outcome = PANIC_IN_CONTROL.catch(|| self.apply(&loaded.config.policy, &loaded.blocks, loaded.sharing));
+        if let Err(fault) = outcome.unwrap_or_else(|| Err(Reason::Failed.because("another panic"))) {
+            tracing::error!(
+                "cannot put the policy back after a panic ({fault}); a change may still be live, so reload"
+            );
+        }
+        loaded
+    }
+
     fn limited(&self) -> Reply {
-        let loaded = lock(&self.loaded);
+        let loaded = self.loaded();
         let blocks = loaded.blocks.list(&loaded.config.policy, SystemTime::now());
         Reply::Limited { list: lock(&self.dataplane).limited(), blocks }
     }
 
     fn explain(&self, inquiry: &Inquiry) -> Result<Reply, Refusal> {
-        let loaded = lock(&self.loaded);
+        let loaded = self.loaded();
         let (question, warnings) = inquiry::resolve(inquiry, &loaded.config.policy)?;
         let mut explanation = lock(&self.dataplane).explain(&question).map_err(|e| Reason::Invalid.because(e))?;
         inquiry::mark_overlong_delays(&mut explanation, &loaded.config.policy);
@@ -186,58 +198,26 @@ impl Controller {
     }
 
     fn get(&self, key: &[String]) -> Result<Reply, Refusal> {
-        let loaded = lock(&self.loaded);
-        let text = if needs_restart(key) { &self.first_text } else { &loaded.file.text };
-        let mut value = Document::parse(text)?.get(key, &loaded.config.policy)?;
-        if let Some(table) = value.as_object_mut().filter(|_| key == ["dataplane"]) {
-            let now = Document::parse(&loaded.file.text)?;
-            for name in schema::LIVE_IN_DATAPLANE {
-                table.insert(name.to_owned(), now.get(&[key[0].clone(), name.to_owned()], &loaded.config.policy)?);
+        let loaded = self.loaded();
+        let read = |key: &[String]| {
+            let text =
+                if self.startup.is_in_force_for(key, &loaded.config) { &self.startup.text } else { &loaded.file.text };
+            Document::parse(text)?.get(key, &loaded.config.policy)
+        };
+        let mut value = read(key)?;
+        if let ([name], Some(table)) = (key, value.as_object_mut()) {
+            for &live in reload::reloaded_keys(name) {
+                match read(&[name.clone(), live.to_owned()])? {
+                    Value::Null => table.remove(live),
+                    now => table.insert(live.to_owned(), now),
+                };
             }
-            table.retain(|_, value| !value.is_null());
         }
         Ok(Reply::Value(value))
     }
 
-    fn reload(&self) -> Result<Vec<String>, Refusal> {
-        let mut loaded = lock(&self.loaded);
-        let file = Config::read(&self.path).map_err(|error| Reason::Invalid.because(error))?;
-        let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
-        self.check_ports_kept(&config.dataplane)?;
-        self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;
-        let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
-        let (settings, socket) = &self.first_settings;
-        for (table, changed) in [
-            ("dataplane", *settings != config.dataplane),
-            ("control", *socket != config.socket || self.first_state_file != config.state_file),
-            ("log", self.first_log != config.log),
-            ("api", self.first_api != config.api),
-            ("cluster", self.first_cluster != config.cluster),
-            ("metrics", self.first_metrics != config.metrics),
-        ] {
-            warnings.extend(changed.then(|| format!("the changes in [{table}] need a restart; the rest is in force")));
-        }
-        (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
-        Ok(warnings)
-    }
-
-    /// An emptied or half-written file is valid, and would lift every limit.
-    fn check_ports_kept(&self, new: &Settings) -> Result<(), Refusal> {
-        let running = &self.first_settings.0;
-        for (key, old, new) in [("outside", &running.outside, &new.outside), ("inside", &running.inside, &new.inside)] {
-            if let (Some(port), None) = (old, new) {
-                let message = format!(
-                    "dataplane.{key} is missing, as if the file were emptied or cut short; \
-                     restore the file, or add {key} = \"{port}\" under [dataplane]"
-                );
-                return Err(Reason::Invalid.because(ConfigError { path: self.path.clone(), line: None, message }));
-            }
-        }
-        Ok(())
-    }
-
     fn change_if(&self, key: &[String], written: &Value, edits: &[Edit], confirmed: bool) -> Result<Reply, Refusal> {
-        let loaded = lock(&self.loaded);
+        let loaded = self.loaded();
         if loaded.written(key)? != *written {
             return Err(Reason::Conflict.because(format!("{} has changed meanwhile; read it again", key.join("."))));
         }
@@ -250,10 +230,7 @@ impl Controller {
         edits: &[Edit],
         confirmed: bool,
     ) -> Result<Vec<String>, Refusal> {
-        if let Some(key) = edits.iter().map(subject).find(|key| needs_restart(key)) {
-            let (key, path) = (key.join("."), self.path.display());
-            return Err(Reason::NeedsRestart.because(format!("{key} needs a restart; edit {path}, then restart")));
-        }
+        edits.iter().try_for_each(|edit| reload::check_editable(subject(edit), &self.path))?;
         self.check_untouched(&loaded.file)?;
         let mut document = Document::parse(&loaded.file.text)?;
         edits.iter().try_for_each(|edit| document.edit(edit))?;
@@ -262,6 +239,9 @@ impl Controller {
         if !confirmed {
             check_overrides(&loaded.config.policy.client, &config.policy.client)?;
         }
+        let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
+        let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
+        let warnings = fresh.map(ToString::to_string).collect();
 
         let staged = Staged::write(&self.path, &file.encode()).map_err(|error| self.unsaved(&error))?;
         self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;
@@ -272,11 +252,12 @@ impl Controller {
                 Err(stuck) => Reason::Failed.because(format!("{refusal}. The change is still live ({stuck}); reload")),
             });
         }
-        let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
-        let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
-        let warnings = fresh.map(ToString::to_string).collect();
-        (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
+        self.set_config(&mut loaded, file, config);
         Ok(warnings)
+    }
+
+    fn set_config(&self, loaded: &mut Loaded, file: TextFile, config: Config) {
+        (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
     }
 
     fn apply(&self, policy: &Policy, blocks: &Blocks, sharing: Sharing) -> Result<(), Refusal> {
@@ -307,13 +288,6 @@ impl Controller {
 /// State is only replaced whole, so it is sound even if a holder of the lock panicked.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn needs_restart(key: &[String]) -> bool {
-    match key {
-        [table, name] if table == "dataplane" && schema::LIVE_IN_DATAPLANE.contains(&name.as_str()) => false,
-        _ => key.first().is_some_and(|table| schema::NEED_RESTART.contains(&table.as_str())),
-    }
 }
 
 fn subject(edit: &Edit) -> &[String] {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::message::{Reason, Refusal, Request};
+use ratewall_shared::notices::PANIC_IN_CONTROL;
 use ratewall_shared::policy::Policy;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -90,11 +91,11 @@ fn supervise(controller: &Controller, signals: &Signals, notifier: &Notifier) ->
         while !signals.stop.load(Ordering::SeqCst) {
             controller.tick(SystemTime::now())?;
             notifier.alive(&mut last_ping);
-            controller.summarise(&mut summary, started.elapsed());
+            PANIC_IN_CONTROL.catch(|| controller.summarise(&mut summary, started.elapsed()));
             // On its own thread, so that a large file does not hold up the tick. The controller logs the outcome.
             if reload.as_ref().is_none_or(ScopedJoinHandle::is_finished) && signals.reload.swap(false, Ordering::SeqCst)
             {
-                let work = || notifier.reloading(|| controller.handle(&Request::Reload));
+                let work = || notifier.reloading(|| PANIC_IN_CONTROL.catch(|| controller.handle(&Request::Reload)));
                 let spawned = thread::Builder::new().spawn_scoped(scope, work);
                 reload = spawned.inspect_err(|error| tracing::warn!("cannot reload: {error}; try again")).ok();
             }

@@ -1,30 +1,36 @@
-//! A small HTTP/1.1 server on its own thread, with caps on connections, size and time.
+//! A small HTTP/1.1 server on its own thread, with caps on connections, threads, memory and time.
 
-use std::collections::HashMap;
+mod connections;
+#[cfg(test)]
+mod tests;
+
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Mutex};
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use http::header::{CONNECTION, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Bytes, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use ratewall_shared::notices::Notice;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::controller::lock;
+use connections::Slot;
+pub(crate) use connections::party;
 
-const MAX_CONNECTIONS: usize = 256;
-const MAX_CONNECTIONS_PER_PEER: usize = 64;
-/// Once half are taken, so that a few parties cannot take them all. Enough for a browser.
-const MAX_CONNECTIONS_PER_PEER_WHEN_BUSY: usize = 6;
+/// Calls beyond these wait their turn. The controller makes one change at a time anyway.
+const MAX_HANDLERS: usize = 8;
 const MAX_HEAD: usize = 64 << 10;
 const MAX_BODY: usize = 1 << 20;
 /// For a handshake, for a head (so also for an idle connection) and for a body.
@@ -32,8 +38,29 @@ const READ_TIME: Duration = Duration::from_secs(10);
 /// From one request to the next, which bounds a peer that does not read its response.
 const EXCHANGE_TIME: Duration = Duration::from_secs(60);
 
-/// May block: it runs on a thread of its own.
-pub(crate) type Handler = Arc<dyn Fn(Request<Vec<u8>>, SocketAddr) -> Response<Vec<u8>> + Send + Sync>;
+pub(crate) trait Handler: Send + Sync + 'static {
+    /// May block, but must not make a stranger wait: that is what [`Admission`] is for.
+    fn respond(&self, request: &Request<Vec<u8>>, peer: SocketAddr) -> Response<Vec<u8>>;
+
+    /// For the next connection.
+    fn tls(&self) -> Option<Arc<rustls::ServerConfig>> {
+        None
+    }
+}
+
+/// What a handler made of a request's credential, in the extensions of its response.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Admission {
+    pub(crate) is_authenticated: bool,
+    /// The response is held back this long, which takes no thread.
+    pub(crate) delay: Duration,
+}
+
+struct Shared {
+    handler: Box<dyn Handler>,
+    threads: Arc<Semaphore>,
+    panics: &'static Notice,
+}
 
 /// Stops on drop, once the handlers that are running have returned.
 pub(crate) struct Server {
@@ -43,12 +70,12 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn start(
         listener: std::net::TcpListener,
-        tls: Option<Arc<rustls::ServerConfig>>,
-        handler: Handler,
+        handler: impl Handler,
+        panics: &'static Notice,
     ) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
-            .max_blocking_threads(MAX_CONNECTIONS)
+            .max_blocking_threads(MAX_HANDLERS)
             .thread_name("http-handler")
             .build()?;
         listener.set_nonblocking(true)?;
@@ -56,7 +83,8 @@ impl Server {
             let _inside = runtime.enter();
             TcpListener::from_std(listener)?
         };
-        runtime.spawn(accept(listener, tls.map(TlsAcceptor::from), handler));
+        let shared = Shared { handler: Box::new(handler), threads: Arc::new(Semaphore::new(MAX_HANDLERS)), panics };
+        runtime.spawn(accept(listener, Arc::new(shared)));
         let (stop, stopped) = oneshot::channel();
         let thread = thread::Builder::new().name("http".to_owned()).spawn(move || _ = runtime.block_on(stopped))?;
         Ok(Self { running: Some((stop, thread)) })
@@ -72,14 +100,6 @@ impl Drop for Server {
     }
 }
 
-/// What one party is taken to hold: an IPv4 address, or an IPv6 /64.
-pub(crate) fn party(peer: SocketAddr) -> IpAddr {
-    match peer.ip().to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
-}
-
 pub(crate) fn plain(status: StatusCode, text: &str) -> Response<Vec<u8>> {
     let mut response = Response::new(format!("{text}\n").into_bytes());
     *response.status_mut() = status;
@@ -87,67 +107,41 @@ pub(crate) fn plain(status: StatusCode, text: &str) -> Response<Vec<u8>> {
     response
 }
 
-type Census = Arc<Mutex<HashMap<IpAddr, usize>>>;
-
-/// A connection's place under the caps. A handler holds it too, so that hanging up does not free it early.
-struct Seat {
-    census: Census,
-    peer: SocketAddr,
-}
-
-impl Seat {
-    fn take(census: &Census, peer: SocketAddr) -> Option<Self> {
-        let mut counts = lock(census);
-        let share = match counts.values().sum::<usize>() {
-            MAX_CONNECTIONS.. => return None,
-            taken if taken >= MAX_CONNECTIONS / 2 => MAX_CONNECTIONS_PER_PEER_WHEN_BUSY,
-            _ => MAX_CONNECTIONS_PER_PEER,
-        };
-        let count = counts.entry(party(peer)).or_default();
-        (*count < share).then(|| {
-            *count += 1;
-            Self { census: Arc::clone(census), peer }
-        })
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        lock(&self.census).retain(|holder, count| {
-            *count -= usize::from(*holder == party(self.peer));
-            *count > 0
-        });
-    }
-}
-
-async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, handler: Handler) {
-    let census = Census::default();
+async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+    let connections = Arc::default();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             // Out of descriptors, most likely.
             sleep(Duration::from_millis(100)).await;
             continue;
         };
-        if let Some(seat) = Seat::take(&census, peer) {
-            tokio::spawn(greet(stream, tls.clone(), Arc::new(seat), Arc::clone(&handler)));
-        }
+        let ((slot, must_close), shared) = (Slot::take(&connections, peer), Arc::clone(&shared));
+        tokio::spawn(async move {
+            let mut serve = pin!(greet(stream, &slot, &shared));
+            let serve =
+                poll_fn(|context| shared.panics.catch(|| serve.as_mut().poll(context)).unwrap_or(Poll::Ready(())));
+            tokio::select! {
+                biased;
+                _ = must_close => {}
+                () = serve => {}
+            }
+        });
     }
 }
 
-async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>, seat: Arc<Seat>, handler: Handler) {
+async fn greet(stream: TcpStream, slot: &Slot, shared: &Arc<Shared>) {
     _ = stream.set_nodelay(true);
-    let Some(tls) = tls else { return converse(stream, seat, handler).await };
-    if let Ok(Ok(stream)) = timeout(READ_TIME, tls.accept(stream)).await {
-        converse(stream, seat, handler).await;
+    let Some(tls) = shared.handler.tls() else { return converse(stream, slot, shared).await };
+    if let Ok(Ok(stream)) = timeout(READ_TIME, TlsAcceptor::from(tls).accept(stream)).await {
+        converse(stream, slot, shared).await;
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, seat: Arc<Seat>, handler: Handler) {
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, slot: &Slot, shared: &Arc<Shared>) {
     let progress = Notify::new();
     let service = hyper::service::service_fn(|request| {
         progress.notify_one();
-        let response = answer(request, Arc::clone(&seat), Arc::clone(&handler));
-        async { Ok::<_, Infallible>(response.await.map(|body| Full::new(Bytes::from(body)))) }
+        async { Ok::<_, Infallible>(answer(request, slot, shared).await.map(|body| Full::new(Bytes::from(body)))) }
     });
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
@@ -163,65 +157,59 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, seat: Arc<Seat>, 
     }
 }
 
-async fn answer(request: Request<Incoming>, seat: Arc<Seat>, handler: Handler) -> Response<Vec<u8>> {
-    let too_large = || closing(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 MiB; send less at a time");
+async fn answer(request: Request<Incoming>, slot: &Slot, shared: &Arc<Shared>) -> Response<Vec<u8>> {
     let (head, body) = request.into_parts();
-    if body.size_hint().lower() > MAX_BODY as u64 {
-        return too_large();
-    }
-    let body = match timeout(READ_TIME, Limited::new(body, MAX_BODY).collect()).await {
-        Ok(Ok(body)) => body.to_bytes().into(),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => return too_large(),
-        Ok(Err(_)) => return closing(StatusCode::BAD_REQUEST, "the body is cut short or badly framed"),
+    let body = match timeout(READ_TIME, read_body(body, slot)).await {
+        Ok(Ok(body)) => body,
+        Ok(Err((status, text))) => return closing(status, text),
         Err(_) => return closing(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds"),
     };
+    // The wait is here and not in the runtime's queue, where a request would outlive its connection.
+    let thread = Arc::clone(&shared.threads).acquire_owned().await;
+    let (shared, peer) = (Arc::clone(shared), slot.peer);
     let handled = tokio::task::spawn_blocking(move || {
-        let response = handler(Request::from_parts(head, body), seat.peer);
-        drop(seat);
-        response
+        let _thread = thread;
+        shared.panics.catch(|| shared.handler.respond(&Request::from_parts(head, body), peer))
     });
-    handled.await.unwrap_or_else(|_| closing(StatusCode::INTERNAL_SERVER_ERROR, "ratewall failed; see its log"))
+    let Ok(Some(response)) = handled.await else {
+        return closing(StatusCode::INTERNAL_SERVER_ERROR, "ratewall failed; see its log");
+    };
+    slot.hold(response.body().capacity());
+    let admission = response.extensions().get::<Admission>().copied().unwrap_or_default();
+    if !admission.delay.is_zero() {
+        sleep(admission.delay).await;
+    }
+    // Only now, or being spared would give a right guess away early.
+    slot.set_authenticated(admission.is_authenticated);
+    response
+}
+
+/// Copies each piece as it comes, since a list of one-byte chunks would take many times their length.
+async fn read_body(mut body: Incoming, slot: &Slot) -> Result<Vec<u8>, (StatusCode, &'static str)> {
+    const TOO_LARGE: (StatusCode, &str) =
+        (StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 MiB; send less at a time");
+    if body.size_hint().lower() > MAX_BODY as u64 {
+        return Err(TOO_LARGE);
+    }
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body is cut short or badly framed"))?;
+        let piece = frame.into_data().unwrap_or_default();
+        let length = whole.len() + piece.len();
+        if length > MAX_BODY {
+            return Err(TOO_LARGE);
+        }
+        if length > whole.capacity() {
+            whole.reserve_exact(length.next_power_of_two() - whole.len());
+            slot.hold(whole.capacity());
+        }
+        whole.extend_from_slice(&piece);
+    }
+    Ok(whole)
 }
 
 fn closing(status: StatusCode, text: &str) -> Response<Vec<u8>> {
     let mut response = plain(status, text);
     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     response
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::{Read, Write};
-
-    use super::*;
-
-    #[test]
-    fn what_is_too_large_never_reaches_the_handler() {
-        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap();
-        let _server = Server::start(listener, None, Arc::new(|request, _| Response::new(request.into_body()))).unwrap();
-        let ask = |rest: &str| {
-            let mut stream = std::net::TcpStream::connect(address).unwrap();
-            _ = stream.write_all(format!("POST / HTTP/1.1\r\nConnection: close\r\n{rest}").as_bytes());
-            let mut reply = Vec::new();
-            _ = stream.read_to_end(&mut reply);
-            String::from_utf8(reply).unwrap()
-        };
-        assert!(ask("Content-Length: 5\r\n\r\nhello").ends_with("\r\n\r\nhello"));
-        assert!(ask(&format!("Content-Length: {}\r\n\r\n", MAX_BODY + 1)).starts_with("HTTP/1.1 413"));
-        assert!(ask(&format!("Long: {}\r\n\r\n", "a".repeat(2 * MAX_HEAD))).starts_with("HTTP/1.1 431"));
-    }
-
-    #[test]
-    fn one_party_cannot_take_every_seat() {
-        let census = Census::default();
-        let take = |peer: String| Seat::take(&census, peer.parse().unwrap());
-        let greedy: Vec<_> = (0..300).filter_map(|n| take(format!("[2001:db8::{n}]:1"))).collect();
-        assert_eq!(greedy.len(), MAX_CONNECTIONS_PER_PEER);
-        let others: Vec<_> = (0..3000).filter_map(|n| take(format!("192.0.2.{}:1", n / 100))).collect();
-        assert_eq!(lock(&census).len(), 24);
-        assert_eq!(greedy.len() + others.len(), MAX_CONNECTIONS);
-        drop((greedy, others));
-        assert!(lock(&census).is_empty());
-    }
 }

@@ -8,6 +8,7 @@ mod daemon;
 mod document;
 mod http;
 mod inquiry;
+mod json;
 mod logs;
 mod metrics;
 mod notify;

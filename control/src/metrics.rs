@@ -11,9 +11,10 @@ use std::sync::Arc;
 use http::header::{ALLOW, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use http::{Method, Response, StatusCode};
 use ratewall_shared::message::{Reason, Refusal, Reply, Request};
+use ratewall_shared::notices::PANIC_IN_METRICS;
 
 use crate::Controller;
-use crate::http::Server;
+use crate::http::{Handler, Server};
 
 pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, Refusal> {
     TcpListener::bind(address).map_err(|error| {
@@ -24,9 +25,16 @@ pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, Refusal> {
 }
 
 pub(crate) fn start(listener: TcpListener, controller: &Arc<Controller>) -> Result<Server, Refusal> {
-    let controller = Arc::clone(controller);
-    Server::start(listener, None, Arc::new(move |request, _| respond(&controller, &request)))
+    Server::start(listener, Metrics(Arc::clone(controller)), &PANIC_IN_METRICS)
         .map_err(|error| Reason::Failed.because(format!("cannot serve metrics: {error}")))
+}
+
+struct Metrics(Arc<Controller>);
+
+impl Handler for Metrics {
+    fn respond(&self, request: &http::Request<Vec<u8>>, _: SocketAddr) -> Response<Vec<u8>> {
+        respond(&self.0, request)
+    }
 }
 
 fn respond(controller: &Controller, request: &http::Request<Vec<u8>>) -> Response<Vec<u8>> {

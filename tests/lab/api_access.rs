@@ -1,8 +1,9 @@
 //! Who is heard on the API's listener, and what it needs to start.
 
-use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use serde_json::json;
 
@@ -89,4 +90,66 @@ fn the_self_signed_certificate_is_kept_and_a_given_one_is_used() {
     fs::remove_file(&made).unwrap();
     let _wall = lab.start_again();
     assert_eq!((verified(), made.exists()), (401, false));
+}
+
+#[test]
+fn credentials_and_the_certificate_follow_a_reload() {
+    let lab = Lab::new();
+    let wall = lab.start_api("");
+    let reload = || String::from_utf8(wall.command(&["reload"]).output().unwrap().stderr).unwrap();
+    let with_key = |key| lab.ask(&format!("/access/getall?apikey={key}"), &[]).status;
+    let as_user = |user| lab.ask("/", &["--user", user]).status;
+    assert_eq!(with_key(API_KEY), 200);
+
+    lab.write("keys", "new-key\n");
+    lab.write("other", "new-password");
+    wall.edit_config("password_file = 'password'", "user = 'ops'\npassword_file = 'other'");
+    // The self-signed certificate is made anew.
+    let (made, old) = (lab.path("api-self-signed.pem"), lab.path("old.pem"));
+    fs::rename(&made, &old).unwrap();
+    assert!(!reload().contains("restart"));
+    assert_eq!([API_KEY, "new-key"].map(with_key), [401, 200]);
+    assert_eq!([&format!("bal:{PASSWORD}"), "ops:new-password"].map(as_user), [401, 200]);
+    assert_eq!(lab.ask("/", &["--no-insecure", "--cacert", made.to_str().unwrap()]).status, 401);
+    assert!(run(&mut wall.command(&["get", "api"])).contains("ops"));
+
+    // A fault in one file refuses the whole reload.
+    lab.write("keys", "third-key\n");
+    lab.write("other", "");
+    wall.edit_config("[api]", "[client]\nrequests_per_second = 9\n[api]");
+    assert!(reload().contains("the old credentials stay in force"));
+    assert_eq!(["new-key", "third-key"].map(with_key), [200, 401]);
+    assert_eq!(run(&mut wall.command(&["get", "client.requests_per_second"])).trim(), "0");
+
+    lab.write("other", "new-password");
+    wall.edit_config(":8443", ":8444");
+    assert!(reload().contains("api.listen needs a restart"));
+    assert_eq!(with_key("third-key"), 200);
+    assert!(run(&mut wall.command(&["get", "api.listen"])).contains(":8443"));
+
+    run(Command::new("mkfifo").arg(lab.path("pipe")));
+    wall.edit_config("'other'", "'pipe'");
+    assert!(reload().contains("names a pipe"));
+}
+
+#[test]
+fn large_bodies_with_no_credential_take_little_memory() {
+    let lab = Lab::new();
+    let wall = lab.start_api("");
+    let megabytes = |field| {
+        let status = fs::read_to_string(wall.process.proc("status")).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1_000
+    };
+    let before = megabytes("VmHWM:");
+    for (value, status) in
+        [(format!("[{}0]", r#"{"":0},"#.repeat(140_000)), 400), (format!("{:?}", "a".repeat(980_000)), 401)]
+    {
+        let body = format!("@{}", lab.write("body", format!(r#"{{"cmd": "get", "param": {value}}}"#)).display());
+        let post = || assert_eq!(lab.ask("/accessv2", &["--data-binary", &body]).status, status);
+        thread::scope(|scope| (0..24).for_each(|_| _ = scope.spawn(post)));
+    }
+    let growth = megabytes("VmHWM:") - before;
+    assert!(growth < 80, "{growth} MB");
+    lab.kemp("getall");
 }

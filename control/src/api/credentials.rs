@@ -81,7 +81,7 @@ fn secrets(key: &str, path: &Path) -> Result<Vec<Fingerprint>, String> {
     let lines = text.trim_start_matches('\u{FEFF}').lines().map(str::trim).filter(|line| !line.is_empty());
     let secrets: Vec<_> = lines.map(Fingerprint::of).collect();
     if secrets.is_empty() {
-        return Err(format!("api.{key}: {} is empty; write a secret into it", path.display()));
+        return Err(format!("api.{key}: {} is empty; write a secret into it, or remove api.{key}", path.display()));
     }
     if text.contains('\0') {
         return Err(format!("api.{key}: {} is not plain text; save it as UTF-8", path.display()));

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Mutex;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
@@ -12,38 +11,49 @@ use super::credentials::{Claim, Credentials};
 use super::origin;
 use super::throttle::Throttle;
 use crate::controller::lock;
-use crate::http::party;
+use crate::http::{Admission, party};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
+#[derive(Default)]
 pub(super) struct Gate {
-    credentials: Credentials,
     throttle: Mutex<Throttle>,
     /// The count of wrong credentials, and when it was last logged.
     failures: Mutex<(u64, Option<Instant>)>,
 }
 
-pub(super) enum Denial {
+pub(super) struct Verdict {
+    denial: Option<Denial>,
+    delay: Duration,
+}
+
+enum Denial {
     CrossSite,
     Unauthenticated,
     TooManyGuesses,
 }
 
 impl Gate {
-    pub(super) fn new(credentials: Credentials) -> Self {
-        Self { credentials, throttle: Mutex::default(), failures: Mutex::default() }
-    }
-
-    pub(super) fn admit(&self, headers: &HeaderMap, claim: Option<Claim>, peer: SocketAddr) -> Result<(), Denial> {
+    pub(super) fn admit(
+        &self,
+        headers: &HeaderMap,
+        claim: Option<Claim>,
+        credentials: &Credentials,
+        peer: SocketAddr,
+    ) -> Verdict {
+        let at_once = |denial| Verdict { denial: Some(denial), delay: Duration::ZERO };
         // First, so that another site cannot run up a debt for the operator's address either.
         if origin::is_cross_site(headers) {
-            return Err(Denial::CrossSite);
+            return at_once(Denial::CrossSite);
         }
-        let right = self.credentials.accept(&claim.ok_or(Denial::Unauthenticated)?);
-        let wait = lock(&self.throttle).wait(party(peer), right, Instant::now());
-        thread::sleep(wait.ok_or(Denial::TooManyGuesses)?);
+        let Some(right) = claim.map(|claim| credentials.accept(&claim)) else {
+            return at_once(Denial::Unauthenticated);
+        };
+        let Some(delay) = lock(&self.throttle).wait(party(peer), right, Instant::now()) else {
+            return at_once(Denial::TooManyGuesses);
+        };
         if right {
-            return Ok(());
+            return Verdict { denial: None, delay };
         }
         let (count, logged) = &mut *lock(&self.failures);
         *count += 1;
@@ -51,12 +61,25 @@ impl Gate {
             *logged = Some(Instant::now());
             tracing::warn!("wrong API credential from {} ({count} from anywhere since start)", peer.ip());
         }
-        Err(Denial::Unauthenticated)
+        Verdict { denial: Some(Denial::Unauthenticated), delay }
+    }
+}
+
+impl Verdict {
+    pub(super) fn respond(
+        self,
+        serve: impl FnOnce() -> Response<Vec<u8>>,
+        render_denial: impl FnOnce(StatusCode, &str) -> Response<Vec<u8>>,
+    ) -> Response<Vec<u8>> {
+        let admission = Admission { is_authenticated: self.denial.is_none(), delay: self.delay };
+        let mut response = self.denial.map_or_else(serve, |denial| denial.respond(render_denial));
+        response.extensions_mut().insert(admission);
+        response
     }
 }
 
 impl Denial {
-    pub(super) fn respond(self, render: impl FnOnce(StatusCode, &str) -> Response<Vec<u8>>) -> Response<Vec<u8>> {
+    fn respond(self, render: impl FnOnce(StatusCode, &str) -> Response<Vec<u8>>) -> Response<Vec<u8>> {
         let (status, text, header) = match self {
             Self::CrossSite => {
                 (StatusCode::FORBIDDEN, "Another site sent this request; type the address, or use a bookmark", None)

@@ -3,7 +3,7 @@
 mod permit;
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
-use ratewall_shared::message::{self, Reason, Reply};
+use ratewall_shared::message::{Reason, Reply};
 
 use crate::controller::Controller;
 
@@ -65,9 +65,9 @@ fn control(controller: &Controller, request: &Request<Vec<u8>>) -> Response<Vec<
     if !given.is_some_and(|given| given.trim().eq_ignore_ascii_case("application/json")) {
         return refuse(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send the message with Content-Type: application/json");
     }
-    let message: message::Request = match serde_json::from_slice(request.body()) {
+    let message = match crate::json::read_request(request.body()) {
         Ok(message) => message,
-        Err(error) => return refuse(StatusCode::BAD_REQUEST, &format!("this is not a control message: {error}")),
+        Err(refusal) => return json(StatusCode::BAD_REQUEST, &Reply::Refused(refusal)),
     };
     match permit::check(&message) {
         Ok(()) => json(StatusCode::OK, &permit::redact(&message, controller.handle(&message))),

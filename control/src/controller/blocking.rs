@@ -8,11 +8,13 @@ use ratewall_shared::cluster::Sharing;
 use ratewall_shared::message::{Refusal, Reply};
 
 use super::record::brief;
-use super::{Controller, Loaded, lock};
+use super::{Controller, Loaded};
 use crate::blocks::{self, Blocks};
 
 /// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
 const LIFT_INTERVAL: Duration = Duration::from_secs(1);
+/// Only a long outage of Redis lets so many gather.
+const MAX_UNTOLD: usize = 2 * blocks::MAX_BLOCKS;
 
 impl Controller {
     pub(super) fn lift_expired(&self, loaded: &mut Loaded, now: SystemTime) {
@@ -30,13 +32,13 @@ impl Controller {
 
     pub(super) fn block(&self, networks: &[String], duration: &str, confirmed: bool) -> Result<Reply, Refusal> {
         let duration = blocks::duration(duration)?;
-        let mut loaded = lock(&self.loaded);
+        let mut loaded = self.loaded();
         let change = loaded.blocks.with(networks, duration, confirmed, &loaded.config.policy, SystemTime::now())?;
         self.change_blocks(&mut loaded, change)
     }
 
     pub(super) fn unblock(&self, networks: &[String]) -> Result<Reply, Refusal> {
-        let mut loaded = lock(&self.loaded);
+        let mut loaded = self.loaded();
         let change = loaded.blocks.without(networks, &loaded.config.policy, SystemTime::now())?;
         self.change_blocks(&mut loaded, change)
     }
@@ -46,6 +48,12 @@ impl Controller {
             loaded.blocks.differences(&change.after).filter(|_| loaded.sharing != Sharing::Off).collect();
         self.replace_blocks(loaded, change.after)?;
         loaded.untold.extend(untold);
+        if loaded.untold.len() > MAX_UNTOLD {
+            loaded.untold.retain(|network| loaded.blocks.end_of(network).is_some());
+            tracing::warn!(
+                "cluster: too many changes to blocks wait for Redis; other nodes will not hear of unblocks so far"
+            );
+        }
         self.blocks_changed.store(true, Ordering::Relaxed);
         Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
     }

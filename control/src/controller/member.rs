@@ -1,20 +1,20 @@
 //! The controller as a member of a cluster sees it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 use ratewall_cluster::{Address, Appliance, Fingerprint, Node};
 use ratewall_shared::budgets::{BudgetKey, Budgets};
 use ratewall_shared::cluster::Sharing;
-use ratewall_shared::config::ClusterSettings;
+use ratewall_shared::config::{ClusterSettings, Config};
 use ratewall_shared::message::{Reason, Refusal};
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
 
-use super::{Controller, Loaded, lock};
+use super::{Commit, Controller, Loaded, Reload, can_read_again, lock};
 use crate::document::Document;
 
 /// What a fingerprint covers: these tables whole, and each entry of these lists.
@@ -55,7 +55,27 @@ impl Joining {
         let node = Node::join(&self.settings, name, self.address, ledger, Arc::clone(controller) as _);
         let node = node.map_err(|error| Reason::Failed.because(format!("cannot start a thread: {error}")))?;
         controller.cluster.get_or_init(|| node.view());
+        controller.follow_reloads(Box::new(Reloader { settings: self.settings, address: node.address() }));
         Ok(node)
+    }
+}
+
+/// Reads the password and certificates again, for the next connection to the store.
+struct Reloader {
+    settings: ClusterSettings,
+    address: Arc<Mutex<Address>>,
+}
+
+impl Reload for Reloader {
+    fn prepare(&self, config: &Config, warnings: &mut Vec<String>) -> Result<Option<Commit<'_>>, String> {
+        let ClusterSettings { password_file, ca_file, identity, .. } = &self.settings;
+        let files = password_file.iter().chain(ca_file).chain(identity.iter().flat_map(|(chain, key)| [chain, key]));
+        // A table that has changed has its own warning, and its old files may be gone.
+        if config.cluster.as_ref() != Some(&self.settings) || !can_read_again("cluster", files, warnings) {
+            return Ok(None);
+        }
+        let address = Address::new(&self.settings)?;
+        Ok(Some(Box::new(move || *lock(&self.address) = address)))
     }
 }
 
@@ -89,23 +109,23 @@ impl Loaded {
 
 impl Appliance for Controller {
     fn set_sharing(&self, sharing: Sharing) -> Result<(), String> {
-        let mut loaded = lock(&self.loaded);
+        let mut loaded = self.loaded();
         self.apply(&loaded.config.policy, &loaded.blocks, sharing).map_err(|refusal| refusal.message)?;
         loaded.sharing = sharing;
         Ok(())
     }
 
     fn blocks(&self) -> Vec<(IpNet, Duration)> {
-        lock(&self.loaded).blocks.time_left(SystemTime::now())
+        self.loaded().blocks.time_left(SystemTime::now())
     }
 
     fn changed_blocks(&self) -> Vec<(IpNet, Duration)> {
-        let (loaded, now) = (lock(&self.loaded), SystemTime::now());
+        let (loaded, now) = (self.loaded(), SystemTime::now());
         loaded.untold.iter().map(|network| (*network, loaded.time_left(network, now))).collect()
     }
 
     fn settle_blocks(&self, told: &[(IpNet, Duration)], heard: &[(IpNet, Duration)]) {
-        let (mut loaded, now) = (lock(&self.loaded), SystemTime::now());
+        let (mut loaded, now) = (self.loaded(), SystemTime::now());
         for (network, left) in told {
             // An operator may have changed it again meanwhile.
             let present = loaded.time_left(network, now);
@@ -124,7 +144,7 @@ impl Appliance for Controller {
     }
 
     fn fingerprint(&self) -> Fingerprint {
-        let mut loaded = lock(&self.loaded);
+        let mut loaded = self.loaded();
         let fingerprint = loaded.fingerprint.take().unwrap_or_else(|| loaded.take_fingerprint().unwrap_or_default());
         loaded.fingerprint.insert(fingerprint).clone()
     }

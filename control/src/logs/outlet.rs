@@ -8,11 +8,13 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use ratewall_shared::notices::PANIC_IN_LOG;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
 const MAX_LINES: usize = 1_024;
 const LONGEST_LINE: usize = 16 * 1_024;
+const PAUSE_AFTER_PANIC: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct Outlet {
@@ -38,7 +40,11 @@ impl Outlet {
         thread::Builder::new().name(format!("log-{name}")).spawn(move || {
             let mut is_failing = false;
             for (level, line) in lines {
-                let outcome = write(level, &line);
+                let outcome = PANIC_IN_LOG.catch(|| write(level, &line)).unwrap_or_else(|| {
+                    // The panic's own line comes this way too, and may set off the next.
+                    thread::sleep(PAUSE_AFTER_PANIC);
+                    Err(io::Error::other("a panic"))
+                });
                 match &outcome {
                     Err(error) => {
                         counts.lost.fetch_add(1, SeqCst);
@@ -106,6 +112,17 @@ impl<'a> MakeWriter<'a> for Outlet {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_panic_costs_one_line() {
+        let (writer, reader) = sync_channel(2);
+        let outlet = Outlet::start("test", move |_, line| {
+            assert_ne!(line, "bad");
+            writer.send(line.to_owned()).map_err(io::Error::other)
+        });
+        outlet.into_iter().for_each(|outlet| [b"bad", b"end"].iter().for_each(|line| outlet.offer(Level::INFO, *line)));
+        assert_eq!((reader.iter().collect::<Vec<_>>(), PANIC_IN_LOG.count()), (vec!["end".to_owned()], 1));
+    }
 
     #[test]
     fn a_stalled_reader_costs_lines_but_no_waiting_and_no_memory() {

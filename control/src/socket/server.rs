@@ -10,15 +10,19 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use ratewall_shared::message::{MAX_REQUEST, Reason, Reply};
+use ratewall_shared::notices::PANIC_IN_CONTROL;
 
 use super::{Listener, line, too_long};
 use crate::controller::{Controller, lock};
+use crate::json;
 
 const MAX_CLIENTS: usize = 64;
-/// How long a client may go without sending or reading.
+/// How long a client may take to send its request, and may go without reading the reply.
 const STALL: Duration = Duration::from_secs(10);
 /// How long a client keeps its place for certain, when others wait for one.
 const GRACE: Duration = Duration::from_secs(1);
+/// Longer requests are read and answered one at a time, so that 64 of them do not take 64 times the memory.
+const SHORT_REQUEST: usize = 64 << 10;
 const RETRY: Duration = Duration::from_millis(10);
 
 /// Answers on a socket until it is dropped.
@@ -32,6 +36,7 @@ struct Shared {
     controller: Arc<Controller>,
     /// By order of arrival.
     clients: Mutex<BTreeMap<u64, Client>>,
+    long_request: Mutex<()>,
     stopping: AtomicBool,
 }
 
@@ -43,7 +48,13 @@ struct Client {
 
 impl Server {
     pub fn start(listener: Listener, controller: Arc<Controller>) -> io::Result<Self> {
-        let shared = Arc::new(Shared { listener, controller, clients: Mutex::default(), stopping: false.into() });
+        let shared = Arc::new(Shared {
+            listener,
+            controller,
+            clients: Mutex::default(),
+            long_request: Mutex::default(),
+            stopping: false.into(),
+        });
         let theirs = Arc::clone(&shared);
         let acceptor = thread::Builder::new().name("control".to_owned()).spawn(move || theirs.accept_all())?;
         Ok(Self { shared, acceptor: Some(acceptor) })
@@ -75,7 +86,7 @@ impl Shared {
                 lock(&self.clients).insert(id, client);
                 let serve = move || {
                     // A client that has gone away has nobody left to tell.
-                    let _ = self.serve(id, &stream);
+                    let _ = PANIC_IN_CONTROL.catch(|| self.serve(id, &stream));
                     lock(&self.clients).remove(&id);
                 };
                 if thread::Builder::new().name("control-client".to_owned()).spawn_scoped(scope, serve).is_err() {
@@ -101,14 +112,19 @@ impl Shared {
     }
 
     fn serve(&self, id: u64, mut stream: &UnixStream) -> io::Result<()> {
-        stream.set_read_timeout(Some(STALL))?;
         stream.set_write_timeout(Some(STALL))?;
-        let mut request = Vec::new();
-        if BufReader::new(stream.take(MAX_REQUEST as u64 + 1)).read_until(b'\n', &mut request)? == 0 {
+        let (mut reader, mut request) = (BufReader::new(Deadline::after(STALL, stream)), Vec::new());
+        if (&mut reader).take(SHORT_REQUEST as u64).read_until(b'\n', &mut request)? == 0 {
             return Ok(());
+        }
+        let turn = (request.len() == SHORT_REQUEST && !request.ends_with(b"\n")).then(|| lock(&self.long_request));
+        if turn.is_some() {
+            *reader.get_mut() = Deadline::after(STALL, stream);
+            reader.take((MAX_REQUEST + 1 - SHORT_REQUEST) as u64).read_until(b'\n', &mut request)?;
         }
         self.set_waiting(id, None);
         let reply = line(&self.answer(&request));
+        drop((request, turn));
         self.set_waiting(id, Some(Instant::now()));
         stream.write_all(&reply?)
     }
@@ -117,15 +133,30 @@ impl Shared {
         if request.len() > MAX_REQUEST {
             return Reply::Refused(too_long());
         }
-        match serde_json::from_slice(request) {
-            Ok(request) => self.controller.handle(&request),
-            Err(error) => Reply::Refused(Reason::Invalid.because(format!(
-                "not a control message: {error}; send one line of JSON, or use the same ratewall at both ends"
-            ))),
-        }
+        let handle = || json::read_request(request).map_or_else(Reply::Refused, |read| self.controller.handle(&read));
+        PANIC_IN_CONTROL.catch(handle).unwrap_or_else(|| {
+            Reply::Refused(Reason::Failed.because("ratewall failed in this call, and goes on; see its log"))
+        })
     }
 
     fn set_waiting(&self, id: u64, since: Option<Instant>) {
         lock(&self.clients).entry(id).and_modify(|client| client.waiting_since = since);
+    }
+}
+
+/// Reads until a time, which a client cannot put off by sending a byte now and then.
+struct Deadline<'a>(Instant, &'a UnixStream);
+
+impl<'a> Deadline<'a> {
+    fn after(time: Duration, stream: &'a UnixStream) -> Self {
+        Self(Instant::now() + time, stream)
+    }
+}
+
+impl Read for Deadline<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        // A timeout of zero is an error.
+        self.1.set_read_timeout(Some(self.0.saturating_duration_since(Instant::now())))?;
+        self.1.read(buffer)
     }
 }

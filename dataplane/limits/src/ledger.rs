@@ -270,7 +270,8 @@ impl<C: Fn() -> u64 + Send> cluster::Ledger for Ledger<C> {
     fn reports(&mut self, most: usize) -> Vec<Report> {
         let (now, mut reports) = (ticks((self.clock)()), Vec::new());
         self.catch_up(now);
-        let mut unkeyed = std::mem::take(&mut self.unkeyed);
+        // A copy, so that a panic loses none of them.
+        let mut unkeyed = self.unkeyed.clone();
         unkeyed.retain(|&id| self.take_turn(id, &mut reports, now));
         self.unkeyed = unkeyed;
         reports.extend(self.restated.drain(self.restated.len().saturating_sub(most / 2)..));

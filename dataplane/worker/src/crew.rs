@@ -209,8 +209,10 @@ impl Dataplane for Crew {
     }
 
     fn tick(&mut self) -> Result<(), String> {
+        // First, so that a panic in what follows cannot hide a dead worker.
+        self.check()?;
         self.collect();
-        self.check()
+        Ok(())
     }
 }
 

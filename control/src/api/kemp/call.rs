@@ -1,5 +1,6 @@
 //! A command and its parameters, from a query or from JSON.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -10,6 +11,10 @@ use serde_json::{Map, Value};
 
 use super::{Failure, Format};
 use crate::api::credentials::{Claim, decode};
+use crate::json;
+
+/// The credential is among them, so they are read for anybody.
+const MAX_PARAMETERS: usize = 1_000;
 
 /// Holds credentials, so it is not `Debug`, and its errors quote no value.
 pub(in crate::api) struct Call {
@@ -20,6 +25,14 @@ pub(in crate::api) struct Call {
 
 impl Call {
     pub(in crate::api) fn read(request: &Request<Vec<u8>>, format: Format) -> Result<Self, Failure> {
+        let count = match format {
+            Format::Xml => request.uri().query().unwrap_or_default().split('&').count(),
+            Format::Json => json::size(request.body()).values,
+        };
+        if count > MAX_PARAMETERS {
+            let message = format!("The call has over {MAX_PARAMETERS} values; send only the command's parameters");
+            return Err(Failure::new(StatusCode::BAD_REQUEST, message));
+        }
         match (format, request.method()) {
             (Format::Xml, &Method::GET) => Ok(Self::from_url(request.uri())),
             (Format::Json, &Method::POST) => Self::from_json(request.body()),
@@ -38,13 +51,13 @@ impl Call {
     }
 
     fn from_json(body: &[u8]) -> Result<Self, Failure> {
-        let object: Map<String, Value> =
-            serde_json::from_str(decode(body).trim_start_matches('\u{FEFF}')).map_err(|e| {
-                let place = format!("line {}, column {}", e.line(), e.column());
-                Failure::new(StatusCode::BAD_REQUEST, format!("The body is not one JSON object ({place})"))
-            })?;
+        let text = str::from_utf8(body).map_or_else(|_| Cow::Owned(decode(body)), Cow::Borrowed);
+        let object: Map<String, Value> = serde_json::from_str(text.trim_start_matches('\u{FEFF}')).map_err(|e| {
+            let place = format!("line {}, column {}", e.line(), e.column());
+            Failure::new(StatusCode::BAD_REQUEST, format!("The body is not one JSON object ({place})"))
+        })?;
         let pairs = object.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| {
-            (name.to_ascii_lowercase(), value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+            (name.to_ascii_lowercase(), if let Value::String(text) = value { text } else { value.to_string() })
         });
         let parameters: HashMap<_, _> = pairs.collect();
         let command = parameters.get("cmd").ok_or_else(|| Failure::missing("cmd"))?.to_ascii_lowercase();
