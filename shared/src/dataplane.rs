@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::budgets::Budgets;
+use crate::budgets::{Budgets, LimitBudgets};
 use serde::Serialize;
 
 use crate::insight::{Explanation, LimitedList, Question};
@@ -105,6 +105,12 @@ pub trait Dataplane: Send {
     /// Those that are worth carrying over a restart. A dataplane without meters has none.
     fn budgets(&mut self) -> Budgets {
         Budgets { taken_at: SystemTime::now(), secret: Default::default(), limits: Vec::new() }
+    }
+
+    /// Those of the long ones that have changed since the last call.
+    #[doc(hidden)]
+    fn changed_budgets(&mut self) -> Vec<LimitBudgets> {
+        Vec::new()
     }
 
     /// `None` unless it was started with a policy that is shared.

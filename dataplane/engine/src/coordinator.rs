@@ -142,6 +142,12 @@ impl Coordinator {
         self.compiler.budgets(lasting, now)
     }
 
+    /// See [`Compiler::changed_budgets`].
+    #[doc(hidden)]
+    pub fn changed_budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
+        self.compiler.changed_budgets(lasting, now)
+    }
+
     /// See [`Compiler::advance`].
     pub fn advance(&self, limits: &[LimitBudgets], age: Duration, now: u64) -> usize {
         self.compiler.advance(limits, age, now)

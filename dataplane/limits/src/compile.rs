@@ -93,6 +93,7 @@ pub(crate) struct Compiled {
     pub(crate) countries: Option<Countries>,
     pub(crate) enforcing: bool,
     pub(crate) is_shared: bool,
+    pub(crate) has_long_budgets: bool,
     pub(crate) averages_connections: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
     pub(crate) guards_some_client: bool,
@@ -324,6 +325,7 @@ fn compile(
         .flatten();
     let guards_some_client = rules.enforce_on_requests || client_bounds.any(|id| bounds[id as usize].enforced);
     let averages_connections = bounds.iter().any(|bound| bound.average.is_some() && bound.count == Count::Connections);
+    let has_long_budgets = bounds.iter().any(|bound| bound.is_long);
     let enforcing = !pools.members.is_empty()
         || options.refuses_cleartext_http2()
         || bounds.iter().any(|bound| bound.enforced && limits[bound.limit as usize].listed);
@@ -342,6 +344,7 @@ fn compile(
             countries: policy.countries.clone(),
             enforcing,
             is_shared: policy.sharing != Sharing::Off,
+            has_long_budgets,
             averages_connections,
             guards_some_client,
         },

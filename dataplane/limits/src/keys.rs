@@ -3,6 +3,7 @@
 //! Keys hang in hash chains. A chain's head carries a version that every change bumps, and new keys
 //! go in at the head by compare-and-swap, so two workers can never both add the same key.
 
+mod changed;
 mod entry;
 mod id;
 mod pool;
@@ -12,15 +13,18 @@ mod tabs;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
+use changed::Changed;
 use entry::{ALIVE, DOOMED};
 pub(crate) use entry::{Entry, OPEN, PIN, Uses};
 pub(crate) use id::KeyId;
 use pool::{Pool, with_slot};
 use queued::Queued;
+use ratewall_shared::budgets::BudgetKey;
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
 
 pub(crate) use tabs::{CAP, Lane, Notice, Tab, Tabs};
 
+use crate::compile::Bound;
 use crate::meter::Ticks;
 use crate::{Error, Seed, Table, prefetch};
 
@@ -49,6 +53,7 @@ pub(crate) struct KeyTable {
     heads: Table<AtomicU64>,
     entries: Table<Entry>,
     pub(crate) queued: Queued,
+    changed: Changed,
     /// Only in a cluster.
     pub(crate) tabs: Option<Tabs>,
     first_of_flows: Slot,
@@ -67,6 +72,7 @@ impl KeyTable {
             heads: Table::new(max_keys.max(1))?,
             entries: Table::new(end as usize)?,
             queued: Queued::new()?,
+            changed: Changed::new(first_of_flows as usize)?,
             tabs: None,
             first_of_flows,
             seed: Seed::random()?,
@@ -223,6 +229,29 @@ impl KeyTable {
         for entry in &self.entries[FIRST_KEYED as usize..self.keyed.untouched() as usize] {
             if entry.idle_since() > beyond && entry.pin() {
                 visit(entry.id(), entry);
+                entry.uses.fetch_sub(PIN, AcqRel);
+            }
+        }
+    }
+
+    /// Call it once `bound` has spent from the entry or blocked it, so that a long budget is saved.
+    #[inline]
+    pub(crate) fn note_change(&self, bound: &Bound, slot: Slot) {
+        if bound.is_long && slot < self.first_of_flows {
+            self.changed.mark(slot);
+        }
+    }
+
+    /// Visits what has been noted since the last call, with its limit's space and its key.
+    pub(crate) fn walk_changed(&self, mut visit: impl FnMut(u32, BudgetKey, &Entry)) {
+        for slot in self.changed.take() {
+            let entry = self.entry(slot);
+            if slot < FIRST_KEYED {
+                // Only the control thread gives these out, so it needs no pin.
+                visit(entry.id().high, BudgetKey::All, entry);
+            } else if entry.pin() {
+                let (space, key) = entry.id().split();
+                visit(space, key, entry);
                 entry.uses.fetch_sub(PIN, AcqRel);
             }
         }

@@ -7,7 +7,7 @@ use core_affinity::CoreId;
 use crossbeam_channel::{Receiver, SendTimeoutError, Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, Note, Side};
-use ratewall_shared::budgets::Budgets;
+use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::Ledger;
 use ratewall_shared::dataplane::{Dataplane, Idle};
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
@@ -201,6 +201,10 @@ impl Dataplane for Crew {
     fn budgets(&mut self) -> Budgets {
         let (taken_at, now) = (SystemTime::now(), self.clock.now());
         Budgets { taken_at, secret: self.coordinator.secret(), limits: self.coordinator.budgets(WORTH_SAVING, now) }
+    }
+
+    fn changed_budgets(&mut self) -> Vec<LimitBudgets> {
+        self.coordinator.changed_budgets(WORTH_SAVING, self.clock.now())
     }
 
     fn ledger(&mut self) -> Option<Box<dyn Ledger>> {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ratewall_dpdk::Mempool;
-use ratewall_shared::budgets::Budgets;
+use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::Ledger;
 use ratewall_shared::dataplane::Dataplane;
 use ratewall_shared::insight::{Explanation, LimitedList, Question};
@@ -78,6 +78,10 @@ impl Dataplane for Running {
 
     fn budgets(&mut self) -> Budgets {
         self.crew.budgets()
+    }
+
+    fn changed_budgets(&mut self) -> Vec<LimitBudgets> {
+        self.crew.changed_budgets()
     }
 
     fn ledger(&mut self) -> Option<Box<dyn Ledger>> {

@@ -38,6 +38,8 @@ pub(crate) struct Bound {
     pub(crate) average: Option<Averager>,
     pub(crate) block_for: Ticks,
     pub(crate) rate: Option<Rate>,
+    /// Its bucket, block or average lasts so long that it is saved as it changes.
+    pub(crate) is_long: bool,
     pub(crate) is_keyed: bool,
     /// It is one of the `[client]` limits, which have one entry between them.
     pub(crate) is_of_clients: bool,
@@ -53,8 +55,12 @@ const SLOW_REFILL: Ticks = ticks(5_000_000_000);
 impl Bound {
     pub(super) fn new(limit: &Limit, index: u32, slot: Slot, enforced: bool) -> Self {
         let average = limit.average.zip(limit.rate).map(|(average, rate)| Averager::new(average, &rate));
+        let meter = limit.rate.filter(|_| average.is_none()).map(|rate| Meter::new(&rate, limit.count));
+        let block_for = limit.block_for.map_or(0, ticks_in);
+        let lasts =
+            [meter.map_or(0, |meter| meter.capacity), average.map_or(0, |average| 2 * average.interval), block_for];
         Self {
-            meter: limit.rate.filter(|_| average.is_none()).map(|rate| Meter::new(&rate, limit.count)),
+            meter,
             cap: limit.concurrent.map(|cap| cap.try_into().unwrap_or(u32::MAX)),
             limit: index,
             slot,
@@ -68,8 +74,9 @@ impl Bound {
             is_elaborate: average.is_some() || limit.block_for.is_some(),
             refuses_all: false,
             average,
-            block_for: limit.block_for.map_or(0, ticks_in),
+            block_for,
             rate: limit.rate,
+            is_long: lasts.iter().any(|&time| time > SLOW_REFILL),
             is_keyed: true,
             is_of_clients: false,
             is_shared: false,

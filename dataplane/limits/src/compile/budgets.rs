@@ -2,6 +2,7 @@
 //!
 //! Left out are the `[client]` limits, which refill in a second, buckets that belong to a flow, and scan histories.
 
+use std::cell::LazyCell;
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -23,6 +24,16 @@ impl Compiled {
             let (space, key) = id.split();
             by_space.get(&space).into_iter().for_each(|bound| visit(bound, key, entry));
         });
+    }
+
+    /// `found` is by limit.
+    fn name_budgets(&self, mut found: Vec<Vec<Budget>>) -> Vec<LimitBudgets> {
+        let named = self.bounds.iter().filter_map(|bound| {
+            let budgets =
+                Some(std::mem::take(&mut found[bound.limit as usize])).filter(|budgets| !budgets.is_empty())?;
+            Some(LimitBudgets { name: self.limits[bound.limit as usize].name.clone(), count: bound.count, budgets })
+        });
+        named.collect()
     }
 
     /// The `[client]` limits refill in a second, so they need no help.
@@ -62,19 +73,25 @@ impl Compiler {
     /// The budgets that would take longer than `lasting` to be whole again.
     pub fn budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
         let (policy, now) = (&self.current, ticks(now));
-        let whole_by = now + ticks_in(lasting);
-        let by_space = policy.bounds_by_space();
-        let mut found = vec![Vec::new(); policy.limits.len()];
+        let (whole_by, mut found) = (now + ticks_in(lasting), vec![Vec::new(); policy.limits.len()]);
         policy.each_entry(&self.keys, whole_by, |bound, key, entry| {
             found[bound.limit as usize].extend(read(bound, key, entry, whole_by, now));
         });
-        let limits = policy.limits.iter().zip(found).filter(|(_, budgets)| !budgets.is_empty());
-        let named = limits.map(|(limit, budgets)| LimitBudgets {
-            name: limit.name.clone(),
-            count: by_space[&limit.named.space].count,
-            budgets,
+        policy.name_budgets(found)
+    }
+
+    /// The same, of the long budgets that have changed since the last call. It visits no others.
+    #[doc(hidden)]
+    pub fn changed_budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
+        let (policy, now) = (&self.current, ticks(now));
+        let (whole_by, mut found) = (now + ticks_in(lasting), vec![Vec::new(); policy.limits.len()]);
+        let by_space = LazyCell::new(|| policy.bounds_by_space());
+        self.keys.walk_changed(|space, key, entry| {
+            if let Some(bound) = by_space.get(&space) {
+                found[bound.limit as usize].extend(read(bound, key, entry, whole_by, now));
+            }
         });
-        named.collect()
+        policy.name_budgets(found)
     }
 
     /// Leaves each key with at least as much spent as in `limits`, which were read `age` ago, less what has refilled since.

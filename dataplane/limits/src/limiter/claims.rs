@@ -66,7 +66,21 @@ impl Claims {
         if local.policy.is_shared {
             self.keep_tabs(&local.policy, keys, price, granted, now);
         }
+        if local.policy.has_long_budgets {
+            self.note_changes(&local.policy, keys, granted);
+        }
         granted
+    }
+
+    /// A refusal spends nothing, but it can start a block or count in an average.
+    #[inline(never)]
+    fn note_changes(&self, policy: &Compiled, keys: &KeyTable, granted: bool) {
+        for claim in &self.list {
+            let bound = policy.bound(claim.bound);
+            if granted || bound.is_elaborate {
+                keys.note_change(bound, claim.slot);
+            }
+        }
     }
 
     /// Notes for the cluster what has been decided. What leases paid for is noted when they end.

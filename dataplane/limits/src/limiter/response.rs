@@ -32,11 +32,13 @@ impl Limiter {
             let is_over = |slot| {
                 let wait = meter.charge(self.keys.entry(slot).bucket(0, meter, now), meter.cost(1), now).err();
                 self.keys.note_tokens(policy, rule.bound, slot, [wait.is_none().into(), wait.is_some().into()], now);
+                self.keys.note_change(bound, slot);
                 wait
             };
             let Some(scans) = rule.scans else {
                 if failed && entry.cells[BLOCK_CELL].load(Relaxed) <= now && is_over(hold.slot).is_some() {
                     entry.cells[BLOCK_CELL].store(now + bound.block_for, Relaxed);
+                    self.keys.note_change(bound, hold.slot);
                 }
                 continue;
             };

@@ -50,6 +50,9 @@ impl Spending {
             if (kept && granted > 0) || refused > 0 {
                 keys.note_tokens(policy, limiter, slot, [if kept { granted } else { 0 }, refused], now);
             }
+            if granted > 0 {
+                keys.note_change(policy.bound(limiter), slot);
+            }
             keys.release(slot, PIN, now);
         }
     }

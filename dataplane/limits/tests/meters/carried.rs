@@ -79,3 +79,25 @@ fn a_smaller_table_keeps_those_that_have_spent_most() {
     let kept = read(&after).remove(0).budgets;
     assert!(kept.len() == 64 && kept.iter().all(|budget| budget.spent > 36.5));
 }
+
+#[test]
+fn only_the_long_budgets_that_have_changed_are_given_as_changed() {
+    let changed = |workers: &Workers| workers.compiler.changed_budgets(Duration::from_secs(1), workers.now);
+    for rule in ["rate = '5/day'", "rate = '1/s'\nblock_for = '1h'", "rate = '5/h'\naverage = { interval = '1h' }"] {
+        let mut workers = start(&format!("key = '$ip'\n{rule}"));
+        (0..3).for_each(|client| _ = offer(&mut workers, client, 2));
+        assert_eq!(changed(&workers), read(&workers), "{rule}");
+        assert_eq!(changed(&workers), [], "{rule}");
+        offer(&mut workers, 1, 1);
+        assert_eq!(changed(&workers)[0].budgets, [read(&workers)[0].budgets[1]], "{rule}");
+    }
+
+    let mut workers = start("rate = '5/day'");
+    offer(&mut workers, 0, 5);
+    assert_eq!(changed(&workers)[0].budgets, read(&workers)[0].budgets);
+    assert_eq!((offer(&mut workers, 0, 100), changed(&workers)), (0, Vec::new()));
+
+    let mut workers = start("rate = '3/3s'");
+    offer(&mut workers, 0, 3);
+    assert_eq!((read(&workers).len(), changed(&workers).len()), (1, 0));
+}
