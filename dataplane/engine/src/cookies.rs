@@ -1,22 +1,15 @@
-//! SYN cookies (RFC 4987 section 3.6): when to use them, and what they hold.
+//! SYN cookies (RFC 4987 section 3.6), and what they hold.
 
 use ratewall_limits::{Connection, Seed};
 
 use crate::wire::Options;
 
-const SECOND: u64 = 1_000_000_000;
 /// A cookie is good for one or two of these, of 34 s each.
 const EPOCH_SHIFT: u32 = 35;
 /// The low bits hold the client's options, rounded down; the other 26 are a signature.
 const OPTION_BITS: u32 = 6;
 const SEGMENT_SIZES: [u16; 4] = [536, 1_220, 1_400, 1_460];
 const SCALES: [Option<u8>; 8] = [None, Some(0), Some(2), Some(6), Some(7), Some(8), Some(10), Some(12)];
-
-/// This many unfinished handshakes on one worker are a flood, unless as many as half finish each second.
-const UNFINISHED: u32 = 1_024;
-/// Under low limits few get as far as that, so this many that the server has answered in vain are one too.
-const ABANDONED: u32 = 8;
-const CALM_NS: u64 = 5 * SECOND;
 
 /// What we tell the client of, and later the server: all that a cookie has room for.
 pub(crate) fn rounded(options: &Options) -> Options {
@@ -36,35 +29,13 @@ fn decode(bits: u32) -> Options {
 
 pub(crate) struct Cookies {
     seed: Seed,
-    /// Cookies are handed out until the first, and taken until the second.
-    pressed_until: u64,
+    /// No cookie is taken after this.
     valid_until: u64,
-    /// Handshakes begun and not finished. Halved each second, since most are never heard of again.
-    unfinished: u32,
-    /// In this second, and in the one before.
-    finished: [u32; 2],
-    issued: u32,
-    abandoned: u32,
-    second: u64,
 }
 
 impl Cookies {
     pub(crate) fn new(seed: Seed) -> Self {
-        Self {
-            seed,
-            pressed_until: 0,
-            valid_until: 0,
-            unfinished: 0,
-            finished: [0; 2],
-            issued: 0,
-            abandoned: 0,
-            second: 0,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn is_pressed(&self, now: u64) -> bool {
-        now < self.pressed_until
+        Self { seed, valid_until: 0 }
     }
 
     #[inline]
@@ -76,47 +47,8 @@ impl Cookies {
         self.valid_until > 0
     }
 
-    #[inline]
-    fn usual(&self) -> u32 {
-        self.finished[0].max(self.finished[1])
-    }
-
-    #[inline]
-    pub(crate) fn note_begun(&mut self, now: u64) {
-        self.unfinished += 1;
-        if self.unfinished > UNFINISHED.max(2 * self.usual()) {
-            self.pressed_until = now + CALM_NS;
-        }
-    }
-
-    #[inline]
-    pub(crate) fn note_finished(&mut self) {
-        self.unfinished = self.unfinished.saturating_sub(1);
-        self.finished[0] += 1;
-    }
-
-    /// A client has left the server's answer unacknowledged for a second.
-    pub(crate) fn note_abandoned(&mut self, now: u64) {
-        self.abandoned += 1;
-        if self.abandoned >= ABANDONED.max(self.usual()) {
-            self.pressed_until = now + CALM_NS;
-        }
-    }
-
-    pub(crate) fn tick(&mut self, now: u64) {
-        if std::mem::replace(&mut self.second, now / SECOND) == self.second {
-            return;
-        }
-        if self.issued >= ABANDONED.max(2 * self.usual()) {
-            self.pressed_until = now + CALM_NS;
-        }
-        (self.unfinished, self.finished, self.issued, self.abandoned) =
-            (self.unfinished / 2, [0, self.finished[0]], 0, 0);
-    }
-
     /// Our first sequence number, for a SYN with `seq` and `options`.
     pub(crate) fn issue(&mut self, connection: &Connection, seq: u32, options: &Options, now: u64) -> u32 {
-        self.issued += 1;
         self.valid_until = now + (2 << EPOCH_SHIFT);
         self.sign(connection, seq, encode(options), now >> EPOCH_SHIFT)
     }

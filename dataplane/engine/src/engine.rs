@@ -7,6 +7,7 @@ mod delaying;
 mod flows;
 mod fragments;
 mod greeting;
+mod half_open;
 mod hosting;
 mod inspect;
 mod naming;
@@ -42,6 +43,7 @@ use crate::host::Host;
 use crate::http::{Answer, Http, Saved};
 use crate::shaper::Shaper;
 use crate::steering::Steering;
+use crate::syn_flood::FloodDetector;
 use crate::wire::{Draft, Kind, Packet, Route};
 use crate::{DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source};
 
@@ -71,6 +73,7 @@ pub struct Engine<P: FramePool> {
     namings: Table<Naming>,
     saved: Saved,
     cookies: Cookies,
+    syn_flood: FloodDetector,
     splices: Splices,
     answers: FairSlab<Answer>,
     shaper: Shaper,
@@ -150,6 +153,7 @@ impl<P: FramePool> Engine<P> {
             namings: Table::new(flows + 1)?,
             saved: Saved::new(flows)?,
             cookies: Cookies::new(Seed::random()?),
+            syn_flood: FloodDetector::default(),
             splices: Splices::new(flows, flows.min(MAX_UNACKNOWLEDGED))?,
             answers: FairSlab::new(flows.min(MAX_UNACKNOWLEDGED)),
             shaper: Shaper::new(shaped)?,

@@ -222,8 +222,15 @@ impl Flow {
         )
     }
 
+    #[inline]
     pub(crate) fn is_half_open(&self) -> bool {
         matches!(self.state, State::SynSent | State::SynAnswered)
+    }
+
+    /// Whether it is an admitted SYN, and no more than that has come of it.
+    #[inline]
+    pub(crate) fn is_unproven_handshake(&self) -> bool {
+        self.is_half_open() && self.flags & (Self::LIMITED | Self::SPLICED) == Self::LIMITED
     }
 
     #[inline]

@@ -16,6 +16,7 @@ mod host;
 mod http;
 mod shaper;
 pub mod steering;
+mod syn_flood;
 mod vector;
 mod wire;
 

@@ -94,7 +94,7 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn forward_syn(&mut self, id: FlowId, mut frame: P::Frame, mut packet: Packet, syn: &Segment) {
         self.start_tcp(id, &frame, &packet, syn);
         if packet.from() == Side::Outside {
-            self.cookies.note_begun(self.now);
+            self.note_syn(id);
         }
         if syn.len > 0 && self.flows[id].is_guarded() {
             // A request in a SYN (RFC 7413) would pass unread. Its sender repeats what is not acknowledged.
@@ -325,6 +325,9 @@ impl<P: FramePool> Engine<P> {
     /// Frees all that a flow holds. Frames that still wait are dropped for `reason`.
     #[inline]
     pub(super) fn release(&mut self, id: FlowId, reason: DropReason) {
+        if self.flows[id].is_half_open() {
+            self.note_failed_handshake(id);
+        }
         self.end_inspection(id, reason);
         self.drop_backlog(id, reason);
         if self.flows[id].ticket.reads_hello() {

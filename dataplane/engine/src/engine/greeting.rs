@@ -25,6 +25,7 @@ impl<P: FramePool> Engine<P> {
     ) {
         let (packet, reason) = (&staged.packet, self.count_refusal(refusal));
         self.count_attempt(frame.bytes(), packet, false);
+        self.syn_flood.note_refused(self.now);
         if let Some(id) = self.add_flow(&frame, staged, State::Greeting, None) {
             self.start_tcp(id, &frame, packet, syn);
             let seq = self.flows.seed.mix(syn.seq.into(), self.now) as u32;

@@ -40,6 +40,9 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn refuse_connection(&mut self, frame: P::Frame, staged: &Staged, refusal: ConnectionRefusal) {
         let packet = &staged.packet;
         let reason = self.count_refusal(refusal);
+        if packet.is_tcp && !matches!(refusal.excess, Excess::Blocked | Excess::NoServer) {
+            self.syn_flood.note_refused(self.now);
+        }
         self.count_attempt(frame.bytes(), packet, false);
         if self.source == Source::Capture || refusal.reset {
             self.follow_up_refusal(&frame, staged);

@@ -86,7 +86,7 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn issues_cookies(&self) -> bool {
         let options = self.limiter.options();
         let is_wanted = match options.syn_cookies {
-            SynCookies::Auto => self.cookies.is_pressed(self.now) && self.limiter.is_enforcing(),
+            SynCookies::Auto => self.syn_flood.is_flooded(self.now) && self.limiter.is_enforcing(),
             mode => mode == SynCookies::Always,
         };
         is_wanted && self.source == Source::Wire && !options.dry_run
@@ -110,6 +110,7 @@ impl<P: FramePool> Engine<P> {
             let answer = Draft { seq, ack: Some(segment.seq.wrapping_add(1)), flag: SYN, options, ..Draft::default() };
             self.generate(&Route::of(frame.bytes(), packet), Side::Outside, &answer);
             self.counters.add(Total::CookiesIssued, 1);
+            self.syn_flood.note_cookie();
         } else {
             // A probe of our closed window may be one short.
             let (cookie, firsts) = (segment.ack.wrapping_sub(1), [segment.seq.wrapping_sub(1), segment.seq]);
@@ -143,7 +144,7 @@ impl<P: FramePool> Engine<P> {
         self.splices.redeeming = Some(call.cookie);
         self.open_plainly(syn, &Staged { packet, ..*staged });
         self.splices.redeeming = None;
-        self.cookies.note_finished();
+        self.syn_flood.note_finished();
         self.counters.add(Total::CookiesReturned, 1);
         if let Some(flow) = self.flows.find(&staged.key, staged.place, 0, || addresses) {
             let number = self.splices.calls.insert(holder, Call { flow, ..call });

@@ -20,8 +20,6 @@ const NS_PER_FLOW: u64 = 1_000;
 /// How many flows each poll moves to a new policy.
 const RENEWALS_PER_POLL: u32 = 32;
 
-/// Far longer than any round trip.
-const ABANDONED_NS: u64 = 1_000 * MILLISECOND;
 /// How long a handshake is remembered after it has lost its slot: as long as hosts resend.
 const LAPSED: Duration = Duration::from_secs(64);
 const HALF_CLOSED: Duration = Duration::from_secs(120);
@@ -134,7 +132,7 @@ impl<P: FramePool> Engine<P> {
         if self.answers.len() > 0 || self.splices.has_calls() {
             self.resend(elapsed);
         }
-        self.cookies.tick(self.now);
+        self.syn_flood.tick(self.now);
         self.expire_datagrams();
         self.poll_host();
         self.limiter.expire(self.now);
@@ -166,8 +164,8 @@ impl<P: FramePool> Engine<P> {
                 self.check_hello_deadline(id);
             }
         }
-        if self.flows[id].state == State::SynAnswered && self.flows[id].seen.age(self.now) >= ABANDONED_NS {
-            self.on_abandoned(id);
+        if self.flows[id].is_unproven_handshake() {
+            self.check_handshake(id);
         }
         let flow = &mut self.flows[id];
         if flow.ticket.is_blocked() && flow.ticket.is_counted() {
@@ -195,18 +193,6 @@ impl<P: FramePool> Engine<P> {
             self.flows[id].state = State::Dormant;
         } else {
             self.remove(id);
-        }
-    }
-
-    /// Under a flood, the slots that it took before the cookies began are freed early.
-    fn on_abandoned(&mut self, id: FlowId) {
-        if self.flows[id].ticket.is_counted() {
-            if self.flows[id].tcp.abandon() {
-                self.cookies.note_abandoned(self.now);
-            }
-            if self.issues_cookies() {
-                self.renew(id, false);
-            }
         }
     }
 

@@ -101,6 +101,8 @@ impl<P: FramePool> Engine<P> {
         match flow.state {
             _ if from == Side::Outside && self.has_lost_its_server(id) && !flow.is_half_open() => true,
             State::SynSent if flow.has(Flow::POOLED) && self.is_server_down(id) => from == Side::Outside,
+            // Resending must not keep a forged SYN in its slot.
+            _ if from == Side::Outside && flow.is_unproven_handshake() && self.issues_cookies() => true,
             State::SynSent | State::SynAnswered | State::Greeting => {
                 from == flow.opener() && !flow.tcp.is_resent_syn(from, syn)
             }
@@ -168,9 +170,6 @@ impl<P: FramePool> Engine<P> {
         if !is_taken {
             return self.on_stray(id, frame, packet, reset, DropReason::OutOfWindow);
         }
-        if flow.is_half_open() && from == Side::Inside && flow.has(Flow::LIMITED) {
-            self.cookies.note_finished();
-        }
         // If the server ignored this RST, the client would have a connection that we no longer read.
         if from == Side::Outside && flow.is_guarded() && flow.has(Flow::INSPECTED) {
             let [sent, acknowledged] = [flow.tcp.next(Side::Outside), flow.tcp.ack(Side::Inside)];
@@ -186,7 +185,7 @@ impl<P: FramePool> Engine<P> {
     fn in_handshake(&mut self, id: FlowId, mut frame: P::Frame, packet: &Packet, segment: &Segment) {
         let (from, mut packet) = (packet.from(), *packet);
         let is_opener = from == self.flows[id].opener();
-        if is_opener && !self.regain_slot(id) {
+        if is_opener && !self.take_opener_segment(id, segment) {
             return self.discard(frame, DropReason::ConnectionConcurrency);
         }
         let flow = &mut self.flows[id];
@@ -216,21 +215,6 @@ impl<P: FramePool> Engine<P> {
             _ => {}
         }
         self.forward(id, frame, &packet);
-    }
-
-    /// A handshake that outstayed its slot needs one again before it can go on.
-    pub(super) fn regain_slot(&mut self, id: FlowId) -> bool {
-        if self.flows[id].ticket.is_counted() || !self.flows[id].has(Flow::LIMITED) {
-            return true;
-        }
-        let connection = self.flows.connection(id);
-        let flow = &mut self.flows[id];
-        let regained = self.limiter.readmit(&mut flow.ticket, &connection, self.now);
-        if regained {
-            flow.seen = Stamp::at(self.now);
-            self.active += 1;
-        }
-        regained
     }
 
     fn take_answer(&mut self, id: FlowId, frame: &P::Frame, packet: &Packet, answer: &Segment) {
@@ -328,7 +312,7 @@ impl<P: FramePool> Engine<P> {
             State::SynAnswered if is_opener => {
                 flow.state = State::Established;
                 if from == Side::Outside {
-                    self.cookies.note_finished();
+                    self.syn_flood.note_finished();
                 }
             }
             State::Unconfirmed if !is_opener && !segment.has(FIN) => {

@@ -35,6 +35,8 @@ impl Tcp {
     const ABANDONED: u8 = 1 << 5;
     /// It has been cut off with no packet at hand to address a RST from.
     const OWES_RESET: u8 = 1 << 6;
+    /// Its handshake is no longer expected to finish.
+    const GIVEN_UP: u8 = 1 << 7;
 
     /// From the first SYN. Its data is not counted, since the server is free to ignore it.
     pub(crate) fn open(from: Side, syn: &Segment, options: &Options) -> Self {
@@ -86,6 +88,12 @@ impl Tcp {
         self.flags & Self::IN_DOUBT != 0
     }
 
+    /// Whether the opener's `segment` could finish the handshake.
+    pub(crate) fn acknowledges_answer(&self, opener: Side, segment: &Segment) -> bool {
+        let is_in_range = !after(self.ack(opener), segment.ack) && !after(segment.ack, self.next(opener.other()));
+        is_in_range || self.is_answer_in_doubt() || self.is_loose()
+    }
+
     /// Goes by the SYN-ACK that the opener's `segment` acknowledges.
     pub(crate) fn settle_answer(&mut self, opener: Side, segment: &Segment) {
         (self.next[opener.other() as usize], self.ack[opener as usize]) = (segment.ack, segment.ack);
@@ -115,8 +123,17 @@ impl Tcp {
 
     /// True the first time.
     pub(crate) fn abandon(&mut self) -> bool {
+        self.set_once(Self::ABANDONED)
+    }
+
+    /// True the first time.
+    pub(crate) fn give_up_on_handshake(&mut self) -> bool {
+        self.set_once(Self::GIVEN_UP)
+    }
+
+    fn set_once(&mut self, flag: u8) -> bool {
         let flags = self.flags;
-        self.flags |= Self::ABANDONED;
+        self.flags |= flag;
         self.flags != flags
     }
 

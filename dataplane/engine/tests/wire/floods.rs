@@ -19,18 +19,38 @@ fn syn() -> Segment {
     Segment { seq: 7, flags: SYN, ..Segment::default() }
 }
 
-/// Sends forged SYNs, answers those that reach the server, and says how many did.
-fn flood(wall: &Wall, numbers: std::ops::Range<u32>) -> usize {
-    let reaches = |path: Path| {
+/// What becomes of a forged SYN that is passed on.
+#[derive(Clone, Copy, Debug)]
+enum Fate {
+    Answered,
+    ClosedPort,
+    Unanswered,
+    /// The address's real owner resets what it never asked for.
+    ResetByOwner,
+}
+
+/// Sends forged SYNs, and gives the paths of those that reached the server.
+fn flood_with(wall: &Wall, numbers: std::ops::Range<u32>, fate: Fate) -> Vec<Path> {
+    let reaches = |path: &Path| {
         wall.send(Outside, path.tcp(Outside, &syn()));
         let has_arrived = wall.take().iter().any(|seen| seen.to == Inside);
-        if has_arrived {
-            wall.send(Inside, path.tcp(Inside, &Segment { seq: 9, ack: 8, flags: SYN | ACK, data: Vec::new() }));
+        let replies: &[_] = match fate {
+            Fate::Answered => &[(Inside, 9, SYN | ACK)],
+            Fate::ClosedPort => &[(Inside, 0, RST | ACK)],
+            Fate::Unanswered => &[],
+            Fate::ResetByOwner => &[(Inside, 9, SYN | ACK), (Outside, 8, RST)],
+        };
+        for &(from, seq, flags) in replies.iter().filter(|_| has_arrived) {
+            wall.send(from, path.tcp(from, &Segment { seq, ack: 8, flags, data: Vec::new() }));
             wall.take();
         }
         has_arrived
     };
-    numbers.filter(|&number| reaches(wall.path(forged(number)))).count()
+    numbers.map(|number| wall.path(forged(number))).filter(reaches).collect()
+}
+
+fn flood(wall: &Wall, numbers: std::ops::Range<u32>) -> usize {
+    flood_with(wall, numbers, Fate::Answered).len()
 }
 
 fn is_served(wall: &Wall, client: IpAddr) -> bool {
@@ -64,6 +84,66 @@ fn under_a_hundredfold_syn_flood_good_connections_complete_and_tables_stay_flat(
         wall.advance(seconds(10));
         assert_eq!(flood(&wall, 0..1), 1, "cookies go on after the flood");
     }
+}
+
+#[test]
+fn whatever_becomes_of_forged_syns_good_clients_get_in_at_their_first_try_within_a_second() {
+    let limits = ["connections_per_second = 200", "connections_per_second = 60", "max_connections = 50"];
+    for fate in [Fate::Answered, Fate::ClosedPort, Fate::Unanswered, Fate::ResetByOwner] {
+        for (workers, limit) in WORKERS.into_iter().zip(limits) {
+            let wall = Wall::new(workers, &format!("[global]\n{limit}"));
+            for step in 0..100 {
+                flood_with(&wall, step * 100..(step + 1) * 100, fate);
+                assert!(is_served(&wall, client(step as u16)) || step < 45, "{fate:?} under {limit}, at step {step}");
+                wall.advance(millis(20));
+            }
+        }
+    }
+}
+
+#[test]
+fn forged_syns_keep_no_slot_by_being_resent_or_blindly_acknowledged() {
+    for again in [syn(), Segment { seq: 8, ack: 1_234, flags: ACK, data: Vec::new() }] {
+        let wall = Wall::new(1, "[global]\nmax_connections = 50");
+        assert!(is_served(&wall, client(0)));
+        let admitted = flood_with(&wall, 0..50, Fate::Answered);
+        for step in 1..100 {
+            flood(&wall, step * 50..(step + 1) * 50);
+            admitted.iter().for_each(|path| wall.send(Outside, path.tcp(Outside, &again)));
+            assert!(is_served(&wall, client(step as u16)) || step < 45, "{again:?} at step {step}");
+            wall.advance(millis(20));
+        }
+    }
+}
+
+#[test]
+fn a_slow_handshake_that_gave_up_its_slot_to_a_flood_still_finishes() {
+    let wall = Wall::new(1, "[global]\nmax_connections = 50");
+    let mut slow = Connection::new(&wall, wall.path(client(1)));
+    slow.client.losses = 1;
+    slow.handshake();
+    for step in 0..45 {
+        flood(&wall, step * 50..(step + 1) * 50);
+        wall.advance(millis(20));
+    }
+    assert_eq!(wall.active(), 0);
+    slow.inject(Inside, &slow.syn(Inside));
+    assert_eq!((slow.request(&get("/")), wall.active()), (Outcome::Status(200), 1));
+}
+
+#[test]
+fn neither_a_server_that_is_down_nor_a_one_way_path_brings_out_cookies() {
+    let acknowledged = Segment { seq: 8, ack: 10, flags: ACK, data: Vec::new() };
+    let [down, one_way] = [1_000, 50].map(|rate| Wall::new(1, &format!("[global]\nconnections_per_second = {rate}")));
+    for step in 0..150 {
+        flood_with(&down, step * 2..(step + 1) * 2, Fate::ClosedPort);
+        for path in flood_with(&one_way, step * 2..(step + 1) * 2, Fate::Unanswered) {
+            assert!(one_way.crosses(Outside, path.tcp(Outside, &acknowledged)));
+        }
+        [&down, &one_way].into_iter().for_each(|wall| wall.advance(millis(20)));
+    }
+    assert!(one_way.stats().connections.refused_rate > 50);
+    assert_eq!([down, one_way].map(|wall| wall.stats().connections.cookies_issued), [0, 0]);
 }
 
 #[test]

@@ -150,6 +150,26 @@ fn a_download_goes_on_while_an_earlier_service_is_removed() {
 }
 
 #[test]
+fn forged_syns_leave_slots_for_good_clients_and_lose_their_own_within_two_seconds() {
+    let wall = start("max_proxied_connections = 200");
+    for step in 0..100 {
+        let forged = (0..20).map(|number| wall.path(client(1_000 + 20 * step + number)));
+        wall.send_burst(
+            Outside,
+            forged.map(|path| path.tcp(Outside, &Segment { flags: SYN, ..Segment::default() })).collect(),
+        );
+        wall.take();
+        let mut good = Peer::client(&wall, wall.path(client(step)), 1, USUAL);
+        good.say(ACK, b"");
+        good.say(ACK, b"nonsense\r\n\r\n");
+        assert!(good.text().starts_with("HTTP/1.1 400"), "step {step}: {:?}", good.heard);
+        good.say(ACK | RST, b"");
+        wall.advance(millis(20));
+    }
+    assert_eq!(wall.stats().proxy.clients, 0);
+}
+
+#[test]
 fn the_first_window_is_ten_segments() {
     for address in both_versions() {
         let wall = start("");
