@@ -19,8 +19,10 @@
 //! | `L` policy | reloads |
 
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 
 use ratewall_engine::{Side, Sizes};
+use ratewall_shared::policy::Policy;
 use smoltcp::wire::{Icmpv4Packet, Icmpv6Packet, IpAddress, IpProtocol, Ipv4Packet, Ipv6Packet, TcpPacket};
 
 use super::parts;
@@ -69,15 +71,20 @@ const LIMITS: &str = "
     count = 'scans'
     rate = '2/min'";
 
-fn policy(number: u8) -> String {
+static POLICIES: LazyLock<[Policy; 5]> = LazyLock::new(|| {
     let options = "[options]\ntcp_idle_timeout = '90s'\nerror_response = '429'";
-    match number % 5 {
-        0 => format!("{options}\n{LIMITS}"),
-        1 => format!("{options}\n{POOLS}\n{LIMITS}"),
-        2 => format!("{options}\nsyn_cookies = 'always'\n{POOLS}\n{LIMITS}"),
-        3 => format!("{options}\ndry_run = true\n{LIMITS}"),
-        _ => options.to_owned(),
-    }
+    [
+        format!("{options}\n{LIMITS}"),
+        format!("{options}\n{POOLS}\n{LIMITS}"),
+        format!("{options}\nsyn_cookies = 'always'\n{POOLS}\n{LIMITS}"),
+        format!("{options}\ndry_run = true\n{LIMITS}"),
+        options.to_owned(),
+    ]
+    .map(|toml| parse_policy(&toml))
+});
+
+fn policy(number: u8) -> &'static Policy {
+    &POLICIES[usize::from(number) % POLICIES.len()]
 }
 
 fn number(step: &[u8], at: usize) -> u8 {
@@ -136,7 +143,7 @@ pub(crate) fn check(input: &[u8]) {
     let steps = parts(input);
     let workers = 1 + usize::from(number(steps[0], 1) % 2);
     let sizes = Sizes { workers, max_flows: 8, max_keys: 8, max_held: 32 };
-    let wall = Wall::with_sizes(sizes, &policy(number(steps[0], 0)));
+    let wall = Wall::with_policy(sizes, policy(number(steps[0], 0)));
     Servers::bring_up(&wall, &SERVERS);
     let (mut ends, mut damage, mut last) = (End::all(&wall), Vec::new(), Vec::new());
     for &step in &steps[1..] {
@@ -148,7 +155,7 @@ pub(crate) fn check(input: &[u8]) {
         match step.first() {
             Some(b'X' | b'I' | b'C' | b'B') => damage.push(step),
             Some(b'T') => wall.leap(millis(1 << (which % 18))),
-            Some(b'L') => wall.reload(&policy(which)),
+            Some(b'L') => wall.reload_policy(policy(which)),
             Some(b'R') => frames.push(rest(2).to_vec()),
             Some(b'Q') => frames.push(icmp_error(&path, from, [first, second], &last, number(step, 4))),
             Some(b'U') if second == 0 => frames.push(path.udp(from, 48 + 6 * usize::from(first))),

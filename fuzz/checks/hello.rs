@@ -2,34 +2,40 @@
 //!
 //! An input is the cuts, as for `http`, then `||`, and then what the client says.
 
-use ratewall_engine::Sizes;
+use std::sync::LazyLock;
+
+use ratewall_shared::policy::Policy;
 
 use super::http::cut;
-use super::parts;
+use super::{SMALL, parts};
 use crate::harness::*;
 
-const POLICY: &str =
+const RULES: &str =
     "[options]\nhttp_ports = []\n[[rule]]\nname = 'names'\ncount = 'connections'\nkey = '$sni'\nrate = '1/day'";
+
+static POLICY: LazyLock<Policy> = LazyLock::new(|| parse_policy(RULES));
 
 pub(crate) fn check(input: &[u8]) {
     let cuts = parts(input)[0];
     let text = input.get(cuts.len() + 2..).unwrap_or_default();
-    let wall = Wall::with_sizes(Sizes { max_flows: 1_024, ..SIZES }, POLICY);
-    let say = |cuts| {
-        let (attempted, mut connection) = (wall.stats().connections.attempted, wall.connect(client(1)));
+    let wall = Wall::with_policy(SMALL, &POLICY);
+    let mut attempted = 0;
+    let mut say = |cuts| {
+        let mut connection = wall.connect(client(1));
         for range in cut(connection.write(Outside, text), cuts) {
             connection.transmit(Outside, range);
         }
         // A flaw in an unfinished hello may only be found once there are bytes enough to finish it.
-        let is_decided = wall.stats().connections.attempted > attempted;
-        let (has_passed, tally) = (is_decided && connection.server.received == text, wall.tally("names"));
+        let stats = wall.stats();
+        let has_passed = stats.connections.attempted > attempted && connection.server.received == text;
         connection.reset(Outside);
-        (has_passed, tally)
+        attempted = wall.stats().connections.attempted;
+        (has_passed, (stats.limits[0].matched, stats.limits[0].exceeded))
     };
     // If the whole has a name, then the pieces have the same one, and find its budget spent.
     match say(&[]) {
         (has_passed, (0, 0)) => assert_eq!(say(cuts), (has_passed, (0, 0))),
         whole => assert_eq!([whole, say(cuts)], [(true, (1, 0)), (false, (2, 1))]),
     }
-    assert_eq!(wall.stats().connections.attempted, 2);
+    assert_eq!(attempted, 2);
 }

@@ -4,14 +4,16 @@
 //! of the cuts is one segment: its length, whether it overlaps the one before, and whether it overtakes that.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
-use ratewall_engine::{Side, Sizes};
+use ratewall_engine::Side;
+use ratewall_shared::policy::Policy;
 
-use super::parts;
+use super::{SMALL, parts};
 use crate::harness::*;
 
 /// The second rule refuses a request for a URL that was asked for before. The others report what they are shown.
-const POLICY: &str = "
+const RULES: &str = "
     [[rule]]
     key = '$method $urlhost $protocol $browser'
     rate = '1/day'
@@ -27,6 +29,8 @@ const POLICY: &str = "
     count = 'failures'
     rate = '1/day'
     action = 'report'";
+
+static POLICY: LazyLock<Policy> = LazyLock::new(|| parse_policy(RULES));
 
 /// Fewer than a connection may have waiting, since nothing here is resent.
 const MOST_CUTS: usize = 100;
@@ -80,18 +84,32 @@ pub(super) fn cut(whole: Range<usize>, cuts: &[u8]) -> Vec<Range<usize>> {
     ranges
 }
 
+/// What looks like a status line counts, even in a body.
+fn most_final_responses(text: &[u8]) -> u64 {
+    let is_final = |at: &usize| text[*at..].starts_with(b"HTTP/1.") && !text[*at..].starts_with(b"HTTP/1.1 1");
+    (0..text.len()).filter(is_final).count() as u64
+}
+
 pub(crate) fn check(input: &[u8]) {
     let parts = parts(input);
-    let walls = [(); 2].map(|()| Wall::with_sizes(Sizes { max_flows: 1_024, ..SIZES }, POLICY));
+    let walls = [(); 2].map(|()| Wall::with_policy(SMALL, &POLICY));
     let [mut whole, mut pieces] = [(&walls[0], &[][..]), (&walls[1], parts[0])].map(|(wall, cuts)| Run {
         wall,
         connection: wall.connect(client(1)),
         cuts,
     });
-    let mut is_comparable = true;
+    let (mut is_comparable, mut said_by_server) = (true, Vec::new());
     for (text, from) in parts[1..].iter().zip(Side::BOTH.into_iter().cycle()) {
         let [expected, found] = [whole.say(from, text), pieces.say(from, text)];
         if !is_comparable {
+            continue;
+        }
+        if from == Inside {
+            said_by_server.extend_from_slice(text);
+        }
+        // A response that nobody asked for may be to an unread HEAD. The engine guesses by where its segment ends.
+        if from == Inside && most_final_responses(&said_by_server) > expected.admitted {
+            is_comparable = false;
             continue;
         }
         // After a response that cannot be read, the engine looks for a segment that starts with a head.

@@ -2,10 +2,9 @@
 //!
 //! An input is a template, then `||` and a request.
 
-use ratewall_engine::Sizes;
 use ratewall_shared::policy::{Field, KeyPart, KeyTemplate};
 
-use super::parts;
+use super::{SMALL, parts};
 use crate::harness::*;
 
 pub(crate) fn check(input: &[u8]) {
@@ -53,7 +52,7 @@ fn spend_twice(template: &KeyTemplate, request: &[u8]) {
     }
     let key: String = template.to_string().chars().map(|each| format!("\\U{:08x}", u32::from(each))).collect();
     let policy = format!("[client]\ntrusted_proxies = '10.0.0.0/8'\n{}key = \"{key}\"", allow_requests(1));
-    let wall = Wall::with_sizes(Sizes { max_flows: 1_024, max_keys: 4_096, ..SIZES }, &policy);
+    let wall = Wall::with_sizes(SMALL, &policy);
     let [first, both] = [(); 2].map(|()| {
         wall.connect(client(1)).send(Outside, request);
         wall.stats().requests.admitted

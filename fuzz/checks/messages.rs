@@ -2,7 +2,11 @@
 //!
 //! An input is lines of JSON, as on the socket.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::fs;
+use std::hash::BuildHasher;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use ratewall_control::Controller;
@@ -12,6 +16,7 @@ use ratewall_shared::insight::{Explanation, LimitedList, Question};
 use ratewall_shared::message::{Reply, Request};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
+use ratewall_shared::text::TextFile;
 use tempfile::TempDir;
 
 /// Has each way that TOML can write a table.
@@ -73,33 +78,66 @@ impl Dataplane for InForce {
     }
 }
 
+/// What every input starts from.
+struct Start {
+    _directory: TempDir,
+    path: PathBuf,
+    file: TextFile,
+    config: Config,
+}
+
+thread_local! {
+    static START: Start = {
+        let directory = TempDir::new().unwrap();
+        let path = directory.path().join("ratewall.toml");
+        fs::write(&path, CONFIG).unwrap();
+        Start { _directory: directory, file: Config::read(&path).unwrap(), config: Config::load(&path).unwrap(), path }
+    };
+    /// Hashes of the runs of requests that have passed. Most mutations spoil one line, and leave such a run.
+    static CHECKED: RefCell<HashSet<u64>> = RefCell::default();
+}
+
+/// Keeps `CHECKED` to tens of megabytes.
+const MOST_REMEMBERED: usize = 1 << 21;
+
 pub(crate) fn check(input: &[u8]) {
-    let requests: Vec<Request> = input.split(|&byte| byte == b'\n').filter_map(parse).collect();
-    if requests.is_empty() {
-        return;
-    }
-    let directory = TempDir::new().unwrap();
-    let path = directory.path().join("ratewall.toml");
-    fs::write(&path, CONFIG).unwrap();
-    let (file, config) = (Config::read(&path).unwrap(), Config::load(&path).unwrap());
-    let policy = Arc::new(Mutex::new(config.policy.clone()));
-    let controller = Controller::new(&path, file, config, Box::new(InForce(Arc::clone(&policy))));
-    let state = || (fs::read_to_string(&path).unwrap(), policy.lock().unwrap().clone());
-    for request in requests {
-        let (before, reply, after) = (state(), controller.handle(&request), state());
-        serde_json::from_slice::<Reply>(&serde_json::to_vec(&reply).unwrap()).expect("a reply that can be read");
-        if let Reply::Refused(refusal) = reply {
-            assert_eq!(after, before, "{refusal}");
-            assert!(!refusal.message.contains(['\x1b', '\r', '\0']), "{refusal:?}");
-        } else if after != before {
-            let saved = Config::load(&path).expect("a file that loads").policy;
-            assert_eq!(Policy { blocks: after.1.blocks.clone(), ..saved }, after.1);
+    let (requests, texts): (Vec<Request>, Vec<String>) = input.split(|&byte| byte == b'\n').filter_map(parse).unzip();
+    let is_new = CHECKED.with_borrow_mut(|checked| {
+        if checked.len() == MOST_REMEMBERED {
+            checked.clear();
         }
+        checked.insert(checked.hasher().hash_one(texts))
+    });
+    if is_new {
+        START.with(|start| handle_all(start, &requests));
     }
 }
 
-fn parse(line: &[u8]) -> Option<Request> {
+fn handle_all(Start { path, file, config, .. }: &Start, requests: &[Request]) {
+    let policy = Arc::new(Mutex::new(config.policy.clone()));
+    let controller = Controller::new(path, file.clone(), config.clone(), Box::new(InForce(Arc::clone(&policy))));
+    let mut before = (CONFIG.to_owned(), config.policy.clone());
+    for request in requests {
+        let reply = controller.handle(request);
+        serde_json::from_slice::<Reply>(&serde_json::to_vec(&reply).unwrap()).expect("a reply that can be read");
+        let (text, in_force) = (fs::read_to_string(path).unwrap(), policy.lock().unwrap());
+        if let Reply::Refused(refusal) = reply {
+            assert_eq!((&text, &*in_force), (&before.0, &before.1), "{refusal}");
+            assert!(!refusal.message.contains(['\x1b', '\r', '\0']), "{refusal:?}");
+        } else if text != before.0 || *in_force != before.1 {
+            let saved = Config::load(path).expect("a file that loads").policy;
+            assert_eq!(Policy { blocks: in_force.blocks.clone(), ..saved }, *in_force);
+            before = (text, in_force.clone());
+        }
+    }
+    if before.0 != CONFIG {
+        fs::write(path, CONFIG).unwrap();
+    }
+}
+
+/// A request, and the one way in which it is written out.
+fn parse(line: &[u8]) -> Option<(Request, String)> {
     let request = serde_json::from_slice(line).ok()?;
     let text = serde_json::to_string(&request).unwrap();
-    (!FILE_KEYS.iter().any(|key| text.contains(key))).then_some(request)
+    (!FILE_KEYS.iter().any(|key| text.contains(key))).then_some((request, text))
 }
