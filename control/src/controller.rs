@@ -4,13 +4,13 @@ mod blocking;
 mod member;
 mod record;
 mod reload;
+mod saving;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
@@ -31,20 +31,21 @@ pub(crate) use self::member::Joining;
 use self::record::{logged, summary};
 use self::reload::Startup;
 pub(crate) use self::reload::{Commit, Reload, can_read_again};
+pub(crate) use self::saving::Saver;
+use self::saving::Saving;
 use crate::blocks::Blocks;
 use crate::document::Document;
 use crate::inquiry;
 use crate::logs::Summary;
 use crate::save::Staged;
-use crate::state::State;
 
 pub struct Controller {
     path: PathBuf,
     startup: Startup,
     reloaders: Mutex<Vec<Box<dyn Reload>>>,
     cluster: OnceLock<View>,
-    /// By a command, since the state was last saved.
-    blocks_changed: AtomicBool,
+    /// `None` where no state is kept.
+    saving: Option<Saving>,
     /// Held for the whole of a change, so changes take turns. Taken before `dataplane`.
     loaded: Mutex<Loaded>,
     /// Held only for a call, so that statistics and ticks go on while a large file is parsed.
@@ -78,7 +79,7 @@ impl Controller {
             startup: Startup::new(&file, &config),
             reloaders: Mutex::default(),
             cluster: OnceLock::new(),
-            blocks_changed: AtomicBool::new(false),
+            saving: None,
             loaded: Mutex::new(Loaded {
                 sharing: config.first_sharing(),
                 file,
@@ -98,16 +99,8 @@ impl Controller {
         self
     }
 
-    pub(crate) fn state(&self) -> State {
-        let budgets = lock(&self.dataplane).budgets();
-        State { blocks: self.loaded().blocks.time_left(budgets.taken_at), budgets }
-    }
-
-    pub(crate) fn take_blocks_changed(&self) -> bool {
-        self.blocks_changed.swap(false, Ordering::Relaxed)
-    }
-
     pub fn handle(&self, request: &Request) -> Reply {
+        let once_saved = |reply| self.save_blocks().map(|()| reply);
         let reply = match request {
             Request::Stats => {
                 let mut stats = lock(&self.dataplane).stats();
@@ -135,9 +128,11 @@ impl Controller {
             Request::ChangeIf { key, written, edits, confirmed } => self.change_if(key, written, edits, *confirmed),
             Request::Block { networks, duration, confirmed } => {
                 let what = format!("block for {duration}: {}", networks.join(" "));
-                logged(&what, self.block(networks, duration, *confirmed))
+                logged(&what, self.block(networks, duration, *confirmed)).and_then(once_saved)
             }
-            Request::Unblock { networks } => logged(&format!("unblock {}", networks.join(" ")), self.unblock(networks)),
+            Request::Unblock { networks } => {
+                logged(&format!("unblock {}", networks.join(" ")), self.unblock(networks)).and_then(once_saved)
+            }
             Request::Limited => Ok(self.limited()),
             Request::Explain(inquiry) => self.explain(inquiry),
         };
@@ -257,6 +252,7 @@ impl Controller {
     }
 
     fn set_config(&self, loaded: &mut Loaded, file: TextFile, config: Config) {
+        self.saving.iter().for_each(|saving| saving.note_policy(&loaded.config.policy, &config.policy));
         (loaded.file, loaded.config, loaded.fingerprint) = (file, config, None);
     }
 

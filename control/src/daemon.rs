@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use crate::Controller;
 use crate::blocks::Blocks;
 use crate::cli::Backend;
-use crate::controller::Joining;
+use crate::controller::{Joining, Saver};
 use crate::logs::{self, Summary};
 use crate::notify::Notifier;
 use crate::socket::{Listener, Server};
@@ -42,7 +42,7 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     let metrics = config.metrics.map(crate::metrics::bind).transpose()?;
     let api = config.api.as_ref().map(crate::api::Listener::open).transpose()?;
     let joining = config.cluster.clone().map(Joining::new).transpose()?;
-    let (store, saved) = crate::state::open(&config.state_file, path);
+    let (store, saved) = crate::state::open(&config.state_file, path, &config.policy);
     let blocks = saved.as_ref().map(|saved| Blocks::resume(&saved.blocks, saved.budgets.taken_at, SystemTime::now()));
     let blocks = blocks.unwrap_or_default();
     let policy = Policy { blocks: blocks.networks(), sharing: config.first_sharing(), ..config.policy.clone() };
@@ -53,10 +53,10 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     let dataplane = dataplane.map_err(failure)?;
     drop(policy);
     let socket = config.socket.to_string_lossy().into_owned();
-    let controller = Arc::new(Controller::new(path, file, config, dataplane).with_blocks(blocks));
+    let controller = Arc::new(Controller::new(path, file, config, dataplane).with_blocks(blocks).with_store(store));
     let node = joining.map(|joining| joining.join(&controller)).transpose()?;
-    let keeper = store.map(|store| store.keep(Arc::clone(&controller))).transpose();
-    let keeper = keeper.map_err(|error| Reason::Failed.because(format!("cannot start a thread: {error}")))?;
+    let saver = Saver::start(Arc::clone(&controller));
+    let saver = saver.map_err(|error| Reason::Failed.because(format!("cannot start a thread: {error}")))?;
     let metrics = metrics.map(|listener| crate::metrics::start(listener, &controller)).transpose()?;
     let api = api.map(|listener| listener.serve(Arc::clone(&controller))).transpose()?;
     let server = Server::start(listener, Arc::clone(&controller)).map_err(|error| Reason::Failed.because(error))?;
@@ -73,7 +73,7 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     drop(api);
     drop(metrics);
     drop(node);
-    drop(keeper);
+    drop(saver);
     drop(controller);
     tracing::info!("stopped");
     outcome.map_err(failure)

@@ -144,7 +144,7 @@ pub struct Block {
     pub enforced: bool,
 }
 
-/// Nothing has changed.
+/// Nothing has changed, unless the message says so.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Refusal {

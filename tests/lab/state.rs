@@ -1,7 +1,12 @@
-//! Blocks and budgets across a restart.
+//! Blocks and budgets across a restart or a crash.
 
-use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::sync::Mutex;
+use std::{fs, thread};
+
+use ratewall_control::socket::call;
+use ratewall_shared::message::Request;
 
 use crate::harness::{Lab, NEIGHBOUR6, WEB, WEB6, Wall, client, client6, run, wait_for};
 
@@ -100,11 +105,10 @@ fn a_block_and_an_unblock_outlast_a_kill_in_the_state_directory() {
     for (command, is_blocked) in [("block", true), ("unblock", false)] {
         let wall = start();
         run(&mut wall.command(&[command, "10.0.1.9"]));
-        let saved = || fs::read_to_string(directory.join(STATE));
-        wait_for("a save", || saved().is_ok_and(|text| text.contains("10.0.1.9") == is_blocked));
         wall.kill();
+        assert_eq!(blocks(&start()).contains("10.0.1.9"), is_blocked);
     }
-    assert!(!blocks(&start()).contains("10.0.1.9") && !lab.path(STATE).exists());
+    assert!(directory.join(STATE).exists() && !lab.path(STATE).exists());
 }
 
 #[test]
@@ -127,4 +131,74 @@ fn the_file_may_be_elsewhere_or_off_but_not_the_config() {
     choose("./ratewall.toml");
     let mut process = lab.launch("");
     assert!(!process.wait().success() && process.log().contains("this is the config file"));
+}
+
+#[test]
+fn every_acknowledged_block_outlasts_a_kill_in_a_stream_of_them() {
+    let lab = Lab::new();
+    let wall = lab.start(1, "");
+    let (socket, acknowledged) = (lab.path("control.sock"), Mutex::new(Vec::new()));
+    let block_until_killed = |stream: u8| {
+        for network in (1..=250).map(|host| format!("10.9.{stream}.{host}")) {
+            let request = Request::Block { networks: vec![network.clone()], duration: "1h".into(), confirmed: false };
+            let Ok(_) = call(&socket, &request) else { return };
+            acknowledged.lock().unwrap().push(network);
+        }
+    };
+    thread::scope(|scope| {
+        (0..3).for_each(|stream| _ = scope.spawn(move || block_until_killed(stream)));
+        wait_for("some blocks", || acknowledged.lock().unwrap().len() >= 40);
+        wall.kill();
+    });
+    let listed = blocks(&lab.start_again());
+    let mut lost = acknowledged.into_inner().unwrap();
+    lost.retain(|network| !listed.split_whitespace().any(|word| word == network));
+    assert!(lost.is_empty(), "{lost:?}");
+}
+
+#[test]
+fn budgets_outlast_a_kill_and_a_torn_write() {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    let later = "[[limiter]]\nname = 'scripted'\nrate = '1/30day'\n\
+        [[rule]]\nwhen = { path = '^/script' }\nscript = 'spend.lua'\n\
+        [[rule]]\nname = 'guesses'\ncount = 'failures'\nstatuses = [401]\nkey = '$ip'\nrate = '1/day'\nblock_for = '1h'";
+    lab.write("spend.lua", "if spend('scripted', request.ip) then return { status = 429 } end");
+    let wall = lab.start(2, &format!("{POLICY}\n{later}"));
+    // This makes the snapshot, so the budgets can only come from the changes.
+    run(&mut wall.command(&["block", "10.0.1.8"]));
+    spend(&lab, &wall);
+    wait_for("a block for failures", || lab.get(client(4), WEB, "/private") == 429);
+    assert_eq!(lab.get(client(3), WEB, "/script"), 200);
+    wait_for("a save", || fs::read_to_string(lab.path(STATE)).unwrap().contains("scripted"));
+    wall.kill();
+    fs::OpenOptions::new().append(true).open(lab.path(STATE)).unwrap().write_all(b"change 5f3").unwrap();
+
+    let wall = lab.start_again();
+    assert_spent(&lab, &wall);
+    assert_eq!([(4, "/"), (3, "/script")].map(|(n, target)| lab.get(client(n), WEB, target)), [429; 2]);
+    assert!(wall.process.log().contains("1 unfinished or damaged change"));
+    wall.stop();
+    assert_eq!(fs::read_to_string(lab.path(STATE)).unwrap().lines().count(), 2);
+}
+
+#[test]
+fn a_block_on_a_full_disk_is_an_error_but_holds_and_is_saved_once_there_is_room() {
+    let lab = Lab::new();
+    lab.configure("outside = 'outside'\ninside = 'inside'\nhugepages = 'off'");
+    let wall = lab
+        .start_after("mkdir /run/disk; mount -t tmpfs -o size=64k tmpfs /run/disk; export STATE_DIRECTORY=/run/disk");
+    let disk = wall.process.proc("root/run/disk");
+    run(&mut wall.command(&["block", "10.0.1.8"]));
+    fs::write(disk.join("filler"), [0; 64 << 10]).unwrap_err();
+    // More than the file's last page has room for.
+    let many = (1..=200).map(|host| format!("10.9.0.{host}"));
+    let refusal = wall.command(&["block"]).args(many).output().unwrap();
+    let message = String::from_utf8_lossy(&refusal.stderr);
+    assert!(!refusal.status.success() && message.contains("in force") && message.contains("make room"), "{message}");
+    assert!(blocks(&wall).contains("10.9.0.200") && wall.stats().notices["state_not_saved"] > 0);
+    assert!(fs::read_to_string(disk.join(STATE)).unwrap().contains("10.0.1.8"));
+
+    fs::remove_file(disk.join("filler")).unwrap();
+    wait_for("a save", || fs::read_to_string(disk.join(STATE)).unwrap().contains("10.9.0.200"));
 }

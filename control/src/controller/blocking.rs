@@ -1,6 +1,5 @@
 //! Makes and lifts the operator's blocks.
 
-use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
@@ -54,12 +53,12 @@ impl Controller {
                 "cluster: too many changes to blocks wait for Redis; other nodes will not hear of unblocks so far"
             );
         }
-        self.blocks_changed.store(true, Ordering::Relaxed);
         Ok(Reply::Blocks { blocks: change.concerned, warnings: change.warnings })
     }
 
     pub(super) fn replace_blocks(&self, loaded: &mut Loaded, blocks: Blocks) -> Result<(), Refusal> {
         self.apply(&loaded.config.policy, &blocks, loaded.sharing)?;
+        self.saving.iter().for_each(|saving| saving.note_blocks(&loaded.blocks, &blocks));
         loaded.blocks = blocks;
         Ok(())
     }

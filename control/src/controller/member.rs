@@ -1,7 +1,6 @@
 //! The controller as a member of a cluster sees it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
@@ -140,7 +139,6 @@ impl Appliance for Controller {
             Ok(()) => tracing::info!("cluster: blocks made or lifted on other nodes: {count}"),
             Err(refusal) => tracing::warn!("cluster: cannot take over the blocks of other nodes: {refusal}"),
         }
-        self.blocks_changed.store(true, Ordering::Relaxed);
     }
 
     fn fingerprint(&self) -> Fingerprint {

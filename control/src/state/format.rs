@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use ratewall_shared::budgets::{Budget, BudgetKey, Budgets, Interval, LimitBudgets};
+use ratewall_shared::budgets::{Budget, BudgetKey, Budgets, Interval, LimitBudgets, Secret};
 use ratewall_shared::policy::Count;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
@@ -11,12 +11,15 @@ use serde::{Deserialize, Serialize};
 use super::State;
 
 const MAGIC: &str = "ratewall-state";
+const CHANGE: &str = "change";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Body {
     saved_at_ms: u64,
-    secret: [String; 2],
+    /// Only in the snapshot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    secret: Option<[String; 2]>,
     blocks: Vec<Block>,
     limits: Vec<Limit>,
 }
@@ -56,7 +59,27 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-pub(super) fn encode(State { blocks, budgets }: &State) -> serde_json::Result<Vec<u8>> {
+pub(super) struct Contents {
+    pub(super) snapshot: State,
+    /// Oldest first.
+    pub(super) changes: Vec<State>,
+    /// The lines that were left out of `changes`.
+    pub(super) damaged: usize,
+}
+
+pub(super) fn encode(state: &State) -> serde_json::Result<Vec<u8>> {
+    let mut body = write_body(state, Some(state.budgets.secret))?;
+    body.splice(..0, format!("{MAGIC} {VERSION} {}\n", checksum(&body)).into_bytes());
+    Ok(body)
+}
+
+pub(super) fn encode_change(changes: &State) -> serde_json::Result<Vec<u8>> {
+    let mut body = write_body(changes, None)?;
+    body.splice(..0, format!("{CHANGE} {} ", checksum(&body)).into_bytes());
+    Ok(body)
+}
+
+fn write_body(State { blocks, budgets }: &State, secret: Option<Secret>) -> serde_json::Result<Vec<u8>> {
     let block = |(network, left): &(_, Duration)| Block { network: ToString::to_string(network), left_ms: ms(*left) };
     let limit = |limit: &LimitBudgets| Limit {
         name: limit.name.clone(),
@@ -65,18 +88,18 @@ pub(super) fn encode(State { blocks, budgets }: &State) -> serde_json::Result<Ve
     };
     let mut body = serde_json::to_vec(&Body {
         saved_at_ms: ms(budgets.taken_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()),
-        secret: budgets.secret.map(|word| format!("{word:016x}")),
+        secret: secret.map(|secret| secret.map(|word| format!("{word:016x}"))),
         blocks: blocks.iter().map(block).collect(),
         limits: budgets.limits.iter().map(limit).collect(),
     })?;
     body.push(b'\n');
-    body.splice(..0, format!("{MAGIC} {VERSION} {}\n", checksum(&body)).into_bytes());
     Ok(body)
 }
 
 /// The error completes "the file …".
-pub(super) fn decode(bytes: &[u8]) -> Result<State, String> {
-    let (header, body) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+pub(super) fn decode(bytes: &[u8]) -> Result<Contents, String> {
+    let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
+    let [header, body] = [(); 2].map(|()| lines.next().unwrap_or_default());
     let mut words = str::from_utf8(header).unwrap_or_default().split_ascii_whitespace();
     match (words.next(), words.next().and_then(|version| version.parse().ok())) {
         (Some(MAGIC), Some(VERSION)) => {}
@@ -89,7 +112,17 @@ pub(super) fn decode(bytes: &[u8]) -> Result<State, String> {
         return Err("is damaged: its checksum is wrong".into());
     }
     let body = serde_json::from_slice(body).map_err(|error| format!("is damaged: {error}"))?;
-    read_body(body).ok_or_else(|| "is damaged: it holds a value that means nothing".into())
+    let snapshot = Some(body).filter(|body: &Body| body.secret.is_some()).and_then(read_body);
+    let snapshot = snapshot.ok_or("is damaged: it holds a value that means nothing")?;
+    let mut damaged = 0;
+    let changes =
+        lines.map(decode_change).inspect(|change| damaged += usize::from(change.is_none())).flatten().collect();
+    Ok(Contents { snapshot, changes, damaged })
+}
+
+fn decode_change(line: &[u8]) -> Option<State> {
+    let (sum, body) = str::from_utf8(line).ok()?.strip_prefix(CHANGE)?.trim_start().split_once(' ')?;
+    (sum == checksum(body.as_bytes())).then(|| read_body(serde_json::from_str(body).ok()?))?
 }
 
 fn read_body(body: Body) -> Option<State> {
@@ -98,7 +131,8 @@ fn read_body(body: Body) -> Option<State> {
         let count = Count::ALL.into_iter().find(|count| count.word() == limit.count)?;
         Some(LimitBudgets { name: limit.name, count, budgets: limit.keys.iter().map(read_key).collect::<Option<_>>()? })
     };
-    let [first, second] = body.secret.map(|word| u64::from_str_radix(&word, 16).ok());
+    let [first, second] =
+        body.secret.map_or([Some(0); 2], |secret| secret.map(|word| u64::from_str_radix(&word, 16).ok()));
     let budgets = Budgets {
         taken_at: SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(body.saved_at_ms))?,
         secret: [first?, second?],
@@ -153,11 +187,11 @@ mod tests {
 
     #[test]
     fn version_1_opens_and_is_written_back_with_nothing_lost() {
-        let state = decode(&version_1()).unwrap();
+        let state = decode(&version_1()).unwrap().snapshot;
         let names: Vec<_> = state.budgets.limits.iter().map(|limit| limit.name.as_str()).collect();
         assert_eq!(names, ["all", "client", "text", "blocking", "average"]);
         assert_eq!(state.blocks[0].0.to_string(), "10.0.1.9/32");
-        assert_eq!(decode(&encode(&state).unwrap()).unwrap(), state);
+        assert_eq!(decode(&encode(&state).unwrap()).unwrap().snapshot, state);
     }
 
     #[test]
