@@ -1,6 +1,5 @@
 //! The box's own small presence on the wire: it answers for its addresses, and watches its servers.
 
-mod agenda;
 mod call;
 mod identity;
 mod message;

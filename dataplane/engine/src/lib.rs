@@ -3,6 +3,7 @@
 //! Start at `engine.rs`, which shows a packet's way from port to port. Time is passed in, as
 //! nanoseconds that start near 0 and mean the same on every worker.
 
+mod agenda;
 mod cookies;
 mod coordinator;
 mod counters;

@@ -222,9 +222,10 @@ impl<P: FramePool> Gate for Engine<P> {
             let is_metered = self.limits(id).is_some_and(|limits| limits.meters().next().is_some());
             return if is_metered { SEGMENTS_WHILE_METERED } else { usize::MAX };
         }
-        let (meter, bytes) = (self.shaper.lane_of(flow.backlog), self.shaper.backlog(flow.backlog).bytes);
+        let (meter, parts) = (self.shaper.lane_of(flow.backlog), self.shaper.parts(flow.backlog, &self.limiter));
+        let bytes = self.shaper.backlog(flow.backlog).bytes(Side::Inside);
         let wait = self.limits(id).map_or(0, |limits| limits.earning_ns(meter, bytes as u32));
-        let has_room = bytes <= 1_500 || wait * u64::from(self.limiter.queued_flows(meter)) < SHAPED_AHEAD_NS;
+        let has_room = bytes <= 1_500 || wait.saturating_mul(parts) < SHAPED_AHEAD_NS;
         if has_room { SEGMENTS_WHILE_METERED } else { 0 }
     }
 

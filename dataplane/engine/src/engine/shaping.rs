@@ -1,13 +1,13 @@
 //! Puts packets into the shaper, and takes them out as their limits allow.
 
-use ratewall_limits::{MeterId, TrafficVerdict, Wait};
+use ratewall_limits::{Address, MeterId, TrafficVerdict, Wait};
 
 use super::Engine;
 use crate::flow::FlowId;
 use crate::held::Held;
-use crate::shaper::{BacklogId, QUANTUM};
+use crate::shaper::{BacklogId, QUANTUM, Turn, longest_wait};
 use crate::wire::Packet;
-use crate::{DropReason, FramePool};
+use crate::{DropReason, FramePool, Side};
 
 impl<P: FramePool> Engine<P> {
     /// A bucket for which packets are waiting already that this flow's must not overtake.
@@ -23,115 +23,115 @@ impl<P: FramePool> Engine<P> {
 
     #[inline(never)]
     pub(super) fn queue_behind(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, meter: MeterId) {
-        if let Some(mut limits) = self.limits(id) {
+        let packet_ns = self.limits(id).map_or(0, |mut limits| {
             limits.tally_waiting(meter);
-        }
-        self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns: 0 });
+            limits.earning_ns(meter, QUANTUM as u32)
+        });
+        self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns });
     }
 
     #[inline(never)]
     pub(super) fn queue(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, wait: Wait) {
         self.sight_traffic(id);
         let holder = self.holder(id);
-        let flow = &mut self.flows[id];
-        if flow.backlog == 0
-            && self.shaped.has_room(holder)
-            && let Some(backlog) = self.shaper.new_backlog(id)
-        {
-            flow.backlog = backlog;
-            self.join_lane(backlog, wait);
-        }
-        let number = self.flows[id].backlog;
-        if number == 0 || !self.shaper.has_room(number) || !self.shaped.has_room(holder) {
+        let Some(number) = self.shaped.has_room(holder).then(|| self.backlog_for(id, wait)).flatten() else {
             return self.police(id, frame, packet, DropReason::ShaperFull);
-        }
+        };
+        let packet_ns = self.shaper.packet_ns(number);
         let backlog = self.shaper.backlog(number);
-        backlog.bytes += u64::from(packet.ip_len());
-        self.shaped.push(&mut backlog.queue, holder, Held { frame, packet: *packet, since: self.now, is_copy: false });
+        let is_full = backlog.is_full(packet.from(), packet_ns, self.now);
+        backlog.push(&mut self.shaped, holder, Held { frame, packet: *packet, since: self.now, is_copy: false });
+        if is_full && let Some(oldest) = backlog.pop(&mut self.shaped, packet.from()) {
+            self.police(id, oldest.frame, &oldest.packet, DropReason::ShaperFull);
+        }
+    }
+
+    /// The flow's backlog, in the lane for `wait` and in the share of the client that the flow now counts as.
+    fn backlog_for(&mut self, id: FlowId, wait: Wait) -> Option<BacklogId> {
+        let client = self.shaped_client(id);
+        let number = &mut self.flows[id].backlog;
+        match *number {
+            0 => *number = self.shaper.open(id, client, wait, &self.limiter, self.now)?,
+            number => self.shaper.transfer(number, client, wait, &self.limiter, self.now),
+        }
+        Some(*number)
+    }
+
+    /// All sources that have not proved their addresses count as one client, since one sender can make them all up.
+    fn shaped_client(&self, id: FlowId) -> Address {
+        match self.flows[id].is_proven() {
+            true => self.limiter.client_of(self.flows.connection(id).client),
+            false => Address(u128::MAX),
+        }
     }
 
     #[inline]
     pub(super) fn drop_backlog(&mut self, id: FlowId, reason: DropReason) {
-        let number = std::mem::take(&mut self.flows[id].backlog);
-        if number != 0 {
-            self.shaper.backlog(number).flow = 0;
-            while let Some(held) = self.dequeue(number) {
-                self.discard(held.frame, reason);
+        if self.flows[id].backlog != 0 {
+            for from in Side::BOTH {
+                while let Some(held) = self.dequeue(id, from) {
+                    self.discard(held.frame, reason);
+                }
             }
         }
     }
 
-    fn join_lane(&mut self, number: BacklogId, wait: Wait) {
-        self.shaper.join(number, wait, self.now);
-        self.shaper.backlog(number).is_announced = self.limiter.join_queue(wait.meter);
-    }
-
-    fn leave_lane(&mut self, number: BacklogId, meter: MeterId) {
-        self.shaper.leave(meter);
-        if self.shaper.backlog(number).is_announced {
-            self.limiter.leave_queue(meter);
-        }
-    }
-
-    fn dequeue(&mut self, number: BacklogId) -> Option<Held<P::Frame>> {
+    /// A backlog ends with its last packet.
+    #[inline(never)]
+    fn dequeue(&mut self, id: FlowId, from: Side) -> Option<Held<P::Frame>> {
+        let number = Some(self.flows[id].backlog).filter(|&number| number != 0)?;
         let backlog = self.shaper.backlog(number);
-        let held = self.shaped.pop(&mut backlog.queue)?;
-        backlog.bytes -= u64::from(held.packet.ip_len());
-        Some(held)
+        let held = backlog.pop(&mut self.shaped, from);
+        if backlog.is_empty() {
+            self.flows[id].backlog = 0;
+            self.shaper.close(number, &self.limiter);
+        }
+        held
     }
 
     pub(super) fn serve_lanes(&mut self) {
-        while let Some(meter) = self.shaper.wake(self.now) {
-            while let Some((number, longest_wait)) = self.shaper.turn(meter) {
-                if let Some(wait) = self.serve_backlog(meter, number, longest_wait) {
-                    self.shaper.sleep(wait, self.now);
-                    break;
-                }
+        while let Some(turn) = self.shaper.turn(&self.limiter, self.now) {
+            let id = self.shaper.backlog(turn.backlog).flow;
+            self.renew_if_stale(id);
+            // Renewal can end a flow.
+            if self.flows[id].backlog == turn.backlog {
+                self.serve(id, &turn);
             }
         }
     }
 
-    /// Deals with the first packet of the backlog whose turn it is, unless the lane has to wait.
-    fn serve_backlog(&mut self, meter: MeterId, number: BacklogId, longest_wait: u64) -> Option<Wait> {
-        let backlog = *self.shaper.backlog(number);
-        let Some((since, bytes)) = self.shaped.front(backlog.queue).map(|held| (held.since, held.packet.ip_len()))
-        else {
-            self.flows[backlog.flow].backlog = 0;
-            self.leave_lane(number, meter);
-            self.shaper.free_backlog(number);
-            return None;
+    /// Sends or drops the flow's next packet, or finds that it has to wait.
+    fn serve(&mut self, id: FlowId, &Turn { backlog: number, meter, packet_ns }: &Turn) {
+        let Some(&Held { packet, since, .. }) = self.shaper.backlog(number).next(&self.shaped) else {
+            return self.drop_backlog(id, DropReason::ShaperTimeout);
         };
-        self.renew_if_stale(backlog.flow);
-        let queued_flows = self.limiter.queued_flows(meter).into();
-        let limits = self.limiter.for_flow(&mut self.flows[backlog.flow].ticket);
+        let (bytes, all_weight, now) = (packet.ip_len(), self.limiter.queue_weight(meter), self.now);
+        let limits = self.limiter.for_flow(&mut self.flows[id].ticket);
         let earning_ns = |bytes| limits.as_ref().map_or(0, |limits| limits.earning_ns(meter, bytes));
-        let due = self.shaper.due(meter, queued_flows, earning_ns).unwrap_or(self.now);
-        let outcome = match self.now - since > longest_wait {
+        let due = self.shaper.due(number, all_weight, earning_ns).unwrap_or(now);
+        let outcome = match now - since > longest_wait(packet_ns) {
             true => Err(DropReason::ShaperTimeout),
-            false if due > self.now => {
-                return Some(Wait { meter, wait_ns: due - self.now, packet_ns: earning_ns(bytes.max(QUANTUM as u32)) });
+            false if due > now => {
+                let packet_ns = earning_ns(bytes.max(QUANTUM as u32));
+                return self.shaper.sleep(number, Wait { meter, wait_ns: due - now, packet_ns }, now);
             }
-            false => match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, self.now)) {
+            false => match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, now)) {
                 TrafficVerdict::Pass => Ok(()),
                 TrafficVerdict::Drop => Err(DropReason::Bandwidth),
                 TrafficVerdict::Blocked => Err(DropReason::Blocked),
-                TrafficVerdict::Wait(wait) if wait.meter == meter => return Some(wait),
+                TrafficVerdict::Wait(wait) if wait.meter == meter => return self.shaper.sleep(number, wait, now),
                 TrafficVerdict::Wait(wait) => {
-                    self.leave_lane(number, meter);
-                    self.join_lane(number, wait);
-                    return None;
+                    return self.shaper.transfer(number, self.shaped_client(id), wait, &self.limiter, now);
                 }
             },
         };
-        let held = self.dequeue(number)?;
-        match outcome {
-            Ok(()) => {
-                self.shaper.backlog(number).deficit -= bytes as i32;
-                self.shaper.pace(meter, due, bytes, self.now);
-                self.pass(backlog.flow, held.frame, &held.packet);
-            }
-            Err(reason) => self.police(backlog.flow, held.frame, &held.packet, reason),
+        if outcome.is_ok() {
+            self.shaper.charge(number, &packet, due, now);
         }
-        None
+        let Some(held) = self.dequeue(id, packet.from()) else { return };
+        match outcome {
+            Ok(()) => self.pass(id, held.frame, &packet),
+            Err(reason) => self.police(id, held.frame, &packet, reason),
+        }
     }
 }

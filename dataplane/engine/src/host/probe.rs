@@ -7,10 +7,10 @@ use std::time::Duration;
 use ratewall_limits::{Address, Status, Target};
 use ratewall_shared::policy::Check;
 
-use super::agenda::NEVER;
 use super::call::Call;
 use super::voice::Voice;
 use super::{MILLISECOND, SECOND};
+use crate::agenda::NEVER;
 use crate::wire::{Ports, Segment};
 
 /// How often a link address is confirmed, where the checks do not do it sooner.

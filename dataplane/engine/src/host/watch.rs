@@ -9,9 +9,9 @@ use ratewall_limits::{Address, Neighbourhood};
 
 use super::PROBE_PORTS;
 use super::SECOND;
-use super::agenda::{Agenda, NEVER};
 use super::probe::Probe;
 use super::voice::Voice;
+use crate::agenda::{Agenda, NEVER};
 use crate::steering::Steering;
 use crate::wire::{Packet, Segment};
 

@@ -1,6 +1,9 @@
 //! Policing and shaping.
 
+use std::net::IpAddr;
 use std::time::Duration;
+
+use ratewall_engine::{Side, Sizes};
 
 use crate::harness::*;
 
@@ -98,9 +101,102 @@ fn the_shaper_shares_evenly_however_flows_fall_on_workers() {
         let wall = Wall::new(workers, &format!("[{level}]\nbandwidth_kbps = 16_000"));
         let passed = throughput(&wall, [1_500, 1_500, 1_000, 700, 1_500].map(|size| (wall.path(client(1)), 1, size)));
         assert!(wall.stats().workers.iter().all(|worker| worker.flows < 5));
+        println!("{workers} workers: {passed:?}");
         passed.into_iter().for_each(|bytes| assert_near(bytes, 400_000, 0.05));
         assert_near(passed.iter().sum(), 2_000_000, 0.002);
     }
+}
+
+/// A UDP flow whose server has answered.
+fn answered(wall: &Wall, client: IpAddr) -> Path {
+    let path = wall.path(client);
+    Side::BOTH.into_iter().for_each(|from| wall.send(from, path.udp(from, 48)));
+    path
+}
+
+#[test]
+fn a_full_limit_is_shared_by_client_and_then_by_flow() {
+    // The first client is nine addresses of one /64.
+    let address = |n| if n < 9 { ip(&format!("2001:db8:1::{n}")) } else { client(1 + u16::from(n > 9)) };
+    for workers in WORKERS {
+        let wall = Wall::new(workers, "[global]\nbandwidth_kbps = 10_800");
+        let passed: [_; 12] = throughput(&wall, std::array::from_fn(|n| (answered(&wall, address(n)), 1, 1_000)));
+        assert!(wall.stats().workers.iter().all(|worker| worker.flows > 0));
+        println!("{workers} workers: {passed:?}");
+        for flows in [&passed[..9], &passed[9..10], &passed[10..]] {
+            assert_near(flows.iter().sum(), 450_000, 0.03);
+            flows.iter().for_each(|&bytes| assert_near(bytes, 450_000 / flows.len(), 0.08));
+        }
+        assert_near(passed.iter().sum(), 1_350_000, 0.002);
+    }
+}
+
+#[test]
+fn a_client_whose_flows_would_fill_the_buffers_leaves_another_its_half() {
+    for workers in WORKERS {
+        let sizes = Sizes { workers, max_held: 128, ..SIZES };
+        let wall = Wall::with_sizes(sizes, "[global]\nbandwidth_kbps = 8_000");
+        let offer = |n| (answered(&wall, client(1 + u16::from(n == 60))), 1, 1_000);
+        let passed: [_; 61] = throughput(&wall, std::array::from_fn(offer));
+        println!("{workers} workers: {} and {}", passed[..60].iter().sum::<usize>(), passed[60]);
+        assert_near(passed[60], 500_000, 0.03);
+    }
+}
+
+#[test]
+fn unanswered_sources_have_one_share_between_them_until_they_are_answered() {
+    let wall = Wall::new(1, "[global]\nbandwidth_kbps = 9_600");
+    let mut offers = [1, 2, 3, 4, 5].map(|n| (wall.path(client(n)), 1, 1_000));
+    offers[0].0 = answered(&wall, client(1));
+    assert_near(throughput(&wall, offers)[0], 600_000, 0.01);
+    wall.send(Inside, offers[1].0.udp(Inside, 48));
+    throughput(&wall, offers)[..2].iter().for_each(|&bytes| assert_near(bytes, 400_000, 0.01));
+}
+
+/// At 1,600 kbit/s, with the bucket's burst spent.
+fn slow_connection(wall: &Wall) -> Connection<'_> {
+    let connection = wall.connect_on(wall.path(client(1)).to_port(22));
+    wall.send_burst(Outside, vec![wall.path(client(1)).udp(Outside, 1_000); 9]);
+    connection
+}
+
+fn run(wall: &Wall, connection: &mut Connection<'_>, milliseconds: u64) {
+    for _ in 0..milliseconds {
+        wall.advance(millis(1));
+        connection.deliver();
+    }
+}
+
+#[test]
+fn a_page_that_is_sent_at_once_loses_nothing_and_is_acknowledged_as_it_arrives() {
+    let wall = Wall::new(1, "[client]\nbandwidth_kbps = 1_600");
+    let mut connection = slow_connection(&wall);
+    connection.send(Inside, [1; 50_000]);
+    run(&wall, &mut connection, 100);
+    let (received, acknowledged) = (connection.client.received.len(), connection.server.acknowledged);
+    assert!(received > 15_000 && received - acknowledged <= 1_400, "{acknowledged} of {received}");
+    run(&wall, &mut connection, 200);
+    assert_eq!((connection.server.acknowledged, wall.dropped("shaper_full")), (50_000, 0));
+}
+
+#[test]
+fn a_burst_that_is_too_long_keeps_its_end_which_tells_of_the_loss() {
+    let wall = Wall::new(1, "[client]\nbandwidth_kbps = 1_600");
+    let mut connection = slow_connection(&wall);
+    connection.send(Inside, [1; 280_000]);
+    connection.finish(Inside);
+    wall.advance(seconds(1));
+    let segments: Vec<_> = wall.take().iter().filter_map(|seen| seen.segment(&connection.path)).collect();
+    assert!(segments.len() > 30 && segments.last().unwrap().has(FIN));
+    assert!(segments.windows(2).all(|pair| pair[0].seq.wrapping_add(pair[0].data.len() as u32) == pair[1].seq));
+    assert!(wall.dropped("shaper_full") > 100 && wall.dropped("shaper_timeout") == 0);
+}
+
+#[test]
+fn a_lasting_queue_holds_a_tenth_of_a_second() {
+    let wall = Wall::new(1, "[client]\nbandwidth_kbps = 8_000");
+    throughput(&wall, [(wall.path(client(1)), 2, 1_000)]);
+    assert_near(wall.stats().packets.held as usize, 100, 0.02);
 }
 
 #[test]
@@ -140,7 +236,7 @@ fn shaped_packets_keep_their_order_and_a_close_waits_its_turn() {
 
 #[test]
 fn the_shaper_keeps_within_its_share_of_the_buffers() {
-    let wall = Wall::with_sizes(ratewall_engine::Sizes { max_held: 64, ..SIZES }, "[global]\nbandwidth_kbps = 100");
+    let wall = Wall::with_sizes(Sizes { max_held: 64, ..SIZES }, "[global]\nbandwidth_kbps = 100");
     (0..200).for_each(|n| wall.send_burst(Outside, vec![wall.path(client(n)).udp(Outside, 1_000); 4]));
     assert!((1..=64).contains(&wall.stats().packets.held) && wall.dropped("shaper_full") > 0);
     wall.advance(seconds(5));

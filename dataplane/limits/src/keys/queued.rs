@@ -1,43 +1,47 @@
-//! How many flows queue for each bucket, on all workers together.
+//! What queues for each bucket, on all workers together.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Slot;
 use crate::{Error, Table};
 
 /// Few buckets have a queue at any one time, so they share these instead of each key having its own.
 const CELLS: usize = 1 << 16;
 
-/// A cell is a slot, then a count. It is free at a count of 0.
-pub(crate) struct Queued(Table<AtomicU64>);
+pub(crate) struct Queued {
+    /// By a hash of bucket and client.
+    pub(crate) flows: Counts,
+    /// By the bucket's slot.
+    pub(crate) weights: Counts,
+}
 
 impl Queued {
     pub(super) fn new() -> Result<Self, Error> {
-        Table::new(CELLS).map(Self)
+        Ok(Self { flows: Counts(Table::new(CELLS)?), weights: Counts(Table::new(CELLS)?) })
+    }
+}
+
+/// A cell is a name, then a count. It is free at a count of 0.
+pub(crate) struct Counts(Table<AtomicU64>);
+
+impl Counts {
+    fn cell(&self, name: u32) -> &AtomicU64 {
+        &self.0[name as usize % CELLS]
     }
 
-    fn cell(&self, slot: Slot) -> &AtomicU64 {
-        &self.0[slot as usize % CELLS]
-    }
-
-    /// False if another bucket has the cell. The flow then goes uncounted, and must not `leave`.
-    pub(crate) fn join(&self, slot: Slot) -> bool {
-        let add = |cell: u64| {
-            let count = u64::from(cell as u32);
-            (count == 0 || (cell >> 32) as Slot == slot).then(|| u64::from(slot) << 32 | (count + 1))
+    /// Replaces the caller's part of a count. False if another name has the cell, and then nothing has changed.
+    pub(crate) fn replace(&self, name: u32, old: u32, new: u32) -> bool {
+        let replace = |cell: u64| {
+            let count = (cell as u32).checked_sub(old)?.checked_add(new)?;
+            (cell as u32 == 0 || (cell >> 32) as u32 == name).then(|| u64::from(name) << 32 | u64::from(count))
         };
-        self.cell(slot).fetch_update(Relaxed, Relaxed, add).is_ok()
-    }
-
-    pub(crate) fn leave(&self, slot: Slot) {
-        self.cell(slot).fetch_sub(1, Relaxed);
+        self.cell(name).fetch_update(Relaxed, Relaxed, replace).is_ok()
     }
 
     /// Never more than there are.
-    pub(crate) fn count(&self, slot: Slot) -> u32 {
-        let cell = self.cell(slot).load(Relaxed);
-        if (cell >> 32) as Slot == slot { cell as u32 } else { 0 }
+    pub(crate) fn get(&self, name: u32) -> u32 {
+        let cell = self.cell(name).load(Relaxed);
+        if (cell >> 32) as u32 == name { cell as u32 } else { 0 }
     }
 }
 
@@ -46,12 +50,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn buckets_that_share_a_cell_never_count_each_others_flows() {
-        let (queued, first, second) = (Queued::new().unwrap(), 5, 5 + CELLS as Slot);
-        assert_eq!([first, first, second].map(|slot| queued.join(slot)), [true, true, false]);
-        assert_eq!((queued.count(first), queued.count(second)), (2, 0));
-        (0..2).for_each(|_| queued.leave(first));
-        assert!(queued.join(second));
-        assert_eq!((queued.count(first), queued.count(second)), (0, 1));
+    fn names_that_share_a_cell_never_count_for_each_other() {
+        let (counts, first, second) = (Queued::new().unwrap().flows, 5, 5 + CELLS as u32);
+        assert_eq!([first, first, second].map(|name| counts.replace(name, 0, 3)), [true, true, false]);
+        assert!(counts.replace(first, 3, 1));
+        assert_eq!((counts.get(first), counts.get(second)), (4, 0));
+        assert!(counts.replace(first, 4, 0) && counts.replace(second, 0, 1));
+        assert_eq!((counts.get(first), counts.get(second)), (0, 1));
     }
 }

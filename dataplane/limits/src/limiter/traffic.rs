@@ -15,7 +15,7 @@ use crate::{Address, prefetch};
 
 const CLIENT_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
 
-/// Names a bucket that packets can queue for.
+/// Names a bucket that packets can queue for, or one client's part of that queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Zeroable)]
 pub struct MeterId(pub(super) Slot);
 
@@ -112,16 +112,35 @@ impl Limiter {
 
     /// Tells all workers that a flow has begun to queue for `meter`. If true, `leave_queue` must follow.
     pub fn join_queue(&self, meter: MeterId) -> bool {
-        self.keys.queued.join(meter.0)
+        self.keys.queued.flows.replace(meter.0, 0, 1)
     }
 
     pub fn leave_queue(&self, meter: MeterId) {
-        self.keys.queued.leave(meter.0);
+        self.keys.queued.flows.replace(meter.0, 1, 0);
     }
 
     /// The flows that queue for `meter`, on all workers.
     pub fn queued_flows(&self, meter: MeterId) -> u32 {
-        self.keys.queued.count(meter.0)
+        self.keys.queued.flows.get(meter.0)
+    }
+
+    /// A client's part of the queue for `meter`. All workers give it the same name.
+    #[doc(hidden)]
+    pub fn client_queue(&self, meter: MeterId, client: Address) -> MeterId {
+        let client = self.keys.seed.mix(client.0 as u64, (client.0 >> 64) as u64);
+        MeterId(self.keys.seed.mix(client, meter.0.into()) as Slot)
+    }
+
+    /// Changes this worker's part of the weight that queues for `meter`. False if that could not be told.
+    #[doc(hidden)]
+    pub fn reweigh_queue(&self, meter: MeterId, old: u32, new: u32) -> bool {
+        self.keys.queued.weights.replace(meter.0, old, new)
+    }
+
+    /// On all workers.
+    #[doc(hidden)]
+    pub fn queue_weight(&self, meter: MeterId) -> u32 {
+        self.keys.queued.weights.get(meter.0)
     }
 
     pub(super) fn time_to_earn(&self, ticket: &Ticket, meter: MeterId, bytes: u32) -> u64 {

@@ -1,21 +1,21 @@
 //! One deadline for each of a fixed number of jobs.
 
-pub(super) const NEVER: u64 = u64::MAX;
+pub(crate) const NEVER: u64 = u64::MAX;
 
 /// A tournament tree of (deadline, job): unlike a heap, it moves a deadline without growing.
-pub(super) struct Agenda(Vec<(u64, usize)>);
+pub(crate) struct Agenda(Vec<(u64, usize)>);
 
 impl Agenda {
-    pub(super) fn new(jobs: usize) -> Self {
+    pub(crate) fn new(jobs: usize) -> Self {
         Self(vec![(NEVER, 0); 2 * jobs.max(1)])
     }
 
     #[inline]
-    pub(super) fn first(&self) -> (u64, usize) {
+    pub(crate) fn first(&self) -> (u64, usize) {
         self.0[1]
     }
 
-    pub(super) fn set(&mut self, job: usize, deadline: u64) {
+    pub(crate) fn set(&mut self, job: usize, deadline: u64) {
         let mut node = self.0.len() / 2 + job;
         self.0[node] = (deadline, job);
         while node > 1 {
