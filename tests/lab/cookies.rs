@@ -1,16 +1,14 @@
 //! SYN cookies between the kernel's own TCP stacks.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fs, thread};
 
-use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket};
-
+use crate::harness::forged::Forged;
 use crate::harness::http::{self, head};
 use crate::harness::pool::{POOL, POOL6, dual_stack_pools};
-use crate::harness::raw::{CLIENT_MAC, SERVER_MAC};
 use crate::harness::{Lab, PATIENCE, WEB, WEB6, client, client6, file_content, run, server};
 
 const ALWAYS: &str = "[options]\nsyn_cookies = 'always'\nerror_response = '429'\n";
@@ -77,29 +75,6 @@ fn a_server_may_speak_first_and_a_closed_port_resets() {
     assert_eq!(end.unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
-/// From an address of the benchmarking range, to a link address that no host has.
-fn forged_syn(number: u32) -> Vec<u8> {
-    let (from, to) = (Ipv4Addr::from_bits(0xc612_0000 + number % 0x2_0000), Ipv4Addr::new(10, 0, 0, 1));
-    let mut frame = [&SERVER_MAC[..], &CLIENT_MAC, &[8, 0], &[0; 40]].concat();
-    let mut ip = Ipv4Packet::new_unchecked(&mut frame[14..]);
-    ip.set_version(4);
-    ip.set_header_len(20);
-    ip.set_total_len(40);
-    ip.set_hop_limit(64);
-    ip.set_next_header(IpProtocol::Tcp);
-    ip.set_src_addr(from);
-    ip.set_dst_addr(to);
-    ip.fill_checksum();
-    let mut tcp = TcpPacket::new_unchecked(ip.payload_mut());
-    tcp.set_src_port(1_024 + (number % 60_000) as u16);
-    tcp.set_dst_port(80);
-    tcp.set_header_len(20);
-    tcp.set_syn(true);
-    tcp.set_window_len(u16::MAX);
-    tcp.fill_checksum(&from.into(), &to.into());
-    frame
-}
-
 fn good_clients_get_through_a_flood(workers: usize) {
     const GOOD: u32 = 100;
     const MOST_FORGED: u32 = 400_000;
@@ -113,13 +88,13 @@ fn good_clients_get_through_a_flood(workers: usize) {
         // At most 20,000 a second.
         scope.spawn(|| {
             for first in (0..MOST_FORGED).step_by(100).take_while(|_| !is_over.load(Ordering::Relaxed)) {
-                (first..first + 100).for_each(|number| port.send(&forged_syn(number)));
+                (first..first + 100).for_each(|number| port.send(&Forged::Syn.frame(number, WEB)));
                 thread::sleep(Duration::from_millis(5));
             }
         });
         let before = wall.stats_when(|stats| stats.connections.cookies_issued > 5_000);
         for good in 0..GOOD {
-            (0..100).for_each(|number| port.send(&forged_syn(MOST_FORGED + good * 100 + number)));
+            (0..100).for_each(|number| port.send(&Forged::Syn.frame(MOST_FORGED + good * 100 + number, WEB)));
             assert_eq!(lab.get(client(2 + good as u8 % 30), WEB, "/"), 200);
         }
         assert!(http::exchange(&mut established, &head("GET", "/file", "")).unwrap().body == file_content());

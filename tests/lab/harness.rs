@@ -11,6 +11,7 @@
 
 pub(crate) mod api;
 mod clients;
+pub(crate) mod forged;
 pub(crate) mod h2;
 pub(crate) mod h2_hogs;
 pub(crate) mod http;

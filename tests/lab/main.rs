@@ -32,6 +32,7 @@ mod delay;
 mod doctor;
 mod failures;
 mod faults;
+mod floods;
 mod frames;
 mod harness;
 mod insight;
