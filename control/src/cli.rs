@@ -81,7 +81,9 @@ pub fn main(version: &'static str, backend: &dyn Backend) -> ExitCode {
             return crate::daemon::run(&file.config, args.json, backend)
                 .map_or_else(|e| fail(&e, args.json), |()| ExitCode::SUCCESS);
         }
-        Command::Check(file) => load(&file.config).and_then(|config| check::run(&file.config, &config, backend)),
+        Command::Check(file) => {
+            load(&file.config).and_then(|config| check::run(&file.config, &config, args.json, backend))
+        }
         Command::Doctor(file) => {
             return doctor::run(&file.config, args.json, backend).unwrap_or_else(|e| fail(&e, args.json));
         }

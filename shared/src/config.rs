@@ -19,6 +19,7 @@ mod rule;
 pub mod schema;
 mod service;
 mod settings;
+mod size;
 pub mod units;
 mod unseen;
 
@@ -32,7 +33,7 @@ use toml::de::{DeTable, DeValue};
 use crate::cluster::Sharing;
 use crate::dataplane::Settings;
 use crate::policy::{Countries, MAX_NAMED_LIMITS, Options, Policy};
-use crate::text::{self, TextFile, printable};
+use crate::text::{self, TextError, TextFile, printable};
 pub use api::{ApiCertificate, ApiSettings};
 pub use client::parse_network;
 pub use cluster::{ClusterSettings, RedisUrl};
@@ -41,6 +42,7 @@ pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
 pub use pattern::split_names;
 pub use settings::StateFile;
+use size::Totals;
 
 pub const DEFAULT_SOCKET: &str = "/run/ratewall/control.sock";
 /// What `sun_path` holds, less its final zero.
@@ -89,7 +91,7 @@ impl Config {
 
     /// Leaves the services' certificates and keys unread: a replay ends no TLS, and its user may not be allowed them.
     pub fn load_for_replay(path: &Path) -> Result<Self, ConfigError> {
-        Self::parse_with(&Self::read(path)?.text, path, Files { reads_pem: false, ..Files::beside(path) })
+        Self::parse_with(&Self::read(path)?.text, path, false)
     }
 
     /// What the dataplane starts under.
@@ -108,16 +110,23 @@ impl Config {
 
     /// `path` names the file in errors, and relative paths in it start from its directory.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
-        Self::parse_with(text, path, Files::beside(path))
+        Self::parse_with(text, path, true)
     }
 
-    fn parse_with(text: &str, path: &Path, files: Files<'_>) -> Result<Self, ConfigError> {
+    fn parse_with(text: &str, path: &Path, reads_pem: bool) -> Result<Self, ConfigError> {
+        if text.len() as u64 > text::MAX_FILE {
+            // A command must not save a file that cannot be read again.
+            return Err(ConfigError { path: path.to_owned(), line: None, message: TextError::TooLarge.to_string() });
+        }
+        let totals = Totals::default();
+        let files = Files { directory: path.parent().unwrap_or(Path::new("")), reads_pem, totals: &totals };
         let text = text::normalise(text);
         let place = |fault: Fault| ConfigError {
             path: path.to_owned(),
             line: Some(text::line_after(&text.as_bytes()[..fault.offset.min(text.len())])),
-            message: printable(&fault.message),
+            message: printable(&shortened(&fault.message)),
         };
+        size::check_tokens(&text).map_err(place)?;
         let root = DeTable::parse(&text).map_err(|error| place(syntax_fault(&error, &text)))?;
         let root = DeValue::Table(root.into_inner());
         let mut warnings = Warnings::default();
@@ -197,6 +206,16 @@ impl Context<'_> {
             node.fault("countries need a database; set options.country_database to a MaxMind-format file (.mmdb)")
         })
     }
+}
+
+/// A message may quote a key or a path of any length. Its cure comes last.
+fn shortened(message: &str) -> String {
+    const KEPT: usize = 1_000;
+    if message.len() <= 2 * KEPT {
+        return message.to_owned();
+    }
+    let (head, tail) = (message.floor_char_boundary(KEPT), message.ceil_char_boundary(message.len() - KEPT));
+    format!("{}...{}", &message[..head], &message[tail..])
 }
 
 fn syntax_fault(error: &toml::de::Error, text: &str) -> Fault {

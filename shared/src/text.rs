@@ -5,14 +5,14 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-/// The largest config or list file.
-pub const MAX_FILE: u64 = 256 << 20;
+/// The largest config file.
+pub const MAX_FILE: u64 = 64 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
     #[error("cannot be read: {0}; check the path and its permissions")]
     Unreadable(#[from] io::Error),
-    #[error("is larger than {} MiB; check that this is the right file", MAX_FILE >> 20)]
+    #[error("is larger than {} MiB; check that this is the right file, and move long lists to files of their own", MAX_FILE >> 20)]
     TooLarge,
     #[error("this line is not UTF-8 or UTF-16 text; save the file as UTF-8")]
     Undecodable { line: usize },

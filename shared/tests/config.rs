@@ -414,3 +414,26 @@ fn a_password_in_a_redis_url_is_never_shown() {
         assert!(!parse(misplaced).unwrap_err().message.contains("hush"));
     }
 }
+
+#[test]
+fn what_would_take_too_much_memory_is_refused_before_it_is_parsed() {
+    for item in ["{a=1},", "\n[a.b]", "{a.a.a.a=1},"] {
+        let error = parse(&format!("x = [{}]", item.repeat(480_000))).unwrap_err();
+        assert!(error.message.contains("too many values") && error.message.contains("client_file"), "{error}");
+    }
+    let long = "a".repeat(6_000_000);
+    let rule = |keys: &str| format!("{RULE}rate = '1/s'\n{keys}");
+    refused(&format!("[[url_rule]]\npattern = '{long}'"), 2, "over 1 MiB", "a list of shorter ones");
+    for when in [format!("path = '{long}'"), format!("glob = '{}'", "?".repeat(40_000))] {
+        refused(&rule(&format!("when = {{ {when} }}")), 4, "over 1 MiB", "a list of shorter ones");
+    }
+    let globs = format!("'{}',", "?".repeat(30_000)).repeat(25);
+    refused(&rule(&format!("when = {{ glob = [{globs}] }}")), 4, "over 16 MiB", "shorten");
+    for (start, class) in [(r"\pL", r"\w"), ("(?u)", r"[\d]"), ("(?i)", "[a-é]")] {
+        let pattern = format!("when = {{ path = '{start}{}' }}", class.repeat(5_001));
+        refused(&rule(&pattern), 4, "uses Unicode, and has over 5000 classes", "correct it");
+    }
+    assert!(parse(&rule(&format!("when = {{ path = '{}' }}", r"\w".repeat(5_001)))).is_ok());
+    refused(&rule(&format!("key = '{}'", "$ip".repeat(400))), 4, "too long", "1024 bytes");
+    assert!(parse(&format!("{long} = 1")).unwrap_err().message.len() < 2_100);
+}

@@ -237,3 +237,12 @@ fn tls_is_a_table_or_a_list_and_a_key_is_never_shown() {
         assert!(error.contains(words) && !error.contains("hush"), "{error}");
     }
 }
+
+#[test]
+fn a_file_counts_towards_the_totals_each_time_that_it_is_named() {
+    let rules = |count: usize, keys: &str| format!("[[rule]]\n{keys}\n").repeat(count);
+    let directory = Directory::with("page", vec![b' '; 4 << 20]);
+    assert!(directory.parse(&rules(8, "script = 'page'")).is_ok());
+    directory.refuses(&rules(9, "script = 'page'"), "scripts come to over 32 MiB", "merge the rules");
+    directory.refuses(&rules(65, "rate = '1/s'\nbody_file = 'page'"), "over 256 MiB", "merge the rules");
+}

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::{Backend, Output, pools, words};
 use crate::api;
 
-pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result<Output, Refusal> {
+pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Backend) -> Result<Output, Refusal> {
     let policy = &config.policy;
     let invalid = |error| Reason::Invalid.because(format!("{}: {error}", path.display()));
     backend.check(policy).map_err(invalid)?;
@@ -46,7 +46,8 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
             None => with_reach(line, object, limit.reach == Reach::Cluster && !is_of_flows),
         };
         lines.push(line);
-        limits.push(object);
+        // An object takes many times what its line does, and overrides come by the hundred thousand.
+        limits.extend(as_json.then_some(object));
     }
     for (name, quota, service) in pools::quotas(policy) {
         for limit in QuotaKind::ALL.map(|kind| quota.to_limit(kind, Level::Service(&name), &policy.options)) {
@@ -61,7 +62,7 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     }
     if policy.options.refuses_cleartext_http2() {
         lines.push("HTTP/2 in the clear is reset on inspected ports; to serve it, set proxy = true.".to_owned());
-    } else if limits.is_empty() {
+    } else if lines.is_empty() {
         lines.push("No limit is on: all traffic passes.".to_owned());
     }
     let (pool_lines, pools) = pools::describe(policy);
@@ -95,14 +96,12 @@ pub(super) fn run(path: &Path, config: &Config, backend: &dyn Backend) -> Result
     let of_api = of_api.map(|fault| format!("{}: `run` would stop at {fault}", path.display()));
     let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).chain(of_api).collect();
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
-    Ok(Output {
-        text,
-        json: json!({
-            "ok": true, "limits": limits, "limiters": limiters, "pools": pools, "proxied": proxied,
-            "warnings": warnings,
-        }),
-        warnings,
-    })
+    let mut json = json!({
+        "ok": true, "limits": [], "limiters": limiters, "pools": pools, "proxied": proxied, "warnings": warnings,
+    });
+    // The macro would copy them.
+    json["limits"] = Value::Array(limits);
+    Ok(Output { text, json, warnings })
 }
 
 /// A limit of a server or sub-service, as a line and as an object.

@@ -27,8 +27,8 @@ pub(super) fn read(
             .unwrap_or_default(),
         ports: table.read("port", |list| some(list, ports))?.unwrap_or_default(),
         protocol: table.read("protocol", service::protocol)?,
-        sni: table.read("sni", |node| server_name(node, count))?,
-        text: text_conditions(&table, count)?,
+        sni: table.read("sni", |node| server_name(node, count, context))?,
+        text: text_conditions(&table, count, context)?,
     };
     if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
@@ -36,13 +36,13 @@ pub(super) fn read(
     Ok(conditions)
 }
 
-fn server_name(node: &Node<'_>, count: Count) -> Result<Pattern, Fault> {
+fn server_name(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<Pattern, Fault> {
     if count.is_of_requests() {
         return Err(node.fault(
             "this is for rules on connections, packets or bytes; match a request by `host`, or set count = \"connections\"",
         ));
     }
-    pattern::of_condition(node, &Field::Host, Bare::Regex)
+    pattern::of_condition(node, &Field::Host, Bare::Regex, context.files.totals)
 }
 
 /// A list that may not be empty.
@@ -95,7 +95,7 @@ fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
     }
 }
 
-fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Pattern)>, Fault> {
+fn text_conditions(table: &Section<'_>, count: Count, context: &Context<'_>) -> Result<Vec<(Field, Pattern)>, Fault> {
     let plain: [(&str, Field, Bare); 6] = [
         ("method", Field::Method, Bare::Regex),
         ("host", Field::Host, Bare::Regex),
@@ -123,7 +123,7 @@ fn text_conditions(table: &Section<'_>, count: Count) -> Result<Vec<(Field, Patt
         if !count.is_of_requests() {
             return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
-        pattern::of_condition(&node, &field, bare).map(|pattern| (field, pattern))
+        pattern::of_condition(&node, &field, bare, context.files.totals).map(|pattern| (field, pattern))
     };
     found.into_iter().map(read).collect()
 }

@@ -8,11 +8,13 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Warnings};
+use super::size::{Total, Totals};
 use super::{client, list};
 use crate::policy::{Countries, Pem, Response, Script};
 use crate::text::{self, TextError, TextFile};
 
 const MAX_DATABASE: u64 = 2 << 30;
+const MAX_LIST: u64 = 256 << 20;
 const MAX_PEM: u64 = 1 << 20;
 const MAX_SCRIPT: u64 = 4 << 20;
 
@@ -22,6 +24,7 @@ pub(super) struct Files<'a> {
     pub(super) directory: &'a Path,
     /// Without it, each PEM file stands as an empty one.
     pub(super) reads_pem: bool,
+    pub(super) totals: &'a Totals,
 }
 
 /// A file's bytes, and what a fault in them needs to be placed.
@@ -42,12 +45,14 @@ impl Named<'_> {
     }
 }
 
-impl<'c> Files<'c> {
-    pub(super) fn beside(config: &'c Path) -> Self {
-        Self { directory: config.parent().unwrap_or(Path::new("")), reads_pem: true }
+impl Files<'_> {
+    fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
+        let file = self.read_uncounted(node, most)?;
+        self.totals.add(Total::FileBytes, file.bytes.len(), node)?;
+        Ok(file)
     }
 
-    fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
+    fn read_uncounted<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
         let name = node.as_text().filter(|name| !name.trim().is_empty());
         let path = self.directory.join(name.ok_or_else(|| node.expected("a file's path in quotes"))?);
         let mut file = Named { node, path, bytes: Vec::new() };
@@ -67,7 +72,7 @@ impl<'c> Files<'c> {
     }
 
     pub(super) fn networks(self, node: &Node<'_>, warnings: &mut Warnings) -> Result<Vec<IpNet>, Fault> {
-        let file = self.read(node, text::MAX_FILE)?;
+        let file = self.read(node, MAX_LIST)?;
         // Addresses are ASCII in every code page, so only comments can suffer from not knowing which it is.
         let text = match file.text() {
             Err(_) if !file.bytes.contains(&0) => text::normalise(&String::from_utf8_lossy(&file.bytes)).into_owned(),
@@ -84,6 +89,7 @@ impl<'c> Files<'c> {
                 if let Some(advice) = client::host_bits(written) {
                     warnings.add("host bits", file.fault(Some(number), advice));
                 }
+                self.totals.add(Total::Networks, 1, node)?;
                 networks.push(written.trunc());
             }
         }
@@ -104,6 +110,7 @@ impl<'c> Files<'c> {
 
     pub(super) fn script(self, node: &Node<'_>) -> Result<Script, Fault> {
         let file = self.read(node, MAX_SCRIPT)?;
+        self.totals.add(Total::ScriptBytes, file.bytes.len(), node)?;
         Ok(Script { origin: text::printable(&file.path.to_string_lossy()), source: file.text()? })
     }
 
@@ -122,7 +129,7 @@ impl<'c> Files<'c> {
     }
 
     pub(super) fn countries(self, node: &Node<'_>) -> Result<Countries, Fault> {
-        let file = self.read(node, MAX_DATABASE)?;
+        let file = self.read_uncounted(node, MAX_DATABASE)?;
         Countries::from_bytes(&file.bytes).map_err(|error| file.fault(None, error))
     }
 }

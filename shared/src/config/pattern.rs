@@ -3,6 +3,7 @@
 use super::conditions::some;
 use super::node::{Fault, Node};
 use super::schema;
+use super::size::{Total, Totals};
 use crate::policy::{Field, Pattern, PatternError};
 
 /// How plain text is read.
@@ -13,28 +14,43 @@ pub(super) enum Bare {
 }
 
 /// A condition's pattern, or its list of them.
-pub(super) fn of_condition(node: &Node<'_>, field: &Field, bare: Bare) -> Result<Pattern, Fault> {
-    let mut patterns = some(node, |item| one(item, field, bare))?;
+pub(super) fn of_condition(node: &Node<'_>, field: &Field, bare: Bare, totals: &Totals) -> Result<Pattern, Fault> {
+    let mut patterns = some(node, |item| counted(item, one(item, field, bare)?, totals))?;
     let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
     let pattern = if *field == Field::Method { any.whole() } else { any };
     // Patterns that are sound alone can clash once joined, by a group's name for one.
-    pattern.to_hir(field).map_err(|error| bad_pattern(node, &error))?;
+    pattern.parts(field).try_for_each(|part| part.map(drop)).map_err(|error| bad_pattern(node, &error))?;
     Ok(pattern)
 }
 
-pub(super) fn of_url_rule(node: &Node<'_>, field: &Field) -> Result<Pattern, Fault> {
-    let text = node.text()?;
+pub(super) fn of_url_rule(node: &Node<'_>, field: &Field, totals: &Totals) -> Result<Pattern, Fault> {
+    let text = short(node, node.text()?)?;
     let regex = between_slashes(text).unwrap_or(text);
     check_can_match(node, regex, field)?;
-    Pattern::regex(regex).map_err(|error| {
+    let pattern = Pattern::regex(regex).map_err(|error| {
         node.fault(format!("bad regular expression: {error}; correct it, with \\ before a sign that is meant as text"))
-    })
+    })?;
+    counted(node, pattern, totals)
+}
+
+fn short<'a>(node: &Node<'_>, text: &'a str) -> Result<&'a str, Fault> {
+    if text.len() > Pattern::MAX_LEN {
+        let most = Pattern::MAX_LEN >> 20;
+        return Err(node.fault(format!("the pattern is over {most} MiB; give a [[rule]] a list of shorter ones")));
+    }
+    Ok(text)
+}
+
+/// A wildcard grows as it becomes a regular expression.
+fn counted(node: &Node<'_>, pattern: Pattern, totals: &Totals) -> Result<Pattern, Fault> {
+    totals.add(Total::PatternBytes, short(node, pattern.as_regex())?.len(), node)?;
+    Ok(pattern)
 }
 
 fn one(node: &Node<'_>, field: &Field, bare: Bare) -> Result<Pattern, Fault> {
     match (node.as_text(), bare) {
         (Some(text), Bare::Regex) => return regex(node, text, field),
-        (Some(text), Bare::Glob) => return Ok(Pattern::glob(text)),
+        (Some(text), Bare::Glob) => return Ok(Pattern::glob(short(node, text)?)),
         (None, _) => {}
     }
     if node.pairs().is_none_or(|pairs| pairs.len() != 1) {
@@ -42,14 +58,14 @@ fn one(node: &Node<'_>, field: &Field, bare: Bare) -> Result<Pattern, Fault> {
     }
     let table = node.section(schema::PATTERN)?;
     match table.get("glob") {
-        Some(glob) => Ok(Pattern::glob(glob.text()?)),
+        Some(glob) => Ok(Pattern::glob(short(node, glob.text()?)?)),
         None => regex(node, table.require("regex", "'^/login$'")?.text()?, field),
     }
 }
 
 /// `/api/` is a fair pattern for a path, so slashes only go where they could not be text.
 fn regex(node: &Node<'_>, text: &str, field: &Field) -> Result<Pattern, Fault> {
-    let regex = between_slashes(text).filter(|_| has_stray_slash(text, field)).unwrap_or(text);
+    let regex = between_slashes(short(node, text)?).filter(|_| has_stray_slash(text, field)).unwrap_or(text);
     check_can_match(node, regex, field)?;
     Pattern::regex(regex).map_err(|error| bad_pattern(node, &error))
 }

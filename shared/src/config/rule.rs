@@ -12,6 +12,9 @@ use crate::policy::{
 /// The keys of a rule that still mean something once a script decides.
 const BESIDE_SCRIPT: &[&str] = &["scope", "name", "when", "unless", "count", "script", "action", "dry_run"];
 
+/// A variable of three bytes takes ten times that once it is read.
+const MAX_KEY: usize = 1_024;
+
 /// The three lists whose entries share one set of names.
 pub(super) struct Rules {
     pub(super) url_rules: Vec<UrlRule>,
@@ -39,7 +42,7 @@ pub(super) fn read_all(
     };
     let (mut url_rules, mut rules, mut limiters) = (Vec::new(), Vec::new(), Vec::new());
     for (index, table) in url_tables.iter().enumerate() {
-        url_rules.push(url_rule(table, claim(table, table.name("url_rule", index, warnings)?)?, warnings)?);
+        url_rules.push(url_rule(table, claim(table, table.name("url_rule", index, warnings)?)?, context, warnings)?);
     }
     for (index, table) in tables.iter().enumerate() {
         let name = claim(table, table.name("rule", index, warnings)?)?;
@@ -60,7 +63,12 @@ pub(super) fn read_all(
     Ok(Rules { url_rules, rules, limiters })
 }
 
-fn url_rule(table: &Section<'_>, name: String, warnings: &mut Warnings) -> Result<UrlRule, Fault> {
+fn url_rule(
+    table: &Section<'_>,
+    name: String,
+    context: &Context<'_>,
+    warnings: &mut Warnings,
+) -> Result<UrlRule, Fault> {
     if name.starts_with(|c: char| c.is_ascii_digit()) || name.contains(|c: char| !c.is_ascii_alphanumeric() && c != '_')
     {
         let cure = "not a name for a URL rule; use letters, digits and underscores, and do not start with a digit";
@@ -69,7 +77,7 @@ fn url_rule(table: &Section<'_>, name: String, warnings: &mut Warnings) -> Resul
     let fields =
         [("url", &Field::Url), ("host", &Field::Host), ("user-agent", &Field::UserAgent), ("method", &Field::Method)];
     let field = table.read("match", |node| node.choice(&fields))?.unwrap_or(&Field::Url).clone();
-    let pattern = pattern::of_url_rule(&table.require("pattern", "'^/login$'")?, &field)?;
+    let pattern = pattern::of_url_rule(&table.require("pattern", "'^/login$'")?, &field, context.files.totals)?;
     let negate = table.read("negate", Node::flag)?.unwrap_or(false);
     let limit = table.read("limit", |node| node.number(0..=Rate::MAX_PER_SECOND))?.unwrap_or(0);
     if !table.has("limit") {
@@ -129,6 +137,9 @@ fn scripted(table: &Section<'_>, name: String, count: Count, context: &Context<'
 }
 
 fn key(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<KeyTemplate, Fault> {
+    if node.text()?.len() > MAX_KEY {
+        return Err(node.fault(format!("too long; keep it within {MAX_KEY} bytes")));
+    }
     let key: KeyTemplate = node.text()?.parse().map_err(|error| node.fault(error))?;
     if key.needs_request() && !count.is_of_requests() {
         let count = count.word();

@@ -1,10 +1,12 @@
 //! What a rule matches.
 
+use std::convert::Infallible;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
-use regex_syntax::ParserBuilder;
+use regex_syntax::ast::{self, Ast, ClassSetItem, Flag};
 use regex_syntax::hir::Hir;
+use regex_syntax::hir::translate::TranslatorBuilder;
 
 use super::{Country, Protocol};
 
@@ -41,17 +43,31 @@ pub enum Field {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Pattern {
     regex: String,
+    /// Where a long list is cut, at a `|` between its entries, to be parsed a part at a time.
+    cuts: Vec<usize>,
 }
+
+/// A part of a list ends before the entry that would take it past this.
+const PART_LEN: usize = 256 << 10;
+/// A Unicode class of two or three bytes takes several kilobytes.
+const MAX_UNICODE_CLASSES: usize = 5_000;
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[error("{0}")]
 pub struct PatternError(String);
 
 impl Pattern {
+    /// The longest regular expression, other than a list. Parsing takes up to 400 bytes for each of its own.
+    pub const MAX_LEN: usize = 1 << 20;
+
+    fn uncut(regex: String) -> Self {
+        Self { regex, cuts: Vec::new() }
+    }
+
     /// Matches anywhere in the text, unless it is anchored.
     pub fn regex(regex: &str) -> Result<Self, PatternError> {
         parse(regex, false)?;
-        Ok(Self { regex: regex.to_owned() })
+        Ok(Self::uncut(regex.to_owned()))
     }
 
     /// A wildcard over the whole text: `*` is any run of characters and `?` is any one.
@@ -65,18 +81,27 @@ impl Pattern {
             }
         }
         regex.push('$');
-        Self { regex }
+        Self::uncut(regex)
     }
 
     /// The same pattern, held to the whole of the text.
     pub fn whole(&self) -> Self {
-        Self { regex: format!("^(?:{})$", self.regex) }
+        Self::uncut(format!("^(?:{})$", self.regex))
     }
 
     /// Matches where any of `patterns` does.
     pub fn any_of(patterns: &[Self]) -> Self {
-        let groups: Vec<String> = patterns.iter().map(|pattern| format!("(?:{})", pattern.regex)).collect();
-        Self { regex: groups.join("|") }
+        let Self { mut regex, mut cuts } = Self::uncut(String::new());
+        for pattern in patterns {
+            if !regex.is_empty() {
+                if regex.len() + pattern.regex.len() > cuts.last().unwrap_or(&0) + PART_LEN {
+                    cuts.push(regex.len());
+                }
+                regex.push('|');
+            }
+            regex.extend(["(?:", &pattern.regex, ")"]);
+        }
+        Self { regex, cuts }
     }
 
     pub fn as_regex(&self) -> &str {
@@ -85,24 +110,72 @@ impl Pattern {
 
     /// The parsed form for matching `field`. Hosts and methods ignore letter case.
     pub fn to_hir(&self, field: &Field) -> Result<Hir, PatternError> {
-        parse(&self.regex, matches!(field, Field::Host | Field::Method))
+        self.parts(field).collect::<Result<_, _>>().map(Hir::alternation)
+    }
+
+    /// As [`Self::to_hir`], in parts of a bounded size. The pattern matches where any of them does.
+    #[doc(hidden)]
+    pub fn parts(&self, field: &Field) -> impl Iterator<Item = Result<Hir, PatternError>> {
+        let starts = [0].into_iter().chain(self.cuts.iter().map(|cut| cut + 1));
+        let ends = self.cuts.iter().copied().chain([self.regex.len()]);
+        let ignore_case = matches!(field, Field::Host | Field::Method);
+        starts.zip(ends).map(move |(start, end)| parse(&self.regex[start..end], ignore_case))
     }
 }
 
 /// Requests are bytes, so Unicode classes are only switched on for a pattern that needs them.
 fn parse(regex: &str, ignore_case: bool) -> Result<Hir, PatternError> {
+    // With room for the brackets that a list or `whole` adds.
+    if regex.len() > Pattern::MAX_LEN + 16 {
+        return Err(PatternError(format!("it is over {} MiB", Pattern::MAX_LEN >> 20)));
+    }
+    let ast = ast::parse::Parser::new().parse(regex).map_err(|error| PatternError(error.kind().to_string()))?;
+    let Ok(classes) = ast::visit(&ast, Classes::default());
     let attempt = |unicode: bool| {
-        let mut parser = ParserBuilder::new();
-        parser.utf8(false).unicode(unicode).dot_matches_new_line(true).case_insensitive(ignore_case);
-        parser.build().parse(regex).map_err(|error| match error {
-            regex_syntax::Error::Parse(error) => PatternError(error.kind().to_string()),
-            regex_syntax::Error::Translate(error) => PatternError(error.kind().to_string()),
-            other => PatternError(other.to_string()),
-        })
+        if (unicode || classes.has_unicode_flag) && classes.count > MAX_UNICODE_CLASSES {
+            return Err(PatternError(format!("it uses Unicode, and has over {MAX_UNICODE_CLASSES} classes")));
+        }
+        let mut translator = TranslatorBuilder::new();
+        translator.utf8(false).unicode(unicode).dot_matches_new_line(true).case_insensitive(ignore_case);
+        translator.build().translate(regex, &ast).map_err(|error| PatternError(error.kind().to_string()))
     };
     let hir = attempt(false).or_else(|_| attempt(true))?;
     if hir.properties().look_set().contains_word_unicode() {
         return Err(PatternError(r"\b cannot be used beside Unicode classes; write (?-u:\b)".to_owned()));
     }
     Ok(hir)
+}
+
+/// Counts the classes that Unicode can make large.
+#[derive(Default)]
+struct Classes {
+    count: usize,
+    has_unicode_flag: bool,
+}
+
+impl ast::Visitor for Classes {
+    type Output = Self;
+    type Err = Infallible;
+
+    fn finish(self) -> Result<Self, Infallible> {
+        Ok(self)
+    }
+
+    fn visit_pre(&mut self, ast: &Ast) -> Result<(), Infallible> {
+        self.count += usize::from(matches!(ast, Ast::ClassPerl(_) | Ast::ClassUnicode(_)));
+        let flags = match ast {
+            Ast::Flags(set) => Some(&set.flags),
+            Ast::Group(group) => group.flags(),
+            _ => None,
+        };
+        self.has_unicode_flag |= flags.and_then(|flags| flags.flag_state(Flag::Unicode)) == Some(true);
+        Ok(())
+    }
+
+    fn visit_class_set_item_pre(&mut self, item: &ClassSetItem) -> Result<(), Infallible> {
+        // Ignoring case adds an entry for each letter of a range.
+        let is_wide = matches!(item, ClassSetItem::Range(range) if !range.end.c.is_ascii());
+        self.count += usize::from(is_wide || matches!(item, ClassSetItem::Perl(_) | ClassSetItem::Unicode(_)));
+        Ok(())
+    }
 }
