@@ -54,6 +54,7 @@ pub struct Options {
     pub dry_run: bool,
     /// What happens to a new flow or key when its table is full.
     pub overflow: Overflow,
+    pub script_failure: ScriptFailure,
     pub key_idle_timeout: Duration,
     pub tcp_idle_timeout: Duration,
     pub udp_idle_timeout: Duration,
@@ -88,6 +89,7 @@ impl Default for Options {
             bandwidth: BandwidthMode::Shape,
             dry_run: false,
             overflow: Overflow::Pass,
+            script_failure: ScriptFailure::Pass,
             key_idle_timeout: Duration::from_secs(300),
             tcp_idle_timeout: Duration::from_secs(3600),
             udp_idle_timeout: Duration::from_secs(30),
@@ -166,6 +168,13 @@ pub enum Overflow {
     /// Let it through, under those limits that need no table entry.
     Pass,
     Drop,
+}
+
+/// What becomes of a request whose script fails or overruns its budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptFailure {
+    Pass,
+    Refuse,
 }
 
 #[derive(Clone, Debug, PartialEq)]

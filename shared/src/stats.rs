@@ -63,7 +63,7 @@ pub struct Requests {
     pub refused: u64,
     /// Those of `admitted` that had to wait.
     pub delayed: u64,
-    /// Runs of a script that failed or overran. The request passes.
+    /// Runs of a script that failed or overran.
     pub script_failures: u64,
     pub matched_url_rule: u64,
     /// Those of `refused` that a URL rule refused and nothing else did.

@@ -97,6 +97,8 @@ named_counters! {
         StalledTransfer => "stalled_transfer",
         /// A fragment whose datagram's first fragment never came.
         OrphanFragment => "orphan_fragment",
+        /// A request or a server name took more work to judge than one may.
+        WorkOverrun => "work_overrun",
     }
 }
 
@@ -191,7 +193,11 @@ impl Counters {
     }
 
     pub(crate) fn notice(&mut self, notice: Notice) {
-        self.0[NOTICES + notice as usize] += 1;
+        self.notices(notice, 1);
+    }
+
+    pub(crate) fn notices(&mut self, notice: Notice, count: u64) {
+        self.0[NOTICES + notice as usize] += count;
     }
 
     pub(crate) fn publish(&mut self, published: &Published) {

@@ -1,7 +1,6 @@
 //! The packet path allocates nothing. A program of its own, because it replaces the allocator.
 //!
-//! Every call into an engine fails the test if it allocates, from the first packet on. The one
-//! exception is the first sight of each request, from which the lazy DFA builds its states.
+//! Every call into an engine fails the test if it allocates, from the first packet on.
 
 #[allow(dead_code, reason = "the wire tests use the rest")]
 #[path = "wire/harness/connection.rs"]
@@ -178,7 +177,6 @@ struct Wall<P: FramePool = Stock> {
     now: Cell<u64>,
     /// Numbers the ports, and the queues on which frames arrive.
     turn: Cell<u16>,
-    is_warming_up: Cell<bool>,
     cable: RefCell<Vec<Seen>>,
 }
 
@@ -191,21 +189,6 @@ impl Wall {
     fn connect(&self, client: IpAddr, port: u16) -> Connection<'_> {
         Connection::open(self, self.path(client, port)).expect("the connection is admitted")
     }
-
-    /// Shows `requests` to the DFA of every worker.
-    fn warm_up(&self, requests: &[String]) {
-        self.is_warming_up.set(true);
-        for request in requests {
-            let mut connections: Vec<_> = (1_000..1_024).map(|number| self.connect(client(number), WEB)).collect();
-            assert!(self.stats().workers.iter().all(|worker| worker.flows > 0));
-            for connection in &mut connections {
-                assert_eq!(connection.request(request), Outcome::Status(200));
-                connection.close();
-            }
-        }
-        self.advance(1_000, 100);
-        self.is_warming_up.set(false);
-    }
 }
 
 impl<P: FramePool<Frame = Vec<u8>>> Wall<P> {
@@ -217,8 +200,8 @@ impl<P: FramePool<Frame = Vec<u8>>> Wall<P> {
         let stock = Stock::default();
         let engine = |worker| coordinator.engine(worker, pool(&stock)).expect("memory for the tables");
         let engines = RefCell::new((0..workers).map(engine).collect());
-        let (now, turn, is_warming_up, cable) = Default::default();
-        Self { coordinator, engines, stock, now, turn, is_warming_up, cable }
+        let (now, turn, cable) = Default::default();
+        Self { coordinator, engines, stock, now, turn, cable }
     }
 
     fn next_turn(&self) -> u16 {
@@ -236,11 +219,7 @@ impl<P: FramePool<Frame = Vec<u8>>> Wall<P> {
         let mut engines = self.engines.borrow_mut();
         let (engine, now) = (&mut engines[worker], self.now.get());
         self.stock.top_up();
-        if self.is_warming_up.get() {
-            call(engine, now)
-        } else {
-            without_allocating(|| call(engine, now))
-        }
+        without_allocating(|| call(engine, now));
 
         let (output, mut stock) = (engine.output(), self.stock.0.borrow_mut());
         for to in Side::BOTH {
@@ -405,7 +384,6 @@ fn requests_on_kept_connections() {
     let upload = format!("POST /api/upload HTTP/1.1\r\nHost: a\r\nContent-Length: 3000\r\n\r\n{}", "x".repeat(3_000));
     let requests = [get("/"), get("/search?q=1"), get("/api/a/../%69tems"), upload];
     for wall in Wall::each("shape") {
-        wall.warm_up(&requests);
         let mut connections: Vec<_> = (0..12).map(|number| wall.connect(client(number), WEB)).collect();
         for request in requests.iter().cycle().take(12) {
             for connection in &mut connections {
@@ -418,7 +396,7 @@ fn requests_on_kept_connections() {
             }
             wall.advance(20, 1);
         }
-        assert_eq!(wall.stats().requests.admitted, 4 * 24 + 2 * 12 * 12);
+        assert_eq!(wall.stats().requests.admitted, 2 * 12 * 12);
         let levels = ["global", "client", "service.web"].map(|level| format!("{level}.requests_per_second"));
         wall.assert_matched(&[&levels[0], &levels[1], &levels[2], "search", "api"]);
     }
@@ -465,7 +443,6 @@ fn refused_requests() {
         ("/", 50, Outcome::Status(503)),
     ];
     for wall in Wall::each("shape") {
-        wall.warm_up(&cases.map(|(target, ..)| get(target)));
         for (target, allowed, refusal) in cases {
             for number in 0..8 {
                 let mut connection = wall.connect(client(number), WEB);

@@ -23,6 +23,7 @@ mod scan;
 mod servers;
 mod top;
 mod watch;
+mod work;
 
 pub use address::Address;
 pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
@@ -41,7 +42,9 @@ pub use servers::{LinkAddress, Neighbourhood, Status, Target};
 pub enum Error {
     #[error("cannot reserve {megabytes} MB for a table ({source}); lower dataplane.max_flows or dataplane.max_keys")]
     Memory { megabytes: usize, source: std::io::Error },
-    #[error("the patterns on {field} cannot be compiled ({cause}); shorten counted repeats such as {{1000}}")]
+    #[error(
+        "the patterns on {field} cannot be compiled ({cause}); shorten long lists, and counted repeats such as {{1000}}"
+    )]
     Patterns { field: String, cause: String },
     #[error("{0}")]
     Script(String),

@@ -168,6 +168,7 @@ pub struct Limiter {
     client_packets: [u64; 2],
     key_overflows: u64,
     script_failures: u64,
+    work_overruns: u64,
     workers: u64,
     swept_at: u64,
 }
@@ -188,6 +189,7 @@ impl Limiter {
             reporter: Reporter::new(events, keys.seed)?,
             spending: Spending::default(),
             script_failures: 0,
+            work_overruns: 0,
             keys,
             local,
             previous_gauges: Vec::new(),
@@ -269,6 +271,12 @@ impl Limiter {
     /// How often a script failed since the last call.
     pub fn take_script_failures(&mut self) -> u64 {
         std::mem::take(&mut self.script_failures)
+    }
+
+    /// How many requests and server names took more work than one may, since the last call.
+    #[doc(hidden)]
+    pub fn take_work_overruns(&mut self) -> u64 {
+        std::mem::take(&mut self.work_overruns)
     }
 
     /// Fits the sampling to the load. Call it every few milliseconds.

@@ -1,94 +1,77 @@
-//! Matches all of a policy's patterns on a field in one pass over its text.
+//! Matches all of a policy's patterns against a request, for a bounded amount of work.
+//!
+//! One pass over a field finds the literals that its patterns need. Only the patterns whose literals are there go on
+//! to an automaton, each by itself. One automaton for them all would have states as large as the policy.
 
-use hashbrown::HashMap;
-use ratewall_shared::policy::{Field, Pattern};
-use regex_automata::hybrid::LazyStateID;
-use regex_automata::hybrid::dfa::{Cache, DFA};
-use regex_automata::nfa::thompson::{self, WhichCaptures};
-use regex_automata::util::start;
-use regex_automata::{Anchored, MatchKind};
+mod branches;
+mod builder;
+mod dfa;
+mod field;
+mod literals;
+mod nfa;
+mod set;
+#[cfg(test)]
+mod tests;
 
-use crate::Error;
+pub(crate) use builder::PatternsBuilder;
+use dfa::{Cache, Group};
+use field::FieldPatterns;
+use nfa::Nfa;
+use ratewall_shared::policy::Field;
+use set::Set;
+
 use crate::request::View;
+use crate::work::{Overrun, Work};
 
-/// The most that one field's patterns may compile to, and that a worker may cache for them.
-const MAX_AUTOMATON: usize = 64 << 20;
+/// The work to look up a header or cookie by its name, and for each byte of a name that it is compared with.
+const LOOK_UP: usize = 10;
+const NAME_BYTE: usize = 2;
 
 pub(crate) type PatternId = u32;
 
-#[derive(Default)]
-pub(crate) struct PatternsBuilder {
-    ids: HashMap<(Field, Pattern), PatternId>,
-}
-
-impl PatternsBuilder {
-    pub(crate) fn add(&mut self, field: &Field, pattern: &Pattern) -> PatternId {
-        let next = self.ids.len() as PatternId;
-        *self.ids.entry((field.clone(), pattern.clone())).or_insert(next)
-    }
-
-    pub(crate) fn build(self) -> Result<Patterns, Error> {
-        let count = self.ids.len();
-        let mut by_field: HashMap<Field, Vec<(Pattern, PatternId)>> = HashMap::new();
-        for ((field, pattern), id) in self.ids {
-            by_field.entry(field).or_default().push((pattern, id));
-        }
-        let fields = by_field.into_iter().map(|(field, patterns)| match automaton(&field, &patterns) {
-            Ok(dfa) => Ok(FieldPatterns { field, dfa, ids: patterns.iter().map(|(_, id)| *id).collect() }),
-            Err(cause) => Err(Error::Patterns { field: format!("{field:?}"), cause: cause.to_string() }),
-        });
-        Ok(Patterns { fields: fields.collect::<Result<_, _>>()?, count })
-    }
-}
-
-fn automaton(field: &Field, patterns: &[(Pattern, PatternId)]) -> Result<DFA, Box<dyn std::error::Error>> {
-    let parsed = patterns.iter().map(|(pattern, _)| pattern.to_hir(field)).collect::<Result<Vec<_>, _>>()?;
-    let config = thompson::Config::new().utf8(false).which_captures(WhichCaptures::None);
-    let nfa =
-        thompson::Compiler::new().configure(config.nfa_size_limit(Some(MAX_AUTOMATON))).build_many_from_hir(&parsed)?;
-    let config = DFA::config().match_kind(MatchKind::All).cache_capacity(MAX_AUTOMATON);
-    Ok(DFA::builder().configure(config).build_from_nfa(nfa)?)
-}
-
-struct FieldPatterns {
-    field: Field,
-    dfa: DFA,
-    ids: Vec<PatternId>,
-}
+/// Indexes into `Patterns::fields`, in the order of the names' lengths and then of the names.
+type Names = Vec<(Box<[u8]>, u32)>;
 
 #[derive(Default)]
 pub(crate) struct Patterns {
+    nfa: Nfa,
+    groups: Vec<Group>,
     fields: Vec<FieldPatterns>,
+    /// The fields that a request has exactly one of.
+    single: Vec<(Field, u32)>,
+    headers: Names,
+    cookies: Names,
+    /// The headers and cookies whose absence, which reads as empty text, some pattern may match.
+    if_absent: Vec<u32>,
     count: usize,
 }
 
 /// One worker's automaton states, and the patterns that the last request matched.
 pub(crate) struct Matches {
-    caches: Vec<Cache>,
-    found: Found,
-}
-
-struct Found {
-    list: Vec<PatternId>,
-    flags: Vec<bool>,
-}
-
-impl Found {
-    #[inline]
-    fn clear(&mut self) {
-        for pattern in self.list.drain(..) {
-            self.flags[pattern as usize] = false;
-        }
-    }
+    cache: Cache,
+    found: Set,
+    /// The groups that have been run on the text at hand.
+    tried: Set,
+    /// The headers and cookies that the request has.
+    present: Set,
+    /// Unless the scan came to its end, a pattern that was not found may match too.
+    is_complete: bool,
 }
 
 impl Matches {
+    #[inline]
     pub(crate) fn contains(&self, pattern: PatternId) -> bool {
-        self.found.flags[pattern as usize]
+        self.found.contains(pattern)
     }
 
+    #[inline]
+    pub(crate) fn may_contain(&self, pattern: PatternId) -> bool {
+        self.contains(pattern) || !self.is_complete
+    }
+
+    #[inline]
     pub(crate) fn all(&self) -> &[PatternId] {
-        &self.found.list
+        self.found.as_slice()
     }
 }
 
@@ -99,57 +82,87 @@ impl Patterns {
 
     pub(crate) fn new_matches(&self) -> Matches {
         Matches {
-            caches: self.fields.iter().map(|field| field.dfa.create_cache()).collect(),
-            found: Found { list: Vec::with_capacity(self.count), flags: vec![false; self.count] },
+            cache: Cache::new(&self.nfa, self.groups.len()),
+            found: Set::new(self.count),
+            tried: Set::new(self.groups.len()),
+            present: Set::new(self.fields.len()),
+            is_complete: true,
         }
     }
 
     /// For patterns that are all on one text.
-    pub(crate) fn scan_text(&self, text: &[u8], Matches { caches, found }: &mut Matches) {
-        found.clear();
-        for (patterns, cache) in self.fields.iter().zip(caches) {
-            let _ = patterns.scan(text, cache, found);
-        }
+    pub(crate) fn scan_text(&self, text: &[u8], matches: &mut Matches, work: &Work) -> Result<(), Overrun> {
+        matches.found.clear();
+        let scanned = (0..self.fields.len() as u32).try_for_each(|field| self.scan_value(field, text, matches, work));
+        matches.is_complete = scanned.is_ok();
+        scanned
     }
 
-    pub(crate) fn scan(&self, request: &View<'_>, matches: &mut Matches) {
-        let Matches { caches, found } = matches;
-        found.clear();
-        for (patterns, cache) in self.fields.iter().zip(caches) {
-            request.each_value(&patterns.field, |text| {
-                // The automaton is not set to give up, so this always runs to its end.
-                let _ = patterns.scan(text, cache, found);
+    pub(crate) fn scan(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
+        matches.found.clear();
+        let scanned = self.scan_fields(request, matches);
+        matches.is_complete = scanned.is_ok();
+        scanned
+    }
+
+    #[inline]
+    fn scan_fields(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
+        let work = request.work;
+        for (field, index) in &self.single {
+            self.scan_value(*index, request.value(field), matches, work)?;
+        }
+        if self.headers.is_empty() && self.cookies.is_empty() {
+            return Ok(());
+        }
+        matches.present.clear();
+        if !self.headers.is_empty() {
+            self.scan_named(&self.headers, request.headers(), |byte| byte.to_ascii_lowercase(), matches, work)?;
+        }
+        if !self.cookies.is_empty() {
+            self.scan_named(&self.cookies, request.cookies(), |byte| byte, matches, work)?;
+        }
+        for &field in &self.if_absent {
+            if !matches.present.contains(field) {
+                self.scan_value(field, b"", matches, work)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes one pass over `pairs`, however many `names` there are.
+    #[inline]
+    fn scan_named<'a>(
+        &self,
+        names: &Names,
+        pairs: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+        fold: impl Fn(u8) -> u8,
+        matches: &mut Matches,
+        work: &Work,
+    ) -> Result<(), Overrun> {
+        for (name, value) in pairs {
+            let place = names.binary_search_by(|(known, _)| {
+                work.record(LOOK_UP);
+                known.len().cmp(&name.len()).then_with(|| {
+                    work.record(NAME_BYTE * name.len());
+                    known.iter().copied().cmp(name.iter().map(|&byte| fold(byte)))
+                })
             });
-        }
-    }
-}
-
-impl FieldPatterns {
-    fn scan(&self, text: &[u8], cache: &mut Cache, found: &mut Found) -> Option<()> {
-        let mut state = self.dfa.start_state(cache, &start::Config::new().anchored(Anchored::No)).ok()?;
-        for &byte in text {
-            state = self.dfa.next_state(cache, state, byte).ok()?;
-            if state.is_tagged() {
-                if state.is_dead() {
-                    return Some(());
-                }
-                self.collect(state, cache, found);
+            if let Ok(place) = place {
+                matches.present.insert(names[place].1);
+                self.scan_value(names[place].1, value, matches, work)?;
             }
+            work.check()?;
         }
-        state = self.dfa.next_eoi_state(cache, state).ok()?;
-        self.collect(state, cache, found);
-        Some(())
+        work.check()
     }
 
-    fn collect(&self, state: LazyStateID, cache: &Cache, found: &mut Found) {
-        if !state.is_match() {
-            return;
-        }
-        for index in 0..self.dfa.match_len(cache, state) {
-            let id = self.ids[self.dfa.match_pattern(cache, state, index).as_usize()];
-            if !std::mem::replace(&mut found.flags[id as usize], true) {
-                found.list.push(id);
-            }
-        }
+    #[inline]
+    fn scan_value(&self, field: u32, text: &[u8], matches: &mut Matches, work: &Work) -> Result<(), Overrun> {
+        let Matches { cache, found, tried, .. } = matches;
+        tried.clear();
+        self.fields[field as usize].candidates(text, work, |group| match tried.insert(group) {
+            true => cache.run(&self.nfa, &self.groups[group as usize], text, found, work),
+            false => Ok(()),
+        })
     }
 }

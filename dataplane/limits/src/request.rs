@@ -6,10 +6,20 @@ use std::net::{IpAddr, SocketAddr};
 
 use base64::Engine as _;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use memchr::{memchr, memrchr};
+use memchr::{memchr, memchr_iter, memrchr};
 use ratewall_shared::policy::Field;
 
 use crate::Address;
+use crate::work::Work;
+
+/// The work to pass a header line or a cookie; one more unit pays for this many of its bytes.
+const ENTRY: usize = 12;
+const BYTES_A_UNIT: usize = 16;
+/// The work for each byte of a target that is not in its plain form.
+const REWRITE: usize = 4;
+
+/// No real request has passed more proxies.
+const MAX_HOPS: usize = 64;
 
 /// As lenient as servers are.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -40,50 +50,43 @@ impl<'a> Request<'a> {
         target::split_authority(self.target).1
     }
 
-    /// The values of the header `name`, in order.
-    pub(crate) fn header<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
-        let mut rest = self.headers;
-        let lines = std::iter::from_fn(move || {
-            let (line, after) = rest.split_at(memchr(b'\n', rest)? + 1);
-            rest = after;
-            Some(line)
-        });
-        lines.filter_map(move |line| header_value(line, name))
-    }
-
     /// The rightmost address in X-Forwarded-For that is not a trusted proxy. Anything left of an
     /// entry that is no address may be the client's own invention, so the search ends there.
     pub(crate) fn forwarded_client(&self, is_trusted: impl Fn(Address) -> bool) -> Option<Address> {
         let lines = self.headers.rsplit(|&byte| byte == b'\n');
         let values = lines.filter_map(|line| header_value(line, b"x-forwarded-for"));
         let hops = values.flat_map(|value| value.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
-        hops.filter(|hop| !hop.is_empty()).map_while(parse_hop).find(|&address| !is_trusted(address))
+        hops.filter(|hop| !hop.is_empty()).take(MAX_HOPS).map_while(parse_hop).find(|&address| !is_trusted(address))
     }
+}
 
-    /// The user name of Basic authentication, decoded into `buffer`.
-    pub(crate) fn auth_user<'b>(&self, buffer: &'b mut [u8]) -> Option<&'b [u8]> {
-        let (scheme, encoded) = self.header(b"authorization").next()?.split_at_checked(6)?;
-        if !scheme.eq_ignore_ascii_case(b"basic ") {
-            return None;
-        }
-        // Only the start is decoded, so that a long password cannot hide the name.
-        let encoded = encoded.trim_ascii();
-        let encoded = &encoded[..encoded.len().min(buffer.len() / 3 * 4)];
-        let length = BASE64.decode_slice(encoded, buffer).ok()?;
-        buffer[..length].split(|&byte| byte == b':').next()
-    }
+/// As `split`, but quick over long pieces, each of which is paid for.
+#[inline]
+fn entries<'a>(text: &'a [u8], separator: u8, work: &'a Work) -> impl Iterator<Item = &'a [u8]> {
+    let mut start = 0;
+    memchr_iter(separator, text).chain([text.len()]).map(move |end| {
+        let entry = &text[std::mem::replace(&mut start, end + 1)..end];
+        work.record(ENTRY + entry.len() / BYTES_A_UNIT);
+        entry
+    })
+}
 
-    fn cookies<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
-        self.header(b"cookie").flat_map(|line| line.split(|&byte| byte == b';')).filter_map(move |pair| {
-            let value = pair.trim_ascii().strip_prefix(name)?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
-            Some(value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
-        })
-    }
+#[inline]
+fn name_and_value(entry: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    memchr(separator, entry).map(|at| (&entry[..at], &entry[at + 1..]))
+}
+
+/// Space is passed a byte at a time, and a client can send a head full of it.
+#[inline]
+fn trim<'a>(text: &'a [u8], work: &Work) -> &'a [u8] {
+    let trimmed = text.trim_ascii();
+    work.record(text.len() - trimmed.len());
+    trimmed
 }
 
 fn header_value<'a>(line: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     let named = line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name);
-    named.then(|| line[name.len() + 1..].trim_ascii())
+    named.then(|| &line[name.len() + 1..])
 }
 
 fn parse_hop(hop: &[u8]) -> Option<Address> {
@@ -99,19 +102,27 @@ pub(crate) struct View<'a> {
     authority: &'a [u8],
     url: &'a [u8],
     pub(crate) path_len: usize,
+    /// Pays for all that is read here. A reading is never cut short, and takes one pass at most.
+    pub(crate) work: &'a Work,
 }
 
 impl<'a> View<'a> {
     /// `scratch` is only written for a target that is not in its plain form already.
     #[inline]
-    pub(crate) fn new(request: &'a Request<'a>, scratch: &'a mut Vec<u8>) -> Self {
+    pub(crate) fn new(request: &'a Request<'a>, scratch: &'a mut Vec<u8>, work: &'a Work) -> Self {
         let (authority, origin_form) = target::split_authority(request.target);
         let (url, path_len) = target::resolve(origin_form, scratch);
-        Self { request, authority: authority.unwrap_or(request.host), url, path_len }
+        work.record(if std::ptr::eq(url, origin_form) {
+            url.len() / BYTES_A_UNIT
+        } else {
+            REWRITE * origin_form.len()
+        });
+        Self { request, authority: authority.unwrap_or(request.host), url, path_len, work }
     }
 
     /// Without port or final dot.
     fn host(&self) -> &'a [u8] {
+        self.work.record(self.authority.len() / BYTES_A_UNIT);
         let host = &self.authority[memrchr(b'@', self.authority).map_or(0, |at| at + 1)..];
         let end = match host.first() {
             Some(b'[') => memchr(b']', host).map(|bracket| bracket + 1),
@@ -122,31 +133,57 @@ impl<'a> View<'a> {
     }
 
     /// The field's first value. A missing one is empty.
+    #[inline]
     pub(crate) fn value(&self, field: &Field) -> &'a [u8] {
-        let mut first = None;
-        self.each_value(field, |value| {
-            first.get_or_insert(value);
-        });
-        first.unwrap_or_default()
+        match field {
+            Field::UserAgent => self.header(b"user-agent").next().unwrap_or_default(),
+            Field::Header(name) => self.header(name.as_bytes()).next().unwrap_or_default(),
+            Field::Cookie(name) => self.cookies().find(|pair| pair.0 == name.as_bytes()).unwrap_or_default().1,
+            Field::Method => self.request.method,
+            Field::Host => self.host(),
+            Field::Path => &self.url[..self.path_len],
+            Field::Query => self.url.get(self.path_len + 1..).unwrap_or_default(),
+            Field::Url => self.url,
+        }
     }
 
-    /// Visits each value of a field that can repeat, or else its only one.
+    /// Each header's name and value.
     #[inline]
-    pub(crate) fn each_value(&self, field: &Field, mut visit: impl FnMut(&'a [u8])) {
-        let mut all = |values: &mut dyn Iterator<Item = &'a [u8]>| {
-            visit(values.next().unwrap_or_default());
-            values.for_each(&mut visit);
-        };
-        match field {
-            Field::UserAgent => all(&mut self.request.header(b"user-agent")),
-            Field::Header(name) => all(&mut self.request.header(name.as_bytes())),
-            Field::Cookie(name) => all(&mut self.request.cookies(name.as_bytes())),
-            Field::Method => visit(self.request.method),
-            Field::Host => visit(self.host()),
-            Field::Path => visit(&self.url[..self.path_len]),
-            Field::Query => visit(self.url.get(self.path_len + 1..).unwrap_or_default()),
-            Field::Url => visit(self.url),
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        let work = self.work;
+        let pairs = entries(self.request.headers, b'\n', work).filter_map(|line| name_and_value(line, b':'));
+        pairs.map(move |(name, value)| (name, trim(value, work)))
+    }
+
+    /// The values of the header `name`, in order.
+    #[inline]
+    fn header<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
+        let work = self.work;
+        entries(self.request.headers, b'\n', work).filter_map(move |line| Some(trim(header_value(line, name)?, work)))
+    }
+
+    /// Each cookie's name and value.
+    pub(crate) fn cookies(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        let work = self.work;
+        let pairs = self.header(b"cookie").flat_map(move |line| entries(line, b';', work));
+        pairs.filter_map(|pair| name_and_value(pair, b'=')).map(move |(name, value)| {
+            let value = trim(value, work);
+            (trim(name, work), value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
+        })
+    }
+
+    /// The user name of Basic authentication, decoded into `buffer`.
+    pub(crate) fn auth_user<'b>(&self, buffer: &'b mut [u8]) -> Option<&'b [u8]> {
+        let (scheme, encoded) = self.header(b"authorization").next()?.split_at_checked(6)?;
+        if !scheme.eq_ignore_ascii_case(b"basic ") {
+            return None;
         }
+        // Only the start is decoded, so that a long password cannot hide the name.
+        let encoded = trim(encoded, self.work);
+        let encoded = &encoded[..encoded.len().min(buffer.len() / 3 * 4)];
+        self.work.record(encoded.len());
+        let length = BASE64.decode_slice(encoded, buffer).ok()?;
+        buffer[..length].split(|&byte| byte == b':').next()
     }
 }
 
@@ -160,7 +197,7 @@ mod tests {
     }
 
     fn field(request: Request<'_>, field: Field) -> String {
-        String::from_utf8(View::new(&request, &mut Vec::new()).value(&field).to_vec()).unwrap()
+        String::from_utf8(View::new(&request, &mut Vec::new(), &Work::new()).value(&field).to_vec()).unwrap()
     }
 
     #[test]
@@ -202,6 +239,20 @@ mod tests {
         assert_eq!(field(request, Field::Header("x-key".into())), "k");
         assert_eq!(field(request, Field::Cookie("sid".into())), "a");
         assert_eq!(field(request, Field::Cookie("none".into())), "");
-        assert_eq!(request.auth_user(&mut [0; 96]), Some(&b"ann"[..]));
+        assert_eq!(View::new(&request, &mut Vec::new(), &Work::new()).auth_user(&mut [0; 96]), Some(&b"ann"[..]));
+    }
+
+    #[test]
+    fn a_chain_of_trusted_proxies_is_followed_for_64_hops() {
+        let client = Address::from(IpAddr::from([192, 0, 2, 1]));
+        for (proxies, found, looked_up) in [(63, Some(client), 64), (20_000, None, 64)] {
+            let headers = format!("X-Forwarded-For: 192.0.2.1{}\r\n", ",::1".repeat(proxies));
+            let count = std::cell::Cell::new(0);
+            let is_trusted = |address| {
+                count.set(count.get() + 1);
+                address != client
+            };
+            assert_eq!((request("/", "", &headers).forwarded_client(is_trusted), count.get()), (found, looked_up));
+        }
     }
 }

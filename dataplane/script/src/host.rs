@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 use mlua::{Error, Lua, LuaString, Result};
 use ratewall_shared::policy::KeyPart;
 
-use crate::MAX_SPENDS;
+use crate::{MAX_SPENDS, budget};
 
 /// The request being judged, and the limiters.
 pub trait Host {
@@ -60,6 +60,7 @@ pub(crate) fn lend<T>(lua: &Lua, host: &mut dyn Host, run: impl FnOnce() -> T) -
 }
 
 fn with_host<T>(lua: &Lua, call: impl FnOnce(&mut dyn Host, &mut Loan) -> Result<T>) -> Result<T> {
+    budget::charge(lua, 0)?;
     let no_request = || Error::runtime("there is no request");
     let mut loan = lua.app_data_mut::<Loan>().ok_or_else(no_request)?;
     let mut host = loan.host.ok_or_else(no_request)?;

@@ -59,6 +59,12 @@ impl Scripts {
         self.memory.reclaim(&self.lua);
         outcome.map_err(|error| Failure::new(origin, &error))
     }
+
+    /// The time that the run which has just ended took, with the collection of its garbage.
+    #[doc(hidden)]
+    pub fn last_run_ns(&self) -> usize {
+        budget::time_used(&self.lua).as_nanos() as usize
+    }
 }
 
 fn compile(lua: &Lua, entrance: &Table, script: &Script) -> Result<Compiled, Failure> {

@@ -3,7 +3,7 @@
 use memchr::memmem;
 use mlua::{Error, IntoLuaMulti, Lua, LuaString, MultiValue, Result, Table, Value};
 
-use crate::budget::RUN_MEMORY;
+use crate::budget::{self, RUN_MEMORY};
 
 /// A request full of separators must not be able to exhaust a script's budget.
 const DEFAULT_PIECES: usize = 256;
@@ -12,7 +12,9 @@ type Pair = (LuaString, LuaString);
 
 pub(crate) fn functions(lua: &Lua) -> Result<Table> {
     let test = |holds: fn(&[u8], &[u8]) -> bool| {
-        lua.create_function(move |_, (text, part): Pair| Ok(holds(&text.as_bytes(), &part.as_bytes())))
+        lua.create_function(move |lua, (text, part): Pair| {
+            budget::charge(lua, 0).map(|()| holds(&text.as_bytes(), &part.as_bytes()))
+        })
     };
     let no_patterns = lua.create_function(|_, ()| Err::<(), _>(no_patterns()))?;
     lua.create_table_from([
@@ -33,6 +35,7 @@ fn no_patterns() -> Error {
 }
 
 fn find(lua: &Lua, (text, part, from, plain): (LuaString, LuaString, Option<i64>, bool)) -> Result<MultiValue> {
+    budget::charge(lua, 0)?;
     let (text, part) = (text.as_bytes(), part.as_bytes());
     if !plain && part.iter().any(|byte| b"^$*+?.([%-".contains(byte)) {
         return Err(no_patterns());
@@ -55,6 +58,7 @@ fn split(lua: &Lua, (text, separator, most): (LuaString, LuaString, Option<usize
     let pieces = lua.create_table()?;
     let mut start = 0;
     for end in memmem::find_iter(&text, &*separator).take(most.unwrap_or(DEFAULT_PIECES).saturating_sub(1)) {
+        budget::charge(lua, 1)?;
         pieces.raw_push(lua.create_string(&text[start..end])?)?;
         start = end + separator.len();
     }

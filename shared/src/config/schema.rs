@@ -120,6 +120,7 @@ pub(super) const OPTIONS: &[Key] = &[
     preset("dry_run", Flag, "false"),
     key("country_database", Text),
     preset("overflow", Text, "'pass'"),
+    preset("script_failure", Text, "'pass'"),
     preset("key_idle_timeout", Text, "'300s'"),
     preset("tcp_idle_timeout", Text, "'1h'"),
     preset("udp_idle_timeout", Text, "'30s'"),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::node::{Fault, Node, Section};
 use super::{DEFAULT_SOCKET, MAX_SOCKET_PATH};
 use crate::dataplane::{Hugepages, Idle, Settings};
-use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, SynCookies};
+use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, ScriptFailure, SynCookies};
 
 const DAY: u64 = 86_400;
 const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
@@ -106,6 +106,7 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
     let deadline =
         |node: &Node<'_>| if node.as_text() == Some("off") { Ok(Default::default()) } else { node.duration(1..=DAY) };
     let overflows = [("pass", Overflow::Pass), ("drop", Overflow::Drop)];
+    let failures = [("pass", ScriptFailure::Pass), ("refuse", ScriptFailure::Refuse)];
     let http2 = [("pass", CleartextHttp2::Pass), ("refuse", CleartextHttp2::Refuse)];
     Ok(Options {
         http_ports: table.read("http_ports", ports)?.unwrap_or(default.http_ports),
@@ -114,6 +115,7 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
         bandwidth: table.read("bandwidth", |node| node.choice(&modes))?.unwrap_or(default.bandwidth),
         dry_run: flag("dry_run")?.unwrap_or(default.dry_run),
         overflow: table.read("overflow", |node| node.choice(&overflows))?.unwrap_or(default.overflow),
+        script_failure: table.read("script_failure", |node| node.choice(&failures))?.unwrap_or(default.script_failure),
         key_idle_timeout: time("key_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.key_idle_timeout),
         tcp_idle_timeout: time("tcp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.tcp_idle_timeout),
         udp_idle_timeout: time("udp_idle_timeout", 1..=30 * DAY)?.unwrap_or(default.udp_idle_timeout),

@@ -11,7 +11,7 @@ pub struct KeyTemplate {
     parts: Vec<KeyPart>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum KeyPart {
     Text(String),
     Ip,

@@ -3,7 +3,7 @@
 use ratewall_proxy::Peer;
 
 use super::Engine;
-use crate::counters::{Gauge, Total};
+use crate::counters::{Gauge, Notice, Total};
 use crate::{DropReason, FramePool};
 
 impl<P: FramePool> Engine<P> {
@@ -33,6 +33,7 @@ impl<P: FramePool> Engine<P> {
         self.limiter.publish();
         self.counters.add(Total::KeyOverflows, self.limiter.take_key_overflows());
         self.counters.add(Total::ScriptFailures, self.limiter.take_script_failures());
+        self.counters.notices(Notice::WorkOverrun, self.limiter.take_work_overruns());
         self.counters.publish(&self.published);
         self.published.set(Gauge::Active, self.active);
         self.published.set(Gauge::Flows, self.flows.len());

@@ -1,6 +1,7 @@
 //! Which requests a rule applies to.
 
 use crate::harness::*;
+use crate::simulation::dice::Dice;
 
 fn url_rule(name: &str, field: &str, pattern: &str, limit: u64) -> String {
     format!("[[url_rule]]\nname = '{name}'\nmatch = '{field}'\npattern = '{pattern}'\nlimit = {limit}\n")
@@ -68,4 +69,104 @@ fn a_request_that_another_limit_refuses_is_not_put_down_to_a_url_rule() {
     assert_eq!([1, 1, 2].map(|n| wall.served(client(n), &get("/"), 1)), [1, 0, 0]);
     let requests = wall.stats().requests;
     assert_eq!((requests.refused, requests.refused_by_url_rule), (2, 1));
+}
+
+/// A rule that lets one request through.
+fn once(name: &str, keys: &str) -> String {
+    format!("[[rule]]\nname = '{name}'\nrate = '1/day'\nstatus = 429\n{keys}\n")
+}
+
+const ANSWER_503: &str = "[options]\nerror_response = '503'\n";
+const SELECT: &str = "(?i)select.{0,100}from";
+
+/// A query that leads `SELECT` to a new state at nearly every byte.
+fn costly(seed: u64) -> String {
+    let mut dice = Dice::new(seed);
+    format!(
+        "/?{}from",
+        (0..3_000).map(|_| format!("select{}", "+".repeat(dice.within(0..8) as usize))).collect::<String>()
+    )
+}
+
+#[test]
+fn ordinary_paths_keep_to_their_globs_beside_paths_that_are_made_of_all_of_them() {
+    let rule = |number| once(&format!("r{number}"), &format!("when = {{ glob = '*/w{number}x/*.php' }}"));
+    let policy = ANSWER_503.to_owned() + &(0..1_000).map(rule).collect::<String>();
+    let hostile = get(&format!("{}/a.php", (0..1_000).map(|number| format!("/w{number}x")).collect::<String>()));
+    let wall = Wall::new(1, &policy);
+    for number in 0..20 {
+        if number == 10 {
+            wall.reload(&policy);
+        }
+        assert_eq!(wall.served(client(1), &get(&format!("/blog/w{number}x/index.php")), 3), 1);
+        assert_eq!(wall.request(client(2), &hostile), Outcome::Status(503));
+        assert_eq!(wall.served(client(1), &get(&format!("/blog/w{number}x/index.html")), 3), 3);
+        assert_eq!(wall.tally(&format!("r{number}")), (3, 2));
+    }
+    assert_eq!((wall.noticed("work_overrun"), wall.tally("r999")), (20, (0, 0)));
+}
+
+#[test]
+fn a_costly_request_is_no_way_round_a_rule() {
+    let policies = [
+        once("when", &format!("when = {{ query = '{SELECT}' }}")),
+        once("unless", &format!("unless = {{ query = '{SELECT}' }}")),
+        url_rule("plain", "url", SELECT, 1_000),
+        url_rule("negated", "url", SELECT, 1_000) + "negate = true\n",
+        once("trial", &format!("dry_run = true\nwhen = {{ query = '{SELECT}' }}")) + &once("other", ""),
+    ];
+    for policy in policies {
+        let wall = Wall::new(1, &format!("{ANSWER_503}{policy}"));
+        let mut connection = wall.connect(client(1));
+        assert_eq!(connection.request(&get(&costly(1))), Outcome::Status(503), "{policy}");
+        assert_eq!((wall.noticed("work_overrun"), wall.stats().requests.refused), (1, 1));
+        let explained = wall.explain(client(1), &costly(1)).limits;
+        assert!(matches!(&explained[..], [limit] if limit.name == "work_overrun" && limit.exceeded), "{explained:?}");
+    }
+}
+
+#[test]
+fn a_costly_request_passes_where_no_rule_could_refuse_it() {
+    let when = format!("when = {{ query = '{SELECT}' }}");
+    let policies = [
+        once("trial", &format!("dry_run = true\n{when}")),
+        once("elsewhere", &when.replace(" }", ", port = 8080 }")),
+        once("exempting", &format!("{when}\nunless = {{ client = '{}' }}", client(1))),
+    ];
+    for policy in policies {
+        let wall = Wall::new(1, &policy);
+        assert_eq!([1, 2].map(|seed| wall.served(client(1), &get(&costly(seed)), 1)), [1, 1], "{policy}");
+        assert_eq!(wall.noticed("work_overrun"), 2);
+    }
+}
+
+#[test]
+fn a_long_header_is_hashed_once_for_rules_with_the_same_key_and_not_without_end_for_others() {
+    let request = |value: &str| format!("GET / HTTP/1.1\r\nX-Key: {}\r\n\r\n", value.repeat(60_000));
+    let rule = |number, key: &str| once(&format!("r{number}"), &format!("key = \"{key}$headers{{'X-Key'}}\""));
+    let wall = Wall::new(1, &(0..100).map(|number| rule(number, &format!("{number}:"))).collect::<String>());
+    assert_eq!(["a", "a", "b"].map(|value| wall.served(client(1), &request(value), 1)), [1, 0, 1]);
+    assert_eq!((wall.noticed("work_overrun"), wall.tally("r99")), (0, (3, 1)));
+
+    let rules: String = (0..100).map(|number| rule(number, &format!("$cookie{{'c{number}'}}"))).collect();
+    let wall = Wall::new(1, &format!("{ANSWER_503}{rules}"));
+    assert_eq!(wall.request(client(1), &request("a")), Outcome::Status(503));
+    assert_eq!(wall.served(client(1), &get("/"), 2), 1);
+    assert_eq!((wall.noticed("work_overrun"), wall.stats().tables.key_overflows), (1, 0));
+}
+
+#[test]
+fn a_costly_server_name_is_no_way_round_a_rule() {
+    let patterns: Vec<_> = (1..=200).map(|count| format!("'a.{{{count}}}b.{{9}}c'")).collect();
+    let keys = format!("count = 'connections'\nrate = '9/s'\nwhen = {{ sni = [{}] }}", patterns.join(","));
+    let wall = Wall::new(1, &format!("[[rule]]\n{keys}"));
+    let passes = |name: &str| {
+        let mut connection = wall.connect(client(1));
+        connection.send(Outside, &hello(name));
+        connection.server.received == hello(name)
+    };
+    let name = "a".repeat(250) + "bc";
+    assert_eq!([passes("abc.example"), passes(&name), passes("abc.example")], [true, false, true]);
+    assert_eq!((wall.noticed("work_overrun"), wall.stats().connections.refused_rate), (1, 1));
+    assert!(wall.explain_hello(client(1), &name).limits.iter().any(|limit| limit.exceeded));
 }

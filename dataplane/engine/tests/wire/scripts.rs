@@ -97,6 +97,29 @@ fn a_failing_script_lets_the_request_pass_is_counted_and_spends_nothing() {
 }
 
 #[test]
+fn the_operator_can_have_a_failing_script_refuse() {
+    let source = "if request.path == '/loop' then while true do end end assert(request.path == '/')";
+    let policy = format!("[options]\nerror_response = '503'\nscript_failure = 'refuse'\n{}", rule("strict", source));
+    for (more, status) in [("", 503), ("dry_run = true", 200)] {
+        let wall = Wall::new(1, &format!("{policy}{more}"));
+        let outcomes = ["/loop", "/error", "/"].map(|path| wall.request(client(1), &get(path)));
+        assert_eq!(outcomes, [status, status, 200].map(Outcome::Status));
+        assert_eq!((wall.stats().requests.script_failures, wall.tally("strict")), (2, (3, 2)));
+    }
+}
+
+#[test]
+fn the_scripts_of_a_request_share_its_work_and_one_that_overruns_leaves_some_for_the_others() {
+    let endless = |number| rule(&format!("endless{number}"), "while request.path == '/loop' do end");
+    let wall = Wall::new(1, &(endless(0) + &rule("after", "return { status = 403 }")));
+    assert_eq!(wall.request(client(1), &get("/loop")), Outcome::Status(403));
+
+    let wall = Wall::new(1, &(0..20).map(endless).collect::<String>());
+    assert_eq!(wall.request(client(1), &get("/loop")), Outcome::Closed);
+    assert_eq!((wall.stats().requests.script_failures, wall.noticed("work_overrun")), (2, 1));
+}
+
+#[test]
 fn a_script_runs_only_for_requests_that_its_rule_matches() {
     let wall = Wall::new(2, &format!("{}when = {{ path = '^/api' }}", rule("narrow", "error('ran')")));
     assert_eq!(wall.served(client(1), &get("/"), 3) + wall.served(client(1), &get("/api"), 2), 5);

@@ -1,14 +1,18 @@
 //! Rules and URL rules, indexed so that a request only meets those whose patterns it matched.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ratewall_shared::policy::{Conditions, Count, Country, Field, KeyPart, KeyTemplate, Policy, Protocol, Script};
 
-use super::{BoundId, Builder, ServiceId};
+use super::{BoundId, Builder, LimitInfo, ServiceId};
 use crate::networks::Networks;
 use crate::patterns::{Matches, PatternId, Patterns, PatternsBuilder};
 use crate::{Connection, Error};
+
+/// Stands for a limit's name where a request or a server name takes too much work.
+const OVERRUN: &str = "work_overrun";
 
 pub(crate) struct Rules {
     pub(crate) patterns: Patterns,
@@ -29,6 +33,8 @@ pub(crate) struct Rules {
     judging: HashMap<u32, u32>,
     pub(crate) scripts: Vec<Script>,
     pub(crate) limiters: HashMap<String, BoundId>,
+    /// What refuses a request that takes too much work. `None` if the policy has no limit.
+    pub(crate) overrun: Option<Arc<LimitInfo>>,
 }
 
 pub(crate) struct Rule {
@@ -56,7 +62,8 @@ pub(crate) enum Key {
     Client,
     /// The bucket belongs to the flow, and goes with it.
     Flow,
-    Text(KeyTemplate),
+    /// With a number that it shares with the keys that have the same variables, and so the same digest.
+    Text(KeyTemplate, u32),
 }
 
 pub(crate) struct Test {
@@ -81,10 +88,11 @@ impl Rules {
         let (mut on_connections, mut on_requests) = (Vec::new(), Vec::new());
         let (mut judging, mut scripts) = (HashMap::new(), Vec::new());
         let (mut on_names, mut name_patterns) = (Vec::new(), PatternsBuilder::default());
+        let mut key_ids = HashMap::new();
         for rule in &policy.rules {
             let patterns = if rule.needs_server_name() { &mut name_patterns } else { &mut patterns };
             let mut test = |conditions| Test::compile(conditions, &services, patterns);
-            let key = Key::compile(rule.key.as_ref());
+            let key = Key::compile(rule.key.as_ref(), &mut key_ids);
             let is_unkeyed = matches!(key, Key::None);
             let bound = if is_unkeyed { builder.add_unkeyed(&rule.limit)? } else { builder.add(&rule.limit)? };
             if let judge = &builder.bounds[bound as usize]
@@ -116,7 +124,13 @@ impl Rules {
         let limiters = limiters.collect::<Result<_, Error>>()?;
         let patterns = patterns.build()?;
         let mut request_bounds = url_rules.iter().map(|rule| rule.1).chain(on_requests.iter().map(|rule| rule.bound));
+        // Nothing is tallied under it, so any limit's state will do.
+        let overrun = builder.limits.last().map(|limit| {
+            let (action, named) = (policy.options.error_response.action(), Arc::clone(&limit.named));
+            Arc::new(LimitInfo { name: OVERRUN.to_owned(), action, named, listed: false })
+        });
         let mut rules = Self {
+            overrun,
             enforce_on_requests: request_bounds.any(|bound| builder.bounds[bound as usize].enforced),
             by_pattern: vec![Vec::new(); patterns.len()],
             without_pattern: Vec::new(),
@@ -156,13 +170,23 @@ impl Rules {
     }
 
     pub(crate) fn with_bound(&self, bound: BoundId) -> Option<&Rule> {
-        self.on_connections.iter().chain(&self.on_names).chain(&self.on_requests).find(|rule| rule.bound == bound)
+        // Bounds are numbered in the order of their rules.
+        let lists = [&self.on_connections, &self.on_names, &self.on_requests];
+        lists.into_iter().find_map(|list| Some(&list[list.binary_search_by_key(&bound, |rule| rule.bound).ok()?]))
     }
 
     pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<BoundId> {
         let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
         let negated = self.url_negated.iter().find(|(pattern, _)| !matches.contains(*pattern));
         matched.chain(negated.map(|(_, bound)| *bound)).min()
+    }
+
+    /// The bounds of all that may apply to a request whose patterns are not all known.
+    pub(crate) fn undecided(&self, meets: impl Fn(&Rule) -> bool) -> impl Iterator<Item = BoundId> {
+        // If any URL rule is enforced, all are.
+        let url_rules = self.url_by_pattern.iter().flatten().chain(self.url_negated.iter().map(|(_, bound)| bound));
+        let rules = self.on_requests.iter().filter(move |rule| meets(rule)).map(|rule| rule.bound);
+        url_rules.min().copied().into_iter().chain(rules)
     }
 
     /// The request rules that may apply, given the patterns that matched.
@@ -177,7 +201,13 @@ pub(super) fn service_ids(policy: &Policy) -> HashMap<&str, ServiceId> {
 }
 
 impl Rule {
-    /// `country` is only asked once all else holds.
+    /// Whether it is the request that decides if this applies.
+    #[inline]
+    pub(crate) fn needs_pattern(&self) -> bool {
+        !self.when.patterns.is_empty()
+    }
+
+    /// A pattern that is not known counts against the client. `country` is only asked once all else holds.
     #[inline]
     pub(crate) fn applies(
         &self,
@@ -186,8 +216,9 @@ impl Rule {
         matches: &Matches,
         country: impl Fn() -> Option<Country>,
     ) -> bool {
-        let holds = |test: &Test| test.holds(connection, service, matches, &country);
-        holds(&self.when) && !self.unless.as_ref().is_some_and(holds)
+        self.when.patterns.iter().all(|&pattern| matches.may_contain(pattern))
+            && self.when.fits(connection, service, &country)
+            && !self.unless.as_ref().is_some_and(|unless| unless.holds(connection, service, matches, &country))
     }
 
     /// Whether it applies for some outcome of its patterns.
@@ -203,7 +234,7 @@ impl Rule {
 }
 
 impl Key {
-    fn compile(template: Option<&KeyTemplate>) -> Self {
+    fn compile<'a>(template: Option<&'a KeyTemplate>, ids: &mut HashMap<Vec<&'a KeyPart>, u32>) -> Self {
         let Some(template) = template else { return Self::None };
         // Each rule has its own keys, so fixed text tells none apart.
         let variables: Vec<&KeyPart> =
@@ -212,7 +243,10 @@ impl Key {
             [] => Self::None,
             [KeyPart::Ip] => Self::Client,
             [KeyPart::Flow] => Self::Flow,
-            _ => Self::Text(template.clone()),
+            _ => {
+                let next = ids.len() as u32;
+                Self::Text(template.clone(), *ids.entry(variables).or_insert(next))
+            }
         }
     }
 }

@@ -18,6 +18,7 @@ use super::{
 use crate::compile::{BoundId, Compiled, Kind, Pool, Tally};
 use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
+use crate::work::Work;
 use crate::{LimitInfo, Request, Status};
 
 /// A full segment's data, and the headers that are charged with it.
@@ -84,7 +85,8 @@ impl FlowLimiter<'_> {
         warm: Warm<'_>,
         now: u64,
     ) -> (RequestVerdict, Errand) {
-        let scheduled = self.limiter.route(connection, request, warm, false, ticks(now));
+        let work = Work::new();
+        let scheduled = self.limiter.route(connection, request, warm, false, &work, ticks(now));
         let choice = scheduled.map(|scheduled| scheduled.assignment);
         let connection =
             Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
@@ -93,7 +95,7 @@ impl FlowLimiter<'_> {
             return (self.limiter.refuse_for_pool(self.ticket, &connection, bound, excess, now), errand);
         }
         let turn = Turn { in_progress: &mut errand.in_progress, number: 0, can_wait: true };
-        (self.admit_request(&connection, request, turn, now), errand)
+        (self.limiter.decide_request(self.ticket, &connection, request, turn, &work, now), errand)
     }
 }
 
@@ -108,12 +110,15 @@ impl Limiter {
         request: &Request<'_>,
         warm: Warm<'_>,
         is_trial: bool,
+        work: &Work,
         now: Ticks,
     ) -> Result<Scheduled, Unserved> {
         let (policy, matches) = (&*self.local.policy, &mut self.local.route_matches);
         let routes = pool_of(policy, connection).and_then(|pool| pool.routes.as_ref()).ok_or(Unserved::Down)?;
         if routes.iter().any(|route| route.when.is_some()) {
-            policy.pools.patterns.scan(&View::new(request, &mut self.scratch), matches);
+            // To guess at a route could lead it past a sub-service's limits.
+            let view = View::new(request, &mut self.scratch, work);
+            policy.pools.patterns.scan(&view, matches).map_err(|_| Unserved::Full)?;
         }
         let is_trusted = |address| policy.clients.class(address).trusted;
         let forwarded = is_trusted(connection.client).then(|| request.forwarded_client(is_trusted)).flatten();

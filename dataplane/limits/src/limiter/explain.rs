@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use ratewall_shared::insight::{Explanation, Question, QuestionRequest, Standing};
-use ratewall_shared::policy::{Count, KeyPart, Protocol};
+use ratewall_shared::policy::{Action, Count, KeyPart, Protocol};
 
 use super::holds::ServerName;
 use super::key::Subject;
@@ -15,6 +15,7 @@ use crate::keys::Slot;
 use crate::meter::{Ticks, seconds, ticks};
 use crate::request::View;
 use crate::scan::{self, Reputation};
+use crate::work::Work;
 use crate::{Address, Request};
 
 fn header_lines(request: &QuestionRequest) -> String {
@@ -45,25 +46,41 @@ impl Limiter {
         connection.placement = chosen.map(|chosen| chosen.placement).unwrap_or_default();
         let mut ticket = self.gather(&connection, 0, now);
         self.expect_hello(&connection, &mut ticket);
+        let mut overrun = None;
         if let Some(name) = question.sni.as_ref().filter(|_| ticket.reads_hello()) {
             let name = ServerName::new(name.as_bytes());
             self.holds.push_name(&mut ticket.holds, &name);
-            self.gather_named(&connection, &name, 0, &mut ticket, now);
+            match self.scan_name(&connection, &name, &ticket) {
+                Some(_) => overrun = Some((Count::Connections, &Action::Reset)),
+                None => self.gather_rules(&connection, Some(&name), 0, &mut ticket, now),
+            }
         }
         let mut met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, 1)).collect();
         met.extend(traffic_bounds(&self.local.policy, &self.holds, &ticket).map(|(bound, slot)| (bound, slot, 1)));
         let mut limits = self.standings(&met, &connection, &ticket, None, now);
         self.claims.release(&self.keys, now);
 
+        let refusal = self.options().error_response.action();
         let inspected = ticket.is_http() || self.is_proxied(&connection);
         if let Some(request) = request.filter(|_| inspected) {
-            connection.client = self.gather_request(&mut ticket, &connection, &request, Scripting::Skip, now).client;
+            let gathered = self.gather_request(&mut ticket, &connection, &request, Scripting::Skip, &Work::new(), now);
+            connection.client = gathered.client;
+            overrun = overrun.or(gathered.undecided.map(|_| (Count::Requests, &refusal)));
             let met: Vec<_> = self.claims.list.iter().map(|claim| (claim.bound, claim.slot, claim.weight)).collect();
-            limits.extend(self.standings(&met, &connection, &ticket, Some(&View::new(&request, &mut Vec::new())), now));
+            let (mut scratch, work) = (Vec::new(), Work::new());
+            let view = View::new(&request, &mut scratch, &work);
+            limits.extend(self.standings(&met, &connection, &ticket, Some(&view), now));
             self.claims.release(&self.keys, now);
         }
 
         let policy = &*self.local.policy;
+        limits.extend(overrun.zip(policy.rules.overrun.as_ref()).map(|((count, action), limit)| Standing {
+            name: limit.name.clone(),
+            count: count.word().to_owned(),
+            action: action.word().to_owned(),
+            exceeded: true,
+            ..Standing::default()
+        }));
         let mut listed = hashbrown::HashSet::new();
         limits.retain(|standing| listed.insert(standing.name.clone()));
         let explanation = Explanation {

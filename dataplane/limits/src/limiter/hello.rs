@@ -7,7 +7,9 @@ use super::connection::{drops_overflow, guards_requests};
 use super::holds::{Chain, ServerName};
 use super::key::Subject;
 use super::{Connection, ConnectionRefusal, Excess, FlowLimiter, Limiter, Ticket};
+use crate::compile::BoundId;
 use crate::meter::{Ticks, ticks};
+use crate::work::Work;
 
 impl FlowLimiter<'_> {
     /// The hello needs no more reading, or there is none.
@@ -20,7 +22,11 @@ impl FlowLimiter<'_> {
         let Self { limiter, ticket } = self;
         let (now, name, overflows) = (ticks(now), ServerName::new(name), limiter.key_overflows);
         limiter.key_overflows += u64::from(!limiter.holds.push_name(&mut ticket.holds, &name));
-        limiter.gather_named(connection, &name, ticket.holds, ticket, now);
+        if limiter.scan_name(connection, &name, ticket).is_some() {
+            limiter.tally_refusal(ticket.service, Excess::Rate);
+            return Err(ConnectionRefusal { excess: Excess::Rate, reset: true });
+        }
+        limiter.gather_rules(connection, Some(&name), ticket.holds, ticket, now);
         if limiter.key_overflows != overflows && drops_overflow(&limiter.local.policy) {
             limiter.claims.release(&limiter.keys, now);
             return Err(ConnectionRefusal { excess: Excess::TableFull, reset: false });
@@ -66,7 +72,18 @@ impl Limiter {
         ticket.set(Ticket::GUARDED, ticket.is_http() && guards_requests(&self.local.policy, ticket));
     }
 
-    /// Lists the claims of the rules on names.
+    /// Matches the patterns. If that overruns, gives the first enforced rule that may apply.
+    pub(super) fn scan_name(&mut self, connection: &Connection, name: &ServerName, ticket: &Ticket) -> Option<BoundId> {
+        let (policy, matches) = (&*self.local.policy, &mut self.local.name_matches);
+        policy.rules.name_patterns.scan_text(name.text(), matches, &Work::new()).err()?;
+        self.work_overruns += 1;
+        let subject = Subject::new(policy, connection, ticket.service, None, 0);
+        let undecided = policy.rules.on_names.iter().filter(|rule| subject.meets(rule, matches));
+        undecided.map(|rule| rule.bound).find(|&bound| policy.bound(bound).enforced)
+    }
+
+    /// Lists the claims of the rules on names. An open connection is not refused, so after an overrun it meets
+    /// every rule that may apply.
     #[inline(never)]
     pub(super) fn gather_named(
         &mut self,
@@ -76,7 +93,7 @@ impl Limiter {
         ticket: &mut Ticket,
         now: Ticks,
     ) {
-        self.local.policy.rules.name_patterns.scan_text(name.text(), &mut self.local.name_matches);
+        self.scan_name(connection, name, ticket);
         self.gather_rules(connection, Some(name), old_holds, ticket, now);
     }
 }

@@ -1,6 +1,6 @@
 //! From a rule's key and a connection or request to an entry in the key table.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::hash::Hasher;
 
 use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate};
@@ -13,10 +13,19 @@ use crate::keys::{KeyId, KeyTable, Owner, Slot};
 use crate::meter::Ticks;
 use crate::patterns::Matches;
 use crate::request::View;
+use crate::work::Overrun;
 use crate::{Address, Seed};
 
 /// User names are told apart by this many bytes.
 const AUTH_ROOM: usize = 768;
+
+/// The work to hash a variable of a request, and each of its bytes. A host is hashed a byte at a time.
+const VARIABLE: usize = 20;
+const BYTE: usize = 1;
+const HOST_BYTE: usize = 5;
+
+/// The digests of a request's latest keys, with their numbers. Many rules on one long cookie hash it once.
+pub(super) type Digests = [Cell<Option<(u32, u64)>>; 8];
 
 /// Whom a decision is about.
 pub(super) struct Subject<'a> {
@@ -24,6 +33,7 @@ pub(super) struct Subject<'a> {
     connection: &'a Connection,
     service: ServiceId,
     request: Option<&'a View<'a>>,
+    digests: Option<&'a Digests>,
     server_name: &'a [u8],
     /// Where the flow's own buckets are.
     holds: Chain,
@@ -39,12 +49,17 @@ impl<'a> Subject<'a> {
         request: Option<&'a View<'a>>,
         holds: Chain,
     ) -> Self {
-        Self { policy, connection, service, request, server_name: b"", holds, country: OnceCell::new() }
+        Self { policy, connection, service, request, digests: None, server_name: b"", holds, country: OnceCell::new() }
     }
 
     #[inline]
     pub(super) fn named(self, name: Option<&'a ServerName>) -> Self {
         Self { server_name: name.map_or(b"", ServerName::text), ..self }
+    }
+
+    #[inline]
+    pub(super) fn remembering(self, digests: &'a Digests) -> Self {
+        Self { digests: Some(digests), ..self }
     }
 
     pub(super) fn may_meet(&self, rule: &Rule) -> bool {
@@ -83,14 +98,12 @@ impl<'a> Subject<'a> {
             }
             (KeyPart::Request(field), Some(view)) => out.extend(view.value(field)),
             (KeyPart::Protocol, Some(view)) => out.extend(view.request.version),
-            (KeyPart::AuthUser, Some(view)) => {
-                out.extend(view.request.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default())
-            }
+            (KeyPart::AuthUser, Some(view)) => out.extend(view.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default()),
             (_, None) => {}
         }
     }
 
-    /// The rule's entry for this subject, pinned. `None` if there is no room for it.
+    /// The rule's entry for this subject, pinned. `None` if there is no room for it, or its key overran the request's work.
     pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, holds: &Holds, now: Ticks) -> Option<Slot> {
         let policy = self.policy;
         let space = policy.limit(rule.bound).named.space;
@@ -100,7 +113,15 @@ impl<'a> Subject<'a> {
             Key::Client => {
                 return keys.pin(of_network(space, client, policy.clients.prefix_of(client), &keys.seed), now);
             }
-            Key::Text(template) => return keys.pin(self.digest(space, template, policy, &keys.seed), now),
+            Key::Text(template, id) => {
+                let known = self.digests.map(|digests| &digests[*id as usize % digests.len()]);
+                let digest = match known.and_then(Cell::get) {
+                    Some((of, digest)) if of == *id => digest,
+                    _ => self.digest(template, &keys.seed).ok()?,
+                };
+                known.inspect(|known| known.set(Some((*id, digest))));
+                return keys.pin(KeyId::digest(space, digest), now);
+            }
             Key::Flow => match holds.own_bucket(self.holds, space, keys) {
                 Some(slot) => slot,
                 None => return keys.add_owned(Owner::Flow, of_own_bucket(space)),
@@ -109,11 +130,13 @@ impl<'a> Subject<'a> {
         keys.entry(known).pin().then_some(known)
     }
 
-    fn digest(&self, space: u32, template: &KeyTemplate, policy: &Compiled, seed: &Seed) -> KeyId {
+    fn digest(&self, template: &KeyTemplate, seed: &Seed) -> Result<u64, Overrun> {
+        let policy = self.policy;
         let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
         // Digests are kept in state files, so what goes into them must never change.
         let mut digest = seed.digest();
         for part in template.parts() {
+            self.request.map_or(Ok(()), |view| view.work.spend(VARIABLE))?;
             match (part, self.request) {
                 (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
                 (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
@@ -128,15 +151,15 @@ impl<'a> Subject<'a> {
                     digest.write_u128(server.0);
                     digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol as u64);
                 }
-                (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view),
+                (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view)?,
                 (KeyPart::Protocol, Some(view)) => write_text(&mut digest, view.request.version),
                 (KeyPart::AuthUser, Some(view)) => {
-                    write_text(&mut digest, view.request.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default());
+                    write_text(&mut digest, view.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default());
                 }
                 (KeyPart::Text(_), _) | (_, None) => {}
             }
         }
-        finish(space, &digest)
+        Ok(digest.finish128().h1)
     }
 }
 
@@ -146,8 +169,9 @@ fn write_text(digest: &mut SipHasher13, text: &[u8]) {
     digest.write(text);
 }
 
-fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) {
+fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) -> Result<(), Overrun> {
     let text = view.value(field);
+    view.work.spend(text.len() * if *field == Field::Host { HOST_BYTE } else { BYTE })?;
     match field {
         Field::Host => {
             digest.write_u32(text.len() as u32);
@@ -159,6 +183,7 @@ fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) {
         }
         _ => write_text(digest, text),
     }
+    Ok(())
 }
 
 fn finish(space: u32, digest: &SipHasher13) -> KeyId {

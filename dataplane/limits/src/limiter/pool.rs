@@ -13,6 +13,7 @@ use super::{Connection, ConnectionRefusal, Excess, Limiter, RequestRefusal, Tick
 use crate::compile::{BoundId, Compiled, Kind, Pool, TALLIES, Tally};
 use crate::keys::{KeyTable, PIN};
 use crate::meter::{Ticks, ticks};
+use crate::work::Work;
 use crate::{LinkAddress, Neighbourhood, Request, Status};
 
 /// How often to choose again, when the server turns out to be taken or to have just filled up.
@@ -174,7 +175,10 @@ impl Limiter {
         now: Ticks,
     ) -> Option<Assignment> {
         if let Some(request) = request.filter(|_| self.is_proxied(connection)) {
-            return self.route(connection, request, &|_| false, true, now).ok().map(|found| found.assignment);
+            return self
+                .route(connection, request, &|_| false, true, &Work::new(), now)
+                .ok()
+                .map(|found| found.assignment);
         }
         let policy = &*self.local.policy;
         let chooser = Chooser { is_trial: true, ..chooser(policy, &self.keys, connection, now) };

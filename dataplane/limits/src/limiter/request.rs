@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
-use ratewall_shared::policy::{QuotaKind, Rate};
+use ratewall_shared::policy::{QuotaKind, Rate, ScriptFailure};
 
 use super::claims::Price;
 use super::connection::drops_overflow;
 use super::holds::{Chain, Role};
-use super::key::{self, Subject};
+use super::key::{self, Digests, Subject};
 use super::script::{Choice, Run};
 use super::{Connection, Excess, FlowLimiter, Limiter, Ticket, scopes};
 use crate::compile::{BoundId, Key, SCAN_CELL, Tally};
@@ -16,7 +16,14 @@ use crate::keys::{NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
 use crate::scan::{self, Reputation};
+use crate::work::Work;
 use crate::{Address, LimitInfo, Request};
+
+/// The work to test a rule that a pattern has called for, and to charge its meter.
+const TEST: usize = 5;
+const CLAIM: usize = 300;
+/// The most that one run of a script is charged, so that one which overruns its own budget leaves work for the other rules.
+const MAX_SCRIPT: usize = Work::PER_REQUEST / 2;
 
 /// What a connection's unanswered requests hold. All zeros is nothing.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
@@ -61,6 +68,8 @@ pub(super) struct Gathered {
     url_rule: Option<BoundId>,
     /// A limit whose key found no room.
     without_room: Option<BoundId>,
+    /// An enforced rule that may apply, but that the request's work ran out before.
+    pub(super) undecided: Option<BoundId>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,7 +88,7 @@ impl FlowLimiter<'_> {
         turn: Turn<'_>,
         now: u64,
     ) -> RequestVerdict {
-        self.limiter.decide_request(self.ticket, connection, request, turn, now)
+        self.limiter.decide_request(self.ticket, connection, request, turn, &Work::new(), now)
     }
 }
 
@@ -90,20 +99,25 @@ impl Limiter {
         self.keys.entry(ticket.client).prefetch();
     }
 
-    fn decide_request(
+    pub(super) fn decide_request(
         &mut self,
         ticket: &mut Ticket,
         connection: &Connection,
         request: &Request<'_>,
         turn: Turn<'_>,
+        work: &Work,
         now_ns: u64,
     ) -> RequestVerdict {
         let now = ticks(now_ns);
-        let Gathered { client, url_rule, without_room } =
-            self.gather_request(ticket, connection, request, Scripting::Run, now);
+        let Gathered { client, url_rule, without_room, undecided } =
+            self.gather_request(ticket, connection, request, Scripting::Run, work, now);
+        self.work_overruns += u64::from(work.check().is_err());
         let mut verdict = RequestVerdict { matched_url_rule: url_rule.is_some(), delay_ns: 0, refusal: None };
         let policy = &*self.local.policy;
-        if let Some(bound) = without_room.filter(|&bound| policy.bound(bound).enforced && drops_overflow(policy)) {
+        if let Some(bound) = undecided {
+            verdict.refusal = Some(self.refusal_for_overrun(bound));
+        } else if let Some(bound) = without_room.filter(|&bound| policy.bound(bound).enforced && drops_overflow(policy))
+        {
             verdict.refusal = Some(self.refusal(bound, Excess::TableFull, 0));
         } else {
             let price = Price { can_wait: turn.can_wait, ..Price::ONE };
@@ -179,6 +193,7 @@ impl Limiter {
         connection: &Connection,
         request: &Request<'_>,
         scripting: Scripting,
+        work: &Work,
         now: Ticks,
     ) -> Gathered {
         let policy = &*self.local.policy;
@@ -191,7 +206,7 @@ impl Limiter {
             (connection.client, class, client) = (forwarded, policy.clients.class(forwarded), NO_SLOT);
         }
 
-        let mut gathered = Gathered { client: connection.client, url_rule: None, without_room: None };
+        let mut gathered = Gathered { client: connection.client, url_rule: None, without_room: None, undecided: None };
         if let Some(block) = class.block {
             self.claims.add(block, policy.bound(block).slot);
         }
@@ -219,31 +234,47 @@ impl Limiter {
             self.claims.add(bound, policy.bound(bound).slot);
         }
         if !class.exempt && policy.rules.look_at_requests() {
-            self.gather_request_rules(ticket, &connection, request, scripting, &mut gathered, now);
+            self.gather_request_rules(ticket, &connection, request, scripting, work, &mut gathered, now);
         }
         gathered
     }
 
+    #[allow(clippy::too_many_arguments)]
     fn gather_request_rules(
         &mut self,
         ticket: &mut Ticket,
         connection: &Connection,
         request: &Request<'_>,
         scripting: Scripting,
+        work: &Work,
         gathered: &mut Gathered,
         now: Ticks,
     ) {
         let policy = &*self.local.policy;
-        let view = View::new(request, &mut self.scratch);
-        policy.rules.patterns.scan(&view, &mut self.local.matches);
+        let (view, digests) = (View::new(request, &mut self.scratch, work), Digests::default());
+        let subject = Subject::new(policy, connection, ticket.service, Some(&view), ticket.holds).remembering(&digests);
+        let scanned = policy.rules.patterns.scan(&view, &mut self.local.matches);
         let matches = &self.local.matches;
+        if scanned.is_err() {
+            let mut undecided = policy.rules.undecided(|rule| subject.meets(rule, matches));
+            gathered.undecided = undecided.find(|&bound| policy.bound(bound).enforced);
+            return;
+        }
         gathered.url_rule = policy.rules.first_url_rule(matches);
         if let Some(bound) = gathered.url_rule {
             self.claims.add(bound, policy.bound(bound).slot);
         }
-        let subject = Subject::new(policy, connection, ticket.service, Some(&view), ticket.holds);
-        for rule in policy.rules.candidates(matches).filter(|rule| subject.meets(rule, matches)) {
+        for rule in policy.rules.candidates(matches) {
+            work.record(TEST);
+            if !subject.meets(rule, matches) {
+                continue;
+            }
             let bound = policy.bound(rule.bound);
+            // A plain rule that every request meets is the policy's cost, which no client can raise.
+            if (rule.needs_pattern() || rule.script.is_some()) && work.spend(CLAIM).is_err() {
+                gathered.undecided = gathered.undecided.or(bound.enforced.then_some(rule.bound));
+                continue;
+            }
             if let Some((script, scripts)) = rule.script.zip(self.local.scripts.as_mut()) {
                 self.claims.add(rule.bound, bound.slot);
                 if scripting == Scripting::Skip {
@@ -252,7 +283,9 @@ impl Limiter {
                 let (first, keys, tallies) = (self.spending.len(), &*self.keys, &mut self.local.tallies[..]);
                 let (spending, key_overflows) = (&mut self.spending, &mut self.key_overflows);
                 let mut run = Run { subject: &subject, keys, tallies, spending, key_overflows, now, longest: None };
-                match scripts.run(script, &mut run) {
+                let outcome = scripts.run(script, &mut run);
+                work.record(scripts.last_run_ns().min(MAX_SCRIPT));
+                match outcome {
                     Ok(outcome) if !outcome.refused => continue,
                     Ok(outcome) => {
                         let (wait, limiter) = run.longest.unzip();
@@ -261,6 +294,9 @@ impl Limiter {
                     }
                     Err(failure) => {
                         self.script_failures += 1;
+                        if policy.options.script_failure == ScriptFailure::Refuse {
+                            self.claims.exceed_last(0);
+                        }
                         self.reporter
                             .script_failed(|| format!("rule {}: {failure}", policy.limit(rule.bound).name), now);
                     }
@@ -269,8 +305,12 @@ impl Limiter {
                 continue;
             }
             let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {
-                self.key_overflows += 1;
-                gathered.without_room = Some(rule.bound);
+                if work.check().is_ok() {
+                    self.key_overflows += 1;
+                    gathered.without_room = Some(rule.bound);
+                } else if bound.enforced {
+                    gathered.undecided = Some(rule.bound);
+                }
                 continue;
             };
             let history = |slot| &self.keys.entry(slot).cells[SCAN_CELL];
@@ -304,6 +344,14 @@ impl Limiter {
             refusal.limit = choice.limit(policy);
         }
         Some(refusal)
+    }
+
+    /// The request may well be within the rule's limit, so the rule's own action and figures would mislead.
+    #[cold]
+    fn refusal_for_overrun(&self, rule: BoundId) -> RequestRefusal {
+        let refusal = self.refusal(rule, Excess::Rate, 0);
+        let limit = self.local.policy.rules.overrun.clone().unwrap_or(refusal.limit);
+        RequestRefusal { limit, rate: None, cap: None, ..refusal }
     }
 
     pub(super) fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {

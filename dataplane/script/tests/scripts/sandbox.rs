@@ -28,7 +28,7 @@ fn endless_work_is_stopped() {
     ];
     for source in endless {
         // On a slow machine, time runs out before the instructions do.
-        assert_fails(&source, "test.lua:1: over the budget of 10");
+        assert_fails(&source, "test.lua:1: over the budget of ");
     }
     assert_eq!(run("for _ = 1, 20000 do end"), Ok(PASS));
     assert_eq!(run("assert((''):rep(math.maxinteger) == '')"), Ok(PASS));
@@ -44,8 +44,15 @@ fn instructions_are_counted() {
 fn a_few_slow_instructions_run_out_of_time() {
     for work in ["local _ = text < text", "local _ = text:upper()", "local _ = tonumber(text)"] {
         let source = format!("local text = ('1'):rep(200000) for _ = 1, 10000 do {work} end");
-        assert_fails(&source, "test.lua:1: over the budget of 10 ms of processor time");
+        let failure = run(&source).unwrap_err();
+        assert!(failure.starts_with("test.lua:1: over the budget") && failure.ends_with("processor time"), "{failure}");
     }
+}
+
+#[test]
+fn one_call_of_split_cannot_outlast_the_budget() {
+    let failure = run_on(&mut Mock::with("$query", ",".repeat(120_000)), "request.query:split(',', 1e6)").unwrap_err();
+    assert!(failure == INSTRUCTIONS || failure.ends_with("processor time"), "{failure}");
 }
 
 #[test]
