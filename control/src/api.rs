@@ -67,7 +67,7 @@ struct Api {
 }
 
 impl Handler for Api {
-    fn respond(&self, request: &Request<Vec<u8>>, peer: SocketAddr) -> Response<Vec<u8>> {
+    fn respond(&self, request: &Request<&[u8]>, peer: SocketAddr) -> Response<Vec<u8>> {
         let mut response = self.route(request, peer);
         for (name, value) in [(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")] {
             response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
@@ -81,7 +81,7 @@ impl Handler for Api {
 }
 
 impl Api {
-    fn route(&self, request: &Request<Vec<u8>>, peer: SocketAddr) -> Response<Vec<u8>> {
+    fn route(&self, request: &Request<&[u8]>, peer: SocketAddr) -> Response<Vec<u8>> {
         let (headers, credentials) = (request.headers(), Arc::clone(&lock(&self.access).credentials));
         let Some(format) = kemp::Format::of(request.uri().path()) else {
             let verdict = self.gate.admit(headers, Claim::basic(headers), &credentials, peer);

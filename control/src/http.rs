@@ -1,5 +1,6 @@
 //! A small HTTP/1.1 server on its own thread, with caps on connections, threads, memory and time.
 
+mod body;
 mod connections;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ use std::time::Duration;
 use http::header::{CONNECTION, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
-use hyper::body::{Body, Bytes, Incoming};
+use hyper::body::{Body as _, Bytes, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use ratewall_shared::notices::Notice;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -26,13 +27,13 @@ use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use body::{Body, MAX_BODY};
 use connections::Slot;
 pub(crate) use connections::party;
 
 /// Calls beyond these wait their turn. The controller makes one change at a time anyway.
-const MAX_HANDLERS: usize = 8;
+const MAX_HANDLERS: usize = 4;
 const MAX_HEAD: usize = 64 << 10;
-const MAX_BODY: usize = 1 << 20;
 /// For a handshake, for a head (so also for an idle connection) and for a body.
 const READ_TIME: Duration = Duration::from_secs(10);
 /// From one request to the next, which bounds a peer that does not read its response.
@@ -40,7 +41,7 @@ const EXCHANGE_TIME: Duration = Duration::from_secs(60);
 
 pub(crate) trait Handler: Send + Sync + 'static {
     /// May block, but must not make a stranger wait: that is what [`Admission`] is for.
-    fn respond(&self, request: &Request<Vec<u8>>, peer: SocketAddr) -> Response<Vec<u8>>;
+    fn respond(&self, request: &Request<&[u8]>, peer: SocketAddr) -> Response<Vec<u8>>;
 
     /// For the next connection.
     fn tls(&self) -> Option<Arc<rustls::ServerConfig>> {
@@ -169,7 +170,7 @@ async fn answer(request: Request<Incoming>, slot: &Slot, shared: &Arc<Shared>) -
     let (shared, peer) = (Arc::clone(shared), slot.peer);
     let handled = tokio::task::spawn_blocking(move || {
         let _thread = thread;
-        shared.panics.catch(|| shared.handler.respond(&Request::from_parts(head, body), peer))
+        shared.panics.catch(|| shared.handler.respond(&Request::from_parts(head, &body), peer))
     });
     let Ok(Some(response)) = handled.await else {
         return closing(StatusCode::INTERNAL_SERVER_ERROR, "ratewall failed; see its log");
@@ -185,25 +186,21 @@ async fn answer(request: Request<Incoming>, slot: &Slot, shared: &Arc<Shared>) -
 }
 
 /// Copies each piece as it comes, since a list of one-byte chunks would take many times their length.
-async fn read_body(mut body: Incoming, slot: &Slot) -> Result<Vec<u8>, (StatusCode, &'static str)> {
+async fn read_body(mut body: Incoming, slot: &Slot) -> Result<Body, (StatusCode, &'static str)> {
     const TOO_LARGE: (StatusCode, &str) =
         (StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 MiB; send less at a time");
     if body.size_hint().lower() > MAX_BODY as u64 {
         return Err(TOO_LARGE);
     }
-    let mut whole = Vec::new();
+    let mut whole = Body::Small(Vec::new());
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body is cut short or badly framed"))?;
         let piece = frame.into_data().unwrap_or_default();
-        let length = whole.len() + piece.len();
-        if length > MAX_BODY {
+        if whole.len() + piece.len() > MAX_BODY {
             return Err(TOO_LARGE);
         }
-        if length > whole.capacity() {
-            whole.reserve_exact(length.next_power_of_two() - whole.len());
-            slot.hold(whole.capacity());
-        }
-        whole.extend_from_slice(&piece);
+        whole.append(&piece).map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "ratewall is out of memory; try again"))?;
+        slot.hold(whole.len());
     }
     Ok(whole)
 }

@@ -32,12 +32,12 @@ pub(crate) fn start(listener: TcpListener, controller: &Arc<Controller>) -> Resu
 struct Metrics(Arc<Controller>);
 
 impl Handler for Metrics {
-    fn respond(&self, request: &http::Request<Vec<u8>>, _: SocketAddr) -> Response<Vec<u8>> {
+    fn respond(&self, request: &http::Request<&[u8]>, _: SocketAddr) -> Response<Vec<u8>> {
         respond(&self.0, request)
     }
 }
 
-fn respond(controller: &Controller, request: &http::Request<Vec<u8>>) -> Response<Vec<u8>> {
+fn respond(controller: &Controller, request: &http::Request<&[u8]>) -> Response<Vec<u8>> {
     if request.uri().path() != "/metrics" {
         return text(StatusCode::NOT_FOUND, "The metrics are at /metrics.\n");
     }

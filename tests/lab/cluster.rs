@@ -30,6 +30,7 @@ fn cases() {
         outages::nodes_keep_to_their_shares_while_redis_is_down_or_slow,
         outages::an_emptied_redis_is_told_again_and_a_node_that_is_cut_off_comes_back,
         stores::a_wrong_password_is_reported_and_never_shown,
+        stores::the_password_follows_a_reload,
         stores::nodes_follow_a_sentinel_through_a_failover,
         stores::a_redis_cluster_serves,
     ];

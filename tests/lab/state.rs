@@ -202,3 +202,21 @@ fn a_block_on_a_full_disk_is_an_error_but_holds_and_is_saved_once_there_is_room(
     fs::remove_file(disk.join("filler")).unwrap();
     wait_for("a save", || fs::read_to_string(disk.join(STATE)).unwrap().contains("10.9.0.200"));
 }
+
+#[test]
+fn a_rule_that_was_removed_and_added_again_gets_no_old_debt_from_a_kill() {
+    let lab = Lab::new();
+    let _nginx = lab.nginx();
+    let wall = lab.start(1, "[[rule]]\nname = 'once'\nrate = '1/day'\nstatus = 429");
+    let is_saved = || fs::read_to_string(lab.path(STATE)).is_ok_and(|text| text.contains("once"));
+    assert_eq!(lab.get(client(1), WEB, "/"), 200);
+    wait_for("a save", is_saved);
+    for (old, new) in [("'once'", "'other'"), ("'other'", "'once'")] {
+        wall.edit_config(old, new);
+        run(&mut wall.command(&["reload"]));
+    }
+    wait_for("a snapshot", || !is_saved());
+    wall.kill();
+    let _wall = lab.start_again();
+    assert_eq!(lab.get(client(1), WEB, "/"), 200);
+}

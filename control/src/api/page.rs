@@ -41,7 +41,7 @@ const ASSETS: &[(&str, &str)] = assets![
 ];
 
 /// The caller has authenticated `request`.
-pub(super) fn respond(controller: &Controller, request: &Request<Vec<u8>>) -> Response<Vec<u8>> {
+pub(super) fn respond(controller: &Controller, request: &Request<&[u8]>) -> Response<Vec<u8>> {
     let path = request.uri().path();
     if path == CONTROL {
         return control(controller, request);
@@ -56,7 +56,7 @@ pub(super) fn respond(controller: &Controller, request: &Request<Vec<u8>>) -> Re
     response(StatusCode::OK, content_type(name), text.as_bytes().to_vec())
 }
 
-fn control(controller: &Controller, request: &Request<Vec<u8>>) -> Response<Vec<u8>> {
+fn control(controller: &Controller, request: &Request<&[u8]>) -> Response<Vec<u8>> {
     if request.method() != Method::POST {
         return only("POST");
     }

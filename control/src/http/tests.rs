@@ -12,8 +12,8 @@ struct Echo {
 }
 
 impl Handler for Echo {
-    fn respond(&self, request: &Request<Vec<u8>>, _: SocketAddr) -> Response<Vec<u8>> {
-        let mut response = Response::new(request.body().clone());
+    fn respond(&self, request: &Request<&[u8]>, _: SocketAddr) -> Response<Vec<u8>> {
+        let mut response = Response::new(request.body().to_vec());
         match request.uri().path() {
             "/panic" => panic!("in a call"),
             "/panic-later" => self.panics_at_next_connection.store(true, Ordering::SeqCst),
@@ -57,6 +57,8 @@ fn is_served(address: SocketAddr) -> bool {
 #[test]
 fn what_is_too_large_never_reaches_the_handler() {
     let (_server, address) = start();
+    let numbers: String = (0..100_000).map(|number| number.to_string()).collect();
+    assert!(ask(address, "/", &format!("Content-Length: {}\r\n\r\n{numbers}", numbers.len())).ends_with(&numbers));
     let chunked =
         |length| format!("Transfer-Encoding: chunked\r\n\r\n{length:x}\r\n{}\r\n0\r\n\r\n", "a".repeat(length));
     for (rest, status) in [

@@ -88,3 +88,23 @@ fn what_is_no_message_gets_an_explanation() {
     stream.read_to_string(&mut reply).unwrap();
     assert!(reply.contains("send one line of JSON"), "{reply}");
 }
+
+#[test]
+fn long_requests_take_turns_and_an_unfinished_one_holds_up_no_short_one() {
+    let rig = Rig::new("");
+    let _server = rig.serve();
+    // More than the socket buffers, so a write only ends once the server reads on.
+    let padding = vec![b' '; 4 << 20];
+    let [mut first, mut second] = [(); 2].map(|()| UnixStream::connect(rig.socket()).unwrap());
+    first.write_all(&padding).unwrap();
+    second.set_write_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
+    assert_eq!(second.write_all(&padding).unwrap_err().kind(), ErrorKind::WouldBlock);
+    assert_eq!(rig.received(), 0);
+    second.set_write_timeout(None).unwrap();
+    for mut stream in [first, second] {
+        let mut reply = String::new();
+        stream.write_all(b"{\"command\": \"stats\"}\n").unwrap();
+        stream.read_to_string(&mut reply).unwrap();
+        assert!(reply.starts_with("{\"stats\""), "{reply}");
+    }
+}

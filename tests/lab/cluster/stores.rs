@@ -26,6 +26,22 @@ pub(super) fn a_wrong_password_is_reported_and_never_shown() {
     node.wait_for_members(1);
 }
 
+pub(super) fn the_password_follows_a_reload() {
+    let site = Site::new();
+    let _redis = site.redis(6379, "");
+    let [node] = site.nodes(&site.settings(&[6379]));
+    let file = node.order("get cluster.password_file");
+    let reload_with = |password| {
+        std::fs::write(file.trim().trim_matches('"'), password).unwrap();
+        node.order("reload");
+    };
+    reload_with("wrong");
+    site.ask(6379, "CLIENT KILL TYPE normal");
+    node.overview_when(|seen| !seen.health.connected);
+    reload_with(PASSWORD);
+    node.wait_for_members(1);
+}
+
 pub(super) fn nodes_follow_a_sentinel_through_a_failover() {
     let site = Site::with_tls();
     let master = site.redis(6379, "repl-diskless-sync-delay 0");

@@ -24,7 +24,7 @@ pub(in crate::api) struct Call {
 }
 
 impl Call {
-    pub(in crate::api) fn read(request: &Request<Vec<u8>>, format: Format) -> Result<Self, Failure> {
+    pub(in crate::api) fn read(request: &Request<&[u8]>, format: Format) -> Result<Self, Failure> {
         let count = match format {
             Format::Xml => request.uri().query().unwrap_or_default().split('&').count(),
             Format::Json => json::size(request.body()).values,
@@ -56,11 +56,13 @@ impl Call {
             let place = format!("line {}, column {}", e.line(), e.column());
             Failure::new(StatusCode::BAD_REQUEST, format!("The body is not one JSON object ({place})"))
         })?;
-        let pairs = object.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| {
-            (name.to_ascii_lowercase(), if let Value::String(text) = value { text } else { value.to_string() })
+        let pairs = object.into_iter().filter(|(_, value)| !value.is_null()).map(|(mut name, value)| {
+            name.make_ascii_lowercase();
+            (name, if let Value::String(text) = value { text } else { value.to_string() })
         });
-        let parameters: HashMap<_, _> = pairs.collect();
-        let command = parameters.get("cmd").ok_or_else(|| Failure::missing("cmd"))?.to_ascii_lowercase();
+        let mut parameters: HashMap<_, _> = pairs.collect();
+        let mut command = parameters.remove("cmd").ok_or_else(|| Failure::missing("cmd"))?;
+        command.make_ascii_lowercase();
         Ok(Self { command, parameters })
     }
 
