@@ -142,7 +142,10 @@ fn a_long_quota_of_bytes_is_known_to_a_newcomer_and_an_emptied_store() {
         let (ticket, now) = (cluster.open(node, 0).unwrap(), cluster.now());
         let limiter = &mut cluster.nodes[node].limiter;
         let packets = (0..most)
-            .filter(|_| limiter.for_flow(&mut { ticket }).unwrap().charge(1_000, now) == TrafficVerdict::Pass)
+            .filter(|_| {
+                limiter.for_flow(&mut { ticket }).unwrap().charge(1_000, || ratewall_limits::Origin::Proven, now)
+                    == TrafficVerdict::Pass
+            })
             .count();
         cluster.close(node, ticket);
         packets

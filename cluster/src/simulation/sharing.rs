@@ -39,8 +39,11 @@ fn bandwidth_is_shared_and_a_new_node_gets_its_part() {
         cluster.run(10_000, |cluster| {
             let now = cluster.now();
             for node in 0..if now < 3_000 * MILLISECOND { 1 } else { 3 } {
-                while cluster.nodes[node].limiter.for_flow(&mut { tickets[node] }).unwrap().charge(1_500, now)
-                    == TrafficVerdict::Pass
+                while cluster.nodes[node].limiter.for_flow(&mut { tickets[node] }).unwrap().charge(
+                    1_500,
+                    || ratewall_limits::Origin::Proven,
+                    now,
+                ) == TrafficVerdict::Pass
                 {
                     bytes[node] += 1_500;
                 }

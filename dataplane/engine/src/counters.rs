@@ -91,6 +91,8 @@ named_counters! {
         HeadTooLarge => "head_too_large",
         /// Its client held most of the room for copies when that ran low.
         InspectionEvicted => "inspection_evicted",
+        /// Its source had not proved its address, and one that had needed its slot or its key.
+        UnprovenEvicted => "unproven_evicted",
         HeadTimeout => "head_timeout",
         BodyTimeout => "body_timeout",
         /// The proxy's peer took nothing for too long.

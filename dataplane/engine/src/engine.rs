@@ -414,8 +414,9 @@ impl<P: FramePool> Engine<P> {
         {
             return self.queue_behind(id, frame, packet, meter);
         }
-        let now = self.now;
-        match self.limits(id).map_or(TrafficVerdict::Pass, |mut limits| limits.charge(packet.ip_len(), now)) {
+        let (now, state) = (self.now, self.flows[id].state);
+        let origin = || state.origin_of(frame.bytes(), packet);
+        match self.limits(id).map_or(TrafficVerdict::Pass, |mut limits| limits.charge(packet.ip_len(), origin, now)) {
             TrafficVerdict::Pass => self.pass(id, frame, packet),
             TrafficVerdict::Drop => {
                 self.sight_traffic(id);

@@ -6,13 +6,13 @@ mod tcp;
 use std::net::SocketAddr;
 
 use bytemuck::Zeroable;
-use ratewall_limits::{Address, Limiter, Seed, Ticket};
+use ratewall_limits::{Address, Limiter, Origin, Seed, Ticket};
 use ratewall_shared::policy::Protocol;
 pub(crate) use table::{Flows, Place};
 pub(crate) use tcp::Tcp;
 
 use crate::Side;
-use crate::wire::{Packet, Ports};
+use crate::wire::{Packet, Ports, Segment};
 
 /// A flow's number in its worker's table. 0 is none.
 pub(crate) type FlowId = u32;
@@ -101,6 +101,29 @@ pub(crate) enum State {
     Reset,
     UdpUnanswered,
     UdpAnswered,
+    /// Its opener has sent more after an answer, which is as near to a handshake as UDP comes.
+    UdpAssured,
+}
+
+impl State {
+    /// Whether the client has shown that it receives what is sent to its address.
+    #[inline]
+    pub(crate) fn is_proven(self) -> bool {
+        matches!(self, Self::Established | Self::Closing | Self::Closed | Self::Answering | Self::UdpAssured)
+    }
+
+    pub(crate) fn is_unproven_udp(self) -> bool {
+        matches!(self, Self::UdpUnanswered | Self::UdpAnswered)
+    }
+
+    /// Servers' TCP needs no proof. Nor do bare SYNs, since cookies see to those.
+    #[inline]
+    pub(crate) fn origin_of(self, frame: &[u8], packet: &Packet) -> Origin {
+        let is_bare_syn = || Segment::parse(frame, packet).is_some_and(|segment| segment.opens() && segment.len == 0);
+        let is_proven = self.is_proven()
+            || (packet.is_tcp && (packet.from() == Side::Inside || (self == Self::SynSent && is_bare_syn())));
+        if is_proven { Origin::Proven } else { Origin::Unproven }
+    }
 }
 
 /// Coarse time, in steps of 8 ms. It wraps after 417 days, so only differences mean anything.
@@ -211,15 +234,6 @@ impl Flow {
     #[inline]
     pub(crate) fn is_flowing(&self) -> bool {
         matches!(self.state, State::Established | State::Closing)
-    }
-
-    /// Whether its client has shown that it receives what is sent to its address.
-    #[inline]
-    pub(crate) fn is_proven(&self) -> bool {
-        matches!(
-            self.state,
-            State::Established | State::Closing | State::Closed | State::Answering | State::UdpAnswered
-        )
     }
 
     #[inline]

@@ -9,6 +9,7 @@ mod pools;
 mod rules;
 mod stats;
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -97,6 +98,8 @@ pub(crate) struct Compiled {
     pub(crate) averages_connections: bool,
     /// Whether a request from behind a trusted proxy could be refused for who sent it.
     pub(crate) guards_some_client: bool,
+    /// The [`crate::contention::Contention`] of all caps and the key table together.
+    pub(crate) shortage: AtomicU64,
 }
 
 impl Compiled {
@@ -347,6 +350,7 @@ fn compile(
             has_long_budgets,
             averages_connections,
             guards_some_client,
+            shortage: AtomicU64::new(0),
         },
         names,
     ))

@@ -6,6 +6,7 @@
 mod address;
 mod average;
 mod compile;
+mod contention;
 mod events;
 mod hash;
 mod journal;
@@ -27,6 +28,7 @@ mod work;
 
 pub use address::Address;
 pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
+pub use contention::Origin;
 pub use hash::Seed;
 pub use journal::Note;
 pub use limiter::{

@@ -47,6 +47,11 @@ use crate::{Address, Error, Prepared, Request, Seed, TableSizes};
 /// How long one round of expiry over the key table takes.
 const SWEEP_ROUND_NS: u64 = 2_000_000_000;
 
+/// With under an eighth of the key table free, idle keys go at once. If it fills further all the same, its last
+/// sixteenth is kept for proven traffic.
+const CROWDED: usize = 8;
+const NEARLY_FULL: usize = 16;
+
 /// As long as nginx waits.
 const USUAL_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -291,11 +296,16 @@ impl Limiter {
             (self.keys.sweep_length() as u128 * u128::from(elapsed)).div_ceil((SWEEP_ROUND_NS * self.workers).into());
         self.swept_at = now;
         // A key with full buckets is as good as none, so a crowded table need not wait out its idle time.
-        let crowded = self.keys.len() > self.keys.capacity() - self.keys.capacity() / 8;
-        let idle = if crowded { 0 } else { ticks_in(self.options().key_idle_timeout) };
+        let idle = if self.has_keys_left_under(CROWDED) { 0 } else { ticks_in(self.options().key_idle_timeout) };
         if let Some(idle_by) = ticks(now).checked_sub(idle) {
             self.keys.sweep(count as usize, idle_by);
         }
+    }
+
+    /// Whether less than one in `parts` of the keys is free.
+    #[inline]
+    fn has_keys_left_under(&self, parts: usize) -> bool {
+        self.keys.len() > self.keys.capacity() - self.keys.capacity() / parts
     }
 
     /// Tells the control thread which limits `client` has exceeded.

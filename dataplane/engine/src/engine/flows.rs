@@ -4,7 +4,7 @@ use ratewall_limits::{Address, Connection, FlowLimiter, Placement, Ticket, Traff
 
 use super::refusing::NO_ROOM;
 use super::{Engine, Staged};
-use crate::counters::Total;
+use crate::counters::{Notice, Total};
 use crate::flow::{Flow, FlowId, FlowKey, Place, Stamp, State, Tcp};
 use crate::holdings::Holder;
 use crate::wire::{Checksum, Kind, Packet, Segment, check_tcp, cut_payload};
@@ -115,7 +115,8 @@ impl<P: FramePool> Engine<P> {
     /// Starts to follow a connection that is older than we are, or that we had forgotten.
     fn pick_up(&mut self, frame: P::Frame, staged: &Staged, segment: &Segment) {
         let packet = &staged.packet;
-        let Some(id) = self.add_flow(&frame, staged, State::Unconfirmed, None) else {
+        let may_be_added = packet.from() == Side::Inside || !self.limiter.reserves_keys(self.now);
+        let Some(id) = may_be_added.then(|| self.add_flow(&frame, staged, State::Unconfirmed, None)).flatten() else {
             self.counters.add(Total::FlowOverflows, 1);
             return self.forward_untracked(frame, packet);
         };
@@ -144,9 +145,10 @@ impl<P: FramePool> Engine<P> {
         let mut verdict = TrafficVerdict::Pass;
         let is_inbound = self.looks_inbound(&connection);
         if is_inbound && self.limiter.is_enforcing() {
-            let mut ticket = Ticket::default();
+            let (mut ticket, origin) = (Ticket::default(), || State::SynSent.origin_of(frame.bytes(), packet));
             self.limiter.renew(&mut ticket, &connection, false, self.now);
-            verdict = self.limiter.renewed(&mut ticket, &connection, self.now).charge(packet.ip_len(), self.now);
+            verdict =
+                self.limiter.renewed(&mut ticket, &connection, self.now).charge(packet.ip_len(), origin, self.now);
             self.limiter.release(&mut ticket, self.now);
         }
         if is_inbound && self.limiter.is_packet_due(packet.ip_len()) {
@@ -162,13 +164,17 @@ impl<P: FramePool> Engine<P> {
     /// Whether there is room for one more flow, if need be at the cost of one that carries nothing.
     #[inline]
     pub(super) fn make_room(&mut self, is_tcp: bool) -> bool {
+        if !is_tcp && self.limiter.reserves_keys(self.now) {
+            self.counters.add(Total::KeyOverflows, 1);
+            return false;
+        }
         if !self.flows.is_full() {
             return true;
         }
         for _ in 0..EVICTION_SCAN {
             let id = self.timers.eviction.next(self.flows.last_id());
-            // Anyone can forge UDP that is never answered, and its next datagram opens it again.
-            let gives_way = is_tcp && self.flows[id].state == State::UdpUnanswered && self.flows[id].backlog == 0;
+            // Anyone can forge such UDP, and its next datagram opens it again.
+            let gives_way = is_tcp && self.flows[id].state.is_unproven_udp() && self.flows[id].backlog == 0;
             if gives_way || self.flows[id].is_dead() {
                 self.counters.add(Total::FlowOverflows, gives_way.into());
                 self.remove(id);
@@ -177,6 +183,18 @@ impl<P: FramePool> Engine<P> {
         }
         self.counters.add(Total::FlowOverflows, 1);
         false
+    }
+
+    /// Ends a flow that anyone could have forged, if proven ones need what it holds.
+    pub(super) fn evict_if_unproven(&mut self, id: FlowId) {
+        let flow = &self.flows[id];
+        if (flow.state.is_unproven_udp() || flow.state == State::Unconfirmed)
+            && flow.has(Flow::LIMITED)
+            && self.limiter.must_yield(&flow.ticket, &self.flows.connection(id), self.now)
+        {
+            self.counters.notice(Notice::UnprovenEvicted);
+            self.remove(id);
+        }
     }
 
     /// With a ticket, the flow is an admitted connection.
@@ -247,7 +265,11 @@ impl<P: FramePool> Engine<P> {
     /// Whose share of a pool the flow draws on.
     #[inline]
     pub(super) fn holder(&self, id: FlowId) -> Holder {
-        if self.flows[id].is_proven() { self.holder_at(self.flows.connection(id).client) } else { Holder::UNPROVEN }
+        if self.flows[id].state.is_proven() {
+            self.holder_at(self.flows.connection(id).client)
+        } else {
+            Holder::UNPROVEN
+        }
     }
 
     #[inline]

@@ -208,7 +208,7 @@ impl<P: FramePool> Engine<P> {
     fn has_fallen_silent(&mut self, id: FlowId) -> bool {
         let flow = &mut self.flows[id];
         flow.set(Flow::FROM_INSIDE, false);
-        let has_replied = flow.state == State::UdpAnswered;
+        let has_replied = flow.state != State::UdpUnanswered;
         if has_replied {
             flow.state = State::UdpUnanswered;
         }

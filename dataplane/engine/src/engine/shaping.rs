@@ -1,13 +1,14 @@
 //! Puts packets into the shaper, and takes them out as their limits allow.
 
-use ratewall_limits::{Address, MeterId, TrafficVerdict, Wait};
+use ratewall_limits::{Address, MeterId, Origin, TrafficVerdict, Wait};
 
 use super::Engine;
 use crate::flow::FlowId;
 use crate::held::Held;
+use crate::holdings::Holder;
 use crate::shaper::{BacklogId, QUANTUM, Turn, longest_wait};
 use crate::wire::Packet;
-use crate::{DropReason, FramePool, Side};
+use crate::{DropReason, Frame, FramePool, Side};
 
 impl<P: FramePool> Engine<P> {
     /// A bucket for which packets are waiting already that this flow's must not overtake.
@@ -23,17 +24,24 @@ impl<P: FramePool> Engine<P> {
 
     #[inline(never)]
     pub(super) fn queue_behind(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, meter: MeterId) {
-        let packet_ns = self.limits(id).map_or(0, |mut limits| {
+        let (origin, now) = (self.flows[id].state.origin_of(frame.bytes(), packet), self.now);
+        let (may_wait, packet_ns) = self.limits(id).map_or((true, 0), |mut limits| {
             limits.tally_waiting(meter);
-            limits.earning_ns(meter, QUANTUM as u32)
+            (limits.may_wait(meter, packet.ip_len(), origin, now), limits.earning_ns(meter, QUANTUM as u32))
         });
-        self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns });
+        match may_wait {
+            true => self.queue(id, frame, packet, Wait { meter, wait_ns: 0, packet_ns }),
+            false => self.police(id, frame, packet, DropReason::Bandwidth),
+        }
     }
 
     #[inline(never)]
     pub(super) fn queue(&mut self, id: FlowId, frame: P::Frame, packet: &Packet, wait: Wait) {
         self.sight_traffic(id);
-        let holder = self.holder(id);
+        let holder = match self.flows[id].state.origin_of(frame.bytes(), packet) {
+            Origin::Proven => self.holder_at(self.flows.connection(id).client),
+            Origin::Unproven => Holder::UNPROVEN,
+        };
         let Some(number) = self.shaped.has_room(holder).then(|| self.backlog_for(id, wait)).flatten() else {
             return self.police(id, frame, packet, DropReason::ShaperFull);
         };
@@ -57,12 +65,8 @@ impl<P: FramePool> Engine<P> {
         Some(*number)
     }
 
-    /// All sources that have not proved their addresses count as one client, since one sender can make them all up.
     fn shaped_client(&self, id: FlowId) -> Address {
-        match self.flows[id].is_proven() {
-            true => self.limiter.client_of(self.flows.connection(id).client),
-            false => Address(u128::MAX),
-        }
+        self.limiter.client_of(self.flows.connection(id).client)
     }
 
     #[inline]
@@ -102,9 +106,10 @@ impl<P: FramePool> Engine<P> {
 
     /// Sends or drops the flow's next packet, or finds that it has to wait.
     fn serve(&mut self, id: FlowId, &Turn { backlog: number, meter, packet_ns }: &Turn) {
-        let Some(&Held { packet, since, .. }) = self.shaper.backlog(number).next(&self.shaped) else {
+        let Some(&Held { ref frame, packet, since, .. }) = self.shaper.backlog(number).next(&self.shaped) else {
             return self.drop_backlog(id, DropReason::ShaperTimeout);
         };
+        let origin = self.flows[id].state.origin_of(frame.bytes(), &packet);
         let (bytes, all_weight, now) = (packet.ip_len(), self.limiter.queue_weight(meter), self.now);
         let limits = self.limiter.for_flow(&mut self.flows[id].ticket);
         let earning_ns = |bytes| limits.as_ref().map_or(0, |limits| limits.earning_ns(meter, bytes));
@@ -115,15 +120,17 @@ impl<P: FramePool> Engine<P> {
                 let packet_ns = earning_ns(bytes.max(QUANTUM as u32));
                 return self.shaper.sleep(number, Wait { meter, wait_ns: due - now, packet_ns }, now);
             }
-            false => match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, now)) {
-                TrafficVerdict::Pass => Ok(()),
-                TrafficVerdict::Drop => Err(DropReason::Bandwidth),
-                TrafficVerdict::Blocked => Err(DropReason::Blocked),
-                TrafficVerdict::Wait(wait) if wait.meter == meter => return self.shaper.sleep(number, wait, now),
-                TrafficVerdict::Wait(wait) => {
-                    return self.shaper.transfer(number, self.shaped_client(id), wait, &self.limiter, now);
+            false => {
+                match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, origin, now)) {
+                    TrafficVerdict::Pass => Ok(()),
+                    TrafficVerdict::Drop => Err(DropReason::Bandwidth),
+                    TrafficVerdict::Blocked => Err(DropReason::Blocked),
+                    TrafficVerdict::Wait(wait) if wait.meter == meter => return self.shaper.sleep(number, wait, now),
+                    TrafficVerdict::Wait(wait) => {
+                        return self.shaper.transfer(number, self.shaped_client(id), wait, &self.limiter, now);
+                    }
                 }
-            },
+            }
         };
         if outcome.is_ok() {
             self.shaper.charge(number, &packet, due, now);

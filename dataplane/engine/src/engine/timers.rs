@@ -122,9 +122,13 @@ impl<P: FramePool> Engine<P> {
         let round = (u64::from(last) * NS_PER_FLOW).max(SHORTEST_ROUND_NS);
         // Whoever has this much is among those who hold most.
         let most_saved = self.saved.is_low().then(|| self.saved.holdings().largest() / 2);
+        let has_shortage = self.limiter.has_shortage(self.now);
         for _ in 0..visits(last, elapsed, round) {
             let id = self.timers.expiry.next(last);
             self.expire(id);
+            if has_shortage {
+                self.evict_if_unproven(id);
+            }
             if let Some(most_saved) = most_saved {
                 self.reclaim_saved(id, most_saved);
             }
@@ -213,7 +217,7 @@ impl<P: FramePool> Engine<P> {
             State::Silenced if flow.is_tcp() => LAPSED,
             State::Dormant => DORMANT,
             State::Reset => CLOSED,
-            State::UdpUnanswered | State::UdpAnswered | State::Silenced => options.udp_idle_timeout,
+            State::UdpUnanswered | State::UdpAnswered | State::UdpAssured | State::Silenced => options.udp_idle_timeout,
             State::Closed | State::Free => Duration::ZERO,
             // Answers have timers of their own.
             State::Answering => Duration::MAX,

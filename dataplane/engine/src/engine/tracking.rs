@@ -20,9 +20,11 @@ pub(super) enum Fate {
 #[inline(always)]
 pub(super) fn track(flow: &mut Flow, frame: &[u8], packet: &Packet, now: u64) -> Fate {
     let from = packet.from();
-    if matches!(flow.state, State::UdpAnswered | State::UdpUnanswered) {
-        if from != flow.opener() {
-            flow.state = State::UdpAnswered;
+    if matches!(flow.state, State::UdpUnanswered | State::UdpAnswered | State::UdpAssured) {
+        match (flow.state, from == flow.opener()) {
+            (State::UdpUnanswered, false) => flow.state = State::UdpAnswered,
+            (State::UdpAnswered, true) => flow.state = State::UdpAssured,
+            _ => {}
         }
         flow.seen = Stamp::at(now);
         return Fate::Forward;

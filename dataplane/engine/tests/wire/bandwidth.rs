@@ -144,13 +144,10 @@ fn a_client_whose_flows_would_fill_the_buffers_leaves_another_its_half() {
 }
 
 #[test]
-fn unanswered_sources_have_one_share_between_them_until_they_are_answered() {
+fn udp_that_gets_no_answer_is_shared_by_client_too() {
     let wall = Wall::new(1, "[global]\nbandwidth_kbps = 9_600");
-    let mut offers = [1, 2, 3, 4, 5].map(|n| (wall.path(client(n)), 1, 1_000));
-    offers[0].0 = answered(&wall, client(1));
+    let offers = [1, 2, 2, 2, 2].map(|n| (wall.path(client(n)), 1, 1_000));
     assert_near(throughput(&wall, offers)[0], 600_000, 0.01);
-    wall.send(Inside, offers[1].0.udp(Inside, 48));
-    throughput(&wall, offers)[..2].iter().for_each(|&bytes| assert_near(bytes, 400_000, 0.01));
 }
 
 /// At 1,600 kbit/s, with the bucket's burst spent.

@@ -31,3 +31,4 @@ mod statistics;
 mod stragglers;
 mod tables;
 mod tracking;
+mod unproven;

@@ -4,12 +4,15 @@ use ratewall_shared::cluster::Sharing;
 use ratewall_shared::policy::{Count, Limit, Rate};
 
 use crate::average::Averager;
-use crate::keys::Slot;
+use crate::contention::Contention;
+use crate::keys::{Entry, Slot};
 use crate::meter::{Meter, Ticks, ticks, ticks_in};
 
 /// A rule's entry has its bucket in cell 0, the end of its block in this one, and a scan history in the next.
 pub(crate) const BLOCK_CELL: usize = 1;
 pub(crate) const SCAN_CELL: usize = 2;
+/// In place of the scan history, for a limit that forged traffic can reach.
+const CONTENTION_CELL: usize = 2;
 
 /// Each class of clients has bounds of its own for the same limits.
 #[derive(Clone, Copy)]
@@ -26,6 +29,8 @@ pub(crate) struct Bound {
     pub(crate) enforced: bool,
     /// It limits the connections of a server or a sub-service.
     pub(crate) in_pool: bool,
+    /// Unproven traffic meets it, and yields when it is contended.
+    pub(crate) prefers_proven: bool,
     /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
     pub(crate) batch: u32,
     /// Index into `Prepared::leases`.
@@ -68,6 +73,8 @@ impl Bound {
             count: limit.count,
             enforced,
             in_pool: false,
+            prefers_proven: average.is_none()
+                && matches!(limit.count, Count::Connections | Count::Packets | Count::Bytes),
             batch: 0,
             lease: 0,
             patience: limit.max_delay.filter(|_| enforced).map_or(0, ticks_in),
@@ -92,6 +99,11 @@ impl Bound {
             self.cap = self.cap.map(|cap| cap.div_ceil(nodes));
             self.average.iter_mut().for_each(|average| average.allowed = average.allowed.div_ceil(nodes.into()));
         }
+    }
+
+    #[inline]
+    pub(crate) fn contention<'a>(&self, entry: &'a Entry) -> Option<Contention<'a>> {
+        self.prefers_proven.then(|| Contention(&entry.cells[CONTENTION_CELL]))
     }
 
     /// Its bucket, or for an average one of the same rate.

@@ -64,9 +64,15 @@ impl Builder<'_> {
             let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
             let limit = Limit { reach: if limit.concurrent == Some(UNCAPPED) { Reach::Node } else { reach }, ..limit };
             let id = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
-            if level == Level::Client {
-                let bound = &mut self.bounds[id as usize];
-                (bound.cell, bound.is_of_clients) = (client_cell(kind), true);
+            let bound = &mut self.bounds[id as usize];
+            match level {
+                // A client's entry has no cell to spare.
+                Level::Client => {
+                    (bound.cell, bound.is_of_clients, bound.prefers_proven) = (client_cell(kind), true, false)
+                }
+                // Nor has a service's gauge, whose connections are all of one protocol anyway.
+                Level::Service(_) if kind == QuotaKind::MaxConnections => bound.prefers_proven = false,
+                _ => {}
             }
             bounds.0[kind as usize] = Some(id);
         }

@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
 
 use super::Excess;
-use crate::Prepared;
 use crate::average::Averager;
 use crate::compile::{BLOCK_CELL, Bound, BoundId, Compiled, Tally};
+use crate::contention::Contention;
 use crate::keys::{Entry, KeyTable, OPEN, PIN, Slot, Uses};
 use crate::lease::Lease;
 use crate::meter::{Ticks, refund};
+use crate::{Origin, Prepared};
 
 pub(super) struct Claim {
     pub(super) bound: BoundId,
@@ -24,6 +25,10 @@ pub(super) struct Claim {
     pub(super) wait: Ticks,
     /// This worker's lease covers it.
     is_leased: bool,
+    /// It is unproven, and draws on what the bucket keeps for proven traffic.
+    is_reserved: bool,
+    /// It is refused for being unproven, so waiting would not help.
+    pub(super) has_yielded: bool,
 }
 
 pub(super) struct Claims {
@@ -38,13 +43,13 @@ impl Claims {
     /// Adds a claim on an entry that something else keeps alive.
     #[inline(always)]
     pub(super) fn add(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim { bound, slot, uses: 0, weight: 1, excess: None, wait: 0, is_leased: false });
+        self.list.push(Claim::new(bound, slot));
     }
 
     /// Adds a claim that owns a pin on its entry.
     #[inline(always)]
     pub(super) fn add_pinned(&mut self, bound: BoundId, slot: Slot, weight: u32) {
-        self.list.push(Claim { bound, slot, uses: PIN, weight, excess: None, wait: 0, is_leased: false });
+        self.list.push(Claim { uses: PIN, weight, ..Claim::new(bound, slot) });
     }
 
     /// For a claim that a script has decided.
@@ -115,6 +120,7 @@ impl Claims {
             refused |= claim.excess.is_some() && bound.enforced;
         }
         if refused {
+            self.note_contention(policy, keys, price.origin, now);
             return false;
         }
         for index in 0..self.list.len() {
@@ -133,6 +139,21 @@ impl Claims {
             }
         }
         true
+    }
+
+    /// Proven traffic makes the limits that hold it up contended. A bucket stays so while it refuses anything.
+    #[inline]
+    fn note_contention(&self, policy: &Compiled, keys: &KeyTable, origin: Origin, now: Ticks) {
+        for (claim, excess) in self.refusals(policy) {
+            let Some(contention) = policy.bound(claim.bound).contention(keys.entry(claim.slot)) else { continue };
+            match (excess, origin) {
+                (Excess::Rate, _) if origin == Origin::Proven || contention.is_on(now) => contention.renew(now),
+                (Excess::Concurrency, Origin::Proven) => {
+                    [contention, Contention(&policy.shortage)].into_iter().for_each(|each| each.renew(now));
+                }
+                _ => {}
+            }
+        }
     }
 
     #[cold]
@@ -180,6 +201,21 @@ impl Claims {
 }
 
 impl Claim {
+    #[inline(always)]
+    fn new(bound: BoundId, slot: Slot) -> Self {
+        Self {
+            bound,
+            slot,
+            uses: 0,
+            weight: 1,
+            excess: None,
+            wait: 0,
+            is_leased: false,
+            is_reserved: false,
+            has_yielded: false,
+        }
+    }
+
     #[inline]
     pub(super) fn is_exceeded(&self) -> bool {
         self.excess.is_some() || self.wait > 0
@@ -192,7 +228,14 @@ impl Claim {
             if tokens <= bound.batch {
                 let lease = &mut leases[bound.lease as usize];
                 if lease.left < tokens.into() {
-                    lease.top_up(meter, entry.bucket(0, meter, now), bound.batch, tokens, now);
+                    let bucket = entry.bucket(0, meter, now);
+                    // Any packet can spend from a lease, so none is taken from the reserve.
+                    if !bound
+                        .contention(entry)
+                        .is_some_and(|each| each.reserves(meter, bucket.load(Relaxed), bound.batch, now))
+                    {
+                        lease.top_up(meter, bucket, bound.batch, tokens, now);
+                    }
                 }
                 self.is_leased = lease.left >= tokens.into();
             }
@@ -207,6 +250,25 @@ impl Claim {
         }
         if bound.is_elaborate {
             self.look_further(bound, entry, tokens, price.is_repeat, now);
+        }
+        // After the blocks, since to yield is not to exceed the limit.
+        if price.origin == Origin::Unproven
+            && let Some(contention) = bound.contention(entry).filter(|contention| contention.is_on(now))
+        {
+            self.look_at_reserve(bound, entry, contention, tokens, now);
+        }
+    }
+
+    #[inline(never)]
+    fn look_at_reserve(&mut self, bound: &Bound, entry: &Entry, contention: Contention<'_>, tokens: u32, now: Ticks) {
+        if let Some(meter) = bound.meter.as_ref().filter(|_| tokens > 0 && !self.is_leased) {
+            self.is_reserved = contention.reserves(meter, entry.cells[0].load(Relaxed), tokens, now);
+            if self.is_reserved && !contention.share_covers(meter, tokens, now) {
+                (self.excess, self.has_yielded) = (self.excess.or(Some(Excess::Rate)), true);
+            }
+        }
+        if bound.cap.is_some_and(|cap| contention.reserves_place(cap, entry.open(), now)) {
+            self.excess = Some(Excess::Concurrency);
         }
     }
 
@@ -259,6 +321,12 @@ impl Claim {
             None if bound.average.is_some() => Averager::count(entry),
             None => {}
         }
+        if self.is_reserved
+            && self.excess.is_none()
+            && let Some((meter, contention)) = bound.meter.as_ref().zip(bound.contention(entry))
+        {
+            contention.spend_share(meter, tokens, now);
+        }
     }
 
     /// Counts it as open whatever the cap says, for something that passes anyway.
@@ -277,10 +345,11 @@ pub(super) struct Price {
     pub(super) can_wait: bool,
     /// It has been refused before.
     pub(super) is_repeat: bool,
+    pub(super) origin: Origin,
 }
 
 impl Price {
-    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false, is_repeat: false };
+    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false, is_repeat: false, origin: Origin::Proven };
     /// For what has paid before, and only needs room under the caps.
     pub(super) const PAID: Self = Self { items: 0, ..Self::ONE };
 

@@ -4,17 +4,19 @@ use super::traffic::traffic_bounds;
 use super::{
     Connection, ConnectionRefusal, Errand, Limiter, MeterId, RequestVerdict, Ticket, TrafficVerdict, Turn, Warm,
 };
-use crate::{Address, Request};
+use crate::{Address, Origin, Request};
 
 impl Limiter {
     #[deprecated = "use `for_flow`"]
     pub fn charge(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
-        self.for_flow(&mut { *ticket }).map_or(TrafficVerdict::Pass, |mut flow| flow.charge(bytes, now))
+        self.for_flow(&mut { *ticket })
+            .map_or(TrafficVerdict::Pass, |mut flow| flow.charge(bytes, || Origin::Proven, now))
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn charge_waiting(&mut self, ticket: &Ticket, bytes: u32, now: u64) -> TrafficVerdict {
-        self.for_flow(&mut { *ticket }).map_or(TrafficVerdict::Pass, |mut flow| flow.charge_waiting(bytes, now))
+        self.for_flow(&mut { *ticket })
+            .map_or(TrafficVerdict::Pass, |mut flow| flow.charge_waiting(bytes, Origin::Proven, now))
     }
 
     #[deprecated = "use `for_flow`"]

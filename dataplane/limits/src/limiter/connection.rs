@@ -6,9 +6,10 @@ use super::claims::Price;
 use super::holds::{Chain, Role, ServerName};
 use super::key::{self, Subject};
 use super::repeats::Fingerprint;
-use super::{Connection, Excess, FlowLimiter, Limiter, Ticket, scopes};
-use crate::Address;
+use super::{Connection, Excess, FlowLimiter, Limiter, NEARLY_FULL, Ticket, scopes};
 use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
+use crate::contention::Contention;
+use crate::{Address, Origin};
 
 use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, ticks};
@@ -76,6 +77,11 @@ impl Limiter {
     pub(super) fn claim_connection(&mut self, connection: &Connection, now: Ticks) -> Result<Ticket, Refused> {
         let overflows = self.key_overflows;
         let mut ticket = self.gather(connection, 0, now);
+        // SYNs can be forged too, but cookies see to those.
+        let origin = if connection.protocol == Protocol::Tcp { Origin::Proven } else { Origin::Unproven };
+        if origin == Origin::Proven && self.has_keys_left_under(NEARLY_FULL) {
+            Contention(&self.local.policy.shortage).renew(now);
+        }
         let no_room = self.key_overflows != overflows && drops_overflow(&self.local.policy);
         let (refusal, by_pool) = if no_room {
             (ConnectionRefusal { excess: Excess::TableFull, reset: false }, None)
@@ -83,7 +89,8 @@ impl Limiter {
             let fingerprint =
                 self.local.policy.averages_connections.then(|| Fingerprint::of(connection, &self.keys.seed, now));
             let is_repeat = fingerprint.is_some_and(|fingerprint| self.repeats.contains(fingerprint));
-            let granted = self.claims.settle(&mut self.local, &self.keys, Price { is_repeat, ..Price::ONE }, now);
+            let granted =
+                self.claims.settle(&mut self.local, &self.keys, Price { is_repeat, origin, ..Price::ONE }, now);
             if self.claims.tally(&mut self.local) {
                 self.sight_claims(connection.client, now);
             }
@@ -100,6 +107,45 @@ impl Limiter {
         self.claims.release(&self.keys, now);
         self.release_at(&mut ticket, now);
         Err(Refused { refusal, by_pool, is_http })
+    }
+
+    /// Whether proven traffic has lately found a cap full, or the key table nearly so.
+    #[doc(hidden)]
+    #[inline]
+    pub fn has_shortage(&self, now: u64) -> bool {
+        Contention(&self.local.policy.shortage).is_on(ticks(now))
+    }
+
+    /// Whether the keys that are left are kept for proven traffic.
+    #[doc(hidden)]
+    #[inline]
+    pub fn reserves_keys(&self, now: u64) -> bool {
+        self.has_shortage(now) && self.has_keys_left_under(NEARLY_FULL)
+    }
+
+    /// Whether an open but unproven connection has a key or a place that is kept for proven ones.
+    #[doc(hidden)]
+    pub fn must_yield(&mut self, ticket: &Ticket, connection: &Connection, now: u64) -> bool {
+        let mut must_yield = self.reserves_keys(now) && (ticket.client != NO_SLOT || ticket.holds != 0);
+        let now = ticks(now);
+        if ticket.is_counted() && !must_yield {
+            let mut trial = self.gather(connection, ticket.holds, now);
+            for claim in &self.claims.list {
+                let (bound, entry) = (self.local.policy.bound(claim.bound), self.keys.entry(claim.slot));
+                if let Some((cap, contention)) = bound.cap.zip(bound.contention(entry))
+                    && contention.reserves_place(cap, entry.open().saturating_sub(1), now)
+                {
+                    contention.renew(now);
+                    must_yield = true;
+                }
+            }
+            self.claims.release(&self.keys, now);
+            self.release_at(&mut trial, now);
+        }
+        if must_yield {
+            Contention(&self.local.policy.shortage).renew(now);
+        }
+        must_yield
     }
 
     /// Counts a connection as open again if the caps have room. It has paid its rates already.

@@ -11,7 +11,7 @@ use crate::compile::{BLOCK_CELL, BoundId, Tally, client_cell};
 use crate::events::Sighting;
 use crate::keys::Slot;
 use crate::meter::{Ticks, nanoseconds, ticks};
-use crate::{Address, prefetch};
+use crate::{Address, Origin, prefetch};
 
 const CLIENT_CELL: usize = client_cell(QuotaKind::BandwidthKbps) as usize;
 
@@ -43,18 +43,18 @@ pub(super) const FULL_PACKET: u32 = 1_500;
 impl FlowLimiter<'_> {
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
     #[inline(always)]
-    pub fn charge(&mut self, bytes: u32, now: u64) -> TrafficVerdict {
+    pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: u64) -> TrafficVerdict {
         if !self.ticket.has(Ticket::TRAFFIC_RULES)
             && let Some(passes) = self.limiter.charge_leases_and_client(self.ticket, bytes, ticks(now))
         {
             return if passes { TrafficVerdict::Pass } else { TrafficVerdict::Drop };
         }
-        self.limiter.charge_claims(self.ticket, bytes, ticks(now), true)
+        self.limiter.charge_claims(self.ticket, bytes, origin(), ticks(now), true)
     }
 
     /// Tries again for a packet that was told to wait, and has been tallied.
-    pub fn charge_waiting(&mut self, bytes: u32, now: u64) -> TrafficVerdict {
-        self.limiter.charge_claims(self.ticket, bytes, ticks(now), false)
+    pub fn charge_waiting(&mut self, bytes: u32, origin: Origin, now: u64) -> TrafficVerdict {
+        self.limiter.charge_claims(self.ticket, bytes, origin, ticks(now), false)
     }
 
     /// Tallies a packet that joins the queue for `meter` without asking.
@@ -65,6 +65,19 @@ impl FlowLimiter<'_> {
             tallies[Tally::Matched as usize] += 1;
             tallies[Tally::Exceeded as usize] += u64::from(slot == meter.0);
         }
+    }
+
+    /// Whether a packet may join the queue for `meter`. An unproven one may not once its share is spent.
+    pub fn may_wait(&self, meter: MeterId, bytes: u32, origin: Origin, now: u64) -> bool {
+        let (Limiter { local, holds, keys, .. }, now) = (&*self.limiter, ticks(now));
+        let found = traffic_bounds(&local.policy, holds, self.ticket).find(|&(_, slot)| slot == meter.0);
+        let Some(bound) = found.map(|(id, _)| local.policy.bound(id)) else { return true };
+        let Some((contention, meter)) = bound.contention(keys.entry(meter.0)).zip(bound.meter) else { return true };
+        if origin == Origin::Proven {
+            contention.renew(now);
+        }
+        origin == Origin::Proven
+            || contention.share_covers(&meter, if bound.count == Count::Bytes { bytes } else { 1 }, now)
     }
 
     /// Tells the control thread which limits hold up its packets.
@@ -181,12 +194,19 @@ impl Limiter {
     }
 
     #[inline(never)]
-    fn charge_claims(&mut self, ticket: &Ticket, bytes: u32, now: Ticks, tally: bool) -> TrafficVerdict {
+    fn charge_claims(
+        &mut self,
+        ticket: &Ticket,
+        bytes: u32,
+        origin: Origin,
+        now: Ticks,
+        tally: bool,
+    ) -> TrafficVerdict {
         if ticket.is_blocked() {
             return TrafficVerdict::Blocked;
         }
         traffic_bounds(&self.local.policy, &self.holds, ticket).for_each(|(bound, slot)| self.claims.add(bound, slot));
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price { bytes, ..Price::ONE }, now);
+        let granted = self.claims.settle(&mut self.local, &self.keys, Price { bytes, origin, ..Price::ONE }, now);
         if tally {
             self.claims.tally(&mut self.local);
         }
@@ -198,9 +218,11 @@ impl Limiter {
     fn traffic_refusal(&self, bytes: u32) -> TrafficVerdict {
         let policy = &*self.local.policy;
         let refusals = || self.claims.refusals(policy);
-        // A block outlasts any queue.
+        // A block outlasts any queue, and so does contention.
         if refusals().any(|(claim, _)| {
-            policy.limit(claim.bound).action != Action::Delay || policy.bound(claim.bound).block_for > 0
+            claim.has_yielded
+                || policy.limit(claim.bound).action != Action::Delay
+                || policy.bound(claim.bound).block_for > 0
         }) {
             return TrafficVerdict::Drop;
         }

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use ratewall_limits::{
-    Address, Compiler, Connection, InProgress, Limiter, Request, TableSizes, Ticket, TrafficVerdict,
+    Address, Compiler, Connection, InProgress, Limiter, Origin, Request, TableSizes, Ticket, TrafficVerdict,
 };
 use ratewall_shared::config::Config;
 use ratewall_shared::policy::{Count, Policy, Protocol, Rate};
@@ -66,7 +66,7 @@ impl Worker {
         let ticket = self.tickets[client].get_or_insert_with(|| limiter.admit(&connection, now).expect("no limit"));
         let mut limits = limiter.for_flow(ticket).expect("a ticket of this policy");
         if count != Count::Requests {
-            return limits.charge(bytes, now) == TrafficVerdict::Pass;
+            return limits.charge(bytes, || Origin::Proven, now) == TrafficVerdict::Pass;
         }
         let mut in_progress = InProgress::default();
         let verdict = limits.admit_request(
