@@ -1,8 +1,12 @@
-//! Kernel TCP under bandwidth limits, measured by iperf3.
+//! Kernel TCP under bandwidth limits, measured by iperf3 and by a client that fetches pages.
 
-use std::net::{IpAddr, SocketAddr};
+use std::io::{Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use socket2::SockRef;
 
 use crate::harness::{Lab, Process, client, client6, reaches, server, server6, service};
 
@@ -22,12 +26,13 @@ struct Transfer {
     to: SocketAddr,
     direction: Direction,
     congestion_control: &'static str,
+    streams: usize,
 }
 
 impl Transfer {
     /// From client `n`, to an iperf3 server of its own.
     fn new(n: u8, direction: Direction) -> Self {
-        Self { from: client(n), to: server(1, 5200 + u16::from(n)), direction, congestion_control: "cubic" }
+        Self { from: client(n), to: server(1, 5200 + u16::from(n)), direction, congestion_control: "cubic", streams: 1 }
     }
 }
 
@@ -55,7 +60,7 @@ fn measure(lab: &Lab, transfers: &[Transfer], seconds: usize) -> Vec<Vec<f64>> {
         ]);
         // iperf3 counts whole blocks, so they must be small beside a second at 1 Mbit/s.
         command.args(["--json", "--length", "2K", "--time", &seconds.to_string()]);
-        command.args(["--congestion", transfer.congestion_control]);
+        command.args(["--congestion", transfer.congestion_control, "--parallel", &transfer.streams.to_string()]);
         if matches!(transfer.direction, Direction::Down) {
             command.arg("--reverse");
         }
@@ -123,6 +128,68 @@ fn flows_share_global_and_service_limits(workers: usize) {
         fills(kbps[0], 2_000, "the service") & fills(kbps.iter().sum(), 20_000, "all three together")
     });
     wall.at_rest();
+}
+
+#[test]
+fn nine_streams_get_no_more_of_a_full_limit_than_one() {
+    let transfers = [Transfer { streams: 9, ..Transfer::new(1, Direction::Down) }, Transfer::new(2, Direction::Down)];
+    for workers in [1, 2, 4] {
+        let lab = Lab::alone();
+        let _wall = lab.start(workers, "[global]\nbandwidth_kbps = 10_000");
+        reaches("42% of the limit for each client", || {
+            let kbps: Vec<f64> = measure(&lab, &transfers, 4).iter().map(|seconds| mean(seconds)).collect();
+            println!("{workers} workers: {kbps:.0?} kbit/s");
+            kbps.iter().all(|&kbps| kbps >= 4_200.0)
+        });
+    }
+}
+
+/// Asks for one page after another for three seconds. Gives the kbit/s of payload, and the longest wait for any.
+fn fetch_pages(mut client: TcpStream, mut server: TcpStream, page: usize) -> (f64, Duration) {
+    server.set_nodelay(true).unwrap();
+    thread::spawn(move || while server.read_exact(&mut [0; 80]).is_ok() && server.write_all(&vec![0; page]).is_ok() {});
+    let (start, mut buffer) = (Instant::now(), vec![0; page]);
+    let (mut received, mut last, mut longest_wait) = (0, Duration::ZERO, Duration::ZERO);
+    while last < Duration::from_secs(3) || received % page != 0 {
+        if received % page == 0 {
+            client.write_all(&[0; 80]).unwrap();
+        }
+        let len = client.read(&mut buffer).unwrap();
+        assert_ne!(len, 0, "the server has closed");
+        let now = start.elapsed();
+        (received, longest_wait, last) = (received + len, longest_wait.max(now - last), now);
+    }
+    (received as f64 * 8e-3 / last.as_secs_f64(), longest_wait)
+}
+
+#[test]
+fn pages_on_a_kept_alive_connection_fill_a_shaped_limit() {
+    // In kbit/s and bytes: pages that fit a lasting queue, only a new one, and neither.
+    let sizes = [(1_600, 3_000), (10_000, 20_000), (1_600, 20_000), (800, 12_000), (800, 30_000), (1_600, 100_000)];
+    let lab = Lab::alone();
+    let listener = lab.server.enter(|| TcpListener::bind(server(1, 7000))).unwrap();
+    let choose = |name: &str| SockRef::from(&listener).set_tcp_congestion(name.as_bytes());
+    // Every kernel has the first.
+    let controls = ["reno", "cubic", "bbr"].into_iter().filter(|&name| name == "reno" || choose(name).is_ok());
+    let cases: Vec<_> = controls.flat_map(|name| sizes.map(|(kbps, page)| (name, kbps, page))).collect();
+    let _wall = lab.start(2, &client_limits(&cases.iter().map(|case| case.1).collect::<Vec<_>>()));
+    reaches("80% of each limit, with no wait of 700 ms", || {
+        let connect = |(n, &(name, ..)): (u8, &(&str, u32, usize))| {
+            choose(name).unwrap();
+            (lab.connect(client(n), server(1, 7000)), listener.accept().unwrap().0)
+        };
+        let ends: Vec<_> = (1..).zip(&cases).map(connect).collect();
+        let fetch = |((client, server), &(_, _, page)): (_, &(&str, u32, usize))| {
+            thread::spawn(move || fetch_pages(client, server, page))
+        };
+        let running: Vec<_> = ends.into_iter().zip(&cases).map(fetch).collect();
+        running.into_iter().zip(&cases).fold(true, |all, (thread, (name, limit, page))| {
+            let (kbps, wait) = thread.join().unwrap();
+            let share = kbps / f64::from(*limit);
+            println!("{name}, pages of {page}: {:.1}% of {limit} kbit/s, waiting up to {wait:.0?}", share * 100.0);
+            all & (share >= 0.8 && wait < Duration::from_millis(700))
+        })
+    });
 }
 
 #[test]

@@ -13,8 +13,9 @@ use crate::holdings::Holder;
 
 /// A lasting queue holds this much of its flow's share. TCP needs a round trip's worth to keep a link full after a loss.
 const QUEUE_NS: u64 = 100_000_000;
-/// A queue that was empty less than this long ago may hold as much.
-const BURST_NS: u64 = 400_000_000;
+/// A queue that was empty less than this long ago may hold as much. More would make a lost segment wait longer
+/// for its replacement.
+const BURST_NS: u64 = 200_000_000;
 /// However slow the lane, a queue may hold this many full packets, so that enough follow a loss.
 const LEAST_PACKETS: u64 = 5;
 /// No packet waits longer than this, plus the time of `LEAST_PACKETS`.

@@ -101,7 +101,6 @@ fn the_shaper_shares_evenly_however_flows_fall_on_workers() {
         let wall = Wall::new(workers, &format!("[{level}]\nbandwidth_kbps = 16_000"));
         let passed = throughput(&wall, [1_500, 1_500, 1_000, 700, 1_500].map(|size| (wall.path(client(1)), 1, size)));
         assert!(wall.stats().workers.iter().all(|worker| worker.flows < 5));
-        println!("{workers} workers: {passed:?}");
         passed.into_iter().for_each(|bytes| assert_near(bytes, 400_000, 0.05));
         assert_near(passed.iter().sum(), 2_000_000, 0.002);
     }
@@ -168,12 +167,12 @@ fn run(wall: &Wall, connection: &mut Connection<'_>, milliseconds: u64) {
 fn a_page_that_is_sent_at_once_loses_nothing_and_is_acknowledged_as_it_arrives() {
     let wall = Wall::new(1, "[client]\nbandwidth_kbps = 1_600");
     let mut connection = slow_connection(&wall);
-    connection.send(Inside, [1; 50_000]);
+    connection.send(Inside, [1; 35_000]);
     run(&wall, &mut connection, 100);
     let (received, acknowledged) = (connection.client.received.len(), connection.server.acknowledged);
     assert!(received > 15_000 && received - acknowledged <= 1_400, "{acknowledged} of {received}");
     run(&wall, &mut connection, 200);
-    assert_eq!((connection.server.acknowledged, wall.dropped("shaper_full")), (50_000, 0));
+    assert_eq!((connection.server.acknowledged, wall.dropped("shaper_full")), (35_000, 0));
 }
 
 #[test]
@@ -184,7 +183,7 @@ fn a_burst_that_is_too_long_keeps_its_end_which_tells_of_the_loss() {
     connection.finish(Inside);
     wall.advance(seconds(1));
     let segments: Vec<_> = wall.take().iter().filter_map(|seen| seen.segment(&connection.path)).collect();
-    assert!(segments.len() > 30 && segments.last().unwrap().has(FIN));
+    assert!(segments.len() > 20 && segments.last().unwrap().has(FIN));
     assert!(segments.windows(2).all(|pair| pair[0].seq.wrapping_add(pair[0].data.len() as u32) == pair[1].seq));
     assert!(wall.dropped("shaper_full") > 100 && wall.dropped("shaper_timeout") == 0);
 }
