@@ -97,14 +97,22 @@ impl<F> HeldFrames<F> {
     }
 
     pub(crate) fn pop(&mut self, queue: &mut Queue) -> Option<Held<F>> {
-        let last = queue.last()?;
-        let first = self.nodes[last].next;
-        let node = self.nodes.remove(first);
-        if first == last {
+        self.remove(queue, 0)
+    }
+
+    /// Takes out the frame that has `place` others before it.
+    #[inline]
+    pub(crate) fn remove(&mut self, queue: &mut Queue, place: usize) -> Option<Held<F>> {
+        let (last, len) = (queue.last()?, self.len(*queue));
+        let previous = (place < len).then(|| (0..place).fold(last, |at, _| self.nodes[at].next))?;
+        let at = self.nodes[previous].next;
+        let node = self.nodes.remove(at);
+        if len == 1 {
             *queue = Queue(0);
         } else {
-            self.nodes[last].next = node.next;
-            self.nodes[last].len -= 1;
+            let last = if at == last { previous } else { last };
+            self.nodes[previous].next = node.next;
+            (self.nodes[last].len, *queue) = (len - 1, Queue(last as u32 + 1));
         }
         self.copies -= usize::from(node.held.is_copy);
         Some(node.held)

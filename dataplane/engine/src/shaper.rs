@@ -149,12 +149,10 @@ impl Shaper {
         self.members.give_back(id.into());
     }
 
-    /// Moves a backlog, unless it is in that lane and that client's share already.
+    /// Moves a backlog to the end of another lane.
     pub(crate) fn transfer(&mut self, id: BacklogId, client: Address, wait: Wait, limiter: &Limiter, now: u64) {
-        if self.lane_of(id) != wait.meter || self.share_of(id).name != limiter.client_queue(wait.meter, client) {
-            self.leave(id.into(), limiter);
-            self.join(id.into(), client, wait, limiter, now);
-        }
+        self.leave(id.into(), limiter);
+        self.join(id.into(), client, wait, limiter, now);
     }
 
     fn join(&mut self, id: u32, client: Address, wait: Wait, limiter: &Limiter, now: u64) {

@@ -47,22 +47,23 @@ impl<P: FramePool> Engine<P> {
         };
         let packet_ns = self.shaper.packet_ns(number);
         let backlog = self.shaper.backlog(number);
+        let held = Held { frame, packet: *packet, since: self.now, is_copy: false };
+        if backlog.has_copy_of(&self.shaped, &held) {
+            return self.police(id, held.frame, packet, DropReason::DelayDuplicate);
+        }
         let is_full = backlog.is_full(packet.from(), packet_ns, self.now);
-        backlog.push(&mut self.shaped, holder, Held { frame, packet: *packet, since: self.now, is_copy: false });
-        if is_full && let Some(oldest) = backlog.pop(&mut self.shaped, packet.from()) {
-            self.police(id, oldest.frame, &oldest.packet, DropReason::ShaperFull);
+        backlog.push(&mut self.shaped, holder, held);
+        if is_full && let Some(shed) = backlog.shed(&mut self.shaped, packet.from()) {
+            self.police(id, shed.frame, &shed.packet, DropReason::ShaperFull);
         }
     }
 
-    /// The flow's backlog, in the lane for `wait` and in the share of the client that the flow now counts as.
+    /// The flow's backlog, or a new one in the lane for `wait`.
     fn backlog_for(&mut self, id: FlowId, wait: Wait) -> Option<BacklogId> {
-        let client = self.shaped_client(id);
-        let number = &mut self.flows[id].backlog;
-        match *number {
-            0 => *number = self.shaper.open(id, client, wait, &self.limiter, self.now)?,
-            number => self.shaper.transfer(number, client, wait, &self.limiter, self.now),
+        if self.flows[id].backlog == 0 {
+            self.flows[id].backlog = self.shaper.open(id, self.shaped_client(id), wait, &self.limiter, self.now)?;
         }
-        Some(*number)
+        Some(self.flows[id].backlog)
     }
 
     fn shaped_client(&self, id: FlowId) -> Address {

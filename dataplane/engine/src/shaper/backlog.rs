@@ -2,14 +2,16 @@
 //!
 //! TCP notices a loss at once only if later segments get through, and else waits for a timeout of 200 ms or more.
 //! So a queue takes a burst whole where it can, and when it is too long it loses its oldest packet, not its newest.
+//! It spares resent segments, since their receiver can use nothing that follows until they arrive.
 
 use bytemuck::Zeroable;
 
 use super::QUANTUM;
-use crate::Side;
 use crate::flow::FlowId;
 use crate::held::{Held, HeldFrames, Queue};
 use crate::holdings::Holder;
+use crate::wire::{Kind, Segment, after};
+use crate::{Frame, Side};
 
 /// A lasting queue holds this much of its flow's share. TCP needs a round trip's worth to keep a link full after a loss.
 const QUEUE_NS: u64 = 100_000_000;
@@ -20,6 +22,8 @@ const BURST_NS: u64 = 200_000_000;
 const LEAST_PACKETS: u64 = 5;
 /// No packet waits longer than this, plus the time of `LEAST_PACKETS`.
 const LONGEST_WAIT_NS: u64 = 500_000_000;
+/// How many packets at the front of a queue are searched for a copy, or for one to drop.
+const SEARCHED: usize = 8;
 
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Backlog {
@@ -35,6 +39,30 @@ struct Direction {
     bytes: u64,
     /// When it was last empty.
     since: u64,
+    /// How far the TCP data reaches that has left the queue, sent or dropped, if any has.
+    reach: u32,
+    has_reach: bool,
+}
+
+impl Direction {
+    fn is_resent(&self, segment: &Segment) -> bool {
+        self.has_reach && !after(segment.data_end(), self.reach)
+    }
+
+    fn remove<F: Frame>(&mut self, frames: &mut HeldFrames<F>, place: usize) -> Option<Held<F>> {
+        let held = frames.remove(&mut self.queue, place)?;
+        self.bytes -= u64::from(held.packet.ip_len());
+        if let Some(segment) = data_of(&held).filter(|segment| !self.is_resent(segment)) {
+            (self.reach, self.has_reach) = (segment.data_end(), true);
+        }
+        Some(held)
+    }
+}
+
+/// `None` unless it is a TCP segment with data.
+fn data_of<F: Frame>(Held { frame, packet, .. }: &Held<F>) -> Option<Segment> {
+    let is_segment = packet.is_tcp && packet.kind == Kind::Whole;
+    is_segment.then(|| Segment::parse(frame.bytes(), packet)).flatten().filter(|segment| segment.len > 0)
 }
 
 /// In a lane that earns a full packet in `packet_ns`.
@@ -78,11 +106,24 @@ impl Backlog {
         [side, side.other()].into_iter().find_map(|side| frames.front(self.directions[side as usize].queue))
     }
 
-    pub(crate) fn pop<F>(&mut self, frames: &mut HeldFrames<F>, from: Side) -> Option<Held<F>> {
+    /// Whether the same segment waits already. In a slow lane a sender's timer runs out before its segment's turn.
+    pub(crate) fn has_copy_of<F: Frame>(&self, frames: &HeldFrames<F>, held: &Held<F>) -> bool {
+        let queue = self.directions[held.packet.from() as usize].queue;
+        let place = |held| data_of(held).map(|segment| (segment.seq, segment.end()));
+        frames.len(queue) <= SEARCHED
+            && place(held).is_some_and(|new| frames.iter(queue).any(|old| place(old) == Some(new)))
+    }
+
+    pub(crate) fn pop<F: Frame>(&mut self, frames: &mut HeldFrames<F>, from: Side) -> Option<Held<F>> {
+        self.directions[from as usize].remove(frames, 0)
+    }
+
+    /// Takes out the packet that is missed least.
+    pub(crate) fn shed<F: Frame>(&mut self, frames: &mut HeldFrames<F>, from: Side) -> Option<Held<F>> {
         let direction = &mut self.directions[from as usize];
-        let held = frames.pop(&mut direction.queue)?;
-        direction.bytes -= u64::from(held.packet.ip_len());
-        Some(held)
+        let is_new = |held| data_of(held).is_none_or(|segment| !direction.is_resent(&segment));
+        let place = frames.iter(direction.queue).take(SEARCHED).position(is_new).unwrap_or(0);
+        direction.remove(frames, place)
     }
 
     pub(super) fn pass_turn(&mut self, from: Side) {

@@ -121,12 +121,22 @@ fn a_full_limit_is_shared_by_client_and_then_by_flow() {
         let wall = Wall::new(workers, "[global]\nbandwidth_kbps = 10_800");
         let passed: [_; 12] = throughput(&wall, std::array::from_fn(|n| (answered(&wall, address(n)), 1, 1_000)));
         assert!(wall.stats().workers.iter().all(|worker| worker.flows > 0));
-        println!("{workers} workers: {passed:?}");
         for flows in [&passed[..9], &passed[9..10], &passed[10..]] {
             assert_near(flows.iter().sum(), 450_000, 0.03);
             flows.iter().for_each(|&bytes| assert_near(bytes, 450_000 / flows.len(), 0.08));
         }
         assert_near(passed.iter().sum(), 1_350_000, 0.002);
+    }
+}
+
+#[test]
+fn a_limit_on_each_client_or_flow_leaves_a_full_limit_shared_by_client() {
+    let by_flow = "[[rule]]\ncount = 'bytes'\nkey = '$flow'\nrate = '5Mbit/s'\nburst = 30_000";
+    for (workers, inner) in WORKERS.into_iter().flat_map(|n| [(n, "[client]\nbandwidth_kbps = 5_000"), (n, by_flow)]) {
+        let wall = Wall::new(workers, &format!("[global]\nbandwidth_kbps = 8_000\n{inner}"));
+        let offer = |n| (answered(&wall, client(1 + u16::from(n == 9))), 1, 1_000);
+        let passed: [_; 10] = throughput(&wall, std::array::from_fn(offer));
+        assert_near(passed[9], 500_000, 0.03);
     }
 }
 
@@ -137,7 +147,6 @@ fn a_client_whose_flows_would_fill_the_buffers_leaves_another_its_half() {
         let wall = Wall::with_sizes(sizes, "[global]\nbandwidth_kbps = 8_000");
         let offer = |n| (answered(&wall, client(1 + u16::from(n == 60))), 1, 1_000);
         let passed: [_; 61] = throughput(&wall, std::array::from_fn(offer));
-        println!("{workers} workers: {} and {}", passed[..60].iter().sum::<usize>(), passed[60]);
         assert_near(passed[60], 500_000, 0.03);
     }
 }
@@ -186,6 +195,30 @@ fn a_burst_that_is_too_long_keeps_its_end_which_tells_of_the_loss() {
     assert!(segments.len() > 20 && segments.last().unwrap().has(FIN));
     assert!(segments.windows(2).all(|pair| pair[0].seq.wrapping_add(pair[0].data.len() as u32) == pair[1].seq));
     assert!(wall.dropped("shaper_full") > 100 && wall.dropped("shaper_timeout") == 0);
+}
+
+#[test]
+fn a_resent_segment_outlasts_the_new_ones_that_fill_its_queue() {
+    let wall = Wall::new(1, "[client]\nbandwidth_kbps = 64");
+    let mut connection = wall.connect_on(wall.path(client(1)).to_port(22));
+    connection.send(Inside, [1; 14_000]);
+    let gap = connection.client.received.len();
+    assert!(gap < 14_000 && wall.dropped("shaper_full") > 0);
+    connection.transmit(Inside, gap..gap + 1_400);
+    connection.send(Inside, [1; 14_000]);
+    run(&wall, &mut connection, 300);
+    assert_eq!(connection.client.received.len(), gap + 1_400);
+}
+
+#[test]
+fn a_segment_that_is_resent_while_it_waits_takes_no_bandwidth() {
+    let wall = Wall::new(1, "[client]\nbandwidth_kbps = 16");
+    let mut connection = wall.connect_on(wall.path(client(1)).to_port(22));
+    connection.send(Inside, [1; 4_200]);
+    (0..3).for_each(|_| connection.transmit(Inside, 2_800..4_200));
+    assert_eq!(wall.dropped("delay_duplicate"), 3);
+    run(&wall, &mut connection, 2_000);
+    assert_eq!((connection.server.acknowledged, wall.stats().packets.held), (4_200, 0));
 }
 
 #[test]
