@@ -151,7 +151,6 @@ impl Patterns {
                 matches.present.insert(names[place].1);
                 self.scan_value(names[place].1, value, matches, work)?;
             }
-            work.check()?;
         }
         work.check()
     }

@@ -13,7 +13,7 @@ use crate::Address;
 use crate::work::Work;
 
 /// The work to pass a header line or a cookie; one more unit pays for this many of its bytes.
-const ENTRY: usize = 12;
+const ENTRY: usize = 20;
 const BYTES_A_UNIT: usize = 16;
 /// The work for each byte of a target that is not in its plain form.
 const REWRITE: usize = 4;
@@ -60,14 +60,13 @@ impl<'a> Request<'a> {
     }
 }
 
-/// As `split`, but quick over long pieces, each of which is paid for.
+/// As `split`, but quick over long pieces, each of which is paid for. It ends early at an overrun.
 #[inline]
 fn entries<'a>(text: &'a [u8], separator: u8, work: &'a Work) -> impl Iterator<Item = &'a [u8]> {
     let mut start = 0;
-    memchr_iter(separator, text).chain([text.len()]).map(move |end| {
+    memchr_iter(separator, text).chain([text.len()]).map_while(move |end| {
         let entry = &text[std::mem::replace(&mut start, end + 1)..end];
-        work.record(ENTRY + entry.len() / BYTES_A_UNIT);
-        entry
+        work.spend(ENTRY + entry.len() / BYTES_A_UNIT).ok().map(|()| entry)
     })
 }
 
@@ -102,7 +101,7 @@ pub(crate) struct View<'a> {
     authority: &'a [u8],
     url: &'a [u8],
     pub(crate) path_len: usize,
-    /// Pays for all that is read here. A reading is never cut short, and takes one pass at most.
+    /// Pays for all that is read here. After an overrun headers and cookies go missing, so check it after reading.
     pub(crate) work: &'a Work,
 }
 

@@ -25,6 +25,9 @@ const LAYOUTS: [&[PathElement<'static>]; 5] = [
 /// A tree has one more leaf than it has nodes, but a writer may share subtrees. Damage can make them endless.
 const MAX_NETWORKS_PER_NODE: u64 = 16;
 
+/// Several times what the most detailed databases have. One takes up to 48 bytes.
+const MAX_SPANS: usize = 8_000_000;
+
 /// 6to4 addresses (RFC 3056) start with this, and go on with an IPv4 address.
 const SIX_TO_FOUR: u16 = 0x2002;
 
@@ -46,6 +49,8 @@ pub(crate) enum DatabaseError {
     Damaged(#[from] MaxMindDbError),
     #[error("is damaged (its search tree loops); fetch it again")]
     Endless,
+    #[error("has over {MAX_SPANS} runs of addresses; use a country database")]
+    TooLarge,
     #[error("holds no country codes; use a country or city database")]
     NoCountries,
 }
@@ -54,7 +59,8 @@ impl Countries {
     pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Self, DatabaseError> {
         let reader = Reader::from_source(bytes).map_err(DatabaseError::Foreign)?;
         let most = MAX_NETWORKS_PER_NODE * (u64::from(reader.metadata().node_count) + 1);
-        let (mut networks, mut codes) = (Vec::new(), HashMap::new());
+        let (mut tables, mut codes) = (Tables::default(), HashMap::new());
+        // The tree is walked in rising order.
         for (seen, record) in (0..).zip(reader.networks(WithinOptions::default().include_networks_without_data())?) {
             let record = record?;
             if seen > most {
@@ -65,20 +71,18 @@ impl Countries {
                 Some(&country) => country,
                 None => *codes.entry(offset).or_insert(code(&record)?),
             };
-            if let Some(country) = country {
-                let network = record.network()?;
-                networks.push((network.network(), network.broadcast(), country));
-            }
-        }
-        networks.sort_unstable();
-        let mut tables = Tables { known: codes.into_values().flatten().collect(), ..Tables::default() };
-        for network in networks {
-            match network {
-                (IpAddr::V4(first), IpAddr::V4(last), country) => tables.v4.push(first.into(), last.into(), country),
-                (IpAddr::V6(first), IpAddr::V6(last), country) => tables.v6.push(first.into(), last.into(), country),
+            let Some(country) = country else { continue };
+            let network = record.network()?;
+            match (network.network(), network.broadcast()) {
+                (IpAddr::V4(first), IpAddr::V4(last)) => tables.v4.push(first.into(), last.into(), country),
+                (IpAddr::V6(first), IpAddr::V6(last)) => tables.v6.push(first.into(), last.into(), country),
                 _ => {}
             }
+            if tables.v4.firsts.len() + tables.v6.firsts.len() > MAX_SPANS {
+                return Err(DatabaseError::TooLarge);
+            }
         }
+        tables.known = codes.into_values().flatten().collect();
         if tables.known.is_empty() { Err(DatabaseError::NoCountries) } else { Ok(Self(Arc::new(tables))) }
     }
 

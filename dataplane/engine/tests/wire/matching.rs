@@ -170,3 +170,18 @@ fn a_costly_server_name_is_no_way_round_a_rule() {
     assert_eq!((wall.noticed("work_overrun"), wall.stats().connections.refused_rate), (1, 1));
     assert!(wall.explain_hello(client(1), &name).limits.iter().any(|limit| limit.exceeded));
 }
+
+#[test]
+fn a_costly_request_does_not_fall_through_to_a_later_route() {
+    let servers = ["192.0.2.101", "192.0.2.102"];
+    let sub = |name, when: &str, server| {
+        format!("[[service.sub]]\nname = '{name}'\n{when}\n[[service.sub.server]]\naddress = '{server}'\n")
+    };
+    let service = "[dataplane]\naddress = '192.0.2.250/24'\n\
+        [[service]]\naddress = '192.0.2.10'\nport = 80\nhealth = { check = 'link' }\n";
+    let subs = sub("strict", &format!("when = {{ query = '{SELECT}' }}"), servers[0]) + &sub("rest", "", servers[1]);
+    let wall = Wall::new(1, &format!("{service}{subs}"));
+    Servers::bring_up(&wall, &servers);
+    let server = |target: &str| wall.explain(client(1), target).next_server.map(|server| server.ip());
+    assert_eq!(["/?select+from", "/", &costly(1)].map(server), [Some(ip(servers[0])), Some(ip(servers[1])), None]);
+}

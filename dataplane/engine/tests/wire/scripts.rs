@@ -120,6 +120,18 @@ fn the_scripts_of_a_request_share_its_work_and_one_that_overruns_leaves_some_for
 }
 
 #[test]
+fn a_header_cannot_be_hidden_from_a_script_behind_many_others() {
+    let source = "return request.cookie('plan') == 'free' and { status = 403 }";
+    let wall = Wall::new(1, &rule("hidden", source));
+    let request = |others| format!("GET / HTTP/1.1\r\nCookie: {}plan=free\r\n\r\n", ";".repeat(others));
+    assert_eq!(
+        [500, 100_000].map(|others| wall.request(client(1), &request(others))),
+        [Outcome::Status(403), Outcome::Closed]
+    );
+    assert_eq!((wall.noticed("work_overrun"), wall.stats().requests.script_failures), (1, 0));
+}
+
+#[test]
 fn a_script_runs_only_for_requests_that_its_rule_matches() {
     let wall = Wall::new(2, &format!("{}when = {{ path = '^/api' }}", rule("narrow", "error('ran')")));
     assert_eq!(wall.served(client(1), &get("/"), 3) + wall.served(client(1), &get("/api"), 2), 5);

@@ -159,6 +159,7 @@ impl<'a> Subject<'a> {
                 (KeyPart::Text(_), _) | (_, None) => {}
             }
         }
+        self.request.map_or(Ok(()), |view| view.work.check())?;
         Ok(digest.finish128().h1)
     }
 }

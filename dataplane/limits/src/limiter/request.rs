@@ -284,8 +284,12 @@ impl Limiter {
                 let (spending, key_overflows) = (&mut self.spending, &mut self.key_overflows);
                 let mut run = Run { subject: &subject, keys, tallies, spending, key_overflows, now, longest: None };
                 let outcome = scripts.run(script, &mut run);
+                let has_read_all = work.check().is_ok();
                 work.record(scripts.last_run_ns().min(MAX_SCRIPT));
                 match outcome {
+                    _ if !has_read_all => {
+                        gathered.undecided = gathered.undecided.or(bound.enforced.then_some(rule.bound))
+                    }
                     Ok(outcome) if !outcome.refused => continue,
                     Ok(outcome) => {
                         let (wait, limiter) = run.longest.unzip();

@@ -94,7 +94,10 @@ fn compile(
             let literals = filters.iter().flat_map(|filter| &filter.literals);
             take(BRANCH_MEMORY + nfa.memory_usage() + literals.map(|literal| 32 + literal.len()).sum::<usize>())?;
             let start = patterns.nfa.add(&nfa, id);
-            compiled.push((Branch { pattern: id, start, classes: *nfa.byte_classes() }, filters));
+            compiled.push((
+                Branch { pattern: id, start, prefix: literals::prefix(hir).into(), classes: *nfa.byte_classes() },
+                filters,
+            ));
             Ok(())
         })?;
     }

@@ -9,6 +9,7 @@ use regex_automata::util::alphabet::ByteClasses;
 use regex_automata::util::look::LookMatcher;
 
 use super::PatternId;
+use super::literals::shared_len;
 use super::nfa::{Nfa, State};
 use super::set::Set;
 use crate::work::{Overrun, Work};
@@ -48,12 +49,15 @@ pub(super) struct Group {
     /// The columns of a row: one for each class of bytes that the branches treat alike, and one for the text's end.
     columns: usize,
     starts: Box<[u32]>,
+    /// What all of them need the text to start with. It is compared in one go.
+    prefix: Box<[u8]>,
     classes: [u8; 256],
 }
 
 pub(super) struct Branch {
     pub(super) pattern: PatternId,
     pub(super) start: u32,
+    pub(super) prefix: Box<[u8]>,
     pub(super) classes: ByteClasses,
 }
 
@@ -65,8 +69,10 @@ impl Group {
             classes[usize::from(byte)] = classes[usize::from(byte - 1)] + u8::from(differs);
         }
         let first = branches.first().map(|branch| branch.pattern);
+        let prefix = branches.iter().map(|branch| &*branch.prefix).reduce(|a, b| &a[..shared_len(a, b)]);
         Self {
             id,
+            prefix: prefix.unwrap_or_default().into(),
             only: first.filter(|&first| branches.iter().all(|branch| branch.pattern == first)),
             columns: usize::from(classes[255]) + 2,
             starts: branches.iter().map(|branch| branch.start).collect(),
@@ -81,7 +87,7 @@ pub(super) struct Cache {
     /// Where each key starts.
     index: HashTable<u32>,
     hasher: DefaultHashBuilder,
-    /// By group.
+    /// By group: the row after its prefix.
     starts: Vec<u32>,
     /// Room to work out a state: its key, the NFA states seen before the byte, and those after it.
     key: Vec<u32>,
@@ -117,11 +123,15 @@ impl Cache {
         if group.only.is_some_and(|only| found.contains(only)) {
             return Ok(());
         }
+        let Some(text) = text.strip_prefix(&*group.prefix) else { return Ok(()) };
         self.make_room(work);
         let mut row = match self.starts[group.id as usize] {
-            UNKNOWN => self.start(group, work)?,
+            UNKNOWN => self.start(nfa, group, work)?,
             row => row,
         };
+        if row == DEAD {
+            return Ok(());
+        }
         let mut reported = UNKNOWN;
         for chunk in text.chunks(64) {
             work.spend(STEP * chunk.len())?;
@@ -173,13 +183,20 @@ impl Cache {
         Ok(())
     }
 
+    /// The state after the group's prefix.
     #[cold]
-    fn start(&mut self, group: &Group, work: &Work) -> Result<u32, Overrun> {
+    fn start(&mut self, nfa: &Nfa, group: &Group, work: &Work) -> Result<u32, Overrun> {
         work.spend(MISS + NFA_EDGE * group.starts.len())?;
         self.key.clear();
         self.key.extend([0, group.id, NO_BYTE, 0]);
         self.key.extend(&group.starts);
-        let row = self.keep(group, work)?;
+        let mut row = self.keep(group, work)?;
+        for &byte in &group.prefix {
+            row = self.learn(nfa, group, row, Some(byte), work)?;
+            if row == DEAD {
+                break;
+            }
+        }
         self.starts[group.id as usize] = row;
         Ok(row)
     }

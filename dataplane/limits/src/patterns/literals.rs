@@ -95,6 +95,20 @@ fn letter(class: &Class) -> Option<u8> {
     (upper.len() == 1 && lower.len() == 1 && upper.start().to_ascii_lowercase() == lower.start()).then(|| lower.start())
 }
 
+/// What a text must start with, in its exact case.
+pub(super) fn prefix(hir: &Hir) -> &[u8] {
+    let HirKind::Concat(items) = hir.kind() else { return &[] };
+    match (items[0].kind(), items[1].kind()) {
+        (HirKind::Look(Look::Start), HirKind::Literal(literal)) => &literal.0[..literal.0.len().min(MAX_LEN)],
+        _ => &[],
+    }
+}
+
+/// The length of the start that both have.
+pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
 /// Chooses a filter for each branch: that with which a text is likely to bring in the fewest branches.
 pub(super) fn choose<'a>(branches: impl Iterator<Item = &'a [Filter]> + Clone) -> Vec<Option<&'a Filter>> {
     let mut sharers: HashMap<&[u8], u32> = HashMap::new();
