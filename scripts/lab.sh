@@ -27,13 +27,14 @@ lab_attach() {
     ip netns exec "$1" ethtool -K eth0 tx off tso off gso off gro off >/dev/null
 }
 
-# Serves $lab/www, on $lab_listen if that is set.
+# Serves $lab/www, on $lab_listen if that is set, in the namespace $lab_server or else in server.
 lab_start_nginx() {
-    cat >"$lab/nginx.conf" <<END
+    local files=$lab/nginx${lab_server:+-$lab_server}
+    cat >"$files.conf" <<END
 daemon off;
 master_process off;
 user root root;
-pid $lab/nginx.pid;
+pid $files.pid;
 events {}
 http {
     access_log off;
@@ -45,8 +46,8 @@ http {
     server { listen ${lab_listen:-80}; root $lab/www; }
 }
 END
-    ip netns exec server nginx -e stderr -c "$lab/nginx.conf" &>"$lab/nginx.log" &
-    lab_await $! "$lab/nginx.log" test -s "$lab/nginx.pid"
+    ip netns exec "${lab_server:-server}" nginx -e stderr -c "$files.conf" &>"$files.log" &
+    lab_await $! "$files.log" test -s "$files.pid"
 }
 
 # lab_await PID LOG COMMAND...: waits for the command to succeed, or shows why it never will.
