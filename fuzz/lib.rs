@@ -25,3 +25,7 @@ pub fn http(input: &[u8]) {
 pub fn keys(input: &[u8]) {
     checks::keys::check(input);
 }
+
+pub fn proxy(input: &[u8]) {
+    checks::proxy::check(input);
+}

@@ -9,6 +9,10 @@ use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::{Dataplane, Finding, Settings};
 use ratewall_shared::policy::Policy;
 
+/// The proxy's memory budget depends on it.
+#[global_allocator]
+static ALLOCATOR: ratewall_worker::CountingAllocator = ratewall_worker::CountingAllocator;
+
 struct Dpdk;
 
 impl Backend for Dpdk {

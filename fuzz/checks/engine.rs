@@ -4,6 +4,7 @@ pub(crate) mod frames;
 pub(crate) mod hello;
 pub(crate) mod http;
 pub(crate) mod keys;
+pub(crate) mod proxy;
 
 use ratewall_engine::Sizes;
 

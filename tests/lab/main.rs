@@ -48,6 +48,7 @@ mod pool_forwarding;
 mod pool_health;
 mod pool_limits;
 mod pool_scheduling;
+mod proxy_hogs;
 mod proxy_limits;
 mod proxy_servers;
 mod proxy_tls;

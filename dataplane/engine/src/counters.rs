@@ -97,6 +97,12 @@ named_counters! {
         BodyTimeout => "body_timeout",
         /// The proxy's peer took nothing for too long.
         StalledTransfer => "stalled_transfer",
+        /// A proxied connection that a panic in a library has cost.
+        ProxyPanic => "proxy_panic",
+        /// This and the next two: ended or refused, since its client held most of that when it ran out.
+        ProxyMemoryFull => "proxy_memory_full",
+        ProxyClientsFull => "proxy_clients_full",
+        ProxyServersFull => "proxy_servers_full",
         /// A fragment whose datagram's first fragment never came.
         OrphanFragment => "orphan_fragment",
         /// A request or a server name took more work to judge than one may.

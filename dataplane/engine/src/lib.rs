@@ -26,3 +26,5 @@ pub use counters::DropReason;
 pub use engine::{BURST, Engine};
 pub use frame::{Frame, FramePool, Handoff, HeapPool, Output, Side};
 pub use ratewall_limits::{Error, Note};
+#[doc(hidden)]
+pub use ratewall_proxy::{CountingAllocator, trim_heap};

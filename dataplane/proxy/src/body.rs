@@ -11,10 +11,9 @@ use http::Version;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use crate::deadlines::Offer;
-use crate::desk::{Alarm, Desk};
 use crate::exchange::Visit;
-use crate::executor::promise;
 use crate::link::{Fault, Link};
+use crate::panics::Guarded;
 use crate::servers::Server;
 
 type Next = Poll<Option<hyper::Result<Frame<Bytes>>>>;
@@ -28,41 +27,45 @@ const BREAK_PAUSE_NS: u64 = 20_000_000;
 
 /// Takes what is left of an HTTP/2 upload, for a while. Dropping it resets the stream, and although that
 /// reset says "no error", some clients throw the answer away with it (curl 7.88).
-fn discard(desk: &Rc<Desk>, mut body: Incoming) {
-    let (giver, mut deadline) = promise();
-    let (alarm, owner) = (desk.set_alarm(desk.now.get() + DISCARD_NS, Alarm::Wake(giver)), Rc::clone(desk));
-    desk.tasks.spawn(async move {
-        poll_fn(|context| {
-            while let Poll::Ready(next) = Pin::new(&mut body).poll_frame(context) {
-                if !matches!(next, Some(Ok(_))) {
-                    return Poll::Ready(None);
-                }
+fn discard(link: &Rc<Link>, mut body: Guarded) {
+    let mut deadline = link.desk.sleep(DISCARD_NS);
+    let drain = poll_fn(move |context| {
+        while let Poll::Ready(next) = poll_body(&mut body, context) {
+            if !matches!(next, Some(Ok(_))) {
+                return Poll::Ready(());
             }
-            Pin::new(&mut deadline).poll(context)
-        })
-        .await;
-        owner.clear_alarm(alarm);
+        }
+        Pin::new(&mut deadline).poll(context)
     });
+    link.desk.tasks.spawn(link, drain);
+}
+
+fn poll_body(body: &mut Guarded, context: &mut Context<'_>) -> Next {
+    body.0.as_mut().map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context))
+}
+
+fn has_more(body: &Guarded) -> bool {
+    body.0.as_ref().is_some_and(|body| !body.is_end_stream())
 }
 
 /// A request's body. However early its request is answered, the client gets to read the answer.
 pub(crate) struct Unread {
-    body: Option<Incoming>,
-    /// On HTTP/2. An HTTP/1 connection lingers as a whole.
-    desk: Option<Rc<Desk>>,
+    body: Guarded,
+    /// The client's, on HTTP/2. An HTTP/1 connection lingers as a whole.
+    link: Option<Rc<Link>>,
 }
 
 impl Unread {
-    pub(crate) fn new(body: Incoming, desk: &Rc<Desk>, version: Version) -> Option<Self> {
-        let desk = (version == Version::HTTP_2).then_some(desk);
-        (!body.is_end_stream()).then(|| Self { body: Some(body), desk: desk.cloned() })
+    pub(crate) fn new(body: Incoming, link: &Rc<Link>, version: Version) -> Option<Self> {
+        let body = Guarded(Some(body));
+        has_more(&body).then(|| Self { body, link: (version == Version::HTTP_2).then(|| Rc::clone(link)) })
     }
 }
 
 impl Drop for Unread {
     fn drop(&mut self) {
-        if let Some((body, desk)) = self.body.take().filter(|body| !body.is_end_stream()).zip(self.desk.as_ref()) {
-            discard(desk, body);
+        if let Some(link) = self.link.as_ref().filter(|_| !std::thread::panicking() && has_more(&self.body)) {
+            discard(link, Guarded(self.body.0.take()));
         }
     }
 }
@@ -76,7 +79,7 @@ pub(crate) struct Upload {
 
 impl Upload {
     fn incoming(&self) -> Option<&Incoming> {
-        self.body.as_ref()?.body.as_ref()
+        self.body.as_ref()?.body.0.as_ref()
     }
 }
 
@@ -85,8 +88,7 @@ impl Body for Upload {
     type Error = hyper::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Next {
-        let body = self.body.as_mut().and_then(|unread| unread.body.as_mut());
-        let next = body.map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context));
+        let next = self.body.as_mut().map_or(Poll::Ready(None), |unread| poll_body(&mut unread.body, context));
         let activity = &self.link.activity;
         if activity.is_starved.replace(next.is_pending()) {
             activity.moved_at.set(self.link.desk.now.get());

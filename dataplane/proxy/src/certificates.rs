@@ -4,28 +4,39 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use ratewall_limits::Address;
 use ratewall_shared::policy::{Certificate, Policy};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::{
-    ClientHello, ProducesTickets, ResolvesServerCert, ServerSessionMemoryCache, StoresServerSessions,
-};
+use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{Error, InconsistentKeys, ServerConfig};
 use webpki::{EndEntityCert, KeyUsage};
 
-/// For TLS 1.2 clients that resume without tickets.
-const SESSIONS: usize = 20_000;
+use crate::sessions::Sessions;
+
 const DAY: u64 = 86_400;
 
 /// The TLS settings of each service that has any.
 #[derive(Clone, Default)]
-pub struct Sites(Arc<HashMap<SocketAddr, Arc<ServerConfig>>>);
+pub struct Sites(Arc<HashMap<SocketAddr, Site>>);
 
 impl Sites {
-    pub(crate) fn tls_of(&self, service: SocketAddr) -> Option<Arc<ServerConfig>> {
+    pub(crate) fn tls_of(&self, service: SocketAddr) -> Option<Site> {
         self.0.get(&service).cloned()
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Site(Arc<ServerConfig>, Sessions);
+
+impl Site {
+    /// rustls does not tell the cache whose session it is, so each handshake gets settings that do.
+    pub(crate) fn config_for(&self, client: Address) -> Arc<ServerConfig> {
+        let mut config = ServerConfig::clone(&self.0);
+        config.session_storage = self.1.of(client);
+        Arc::new(config)
     }
 }
 
@@ -49,7 +60,7 @@ struct Loaded {
 #[derive(Clone, Default)]
 pub struct Certificates {
     loaded: Vec<Loaded>,
-    resumption: Option<(Arc<dyn ProducesTickets>, Arc<dyn StoresServerSessions>)>,
+    resumption: Option<(Arc<dyn ProducesTickets>, Sessions)>,
     sites: Sites,
 }
 
@@ -80,11 +91,12 @@ impl Certificates {
                 builder.map_err(|error| failed(&error))?.with_no_client_auth().with_cert_resolver(Arc::new(chooser));
             let resumption = match next.resumption.take() {
                 Some(resumption) => resumption,
-                None => (new_ticketer().map_err(|error| failed(&error))?, ServerSessionMemoryCache::new(SESSIONS) as _),
+                None => (new_ticketer().map_err(|error| failed(&error))?, Sessions::default()),
             };
-            (config.ticketer, config.session_storage) = next.resumption.insert(resumption).clone();
+            let (ticketer, sessions) = next.resumption.insert(resumption).clone();
+            config.ticketer = ticketer;
             config.alpn_protocols = [&b"h2"[..], b"http/1.1", b"http/1.0"].map(Vec::from).into();
-            sites.insert(SocketAddr::new(service.address, service.port), Arc::new(config));
+            sites.insert(SocketAddr::new(service.address, service.port), Site(Arc::new(config), sessions));
         }
         Ok(Self { sites: Sites(Arc::new(sites)), ..next })
     }

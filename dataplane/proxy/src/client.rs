@@ -5,7 +5,6 @@ use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
@@ -14,12 +13,13 @@ use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use ratewall_limits::Request;
-use rustls::{HandshakeKind, ServerConfig};
+use rustls::HandshakeKind;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::LazyConfigAcceptor;
 
-use crate::desk::Desk;
+use crate::certificates::Site;
 use crate::exchange::{self, Tunnel};
+use crate::executor::TURN;
 use crate::link::{Fault, Link};
 use crate::logins::Logins;
 use crate::stream::Stream;
@@ -44,6 +44,8 @@ pub(crate) struct Client {
     /// For X-Forwarded-For.
     pub(crate) address: Option<HeaderValue>,
     pub(crate) logins: Logins,
+    /// The size of the heads of its requests in progress.
+    pub(crate) head_bytes: Cell<usize>,
     /// Set by the request that a server has switched protocols for.
     pub(crate) tunnel: Cell<Option<Tunnel>>,
 }
@@ -55,7 +57,7 @@ impl Client {
     }
 }
 
-pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
+pub(crate) async fn serve(link: Rc<Link>, tls: Option<Site>) {
     let stream = Stream(Rc::clone(&link));
     if !link.opened().await {
         return;
@@ -69,15 +71,22 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Arc<ServerConfig>>) {
         return;
     };
     let address = link.ends.remote.ip().to_string().try_into().ok();
-    let client =
-        Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins: Logins::default(), tunnel: None.into() });
-    let shared = Rc::clone(&client);
+    let (logins, head_bytes, tunnel) = Default::default();
+    let client = Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins, head_bytes, tunnel });
+    let (shared, _ending) = (Rc::clone(&client), Ending(client));
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
         if is_http2 { Box::pin(speak_http2(io, shared)) } else { Box::pin(speak_http1(io, shared)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.
     poll_fn(|context| if link.fault.get().is_some() { Poll::Ready(()) } else { session.as_mut().poll(context) }).await;
-    // One that never began would hold the client that holds it.
-    client.tunnel.take();
+}
+
+/// However the task ends, drops a tunnel that never began. It would hold the client that holds it.
+struct Ending(Rc<Client>);
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.0.tunnel.take();
+    }
 }
 
 async fn until_closing<T>(link: &Link, mut future: impl Future<Output = T> + Unpin) -> Option<T> {
@@ -89,17 +98,26 @@ async fn until_closing<T>(link: &Link, mut future: impl Future<Output = T> + Unp
 }
 
 /// Ends TLS if there is any, and says whether the client speaks HTTP/2.
-async fn greet(stream: Stream, tls: Option<Arc<ServerConfig>>) -> Option<(Box<dyn Io>, bool)> {
+async fn greet(stream: Stream, tls: Option<Site>) -> Option<(Box<dyn Io>, bool)> {
     let link = Rc::clone(&stream.0);
-    let Some(config) = tls else {
+    let Some(site) = tls else {
         let is_http2 = stream.starts_with(b"PRI * HTTP/2").await;
         return Some((Box::new(stream), is_http2));
     };
     link.activity.head_since.set(Some(link.desk.now.get()));
     let handshake = async {
         let hello = LazyConfigAcceptor::new(Default::default(), stream).await?;
-        link.desk.handshakes.turn().await;
-        hello.into_stream(config).await
+        link.desk.handshakes.turn(link.client.get()).await;
+        let mut accept = hello.into_stream(site.config_for(link.client.get()));
+        poll_fn(|context| {
+            let (tasks, step) = (&link.desk.tasks, Pin::new(&mut accept).poll(context));
+            // A later flight can be as dear as the first: a second hello, or TLS 1.2's key exchange.
+            if tasks.allowance() < TURN {
+                tasks.spend(TURN);
+            }
+            step
+        })
+        .await
     };
     let tls = handshake.await.ok()?;
     link.activity.head_since.set(None);
@@ -162,18 +180,18 @@ async fn relay(client: &mut Box<dyn Io>, early: Bytes, tunnel: Tunnel) -> Option
 }
 
 #[derive(Clone)]
-struct Spawner(Rc<Desk>);
+struct Spawner(Rc<Link>);
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Spawner {
     fn execute(&self, future: F) {
-        self.0.tasks.spawn(future);
+        self.0.desk.tasks.spawn(&self.0, future);
     }
 }
 
 async fn speak_http2(io: Box<dyn Io>, client: Rc<Client>) {
     let link = Rc::clone(&client.link);
     let mut connection = pin!(
-        http2::Builder::new(Spawner(Rc::clone(&link.desk)))
+        http2::Builder::new(Spawner(Rc::clone(&link)))
             .auto_date_header(false)
             .max_concurrent_streams(MAX_STREAMS)
             // Each of them is counted before it is dropped. A client that cancels more at once is sent away.

@@ -9,9 +9,10 @@ use slab::Slab;
 use smoltcp::socket::tcp::State;
 
 use crate::desk::Desk;
+use crate::eviction::evict;
 use crate::executor::TaskId;
 use crate::link::{Fault, Link};
-use crate::{Event, Gate, Peer};
+use crate::{Event, Gate, Loss, Peer, memory, panics};
 
 const SECOND: u64 = 1_000_000_000;
 const ROUND_NS: u64 = SECOND / 2;
@@ -30,18 +31,20 @@ const LONGEST_LINGER: Duration = Duration::from_secs(300);
 /// A client that has closed looks like one that only has no more to say. The second kind gets this long to be answered.
 const HALF_CLOSED: Duration = Duration::from_secs(2);
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
-/// The buffers' budget, for each connection that is allowed.
-const MEMORY_PER_CONNECTION: usize = 16 << 10;
-const LEAST_MEMORY: usize = 64 << 20;
+const VISITS_PER_STEP: u64 = 1_024;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sweep {
     stepped_at: u64,
     position: usize,
-    /// In the buffers of the links visited in this round.
-    memory: usize,
-    /// The last round found the buffers over their budget.
-    pub(crate) is_pressed: bool,
+    /// The visits that are due and not yet made.
+    due: u64,
+}
+
+impl Sweep {
+    pub(crate) fn is_behind(self) -> bool {
+        self.due > 0
+    }
 }
 
 /// What a link is doing, and since when.
@@ -62,6 +65,8 @@ pub(crate) struct Activity {
     pub(crate) is_tunnel: Cell<bool>,
     /// A client's: for each HTTP/2 response, its task, and since when the client has been the one to wait for.
     offers: RefCell<Slab<(TaskId, Option<u64>)>>,
+    /// A server's: its place among the idle ones, when it was last one of them.
+    pub(crate) idle_serial: Cell<u64>,
     /// A server's: it holds a client's login, and may be idle for as long as that client stays.
     pub(crate) is_kept: Cell<bool>,
     /// A server's: it has a request, and has not sent the head of its response.
@@ -77,9 +82,13 @@ impl Activity {
         Self { idle_since: now.into(), moved_at: now.into(), ..Self::default() }
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.requests.get() == 0
+    }
+
     pub(crate) fn on_read(&self, now: u64) {
         self.moved_at.set(now);
-        if self.is_http1.get() && self.requests.get() == 0 {
+        if self.is_http1.get() && self.is_idle() {
             self.head_since.set(self.head_since.get().or(Some(now)));
         }
     }
@@ -136,45 +145,35 @@ impl Drop for Offer {
 
 pub(crate) fn sweep(desk: &Desk, gate: &mut dyn Gate) {
     let (mut sweep, now) = (desk.sweep.get(), desk.now.get());
-    let elapsed = now - sweep.stepped_at;
-    if elapsed < STEP_NS {
-        return;
+    let (elapsed, span) = (now - sweep.stepped_at, desk.links.borrow().span());
+    let more = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
+    if elapsed >= STEP_NS && more > 0 {
+        (sweep.stepped_at, sweep.due) = (now, (sweep.due + more).min(span as u64));
     }
-    let span = desk.links.borrow().span();
-    let steps = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
-    for _ in 0..steps {
-        sweep.stepped_at = now;
+    for _ in 0..sweep.due.min(VISITS_PER_STEP) {
         let link = desk.links.borrow().get(sweep.position);
-        sweep.memory += link.map_or(0, |link| visit(&link, gate, sweep.is_pressed));
-        sweep.position += 1;
-        if sweep.position >= span {
-            let budget = gate.limiter().options().max_proxied_connections * MEMORY_PER_CONNECTION / desk.workers;
-            sweep = Sweep { is_pressed: sweep.memory > budget.max(LEAST_MEMORY), position: 0, memory: 0, ..sweep };
-            desk.idle.tidy();
-        }
+        link.inspect(|link| visit(link, gate));
+        (sweep.position, sweep.due) = ((sweep.position + 1) % span, sweep.due - 1);
     }
     desk.sweep.set(sweep);
 }
 
-/// Returns the memory that its buffers take.
-fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
-    let activity = &link.activity;
-    let age = |since: u64| Duration::from_nanos(link.desk.now.get() - since);
+fn visit(link: &Rc<Link>, gate: &mut dyn Gate) {
+    let (desk, activity) = (&link.desk, &link.activity);
+    let age = |since: u64| Duration::from_nanos(desk.now.get() - since);
     let (idle, quiet) = (age(activity.idle_since.get()), age(activity.moved_at.get()));
-    let (unsent, memory) = {
-        let mut tcp = link.tcp.borrow_mut();
-        if is_pressed || quiet >= SHRINK_AFTER {
-            tcp.shrink();
-        }
-        (tcp.socket().send_queue() > 0, tcp.memory())
-    };
+    if quiet >= SHRINK_AFTER || memory::is_low(desk) {
+        link.shrink();
+    }
+    let unsent = link.has_unsent();
     // Bytes that we have not read say nothing: they wait for the other link, which may be slow and moving.
-    let stall = if is_pressed && quiet >= STALL_UNDER_PRESSURE { STALL_UNDER_PRESSURE } else { STALL };
+    let is_pressed = quiet >= STALL_UNDER_PRESSURE && memory::is_low_for(desk, link.client.get());
+    let stall = if is_pressed { STALL_UNDER_PRESSURE } else { STALL };
     let is_stuck = unsent && quiet >= stall;
     if !is_stuck {
         end_spurned_streams(link, gate, stall);
     }
-    let is_idle = activity.requests.get() == 0;
+    let is_idle = activity.is_idle();
     let is_half_closed = link.peer == Peer::Client && link.state() == State::CloseWait && !activity.is_tunnel.get();
     if link.is_opening() {
         if quiet >= if link.peer == Peer::Server { SERVER_CONNECT } else { CLIENT_CONNECT } {
@@ -197,18 +196,19 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate, is_pressed: bool) -> usize {
     } else {
         visit_server(link, gate, quiet, age(activity.upload_mark.get()));
     }
-    memory
 }
 
 /// hyper does not poll a body while its window is closed, so only dropping its task resets the stream.
-fn end_spurned_streams(link: &Link, gate: &mut dyn Gate, stall: Duration) {
+fn end_spurned_streams(link: &Rc<Link>, gate: &mut dyn Gate, stall: Duration) {
     let is_over = |since: u64| Duration::from_nanos(link.desk.now.get() - since) >= stall;
     let offers = link.activity.offers.borrow();
     let spurned: Vec<_> = offers.iter().filter_map(|(_, &(task, since))| is_over(since?).then_some(task)).collect();
     drop(offers);
     for task in spurned {
         gate.count(Event::Stalled);
-        link.desk.tasks.cancel(task);
+        if panics::catch(|| drop(link.desk.tasks.take(task))).is_err() {
+            return evict(link, gate, Loss::Panic);
+        }
     }
 }
 

@@ -2,15 +2,24 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
+use std::pin::Pin;
 use std::rc::Rc;
+use std::task::{Context, Poll};
 
 use crate::deadlines::Sweep;
 use crate::executor::{Executor, Giver, Promised, promise};
 use crate::handshakes::Handshakes;
-use crate::link::{Fault, Link, Links};
+use crate::heap::uncounted;
+use crate::link::{Fault, Link, Links, SEGMENTS_PER_TURN};
+use crate::memory::Memory;
 use crate::servers::Idle;
-use crate::tcp::Stack;
+use crate::slots::Slots;
+use crate::tcp::{Arena, Stack};
+use crate::turns::Turns;
 use crate::{Ends, Event, Gate, Sites};
+
+/// The rest are still due in the next round.
+const ALARMS_PER_ROUND: usize = 1_024;
 
 type Question = Box<dyn FnOnce(&mut dyn Gate)>;
 
@@ -22,6 +31,27 @@ pub(crate) enum Alarm {
     Wake(Giver<()>),
 }
 
+/// Dropping it clears its alarm, so that cancelled waits do not pile up.
+pub(crate) struct Sleep {
+    desk: Rc<Desk>,
+    alarm: AlarmId,
+    rung: Promised<()>,
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        Pin::new(&mut self.rung).poll(context).map(drop)
+    }
+}
+
+impl Drop for Sleep {
+    fn drop(&mut self) {
+        self.desk.clear_alarm(self.alarm);
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Desk {
     pub(crate) now: Cell<u64>,
@@ -30,6 +60,9 @@ pub(crate) struct Desk {
     pub(crate) sites: RefCell<Sites>,
     pub(crate) stack: RefCell<Stack>,
     pub(crate) links: RefCell<Links>,
+    pub(crate) arena: Rc<Arena>,
+    pub(crate) memory: Memory,
+    pub(crate) slots: Slots,
     pub(crate) idle: Idle,
     pub(crate) handshakes: Handshakes,
     pub(crate) sweep: Cell<Sweep>,
@@ -37,9 +70,9 @@ pub(crate) struct Desk {
     pub(crate) text: RefCell<Vec<u8>>,
     questions: RefCell<VecDeque<Question>>,
     /// The links that may have something to send.
-    stirred: RefCell<VecDeque<Rc<Link>>>,
+    stirred: RefCell<Turns<Rc<Link>, SEGMENTS_PER_TURN>>,
     alarms: RefCell<BTreeMap<AlarmId, Alarm>>,
-    alarms_set: Cell<u64>,
+    serials: Cell<u64>,
 }
 
 impl Desk {
@@ -51,9 +84,15 @@ impl Desk {
         self.links.borrow().find(ends)
     }
 
+    /// Each is higher than the last.
+    pub(crate) fn next_serial(&self) -> u64 {
+        self.serials.replace(self.serials.get() + 1)
+    }
+
     /// Runs `act` later in this round, in the order of asking.
     pub(crate) fn tell(&self, act: impl FnOnce(&mut dyn Gate) + 'static) {
-        self.questions.borrow_mut().push_back(Box::new(act));
+        let question = Box::new(act);
+        uncounted(|| self.questions.borrow_mut().push_back(question));
     }
 
     /// As `tell`: it runs whether or not anyone waits for the answer.
@@ -73,22 +112,24 @@ impl Desk {
     }
 
     pub(crate) fn stir(&self, link: Rc<Link>) {
-        self.stirred.borrow_mut().push_back(link);
+        self.stirred.borrow_mut().push(link.client.get(), link);
     }
 
-    /// Gives each stirred link one turn, until about `segments` have been sent.
+    /// Flushes as many links as are stirred, a client at a time, until about `segments` have been sent.
     pub(crate) fn flush(&self, gate: &mut dyn Gate, mut segments: usize) {
         let mut turns = self.stirred.borrow().len();
         while turns > 0 && segments > 0 {
-            let Some(link) = self.stirred.borrow_mut().pop_front() else { return };
-            segments = segments.saturating_sub(link.flush(gate).max(1));
+            let Some(link) = self.stirred.borrow_mut().pop() else { return };
+            let sent = link.flush(gate).max(1);
+            self.stirred.borrow_mut().spend(sent);
+            segments = segments.saturating_sub(sent);
             turns -= 1;
         }
     }
 
     pub(crate) fn set_alarm(&self, time: u64, alarm: Alarm) -> AlarmId {
-        let id = (time, self.alarms_set.replace(self.alarms_set.get() + 1));
-        self.alarms.borrow_mut().insert(id, alarm);
+        let id = (time, self.next_serial());
+        uncounted(|| self.alarms.borrow_mut().insert(id, alarm));
         id
     }
 
@@ -96,16 +137,15 @@ impl Desk {
         let _dropped_after_the_borrow = self.alarms.borrow_mut().remove(&id);
     }
 
-    pub(crate) fn sleep(&self, nanoseconds: u64) -> Promised<()> {
-        let (giver, promised) = promise();
-        self.set_alarm(self.now.get() + nanoseconds, Alarm::Wake(giver));
-        promised
+    pub(crate) fn sleep(self: &Rc<Self>, nanoseconds: u64) -> Sleep {
+        let (giver, rung) = promise();
+        Sleep { desk: Rc::clone(self), alarm: self.set_alarm(self.now.get() + nanoseconds, Alarm::Wake(giver)), rung }
     }
 
     pub(crate) fn ring_alarms(&self) {
         let next =
             || Some(self.alarms.borrow_mut().first_entry().filter(|due| due.key().0 <= self.now.get())?.remove());
-        while let Some(alarm) = next() {
+        for alarm in std::iter::from_fn(next).take(ALARMS_PER_ROUND) {
             match alarm {
                 Alarm::Flush(link) => link.ring(),
                 Alarm::Wake(giver) => giver.give(()),
@@ -114,8 +154,8 @@ impl Desk {
     }
 
     pub(crate) fn next_deadline(&self) -> u64 {
-        let is_idle = self.tasks.is_idle() && self.handshakes.is_idle();
-        if !is_idle || !self.stirred.borrow().is_empty() || !self.questions.borrow().is_empty() {
+        let is_idle = self.tasks.is_idle() && self.handshakes.is_idle() && !self.sweep.get().is_behind();
+        if !is_idle || self.stirred.borrow().len() > 0 || !self.questions.borrow().is_empty() {
             return self.now.get();
         }
         self.alarms.borrow().first_key_value().map_or(u64::MAX, |(&(time, _), _)| time)

@@ -8,7 +8,7 @@ use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
-use ratewall_limits::{Errand, Unserved};
+use ratewall_limits::{Address, Errand, Unserved};
 
 use crate::body::{Download, Reply, Unread, Upload};
 use crate::client::Client;
@@ -18,14 +18,35 @@ use crate::executor::Promised;
 use crate::link::{Fault, Link};
 use crate::replies::{self, Outcome, cancelled};
 use crate::servers::{Server, Switched};
-use crate::{Event, Gate, Refusal, Verdict, headers};
+use crate::{Event, Gate, Loss, Refusal, Verdict, headers};
 
 /// How many connections a request may try.
 const ATTEMPTS: usize = 3;
+/// Of one connection's requests in progress. HPACK lets a client repeat kilobytes for a byte each time.
+const MAX_HEAD_BYTES: usize = 2 << 20;
+
+/// Counts a head among those of its connection.
+struct Held(Rc<Client>, usize);
+
+impl Held {
+    fn new(client: &Rc<Client>, size: usize) -> Option<Self> {
+        client.head_bytes.set(Some(client.head_bytes.get() + size).filter(|&bytes| bytes <= MAX_HEAD_BYTES)?);
+        Some(Self(Rc::clone(client), size))
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.0.head_bytes.set(self.0.head_bytes.get() - self.1);
+    }
+}
 
 /// An admitted request. It holds its places under the limits until it is dropped.
 pub(crate) struct Visit {
     pub(crate) client: Rc<Client>,
+    /// Behind a trusted proxy, the forwarded client.
+    requester: Address,
+    is_from_trusted_proxy: bool,
     errand: RefCell<Errand>,
     /// Its server's, once it has one.
     link: Cell<Option<Rc<Link>>>,
@@ -38,7 +59,7 @@ impl Visit {
     }
 
     fn reach(&self, gate: &mut dyn Gate, reuse: bool) -> Result<Server, Unserved> {
-        let server = Server::reach(&self.client, gate, &mut self.errand.borrow_mut(), reuse)?;
+        let server = Server::reach(&self.client, self.requester, gate, &mut self.errand.borrow_mut(), reuse)?;
         self.link.set(Some(Rc::clone(server.link())));
         Ok(server)
     }
@@ -70,23 +91,32 @@ enum Decision {
     Admitted(Rc<Visit>, Result<Server, Unserved>),
 }
 
-/// The request is put to the limits even if the future is never polled, so cancelled streams count.
+/// hyper polls the future at least once, which puts the request to the limits. So cancelled streams count.
 pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<dyn Future<Output = Outcome>>> {
     let (mut head, body) = request.into_parts();
-    let body = Unread::new(body, &client.link.desk, head.version);
+    let body = Unread::new(body, &client.link, head.version);
     let (version, is_head) = (head.version, head.method == Method::HEAD);
     let own = move |status| Ok(replies::status(status, version, is_head));
-    let wants_upgrade = match headers::tidy(&mut head, body.is_some(), client) {
-        Ok(wants_upgrade) => wants_upgrade,
-        Err(status) => {
-            client.link.desk.count(Event::MalformedHead);
-            return Box::pin(async move { own(status) });
-        }
+    let (client, size) = (Rc::clone(client), headers::size(&head));
+    // A head that is refused goes now, since other connections may decode theirs before this task has its turn.
+    let Some(held) = Held::new(&client, size) else {
+        client.link.desk.tell(|gate| gate.count_loss(Loss::Memory));
+        return Box::pin(async move { own(StatusCode::SERVICE_UNAVAILABLE) });
     };
-    let (client, asker, busy) = (Rc::clone(client), Rc::clone(client), Busy::new(&client.link));
-    let decided = client.link.desk.ask(move |gate| Some((decide(gate, asker, busy, &mut head)?, head)));
+    let busy = Busy::new(&client.link);
     Box::pin(async move {
-        let (decision, head) = decided.await.flatten().ok_or_else(cancelled)?;
+        let (desk, _held) = (&client.link.desk, held);
+        desk.tasks.spend(size);
+        let wants_upgrade = match headers::tidy(&mut head, body.is_some(), &client) {
+            Ok(wants_upgrade) => wants_upgrade,
+            Err(status) => {
+                desk.count(Event::MalformedHead);
+                return own(status);
+            }
+        };
+        let asker = Rc::clone(&client);
+        let decided = desk.ask(move |gate| Some((decide(gate, asker, busy, &head)?, head)));
+        let (decision, mut head) = decided.await.flatten().ok_or_else(cancelled)?;
         let (visit, server) = match decision {
             Decision::Refused(refusal) => return replies::refuse(&client.link, refusal, version),
             Decision::Admitted(visit, server) => (visit, server),
@@ -96,6 +126,7 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
                 (visit, server)
             }
         };
+        headers::forward(&mut head, &client, visit.is_from_trusted_proxy);
         match fetch(&visit, server, head, body, wants_upgrade).await {
             Ok((response, server)) => relay(visit, server, response, version).await,
             Err(status) => {
@@ -111,17 +142,19 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
 }
 
 /// `None` if the client has gone.
-fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &mut Parts) -> Option<Decision> {
+fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &Parts) -> Option<Decision> {
     let desk = &client.link.desk;
-    let verdict = {
+    let (verdict, requester) = {
         let mut lines = desk.text.borrow_mut();
-        gate.admit(client.link.flow()?, &headers::view(head, &mut lines), &|server| client.is_warm(server))
+        let request = headers::view(head, &mut lines);
+        let verdict = gate.admit(client.link.flow()?, &request, &|server| client.is_warm(server));
+        (verdict, gate.limiter().requester_of(client.link.ends.remote.ip().into(), &request))
     };
     Some(match verdict {
         Verdict::Refuse(refusal) => Decision::Refused(refusal),
         Verdict::Admit { errand, delay_ns, is_from_trusted_proxy } => {
-            headers::forward(head, &client, is_from_trusted_proxy);
-            let visit = Rc::new(Visit { client, errand: errand.into(), link: None.into(), _busy: busy });
+            let (errand, link) = (errand.into(), None.into());
+            let visit = Rc::new(Visit { client, requester, is_from_trusted_proxy, errand, link, _busy: busy });
             if delay_ns > 0 {
                 return Some(Decision::Delayed(visit, delay_ns));
             }
@@ -168,13 +201,15 @@ async fn fetch(
             };
             if let Some((head, upload)) = error.take_message().map(Request::into_parts) {
                 unsent = Some((head, upload.body));
-            } else if error.error().is_user() && link.fault.get() != Some(Fault::BodyTimeout) {
+            } else if error.error().is_user() && !matches!(link.fault.get(), Some(Fault::BodyTimeout | Fault::Evicted))
+            {
                 return Err(StatusCode::BAD_REQUEST);
             } else if error.error().is_parse() || link.fault.get() == Some(Fault::ServerTimeout) {
                 unsent = None;
             }
         }
         failure = match link.fault.get() {
+            Some(Fault::Evicted) => return Err(StatusCode::SERVICE_UNAVAILABLE),
             Some(Fault::BodyTimeout) => StatusCode::REQUEST_TIMEOUT,
             Some(Fault::ServerTimeout) => StatusCode::GATEWAY_TIMEOUT,
             _ => StatusCode::BAD_GATEWAY,

@@ -45,6 +45,16 @@ pub enum Event {
     Stalled,
 }
 
+/// Why a connection or a request was ended or refused, where no limit says so.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Panic,
+    Memory,
+    ClientConnection,
+    ServerConnection,
+}
+
 pub trait Gate {
     fn limiter(&mut self) -> &mut Limiter;
 
@@ -68,4 +78,7 @@ pub trait Gate {
     fn silence(&mut self, flow: u32);
 
     fn count(&mut self, event: Event);
+
+    #[doc(hidden)]
+    fn count_loss(&mut self, _: Loss) {}
 }

@@ -1,9 +1,11 @@
 //! Rations TLS handshakes, each of which takes as long as thousands of packets.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+
+use ratewall_limits::Address;
 
 use crate::executor::{Giver, Promised, promise};
+use crate::turns::Turns;
 
 /// While packets are waiting, they get this many times the time that the last handshake took.
 const PACKETS_SHARE: u64 = 3;
@@ -12,16 +14,16 @@ const LONGEST_NS: u64 = 20_000_000;
 
 #[derive(Default)]
 pub(crate) struct Handshakes {
-    waiting: RefCell<VecDeque<Giver<()>>>,
+    waiting: RefCell<Turns<Giver<()>, 1>>,
     /// The time of the round before, if it had a handshake.
     granted_at: Cell<Option<u64>>,
     not_before: Cell<u64>,
 }
 
 impl Handshakes {
-    pub(crate) fn turn(&self) -> Promised<()> {
+    pub(crate) fn turn(&self, client: Address) -> Promised<()> {
         let (giver, promised) = promise();
-        self.waiting.borrow_mut().push_back(giver);
+        self.waiting.borrow_mut().push(client, giver);
         promised
     }
 
@@ -33,14 +35,15 @@ impl Handshakes {
         if is_behind && now < self.not_before.get() {
             return;
         }
-        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop_front()).find(Giver::is_awaited) {
+        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop()).find(Giver::is_awaited) {
             next.give(());
+            self.waiting.borrow_mut().spend(1);
             self.granted_at.set(Some(now));
         }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.waiting.borrow().is_empty()
+        self.waiting.borrow().len() == 0
     }
 }
 
@@ -51,7 +54,7 @@ mod tests {
     /// How many of 1,000 waiting handshakes, of 1 ms each, are done in 100 ms.
     fn done(is_behind: bool) -> usize {
         let handshakes = Handshakes::default();
-        let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn()).collect();
+        let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn(Address(1))).collect();
         let mut now = 0;
         while now < 100_000_000 {
             handshakes.grant(now, is_behind);
@@ -63,5 +66,18 @@ mod tests {
     #[test]
     fn handshakes_get_a_quarter_of_a_busy_worker_and_all_of_an_idle_one() {
         assert_eq!((done(true), done(false)), (25, 100));
+    }
+
+    #[test]
+    fn a_client_waits_for_one_handshake_of_another_that_has_a_thousand_waiting() {
+        let handshakes = Handshakes::default();
+        let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn(Address(1))).collect();
+        let mut turn = std::pin::pin!(handshakes.turn(Address(2)));
+        let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+        let granted = [0, 1].map(|now| {
+            handshakes.grant(now, false);
+            turn.as_mut().poll(context).is_ready()
+        });
+        assert_eq!(granted, [false, true]);
     }
 }

@@ -10,6 +10,9 @@ use crate::client::Client;
 /// The most header lines in an HTTP/1 head.
 pub(crate) const MAX_LINES: usize = 500;
 
+/// Of a request's `Connection` lines. Each name in them is a look-up.
+const MAX_CONNECTION: usize = 4 << 10;
+
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
@@ -17,6 +20,14 @@ const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection")
 
 pub(crate) fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+}
+
+/// A head's size, as HTTP/2 counts it (RFC 9113 section 6.5.2).
+pub(crate) fn size(head: &Parts) -> usize {
+    let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
+    let authority = head.uri.authority().map_or(0, |authority| authority.as_str().len());
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    head.method.as_str().len() + authority + target + fields.sum::<usize>()
 }
 
 /// Removes what was meant for us alone.
@@ -43,6 +54,9 @@ pub(crate) fn strip(headers: &mut HeaderMap) {
 pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<bool, StatusCode> {
     if head.method == Method::CONNECT {
         return Err(StatusCode::NOT_IMPLEMENTED);
+    }
+    if head.headers.get_all(CONNECTION).iter().map(HeaderValue::len).sum::<usize>() > MAX_CONNECTION {
+        return Err(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE);
     }
     let mut hosts = head.headers.get_all(HOST).iter();
     let host = match (head.uri.authority(), hosts.next(), hosts.next()) {

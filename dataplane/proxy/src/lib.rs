@@ -8,28 +8,38 @@ mod certificates;
 mod client;
 mod deadlines;
 mod desk;
+mod eviction;
 mod exchange;
 mod executor;
 mod gate;
 mod handshakes;
 mod headers;
+mod heap;
 mod link;
 mod logins;
+mod memory;
+mod panics;
 mod replies;
 mod servers;
+mod sessions;
+mod shares;
+mod slots;
 mod stream;
 mod tcp;
+mod turns;
 
 use std::rc::Rc;
 
 pub use certificates::{Certificates, Expiry, Sites};
 use desk::Desk;
-pub use gate::{Ends, Event, Gate, Peer, Refusal, Verdict};
+use executor::Polled;
+pub use gate::{Ends, Event, Gate, Loss, Peer, Refusal, Verdict};
+pub use heap::{CountingAllocator, trim_heap};
 use link::{Fault, Link};
 use ratewall_limits::Limiter;
 
 /// What one round may do, so that inline traffic is not kept waiting.
-const POLLS_PER_ROUND: usize = 128;
+const WORK_PER_ROUND: usize = 128 * executor::POLL;
 const SEGMENTS_PER_ROUND: usize = 128;
 
 pub struct Proxy {
@@ -51,17 +61,27 @@ impl Proxy {
         self.desk.links.borrow().count(peer)
     }
 
+    /// The bytes that count against the memory budget.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        memory::in_use(&self.desk)
+    }
+
     /// Whether `expect` would take a client with these ends.
     pub fn has_room(&self, limiter: &Limiter, ends: Ends) -> bool {
-        Link::has_room(&self.desk, limiter, Peer::Client, ends)
+        self.desk.slots.may_listen(&self.desk, limiter, ends.remote) && self.desk.link(ends).is_none()
     }
 
     /// Gets ready for a client's SYN, if it can. `header` is the link header of the frames that go to it.
     pub fn expect(&self, gate: &mut dyn Gate, flow: u32, ends: Ends, header: &[u8], now: u64) -> bool {
         self.desk.now.set(now);
-        let Some(link) = Link::listen(&self.desk, gate, flow, ends, header) else { return false };
+        if !self.has_room(gate.limiter(), ends) {
+            return false;
+        }
+        let client = gate.limiter().client_of(ends.remote.ip().into());
+        let Some(link) = Link::listen(&self.desk, client, flow, ends, header) else { return false };
         let tls = self.desk.sites.borrow().tls_of(ends.local);
-        self.desk.tasks.spawn(client::serve(link, tls));
+        self.desk.tasks.spawn(&link, client::serve(Rc::clone(&link), tls));
         true
     }
 
@@ -91,17 +111,26 @@ impl Proxy {
     pub fn run(&self, gate: &mut dyn Gate, now: u64, is_behind: bool) {
         let desk = &self.desk;
         desk.now.set(now);
+        desk.memory.set_budget(gate.limiter().options().max_proxied_connections, desk.workers);
         desk.ring_alarms();
         desk.handshakes.grant(now, is_behind);
-        let mut polls = POLLS_PER_ROUND;
+        let mut done = 0;
         loop {
-            polls -= desk.tasks.run(polls);
-            if !desk.answer(gate) || polls == 0 {
+            while done < WORK_PER_ROUND
+                && let Some(Polled { link, work, outcome }) = desk.tasks.poll_next()
+            {
+                done += work;
+                link.after_work(gate, outcome);
+                memory::keep_to_budget(desk, gate);
+            }
+            if !desk.answer(gate) || done >= WORK_PER_ROUND {
                 break;
             }
         }
+        memory::keep_to_budget(desk, gate);
         desk.flush(gate, SEGMENTS_PER_ROUND);
         deadlines::sweep(desk, gate);
+        memory::tend(desk);
     }
 
     /// When `run` next has work, apart from the sweep, which makes up for any wait.

@@ -2,33 +2,37 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use hashbrown::HashMap;
-use ratewall_limits::Limiter;
+use ratewall_limits::Address;
 use ratewall_shared::stats::Traffic;
 use slab::Slab;
 use smoltcp::socket::tcp::State;
 
 use crate::deadlines::Activity;
 use crate::desk::{Alarm, AlarmId, Desk};
+use crate::eviction::evict;
+use crate::executor::TaskList;
+use crate::memory::{self, Usage};
+use crate::panics::{self, Panicked};
 use crate::stream::Pace;
 use crate::tcp::{FAR_BUFFERS, NEAR_BUFFERS, SMALL_BUFFERS, Tcp};
-use crate::{Ends, Gate, Peer};
+use crate::{Ends, Gate, Loss, Peer};
 
-/// Before the next link has its turn.
-const SEGMENTS_PER_TURN: usize = 16;
+/// Before the next link, or the next client, has its turn.
+pub(crate) const SEGMENTS_PER_TURN: usize = 16;
 /// How soon a link that the shaper has no room for asks again.
 const SHAPED_RETRY_NS: u64 = 1_000_000;
-/// HTTP/2 clients can keep several servers' connections busy each.
-pub(crate) const SERVERS_PER_CLIENT: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
     Broken,
     ServerTimeout,
     BodyTimeout,
+    /// To make room for another client, or after a panic.
+    Evicted,
 }
 
 #[derive(Default)]
@@ -65,6 +69,14 @@ pub(crate) struct Link {
     pub(crate) desk: Rc<Desk>,
     pub(crate) peer: Peer,
     pub(crate) ends: Ends,
+    pub(crate) serial: u64,
+    /// Whom it counts for, as the limits know clients. A server's counts for whoever has borrowed it, or for nobody.
+    pub(crate) client: Cell<Address>,
+    /// A server's: the client's connection that has borrowed it, and its place among that one's `borrowed`.
+    loan: RefCell<Option<(Rc<Link>, usize)>>,
+    borrowed: RefCell<Slab<Weak<Link>>>,
+    pub(crate) usage: Usage,
+    pub(crate) tasks: TaskList,
     pub(crate) tcp: RefCell<Tcp>,
     pub(crate) activity: Activity,
     pub(crate) pace: Pace,
@@ -78,51 +90,42 @@ pub(crate) struct Link {
     pub(crate) is_released: Cell<bool>,
     pub(crate) wants_room: Cell<bool>,
     is_removed: Cell<bool>,
+    is_cut: Cell<bool>,
     is_stirred: Cell<bool>,
     alarm: Cell<Option<AlarmId>>,
     waker: Cell<Option<Waker>>,
 }
 
 impl Link {
-    pub(crate) fn listen(
-        desk: &Rc<Desk>,
-        gate: &mut dyn Gate,
-        flow: u32,
-        ends: Ends,
-        header: &[u8],
-    ) -> Option<Rc<Self>> {
-        let mut tcp = Self::new_tcp(desk, gate, Peer::Client, ends, header)?;
-        tcp.socket().listen(ends.local).ok()?;
-        Some(Self::add(desk, tcp, ends, Some(flow)))
+    pub(crate) fn listen(desk: &Rc<Desk>, client: Address, flow: u32, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
+        let link = Self::new(desk, client, ends, Some(flow), header)?;
+        link.tcp.borrow_mut().socket().listen(ends.local).ok()?;
+        Some(link.list())
     }
 
-    pub(crate) fn connect(desk: &Rc<Desk>, gate: &mut dyn Gate, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
-        let mut tcp = Self::new_tcp(desk, gate, Peer::Server, ends, header)?;
-        tcp.connect(&mut desk.stack.borrow_mut(), ends)?;
-        let link = Self::add(desk, tcp, ends, None);
+    pub(crate) fn connect(desk: &Rc<Desk>, client: Address, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
+        let link = Self::new(desk, client, ends, None, header)?;
+        link.tcp.borrow_mut().connect(&mut desk.stack.borrow_mut(), ends)?;
+        desk.slots.on_connect(ends.remote);
         link.stir();
-        Some(link)
+        Some(link.list())
     }
 
-    pub(crate) fn has_room(desk: &Desk, limiter: &Limiter, peer: Peer, ends: Ends) -> bool {
-        let (links, clients) = (desk.links.borrow(), limiter.options().max_proxied_connections.div_ceil(desk.workers));
-        let most = if peer == Peer::Client { clients } else { SERVERS_PER_CLIENT * clients };
-        links.count(peer) < most && !links.by_ends.contains_key(&ends)
-    }
-
-    fn new_tcp(desk: &Desk, gate: &mut dyn Gate, peer: Peer, ends: Ends, header: &[u8]) -> Option<Tcp> {
-        if !Self::has_room(desk, gate.limiter(), peer, ends) {
-            return None;
-        }
-        let buffers = if peer == Peer::Client { FAR_BUFFERS } else { NEAR_BUFFERS };
-        Tcp::new(&desk.stack.borrow(), if desk.sweep.get().is_pressed { SMALL_BUFFERS } else { buffers }, header)
-    }
-
-    fn add(desk: &Rc<Desk>, tcp: Tcp, ends: Ends, flow: Option<u32>) -> Rc<Self> {
-        let link = Rc::new(Self {
+    fn new(desk: &Rc<Desk>, client: Address, ends: Ends, flow: Option<u32>, header: &[u8]) -> Option<Rc<Self>> {
+        let (peer, buffers) = if flow.is_some() { (Peer::Client, FAR_BUFFERS) } else { (Peer::Server, NEAR_BUFFERS) };
+        let buffers = if memory::is_low_for(desk, client) { SMALL_BUFFERS } else { buffers };
+        let usage = desk.memory.new_usage();
+        let tcp = usage.account.charge(|| Tcp::new(&desk.arena, buffers, header))?;
+        Some(Rc::new(Self {
             desk: Rc::clone(desk),
-            peer: if flow.is_some() { Peer::Client } else { Peer::Server },
+            peer,
             ends,
+            serial: desk.next_serial(),
+            client: client.into(),
+            loan: None.into(),
+            borrowed: RefCell::default(),
+            usage,
+            tasks: TaskList::default(),
             tcp: tcp.into(),
             activity: Activity::new(desk.now.get()),
             pace: Pace::default(),
@@ -132,14 +135,63 @@ impl Link {
             is_released: false.into(),
             wants_room: false.into(),
             is_removed: false.into(),
+            is_cut: false.into(),
             is_stirred: false.into(),
             alarm: None.into(),
             waker: None.into(),
-        });
-        let links = &mut *desk.links.borrow_mut();
-        links.by_ends.insert(ends, links.by_number.insert(Rc::clone(&link)));
-        links.counts[link.peer as usize] += 1;
-        link
+        }))
+    }
+
+    fn list(self: &Rc<Self>) -> Rc<Self> {
+        let links = &mut *self.desk.links.borrow_mut();
+        links.by_ends.insert(self.ends, links.by_number.insert(Rc::clone(self)));
+        links.counts[self.peer as usize] += 1;
+        Rc::clone(self)
+    }
+
+    /// Makes a server's connection count for `client`, whose request came on `borrower`.
+    pub(crate) fn lend(self: &Rc<Self>, borrower: &Rc<Self>, client: Address) {
+        self.take_back();
+        let place = borrower.charge(|| borrower.borrowed.borrow_mut().insert(Rc::downgrade(self)));
+        self.loan.replace(Some((Rc::clone(borrower), place)));
+        self.client.set(client);
+        self.desk.slots.lend(self);
+        self.desk.memory.update(self);
+    }
+
+    pub(crate) fn take_back(&self) {
+        let Some((borrower, place)) = self.loan.take() else { return };
+        borrower.borrowed.borrow_mut().remove(place);
+        self.desk.memory.unbill(self, &borrower);
+        self.desk.slots.take_back(self);
+        self.client.take();
+    }
+
+    pub(crate) fn borrower(&self) -> Option<Rc<Self>> {
+        self.loan.borrow().as_ref().map(|(borrower, _)| Rc::clone(borrower))
+    }
+
+    pub(crate) fn borrowed(&self) -> Vec<Rc<Self>> {
+        self.borrowed.borrow().iter().filter_map(|(_, link)| link.upgrade()).collect()
+    }
+
+    /// What is read from a server may wait for its client long after, so a borrower pays.
+    pub(crate) fn charge<T>(&self, act: impl FnOnce() -> T) -> T {
+        self.borrower().as_deref().unwrap_or(self).usage.account.charge(act)
+    }
+
+    /// Follows each call into a library.
+    pub(crate) fn after_work(self: &Rc<Self>, gate: &mut dyn Gate, outcome: Result<(), Panicked>) {
+        match outcome {
+            Ok(()) => self.desk.memory.update(self),
+            Err(Panicked) => evict(self, gate, Loss::Panic),
+        }
+    }
+
+    /// Frees the buffers' memory, if they hold nothing.
+    pub(crate) fn shrink(self: &Rc<Self>) {
+        self.tcp.borrow_mut().shrink();
+        self.desk.memory.update(self);
     }
 
     pub(crate) fn flow(&self) -> Option<u32> {
@@ -187,6 +239,15 @@ impl Link {
     }
 
     pub(crate) fn receive(self: &Rc<Self>, gate: &mut dyn Gate, packet: &[u8], transport: usize) {
+        let was_opening = self.is_opening();
+        let outcome = panics::catch(|| self.take_in(gate, packet, transport));
+        self.after_work(gate, outcome);
+        if was_opening && self.flow().is_some() && self.tcp.borrow_mut().socket().may_send() {
+            self.desk.slots.establish(self, gate);
+        }
+    }
+
+    fn take_in(self: &Rc<Self>, gate: &mut dyn Gate, packet: &[u8], transport: usize) {
         let (mut tcp, now) = (self.tcp.borrow_mut(), self.desk.now.get());
         let (state, readable, queued) = (tcp.socket().state(), tcp.socket().recv_queue(), tcp.socket().send_queue());
         self.count(0, packet.len());
@@ -232,6 +293,11 @@ impl Link {
     /// Sends what is due, and says how many segments that was.
     pub(crate) fn flush(self: &Rc<Self>, gate: &mut dyn Gate) -> usize {
         self.is_stirred.set(false);
+        let sent = panics::catch(|| self.send_due(gate));
+        sent.inspect_err(|Panicked| evict(self, gate, Loss::Panic)).unwrap_or(0)
+    }
+
+    fn send_due(self: &Rc<Self>, gate: &mut dyn Gate) -> usize {
         if self.is_removed.get() {
             return 0;
         }
@@ -250,12 +316,10 @@ impl Link {
         }
         match (tcp.socket().state(), tcp.deadline(&mut stack, now)) {
             // What a server said before it closed can still be read.
-            (State::Closed | State::Listen | State::TimeWait, _) => {
-                self.flow().inspect(|&flow| gate.finish(flow, self.ends));
-                self.unlist();
-            }
+            (State::Closed | State::Listen | State::TimeWait, _) => self.finish(gate),
             (_, Some(deadline)) if room == 0 => self.arm(deadline.max(now + SHAPED_RETRY_NS)),
-            (_, Some(deadline)) if deadline <= now => self.stir(),
+            // The shaper sees these segments only after the round, so a link that it holds back waits for the next.
+            (_, Some(deadline)) if deadline <= now && room == SEGMENTS_PER_TURN => self.stir(),
             (_, Some(deadline)) => self.arm(deadline),
             (_, None) => {}
         }
@@ -275,6 +339,26 @@ impl Link {
         self.fail(fault);
         self.tcp.borrow_mut().socket().abort();
         self.stir();
+    }
+
+    /// Resets the peer, and frees the slot and the buffers, all at once. It gets no more tasks.
+    pub(crate) fn cut(self: &Rc<Self>, gate: &mut dyn Gate, fault: Fault) {
+        self.is_cut.set(true);
+        self.fail(fault);
+        self.tcp.borrow_mut().socket().abort();
+        // A socket that has panicked may do so again. Then the peer gets its reset from the engine, when it next sends.
+        let _ = panics::catch(|| self.send_due(gate));
+        self.finish(gate);
+        self.tcp.borrow_mut().discard();
+    }
+
+    pub(crate) fn is_cut(&self) -> bool {
+        self.is_cut.get()
+    }
+
+    fn finish(&self, gate: &mut dyn Gate) {
+        self.flow().inspect(|&flow| gate.finish(flow, self.ends));
+        self.unlist();
     }
 
     /// Ends it without a word to the peer.
@@ -297,8 +381,16 @@ impl Link {
         }
         self.wake();
         self.alarm.take().inspect(|&id| self.desk.clear_alarm(id));
+        self.desk.slots.on_close(self);
         let links = &mut *self.desk.links.borrow_mut();
         links.by_ends.remove(&self.ends).map(|number| links.by_number.remove(number));
         links.counts[self.peer as usize] -= 1;
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.take_back();
+        self.desk.memory.write_off(self);
     }
 }

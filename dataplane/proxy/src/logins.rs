@@ -8,8 +8,8 @@ use http::header::{AUTHORIZATION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, WWW_A
 use ratewall_limits::Errand;
 
 use crate::headers::tokens;
-use crate::link::SERVERS_PER_CLIENT;
 use crate::servers::Connection;
+use crate::slots::SERVERS_PER_CLIENT;
 
 const SCHEMES: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
 

@@ -1,23 +1,25 @@
 //! Connections to servers, which any client's request may reuse unless they hold a login.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
-use hashbrown::HashMap;
 use http::HeaderMap;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use ratewall_limits::{Assignment, Errand, Request, Unserved};
+use ratewall_limits::{Address, Assignment, Errand, Request, Unserved};
 
 use crate::body::Upload;
 use crate::client::Client;
 use crate::deadlines::Busy;
 use crate::executor::{Giver, Promised, promise};
+use crate::heap::uncounted;
 use crate::link::Link;
 use crate::stream::Stream;
 use crate::{Event, Gate, headers, logins};
@@ -42,6 +44,9 @@ impl Connection {
     /// Offers it to the next request. It closes if its owner has gone.
     fn release(self) {
         self.link.pace.under.set(None);
+        if !self.is_usable() || self.link.fault.get().is_some() {
+            return;
+        }
         match self.owner.as_ref().map(Weak::upgrade) {
             None => Rc::clone(&self.link.desk).idle.put(self),
             Some(Some(owner)) => owner.logins.put(self),
@@ -52,31 +57,61 @@ impl Connection {
 
 /// By server, with the most lately used last, so that spare ones time out.
 #[derive(Default)]
-pub(crate) struct Idle(RefCell<HashMap<SocketAddr, Vec<Connection>>>);
+pub(crate) struct Idle(RefCell<BTreeMap<(SocketAddr, u64), Connection>>);
+
+fn all_to(server: SocketAddr) -> RangeInclusive<(SocketAddr, u64)> {
+    (server, 0)..=(server, u64::MAX)
+}
 
 impl Idle {
+    fn newest(&self, server: SocketAddr) -> Option<(SocketAddr, u64)> {
+        let idle = self.0.borrow();
+        idle.range(all_to(server)).next_back().filter(|(_, newest)| newest.is_usable()).map(|(&key, _)| key)
+    }
+
     pub(crate) fn has(&self, server: SocketAddr) -> bool {
-        self.0.borrow().get(&server).and_then(|idle| idle.last()).is_some_and(Connection::is_usable)
+        self.newest(server).is_some()
     }
 
     fn take(&self, server: SocketAddr) -> Option<Connection> {
-        self.0.borrow_mut().get_mut(&server)?.pop_if(|last| last.is_usable())
+        self.remove(self.newest(server)?)
+    }
+
+    /// The one that has been idle longest of those to `server`, or to any one server.
+    pub(crate) fn take_oldest(&self, server: Option<SocketAddr>) -> Option<Rc<Link>> {
+        let server = server.or_else(|| Some(self.0.borrow().first_key_value()?.0.0))?;
+        let oldest = *self.0.borrow().range(all_to(server)).next()?.0;
+        Some(self.remove(oldest)?.link)
+    }
+
+    fn remove(&self, key: (SocketAddr, u64)) -> Option<Connection> {
+        self.0.borrow_mut().remove(&key)
     }
 
     fn put(&self, connection: Connection) {
-        self.0.borrow_mut().entry(connection.link.ends.remote).or_default().push(connection);
+        let link = &connection.link;
+        link.take_back();
+        link.activity.idle_serial.set(link.desk.next_serial());
+        let key = (link.ends.remote, link.activity.idle_serial.get());
+        uncounted(|| self.0.borrow_mut().insert(key, connection));
     }
 
-    /// Forgets those that have closed.
-    pub(crate) fn tidy(&self) {
-        self.0.borrow_mut().retain(|_, idle| {
-            idle.retain(Connection::is_usable);
-            !idle.is_empty()
-        });
+    /// Call it when a connection's task is over.
+    fn forget(&self, link: &Link) {
+        self.remove((link.ends.remote, link.activity.idle_serial.get()));
     }
 
     pub(crate) fn clear(&self) -> bool {
         !self.0.take().is_empty()
+    }
+}
+
+/// Takes a connection out of the idle ones, however its task ends.
+struct Running(Rc<Link>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.desk.idle.forget(&self.0);
     }
 }
 
@@ -88,9 +123,10 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// Takes a place on a server under its limits, and a connection to it.
+    /// Takes a place on a server under its limits, and a connection to it, which counts for `requester`.
     pub(crate) fn reach(
         client: &Client,
+        requester: Address,
         gate: &mut dyn Gate,
         errand: &mut Errand,
         reuse: bool,
@@ -101,12 +137,14 @@ impl Server {
         let reused = reuse.then(|| logins.take(server.server).or_else(|| desk.idle.take(server.server))).flatten();
         let is_reused = reused.is_some();
         let connection = reused.or_else(|| {
+            desk.slots.make_room(desk, gate, requester, server.server).then_some(())?;
             let (ends, header) = gate.dial(errand, &server, &|ends| desk.link(ends).is_none())?;
-            let link = Link::connect(desk, gate, ends, &header)?;
+            let link = Link::connect(desk, requester, ends, &header)?;
             gate.count(Event::ServerConnection);
-            open(link, server)
+            link.charge(|| open(Rc::clone(&link), server))
         });
         let connection = Connection { to: server, ..connection.ok_or(Unserved::Full)? };
+        connection.link.lend(&client.link, requester);
         connection.link.pace.under.set(gate.limiter().meters_sub(server.placement).then_some(server.placement));
         Ok(Self { busy: Rc::new(Busy::new(&connection.link)), connection: Some(connection), is_reused })
     }
@@ -148,7 +186,7 @@ impl Drop for Server {
         } else if !connection.sender.is_closed() {
             // It is still connecting, or the last bytes of a body are on their way.
             let busy = Rc::clone(&self.busy);
-            self.link().desk.tasks.spawn(async move {
+            self.link().desk.tasks.spawn(self.link(), async move {
                 let _busy = busy;
                 if connection.sender.ready().await.is_ok() {
                     connection.release();
@@ -170,9 +208,9 @@ fn open(link: Rc<Link>, to: Assignment) -> Option<Connection> {
         return None;
     };
     let heir = Rc::new(Cell::new(None::<Giver<Switched>>));
-    let (watched, bequest) = (Rc::clone(&link), Rc::clone(&heir));
-    link.desk.tasks.spawn(async move {
-        if watched.opened().await
+    let (running, bequest) = (Running(Rc::clone(&link)), Rc::clone(&heir));
+    link.desk.tasks.spawn(&link, async move {
+        if running.0.opened().await
             && poll_fn(|context| connection.poll_without_shutdown(context)).await.is_ok()
             && let Some(heir) = bequest.take()
         {

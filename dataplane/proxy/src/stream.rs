@@ -57,7 +57,7 @@ impl Stream {
             return Poll::Ready(allowed);
         }
         if !pace.is_waiting.replace(true) {
-            self.0.desk.tasks.spawn(earn(Rc::clone(&self.0), placement, wanted));
+            self.0.desk.tasks.spawn(&self.0, earn(Rc::clone(&self.0), placement, wanted));
         }
         Poll::Pending
     }
@@ -71,7 +71,7 @@ async fn earn(link: Rc<Link>, placement: Placement, wanted: usize) {
                 link.pace.credit.set(link.pace.credit.get() + bytes);
                 break;
             }
-            Some(Err(wait)) => drop(link.desk.sleep(wait).await),
+            Some(Err(wait)) => link.desk.sleep(wait).await,
             None => break,
         }
     }
@@ -89,7 +89,18 @@ impl AsyncRead for Stream {
             Err(RecvError::Finished) => return Poll::Ready(Ok(())),
             Err(RecvError::InvalidState) => return Poll::Ready(Err(ErrorKind::ConnectionReset.into())),
         };
-        let len = ready!(self.allowed(waiting.min(buffer.remaining())));
+        let mut len = waiting.min(buffer.remaining());
+        // The libraries read for as long as there is anything, and a client chooses what its bytes cost to decode.
+        if self.0.peer == Peer::Client {
+            let tasks = &self.0.desk.tasks;
+            if tasks.allowance() == 0 {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            len = len.min(tasks.allowance());
+            tasks.spend(len);
+        }
+        let len = ready!(self.allowed(len));
         let read = tcp.socket().recv(|data| (len, buffer.put_slice(&data[..len])));
         self.0.activity.on_read(self.0.desk.now.get());
         self.0.stir();

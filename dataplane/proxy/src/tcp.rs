@@ -7,7 +7,8 @@ mod head_start;
 use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
 
-use buffers::{Arena, Buffered};
+pub(crate) use buffers::Arena;
+use buffers::Buffered;
 use device::{Device, Output};
 use head_start::HEAD_START;
 use smoltcp::iface::{Config, Interface};
@@ -30,6 +31,7 @@ const LARGEST_WINDOW: u32 = 1 << 30;
 /// The usual MTU, and one that every path takes.
 const MTUS: [usize; 2] = [1_500, 1_280];
 const SEGMENT: usize = 1_460;
+const PAGE: usize = 4 << 10;
 /// More than this, written and not yet sent, would only take memory.
 const MOST_UNSENT: usize = 64 << 10;
 
@@ -49,7 +51,6 @@ fn instant(now: u64) -> Instant {
 pub(crate) struct Stack {
     /// By MTU.
     interfaces: [Interface; 2],
-    arena: Rc<Arena>,
     frame: Vec<u8>,
     secret: RandomState,
     seeds: u64,
@@ -58,7 +59,7 @@ pub(crate) struct Stack {
 impl Default for Stack {
     fn default() -> Self {
         let interfaces = MTUS.map(|mtu| interface(mtu, 0));
-        Self { interfaces, arena: Rc::default(), frame: Vec::new(), secret: RandomState::new(), seeds: 0 }
+        Self { interfaces, frame: Vec::new(), secret: RandomState::new(), seeds: 0 }
     }
 }
 
@@ -155,8 +156,8 @@ impl Marks {
 }
 
 impl Tcp {
-    pub(crate) fn new(stack: &Stack, buffers: [usize; 2], header: &[u8]) -> Option<Self> {
-        let mut buffered = Buffered::new(&stack.arena, buffers)?;
+    pub(crate) fn new(arena: &Rc<Arena>, buffers: [usize; 2], header: &[u8]) -> Option<Self> {
+        let mut buffered = Buffered::new(arena, buffers)?;
         // Unlike CUBIC, Reno does not go by the clock.
         buffered.socket().set_congestion_control(CongestionControl::Reno);
         Some(Self { buffered, header: header.into(), is_narrow: false, marks: Marks::default() })
@@ -204,8 +205,9 @@ impl Tcp {
             // smoltcp scales the window of its own SYN, and would take data that lies beyond its buffer.
             _ if marks.is_opening && reach > capacity.min(u16::MAX.into()) => return,
             _ if len > 0 && reach <= capacity => {
+                // One byte out of order may take a page of its own.
+                self.buffered.touched += if segment.seq_number() == marks.received { len } else { len + PAGE };
                 marks.received = marks.received.max(marks.acknowledged + reach);
-                self.buffered.touched += len;
             }
             _ => {}
         }
@@ -291,6 +293,11 @@ impl Tcp {
     pub(crate) fn memory(&mut self) -> usize {
         let capacity = self.socket().recv_capacity() + self.socket().send_capacity();
         self.buffered.touched.min(capacity)
+    }
+
+    /// Frees the buffers' memory, whatever they hold. Nothing may be read or sent after that.
+    pub(crate) fn discard(&mut self) {
+        self.buffered.free_pages();
     }
 
     /// Frees the buffers' memory, if they hold nothing: no bytes that came out of order either.

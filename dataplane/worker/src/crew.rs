@@ -213,6 +213,7 @@ impl Dataplane for Crew {
     }
 
     fn tick(&mut self) -> Result<(), String> {
+        ratewall_engine::trim_heap();
         // First, so that a panic in what follows cannot hide a dead worker.
         self.check()?;
         self.collect();

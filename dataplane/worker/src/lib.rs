@@ -17,6 +17,8 @@ mod worker;
 pub use crew::{Crew, CrewConfig};
 pub use error::Error;
 pub use port::{Port, Sent};
+#[doc(hidden)]
+pub use ratewall_engine::CountingAllocator;
 pub use running::Running;
 pub use setup::{examine, resume, start};
 

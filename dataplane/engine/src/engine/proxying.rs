@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use ratewall_limits::{Address, Assignment, Connection, Errand, Limiter, Placement, Request, Warm};
-use ratewall_proxy::{Ends, Event, Gate, Peer, Proxy, Refusal, Sites, Verdict};
+use ratewall_proxy::{Ends, Event, Gate, Loss, Peer, Proxy, Refusal, Sites, Verdict};
 
 use super::flows::connection_of;
 use super::refusing::NO_ROOM;
@@ -21,6 +21,10 @@ use crate::{DropReason, Frame, FramePool, Side, Source};
 /// What the proxy may have waiting in the shaper, in time. Holding it back instead of dropping spares its TCP.
 const SHAPED_AHEAD_NS: u64 = 4_000_000;
 const SEGMENTS_WHILE_METERED: usize = 2;
+/// Of a worker's source ports, the proxy leaves an eighth free, so this many tries find one.
+const PORT_TRIES: u32 = 256;
+/// From a port that is taken, since its neighbours are likely taken too. It shares no factor with the number of ports.
+const PORT_LEAP: u32 = 28_141;
 
 pub(super) struct Proxying<F> {
     /// From the first policy that has a proxied service. Shared, since it calls back into the engine.
@@ -62,6 +66,12 @@ impl<P: FramePool> Engine<P> {
             self.proxying.proxy.get_or_insert_with(|| Rc::new(Proxy::new(self.workers)));
         }
         self.proxying.proxy.as_ref().inspect(|proxy| proxy.adopt(Sites::clone(&sites)));
+    }
+
+    /// The bytes that count against the proxy's memory budget.
+    #[doc(hidden)]
+    pub fn proxy_memory(&self) -> usize {
+        self.proxying.proxy.as_ref().map_or(0, |proxy| proxy.memory())
     }
 
     pub(super) fn is_for_proxy(&self, connection: &Connection) -> bool {
@@ -196,10 +206,12 @@ impl<P: FramePool> Gate for Engine<P> {
 
     fn dial(&mut self, errand: &Errand, to: &Assignment, is_free: &dyn Fn(Ends) -> bool) -> Option<(Ends, Vec<u8>)> {
         let (own, header) = self.host.as_ref()?.way_to(to.link, errand.service().ip().into());
-        let last = self.proxying.last_port.max(PROBE_PORTS.end);
-        let ports = (last..=u16::MAX).skip(1).chain(PROBE_PORTS.end..=last);
+        let (first, last) = (u32::from(PROBE_PORTS.end), u32::from(self.proxying.last_port));
+        let port_at = |step| (first + (last.saturating_sub(first) + step) % (65_536 - first)) as u16;
         let is_ours = |port: &u16| self.steering.as_ref().is_none_or(|each| each.owner(own, *port) == self.worker);
-        let mut candidates = ports.filter(is_ours).map(|port| Ends { local: endpoint(own, port), remote: to.server });
+        let ports =
+            (0..PORT_TRIES).filter_map(|n| (1..1 << 16).map(|step| port_at(n * PORT_LEAP + step)).find(is_ours));
+        let mut candidates = ports.map(|port| Ends { local: endpoint(own, port), remote: to.server });
         let ends = candidates.find(|&ends| is_free(ends))?;
         self.proxying.last_port = ends.local.port();
         Some((ends, header))
@@ -250,5 +262,14 @@ impl<P: FramePool> Gate for Engine<P> {
             Event::BodyTimeout => self.counters.notice(Notice::BodyTimeout),
             Event::Stalled => self.counters.notice(Notice::StalledTransfer),
         }
+    }
+
+    fn count_loss(&mut self, loss: Loss) {
+        self.counters.notice(match loss {
+            Loss::Panic => Notice::ProxyPanic,
+            Loss::Memory => Notice::ProxyMemoryFull,
+            Loss::ClientConnection => Notice::ProxyClientsFull,
+            Loss::ServerConnection => Notice::ProxyServersFull,
+        });
     }
 }

@@ -24,3 +24,8 @@ fn a_hello_reads_alike_however_it_is_cut() {
 fn a_request_always_has_the_same_key() {
     seeds::replay("keys", checks::keys::check);
 }
+
+#[test]
+fn the_proxy_keeps_nothing_of_peers_that_have_gone() {
+    seeds::replay("proxy", checks::proxy::check);
+}

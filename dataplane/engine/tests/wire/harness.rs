@@ -7,6 +7,7 @@
 mod connection;
 mod hello;
 mod packet;
+pub(crate) mod peer;
 mod servers;
 mod wall;
 

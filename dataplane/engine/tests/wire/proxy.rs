@@ -1,102 +1,43 @@
 //! The proxy's TCP, against peers that keep to no rule. Real clients and servers meet it in the lab.
 
-use std::net::SocketAddr;
-use std::time::Duration;
+mod hogs;
+mod memory;
+mod panics;
 
-use ratewall_engine::Side;
-use smoltcp::wire::TcpPacket;
+use ratewall_engine::{CountingAllocator, Side};
 
+use crate::harness::peer::*;
 use crate::harness::*;
 use crate::simulation::dice::Dice;
 
-const HOSTS: [&str; 2] = ["192.0.2.101", "2001:db8::101"];
-const OWN: [&str; 2] = ["192.0.2.250", "2001:db8::250"];
-/// Maximum segment size 1,460, window scale 7, and selective acknowledgements.
-const USUAL: &[u8] = &[2, 4, 5, 180, 1, 3, 3, 7, 1, 1, 4, 2];
-
-fn config(options: &str) -> String {
-    let service = |(address, server)| {
-        format!(
-            "[[service]]\naddress = '{address}'\nport = 80\nproxy = true\nhealth = {{ check = 'link', interval = '1day' }}\n\
-             [[service.server]]\naddress = '{server}'\n"
-        )
-    };
-    let services = [("192.0.2.10", HOSTS[0]), ("2001:db8::10", HOSTS[1])].map(service).concat();
-    let own = format!("[dataplane]\naddress = ['{}/24', '{}/64']\n", OWN[0], OWN[1]);
-    format!("{own}[options]\n{options}\n{services}")
-}
+#[global_allocator]
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 fn start(options: &str) -> Wall {
-    let mut wall = Wall::new(1, &config(options));
-    Servers::bring_up(&wall, &HOSTS);
-    wall.poll_after_each_burst();
-    wall.take();
-    wall
+    start_proxy(SIZES, &parse_policy(&config(options)))
 }
 
-/// A client or a server, which follows what the proxy has said to it.
-struct Peer<'a> {
-    wall: &'a Wall,
-    side: Side,
-    path: Path,
-    /// What the proxy expects next, and what it has sent up to.
-    seq: u32,
-    ack: u32,
-    heard: Vec<Segment>,
+fn connect(wall: &Wall, address: std::net::IpAddr) -> Peer<'_> {
+    let mut client = Peer::client(wall, wall.path(address), 1, USUAL);
+    client.say(ACK, b"");
+    client
 }
 
-impl<'a> Peer<'a> {
-    fn client(wall: &'a Wall, path: Path, seq: u32, options: &[u8]) -> Self {
-        let mut client = Self { wall, side: Outside, path, seq, ack: 0, heard: Vec::new() };
-        client.send(&Segment { seq, flags: SYN, ..Segment::default() }, u16::MAX, options);
-        client.hear(&wall.take());
-        client
-    }
+/// Polls until the proxy has no more to do at this time, and gives all that came out.
+fn settle(wall: &Wall) -> Vec<Seen> {
+    wall.advance(std::time::Duration::from_micros(2));
+    wall.take()
+}
 
-    /// The server's end of a connection that the proxy opens in `frames`.
-    fn server(wall: &'a Wall, frames: &[Seen], seq: u32) -> Option<Self> {
-        frames.iter().filter(|seen| seen.to == Inside).find_map(|seen| {
-            let is_six = seen.frame[12] == 0x86;
-            let tcp = TcpPacket::new_checked(seen.frame.get(if is_six { 54 } else { 34 }..)?).ok()?;
-            let [own, host] = [OWN, HOSTS].map(|addresses| ip(addresses[usize::from(is_six)]));
-            let path = Path { outside: SocketAddr::new(own, tcp.src_port()), inside: (host, 80).into(), tags: &[] };
-            let syn = seen.segment_on_any_link(&path).filter(|segment| segment.flags == SYN)?;
-            Some(Self { wall, side: Inside, path, seq, ack: syn.seq.wrapping_add(1), heard: Vec::new() })
-        })
-    }
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 
-    fn send(&self, segment: &Segment, window: u16, options: &[u8]) {
-        self.wall.send(self.side, self.path.tcp_with(self.side, segment, window, options));
-    }
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
 
-    fn next(&self, flags: u8, data: &[u8]) -> Segment {
-        Segment { seq: self.seq, ack: self.ack, flags, data: data.into() }
-    }
-
-    /// Sends in order, and gives all that comes out.
-    fn say(&mut self, flags: u8, data: &[u8]) -> Vec<Seen> {
-        self.send(&self.next(flags, data), u16::MAX, if flags & SYN != 0 { USUAL } else { &[] });
-        self.seq = self.seq.wrapping_add(data.len() as u32 + u32::from(flags & (SYN | FIN) != 0));
-        let frames = self.wall.take();
-        self.hear(&frames);
-        frames
-    }
-
-    fn hear(&mut self, frames: &[Seen]) {
-        let own = frames.iter().filter(|seen| seen.to == self.side);
-        for segment in own.filter_map(|seen| seen.segment_on_any_link(&self.path)).filter(|each| !each.has(RST)) {
-            let len = segment.data.len() as u32 + u32::from(segment.has(SYN | FIN));
-            self.ack = segment.seq.wrapping_add(len);
-            if segment.has(ACK) && (segment.ack.wrapping_sub(self.seq) as i32) > 0 {
-                self.seq = segment.ack;
-            }
-            self.heard.push(segment);
-        }
-    }
-
-    fn text(&self) -> String {
-        self.heard.iter().map(|segment| String::from_utf8_lossy(&segment.data)).collect()
-    }
+/// HTTP/2's `n`th request, a GET of /, with `more` HPACK.
+fn nth_get(n: u32, more: &[u8]) -> Vec<u8> {
+    frame(1, 5, 2 * n + 1, &[&[0x82, 0x86, 0x84, 1, 1, b'a'], more].concat())
 }
 
 /// A client whose GET has reached its server.
@@ -113,14 +54,6 @@ fn long_response(server: &mut Peer<'_>, client: &mut Peer<'_>, segments: usize) 
     client
         .hear(&server.say(ACK, format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", segments * 1_400).as_bytes()));
     (0..segments).for_each(|_| client.hear(&server.say(ACK, &[b'x'; 1_400])));
-}
-
-#[track_caller]
-fn assert_all_ends(wall: &Wall, within: Duration) {
-    (0..20).for_each(|_| wall.leap(within / 20));
-    wall.assert_nothing_is_left();
-    let proxy = wall.stats().proxy;
-    assert_eq!((proxy.clients, proxy.servers), (0, 0));
 }
 
 #[test]
@@ -330,23 +263,28 @@ fn backed_up<'a>(wall: &'a Wall, request: &[u8]) -> Peer<'a> {
     client
 }
 
+/// Each client fills its TCP buffers, so no one is to blame. The budget then falls to 64 MiB.
+fn hoard_and_lower_the_budget(wall: &Wall, clients: u32) {
+    for number in 0..clients {
+        let hoarder = connect(wall, ip(&format!("10.7.0.{number}")));
+        // Bytes behind a gap stay in their buffers.
+        let segment = Segment { seq: hoarder.seq + 1, ..hoarder.next(ACK, &[0; 8_900]) };
+        let frame = hoarder.path.tcp(Outside, &segment);
+        (0..62).for_each(|_| wall.send(Outside, frame.clone()));
+    }
+    wall.reload(&config("max_proxied_connections = 64"));
+}
+
 /// Lets stream 1 have 100 bytes more.
 const WINDOW_UPDATE: &[u8] = &[0, 0, 4, 8, 0, 0, 0, 0, 1, 0, 0, 0, 100];
 
 #[test]
 fn a_lack_of_memory_ends_the_downloads_that_have_stopped_and_not_the_slow_ones() {
-    let wall = start("max_proxied_connections = 1_000");
+    let wall = start("");
     let requests = [get("/").into_bytes(), http2(255, 0x82, 5)];
     let [mut slow, mut slow_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
     let [_stopped, mut stopped_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
-    // Bytes behind a gap stay in their buffers.
-    for _ in 0..90 {
-        let mut hoarder = Peer::client(&wall, wall.path(client(2)), 1, USUAL);
-        hoarder.say(ACK, b"");
-        let segment = Segment { seq: hoarder.seq + 1, ..hoarder.next(ACK, &[0; 8_900]) };
-        let frame = hoarder.path.tcp(Outside, &segment);
-        (0..88).for_each(|_| wall.send(Outside, frame.clone()));
-    }
+    hoard_and_lower_the_budget(&wall, 74);
     for _ in 0..12 {
         wall.leap(seconds(1));
         stopped_http2.hear(&wall.take());

@@ -208,6 +208,13 @@ impl Limiter {
         granted
     }
 
+    /// As [`Self::client_of`], for a request from `address`: behind a trusted proxy, the forwarded client.
+    #[doc(hidden)]
+    pub fn requester_of(&self, address: crate::Address, request: &Request<'_>) -> crate::Address {
+        let is_trusted = |address| self.local.policy.clients.class(address).trusted;
+        self.client_of(is_trusted(address).then(|| request.forwarded_client(is_trusted)).flatten().unwrap_or(address))
+    }
+
     /// Takes in the status of the response. True if it is to be withheld.
     pub fn judge_errand(&mut self, errand: &Errand, status: u16, now: u64) -> bool {
         self.judge_response(errand.in_progress, 0, status, errand.connection.client, now)

@@ -1,31 +1,79 @@
 //! Socket buffers. smoltcp's cannot grow, so each is mapped at full size and costs only the pages in use.
 #![allow(unsafe_code)]
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 
 use smoltcp::iface::{SocketHandle, SocketSet};
 use smoltcp::socket::tcp::{Socket, SocketBuffer};
 
+use crate::heap::uncounted;
+
 const SLOT: usize = 768 << 10;
 const SLOTS_PER_MAPPING: usize = 64;
 /// So many lightly used slots keep their pages for the next connection, which saves a system call.
 const WARM_SLOTS: usize = 256;
 const LIGHT_USE: usize = 64 << 10;
+const FREED_AT_ONCE: usize = 64;
 
 /// Mappings are never given up, since holes between them would count against `vm.max_map_count`.
 #[derive(Default)]
-pub(super) struct Arena {
+pub(crate) struct Arena {
     mappings: RefCell<Vec<NonNull<u8>>>,
-    warm: RefCell<Vec<NonNull<u8>>>,
+    /// Each with the bytes that its last connection touched.
+    warm: RefCell<Vec<(NonNull<u8>, usize)>>,
+    warm_bytes: Cell<usize>,
     cold: RefCell<Vec<NonNull<u8>>>,
+    /// A slot has been taken since `tend`.
+    is_in_demand: Cell<bool>,
+}
+
+/// Gives a slot's pages back to the system. Whatever they held reads as zeros.
+///
+/// # Safety
+/// Nothing may be reading the slot.
+unsafe fn free_pages(slot: NonNull<u8>) {
+    // SAFETY: the slot stays mapped.
+    unsafe { libc::madvise(slot.as_ptr().cast(), SLOT, libc::MADV_DONTNEED) };
 }
 
 impl Arena {
+    /// In slots that no connection has.
+    pub(crate) fn spare_bytes(&self) -> usize {
+        self.warm_bytes.get()
+    }
+
+    /// Frees some of those, and says whether there were any.
+    pub(crate) fn free_spare(&self) -> bool {
+        let slots = std::iter::from_fn(|| self.take_warm()).take(FREED_AT_ONCE);
+        // SAFETY: no socket has a warm slot.
+        slots.map(|slot| unsafe { self.put_cold(slot) }).count() > 0
+    }
+
+    pub(crate) fn tend(&self) {
+        if !self.is_in_demand.take() {
+            self.free_spare();
+        }
+    }
+
     fn take(&self) -> Option<NonNull<u8>> {
-        let free = self.warm.borrow_mut().pop().or_else(|| self.cold.borrow_mut().pop());
-        free.or_else(|| self.grow())
+        self.is_in_demand.set(true);
+        self.take_warm().or_else(|| self.cold.borrow_mut().pop()).or_else(|| uncounted(|| self.grow()))
+    }
+
+    fn take_warm(&self) -> Option<NonNull<u8>> {
+        let (slot, touched) = self.warm.borrow_mut().pop()?;
+        self.warm_bytes.set(self.warm_bytes.get() - touched);
+        Some(slot)
+    }
+
+    /// # Safety
+    /// Nothing may use the slot any more.
+    unsafe fn put_cold(&self, slot: NonNull<u8>) {
+        // SAFETY: the caller's promise.
+        unsafe { free_pages(slot) };
+        uncounted(|| self.cold.borrow_mut().push(slot));
     }
 
     fn grow(&self) -> Option<NonNull<u8>> {
@@ -79,20 +127,21 @@ impl Buffered {
         self.set.get_mut(self.handle)
     }
 
-    /// Gives the buffers' pages back to the system. Whatever they held reads as zeros.
     pub(super) fn free_pages(&mut self) {
         self.touched = 0;
-        // SAFETY: the slot stays mapped, and nothing is reading it, since we have `&mut self`.
-        unsafe { libc::madvise(self.slot.as_ptr().cast(), SLOT, libc::MADV_DONTNEED) };
+        // SAFETY: nothing is reading it, since we have `&mut self`.
+        unsafe { free_pages(self.slot) };
     }
 }
 
 impl Drop for Buffered {
     fn drop(&mut self) {
-        if self.touched <= LIGHT_USE && self.arena.warm.borrow().len() < WARM_SLOTS {
-            return self.arena.warm.borrow_mut().push(self.slot);
+        let arena = &self.arena;
+        if self.touched <= LIGHT_USE && arena.warm.borrow().len() < WARM_SLOTS {
+            arena.warm_bytes.set(arena.warm_bytes.get() + self.touched);
+            return uncounted(|| arena.warm.borrow_mut().push((self.slot, self.touched)));
         }
-        self.free_pages();
-        self.arena.cold.borrow_mut().push(self.slot);
+        // SAFETY: the socket goes with us.
+        unsafe { arena.put_cold(self.slot) };
     }
 }

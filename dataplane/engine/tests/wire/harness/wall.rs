@@ -223,8 +223,12 @@ impl Wall {
                 return;
             }
             for (worker, engine) in engines.iter_mut().enumerate() {
-                let mut own = handoffs.extract_if(.., |handoff| handoff.worker() == worker).collect();
+                let mut own: Vec<_> = handoffs.extract_if(.., |handoff| handoff.worker() == worker).collect();
+                let is_due = self.polls_after_bursts && !own.is_empty();
                 engine.handle_handoffs(&mut own, self.now.get());
+                if is_due {
+                    engine.poll(self.now.get());
+                }
             }
         }
     }
@@ -283,6 +287,10 @@ impl Wall {
         }
     }
 
+    pub(crate) fn proxy_memory(&self) -> usize {
+        self.engines.borrow().iter().map(Engine::proxy_memory).sum()
+    }
+
     #[track_caller]
     pub(crate) fn active(&self) -> u64 {
         self.stats().connections.active
@@ -310,8 +318,7 @@ impl Drop for Wall {
     /// Every test ends in balance, and one that fails shows the counters.
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            self.stats();
-            return;
+            return assert_eq!(self.noticed("proxy_panic"), 0, "the proxy has caught a panic");
         }
         self.engines.get_mut().iter_mut().for_each(Engine::publish);
         let mut stats = self.coordinator.get_mut().stats();
