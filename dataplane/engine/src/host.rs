@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use identity::Identity;
 use message::{Heard, Message};
-use ratewall_limits::{Address, LinkAddress, Neighbourhood};
+use ratewall_limits::{Address, LinkAddress, Neighbourhood, Seed};
 use voice::Voice;
 use watch::Watch;
 
@@ -37,12 +37,12 @@ pub(crate) struct Host {
 
 impl Host {
     /// One on every worker. Only the one with `probes`, worker 0, speaks without being asked.
-    pub(crate) fn new(probes: bool, workers: usize) -> Self {
+    pub(crate) fn new(probes: bool, workers: usize, secret: Seed) -> Self {
         let neighbourhood = Arc::<Neighbourhood>::default();
         Self {
             identity: Identity::of(&neighbourhood.presence),
             neighbourhood,
-            watch: probes.then(|| Watch::new(workers)),
+            watch: probes.then(|| Watch::new(workers, secret)),
             buffer: Vec::with_capacity(LARGEST_FRAME),
         }
     }

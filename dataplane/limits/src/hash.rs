@@ -1,15 +1,30 @@
 //! Keyed hashing, so that a sender cannot choose which keys collide.
 
+use std::cell::Cell;
+
 use ratewall_shared::budgets::Secret;
 use siphasher::sip128::SipHasher13;
 
 use crate::Error;
 
+thread_local! {
+    static FIXED: Cell<Option<Seed>> = const { Cell::new(None) };
+}
+
 #[derive(Clone, Copy)]
 pub struct Seed([u64; 5]);
 
 impl Seed {
+    /// For tests that pin the output: from now on, `random` always gives this thread the same seed.
+    #[doc(hidden)]
+    pub fn fix_for_this_thread() {
+        FIXED.set(Some(Self([1, 2, 3, 4, 5].map(|word: u64| word.wrapping_mul(0x9e37_79b9_7f4a_7c15)))));
+    }
+
     pub fn random() -> Result<Self, Error> {
+        if let Some(seed) = FIXED.get() {
+            return Ok(seed);
+        }
         let mut words = [0; 5];
         getrandom::fill(bytemuck::cast_slice_mut(&mut words)).map_err(|error| Error::Random(error.to_string()))?;
         Ok(Self(words))

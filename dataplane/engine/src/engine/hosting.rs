@@ -17,7 +17,7 @@ impl<P: FramePool> Engine<P> {
         if self.source == Source::Capture {
             neighbourhood.targets.values().flatten().for_each(|target| target.set_status(Status::Up));
         } else if self.has_pools {
-            let host = self.host.get_or_insert_with(|| Host::new(self.worker == 0, self.workers));
+            let host = self.host.get_or_insert_with(|| Host::new(self.worker == 0, self.workers, self.flows.seed));
             host.adopt(neighbourhood, self.now);
             self.own_link = host.link_address();
         }

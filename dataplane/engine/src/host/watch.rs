@@ -1,11 +1,10 @@
 //! All that the box does unasked: it announces its virtual addresses, and checks its servers.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use ratewall_limits::{Address, Neighbourhood};
+use ratewall_limits::{Address, Neighbourhood, Seed};
 
 use super::PROBE_PORTS;
 use super::SECOND;
@@ -40,7 +39,7 @@ struct Announcement {
 /// Chooses ports and sequence numbers.
 struct Dialler {
     steering: Steering,
-    secret: RandomState,
+    secret: Seed,
     last_port: u16,
 }
 
@@ -49,15 +48,15 @@ impl Dialler {
     fn dial(&mut self, own: Address, server: Address, now: u64) -> (u16, u32) {
         let mut ports = (self.last_port..PROBE_PORTS.end).skip(1).chain(PROBE_PORTS.start..=self.last_port);
         self.last_port = ports.find(|&port| self.steering.owner(own, port) == 0).unwrap_or(self.last_port);
-        (self.last_port, (self.secret.hash_one((server, self.last_port)) as u32).wrapping_add((now / 4_000) as u32))
+        let offset = self.secret.sign(bytemuck::cast_slice(&[server.0, self.last_port.into()])) as u32;
+        (self.last_port, offset.wrapping_add((now / 4_000) as u32))
     }
 }
 
 impl Watch {
-    pub(super) fn new(workers: usize) -> Self {
-        let secret = RandomState::new();
+    pub(super) fn new(workers: usize, secret: Seed) -> Self {
         // Servers may remember the ports of our last run.
-        let last_port = PROBE_PORTS.start + secret.hash_one(0) as u16 % PROBE_PORTS.len() as u16;
+        let last_port = PROBE_PORTS.start + secret.sign(&[]) as u16 % PROBE_PORTS.len() as u16;
         let dialler = Dialler { steering: Steering::new(workers), secret, last_port };
         Self { probes: Vec::new(), announcements: Vec::new(), agenda: Agenda::new(0), dialler, probes_made: 0 }
     }

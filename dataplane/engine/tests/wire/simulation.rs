@@ -15,6 +15,7 @@ use std::panic::catch_unwind;
 use dice::Dice;
 use links::{Links, Stop};
 use ratewall_engine::Side;
+use ratewall_limits::Seed;
 use ratewall_shared::stats::Stats;
 use talk::Talk;
 
@@ -22,6 +23,9 @@ use crate::harness::*;
 
 const USUAL_SEEDS: Range<u64> = 0..300;
 const FIRST_PORT: u16 = 40_000;
+/// Of every frame that the wall sends for the usual seeds, with its time, and of the statistics. A change that is not meant
+/// to alter behaviour keeps it.
+const USUAL_DIGEST: u64 = 0xe54b_b5ce_ff57_1f53;
 /// Times are in milliseconds. A conversation that takes this long has stalled.
 const PATIENCE: u64 = 600_000;
 const LONGEST_STEP: u64 = 10;
@@ -64,8 +68,35 @@ fn talk(dice: &mut Dice, number: u16, is_pooled: bool) -> Talk {
     Talk::new(dice, SocketAddr::new(client, FIRST_PORT + number), SocketAddr::new(service, 80), &servers)
 }
 
-fn simulate(seed: u64) -> Stats {
-    let dice = &mut Dice::new(seed);
+/// FNV-1a, since the standard library's hash may change.
+#[derive(Default)]
+struct Digest(u64);
+
+impl Digest {
+    fn add(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+    }
+
+    /// Leaves out the names of counters at zero, so that adding one changes nothing.
+    fn add_stats(&mut self, Stats { packets, connections, requests, traffic, limits, notices, .. }: &Stats) {
+        for (name, count) in packets.dropped.iter().chain(notices).filter(|(_, count)| **count > 0) {
+            self.add(format!("{name} {count}").as_bytes());
+        }
+        let totals = [
+            [packets.received, packets.generated, packets.handed_over],
+            [connections.attempted, connections.admitted, connections.adopted],
+            [connections.active, connections.cookies_issued, connections.cookies_returned],
+            [requests.admitted, requests.refused, requests.delayed],
+            [traffic.packets, traffic.bytes_in, traffic.bytes_out],
+        ];
+        let tallies = limits.iter().flat_map(|limit| [limit.matched, limit.exceeded]);
+        totals.into_iter().flatten().chain(tallies).for_each(|count| self.add(&count.to_le_bytes()));
+    }
+}
+
+fn simulate(seed: u64) -> (Stats, Digest) {
+    Seed::fix_for_this_thread();
+    let (dice, mut digest) = (&mut Dice::new(seed), Digest::default());
     let is_pooled = dice.chance(33);
     let (workers, policy) = (dice.pick(&[1, 2]), policy(dice, is_pooled));
     let wall = Wall::new(workers, &policy);
@@ -82,6 +113,8 @@ fn simulate(seed: u64) -> Stats {
             }
         }
         for seen in wall.take() {
+            digest.add(&(2 * now + seen.to as u64).to_le_bytes());
+            digest.add(&seen.frame);
             links.carry(Stop::Host(seen.to), seen.frame, now);
         }
         for talk in &mut talks {
@@ -118,7 +151,8 @@ fn simulate(seed: u64) -> Stats {
     (0..30).for_each(|_| wall.leap(seconds(3_600)));
     wall.assert_nothing_is_left();
     assert_eq!(wall.stats().tables.keys, 0, "a key still counts a connection or a request");
-    stats
+    digest.add_stats(&stats);
+    (stats, digest)
 }
 
 fn seeds() -> Range<u64> {
@@ -129,10 +163,13 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn admitted_streams_arrive_whole_and_refused_requests_never_do() {
-    let (mut runs, mut failed) = (Vec::new(), Vec::new());
+    let (mut runs, mut failed, mut all) = (Vec::new(), Vec::new(), Digest::default());
     for seed in seeds() {
         match catch_unwind(|| simulate(seed)) {
-            Ok(stats) => runs.push(stats),
+            Ok((stats, digest)) => {
+                runs.push(stats);
+                all.add(&digest.0.to_le_bytes());
+            }
             Err(_) => {
                 eprintln!("that was seed {seed}");
                 failed.push(seed);
@@ -152,6 +189,10 @@ fn admitted_streams_arrive_whole_and_refused_requests_never_do() {
         ("packets", total(|stats| stats.packets.received)),
         ("handed over", total(|stats| stats.packets.handed_over)),
     ];
-    println!("{totals:?}");
+    println!("{totals:?}, digest {:#x}", all.0);
+    assert!(
+        seeds() != USUAL_SEEDS || all.0 == USUAL_DIGEST,
+        "behaviour has changed; if that is meant, update USUAL_DIGEST"
+    );
     assert!(runs.len() < 100 || totals.iter().all(|(_, count)| *count > 0), "something was never tried");
 }
