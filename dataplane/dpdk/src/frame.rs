@@ -1,6 +1,6 @@
 //! Mbufs as the engine's frames.
 
-use ratewall_engine::{Frame, FramePool};
+use ratewall_base::{Frame, FramePool};
 
 use crate::{Mbuf, Mempool};
 

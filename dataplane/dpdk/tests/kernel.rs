@@ -7,9 +7,9 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use ratewall_base::FramePool;
 use ratewall_dpdk::kernel::{Interface, PacketSocket};
 use ratewall_dpdk::{Eal, Mempool, PoolConfig};
-use ratewall_engine::FramePool;
 
 const INSIDE_NAMESPACE: &str = "RATEWALL_TEST_IN_NAMESPACE";
 const MAX_FRAME: usize = 1522;

@@ -24,7 +24,8 @@ mod wire;
 pub use coordinator::{Coordinator, Sizes, Source, Update, check};
 pub use counters::DropReason;
 pub use engine::{BURST, Engine};
-pub use frame::{Frame, FramePool, Handoff, HeapPool, Output, Side};
-pub use ratewall_limits::{Error, Note};
+pub use frame::{Handoff, Output, Side};
+pub use ratewall_base::{Error, Frame, FramePool, HeapPool};
+pub use ratewall_limits::Note;
 #[doc(hidden)]
 pub use ratewall_proxy::{CountingAllocator, trim_heap};

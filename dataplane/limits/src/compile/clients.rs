@@ -7,7 +7,6 @@ use ipnet::IpNet;
 use ratewall_shared::policy::{Action, ClientOverride, ClientPolicy, Count, Level, Limit, Quota, QuotaKind, Response};
 
 use super::{BoundId, Bounds, Builder};
-use crate::address::V4_OFFSET;
 use crate::meter::Meter;
 use crate::networks::Networks;
 use crate::{Address, Error};
@@ -60,7 +59,7 @@ enum Listing<'a> {
 
 impl Clients {
     pub(super) fn compile(policy: &ClientPolicy, blocks: &[IpNet], builder: &mut Builder<'_>) -> Result<Self, Error> {
-        let prefixes = [policy.ipv6_prefix, V4_OFFSET + policy.ipv4_prefix];
+        let prefixes = [policy.ipv6_prefix, Address::V4_OFFSET + policy.ipv4_prefix];
         let mut listings: Vec<(&IpNet, Listing<'_>)> = Vec::new();
         listings.extend(policy.overrides.iter().map(|entry| (&entry.network, Listing::Override(entry))));
         listings.extend(policy.exempt.iter().map(|network| (network, Listing::Exempt)));
@@ -138,7 +137,7 @@ impl Clients {
         let first = IpAddr::from(self.identify(address));
         match self.prefix_of(address) {
             128 => first.to_string(),
-            prefix => format!("{first}/{}", prefix - if address.is_v4() { V4_OFFSET } else { 0 }),
+            prefix => format!("{first}/{}", prefix - if address.is_v4() { Address::V4_OFFSET } else { 0 }),
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 
-use ratewall_shared::budgets::Secret;
 use siphasher::sip128::SipHasher13;
 
 use crate::Error;
@@ -31,11 +30,13 @@ impl Seed {
     }
 
     /// The part that digests depend on.
-    pub(crate) fn secret(&self) -> Secret {
+    #[doc(hidden)]
+    pub fn secret(&self) -> [u64; 2] {
         [self.0[3], self.0[4]]
     }
 
-    pub(crate) fn set_secret(&mut self, secret: Secret) {
+    #[doc(hidden)]
+    pub fn set_secret(&mut self, secret: [u64; 2]) {
         self.0[3..].copy_from_slice(&secret);
     }
 
@@ -52,7 +53,8 @@ impl Seed {
     }
 
     /// A hasher whose output can stand for a key of any length.
-    pub(crate) fn digest(&self) -> SipHasher13 {
+    #[doc(hidden)]
+    pub fn digest(&self) -> SipHasher13 {
         SipHasher13::new_with_keys(self.0[3], self.0[4])
     }
 }

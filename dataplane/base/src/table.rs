@@ -29,8 +29,8 @@ impl<T: Zeroable> Table<T> {
     pub fn new(len: usize) -> Result<Self, Error> {
         const { assert!(align_of::<T>() <= 4096 && !std::mem::needs_drop::<T>()) };
         let bytes = len.saturating_mul(size_of::<T>()).max(1);
-        // The kernel aligns mappings of whole hugepages.
-        let bytes = if bytes < HUGEPAGE / 2 { bytes } else { bytes.next_multiple_of(HUGEPAGE) };
+        // The kernel aligns mappings of whole hugepages. It refuses a size that has saturated.
+        let bytes = if bytes < HUGEPAGE / 2 { bytes } else { bytes.div_ceil(HUGEPAGE).saturating_mul(HUGEPAGE) };
         let map = map(bytes).map_err(|source| Error::Memory { megabytes: bytes >> 20, source })?;
         Ok(Self { map, len, items: PhantomData })
     }
@@ -152,4 +152,16 @@ pub fn prefetch<T: ?Sized>(item: *const T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = item;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_that_would_wrap_is_refused() {
+        for len in [usize::MAX, usize::MAX / 8, usize::MAX / 8 - 1] {
+            assert!(matches!(Table::<u64>::new(len), Err(Error::Memory { .. })));
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! IP addresses as one integer.
+//! IP addresses as one integer, and MAC addresses.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -8,8 +8,7 @@ use ipnet::IpNet;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Address(pub u128);
 
-/// The bits that precede a mapped IPv4 address.
-pub(crate) const V4_OFFSET: u8 = 96;
+pub type MacAddr = [u8; 6];
 
 /// By prefix length. Shifting 128 bits costs more than looking this up.
 static MASKS: [u128; 256] = {
@@ -22,6 +21,10 @@ static MASKS: [u128; 256] = {
 };
 
 impl Address {
+    /// The bits that precede a mapped IPv4 address.
+    #[doc(hidden)]
+    pub const V4_OFFSET: u8 = 96;
+
     #[inline]
     pub fn v4(bits: u32) -> Self {
         Self(0xffff << 32 | u128::from(bits))
@@ -34,13 +37,15 @@ impl Address {
 
     /// Keeps the first `length` of the 128 bits.
     #[inline]
-    pub(crate) fn masked(self, length: u8) -> Self {
+    #[doc(hidden)]
+    pub fn masked(self, length: u8) -> Self {
         Self(self.0 & MASKS[usize::from(length)])
     }
 
     /// A network's first address, and its prefix length out of 128.
-    pub(crate) fn of_network(network: &IpNet) -> (Self, u8) {
-        let offset = if matches!(network, IpNet::V4(_)) { V4_OFFSET } else { 0 };
+    #[doc(hidden)]
+    pub fn of_network(network: &IpNet) -> (Self, u8) {
+        let offset = if matches!(network, IpNet::V4(_)) { Self::V4_OFFSET } else { 0 };
         (network.network().into(), network.prefix_len() + offset)
     }
 }
