@@ -27,8 +27,6 @@ fn growth_under_cookies(options: &str, connections: usize) -> usize {
     // Packet buffers take their memory when they are first used.
     assert_eq!(lab.h2load("-n5", &format!("http://{POOL}/file")), [5, 0, 0, 0]);
     let before = megabytes(&wall, "VmRSS:");
-    let smaps = || fs::read_to_string(wall.process.proc("smaps")).unwrap(); //DBG
-    fs::write(format!("/tmp/proxy_smaps{connections}a"), smaps()).unwrap(); //DBG
     let hog = lab.cookie_hog(client(1), POOL, "/slow", connections);
     let mut last = 0;
     while std::mem::replace(&mut last, wall.stats().requests.seen) < last {
@@ -39,7 +37,6 @@ fn growth_under_cookies(options: &str, connections: usize) -> usize {
     wall.clients_gone();
     let growth = megabytes(&wall, "VmHWM:") - before;
     println!("memory grew by {growth} MB");
-    std::thread::sleep(std::time::Duration::from_secs(7)); fs::write(format!("/tmp/proxy_smaps{connections}b"), smaps()).unwrap(); //DBG
     let kept = eventually(|| match megabytes(&wall, "VmRSS:").saturating_sub(before) {
         kept @ ..15 => Ok(kept),
         kept => Err(format!("{kept} MB stay")),

@@ -77,7 +77,7 @@ impl Controller {
             let left =
                 |end: Option<SystemTime>| end.and_then(|end| end.duration_since(taken_at).ok()).unwrap_or_default();
             let blocks = blocks.into_iter().map(|(network, end)| (network, left(end))).collect();
-            (!needs_snapshot).then(|| State { blocks, budgets: Budgets { taken_at, secret: [0; 2], limits } })
+            (!needs_snapshot).then_some(State { blocks, budgets: Budgets { taken_at, secret: [0; 2], limits } })
         };
         store.save(changes, || self.state()).map_err(|error| {
             STATE_NOT_SAVED.add();

@@ -162,7 +162,7 @@ fn a_costly_server_name_is_no_way_round_a_rule() {
     let wall = Wall::new(1, &format!("[[rule]]\n{keys}"));
     let passes = |name: &str| {
         let mut connection = wall.connect(client(1));
-        connection.send(Outside, &hello(name));
+        connection.send(Outside, hello(name));
         connection.server.received == hello(name)
     };
     let name = "a".repeat(250) + "bc";
