@@ -82,6 +82,7 @@ impl Watch {
         self.announcements.extend(neighbourhood.virtual_addresses.iter().map(|&address| {
             before.get(&address).copied().unwrap_or(Announcement { address, left: ANNOUNCEMENTS, at: now })
         }));
+        self.announcements.sort_by_key(|each| each.address.0);
         self.agenda = Agenda::new(self.probes.len() + self.announcements.len());
         let probes = self.probes.iter().map(|probe| probe.deadline(now));
         for (job, deadline) in probes.chain(self.announcements.iter().map(|each| each.at)).enumerate() {
