@@ -36,7 +36,7 @@ use crate::patterns::Matches;
 use crate::sampling::{self, Samples};
 use crate::top::{Coverage, Top};
 use crate::watch::Watch;
-use crate::{Address, Error, Limiter, Neighbourhood, Note};
+use crate::{Address, Error, Limiter, LogEvent, Topology};
 
 pub(crate) type BoundId = u32;
 /// From 1, in the order of the policy; 0 is traffic to no service.
@@ -125,7 +125,7 @@ impl Compiled {
 }
 
 /// A compiled policy with one worker's private state for it, so that the swap allocates nothing.
-pub struct Prepared {
+pub struct WorkerPolicy {
     pub(crate) policy: Arc<Compiled>,
     pub(crate) matches: Matches,
     pub(crate) name_matches: Matches,
@@ -152,7 +152,7 @@ impl TableSizes {
 }
 
 /// Owns the state that all workers share, and carries it from one policy to the next.
-pub struct Compiler {
+pub struct LimitsControl {
     sizes: TableSizes,
     keys: Arc<KeyTable>,
     names: Names,
@@ -166,7 +166,7 @@ pub struct Compiler {
     top: Top,
 }
 
-impl Compiler {
+impl LimitsControl {
     pub fn new(sizes: TableSizes, policy: &Policy) -> Result<Self, Error> {
         Self::with_secret(sizes, policy, None)
     }
@@ -179,7 +179,7 @@ impl Compiler {
             keys.keep_tabs()?;
         }
         let keys = Arc::new(keys);
-        let (current, names) = compile(policy, 0, &keys, &Names::default(), &Neighbourhood::default(), sizes.workers)?;
+        let (current, names) = compile(policy, 0, &keys, &Names::default(), &Topology::default(), sizes.workers)?;
         let (samples, top) = (Arc::new(Samples::new(sizes.workers)), Top::new(Coverage::Live, 0));
         let current = Arc::new(current);
         let latest = Arc::new(Mutex::new(Arc::clone(&current)));
@@ -192,16 +192,10 @@ impl Compiler {
     }
 
     /// Makes `policy` the current one, and returns it for each worker to adopt. After an error nothing has changed.
-    pub fn update(&mut self, policy: &Policy) -> Result<Vec<Prepared>, Error> {
+    pub fn update(&mut self, policy: &Policy) -> Result<Vec<WorkerPolicy>, Error> {
         let generation = self.current.generation.wrapping_add(1);
-        let (current, names) = compile(
-            policy,
-            generation,
-            &self.keys,
-            &self.names,
-            &self.current.pools.neighbourhood,
-            self.sizes.workers,
-        )?;
+        let (current, names) =
+            compile(policy, generation, &self.keys, &self.names, &self.current.pools.topology, self.sizes.workers)?;
         let current = Arc::new(current);
         let prepared = (0..self.sizes.workers).map(|_| Self::prepare(&current)).collect::<Result<_, _>>()?;
         if current.options.top_clients != self.current.options.top_clients {
@@ -213,11 +207,11 @@ impl Compiler {
         Ok(prepared)
     }
 
-    fn prepare(policy: &Arc<Compiled>) -> Result<Prepared, Error> {
+    fn prepare(policy: &Arc<Compiled>) -> Result<WorkerPolicy, Error> {
         let scripts: Vec<_> = policy.rules.scripts.iter().collect();
         let scripts = (!scripts.is_empty()).then(|| Scripts::new(&scripts)).transpose().map_err(Error::Script)?;
         let gauge = |scope: &Scope| scope.bounds.get(QuotaKind::MaxConnections).map_or(0, |id| policy.bound(id).slot);
-        Ok(Prepared {
+        Ok(WorkerPolicy {
             policy: Arc::clone(policy),
             scripts,
             matches: policy.rules.patterns.new_matches(),
@@ -245,10 +239,10 @@ impl Compiler {
     }
 
     /// Takes in what the workers have reported, and returns what should be logged. Call it every 100 ms or so.
-    pub fn collect(&mut self, now: u64) -> Vec<Note> {
+    pub fn collect(&mut self, now: u64) -> Vec<LogEvent> {
         self.top.collect(&self.samples, now);
         let mut notes = self.watch.collect(&self.current, ticks(now));
-        notes.extend(self.watch.server_changes(&self.current.pools.neighbourhood).into_iter().map(Note::Complaint));
+        notes.extend(self.watch.server_changes(&self.current.pools.topology).into_iter().map(LogEvent::Complaint));
         notes
     }
 
@@ -281,7 +275,7 @@ fn compile(
     generation: u8,
     keys: &Arc<KeyTable>,
     previous: &Names,
-    known_servers: &Neighbourhood,
+    known_servers: &Topology,
     workers: usize,
 ) -> Result<(Compiled, Names), Error> {
     let mut builder = Builder {

@@ -20,7 +20,7 @@ const QUEUE: usize = if cfg!(fuzzing) { 256 } else { 32_768 };
 const COMPLAINT_INTERVAL: Ticks = ticks(5_000_000_000);
 
 pub(crate) enum Event {
-    Excess(Sighting),
+    LimitReason(Sighting),
     ScriptFailed(String),
 }
 
@@ -88,7 +88,7 @@ impl Reporter {
             self.left = BUDGET;
         }
         if self.left > 0 {
-            self.left = if self.events.queue.push(Event::Excess(sighting)).is_ok() { self.left - 1 } else { 0 };
+            self.left = if self.events.queue.push(Event::LimitReason(sighting)).is_ok() { self.left - 1 } else { 0 };
             if self.left == 0 {
                 self.events.lost_at.store(sighting.at, Relaxed);
             }

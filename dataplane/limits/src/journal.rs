@@ -16,7 +16,7 @@ const LATER_BANDWIDTH_SPELL: Ticks = 60 * SECOND;
 
 /// Something to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Note {
+pub enum LogEvent {
     Complaint(String),
     /// `enforced` is false under a dry run or "report".
     ClientLimited {
@@ -83,16 +83,16 @@ impl Journal {
     }
 
     /// The summaries of spells that have ended.
-    pub(crate) fn due(&mut self, now: Ticks) -> Vec<Note> {
+    pub(crate) fn due(&mut self, now: Ticks) -> Vec<LogEvent> {
         let mut notes = Vec::new();
         if let Some(spell) = self.spell.take_if(|spell| now >= spell.end).filter(|spell| !spell.passed_over.is_empty())
         {
-            notes.push(Note::MoreLimited { clients: spell.passed_over.len(), seconds: SPELL / SECOND });
+            notes.push(LogEvent::MoreLimited { clients: spell.passed_over.len(), seconds: SPELL / SECOND });
         }
         if let Some(spell) = self.bandwidth.take_if(|spell| now >= spell.start + spell.length)
             && spell.last_excess >= spell.start
         {
-            notes.push(Note::BandwidthExceeded { seconds: spell.length / SECOND });
+            notes.push(LogEvent::BandwidthExceeded { seconds: spell.length / SECOND });
             let lasts = now < spell.last_excess + FIRST_BANDWIDTH_SPELL;
             self.bandwidth = lasts.then_some(BandwidthSpell { start: now, length: LATER_BANDWIDTH_SPELL, ..spell });
         }
@@ -113,7 +113,7 @@ mod tests {
         let mut journal = Journal::default();
         assert_eq!((0..150_000).filter(|&client| is_news(&mut journal, client, 0)).count(), 100);
         assert_eq!(journal.due(9 * SECOND), []);
-        assert_eq!(journal.due(10 * SECOND), [Note::MoreLimited { clients: 100_000, seconds: 10 }]);
+        assert_eq!(journal.due(10 * SECOND), [LogEvent::MoreLimited { clients: 100_000, seconds: 10 }]);
         assert_eq!([0, 500].map(|client| is_news(&mut journal, client, 10)), [false, true]);
     }
 
@@ -139,6 +139,6 @@ mod tests {
             lines.extend(journal.due(second * SECOND).into_iter().map(|note| (second, note)));
         }
         let expected = [(15, 10), (75, 60), (135, 60), (210, 10), (225, 10)];
-        assert_eq!(lines, expected.map(|(at, seconds)| (at, Note::BandwidthExceeded { seconds })));
+        assert_eq!(lines, expected.map(|(at, seconds)| (at, LogEvent::BandwidthExceeded { seconds })));
     }
 }

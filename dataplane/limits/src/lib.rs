@@ -1,9 +1,10 @@
 //! Meters, keyed tables and the decision to admit or refuse. Knows no packets, and reads no clock.
 //!
-//! A [`Compiler`] on the control thread turns a policy into one [`Prepared`] for each worker. Each
+//! A [`LimitsControl`] on the control thread turns a policy into one [`WorkerPolicy`] for each worker. Each
 //! worker's [`Limiter`] then decides on connections, requests and traffic. All share one key table.
 
 mod average;
+mod compat;
 mod compile;
 mod contention;
 mod events;
@@ -23,14 +24,16 @@ mod top;
 mod watch;
 mod work;
 
-pub use compile::{Compiler, LimitInfo, Prepared, TableSizes};
+#[allow(deprecated)]
+pub use compat::*;
+pub use compile::{LimitInfo, LimitsControl, TableSizes, WorkerPolicy};
 pub use contention::Origin;
-pub use journal::Note;
+pub use journal::LogEvent;
 pub use limiter::{
-    Approach, Assignment, Connection, ConnectionRefusal, Errand, Excess, FlowLimiter, InProgress, Limiter,
-    MAX_SERVER_NAME, MeterId, Placement, PoolRefusal, RequestRefusal, RequestVerdict, Ticket, TrafficVerdict, Turn,
-    Unserved, Wait, Warm,
+    BackendChoice, BackendId, Connection, ConnectionRefusal, FlowLimiter, FlowLimits, HasIdleConn, InProgress,
+    LimitReason, Limiter, MAX_SERVER_NAME, MeterId, NoBackend, PoolRefusal, ProxiedRequest, RejectKey, RequestRefusal,
+    RequestSlot, RequestVerdict, TrafficVerdict, Wait,
 };
-pub use ratewall_base::{Address, Error, Seed, Slab, Table, prefetch};
+pub use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, prefetch};
 pub use request::Request;
-pub use servers::{LinkAddress, Neighbourhood, Status, Target};
+pub use servers::{Backend, Status, Topology};

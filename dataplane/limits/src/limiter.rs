@@ -1,7 +1,6 @@
 //! One worker's side of the limits.
 
 mod claims;
-mod compat;
 mod connection;
 mod errand;
 mod explain;
@@ -25,16 +24,17 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 use claims::Claims;
 pub use connection::ConnectionRefusal;
-pub use errand::{Errand, Unserved, Warm};
+pub use errand::{HasIdleConn, NoBackend, ProxiedRequest};
 pub use holds::MAX_SERVER_NAME;
 use holds::{Chain, Holds};
-pub use pool::{Assignment, Placement, PoolRefusal};
+pub use pool::{BackendChoice, BackendId, PoolRefusal};
+use ratewall_base::Time;
 use ratewall_shared::policy::{Options, Protocol};
 use repeats::Repeats;
-pub use request::{InProgress, RequestRefusal, RequestVerdict, Turn};
+pub use request::{InProgress, RequestRefusal, RequestSlot, RequestVerdict};
 use script::Spending;
-pub use spent::Approach;
 use spent::Memos;
+pub use spent::RejectKey;
 pub use traffic::{MeterId, TrafficVerdict, Wait};
 
 use crate::compile::{ClassId, ServiceId, Tally};
@@ -42,7 +42,7 @@ use crate::events::{Events, Reporter, Sighting};
 use crate::keys::{KeyTable, Slot};
 use crate::meter::{Ticks, ticks, ticks_in};
 use crate::sampling::{STREAMS, Sampler, Samples};
-use crate::{Address, Error, Prepared, Request, Seed, TableSizes};
+use crate::{Address, Error, Request, Seed, TableSizes, WorkerPolicy};
 
 /// How long one round of expiry over the key table takes.
 const SWEEP_ROUND_NS: u64 = 2_000_000_000;
@@ -63,12 +63,12 @@ pub struct Connection {
     pub server: Address,
     pub port: u16,
     pub protocol: Protocol,
-    pub placement: Placement,
+    pub placement: BackendId,
 }
 
 /// What kind of meter said no.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Excess {
+pub enum LimitReason {
     Rate,
     Concurrency,
     /// No room for the key, under `overflow = "drop"`.
@@ -82,7 +82,7 @@ pub enum Excess {
 /// What an open connection holds, and which limits its packets meet. All zeros holds nothing.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
 #[repr(C)]
-pub struct Ticket {
+pub struct FlowLimits {
     client: Slot,
     class: ClassId,
     holds: Chain,
@@ -91,7 +91,7 @@ pub struct Ticket {
     flags: u8,
 }
 
-impl Ticket {
+impl FlowLimits {
     /// It counts as open for the box and its service.
     const COUNTED: u8 = 1;
     /// It counts as open for its client.
@@ -139,7 +139,7 @@ impl Ticket {
 
     /// Whether some limit could refuse a request on it, or its hello. If none can, inspection must not interfere.
     #[inline]
-    pub fn is_guarded(&self) -> bool {
+    pub fn is_enforcing(&self) -> bool {
         self.has(Self::GUARDED)
     }
 }
@@ -151,12 +151,12 @@ impl Ticket {
 #[doc(hidden)]
 pub struct FlowLimiter<'a> {
     limiter: &'a mut Limiter,
-    ticket: &'a mut Ticket,
+    ticket: &'a mut FlowLimits,
 }
 
 pub struct Limiter {
     keys: Arc<KeyTable>,
-    local: Prepared,
+    local: WorkerPolicy,
     /// Where tickets of the policy before are counted as open.
     previous_gauges: Vec<Slot>,
     claims: Claims,
@@ -181,7 +181,7 @@ pub struct Limiter {
 impl Limiter {
     pub(crate) fn new(
         keys: Arc<KeyTable>,
-        local: Prepared,
+        local: WorkerPolicy,
         events: Arc<Events>,
         samples: Arc<Samples>,
         sample_budget: u64,
@@ -237,7 +237,7 @@ impl Limiter {
     }
 
     /// Swaps the policy, and returns the old one. Every ticket must be renewed or released before the next swap.
-    pub fn adopt(&mut self, next: Prepared) -> Prepared {
+    pub fn adopt(&mut self, next: WorkerPolicy) -> WorkerPolicy {
         self.publish();
         self.memos.clear();
         let mut old = std::mem::replace(&mut self.local, next);
@@ -247,14 +247,14 @@ impl Limiter {
     }
 
     #[inline]
-    pub fn is_stale(&self, ticket: &Ticket) -> bool {
+    pub fn is_stale(&self, ticket: &FlowLimits) -> bool {
         ticket.generation != self.local.policy.generation
     }
 
     /// `None` if the ticket is stale.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn for_flow<'a>(&'a mut self, ticket: &'a mut Ticket) -> Option<FlowLimiter<'a>> {
+    pub fn for_flow<'a>(&'a mut self, ticket: &'a mut FlowLimits) -> Option<FlowLimiter<'a>> {
         (!self.is_stale(ticket)).then_some(FlowLimiter { limiter: self, ticket })
     }
 
@@ -285,12 +285,14 @@ impl Limiter {
     }
 
     /// Fits the sampling to the load. Call it every few milliseconds.
-    pub fn tune_sampling(&mut self, now: u64) {
+    pub fn tune_sampling(&mut self, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         self.samplers.iter_mut().for_each(|sampler| sampler.tick(now));
     }
 
     /// Does this worker's share of key expiry, in proportion to the time since the last call.
-    pub fn expire(&mut self, now: u64) {
+    pub fn expire(&mut self, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         let elapsed = now.saturating_sub(self.swept_at).min(SWEEP_ROUND_NS * self.workers);
         let count =
             (self.keys.sweep_length() as u128 * u128::from(elapsed)).div_ceil((SWEEP_ROUND_NS * self.workers).into());

@@ -6,11 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use hashbrown::{HashMap, HashSet};
+use ratewall_base::MacAddr;
 use ratewall_shared::policy::{Health, Presence};
 
 use crate::Address;
-
-pub type LinkAddress = [u8; 6];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -21,7 +20,7 @@ pub enum Status {
 }
 
 /// A server under one health check. It outlives reloads.
-pub struct Target {
+pub struct Backend {
     pub endpoint: SocketAddr,
     pub health: Health,
     /// The address, a byte for whether it is known, and one for whether it has lately been heard.
@@ -29,17 +28,17 @@ pub struct Target {
     status: AtomicU8,
 }
 
-impl Target {
+impl Backend {
     pub fn new(endpoint: SocketAddr, health: Health) -> Self {
         Self { endpoint, health, link: 0.into(), status: (Status::Pending as u8).into() }
     }
 
-    pub fn link(&self) -> Option<LinkAddress> {
+    pub fn mac(&self) -> Option<MacAddr> {
         let [link @ .., is_known, _] = self.link.load(Relaxed).to_le_bytes();
         (is_known == 1).then_some(link)
     }
 
-    pub fn set_link(&self, [a, b, c, d, e, f]: LinkAddress) {
+    pub fn set_mac(&self, [a, b, c, d, e, f]: MacAddr) {
         self.link.store(u64::from_le_bytes([a, b, c, d, e, f, 1, 1]), Relaxed);
     }
 
@@ -60,35 +59,35 @@ impl Target {
 
 /// The addresses that one policy makes the box answer for, and the servers that it must watch.
 #[derive(Default)]
-pub struct Neighbourhood {
+pub struct Topology {
     pub presence: Presence,
     /// Of the services that have a pool.
     pub virtual_addresses: HashSet<Address>,
     /// Those of them that have a proxied service.
     pub proxied_addresses: HashSet<Address>,
     /// By address. Each is listed once, however many services share it.
-    pub targets: HashMap<Address, Vec<Arc<Target>>>,
+    pub targets: HashMap<Address, Vec<Arc<Backend>>>,
 }
 
-impl Neighbourhood {
+impl Topology {
     /// One for each health check of a server, whether or not that is enabled. None once it has left the policy.
-    pub fn targets_at(&self, (address, port): (Address, u16)) -> impl Iterator<Item = &Arc<Target>> {
+    pub fn backends_at(&self, (address, port): (Address, u16)) -> impl Iterator<Item = &Arc<Backend>> {
         self.targets.get(&address).into_iter().flatten().filter(move |target| target.endpoint.port() == port)
     }
 
     /// The target for a server. One that the policy before knew keeps what was known of it.
-    pub(crate) fn watch(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Target> {
+    pub(crate) fn watch(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Backend> {
         let address = Address::from(endpoint.ip());
-        let is_it = |target: &&Arc<Target>| target.endpoint == endpoint && target.health == *health;
+        let is_it = |target: &&Arc<Backend>| target.endpoint == endpoint && target.health == *health;
         let listed = self.targets.entry(address).or_default();
         if let Some(target) = listed.iter().find(is_it) {
             return Arc::clone(target);
         }
         let before = previous.targets.get(&address).map_or(&[][..], Vec::as_slice);
         let target = before.iter().find(is_it).cloned().unwrap_or_else(|| {
-            let target = Target::new(endpoint, health.clone());
+            let target = Backend::new(endpoint, health.clone());
             if let Some(old) = before.iter().find(|old| old.endpoint == endpoint) {
-                old.link().into_iter().for_each(|link| target.set_link(link));
+                old.mac().into_iter().for_each(|link| target.set_mac(link));
                 target.set_status(old.status());
             }
             Arc::new(target)

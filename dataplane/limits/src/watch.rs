@@ -10,9 +10,9 @@ use ratewall_shared::policy::Count;
 
 use crate::compile::{Bound, Compiled};
 use crate::events::{Event, Events, ROUND, Sighting};
-use crate::journal::{Journal, Note};
+use crate::journal::{Journal, LogEvent};
 use crate::meter::{Ticks, seconds, ticks_in};
-use crate::{Address, Neighbourhood, Status};
+use crate::{Address, Status, Topology};
 
 const MAX_LISTED: usize = 100_000;
 /// A client that goes on being limited is sighted again within this time.
@@ -38,7 +38,7 @@ impl Watch {
     }
 
     /// Takes in the waiting events, and returns what should be logged.
-    pub(crate) fn collect(&mut self, policy: &Compiled, now: Ticks) -> Vec<Note> {
+    pub(crate) fn collect(&mut self, policy: &Compiled, now: Ticks) -> Vec<LogEvent> {
         if now >= self.pruned_at + ROUND {
             self.pruned_at = now;
             self.sighted.retain(|_, sighting| is_current(sighting, now));
@@ -46,8 +46,8 @@ impl Watch {
         let (mut notes, mut bounds) = (self.journal.due(now), None);
         for event in std::iter::from_fn(|| self.events.queue.pop()).take(self.events.queue.len()) {
             match event {
-                Event::ScriptFailed(message) => notes.push(Note::Complaint(message)),
-                Event::Excess(sighting) => {
+                Event::ScriptFailed(message) => notes.push(LogEvent::Complaint(message)),
+                Event::LimitReason(sighting) => {
                     if let Some(bound) = bounds.get_or_insert_with(|| policy.bounds_by_space()).get(&sighting.space) {
                         notes.extend(note(&mut self.journal, &sighting, bound, policy));
                     }
@@ -64,12 +64,12 @@ impl Watch {
     }
 
     /// What to log of servers that have gone down or come back since the last call.
-    pub(crate) fn server_changes(&mut self, neighbourhood: &Neighbourhood) -> Vec<String> {
-        let targets = || neighbourhood.targets.values().flatten();
+    pub(crate) fn server_changes(&mut self, topology: &Topology) -> Vec<String> {
+        let targets = || topology.targets.values().flatten();
         let down = targets().filter(|target| target.status() == Status::Down).map(|target| target.endpoint).collect();
         let before = std::mem::replace(&mut self.servers_down, down);
-        let describe = |target: &Arc<crate::Target>| match (before.contains(&target.endpoint), target.status()) {
-            (false, Status::Down) if target.link().is_none() => Some("down: it answers no ARP or neighbour discovery"),
+        let describe = |target: &Arc<crate::Backend>| match (before.contains(&target.endpoint), target.status()) {
+            (false, Status::Down) if target.mac().is_none() => Some("down: it answers no ARP or neighbour discovery"),
             (false, Status::Down) => Some("down: it fails its health check"),
             (true, Status::Up) if !self.servers_down.contains(&target.endpoint) => Some("up again"),
             _ => None,
@@ -95,11 +95,11 @@ impl Watch {
     }
 }
 
-fn note(journal: &mut Journal, sighting: &Sighting, bound: &Bound, policy: &Compiled) -> Option<Note> {
+fn note(journal: &mut Journal, sighting: &Sighting, bound: &Bound, policy: &Compiled) -> Option<LogEvent> {
     if bound.count == Count::Bytes {
         journal.bandwidth_exceeded(sighting.at);
     }
-    journal.is_news(sighting, ticks_in(policy.options.client_repeat_delay)).then(|| Note::ClientLimited {
+    journal.is_news(sighting, ticks_in(policy.options.client_repeat_delay)).then(|| LogEvent::ClientLimited {
         client: policy.clients.name_of(sighting.client),
         limit: policy.limits[bound.limit as usize].name.clone(),
         enforced: bound.enforced,

@@ -33,7 +33,7 @@ pub(crate) struct Bound {
     pub(crate) prefers_proven: bool,
     /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
     pub(crate) batch: u32,
-    /// Index into `Prepared::leases`.
+    /// Index into `WorkerPolicy::leases`.
     pub(crate) lease: u32,
     /// How long a request may wait for its token.
     pub(crate) patience: Ticks,

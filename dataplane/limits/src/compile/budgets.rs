@@ -10,7 +10,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use ratewall_shared::budgets::{Budget, BudgetKey, LimitBudgets, Secret};
 
-use super::{BLOCK_CELL, Bound, Compiled, Compiler};
+use super::{BLOCK_CELL, Bound, Compiled, LimitsControl};
 use crate::average::Averager;
 use crate::keys::{Entry, KeyId, KeyTable, PIN};
 use crate::meter::{Ticks, duration, ticks, ticks_in};
@@ -47,7 +47,7 @@ impl Compiled {
     }
 }
 
-impl Compiler {
+impl LimitsControl {
     /// Brings debts and blocks under changed limits, once every worker has adopted them. Left to a key's next use, that
     /// would have it refill at the old rate meanwhile.
     pub fn finish_update(&mut self, now: u64) {

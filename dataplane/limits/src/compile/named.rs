@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use ratewall_shared::policy::{Count, Limit, MAX_NAMED_LIMITS};
 
 use crate::keys::{KeyId, KeyTable, Owner, PIN, Slot};
-use crate::{Error, Excess};
+use crate::{Error, LimitReason};
 
 /// The counters of a limit, then those of a service.
 #[derive(Clone, Copy)]
@@ -29,8 +29,8 @@ pub(crate) enum Tally {
 impl Tally {
     /// For a connection.
     #[inline]
-    pub(crate) fn blocked_by(excess: Excess) -> Self {
-        if excess == Excess::Concurrency { Self::BlockedConcurrency } else { Self::BlockedConnectionRate }
+    pub(crate) fn blocked_by(excess: LimitReason) -> Self {
+        if excess == LimitReason::Concurrency { Self::BlockedConcurrency } else { Self::BlockedConnectionRate }
     }
 }
 

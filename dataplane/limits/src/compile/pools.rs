@@ -13,7 +13,7 @@ use super::rules::service_ids;
 use super::{BoundId, Bounds, Builder, Scope, Test};
 use crate::keys::Slot;
 use crate::patterns::{Patterns, PatternsBuilder};
-use crate::{Address, Error, Neighbourhood, Placement, Target};
+use crate::{Address, Backend, BackendId, Error, Topology};
 
 /// Weights that add up to more than this, even in their lowest terms, are rounded.
 const LONGEST_ROTATION: u64 = 4_096;
@@ -63,30 +63,30 @@ pub(crate) struct Member {
 }
 
 pub(crate) enum Kind {
-    Server(Arc<Target>),
+    Server(Arc<Backend>),
     Sub(Pool),
 }
 
 /// The service that a server's packets belong to, if no flow says.
 pub(crate) struct Front {
     pub(crate) endpoint: SocketAddr,
-    pub(crate) placement: Placement,
-    pub(crate) target: Arc<Target>,
+    pub(crate) placement: BackendId,
+    pub(crate) target: Arc<Backend>,
 }
 
 #[derive(Default)]
 pub(crate) struct Pools {
     pub(crate) members: HashMap<u32, Arc<Member>>,
     pub(crate) fronts: HashMap<(Address, u16, Protocol), Front>,
-    pub(crate) neighbourhood: Arc<Neighbourhood>,
+    pub(crate) topology: Arc<Topology>,
     /// Of all routes. Apart from the rules' patterns, so that inline requests are not scanned for them.
     pub(crate) patterns: Patterns,
 }
 
 struct Compiling<'a, 'b> {
     builder: &'a mut Builder<'b>,
-    previous: &'a Neighbourhood,
-    neighbourhood: Neighbourhood,
+    previous: &'a Topology,
+    topology: Topology,
     pools: Pools,
 }
 
@@ -95,27 +95,27 @@ impl Pools {
     pub(super) fn compile(
         policy: &Policy,
         scopes: &mut [Scope],
-        previous: &Neighbourhood,
+        previous: &Topology,
         builder: &mut Builder<'_>,
     ) -> Result<Self, Error> {
-        let neighbourhood = Neighbourhood { presence: policy.presence.clone(), ..Neighbourhood::default() };
-        let mut compiling = Compiling { builder, previous, neighbourhood, pools: Self::default() };
+        let topology = Topology { presence: policy.presence.clone(), ..Topology::default() };
+        let mut compiling = Compiling { builder, previous, topology, pools: Self::default() };
         let (mut patterns, services) = (PatternsBuilder::default(), service_ids(policy));
         for (service, scope) in policy.services.iter().zip(&mut scopes[1..]).filter(|(each, _)| each.is_virtual()) {
-            compiling.neighbourhood.virtual_addresses.insert(service.address.into());
+            compiling.topology.virtual_addresses.insert(service.address.into());
             let pool = scope.pool.insert(compiling.pool(service, &service.pool, &service.name, scope.bounds, 0)?);
             if service.is_proxied {
-                compiling.neighbourhood.proxied_addresses.insert(service.address.into());
+                compiling.topology.proxied_addresses.insert(service.address.into());
                 let test = |when| Test::compile(when, &services, &mut patterns);
                 pool.routes = Some(routes(&service.pool, pool, compiling.builder, test));
             }
         }
-        Ok(Self { neighbourhood: Arc::new(compiling.neighbourhood), patterns: patterns.build()?, ..compiling.pools })
+        Ok(Self { topology: Arc::new(compiling.topology), patterns: patterns.build()?, ..compiling.pools })
     }
 
     /// The sub-service, if there is one, and then the server. Either may have left the policy.
     #[inline]
-    pub(crate) fn of(&self, placement: Placement) -> impl Iterator<Item = &Member> {
+    pub(crate) fn of(&self, placement: BackendId) -> impl Iterator<Item = &Member> {
         [placement.sub, placement.server]
             .into_iter()
             .filter(|&id| id != 0)
@@ -136,9 +136,9 @@ impl Compiling<'_, '_> {
         for server in &pool.servers {
             let name = server.endpoint.to_string();
             let (id, bounds, gauge) = self.limits(&format!("{path}.server.{name}"), &server.quota, service.reach)?;
-            let target = self.neighbourhood.watch(server.endpoint, &pool.health, self.previous);
+            let target = self.topology.watch(server.endpoint, &pool.health, self.previous);
             let endpoint = SocketAddr::new(service.address, service.port);
-            let front = Front { endpoint, placement: Placement { sub, server: id }, target: Arc::clone(&target) };
+            let front = Front { endpoint, placement: BackendId { sub, server: id }, target: Arc::clone(&target) };
             if !service.is_proxied {
                 let key = (server.endpoint.ip().into(), server.endpoint.port(), service.protocol);
                 self.pools.fronts.entry(key).or_insert(front);

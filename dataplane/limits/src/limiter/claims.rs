@@ -4,14 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
 
-use super::Excess;
+use super::LimitReason;
 use crate::average::Averager;
 use crate::compile::{BLOCK_CELL, Bound, BoundId, Compiled, Tally};
 use crate::contention::Contention;
 use crate::keys::{Entry, KeyTable, OPEN, PIN, Slot, Uses};
 use crate::lease::Lease;
 use crate::meter::{Ticks, refund};
-use crate::{Origin, Prepared};
+use crate::{Origin, WorkerPolicy};
 
 pub(super) struct Claim {
     pub(super) bound: BoundId,
@@ -21,7 +21,7 @@ pub(super) struct Claim {
     /// Multiplies its price. At 0 it only needs its key not to be blocked.
     pub(super) weight: u32,
     /// Set where the meter has no room, with the wait until it has. A wait alone is a delay.
-    pub(super) excess: Option<Excess>,
+    pub(super) excess: Option<LimitReason>,
     pub(super) wait: Ticks,
     /// This worker's lease covers it.
     is_leased: bool,
@@ -55,7 +55,7 @@ impl Claims {
     /// For a claim that a script has decided.
     pub(super) fn exceed_last(&mut self, wait: Ticks) {
         if let Some(claim) = self.list.last_mut() {
-            (claim.excess, claim.wait) = (Some(Excess::Rate), wait);
+            (claim.excess, claim.wait) = (Some(LimitReason::Rate), wait);
         }
     }
 
@@ -66,7 +66,7 @@ impl Claims {
 
     /// Grants every claim, or none if one that is enforced has no room.
     #[inline]
-    pub(super) fn settle(&mut self, local: &mut Prepared, keys: &KeyTable, price: Price, now: Ticks) -> bool {
+    pub(super) fn settle(&mut self, local: &mut WorkerPolicy, keys: &KeyTable, price: Price, now: Ticks) -> bool {
         let granted = self.decide(local, keys, price, now);
         if local.policy.is_shared {
             self.keep_tabs(&local.policy, keys, price, granted, now);
@@ -94,9 +94,9 @@ impl Claims {
         for claim in &self.list {
             let bound = policy.bound(claim.bound);
             if bound.cap.is_some() {
-                keys.note_place(policy, claim.bound, claim.slot, claim.excess == Some(Excess::Concurrency));
+                keys.note_place(policy, claim.bound, claim.slot, claim.excess == Some(LimitReason::Concurrency));
             }
-            let (tokens, is_over) = (price.tokens(bound) * claim.weight, claim.excess == Some(Excess::Rate));
+            let (tokens, is_over) = (price.tokens(bound) * claim.weight, claim.excess == Some(LimitReason::Rate));
             let is_spent = if bound.average.is_some() {
                 granted || (is_over && !price.is_repeat)
             } else {
@@ -110,7 +110,7 @@ impl Claims {
     }
 
     #[inline(always)]
-    fn decide(&mut self, local: &mut Prepared, keys: &KeyTable, price: Price, now: Ticks) -> bool {
+    fn decide(&mut self, local: &mut WorkerPolicy, keys: &KeyTable, price: Price, now: Ticks) -> bool {
         let (policy, leases) = (&*local.policy, &mut local.leases[..]);
         // Looking first keeps a flood of refusals from writing to shared cache lines.
         let mut refused = false;
@@ -147,8 +147,8 @@ impl Claims {
         for (claim, excess) in self.refusals(policy) {
             let Some(contention) = policy.bound(claim.bound).contention(keys.entry(claim.slot)) else { continue };
             match (excess, origin) {
-                (Excess::Rate, _) if origin == Origin::Proven || contention.is_on(now) => contention.renew(now),
-                (Excess::Concurrency, Origin::Proven) => {
+                (LimitReason::Rate, _) if origin == Origin::Proven || contention.is_on(now) => contention.renew(now),
+                (LimitReason::Concurrency, Origin::Proven) => {
                     [contention, Contention(&policy.shortage)].into_iter().for_each(|each| each.renew(now));
                 }
                 _ => {}
@@ -173,14 +173,14 @@ impl Claims {
 
     /// The claims that refused.
     #[inline]
-    pub(super) fn refusals<'a>(&'a self, policy: &'a Compiled) -> impl Iterator<Item = (&'a Claim, Excess)> {
+    pub(super) fn refusals<'a>(&'a self, policy: &'a Compiled) -> impl Iterator<Item = (&'a Claim, LimitReason)> {
         let exceeded = self.list.iter().filter_map(|claim| Some((claim, claim.excess?)));
         exceeded.filter(|(claim, _)| policy.bound(claim.bound).enforced)
     }
 
     /// Says whether any was exceeded.
     #[inline]
-    pub(super) fn tally(&self, local: &mut Prepared) -> bool {
+    pub(super) fn tally(&self, local: &mut WorkerPolicy) -> bool {
         let mut any = false;
         for claim in &self.list {
             let tallies = &mut local.tallies[local.policy.bound(claim.bound).limit as usize];
@@ -242,11 +242,11 @@ impl Claim {
             if !self.is_leased {
                 let full_at = entry.bucket(bound.cell.into(), meter, now).load(Relaxed);
                 self.wait = meter.wait(full_at, meter.cost(tokens), now);
-                self.excess = (self.wait > price.patience(bound)).then_some(Excess::Rate);
+                self.excess = (self.wait > price.patience(bound)).then_some(LimitReason::Rate);
             }
         }
         if bound.cap.is_some_and(|cap| entry.open() >= cap) {
-            self.excess = Some(Excess::Concurrency);
+            self.excess = Some(LimitReason::Concurrency);
         }
         if bound.is_elaborate {
             self.look_further(bound, entry, tokens, price.is_repeat, now);
@@ -264,11 +264,11 @@ impl Claim {
         if let Some(meter) = bound.meter.as_ref().filter(|_| tokens > 0 && !self.is_leased) {
             self.is_reserved = contention.reserves(meter, entry.cells[0].load(Relaxed), tokens, now);
             if self.is_reserved && !contention.share_covers(meter, tokens, now) {
-                (self.excess, self.has_yielded) = (self.excess.or(Some(Excess::Rate)), true);
+                (self.excess, self.has_yielded) = (self.excess.or(Some(LimitReason::Rate)), true);
             }
         }
         if bound.cap.is_some_and(|cap| contention.reserves_place(cap, entry.open(), now)) {
-            self.excess = Some(Excess::Concurrency);
+            self.excess = Some(LimitReason::Concurrency);
         }
     }
 
@@ -278,7 +278,7 @@ impl Claim {
         if let Some(wait) =
             bound.average.filter(|_| tokens > 0).and_then(|average| average.judge(entry, is_repeat, now))
         {
-            (self.excess, self.wait) = (Some(Excess::Rate), wait);
+            (self.excess, self.wait) = (Some(LimitReason::Rate), wait);
         }
         if bound.block_for > 0 {
             let mut left = entry.cells[BLOCK_CELL].load(Relaxed).saturating_sub(now);
@@ -288,11 +288,11 @@ impl Claim {
                 entry.cells[BLOCK_CELL].store(now + left, Relaxed);
             }
             if left > 0 {
-                (self.excess, self.wait) = (self.excess.or(Some(Excess::Rate)), self.wait.max(left));
+                (self.excess, self.wait) = (self.excess.or(Some(LimitReason::Rate)), self.wait.max(left));
             }
         }
         if bound.refuses_all {
-            self.excess = Some(Excess::Blocked);
+            self.excess = Some(LimitReason::Blocked);
         }
     }
 
@@ -301,7 +301,7 @@ impl Claim {
         let (entry, tokens) = (keys.entry(self.slot), price.tokens(bound) * self.weight);
         if let Some(cap) = bound.cap {
             if !entry.open_under(cap) {
-                self.excess = Some(Excess::Concurrency);
+                self.excess = Some(LimitReason::Concurrency);
                 return;
             }
             self.uses += OPEN;
@@ -316,7 +316,7 @@ impl Claim {
                 price.patience(bound),
             ) {
                 Ok(wait) => self.wait = wait,
-                Err(wait) => (self.excess, self.wait) = (Some(Excess::Rate), wait),
+                Err(wait) => (self.excess, self.wait) = (Some(LimitReason::Rate), wait),
             },
             None if bound.average.is_some() => Averager::count(entry),
             None => {}

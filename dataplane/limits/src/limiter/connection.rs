@@ -1,12 +1,13 @@
 //! Opening, renewing and closing connections.
 
+use ratewall_base::Time;
 use ratewall_shared::policy::{Action, Count, Overflow, Protocol, QuotaKind};
 
 use super::claims::Price;
 use super::holds::{Chain, Role, ServerName};
 use super::key::{self, Subject};
 use super::repeats::Fingerprint;
-use super::{Connection, Excess, FlowLimiter, Limiter, NEARLY_FULL, Ticket, scopes};
+use super::{Connection, FlowLimiter, FlowLimits, LimitReason, Limiter, NEARLY_FULL, scopes};
 use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
 use crate::contention::Contention;
 use crate::{Address, Origin};
@@ -16,7 +17,7 @@ use crate::meter::{Ticks, ticks};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionRefusal {
-    pub excess: Excess,
+    pub excess: LimitReason,
     /// Tell a TCP client, instead of dropping in silence.
     pub reset: bool,
 }
@@ -57,11 +58,12 @@ impl Limiter {
 
     /// Decides on a new connection. The ticket must be released when it ends.
     #[inline]
-    pub fn admit(&mut self, connection: &Connection, now: u64) -> Result<Ticket, ConnectionRefusal> {
+    pub fn admit(&mut self, connection: &Connection, now: impl Into<Time>) -> Result<FlowLimits, ConnectionRefusal> {
+        let now = now.into().as_nanos();
         match self.refuse_spent_client(connection, ticks(now)) {
             Some(excess) => Err(ConnectionRefusal { excess, reset: false }),
             None => self.claim_connection(connection, ticks(now)).map_err(|Refused { refusal, .. }| {
-                if refusal.excess != Excess::TableFull {
+                if refusal.excess != LimitReason::TableFull {
                     self.tally_refusal(service_of(&self.local.policy, connection), refusal.excess);
                 }
                 refusal
@@ -70,11 +72,11 @@ impl Limiter {
     }
 
     #[inline]
-    pub(super) fn tally_refusal(&mut self, service: ServiceId, excess: Excess) {
+    pub(super) fn tally_refusal(&mut self, service: ServiceId, excess: LimitReason) {
         self.tally_service(service, Tally::blocked_by(excess));
     }
 
-    pub(super) fn claim_connection(&mut self, connection: &Connection, now: Ticks) -> Result<Ticket, Refused> {
+    pub(super) fn claim_connection(&mut self, connection: &Connection, now: Ticks) -> Result<FlowLimits, Refused> {
         let overflows = self.key_overflows;
         let mut ticket = self.gather(connection, 0, now);
         // SYNs can be forged too, but cookies see to those.
@@ -84,7 +86,7 @@ impl Limiter {
         }
         let no_room = self.key_overflows != overflows && drops_overflow(&self.local.policy);
         let (refusal, by_pool) = if no_room {
-            (ConnectionRefusal { excess: Excess::TableFull, reset: false }, None)
+            (ConnectionRefusal { excess: LimitReason::TableFull, reset: false }, None)
         } else {
             let fingerprint =
                 self.local.policy.averages_connections.then(|| Fingerprint::of(connection, &self.keys.seed, now));
@@ -112,20 +114,23 @@ impl Limiter {
     /// Whether proven traffic has lately found a cap full, or the key table nearly so.
     #[doc(hidden)]
     #[inline]
-    pub fn has_shortage(&self, now: u64) -> bool {
+    pub fn has_shortage(&self, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         Contention(&self.local.policy.shortage).is_on(ticks(now))
     }
 
     /// Whether the keys that are left are kept for proven traffic.
     #[doc(hidden)]
     #[inline]
-    pub fn reserves_keys(&self, now: u64) -> bool {
+    pub fn reserves_keys(&self, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         self.has_shortage(now) && self.has_keys_left_under(NEARLY_FULL)
     }
 
     /// Whether an open but unproven connection has a key or a place that is kept for proven ones.
     #[doc(hidden)]
-    pub fn must_yield(&mut self, ticket: &Ticket, connection: &Connection, now: u64) -> bool {
+    pub fn must_yield(&mut self, ticket: &FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         let mut must_yield = self.reserves_keys(now) && (ticket.client != NO_SLOT || ticket.holds != 0);
         let now = ticks(now);
         if ticket.is_counted() && !must_yield {
@@ -149,7 +154,8 @@ impl Limiter {
     }
 
     /// Counts a connection as open again if the caps have room. It has paid its rates already.
-    pub fn readmit(&mut self, ticket: &mut Ticket, connection: &Connection, now: u64) -> bool {
+    pub fn readmit(&mut self, ticket: &mut FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         let now = ticks(now);
         let mut renewed = self.gather(connection, ticket.holds, now);
         let granted = self.claims.settle(&mut self.local, &self.keys, Price::PAID, now);
@@ -162,11 +168,11 @@ impl Limiter {
 
     pub(super) fn connection_refusal(&self) -> (ConnectionRefusal, Option<BoundId>) {
         let policy = &*self.local.policy;
-        let mut refusal = ConnectionRefusal { excess: Excess::Rate, reset: true };
+        let mut refusal = ConnectionRefusal { excess: LimitReason::Rate, reset: true };
         for (claim, excess) in self.claims.refusals(policy) {
             // One limit that asks for silence gets it.
             refusal.reset &= policy.limit(claim.bound).action == Action::Reset || policy.bound(claim.bound).in_pool;
-            if excess != Excess::Rate && refusal.excess != Excess::Blocked {
+            if excess != LimitReason::Rate && refusal.excess != LimitReason::Blocked {
                 refusal.excess = excess;
             }
         }
@@ -176,7 +182,8 @@ impl Limiter {
 
     /// Puts a connection that is open already under the current policy, without refusing it. One
     /// that is not `counted` only meets the limits on traffic and requests.
-    pub fn renew(&mut self, ticket: &mut Ticket, connection: &Connection, counted: bool, now: u64) {
+    pub fn renew(&mut self, ticket: &mut FlowLimits, connection: &Connection, counted: bool, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         let now = ticks(now);
         let mut renewed = self.gather(connection, ticket.holds, now);
         if counted {
@@ -193,7 +200,13 @@ impl Limiter {
     /// As [`Self::for_flow`], after renewing the ticket if it is stale.
     #[doc(hidden)]
     #[inline]
-    pub fn renewed<'a>(&'a mut self, ticket: &'a mut Ticket, connection: &Connection, now: u64) -> FlowLimiter<'a> {
+    pub fn renewed<'a>(
+        &'a mut self,
+        ticket: &'a mut FlowLimits,
+        connection: &Connection,
+        now: impl Into<Time>,
+    ) -> FlowLimiter<'a> {
+        let now = now.into().as_nanos();
         if self.is_stale(ticket) {
             self.renew(ticket, connection, ticket.is_counted(), now);
         }
@@ -201,7 +214,7 @@ impl Limiter {
     }
 
     /// The old ticket is released last, so that no other worker sees room that is not there.
-    fn replace(&mut self, ticket: &mut Ticket, mut renewed: Ticket, connection: &Connection, now: Ticks) {
+    fn replace(&mut self, ticket: &mut FlowLimits, mut renewed: FlowLimits, connection: &Connection, now: Ticks) {
         if ticket.reads_hello() {
             self.expect_hello(connection, &mut renewed);
         }
@@ -216,11 +229,12 @@ impl Limiter {
 
     /// Frees all that a ticket holds, and leaves it empty; a second call does nothing.
     #[inline]
-    pub fn release(&mut self, ticket: &mut Ticket, now: u64) {
+    pub fn release(&mut self, ticket: &mut FlowLimits, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         self.release_at(ticket, ticks(now));
     }
 
-    pub(super) fn release_at(&mut self, ticket: &mut Ticket, now: Ticks) {
+    pub(super) fn release_at(&mut self, ticket: &mut FlowLimits, now: Ticks) {
         if ticket.is_counted() {
             let gauges = if self.is_stale(ticket) { &self.previous_gauges } else { &self.local.gauges };
             for slot in scopes(ticket.service).map(|scope| gauges[scope]).filter(|&slot| slot != NO_SLOT) {
@@ -228,10 +242,14 @@ impl Limiter {
             }
         }
         if ticket.client != NO_SLOT {
-            self.keys.release(ticket.client, if ticket.has(Ticket::CLIENT_COUNTED) { PIN + OPEN } else { PIN }, now);
+            self.keys.release(
+                ticket.client,
+                if ticket.has(FlowLimits::CLIENT_COUNTED) { PIN + OPEN } else { PIN },
+                now,
+            );
         }
         self.holds.release(ticket.holds, 0, &self.keys, now, |_| true);
-        *ticket = Ticket::default();
+        *ticket = FlowLimits::default();
     }
 
     /// Whether the policy takes this for a port that servers listen on.
@@ -240,16 +258,17 @@ impl Limiter {
     }
 
     /// Lists the connection's claims, and makes a ticket that is not yet counted as open.
-    pub(super) fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> Ticket {
+    pub(super) fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> FlowLimits {
         let policy = &*self.local.policy;
         let service = service_of(policy, connection);
         let class_id = policy.clients.class_of(connection.client);
         let class = &policy.clients.classes[class_id as usize];
-        let mut ticket = Ticket { class: class_id, service, generation: policy.generation, ..Ticket::default() };
+        let mut ticket =
+            FlowLimits { class: class_id, service, generation: policy.generation, ..FlowLimits::default() };
 
         if let Some(block) = class.block {
             self.claims.add(block, policy.bound(block).slot);
-            ticket.set(Ticket::BLOCKED | Ticket::TRAFFIC_RULES, policy.bound(block).enforced);
+            ticket.set(FlowLimits::BLOCKED | FlowLimits::TRAFFIC_RULES, policy.bound(block).enforced);
         }
         if class.has_limits() {
             let id = key::of_client(connection.client, class, policy, &self.keys.seed);
@@ -267,11 +286,11 @@ impl Limiter {
                     &class.bandwidth,
                     now,
                 );
-                ticket.flags |= Ticket::CLIENT_BANDWIDTH;
+                ticket.flags |= FlowLimits::CLIENT_BANDWIDTH;
                 // The quick path keeps no tabs.
                 let bandwidth = class.bounds.get(QuotaKind::BandwidthKbps);
                 ticket.set(
-                    Ticket::TRAFFIC_RULES,
+                    FlowLimits::TRAFFIC_RULES,
                     policy.is_shared && bandwidth.is_some_and(|id| policy.bound(id).is_shared),
                 );
             }
@@ -286,8 +305,8 @@ impl Limiter {
         if connection.protocol == Protocol::Tcp
             && http.unwrap_or_else(|| policy.options.http_ports.contains(&connection.port))
         {
-            ticket.flags |= Ticket::HTTP;
-            ticket.set(Ticket::GUARDED, guards_requests(policy, &ticket));
+            ticket.flags |= FlowLimits::HTTP;
+            ticket.set(FlowLimits::GUARDED, guards_requests(policy, &ticket));
         }
         let has_named_rules = !class.exempt && !policy.rules.on_names.is_empty();
         if !class.exempt && !policy.rules.on_connections.is_empty() {
@@ -308,7 +327,7 @@ impl Limiter {
         connection: &Connection,
         name: Option<&ServerName>,
         old_holds: Chain,
-        ticket: &mut Ticket,
+        ticket: &mut FlowLimits,
         now: Ticks,
     ) {
         let policy = &*self.local.policy;
@@ -322,7 +341,7 @@ impl Limiter {
             if policy.bound(rule.bound).count == Count::Connections {
                 self.claims.add_pinned(rule.bound, slot, 1);
             } else if self.holds.push(&mut ticket.holds, slot, PIN, Role::Traffic(rule.bound)) {
-                ticket.flags |= Ticket::TRAFFIC_RULES;
+                ticket.flags |= FlowLimits::TRAFFIC_RULES;
             } else {
                 self.key_overflows += 1;
                 self.keys.release(slot, PIN, now);
@@ -331,17 +350,17 @@ impl Limiter {
     }
 
     #[inline]
-    fn keep_claims(&mut self, ticket: &mut Ticket, now: Ticks) {
-        ticket.flags |= Ticket::COUNTED;
+    fn keep_claims(&mut self, ticket: &mut FlowLimits, now: Ticks) {
+        ticket.flags |= FlowLimits::COUNTED;
         self.keep_open_counts(ticket, now);
     }
 
     /// Moves the open counts that the claims took into the ticket.
-    pub(super) fn keep_open_counts(&mut self, ticket: &mut Ticket, now: Ticks) {
+    pub(super) fn keep_open_counts(&mut self, ticket: &mut FlowLimits, now: Ticks) {
         for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
             // Only the claims of rules and of a pool's members bring a pin of their own.
             if claim.uses == OPEN {
-                ticket.set(Ticket::CLIENT_COUNTED, claim.slot == ticket.client);
+                ticket.set(FlowLimits::CLIENT_COUNTED, claim.slot == ticket.client);
             } else if !self.holds.push(&mut ticket.holds, claim.slot, claim.uses, Role::Open) {
                 self.key_overflows += 1;
                 continue;
@@ -354,7 +373,7 @@ impl Limiter {
 
 /// Whether anything could refuse what is read as HTTP.
 #[inline]
-pub(super) fn guards_requests(policy: &Compiled, ticket: &Ticket) -> bool {
+pub(super) fn guards_requests(policy: &Compiled, ticket: &FlowLimits) -> bool {
     let class = &policy.clients.classes[ticket.class as usize];
     let enforced =
         |bounds: &Bounds| bounds.get(QuotaKind::RequestsPerSecond).is_some_and(|id| policy.bound(id).enforced);

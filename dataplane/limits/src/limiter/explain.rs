@@ -9,7 +9,7 @@ use super::holds::ServerName;
 use super::key::Subject;
 use super::request::Scripting;
 use super::traffic::traffic_bounds;
-use super::{Connection, Limiter, Ticket};
+use super::{Connection, FlowLimits, Limiter};
 use crate::compile::{BLOCK_CELL, BoundId, SCAN_CELL};
 use crate::keys::Slot;
 use crate::meter::{Ticks, seconds, ticks};
@@ -100,7 +100,7 @@ impl Limiter {
         &self,
         met: &[(BoundId, Slot, u32)],
         connection: &Connection,
-        ticket: &Ticket,
+        ticket: &FlowLimits,
         request: Option<&View<'_>>,
         now: Ticks,
     ) -> Vec<Standing> {

@@ -1,12 +1,13 @@
 //! Deciding on a connection by the server name in its TLS ClientHello.
 
+use ratewall_base::Time;
 use ratewall_shared::policy::Protocol;
 
 use super::claims::Price;
 use super::connection::{drops_overflow, guards_requests};
 use super::holds::{Chain, ServerName};
 use super::key::Subject;
-use super::{Connection, ConnectionRefusal, Excess, FlowLimiter, Limiter, Ticket};
+use super::{Connection, ConnectionRefusal, FlowLimiter, FlowLimits, LimitReason, Limiter};
 use crate::compile::BoundId;
 use crate::meter::{Ticks, ticks};
 use crate::work::Work;
@@ -18,18 +19,24 @@ impl FlowLimiter<'_> {
     }
 
     /// Decides again on an open connection, now that its name is known. The ticket keeps that for later policies.
-    pub fn admit_hello(&mut self, connection: &Connection, name: &[u8], now: u64) -> Result<(), ConnectionRefusal> {
+    pub fn admit_hello(
+        &mut self,
+        connection: &Connection,
+        name: &[u8],
+        now: impl Into<Time>,
+    ) -> Result<(), ConnectionRefusal> {
+        let now = now.into().as_nanos();
         let Self { limiter, ticket } = self;
         let (now, name, overflows) = (ticks(now), ServerName::new(name), limiter.key_overflows);
         limiter.key_overflows += u64::from(!limiter.holds.push_name(&mut ticket.holds, &name));
         if limiter.scan_name(connection, &name, ticket).is_some() {
-            limiter.tally_refusal(ticket.service, Excess::Rate);
-            return Err(ConnectionRefusal { excess: Excess::Rate, reset: true });
+            limiter.tally_refusal(ticket.service, LimitReason::Rate);
+            return Err(ConnectionRefusal { excess: LimitReason::Rate, reset: true });
         }
         limiter.gather_rules(connection, Some(&name), ticket.holds, ticket, now);
         if limiter.key_overflows != overflows && drops_overflow(&limiter.local.policy) {
             limiter.claims.release(&limiter.keys, now);
-            return Err(ConnectionRefusal { excess: Excess::TableFull, reset: false });
+            return Err(ConnectionRefusal { excess: LimitReason::TableFull, reset: false });
         }
         let granted = limiter.claims.settle(&mut limiter.local, &limiter.keys, Price::ONE, now);
         if limiter.claims.tally(&mut limiter.local) {
@@ -49,7 +56,7 @@ impl FlowLimiter<'_> {
 impl Limiter {
     /// Has the hello read if a rule on names could apply.
     #[inline]
-    pub(super) fn expect_hello(&self, connection: &Connection, ticket: &mut Ticket) {
+    pub(super) fn expect_hello(&self, connection: &Connection, ticket: &mut FlowLimits) {
         let policy = &*self.local.policy;
         if policy.rules.on_names.is_empty()
             || connection.protocol != Protocol::Tcp
@@ -59,21 +66,26 @@ impl Limiter {
         }
         let subject = Subject::new(policy, connection, ticket.service, None, 0);
         for rule in policy.rules.on_names.iter().filter(|rule| subject.may_meet(rule)) {
-            ticket.flags |= Ticket::HELLO;
+            ticket.flags |= FlowLimits::HELLO;
             if policy.bound(rule.bound).enforced {
-                ticket.flags |= Ticket::GUARDED;
+                ticket.flags |= FlowLimits::GUARDED;
                 return;
             }
         }
     }
 
-    pub(super) fn stop_expecting_hello(&self, ticket: &mut Ticket) {
-        ticket.flags &= !(Ticket::HELLO | Ticket::GUARDED);
-        ticket.set(Ticket::GUARDED, ticket.is_http() && guards_requests(&self.local.policy, ticket));
+    pub(crate) fn stop_expecting_hello(&self, ticket: &mut FlowLimits) {
+        ticket.flags &= !(FlowLimits::HELLO | FlowLimits::GUARDED);
+        ticket.set(FlowLimits::GUARDED, ticket.is_http() && guards_requests(&self.local.policy, ticket));
     }
 
     /// Matches the patterns. If that overruns, gives the first enforced rule that may apply.
-    pub(super) fn scan_name(&mut self, connection: &Connection, name: &ServerName, ticket: &Ticket) -> Option<BoundId> {
+    pub(super) fn scan_name(
+        &mut self,
+        connection: &Connection,
+        name: &ServerName,
+        ticket: &FlowLimits,
+    ) -> Option<BoundId> {
         let (policy, matches) = (&*self.local.policy, &mut self.local.name_matches);
         policy.rules.name_patterns.scan_text(name.text(), matches, &Work::new()).err()?;
         self.work_overruns += 1;
@@ -90,7 +102,7 @@ impl Limiter {
         connection: &Connection,
         name: &ServerName,
         old_holds: Chain,
-        ticket: &mut Ticket,
+        ticket: &mut FlowLimits,
         now: Ticks,
     ) {
         self.scan_name(connection, name, ticket);

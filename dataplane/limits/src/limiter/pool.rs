@@ -4,39 +4,40 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
+use ratewall_base::Time;
 use ratewall_shared::policy::{ErrorResponse, QuotaKind};
 
 use super::connection::{CONNECTION_KINDS, service_of};
 use super::holds::Role;
 use super::schedule::{Choice, Chooser};
-use super::{Connection, ConnectionRefusal, Excess, Limiter, RequestRefusal, Ticket};
+use super::{Connection, ConnectionRefusal, FlowLimits, LimitReason, Limiter, RequestRefusal};
 use crate::compile::{BoundId, Compiled, Kind, Pool, TALLIES, Tally};
 use crate::keys::{KeyTable, PIN};
 use crate::meter::{Ticks, ticks};
 use crate::work::Work;
-use crate::{LinkAddress, Neighbourhood, Request, Status};
+use crate::{MacAddr, Request, Status, Topology};
 
 /// How often to choose again, when the server turns out to be taken or to have just filled up.
 pub(super) const ATTEMPTS: usize = 8;
 
 /// The sub-service and the server that a connection is on. 0 is none.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
-pub struct Placement {
+pub struct BackendId {
     pub(crate) sub: u32,
     pub(crate) server: u32,
 }
 
-impl Placement {
-    pub fn is_nowhere(self) -> bool {
+impl BackendId {
+    pub fn is_none(self) -> bool {
         self.server == 0
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Assignment {
-    pub placement: Placement,
+pub struct BackendChoice {
+    pub placement: BackendId,
     pub server: SocketAddr,
-    pub link: LinkAddress,
+    pub link: MacAddr,
 }
 
 pub struct PoolRefusal {
@@ -46,17 +47,17 @@ pub struct PoolRefusal {
 }
 
 impl Choice<'_> {
-    fn assignment(self) -> Assignment {
-        let placement = Placement { sub: self.sub.map_or(0, |sub| sub.id), server: self.server.id };
-        Assignment { placement, server: self.target.endpoint, link: self.target.link().unwrap_or_default() }
+    fn assignment(self) -> BackendChoice {
+        let placement = BackendId { sub: self.sub.map_or(0, |sub| sub.id), server: self.server.id };
+        BackendChoice { placement, server: self.target.endpoint, link: self.target.mac().unwrap_or_default() }
     }
 }
 
 /// The server to try. If it seems to have no room, no other may be tried, and this has the limit that says so.
 #[derive(Clone, Copy)]
 pub(super) struct Scheduled {
-    pub(super) assignment: Assignment,
-    pub(super) full: Option<(BoundId, Excess)>,
+    pub(super) assignment: BackendChoice,
+    pub(super) full: Option<(BoundId, LimitReason)>,
 }
 
 pub(super) fn schedule(pool: &Pool, chooser: Chooser<'_>, tallies: &mut [[u64; TALLIES]]) -> Option<Scheduled> {
@@ -67,7 +68,7 @@ pub(super) fn schedule(pool: &Pool, chooser: Chooser<'_>, tallies: &mut [[u64; T
     tallies[policy.bound(member.gauge).limit as usize][Tally::blocked_by(excess) as usize] += 1;
     let other =
         (!policy.options.fail_on_rate_limit).then(|| Chooser { needs_room: true, ..chooser }.choose(pool)).flatten();
-    let rate = member.bounds.get(QuotaKind::ConnectionsPerSecond).filter(|_| excess == Excess::Rate);
+    let rate = member.bounds.get(QuotaKind::ConnectionsPerSecond).filter(|_| excess == LimitReason::Rate);
     let full = other.is_none().then_some((rate.unwrap_or(member.gauge), excess));
     Some(Scheduled { assignment: other.unwrap_or(first).assignment(), full })
 }
@@ -99,8 +100,8 @@ pub(super) fn chooser<'a>(
 
 impl Limiter {
     #[inline]
-    pub fn neighbourhood(&self) -> &Arc<Neighbourhood> {
-        &self.local.policy.pools.neighbourhood
+    pub fn topology(&self) -> &Arc<Topology> {
+        &self.local.policy.pools.topology
     }
 
     pub fn has_pool(&self, connection: &Connection) -> bool {
@@ -112,8 +113,9 @@ impl Limiter {
         &mut self,
         connection: &Connection,
         is_taken: impl Fn(SocketAddr) -> bool,
-        now: u64,
-    ) -> Result<(Ticket, Assignment), PoolRefusal> {
+        now: impl Into<Time>,
+    ) -> Result<(FlowLimits, BackendChoice), PoolRefusal> {
+        let now = now.into().as_nanos();
         let now = ticks(now);
         let refuse = |excess, reset| Err(PoolRefusal { refusal: ConnectionRefusal { excess, reset }, answer: None });
         if let Some(excess) = self.refuse_spent_client(connection, now) {
@@ -155,12 +157,12 @@ impl Limiter {
         let pending = Chooser { status: Status::Pending, ..chooser(policy, &self.keys, connection, now) };
         let is_blocked = policy.clients.class(connection.client).block.is_some();
         refuse(
-            Excess::NoServer,
+            LimitReason::NoServer,
             !is_blocked && !pool_of(policy, connection).is_some_and(|pool| pending.has_choice(pool)),
         )
     }
 
-    pub(super) fn tally_members(&mut self, placement: Placement, tally: Tally, count: u64) {
+    pub(super) fn tally_members(&mut self, placement: BackendId, tally: Tally, count: u64) {
         let policy = &*self.local.policy;
         for member in policy.pools.of(placement) {
             self.local.tallies[policy.bound(member.gauge).limit as usize][tally as usize] += count;
@@ -173,7 +175,7 @@ impl Limiter {
         connection: &Connection,
         request: Option<&Request<'_>>,
         now: Ticks,
-    ) -> Option<Assignment> {
+    ) -> Option<BackendChoice> {
         if let Some(request) = request.filter(|_| self.is_proxied(connection)) {
             return self
                 .route(connection, request, &|_| false, true, &Work::new(), now)
@@ -186,20 +188,21 @@ impl Limiter {
     }
 
     /// The likeliest server of a connection whose start we did not see. Under persistence it is the right one.
-    pub fn guess_server(&self, connection: &Connection, now: u64) -> Option<Assignment> {
+    pub fn guess_server(&self, connection: &Connection, now: impl Into<Time>) -> Option<BackendChoice> {
+        let now = now.into().as_nanos();
         let policy = &*self.local.policy;
         chooser(policy, &self.keys, connection, ticks(now)).choose(pool_of(policy, connection)?).map(Choice::assignment)
     }
 
     /// If `connection` names a server of some pool: that pool's service, and the server.
-    pub fn guess_service(&self, connection: &Connection) -> Option<(SocketAddr, Assignment)> {
+    pub fn guess_service(&self, connection: &Connection) -> Option<(SocketAddr, BackendChoice)> {
         let front = self.local.policy.pools.fronts.get(&(connection.server, connection.port, connection.protocol))?;
         let (placement, server) = (front.placement, front.target.endpoint);
-        Some((front.endpoint, Assignment { placement, server, link: front.target.link().unwrap_or_default() }))
+        Some((front.endpoint, BackendChoice { placement, server, link: front.target.mac().unwrap_or_default() }))
     }
 
     /// The status of a connection's server; `None` if that is disabled or has left the policy.
-    pub fn server_status(&self, placement: Placement) -> Option<Status> {
+    pub fn server_status(&self, placement: BackendId) -> Option<Status> {
         let members = self.local.policy.pools.of(placement).take_while(|member| member.enabled);
         members
             .filter_map(|member| if let Kind::Server(target) = &member.kind { Some(target.status()) } else { None })
@@ -208,7 +211,7 @@ impl Limiter {
 
     /// Adds the claims of a connection's sub-service and server.
     #[inline(never)]
-    pub(super) fn gather_members(&mut self, placement: Placement, ticket: &mut Ticket, now: Ticks) {
+    pub(super) fn gather_members(&mut self, placement: BackendId, ticket: &mut FlowLimits, now: Ticks) {
         let policy = &*self.local.policy;
         for member in policy.pools.of(placement) {
             let bounds = |kinds: &'static [QuotaKind]| kinds.iter().filter_map(|&kind| member.bounds.get(kind));
@@ -218,14 +221,14 @@ impl Limiter {
             }
             for (bound, slot) in bounds(&[QuotaKind::BandwidthKbps]).filter_map(pinned) {
                 if self.holds.push(&mut ticket.holds, slot, PIN, Role::Traffic(bound)) {
-                    ticket.flags |= Ticket::TRAFFIC_RULES;
+                    ticket.flags |= FlowLimits::TRAFFIC_RULES;
                 } else {
                     self.key_overflows += 1;
                     self.keys.release(slot, PIN, now);
                 }
             }
             let limits_requests = bounds(&[QuotaKind::RequestsPerSecond]).any(|id| policy.bound(id).enforced);
-            ticket.set(Ticket::GUARDED, limits_requests && ticket.is_http());
+            ticket.set(FlowLimits::GUARDED, limits_requests && ticket.is_http());
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
+use ratewall_base::Time;
 use ratewall_shared::policy::{QuotaKind, Rate, ScriptFailure};
 
 use super::claims::Price;
@@ -10,7 +11,7 @@ use super::connection::drops_overflow;
 use super::holds::{Chain, Role};
 use super::key::{self, Digests, Subject};
 use super::script::{Choice, Run};
-use super::{Connection, Excess, FlowLimiter, Limiter, Ticket, scopes};
+use super::{Connection, FlowLimiter, FlowLimits, LimitReason, Limiter, scopes};
 use crate::compile::{BoundId, Key, SCAN_CELL, Tally};
 use crate::keys::{NO_SLOT, OPEN, PIN};
 use crate::meter::{Ticks, nanoseconds, ticks};
@@ -37,7 +38,7 @@ impl InProgress {
 }
 
 /// A request's place on its connection.
-pub struct Turn<'a> {
+pub struct RequestSlot<'a> {
     pub in_progress: &'a mut InProgress,
     pub number: u8,
     /// Whether there is room to hold it back.
@@ -54,7 +55,7 @@ pub struct RequestVerdict {
 pub struct RequestRefusal {
     /// The limit with the longest wait; its action applies.
     pub limit: Arc<LimitInfo>,
-    pub excess: Excess,
+    pub excess: LimitReason,
     pub rate: Option<Rate>,
     pub cap: Option<u32>,
     /// Rounded up, and at least 1.
@@ -85,9 +86,10 @@ impl FlowLimiter<'_> {
         &mut self,
         connection: &Connection,
         request: &Request<'_>,
-        turn: Turn<'_>,
-        now: u64,
+        turn: RequestSlot<'_>,
+        now: impl Into<Time>,
     ) -> RequestVerdict {
+        let now = now.into().as_nanos();
         self.limiter.decide_request(self.ticket, connection, request, turn, &Work::new(), now)
     }
 }
@@ -95,16 +97,16 @@ impl FlowLimiter<'_> {
 impl Limiter {
     /// Fetches what [`FlowLimiter::admit_request`] will need of the client.
     #[inline]
-    pub fn prefetch_requests(&self, ticket: &Ticket) {
+    pub fn prefetch_requests(&self, ticket: &FlowLimits) {
         self.keys.entry(ticket.client).prefetch();
     }
 
     pub(super) fn decide_request(
         &mut self,
-        ticket: &mut Ticket,
+        ticket: &mut FlowLimits,
         connection: &Connection,
         request: &Request<'_>,
-        turn: Turn<'_>,
+        turn: RequestSlot<'_>,
         work: &Work,
         now_ns: u64,
     ) -> RequestVerdict {
@@ -118,7 +120,7 @@ impl Limiter {
             verdict.refusal = Some(self.refusal_for_overrun(bound));
         } else if let Some(bound) = without_room.filter(|&bound| policy.bound(bound).enforced && drops_overflow(policy))
         {
-            verdict.refusal = Some(self.refusal(bound, Excess::TableFull, 0));
+            verdict.refusal = Some(self.refusal(bound, LimitReason::TableFull, 0));
         } else {
             let price = Price { can_wait: turn.can_wait, ..Price::ONE };
             let granted = self.claims.settle(&mut self.local, &self.keys, price, now);
@@ -140,7 +142,7 @@ impl Limiter {
         }
         let tally = match verdict.refusal.as_ref().map(|refusal| refusal.excess) {
             None => Tally::Requests,
-            Some(Excess::Concurrency) => Tally::BlockedConcurrency,
+            Some(LimitReason::Concurrency) => Tally::BlockedConcurrency,
             Some(_) => Tally::BlockedRequestRate,
         };
         self.tally_service(ticket.service, tally);
@@ -156,7 +158,7 @@ impl Limiter {
 
     /// Moves what the claims took into the request's holds, where a cap or a response needs it.
     #[inline]
-    fn keep_for_response(&mut self, Turn { in_progress, number, .. }: Turn<'_>) {
+    fn keep_for_response(&mut self, RequestSlot { in_progress, number, .. }: RequestSlot<'_>) {
         let policy = &*self.local.policy;
         for claim in self.claims.list.iter_mut().filter(|claim| claim.uses != 0) {
             let role = match policy.bound(claim.bound).judges_responses() {
@@ -174,14 +176,16 @@ impl Limiter {
 
     /// The response to request `number` has ended.
     #[inline]
-    pub fn end_request(&mut self, in_progress: &mut InProgress, number: u8, now: u64) {
+    pub fn end_request(&mut self, in_progress: &mut InProgress, number: u8, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         let ends = |role| matches!(role, Role::Request(held) | Role::Response { number: held, .. } if held == number);
         in_progress.0 = self.holds.release(in_progress.0, 0, &self.keys, ticks(now), |hold| ends(hold.role));
     }
 
     /// No more responses will be seen on this connection.
     #[inline]
-    pub fn end_all_requests(&mut self, in_progress: &mut InProgress, now: u64) {
+    pub fn end_all_requests(&mut self, in_progress: &mut InProgress, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         in_progress.0 = self.holds.release(in_progress.0, 0, &self.keys, ticks(now), |_| true);
     }
 
@@ -189,7 +193,7 @@ impl Limiter {
     #[inline(always)]
     pub(super) fn gather_request(
         &mut self,
-        ticket: &mut Ticket,
+        ticket: &mut FlowLimits,
         connection: &Connection,
         request: &Request<'_>,
         scripting: Scripting,
@@ -242,7 +246,7 @@ impl Limiter {
     #[allow(clippy::too_many_arguments)]
     fn gather_request_rules(
         &mut self,
-        ticket: &mut Ticket,
+        ticket: &mut FlowLimits,
         connection: &Connection,
         request: &Request<'_>,
         scripting: Scripting,
@@ -339,8 +343,9 @@ impl Limiter {
         let policy = &*self.local.policy;
         // A block answers first. Among equal waits, the limit that comes first in the policy does.
         let refusals = || self.claims.refusals(policy);
-        let (claim, excess) = refusals()
-            .max_by_key(|(claim, excess)| (*excess == Excess::Blocked, claim.wait, std::cmp::Reverse(claim.bound)))?;
+        let (claim, excess) = refusals().max_by_key(|(claim, excess)| {
+            (*excess == LimitReason::Blocked, claim.wait, std::cmp::Reverse(claim.bound))
+        })?;
         let by_url_rule_alone = refusals().all(|(claim, _)| Some(claim.bound) == url_rule);
         let mut refusal = RequestRefusal { by_url_rule_alone, ..self.refusal(claim.bound, excess, claim.wait) };
         if let Some(choice) = self.spending.choices.drain(..).find(|choice| choice.rule == claim.bound) {
@@ -353,12 +358,12 @@ impl Limiter {
     /// The request may well be within the rule's limit, so the rule's own action and figures would mislead.
     #[cold]
     fn refusal_for_overrun(&self, rule: BoundId) -> RequestRefusal {
-        let refusal = self.refusal(rule, Excess::Rate, 0);
+        let refusal = self.refusal(rule, LimitReason::Rate, 0);
         let limit = self.local.policy.rules.overrun.clone().unwrap_or(refusal.limit);
         RequestRefusal { limit, rate: None, cap: None, ..refusal }
     }
 
-    pub(super) fn refusal(&self, id: BoundId, excess: Excess, wait: Ticks) -> RequestRefusal {
+    pub(super) fn refusal(&self, id: BoundId, excess: LimitReason, wait: Ticks) -> RequestRefusal {
         let policy = &*self.local.policy;
         RequestRefusal {
             limit: Arc::clone(policy.limit(id)),

@@ -8,6 +8,7 @@ use crate::compile::{BLOCK_CELL, SCAN_CELL, Tally};
 use crate::events::Sighting;
 use crate::meter::ticks;
 use crate::{Address, scan};
+use ratewall_base::Time;
 
 impl Limiter {
     /// Takes in the final status of request `number`. True if the connection is to be reset for it.
@@ -18,8 +19,9 @@ impl Limiter {
         number: u8,
         status: u16,
         client: Address,
-        now: u64,
+        now: impl Into<Time>,
     ) -> bool {
+        let now = now.into().as_nanos();
         let (policy, now) = (&*self.local.policy, ticks(now));
         let mut resets = false;
         for hold in self.holds.iter(in_progress.0) {

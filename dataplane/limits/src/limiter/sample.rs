@@ -5,6 +5,7 @@ use super::{Connection, Limiter};
 use crate::Address;
 use crate::compile::Tally;
 use crate::sampling::{Sample, Stream};
+use ratewall_base::Time;
 
 impl Limiter {
     #[inline(always)]
@@ -17,12 +18,20 @@ impl Limiter {
         self.samplers[Stream::Bytes as usize].is_due(bytes)
     }
 
-    pub fn sample_connection(&mut self, client: Address, admitted: bool, now: u64) {
+    pub fn sample_connection(&mut self, client: Address, admitted: bool, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         self.sample(Stream::Connections, client, 1, admitted, now);
     }
 
     /// For a packet that was passed on. Returns how many like it the sample stands for.
-    pub fn sample_passed(&mut self, connection: &Connection, bytes: u32, from_client: bool, now: u64) -> u64 {
+    pub fn sample_passed(
+        &mut self,
+        connection: &Connection,
+        bytes: u32,
+        from_client: bool,
+        now: impl Into<Time>,
+    ) -> u64 {
+        let now = now.into().as_nanos();
         let count = self.sample(Stream::Bytes, connection.client, bytes, true, now);
         let policy = &*self.local.policy;
         let service = Some(usize::from(service_of(policy, connection))).filter(|&service| service != 0);
@@ -35,7 +44,8 @@ impl Limiter {
         count
     }
 
-    pub fn sample_dropped(&mut self, client: Address, bytes: u32, now: u64) {
+    pub fn sample_dropped(&mut self, client: Address, bytes: u32, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         self.sample(Stream::Bytes, client, bytes, false, now);
     }
 

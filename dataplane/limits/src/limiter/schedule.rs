@@ -4,17 +4,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ratewall_shared::policy::{QuotaKind, Schedule};
 
-use super::{Excess, Warm};
+use super::{HasIdleConn, LimitReason};
 use crate::compile::{Compiled, Kind, Member, Pool};
 use crate::keys::KeyTable;
 use crate::meter::Ticks;
-use crate::{Address, Status, Target};
+use crate::{Address, Backend, Status};
 
 #[derive(Clone, Copy)]
 pub(super) struct Choice<'a> {
     pub(super) sub: Option<&'a Member>,
     pub(super) server: &'a Member,
-    pub(super) target: &'a Target,
+    pub(super) target: &'a Backend,
 }
 
 impl<'a> Choice<'a> {
@@ -35,7 +35,7 @@ pub(super) struct Chooser<'a> {
     /// Servers to pass over, by id.
     pub(super) shunned: &'a [u32],
     pub(super) takes_subs: bool,
-    pub(super) warm: Warm<'a>,
+    pub(super) warm: HasIdleConn<'a>,
     /// Whether it only foresees a choice, and leaves the turn to the next.
     pub(super) is_trial: bool,
 }
@@ -62,18 +62,18 @@ impl Chooser<'_> {
     }
 
     /// Why a member has no room for one more connection.
-    pub(super) fn excess(&self, member: &Member) -> Option<Excess> {
+    pub(super) fn excess(&self, member: &Member) -> Option<LimitReason> {
         let gauge = self.policy.bound(member.gauge);
         if !gauge.enforced {
             return None;
         }
         if gauge.cap.is_some_and(|cap| self.keys.entry(gauge.slot).open() >= cap) {
-            return Some(Excess::Concurrency);
+            return Some(LimitReason::Concurrency);
         }
         let rate = self.policy.bound(member.bounds.get(QuotaKind::ConnectionsPerSecond)?);
         let meter = rate.meter.as_ref()?;
         let full_at = self.keys.entry(rate.slot).bucket(0, meter, self.now).load(Relaxed);
-        (meter.wait(full_at, meter.cost(1), self.now) > 0 && !self.is_warm(member)).then_some(Excess::Rate)
+        (meter.wait(full_at, meter.cost(1), self.now) > 0 && !self.is_warm(member)).then_some(LimitReason::Rate)
     }
 
     fn is_warm(&self, member: &Member) -> bool {

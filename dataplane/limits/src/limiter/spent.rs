@@ -2,10 +2,11 @@
 //! what was looked up for one refusal serves the next, which makes a flood cheap.
 
 use bytemuck::Zeroable;
+use ratewall_base::Time;
 use ratewall_shared::policy::{Protocol, QuotaKind};
 
 use super::connection::{CONNECTION_KINDS, service_of};
-use super::{Connection, ConnectionRefusal, Excess, Limiter, key};
+use super::{Connection, ConnectionRefusal, LimitReason, Limiter, key};
 use crate::compile::{Bound, Tally, client_cell};
 use crate::events::{ROUND, Sighting};
 use crate::keys::{Entry, KeyId, Slot};
@@ -20,12 +21,12 @@ const OFF: u32 = u32::MAX;
 /// An IPv4 client, and where it connects to.
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
 #[repr(C, packed(4))]
-pub struct Approach {
+pub struct RejectKey {
     addresses: u64,
     port_and_protocol: u32,
 }
 
-impl Approach {
+impl RejectKey {
     #[inline(always)]
     pub fn new([client, server]: [u32; 2], port: u16, protocol: Protocol) -> Self {
         let port_and_protocol = u32::from(port) | u32::from(protocol == Protocol::Tcp) << 16;
@@ -68,7 +69,7 @@ impl Terms {
 #[repr(C, align(64))]
 struct Memo {
     id: KeyId,
-    approach: Approach,
+    approach: RejectKey,
     /// The round in which it holds, counted from 1. In the next, the client must be sighted again.
     round: u32,
     slot: Slot,
@@ -100,13 +101,13 @@ impl Memos {
     }
 
     #[inline(always)]
-    fn get(&self, approach: Approach, now: Ticks) -> Option<&Memo> {
+    fn get(&self, approach: RejectKey, now: Ticks) -> Option<&Memo> {
         (now < self.until)
             .then(|| &self.memos[approach.place()])
             .filter(|memo| memo.approach == approach && memo.round == round_of(now))
     }
 
-    fn put(&mut self, approach: Approach, id: KeyId, slot: Slot, terms: Terms, now: Ticks) {
+    fn put(&mut self, approach: RejectKey, id: KeyId, slot: Slot, terms: Terms, now: Ticks) {
         self.until = (now + 1).next_multiple_of(ROUND);
         self.memos[approach.place()] = Memo { id, approach, round: round_of(now), slot, terms };
     }
@@ -115,40 +116,44 @@ impl Memos {
 impl Limiter {
     /// Whether any client has lately been refused by its own limits.
     #[inline(always)]
-    pub fn is_refusing(&self, now: u64) -> bool {
+    pub fn is_refusing(&self, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         ticks(now) < self.memos.until
     }
 
     #[inline(always)]
-    pub fn prefetch_memo(&self, approach: Approach) {
+    pub fn prefetch_reject_entry(&self, approach: RejectKey) {
         self.memos.memos.prefetch(approach.place());
     }
 
-    /// Whether [`Self::refuse_again`] is likely to refuse. If so, it fetches what that will need.
+    /// Whether [`Self::reject_cached`] is likely to refuse. If so, it fetches what that will need.
     #[inline(always)]
-    pub fn has_lately_refused(&self, approach: Approach, now: u64) -> bool {
+    pub fn has_lately_refused(&self, approach: RejectKey, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         self.memos.get(approach, ticks(now)).inspect(|memo| self.keys.entry(memo.slot).prefetch()).is_some()
     }
 
     /// The quick form of [`Self::admit`], for a client that is still over its own limits. `None` decides nothing.
     #[inline(always)]
-    pub fn refuse_again(&mut self, approach: Approach, now: u64) -> Option<Excess> {
+    pub fn reject_cached(&mut self, approach: RejectKey, now: impl Into<Time>) -> Option<LimitReason> {
+        let now = now.into().as_nanos();
         let Memo { id, slot, terms, .. } = self.memos.get(approach, ticks(now))?;
         let exceeded = self.keys.peek_at(*slot, *id, |entry| terms.judge(entry, ticks(now)))?;
         self.tally_spent(terms.limits, terms.service, exceeded)
     }
 
     /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
-    pub fn refuse_outright(&mut self, connection: &Connection, now: u64) -> Option<ConnectionRefusal> {
+    pub fn refuse_outright(&mut self, connection: &Connection, now: impl Into<Time>) -> Option<ConnectionRefusal> {
+        let now = now.into().as_nanos();
         let policy = &*self.local.policy;
         if policy.clients.class(connection.client).block.is_some_and(|id| policy.bound(id).enforced) {
-            return Some(ConnectionRefusal { excess: Excess::Blocked, reset: false });
+            return Some(ConnectionRefusal { excess: LimitReason::Blocked, reset: false });
         }
         self.refuse_spent_client(connection, ticks(now)).map(|excess| ConnectionRefusal { excess, reset: false })
     }
 
     #[inline(always)]
-    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<Excess> {
+    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<LimitReason> {
         let policy = &*self.local.policy;
         let class = policy.clients.class(connection.client);
         let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
@@ -171,17 +176,17 @@ impl Limiter {
                 (policy.clients.identify(connection.client), policy.limits[limit as usize].named.space);
             self.reporter.sight(Sighting { client, space, at: now, wait: 0 });
         }
-        if let Some(approach) = Approach::of(connection) {
+        if let Some(approach) = RejectKey::of(connection) {
             self.memos.put(approach, id, slot, terms, now);
         }
         self.tally_spent(terms.limits, terms.service, exceeded)
     }
 
     #[inline(always)]
-    fn tally_spent(&mut self, limits: [u32; 2], service: u32, exceeded: [bool; 2]) -> Option<Excess> {
+    fn tally_spent(&mut self, limits: [u32; 2], service: u32, exceeded: [bool; 2]) -> Option<LimitReason> {
         let excess = match exceeded {
-            [true, _] => Excess::Concurrency,
-            [_, true] => Excess::Rate,
+            [true, _] => LimitReason::Concurrency,
+            [_, true] => LimitReason::Rate,
             _ => return None,
         };
         for (limit, is_exceeded) in limits.into_iter().zip(exceeded) {

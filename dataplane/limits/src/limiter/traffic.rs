@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_base::Time;
 use ratewall_shared::policy::{Action, BandwidthMode, Count, QuotaKind};
 
 use super::claims::Price;
 use super::holds::Role;
-use super::{FlowLimiter, Limiter, Ticket, scopes};
+use super::{FlowLimiter, FlowLimits, Limiter, scopes};
 use crate::compile::{BLOCK_CELL, BoundId, Tally, client_cell};
 use crate::events::Sighting;
 use crate::keys::Slot;
@@ -43,8 +44,9 @@ pub(super) const FULL_PACKET: u32 = 1_500;
 impl FlowLimiter<'_> {
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
     #[inline(always)]
-    pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: u64) -> TrafficVerdict {
-        if !self.ticket.has(Ticket::TRAFFIC_RULES)
+    pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: impl Into<Time>) -> TrafficVerdict {
+        let now = now.into().as_nanos();
+        if !self.ticket.has(FlowLimits::TRAFFIC_RULES)
             && let Some(passes) = self.limiter.charge_leases_and_client(self.ticket, bytes, ticks(now))
         {
             return if passes { TrafficVerdict::Pass } else { TrafficVerdict::Drop };
@@ -53,7 +55,8 @@ impl FlowLimiter<'_> {
     }
 
     /// Tries again for a packet that was told to wait, and has been tallied.
-    pub fn charge_waiting(&mut self, bytes: u32, origin: Origin, now: u64) -> TrafficVerdict {
+    pub fn charge_waiting(&mut self, bytes: u32, origin: Origin, now: impl Into<Time>) -> TrafficVerdict {
+        let now = now.into().as_nanos();
         self.limiter.charge_claims(self.ticket, bytes, origin, ticks(now), false)
     }
 
@@ -68,7 +71,8 @@ impl FlowLimiter<'_> {
     }
 
     /// Whether a packet may join the queue for `meter`. An unproven one may not once its share is spent.
-    pub fn may_wait(&self, meter: MeterId, bytes: u32, origin: Origin, now: u64) -> bool {
+    pub fn may_wait(&self, meter: MeterId, bytes: u32, origin: Origin, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         let (Limiter { local, holds, keys, .. }, now) = (&*self.limiter, ticks(now));
         let found = traffic_bounds(&local.policy, holds, self.ticket).find(|&(_, slot)| slot == meter.0);
         let Some(bound) = found.map(|(id, _)| local.policy.bound(id)) else { return true };
@@ -82,7 +86,8 @@ impl FlowLimiter<'_> {
 
     /// Tells the control thread which limits hold up its packets.
     #[inline(never)]
-    pub fn sight_traffic(&mut self, client: Address, now: u64) {
+    pub fn report_traffic(&mut self, client: Address, now: impl Into<Time>) {
+        let now = now.into().as_nanos();
         let Self { limiter, ticket } = self;
         let (policy, now) = (&*limiter.local.policy, ticks(now));
         for (id, slot) in traffic_bounds(policy, &limiter.holds, ticket) {
@@ -102,7 +107,7 @@ impl FlowLimiter<'_> {
 
     /// The buckets that meter its packets.
     pub fn meters(&self) -> impl Iterator<Item = MeterId> {
-        traffic_bounds(&self.limiter.local.policy, &self.limiter.holds, self.ticket).map(|(_, slot)| MeterId(slot))
+        self.limiter.meters_of(self.ticket)
     }
 
     /// How long `meter` takes to earn a packet of `bytes`; 0 if it no longer meters this flow.
@@ -113,13 +118,14 @@ impl FlowLimiter<'_> {
 
 impl Limiter {
     #[inline]
-    pub fn prefetch_traffic(&self, ticket: &Ticket) {
+    pub fn prefetch_traffic(&self, ticket: &FlowLimits) {
         prefetch(&self.keys.entry(ticket.client).cells[CLIENT_CELL]);
     }
 
-    /// Whether it is time to [`FlowLimiter::sight_traffic`] again for the flow with this number.
+    /// Whether it is time to [`FlowLimiter::report_traffic`] again for the flow with this number.
     #[inline(always)]
-    pub fn is_due_for_sighting(&mut self, flow: u32, now: u64) -> bool {
+    pub fn is_due_for_report(&mut self, flow: u32, now: impl Into<Time>) -> bool {
+        let now = now.into().as_nanos();
         self.reporter.is_new_flow(flow, ticks(now))
     }
 
@@ -156,7 +162,11 @@ impl Limiter {
         self.keys.queued.weights.get(meter.0)
     }
 
-    pub(super) fn time_to_earn(&self, ticket: &Ticket, meter: MeterId, bytes: u32) -> u64 {
+    pub(crate) fn meters_of(&self, ticket: &FlowLimits) -> impl Iterator<Item = MeterId> {
+        traffic_bounds(&self.local.policy, &self.holds, ticket).map(|(_, slot)| MeterId(slot))
+    }
+
+    pub(crate) fn time_to_earn(&self, ticket: &FlowLimits, meter: MeterId, bytes: u32) -> u64 {
         let policy = &*self.local.policy;
         traffic_bounds(policy, &self.holds, ticket).find(|&(_, slot)| slot == meter.0).map_or(0, |(id, _)| {
             let bound = policy.bound(id);
@@ -167,14 +177,14 @@ impl Limiter {
 
     /// The common case: the leases cover it, and the client has room or is policed. Says whether it passes.
     #[inline(always)]
-    fn charge_leases_and_client(&mut self, ticket: &Ticket, bytes: u32, now: Ticks) -> Option<bool> {
+    fn charge_leases_and_client(&mut self, ticket: &FlowLimits, bytes: u32, now: Ticks) -> Option<bool> {
         let (policy, leases) = (&*self.local.policy, &mut self.local.leases[..]);
         let service = usize::from(ticket.service);
         if leases[service].left.min(leases[0].left) < u64::from(bytes) {
             return None;
         }
         let mut passes = true;
-        if ticket.has(Ticket::CLIENT_BANDWIDTH) {
+        if ticket.has(FlowLimits::CLIENT_BANDWIDTH) {
             let meter = &policy.clients.classes[ticket.class as usize].bandwidth;
             passes = meter.charge(&self.keys.entry(ticket.client).cells[CLIENT_CELL], meter.cost(bytes), now).is_ok();
             if !passes && (policy.options.dry_run || policy.options.bandwidth == BandwidthMode::Shape) {
@@ -196,7 +206,7 @@ impl Limiter {
     #[inline(never)]
     fn charge_claims(
         &mut self,
-        ticket: &Ticket,
+        ticket: &FlowLimits,
         bytes: u32,
         origin: Origin,
         now: Ticks,
@@ -263,10 +273,10 @@ impl Limiter {
 pub(super) fn traffic_bounds<'a>(
     policy: &'a crate::compile::Compiled,
     holds: &'a super::Holds,
-    ticket: &Ticket,
+    ticket: &FlowLimits,
 ) -> impl Iterator<Item = (BoundId, Slot)> + use<'a> {
     let class = &policy.clients.classes[ticket.class as usize];
-    let client = class.bounds.get(QuotaKind::BandwidthKbps).filter(|_| ticket.has(Ticket::CLIENT_BANDWIDTH));
+    let client = class.bounds.get(QuotaKind::BandwidthKbps).filter(|_| ticket.has(FlowLimits::CLIENT_BANDWIDTH));
     let shared = scopes(ticket.service).filter_map(|scope| policy.scopes[scope].bounds.get(QuotaKind::BandwidthKbps));
     let rules = holds.iter(ticket.holds).filter_map(|hold| match hold.role {
         Role::Traffic(bound) => Some((bound, hold.slot)),
