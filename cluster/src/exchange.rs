@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use ratewall_shared::cluster::{Ledger, Report, Standing, Usage};
+use ratewall_shared::cluster::{ClusterSync, GlobalUsage, Report, Usage};
 use redis::Script;
 
 use crate::store::Store;
@@ -44,7 +44,7 @@ pub(crate) struct Round {
 }
 
 struct Answer {
-    standings: Vec<Standing>,
+    standings: Vec<GlobalUsage>,
     was_emptied: bool,
     has_forgotten_us: bool,
     is_behind: bool,
@@ -80,7 +80,7 @@ impl Exchange {
     }
 
     /// The ledger is only locked between calls, so that it can tick during them.
-    pub(crate) fn round(&mut self, store: &mut Store, ledger: &Mutex<Box<dyn Ledger>>) -> Result<Round, String> {
+    pub(crate) fn round(&mut self, store: &mut Store, ledger: &Mutex<Box<dyn ClusterSync>>) -> Result<Round, String> {
         self.shards.resize(store.shards, Shard::default());
         let reports = lock(ledger).reports(BATCH);
         if lock(ledger).take_new_limits() {

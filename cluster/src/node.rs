@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use ratewall_shared::cluster::{Health, INTERVAL, Ledger, Overview, Sharing};
+use ratewall_shared::cluster::{ClusterHealth, ClusterSync, INTERVAL, Overview, Sharing};
 use ratewall_shared::config::ClusterSettings;
 use ratewall_shared::notices::PANIC_IN_CLUSTER;
 use ratewall_shared::text::printable;
@@ -33,7 +33,7 @@ const JOINING: Duration = Duration::from_secs(3);
 struct Shared {
     address: Arc<Mutex<Address>>,
     appliance: Arc<dyn Appliance>,
-    ledger: Mutex<Box<dyn Ledger>>,
+    ledger: Mutex<Box<dyn ClusterSync>>,
     view: View,
     contact: Mutex<Contact>,
     least_nodes: u32,
@@ -58,7 +58,7 @@ impl View {
         lock(&self.0).clone()
     }
 
-    pub fn health(&self) -> Health {
+    pub fn health(&self) -> ClusterHealth {
         lock(&self.0).health.clone()
     }
 }
@@ -75,11 +75,11 @@ impl Node {
         settings: &ClusterSettings,
         name: String,
         address: Address,
-        ledger: Box<dyn Ledger>,
+        ledger: Box<dyn ClusterSync>,
         appliance: Arc<dyn Appliance>,
     ) -> io::Result<Self> {
         let (started, least_nodes) = (Instant::now(), settings.nodes);
-        let health = Health { connected: true, ..Health::default() };
+        let health = ClusterHealth { connected: true, ..ClusterHealth::default() };
         let overview = Overview { name: settings.name.clone(), node: name.clone(), health, ..Overview::default() };
         let contact = Contact { last: started, steady_since: None, has_joined: false, is_alone: false }.into();
         let view = View(Arc::new(overview.into()));

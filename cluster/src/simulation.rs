@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ratewall_limits::{Address, Compiler, Connection, Limiter, TableSizes, Ticket};
-use ratewall_shared::cluster::{INTERVAL, Ledger, Sharing};
+use ratewall_shared::cluster::{ClusterSync, INTERVAL, Sharing};
 use ratewall_shared::config::Config;
 use ratewall_shared::policy::{Policy, Protocol};
 use redis::Script;
@@ -65,7 +65,7 @@ impl Drop for Redis {
 struct Node {
     compiler: Compiler,
     limiter: Limiter,
-    ledger: Mutex<Box<dyn Ledger>>,
+    ledger: Mutex<Box<dyn ClusterSync>>,
     exchange: Exchange,
     is_cut_off: bool,
 }

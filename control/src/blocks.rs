@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 use ratewall_shared::config::{Config, parse_network};
-use ratewall_shared::insight::Explanation;
+use ratewall_shared::explain::Explanation;
 use ratewall_shared::message::{Block, Reason, Refusal};
 use ratewall_shared::policy::{Action, Policy, Rate};
 

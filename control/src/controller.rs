@@ -16,11 +16,11 @@ use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 use ratewall_cluster::{Fingerprint, View};
-use ratewall_shared::allowance::Allowance;
 use ratewall_shared::cluster::Sharing;
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::dataplane::Dataplane;
-use ratewall_shared::message::{Edit, Inquiry, Reason, Refusal, Reply, Request};
+use ratewall_shared::limit_summary::LimitSummary;
+use ratewall_shared::message::{Edit, ExplainArgs, Reason, Refusal, Reply, Request};
 use ratewall_shared::notices::{self, PANIC_IN_CONTROL};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::stats::Stats;
@@ -112,7 +112,7 @@ impl Controller {
                     Reason::NotFound.because("this ratewall is in no cluster; add a [cluster] table, and restart")
                 })
             }
-            Request::Allowances => Ok(Reply::Allowances(Allowance::all(&self.loaded().config.policy))),
+            Request::Allowances => Ok(Reply::Allowances(LimitSummary::all(&self.loaded().config.policy))),
             Request::ResetStats => {
                 lock(&self.dataplane).reset_stats();
                 notices::reset();
@@ -183,7 +183,7 @@ impl Controller {
         Reply::Limited { list: lock(&self.dataplane).limited(), blocks }
     }
 
-    fn explain(&self, inquiry: &Inquiry) -> Result<Reply, Refusal> {
+    fn explain(&self, inquiry: &ExplainArgs) -> Result<Reply, Refusal> {
         let loaded = self.loaded();
         let (question, warnings) = inquiry::resolve(inquiry, &loaded.config.policy)?;
         let mut explanation = lock(&self.dataplane).explain(&question).map_err(|e| Reason::Invalid.because(e))?;

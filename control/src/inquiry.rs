@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use ratewall_shared::config::parse_network;
-use ratewall_shared::insight::{Explanation, Question, QuestionRequest};
-use ratewall_shared::message::{Inquiry, Reason, Refusal};
+use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
+use ratewall_shared::message::{ExplainArgs, Reason, Refusal};
 use ratewall_shared::policy::{Action, Policy, Protocol, Service};
 use ratewall_shared::text::printable;
 
 /// Also gives warnings about what had to be assumed.
-pub(crate) fn resolve(inquiry: &Inquiry, policy: &Policy) -> Result<(Question, Vec<String>), Refusal> {
+pub(crate) fn resolve(inquiry: &ExplainArgs, policy: &Policy) -> Result<(ExplainQuery, Vec<String>), Refusal> {
     // A network will do, since that is how `limited` names an IPv6 client.
     let client = parse_network(&inquiry.client).map(|network| network.addr().to_canonical()).ok_or_else(|| {
         invalid(format!("`{}` is not a client's address; write it first, as in 192.0.2.7 /login", inquiry.client))
@@ -38,7 +38,7 @@ pub(crate) fn resolve(inquiry: &Inquiry, policy: &Policy) -> Result<(Question, V
     }
     // RFC 6066 section 3: an address is not sent as a name.
     let sni = (url.is_tls && !udp).then(|| if url.address.is_some() { "" } else { url.host }.to_owned());
-    Ok((Question { client, server, port, udp, sni, request }, warnings))
+    Ok((ExplainQuery { client, server, port, udp, sni, request }, warnings))
 }
 
 /// A request that would wait past its rule's `max_delay` meets the rule's other action.
@@ -60,7 +60,7 @@ fn place_of(service: &Service) -> (Option<IpAddr>, u16, bool) {
     (Some(service.address), service.port, service.protocol == Protocol::Udp)
 }
 
-fn named_service<'a>(name: &str, inquiry: &Inquiry, policy: &'a Policy) -> Result<&'a Service, Refusal> {
+fn named_service<'a>(name: &str, inquiry: &ExplainArgs, policy: &'a Policy) -> Result<&'a Service, Refusal> {
     if inquiry.server.is_some() || inquiry.port.is_some() || inquiry.udp {
         return Err(invalid("a service has its own server, port and protocol; give it or them".to_owned()));
     }
@@ -70,7 +70,7 @@ fn named_service<'a>(name: &str, inquiry: &Inquiry, policy: &'a Policy) -> Resul
 
 /// Host names are not looked up: this machine may resolve them otherwise than clients do.
 fn destination(
-    inquiry: &Inquiry,
+    inquiry: &ExplainArgs,
     url: &Url<'_>,
     policy: &Policy,
     warnings: &mut Vec<String>,
@@ -97,7 +97,7 @@ fn destination(
     (server, port.unwrap_or(usual), inquiry.udp)
 }
 
-fn build_request(inquiry: &Inquiry, url: &Url<'_>, server: Option<IpAddr>) -> Result<QuestionRequest, Refusal> {
+fn build_request(inquiry: &ExplainArgs, url: &Url<'_>, server: Option<IpAddr>) -> Result<ExplainRequest, Refusal> {
     let method = inquiry.method.as_deref().unwrap_or("GET");
     if !is_token(method) {
         return Err(invalid(format!("`{method}` is not a method; write one word, such as POST")));
@@ -120,7 +120,7 @@ fn build_request(inquiry: &Inquiry, url: &Url<'_>, server: Option<IpAddr>) -> Re
         }
     }
     let slash = if url.target.starts_with('/') { "" } else { "/" };
-    Ok(QuestionRequest { method: method.to_owned(), target: format!("{slash}{}", url.target), host, headers })
+    Ok(ExplainRequest { method: method.to_owned(), target: format!("{slash}{}", url.target), host, headers })
 }
 
 /// RFC 9110, 5.6.2.

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::compat::cluster::*;
+
 /// How often a node exchanges with the store.
 pub const INTERVAL: Duration = Duration::from_millis(50);
 
@@ -17,9 +19,9 @@ pub enum Sharing {
     Alone(u32),
 }
 
-/// Whether a limit is one for all nodes of a cluster, or each has its own.
+/// The key `scope`: whether a limit is one for all nodes of a cluster, or each has its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Reach {
+pub enum Scope {
     #[default]
     Cluster,
     Node,
@@ -37,7 +39,7 @@ pub struct Report {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Usage {
-    Bucket(Spending),
+    Bucket(BucketUsage),
     Cap {
         cap: u32,
         open: u32,
@@ -48,7 +50,7 @@ pub enum Usage {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Spending {
+pub struct BucketUsage {
     /// 0 for an `average`, whose count only grows.
     pub rate: f64,
     /// How long the store must keep it beyond its debt.
@@ -68,10 +70,10 @@ pub struct Spending {
     pub blocked: f64,
 }
 
-/// Where a key stands for the whole cluster.
+/// What one key of one limit has used on all nodes together.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default)]
-pub struct Standing {
+pub struct GlobalUsage {
     pub key: String,
     /// The tokens that its bucket lacks. It can be more than the burst.
     pub debt: f64,
@@ -87,14 +89,14 @@ pub struct Standing {
 }
 
 /// The limits' side of the exchange. Its calls never make a worker wait.
-pub trait Ledger: Send {
+pub trait ClusterSync: Send {
     /// The fewer nodes there are, the more a key may do on one before the others hear of it.
     fn set_nodes(&mut self, nodes: u32);
 
     /// Call it once in each [`INTERVAL`]. Keys past the first `most` wait for a later call.
     fn reports(&mut self, most: usize) -> Vec<Report>;
 
-    fn learn(&mut self, standings: &[Standing]);
+    fn learn(&mut self, usage: &[GlobalUsage]);
 
     /// Spends what the other nodes are likely to have spent since the last call. Call it every 10 ms or so.
     fn tick(&mut self);
@@ -102,8 +104,8 @@ pub trait Ledger: Send {
     /// The store may have missed a report, so those of caps are made again.
     fn repeat_caps(&mut self);
 
-    /// Forgets what was learned. With `restate`, the next reports also have every long budget and block.
-    fn start_afresh(&mut self, restate: bool);
+    /// Forgets what was learned. With `resync`, the next reports also have every long budget and block.
+    fn start_afresh(&mut self, resync: bool);
 
     /// Whether the policy has come to share a limit since the last call, so that all must be heard again.
     fn take_new_limits(&mut self) -> bool;
@@ -118,7 +120,7 @@ pub struct Overview {
     pub name: String,
     pub node: String,
     #[serde(flatten)]
-    pub health: Health,
+    pub health: ClusterHealth,
     /// Why it is not connected.
     pub fault: Option<String>,
     /// As last heard of.
@@ -127,7 +129,7 @@ pub struct Overview {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Health {
+pub struct ClusterHealth {
     pub connected: bool,
     pub nodes: u32,
     /// The part of each limit that it keeps to while it is not connected.

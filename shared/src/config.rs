@@ -7,13 +7,14 @@ mod cluster;
 mod conditions;
 mod files;
 mod health;
+mod lint;
 mod list;
+mod local_addrs;
 mod log;
 mod meter;
 mod node;
 mod pattern;
 mod pool;
-mod presence;
 mod quota;
 mod rule;
 pub mod schema;
@@ -21,7 +22,6 @@ mod service;
 mod settings;
 mod size;
 pub mod units;
-mod unseen;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -138,7 +138,7 @@ impl Config {
     fn from_root(root: &Node<'_>, path: &Path, files: Files<'_>, warnings: &mut Warnings) -> Result<Self, Fault> {
         let root = root.section(schema::ROOT)?;
         let dataplane = root.section("dataplane", schema::DATAPLANE)?;
-        let (presence, dataplane) = (presence::read(&dataplane)?, settings::dataplane(&dataplane)?);
+        let (local_addrs, dataplane) = (local_addrs::read(&dataplane)?, settings::dataplane(&dataplane)?);
         let control = root.section("control", schema::CONTROL)?;
         let (socket, state_file) = (settings::socket(&control, path)?, settings::state_file(&control, path)?);
         let metrics = settings::metrics(&root)?;
@@ -149,7 +149,7 @@ impl Config {
         let countries = options.read("country_database", |node| files.countries(node))?;
         let options = settings::options(&options)?;
         let global = root.section("global", schema::GLOBAL)?;
-        let (global_reach, global) = (cluster::reach(&global)?, quota::read(&global, &Default::default())?);
+        let (global_scope, global) = (cluster::scope(&global)?, quota::read(&global, &Default::default())?);
         let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
 
         let services = root.entries("service", schema::SERVICE)?;
@@ -170,7 +170,7 @@ impl Config {
         let names = plain.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
         let (service_tables, rule_tables) = (&services, &rules);
-        let services = service::with_pools(&services, &plain, &global, &presence, &context, warnings)?;
+        let services = service::with_pools(&services, &plain, &global, &local_addrs, &context, warnings)?;
         let rule::Rules { url_rules, rules, limiters } =
             rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
         let policy = Policy {
@@ -178,16 +178,16 @@ impl Config {
             global,
             client,
             services,
-            presence,
+            presence: local_addrs,
             url_rules,
             rules,
             limiters,
             countries,
-            global_reach,
+            global_reach: global_scope,
             blocks: Vec::new(),
             sharing: Default::default(),
         };
-        unseen::warn(&policy, service_tables, rule_tables, warnings);
+        lint::warn(&policy, service_tables, rule_tables, warnings);
         Ok(Self { dataplane, socket, state_file, metrics, api, cluster, log, policy, warnings: Vec::new() })
     }
 }

@@ -2,10 +2,11 @@
 
 use std::time::SystemTime;
 
-use crate::budgets::{Budgets, LimitBudgets};
 use serde::Serialize;
 
-use crate::insight::{Explanation, LimitedList, Question};
+use crate::budgets::{Budgets, LimitBudgets};
+use crate::cluster::ClusterSync;
+use crate::explain::{ExplainQuery, Explanation, LimitedList};
 use crate::policy::Policy;
 use crate::stats::Stats;
 
@@ -100,7 +101,7 @@ pub trait Dataplane: Send {
     fn limited(&mut self) -> LimitedList;
 
     /// Spends nothing.
-    fn explain(&mut self, question: &Question) -> Result<Explanation, String>;
+    fn explain(&mut self, query: &ExplainQuery) -> Result<Explanation, String>;
 
     /// Those that are worth carrying over a restart. A dataplane without meters has none.
     fn budgets(&mut self) -> Budgets {
@@ -114,7 +115,7 @@ pub trait Dataplane: Send {
     }
 
     /// `None` unless it was started with a policy that is shared.
-    fn ledger(&mut self) -> Option<Box<dyn crate::cluster::Ledger>> {
+    fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         None
     }
 

@@ -1,14 +1,17 @@
 //! What both planes know: the policy model, the config file, control messages and statistics.
 
-pub mod allowance;
 pub mod budgets;
 pub mod cluster;
+mod compat;
 pub mod config;
 pub mod dataplane;
-pub mod insight;
+pub mod explain;
+pub mod limit_summary;
 pub mod message;
 #[doc(hidden)]
 pub mod notices;
 pub mod policy;
 pub mod stats;
 pub mod text;
+
+pub use compat::{allowance, insight};

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::allowance::Allowance;
-use crate::insight::{Explanation, LimitedList, Question};
+pub use crate::compat::message::*;
+use crate::explain::{ExplainQuery, Explanation, LimitedList};
+use crate::limit_summary::LimitSummary;
 use crate::stats::Stats;
 use crate::text::printable;
 
@@ -60,16 +61,16 @@ pub enum Request {
         networks: Vec<String>,
     },
     Limited,
-    Explain(Inquiry),
+    Explain(ExplainArgs),
     Cluster,
 }
 
-/// What an operator gives `explain`. The controller works out the rest, to make a `Question`.
+/// What an operator gives `explain`. The controller works out the rest, to make an `ExplainQuery`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Inquiry {
+pub struct ExplainArgs {
     pub client: String,
-    /// A whole URL, or a path. With no URL, method or header, the question is about a connection.
+    /// A whole URL, or a path. With no URL, method or header, the query is about a connection.
     pub url: Option<String>,
     pub method: Option<String>,
     /// Each is `Name: value`.
@@ -115,7 +116,7 @@ pub enum Reply {
         warnings: Vec<String>,
     },
     Stats(Box<Stats>),
-    Allowances(Vec<Allowance>),
+    Allowances(Vec<LimitSummary>),
     Value(Value),
     /// The blocks that were made, or lifted.
     Blocks {
@@ -127,7 +128,7 @@ pub enum Reply {
         blocks: Vec<Block>,
     },
     Explained {
-        question: Box<Question>,
+        question: Box<ExplainQuery>,
         explanation: Explanation,
         warnings: Vec<String>,
     },

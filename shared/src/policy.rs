@@ -13,14 +13,15 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::cluster::{Reach, Sharing};
+use crate::cluster::{Scope, Sharing};
 
+pub use crate::compat::policy::*;
 pub use certificate::{Certificate, Pem};
 pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
 pub use key::{KeyError, KeyPart, KeyTemplate};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
-pub use pool::{Check, Health, Pool, Presence, Schedule, Server, Sub};
+pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
 pub use quota::{Level, Quota, QuotaKind};
 
 /// The most services, sub-services, servers, URL rules, rules and limiters that one policy may hold, added together.
@@ -30,10 +31,10 @@ pub const MAX_NAMED_LIMITS: usize = 30_000;
 pub struct Policy {
     pub options: Options,
     pub global: Quota,
-    pub global_reach: Reach,
+    pub global_reach: Scope,
     pub client: ClientPolicy,
     pub services: Vec<Service>,
-    pub presence: Presence,
+    pub presence: LocalAddrs,
     /// In order: only the first enabled match applies.
     pub url_rules: Vec<UrlRule>,
     pub rules: Vec<Rule>,
@@ -185,7 +186,7 @@ pub struct ClientPolicy {
     pub exempt: Vec<IpNet>,
     pub trusted_proxies: Vec<IpNet>,
     pub overrides: Vec<ClientOverride>,
-    pub reach: Reach,
+    pub reach: Scope,
 }
 
 impl Default for ClientPolicy {
@@ -197,7 +198,7 @@ impl Default for ClientPolicy {
             exempt: Vec::new(),
             trusted_proxies: Vec::new(),
             overrides: Vec::new(),
-            reach: Reach::default(),
+            reach: Scope::default(),
         }
     }
 }
@@ -229,7 +230,7 @@ pub struct Service {
     pub certificates: Vec<Certificate>,
     pub quota: Quota,
     /// Also of its sub-services and servers.
-    pub reach: Reach,
+    pub reach: Scope,
     pub pool: Pool,
 }
 
@@ -248,7 +249,7 @@ pub struct UrlRule {
     pub pattern: Pattern,
     /// Requests a second for all clients together; at 0 the rule is ignored.
     pub limit: u64,
-    pub reach: Reach,
+    pub reach: Scope,
 }
 
 impl UrlRule {

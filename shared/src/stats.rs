@@ -30,7 +30,7 @@ pub struct Stats {
     pub mbufs: Option<Mbufs>,
     /// `None` without `[cluster]`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub cluster: Option<crate::cluster::Health>,
+    pub cluster: Option<crate::cluster::ClusterHealth>,
 }
 
 /// Connections started from the outside.

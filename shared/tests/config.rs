@@ -381,13 +381,13 @@ fn every_key_is_in_the_manual() {
 
 #[test]
 fn a_cluster_is_read_and_its_faults_are_explained() {
-    use ratewall_shared::cluster::Reach;
+    use ratewall_shared::cluster::Scope;
 
     const CLUSTER: &str = "[cluster]\nredis = 'redis://db'\n";
     let config = parse(&format!("{CLUSTER}password_file = 'p'\n[global]\nscope = 'node'")).unwrap();
     let cluster = config.cluster.unwrap();
     assert_eq!((&*cluster.name, cluster.nodes, cluster.password_file), ("ratewall", 1, Some("conf/p".into())));
-    assert_eq!((config.policy.global_reach, config.policy.client.reach), (Reach::Node, Reach::Cluster));
+    assert_eq!((config.policy.global_reach, config.policy.client.reach), (Scope::Node, Scope::Cluster));
     refused("[cluster]\nredis = []\n", 2, "empty", "fill it");
     refused("[cluster]\nredis = 'db:6379'\n", 2, "no Redis URL", "redis://HOST:PORT");
     refused(&format!("{CLUSTER}name = 'a{{b}}'\n"), 3, "cluster.name", "no space or brace");

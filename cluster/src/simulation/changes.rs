@@ -1,7 +1,7 @@
 //! Outages, newcomers and reloads.
 
 use ratewall_limits::TrafficVerdict;
-use ratewall_shared::cluster::{Sharing, Standing};
+use ratewall_shared::cluster::{GlobalUsage, Sharing};
 
 use super::{Cluster, assert_near, lock, rule};
 
@@ -102,7 +102,7 @@ fn an_answer_that_comes_after_the_node_is_left_alone_is_ignored() {
     assert_eq!(cluster.burst(0, 15), 15);
     let key = lock(&cluster.nodes[0].ledger).reports(100).remove(0).key;
     cluster.set_sharing(0, Sharing::Alone(3));
-    lock(&cluster.nodes[0].ledger).learn(&[Standing { key, debt: 15.0, ..Standing::default() }]);
+    lock(&cluster.nodes[0].ledger).learn(&[GlobalUsage { key, debt: 15.0, ..GlobalUsage::default() }]);
     assert_eq!(cluster.burst(0, 30), 5);
 }
 

@@ -1,6 +1,6 @@
 //! What one box would admit, the cluster admits.
 
-use ratewall_shared::cluster::Standing;
+use ratewall_shared::cluster::GlobalUsage;
 
 use super::{Cluster, MILLISECOND, lock, rule};
 
@@ -40,7 +40,7 @@ fn a_client_that_pauses_and_moves_to_one_node_is_neither_refused_nor_blocked() {
 #[test]
 fn news_from_another_node_does_not_charge_what_has_refilled_since_the_last_report() {
     let mut cluster = Cluster::new(1, &rule("rate = '100/s'\nburst = 2\nkey = '$ip'"));
-    let news = [Standing { key: "rate/connections/10.0.0.1/test".to_owned(), debt: 1.0, ..Standing::default() }];
+    let news = [GlobalUsage { key: "rate/connections/10.0.0.1/test".to_owned(), debt: 1.0, ..GlobalUsage::default() }];
     for _ in 0..50 {
         lock(&cluster.nodes[0].ledger).learn(&news);
         assert!(cluster.passes(0, 0));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
-use ratewall_shared::cluster::{Report, Standing};
+use ratewall_shared::cluster::{GlobalUsage, Report};
 use ratewall_shared::notices::PANIC_IN_CLUSTER;
 
 use super::*;
@@ -24,7 +24,7 @@ impl Fragile {
     }
 }
 
-impl Ledger for Fragile {
+impl ClusterSync for Fragile {
     fn set_nodes(&mut self, _: u32) {}
 
     fn reports(&mut self, _: usize) -> Vec<Report> {
@@ -32,7 +32,7 @@ impl Ledger for Fragile {
         Vec::new()
     }
 
-    fn learn(&mut self, _: &[Standing]) {}
+    fn learn(&mut self, _: &[GlobalUsage]) {}
 
     fn tick(&mut self) {
         self.panic_once("tick");

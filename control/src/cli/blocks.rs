@@ -1,6 +1,6 @@
 //! `ratewall block`, `unblock` and `limited`.
 
-use ratewall_shared::insight::LimitedList;
+use ratewall_shared::explain::LimitedList;
 use ratewall_shared::message::{Block, Refusal, Reply, Request};
 use serde_json::json;
 
@@ -53,7 +53,7 @@ fn listing(list: &LimitedList, blocks: &[Block]) -> String {
 
 #[cfg(test)]
 mod tests {
-    use ratewall_shared::insight::Limited;
+    use ratewall_shared::explain::Limited;
 
     use super::*;
 

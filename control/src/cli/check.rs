@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use ratewall_cluster::Address;
-use ratewall_shared::cluster::Reach;
+use ratewall_shared::cluster::Scope;
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::policy::{Action, Count, KeyPart, Level, Limit, Options, Policy, Quota, QuotaKind, Rule};
@@ -43,7 +43,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
         // A script has no meter; its limiters have.
         let (line, object) = match script {
             Some(_) => (line, object),
-            None => with_reach(line, object, limit.reach == Reach::Cluster && !is_of_flows),
+            None => with_reach(line, object, limit.reach == Scope::Cluster && !is_of_flows),
         };
         lines.push(line);
         // An object takes many times what its line does, and overrides come by the hundred thousand.
@@ -55,7 +55,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
             else {
                 continue;
             };
-            let (line, object) = with_reach(line, object, service.reach == Reach::Cluster);
+            let (line, object) = with_reach(line, object, service.reach == Scope::Cluster);
             lines.push(line);
             limits.push(object);
         }
@@ -75,7 +75,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
         let object = json!({
             "name": name, "rate": rate.count, "period_seconds": period, "burst": rate.burst, "meaning": meaning,
         });
-        let (line, object) = with_reach(format!("{name}: {meaning}"), object, *reach == Reach::Cluster);
+        let (line, object) = with_reach(format!("{name}: {meaning}"), object, *reach == Scope::Cluster);
         lines.push(line);
         limiters.push(object);
     }

@@ -1,6 +1,6 @@
 //! `ratewall cluster`, and what `stats` says of a cluster.
 
-use ratewall_shared::cluster::{Health, Overview};
+use ratewall_shared::cluster::{ClusterHealth, Overview};
 use ratewall_shared::message::{Refusal, Reply, Request};
 use ratewall_shared::text::printable;
 use serde_json::json;
@@ -23,7 +23,7 @@ pub(super) fn run(socket: &Socket) -> Result<Output, Refusal> {
 }
 
 /// The lines of `stats`.
-pub(super) fn health(health: &Health) -> String {
+pub(super) fn health(health: &ClusterHealth) -> String {
     let state = match health.nodes {
         nodes if !health.connected => format!("out of reach of Redis, and keeping to 1/{nodes} of each shared limit"),
         1 => "connected, 1 node".to_owned(),

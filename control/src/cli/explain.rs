@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use ratewall_shared::insight::{Explanation, Question, Standing};
-use ratewall_shared::message::{Inquiry, Refusal, Reply, Request};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitStatus};
+use ratewall_shared::message::{ExplainArgs, Refusal, Reply, Request};
 use ratewall_shared::text::printable;
 use serde::Serialize;
 use serde_json::json;
@@ -26,7 +26,7 @@ enum Verdict {
 }
 
 pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
-    let request = Request::Explain(Inquiry {
+    let request = Request::Explain(ExplainArgs {
         client: asked.client.clone(),
         url: asked.url.clone(),
         method: asked.method.clone(),
@@ -54,7 +54,7 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
     Ok(Output { text, json, warnings })
 }
 
-fn heading(question: &Question, explanation: &Explanation) -> String {
+fn heading(question: &ExplainQuery, explanation: &Explanation) -> String {
     let mut client = explanation.client.clone();
     if client != question.client.to_string() {
         client += &format!(", connecting from {}", question.client);
@@ -82,7 +82,7 @@ fn heading(question: &Question, explanation: &Explanation) -> String {
     lines.iter().map(|(title, text)| format!("{title:<9}{}\n", printable(text))).collect()
 }
 
-fn row(limit: &Standing) -> Vec<String> {
+fn row(limit: &LimitStatus) -> Vec<String> {
     let mut left = Vec::new();
     left.extend(limit.left.zip(limit.burst).map(|(left, burst)| format!("{} of {}", number(left), number(burst))));
     left.extend(
@@ -93,11 +93,11 @@ fn row(limit: &Standing) -> Vec<String> {
     );
     left.extend(limit.class.as_ref().map(|class| format!("class {class}")));
     let now = match limit {
-        Standing { exceeded: true, wait_seconds, .. } if *wait_seconds > 0.0 => {
+        LimitStatus { exceeded: true, wait_seconds, .. } if *wait_seconds > 0.0 => {
             format!("over for {}", time(*wait_seconds))
         }
-        Standing { exceeded: true, .. } => "over".to_owned(),
-        Standing { script: true, .. } => "a script decides".to_owned(),
+        LimitStatus { exceeded: true, .. } => "over".to_owned(),
+        LimitStatus { script: true, .. } => "a script decides".to_owned(),
         _ => "ok".to_owned(),
     };
     let key = match limit.key.as_deref() {
@@ -110,7 +110,7 @@ fn row(limit: &Standing) -> Vec<String> {
     vec![limit.name.clone(), limit.count.clone(), key.to_owned(), left, limit.action.clone(), now]
 }
 
-fn effect(limit: &Standing) -> Verdict {
+fn effect(limit: &LimitStatus) -> Verdict {
     match (limit.exceeded, limit.action.as_str(), limit.count.as_str()) {
         (false, ..) => Verdict::Pass,
         (_, "report", _) => Verdict::Report,
@@ -120,14 +120,15 @@ fn effect(limit: &Standing) -> Verdict {
     }
 }
 
-fn verdict(limits: &[Standing]) -> Verdict {
+fn verdict(limits: &[LimitStatus]) -> Verdict {
     limits.iter().map(effect).max().unwrap_or(Verdict::Pass)
 }
 
-fn conclusion(limits: &[Standing]) -> String {
+fn conclusion(limits: &[LimitStatus]) -> String {
     let verdict = verdict(limits);
-    let causes: Vec<&Standing> = limits.iter().filter(|limit| effect(limit) == verdict).collect();
-    let names = |limits: &[&Standing]| limits.iter().map(|limit| printable(&limit.name)).collect::<Vec<_>>().join(", ");
+    let causes: Vec<&LimitStatus> = limits.iter().filter(|limit| effect(limit) == verdict).collect();
+    let names =
+        |limits: &[&LimitStatus]| limits.iter().map(|limit| printable(&limit.name)).collect::<Vec<_>>().join(", ");
     let wait = causes.iter().map(|limit| limit.wait_seconds).fold(0.0, f64::max);
     let wait = if wait > 0.0 { format!(" for {}", time(wait)) } else { String::new() };
     let outcome = match verdict {
@@ -137,7 +138,7 @@ fn conclusion(limits: &[Standing]) -> String {
         Verdict::Pass if limits.is_empty() => "Passes: no limit applies".to_owned(),
         Verdict::Pass => "Passes".to_owned(),
     };
-    let scripts: Vec<&Standing> = limits.iter().filter(|limit| limit.script && limit.action != "report").collect();
+    let scripts: Vec<&LimitStatus> = limits.iter().filter(|limit| limit.script && limit.action != "report").collect();
     if scripts.is_empty() {
         format!("{outcome}.\n")
     } else {
@@ -149,15 +150,15 @@ fn conclusion(limits: &[Standing]) -> String {
 mod tests {
     use super::*;
 
-    fn over(name: &str, count: &str, action: &str, wait_seconds: f64) -> Standing {
+    fn over(name: &str, count: &str, action: &str, wait_seconds: f64) -> LimitStatus {
         let [name, count, action] = [name, count, action].map(str::to_owned);
-        Standing { name, count, action, exceeded: true, wait_seconds, ..Standing::default() }
+        LimitStatus { name, count, action, exceeded: true, wait_seconds, ..LimitStatus::default() }
     }
 
     #[test]
     fn the_harshest_limit_gives_the_verdict() {
         let limits = [
-            Standing { exceeded: false, ..over("roomy", "requests", "drop", 0.0) },
+            LimitStatus { exceeded: false, ..over("roomy", "requests", "drop", 0.0) },
             over("trial", "requests", "report", 500.0),
             over("policer", "bytes", "drop", 0.25),
             over("cap", "connections", "reset", 0.0),
@@ -172,7 +173,7 @@ mod tests {
             "Refused by cap, login for 12s.\n",
         ];
         assert_eq!([0, 1, 2, 3, 4, 5].map(|count| conclusion(&limits[..count])), expected);
-        let script = Standing { exceeded: false, script: true, ..over("tiers", "requests", "respond", 0.0) };
+        let script = LimitStatus { exceeded: false, script: true, ..over("tiers", "requests", "respond", 0.0) };
         assert_eq!(conclusion(&[script]), "Passes, unless refused by the script of tiers.\n");
     }
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 
 use super::*;
 use crate::socket::{Listener, Server, call};
@@ -39,7 +39,7 @@ impl Dataplane for Fragile {
         LimitedList::default()
     }
 
-    fn explain(&mut self, _: &Question) -> Result<Explanation, String> {
+    fn explain(&mut self, _: &ExplainQuery) -> Result<Explanation, String> {
         Ok(Explanation::default())
     }
 

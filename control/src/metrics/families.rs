@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::allowance::Allowance;
-use ratewall_shared::cluster::Health;
+use ratewall_shared::cluster::ClusterHealth;
+use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::stats::{LinkState, PortStats, Proxy, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
 
 use super::exposition::{Exposition, Family, Labels};
@@ -13,7 +13,7 @@ const SERVER_STATES: [&str; 4] = ["up", "down", "pending", "disabled"];
 /// Things of one kind, each with its labels.
 type Labelled<'a, T> = Vec<(Vec<(&'a str, &'a str)>, &'a T)>;
 
-pub(super) fn render(stats: &Stats, allowances: &[Allowance]) -> String {
+pub(super) fn render(stats: &Stats, allowances: &[LimitSummary]) -> String {
     let mut out = Exposition::default();
     out.family("build_info", "Always 1.").sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
     out.single("uptime_seconds", "Time since the dataplane started.", stats.uptime_seconds);
@@ -28,7 +28,7 @@ pub(super) fn render(stats: &Stats, allowances: &[Allowance]) -> String {
     out.text
 }
 
-fn cluster(out: &mut Exposition, health: &Health) {
+fn cluster(out: &mut Exposition, health: &ClusterHealth) {
     out.single("cluster_connected", "1 while the limits are shared, and 0 without Redis.", u8::from(health.connected));
     out.single("cluster_nodes", "The nodes that share the limits, as last heard.", health.nodes);
     out.single("cluster_share_ratio", "The part of each limit that this node keeps to without Redis.", health.share);
@@ -87,14 +87,14 @@ fn packets(out: &mut Exposition, Stats { packets, notices, traffic, .. }: &Stats
     bytes(&mut out.family("bytes_total", "Bytes from clients (in) and to them (out)."), &[], traffic);
 }
 
-fn limits(out: &mut Exposition, stats: &Stats, allowances: &[Allowance]) {
+fn limits(out: &mut Exposition, stats: &Stats, allowances: &[LimitSummary]) {
     let limits = stats.limits.iter().map(|limit| (vec![("limit", limit.name.as_str())], limit)).collect();
     let help = "Connections, requests or packets that a limit applied to.";
     each(out.family("limit_matched_total", help), &limits, |limit| limit.matched);
     let help = "Those that were over the limit, enforced or not.";
     each(out.family("limit_exceeded_total", help), &limits, |limit| limit.exceeded);
 
-    let mut setting = |name, help, value: fn(&Allowance) -> Option<f64>| {
+    let mut setting = |name, help, value: fn(&LimitSummary) -> Option<f64>| {
         let mut family = out.family(name, help);
         for (limit, value) in allowances.iter().filter_map(|limit| Some((limit, value(limit)?))) {
             let labels = [

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 
-use ratewall_shared::allowance::Allowance;
 use ratewall_shared::config::Config;
+use ratewall_shared::limit_summary::LimitSummary;
 use serde_json::{Value, json};
 
 use super::families::render;
@@ -57,7 +57,7 @@ fn scrape() -> String {
         "top_clients": [{ "measure": "connections", "clients": [{ "client": "198.51.100.7" }] }],
     });
     let policy = Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy;
-    render(&serde_json::from_value(stats).unwrap(), &Allowance::all(&policy))
+    render(&serde_json::from_value(stats).unwrap(), &LimitSummary::all(&policy))
 }
 
 #[track_caller]

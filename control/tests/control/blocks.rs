@@ -3,8 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, SystemTime};
 
-use ratewall_shared::insight::{Limited, Standing};
-use ratewall_shared::message::{Edit, Inquiry, Reason, Reply, Request};
+use ratewall_shared::explain::{LimitStatus, Limited};
+use ratewall_shared::message::{Edit, ExplainArgs, Reason, Reply, Request};
 
 use crate::{Rig, key};
 
@@ -137,9 +137,9 @@ fn limited_and_explain_tell_how_long_a_block_has_left() {
     assert_eq!((blocks.len(), blocks[0].network.as_str(), blocks[0].enforced), (1, "198.51.100.0/24", false));
     assert!((3_500.0..=3_600.0).contains(&blocks[0].remaining_seconds));
 
-    let standing = Standing { name: "client.block".into(), exceeded: true, ..Standing::default() };
+    let standing = LimitStatus { name: "client.block".into(), exceeded: true, ..LimitStatus::default() };
     rig.record.lock().unwrap().explanation.limits = vec![standing];
-    let request = Request::Explain(Inquiry { client: "198.51.100.7".into(), ..Inquiry::default() });
+    let request = Request::Explain(ExplainArgs { client: "198.51.100.7".into(), ..ExplainArgs::default() });
     let Reply::Explained { explanation, .. } = rig.controller.handle(&request) else { panic!() };
     assert_eq!(explanation.limits[0].key.as_deref(), Some("198.51.100.0/24"));
     assert!((3_500.0..=3_600.0).contains(&explanation.limits[0].wait_seconds));

@@ -1,6 +1,6 @@
 //! What `explain` makes of an operator's words.
 
-use ratewall_shared::insight::{Question, QuestionRequest};
+use ratewall_shared::explain::{ExplainQuery, ExplainRequest};
 use ratewall_shared::message::{Reply, Request};
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ const FILE: &str = "service = [
 ]";
 
 /// The question and the warnings, or the refusal.
-fn ask(mut inquiry: Value) -> Result<(Question, String), String> {
+fn ask(mut inquiry: Value) -> Result<(ExplainQuery, String), String> {
     inquiry.as_object_mut().unwrap().entry("client").or_insert("198.51.100.7".into());
     match Rig::new(FILE).controller.handle(&Request::Explain(serde_json::from_value(inquiry).unwrap())) {
         Reply::Explained { question, warnings, .. } => Ok((*question, warnings.join("\n"))),
@@ -50,7 +50,7 @@ fn the_request_is_the_one_that_a_client_would_send() {
         (json!({ "url": "/a/../b?to=http://c/", "service": "web" }), "GET /a/../b?to=http://c/ 192.0.2.10 []"),
         (json!({ "method": "PUT", "headers": ["host: a.test", "X-Key:b: c"] }), r#"PUT / a.test ["X-Key: b: c"]"#),
     ] {
-        let QuestionRequest { method, target, host, headers } = ask(inquiry).unwrap().0.request.unwrap();
+        let ExplainRequest { method, target, host, headers } = ask(inquiry).unwrap().0.request.unwrap();
         assert_eq!(format!("{method} {target} {host} {headers:?}"), expected);
     }
 }

@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 use ratewall_control::Controller;
 use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::Dataplane;
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 use tempfile::TempDir;
@@ -53,7 +53,7 @@ impl Dataplane for Recorder {
         self.0.lock().unwrap().limited.clone()
     }
 
-    fn explain(&mut self, _: &Question) -> Result<Explanation, String> {
+    fn explain(&mut self, _: &ExplainQuery) -> Result<Explanation, String> {
         Ok(self.0.lock().unwrap().explanation.clone())
     }
 

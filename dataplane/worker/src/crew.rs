@@ -8,9 +8,9 @@ use crossbeam_channel::{Receiver, SendTimeoutError, Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, Note, Side};
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
-use ratewall_shared::cluster::Ledger;
+use ratewall_shared::cluster::ClusterSync;
 use ratewall_shared::dataplane::{Dataplane, Idle};
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 use ratewall_shared::text::printable;
@@ -192,7 +192,7 @@ impl Dataplane for Crew {
         self.coordinator.limited(self.clock.now())
     }
 
-    fn explain(&mut self, question: &Question) -> Result<Explanation, String> {
+    fn explain(&mut self, question: &ExplainQuery) -> Result<Explanation, String> {
         // Workers give back their leases as they publish.
         self.publish();
         self.coordinator.explain(question, self.clock.now()).map_err(|error| error.to_string())
@@ -207,7 +207,7 @@ impl Dataplane for Crew {
         self.coordinator.changed_budgets(WORTH_SAVING, self.clock.now())
     }
 
-    fn ledger(&mut self) -> Option<Box<dyn Ledger>> {
+    fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         let clock = self.clock.clone();
         self.coordinator.ledger(move || clock.now())
     }

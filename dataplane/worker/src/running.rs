@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use ratewall_dpdk::Mempool;
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
-use ratewall_shared::cluster::Ledger;
+use ratewall_shared::cluster::ClusterSync;
 use ratewall_shared::dataplane::Dataplane;
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Mbufs, Stats};
 
@@ -72,7 +72,7 @@ impl Dataplane for Running {
         self.crew.limited()
     }
 
-    fn explain(&mut self, question: &Question) -> Result<Explanation, String> {
+    fn explain(&mut self, question: &ExplainQuery) -> Result<Explanation, String> {
         self.crew.explain(question)
     }
 
@@ -84,7 +84,7 @@ impl Dataplane for Running {
         self.crew.changed_budgets()
     }
 
-    fn ledger(&mut self) -> Option<Box<dyn Ledger>> {
+    fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         self.crew.ledger()
     }
 

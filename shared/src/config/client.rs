@@ -19,7 +19,7 @@ pub(super) fn read(table: &Section<'_>, global: &Quota, warnings: &mut Warnings)
         exempt: networks("exempt")?.unwrap_or_default(),
         trusted_proxies: networks("trusted_proxies")?.unwrap_or_default(),
         overrides: Vec::new(),
-        reach: super::cluster::reach(table)?,
+        reach: super::cluster::scope(table)?,
     };
     let mut seen = HashSet::new();
     for table in table.entries("override", schema::OVERRIDE)? {

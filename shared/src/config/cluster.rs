@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::node::{Fault, Node, Section};
 use super::schema;
-use crate::cluster::Reach;
+use crate::cluster::Scope;
 
 const MAX_NODES: u32 = 10_000;
 const DEFAULT_REDIS: &str = "redis://127.0.0.1:6379";
@@ -106,7 +106,7 @@ fn url(node: &Node<'_>) -> Result<RedisUrl, Fault> {
     node.as_text().and_then(RedisUrl::new).ok_or_else(fault)
 }
 
-pub(super) fn reach(table: &Section<'_>) -> Result<Reach, Fault> {
-    let reach = table.read("scope", |node| node.choice(&[("cluster", Reach::Cluster), ("node", Reach::Node)]))?;
-    Ok(reach.unwrap_or_default())
+pub(super) fn scope(table: &Section<'_>) -> Result<Scope, Fault> {
+    let scope = table.read("scope", |node| node.choice(&[("cluster", Scope::Cluster), ("node", Scope::Node)]))?;
+    Ok(scope.unwrap_or_default())
 }

@@ -28,13 +28,13 @@ pub(super) struct Files<'a> {
 }
 
 /// A file's bytes, and what a fault in them needs to be placed.
-struct Named<'a> {
+struct NamedFile<'a> {
     node: &'a Node<'a>,
     path: PathBuf,
     bytes: Vec<u8>,
 }
 
-impl Named<'_> {
+impl NamedFile<'_> {
     fn fault(&self, line: Option<usize>, message: impl Display) -> Fault {
         let line = line.map(|line| format!(":{line}")).unwrap_or_default();
         self.node.fault(format!("{}{line}: {message}", self.path.display()))
@@ -46,16 +46,16 @@ impl Named<'_> {
 }
 
 impl Files<'_> {
-    fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
+    fn read<'a>(self, node: &'a Node<'a>, most: u64) -> Result<NamedFile<'a>, Fault> {
         let file = self.read_uncounted(node, most)?;
         self.totals.add(Total::FileBytes, file.bytes.len(), node)?;
         Ok(file)
     }
 
-    fn read_uncounted<'a>(self, node: &'a Node<'a>, most: u64) -> Result<Named<'a>, Fault> {
+    fn read_uncounted<'a>(self, node: &'a Node<'a>, most: u64) -> Result<NamedFile<'a>, Fault> {
         let name = node.as_text().filter(|name| !name.trim().is_empty());
         let path = self.directory.join(name.ok_or_else(|| node.expected("a file's path in quotes"))?);
-        let mut file = Named { node, path, bytes: Vec::new() };
+        let mut file = NamedFile { node, path, bytes: Vec::new() };
         let metadata = fs::metadata(&file.path).map_err(|error| file.fault(None, TextError::from(error)))?;
         // Opening a pipe would hold up every later reload.
         if !metadata.is_file() {

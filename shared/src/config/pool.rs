@@ -6,9 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, conditions, health, presence, quota, schema};
+use super::{Context, conditions, health, local_addrs, quota, schema};
 use crate::policy::{
-    Check, Count, Health, Limit, Pool, Presence, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
+    Check, Count, Health, Limit, LocalAddrs, Pool, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
 };
 
 const DEFAULT_WEIGHT: u32 = 1_000;
@@ -26,7 +26,7 @@ pub(super) fn members<'a>(service: &Section<'a>) -> Result<Vec<Section<'a>>, Fau
 pub(super) struct Reader<'a> {
     global: &'a Quota,
     context: &'a Context<'a>,
-    presence: &'a Presence,
+    local_addrs: &'a LocalAddrs,
     /// The addresses that we answer for, each with a service that has it.
     virtual_addresses: HashMap<IpAddr, &'a str>,
     /// What limits are named by. Names may hold dots, so two different things could spell the same.
@@ -40,7 +40,7 @@ impl<'a> Reader<'a> {
         services: &'a [Service],
         global: &'a Quota,
         context: &'a Context<'a>,
-        presence: &'a Presence,
+        local_addrs: &'a LocalAddrs,
     ) -> Result<Self, Fault> {
         let mut virtual_addresses = HashMap::new();
         for (table, service) in tables.iter().zip(services) {
@@ -49,7 +49,7 @@ impl<'a> Reader<'a> {
             }
         }
         let paths = services.iter().map(|service| service.name.clone()).collect();
-        Ok(Self { global, context, presence, virtual_addresses, paths })
+        Ok(Self { global, context, local_addrs, virtual_addresses, paths })
     }
 
     pub(super) fn read(
@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
     }
 
     fn own_address(&self, service: &Service) -> Option<&'a IpNet> {
-        self.presence.addresses.iter().find(|own| own.addr().is_ipv4() == service.address.is_ipv4())
+        self.local_addrs.addresses.iter().find(|own| own.addr().is_ipv4() == service.address.is_ipv4())
     }
 
     /// The cure, if we have no address from which to connect to this service's servers.
@@ -146,7 +146,8 @@ impl<'a> Reader<'a> {
     fn server_address(&self, node: &Node<'_>, service: &Service) -> Result<IpAddr, Fault> {
         let own = self.own_address(service);
         let address = node.as_text().and_then(|text| text.trim().parse::<IpAddr>().ok());
-        let address = address.map(|address| address.to_canonical()).filter(|&address| presence::is_host(address, own));
+        let address =
+            address.map(|address| address.to_canonical()).filter(|&address| local_addrs::is_host(address, own));
         let address = address.ok_or_else(|| node.expected("the server's own IP address, with no port or prefix"))?;
         let fault = if address.is_ipv4() != service.address.is_ipv4() {
             let (theirs, ours) = (version(address), version(service.address));

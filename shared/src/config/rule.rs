@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::cluster::reach;
+use super::cluster::scope;
 use super::node::{Fault, Node, Section, Warnings};
 use super::{Context, action, conditions, meter, pattern, schema};
 use crate::policy::{
@@ -54,7 +54,7 @@ pub(super) fn read_all(
         table.require("rate", "\"10/s\"")?;
         let name = claim(table, table.name("limiter", index, warnings)?)?;
         let limit = Limit::new(name, Count::Requests, context.options.error_response.action());
-        limiters.push(Limit { rate: meter::rate(table, Count::Requests, warnings)?, reach: reach(table)?, ..limit });
+        limiters.push(Limit { rate: meter::rate(table, Count::Requests, warnings)?, reach: scope(table)?, ..limit });
         if !has_script {
             let message = "only scripts spend from a limiter, and no rule has one; add a `script`, or write a [[rule]]";
             warnings.add("idle limiter", table.fault(message));
@@ -84,7 +84,7 @@ fn url_rule(
         let message = "it has no `limit`, so it is off; give it one in requests a second, or 0 if that is meant";
         warnings.add("no limit", table.fault(message));
     }
-    Ok(UrlRule { name, field, negate, pattern, limit, reach: reach(table)? })
+    Ok(UrlRule { name, field, negate, pattern, limit, reach: scope(table)? })
 }
 
 fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut Warnings) -> Result<Rule, Fault> {
@@ -106,7 +106,7 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
         }
         (action::read(table, limit, key.is_some(), context)?, key)
     };
-    limit.reach = reach(table)?;
+    limit.reach = scope(table)?;
     if table.read("dry_run", Node::flag)? == Some(true) {
         limit.only_report();
     }

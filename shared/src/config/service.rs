@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use super::conditions::some;
 use super::files::Files;
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, pool, quota, schema, unseen};
-use crate::policy::{Certificate, Options, Pool, Presence, Protocol, Quota, Service};
+use super::{Context, lint, pool, quota, schema};
+use crate::policy::{Certificate, LocalAddrs, Options, Pool, Protocol, Quota, Service};
 
 const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
 
@@ -40,11 +40,11 @@ pub(super) fn with_pools(
     tables: &[Section<'_>],
     services: &[Service],
     global: &Quota,
-    presence: &Presence,
+    local_addrs: &LocalAddrs,
     context: &Context<'_>,
     warnings: &mut Warnings,
 ) -> Result<Vec<Service>, Fault> {
-    let mut reader = pool::Reader::new(tables, services, global, context, presence)?;
+    let mut reader = pool::Reader::new(tables, services, global, context, local_addrs)?;
     let read =
         |(table, service)| Ok(Service { pool: reader.read(table, service, warnings)?, ..Service::clone(service) });
     tables.iter().zip(services).map(read).collect()
@@ -64,7 +64,7 @@ pub(super) fn check_request_limit(
     if service.protocol == Protocol::Udp {
         return Err(table.fault_at("requests_per_second", ONLY_TCP));
     }
-    if let Some(cure) = unseen::cure(service, options) {
+    if let Some(cure) = lint::cure(service, options) {
         let message = format!("this never applies, since the service is not inspected as HTTP; {cure}");
         warnings.add("not HTTP", table.fault_at("requests_per_second", message));
     }
@@ -97,7 +97,7 @@ fn read(table: &Section<'_>, name: String, global: &Quota, files: Files<'_>) -> 
         is_proxied: proxied_by.is_some(),
         certificates: table.read("tls", |list| some(list, |node| certificate(node, files)))?.unwrap_or_default(),
         quota: quota::read(table, global)?,
-        reach: super::cluster::reach(table)?,
+        reach: super::cluster::scope(table)?,
         pool: Pool::default(),
     };
     if service.protocol == Protocol::Udp && service.http == Some(true) {

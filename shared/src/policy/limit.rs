@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::cluster::Reach;
+use crate::cluster::Scope;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limit {
@@ -24,7 +24,7 @@ pub struct Limit {
     /// Where scans are counted, the tokens that a bad client's request costs.
     pub bad_cost: u32,
     pub action: Action,
-    pub reach: Reach,
+    pub reach: Scope,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -110,9 +110,9 @@ impl Check {
     }
 }
 
-/// The box's own presence on the inside, for finding and checking servers.
+/// The box's own addresses on the inside, for finding and checking servers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Presence {
+pub struct LocalAddrs {
     /// At most one of each IP version.
     pub addresses: Vec<IpNet>,
     pub vlan: Option<u16>,

@@ -1,6 +1,6 @@
 //! The view as tables of printable text, for the screen and the snapshot alike.
 
-use ratewall_shared::allowance::Allowance;
+use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::text::printable;
 
 use super::view::{Limit, Service, Total, View};
@@ -136,7 +136,7 @@ fn limits(view: &View) -> Panel {
     }
 }
 
-fn allowance(limit: &Allowance) -> String {
+fn allowance(limit: &LimitSummary) -> String {
     let rate = limit.per_second.map(|rate| {
         if limit.count == "bytes" {
             return bandwidth(Some(rate / 125.0));

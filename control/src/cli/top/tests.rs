@@ -3,9 +3,9 @@
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
-use ratewall_shared::allowance::Allowance;
 use ratewall_shared::config::Config;
-use ratewall_shared::insight::{Limited, LimitedList};
+use ratewall_shared::explain::{Limited, LimitedList};
+use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::message::Reason;
 use serde_json::json;
 
@@ -46,7 +46,7 @@ fn sample(n: u64) -> Sample {
         |n| Limited { client: format!("10.0.0.{n}"), limit: "login".into(), wait_seconds: 12.0, enforced: true };
     Sample {
         stats: serde_json::from_value(stats).unwrap(),
-        allowances: Allowance::all(&Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy),
+        allowances: LimitSummary::all(&Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy),
         limited: LimitedList { clients: (1..=50).map(limited).collect(), complete: true },
         blocks: Vec::new(),
     }

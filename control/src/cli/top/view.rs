@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ratewall_shared::allowance::Allowance;
-use ratewall_shared::insight::LimitedList;
+use ratewall_shared::explain::LimitedList;
+use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::message::Block;
 use ratewall_shared::stats::{ServerStats, ServiceStats, Stats, TopList, Traffic, WorkerStats};
 use serde::Serialize;
@@ -12,7 +12,7 @@ use crate::cli::report::is_loss;
 
 pub(super) struct Sample {
     pub(super) stats: Stats,
-    pub(super) allowances: Vec<Allowance>,
+    pub(super) allowances: Vec<LimitSummary>,
     pub(super) limited: LimitedList,
     pub(super) blocks: Vec<Block>,
 }
@@ -48,7 +48,7 @@ pub(super) struct Total {
 #[derive(Serialize)]
 pub(super) struct Limit {
     pub(super) name: String,
-    pub(super) allowed: Option<Allowance>,
+    pub(super) allowed: Option<LimitSummary>,
     pub(super) matched_per_second: Rate,
     pub(super) exceeded_per_second: Rate,
     pub(super) exceeded: u64,

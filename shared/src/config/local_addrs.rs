@@ -5,15 +5,15 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section};
-use crate::policy::Presence;
+use crate::policy::LocalAddrs;
 
-pub(super) fn read(table: &Section<'_>) -> Result<Presence, Fault> {
+pub(super) fn read(table: &Section<'_>) -> Result<LocalAddrs, Fault> {
     let addresses = table.read("address", |list| list.each(address))?.unwrap_or_default();
     let ipv4 = addresses.iter().filter(|own| own.addr().is_ipv4()).count();
     if ipv4 > 1 || addresses.len() - ipv4 > 1 {
         return Err(table.fault_at("address", "two of these are of the same IP version; keep one of each"));
     }
-    Ok(Presence { addresses, vlan: table.read("vlan", |node| node.number(1..=4_094))? })
+    Ok(LocalAddrs { addresses, vlan: table.read("vlan", |node| node.number(1..=4_094))? })
 }
 
 fn address(node: &Node<'_>) -> Result<IpNet, Fault> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{Action, Level, Limit, Policy, Pool, Quota, QuotaKind};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Allowance {
+pub struct LimitSummary {
     /// As in the statistics.
     pub name: String,
     /// `global`, `client`, `service`, `sub`, `server`, `url_rule`, `rule` or `limiter`.
@@ -23,7 +23,7 @@ pub struct Allowance {
     pub enforced: bool,
 }
 
-impl Allowance {
+impl LimitSummary {
     /// Of every limit that is on. Overrides are left out, since they name clients.
     pub fn all(policy: &Policy) -> Vec<Self> {
         let mut list = List { policy, all: Vec::new() };
@@ -44,7 +44,7 @@ impl Allowance {
 
 struct List<'a> {
     policy: &'a Policy,
-    all: Vec<Allowance>,
+    all: Vec<LimitSummary>,
 }
 
 impl List<'_> {
@@ -68,7 +68,7 @@ impl List<'_> {
     }
 
     fn limit(&mut self, limit: &Limit, scope: &str, service: &str, keyed: bool) {
-        self.all.push(Allowance {
+        self.all.push(LimitSummary {
             name: limit.name.clone(),
             scope: scope.to_owned(),
             service: service.to_owned(),

@@ -26,7 +26,7 @@ pub struct LimitedList {
 
 /// A connection, and perhaps a request on it, that `explain` is asked about.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Question {
+pub struct ExplainQuery {
     pub client: IpAddr,
     /// `None` is a server that no service names.
     pub server: Option<IpAddr>,
@@ -35,11 +35,11 @@ pub struct Question {
     /// For TLS, the server name in its hello; empty if that has none.
     #[serde(default)]
     pub sni: Option<String>,
-    pub request: Option<QuestionRequest>,
+    pub request: Option<ExplainRequest>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct QuestionRequest {
+pub struct ExplainRequest {
     pub method: String,
     pub target: String,
     pub host: String,
@@ -59,12 +59,12 @@ pub struct Explanation {
     pub next_server: Option<SocketAddr>,
     /// It needs a server of a pool, and none would take it.
     pub no_server: bool,
-    pub limits: Vec<Standing>,
+    pub limits: Vec<LimitStatus>,
 }
 
 /// Where a key stands with one limit.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct LimitStatus {
     pub name: String,
     /// What the limit counts, as the config file spells it.
     pub count: String,
