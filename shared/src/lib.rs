@@ -12,6 +12,8 @@ pub mod message;
 pub mod notices;
 pub mod policy;
 pub mod stats;
+#[doc(hidden)]
+pub mod sync;
 pub mod text;
 
 pub use compat::{allowance, insight};

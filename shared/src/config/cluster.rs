@@ -1,10 +1,9 @@
 //! The `[cluster]` table, and the `scope` of a limit.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::node::{Fault, Node, Section};
-use super::schema;
+use super::{RedisUrl, schema};
 use crate::cluster::Scope;
 
 const MAX_NODES: u32 = 10_000;
@@ -29,39 +28,6 @@ pub struct ClusterSettings {
     pub identity: Option<(PathBuf, PathBuf)>,
 }
 
-/// It may hold a password, which is never shown.
-#[derive(Clone, PartialEq, Eq)]
-pub struct RedisUrl(pub String);
-
-impl RedisUrl {
-    pub(super) fn new(text: &str) -> Option<Self> {
-        let text = text.trim();
-        ["redis://", "rediss://", "unix://"]
-            .iter()
-            .any(|scheme| text.starts_with(scheme))
-            .then(|| Self(text.to_owned()))
-    }
-}
-
-impl fmt::Display for RedisUrl {
-    /// A password stands before an `@` or after a `?`, and may hold either.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, rest) = self.0.split_once("://").unwrap_or(("", &self.0));
-        let (start, end) = (rest.rfind('@').map_or(0, |at| at + 1), rest.find('?').unwrap_or(rest.len()));
-        let (before, after) = (if start > 0 { "***@" } else { "" }, if end < rest.len() { "?***" } else { "" });
-        match rest.get(start..end) {
-            Some(place) => write!(f, "{scheme}://{before}{place}{after}"),
-            None => write!(f, "{scheme}://***"),
-        }
-    }
-}
-
-impl fmt::Debug for RedisUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
 pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ClusterSettings>, Fault> {
     if !root.has("cluster") {
         return Ok(None);
@@ -78,7 +44,7 @@ pub(super) fn read(root: &Section<'_>, config: &Path) -> Result<Option<ClusterSe
         node: table.read("node", word)?,
         nodes: table.read("nodes", |node| node.number(1..=MAX_NODES))?.unwrap_or(1),
         redis: table
-            .read("redis", |list| super::conditions::some(list, url))?
+            .read("redis", |list| list.one_or_more(url))?
             .unwrap_or_else(|| vec![RedisUrl(DEFAULT_REDIS.to_owned())]),
         master: table.read("master", word)?,
         user: table.read("user", word)?,

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
 use super::pattern::{self, Bare};
-use super::{Context, client, schema, service};
+use super::{Context, client, schema};
 use crate::policy::{Conditions, Count, Country, Field, Pattern, Protocol};
 
 pub(super) fn read(
@@ -19,14 +19,14 @@ pub(super) fn read(
     let table = node.section(schema::CONDITIONS)?;
     let conditions = Conditions {
         services: table
-            .read("service", |list| some(list, |node| service_name(node, &context.services)))?
+            .read("service", |list| list.one_or_more(|node| service_name(node, &context.services)))?
             .unwrap_or_default(),
         clients: clients(&table, context, warnings)?,
         countries: table
-            .read("country", |list| some(list, |node| country(node, context, warnings)))?
+            .read("country", |list| list.one_or_more(|node| country(node, context, warnings)))?
             .unwrap_or_default(),
-        ports: table.read("port", |list| some(list, ports))?.unwrap_or_default(),
-        protocol: table.read("protocol", service::protocol)?,
+        ports: table.read("port", |list| list.one_or_more(ports))?.unwrap_or_default(),
+        protocol: table.read("protocol", protocol)?,
         sni: table.read("sni", |node| server_name(node, count, context))?,
         text: text_conditions(&table, count, context)?,
     };
@@ -45,12 +45,6 @@ fn server_name(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<P
     pattern::of_condition(node, &Field::Host, Bare::Regex, context.files.totals)
 }
 
-/// A list that may not be empty.
-pub(super) fn some<'a, T>(list: &Node<'a>, read: impl FnMut(&Node<'a>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
-    let items = list.each(read)?;
-    if items.is_empty() { Err(list.fault("the list is empty; fill it, or remove it")) } else { Ok(items) }
-}
-
 fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fault> {
     let name = node.text()?;
     if services.contains(name) {
@@ -64,7 +58,9 @@ fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fau
 /// `client` and `client_file` make one list.
 fn clients(table: &Section<'_>, context: &Context<'_>, warnings: &mut Warnings) -> Result<Option<Vec<IpNet>>, Fault> {
     let mut networks = table.read("client", |list| list.each(|node| client::network(node, warnings)))?;
-    if let Some(files) = table.read("client_file", |list| some(list, |node| context.files.networks(node, warnings)))? {
+    if let Some(files) =
+        table.read("client_file", |list| list.one_or_more(|node| context.files.networks(node, warnings)))?
+    {
         networks.get_or_insert_default().extend(files.into_iter().flatten());
     }
     Ok(networks)
@@ -126,4 +122,8 @@ fn text_conditions(table: &Section<'_>, count: Count, context: &Context<'_>) -> 
         pattern::of_condition(&node, &field, bare, context.files.totals).map(|pattern| (field, pattern))
     };
     found.into_iter().map(read).collect()
+}
+
+pub(super) fn protocol(node: &Node<'_>) -> Result<Protocol, Fault> {
+    node.choice(&[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])
 }

@@ -1,11 +1,12 @@
-//! Warnings about limits on requests that ratewall cannot see.
+//! Checks for limits on requests that ratewall cannot see.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
-use super::node::{Section, Warnings};
-use crate::policy::{Options, Policy, Protocol, Service};
+use super::node::{Fault, Section, Warnings};
+use crate::policy::{Options, Policy, Protocol, Quota, Service};
 
+pub(super) const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
 const HTTPS_PORT: u16 = 443;
 
 /// Whether it is all but sure to carry TLS that we do not end.
@@ -14,7 +15,7 @@ fn passes_tls(service: &Service) -> bool {
 }
 
 /// What would make the service's requests visible, if it is neither inspected nor proxied.
-pub(super) fn cure(service: &Service, options: &Options) -> Option<&'static str> {
+fn cure(service: &Service, options: &Options) -> Option<&'static str> {
     match service.protocol {
         _ if service.is_proxied => None,
         Protocol::Udp => Some("count connections, packets or bytes"),
@@ -22,6 +23,27 @@ pub(super) fn cure(service: &Service, options: &Options) -> Option<&'static str>
         Protocol::Tcp if passes_tls(service) => Some("give it `tls`, or set http = true if it speaks plain HTTP"),
         Protocol::Tcp => Some("set http = true, or give it `tls` if it speaks HTTPS"),
     }
+}
+
+/// `table` and `quota` are those of `service`, or of one of its sub-services.
+pub(super) fn check_request_limit(
+    table: &Section<'_>,
+    quota: &Quota,
+    service: &Service,
+    options: &Options,
+    warnings: &mut Warnings,
+) -> Result<(), Fault> {
+    if quota.requests_per_second == 0 {
+        return Ok(());
+    }
+    if service.protocol == Protocol::Udp {
+        return Err(table.fault_at("requests_per_second", ONLY_TCP));
+    }
+    if let Some(cure) = cure(service, options) {
+        let message = format!("this never applies, since the service is not inspected as HTTP; {cure}");
+        warnings.add("not HTTP", table.fault_at("requests_per_second", message));
+    }
+    Ok(())
 }
 
 /// `services` and `rules` are the tables that the policy's were read from.

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::{conditions, schema, units};
+use super::{schema, units};
 use crate::policy::{Action, Average, Count, KeyPart, KeyTemplate, Limit, Rate, Until};
 
 /// A bucket of bytes that is smaller than this never has room for a full-sized packet.
@@ -38,7 +38,7 @@ pub(super) fn read(
         limit.block_for = limit.block_for.or(limit.rate.map(|rate| rate.period));
     }
     if judges_responses {
-        let given = table.read("statuses", |list| conditions::some(list, statuses))?;
+        let given = table.read("statuses", |list| list.one_or_more(statuses))?;
         limit.statuses = given.unwrap_or_else(|| vec![400..=499, 500..=599]);
     } else if let Some(node) = table.get("statuses") {
         return Err(node.fault(

@@ -136,6 +136,12 @@ impl<'a> Node<'a> {
         items.iter().map(|item| read(&node(item.get_ref(), item.span().start))).collect()
     }
 
+    /// As `each`, for a list that may not be empty.
+    pub(super) fn one_or_more<T>(&self, read: impl FnMut(&Self) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+        let items = self.each(read)?;
+        if items.is_empty() { Err(self.fault("the list is empty; fill it, or remove it")) } else { Ok(items) }
+    }
+
     /// The keys and values of a table whose keys are the user's own.
     pub(super) fn pairs(&self) -> Option<Vec<(&'a str, Self)>> {
         let pairs = self.value.as_table()?.iter();

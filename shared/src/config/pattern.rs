@@ -1,6 +1,5 @@
 //! Patterns as people write them: bare, between slashes, as wildcards, or in lists.
 
-use super::conditions::some;
 use super::node::{Fault, Node};
 use super::schema;
 use super::size::{Total, Totals};
@@ -15,7 +14,7 @@ pub(super) enum Bare {
 
 /// A condition's pattern, or its list of them.
 pub(super) fn of_condition(node: &Node<'_>, field: &Field, bare: Bare, totals: &Totals) -> Result<Pattern, Fault> {
-    let mut patterns = some(node, |item| counted(item, one(item, field, bare)?, totals))?;
+    let mut patterns = node.one_or_more(|item| counted(item, one(item, field, bare)?, totals))?;
     let any = if patterns.len() == 1 { patterns.remove(0) } else { Pattern::any_of(&patterns) };
     let pattern = if *field == Field::Method { any.whole() } else { any };
     // Patterns that are sound alone can clash once joined, by a group's name for one.

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, conditions, health, local_addrs, quota, schema};
+use super::{Context, conditions, health, lint, local_addrs, quota, schema};
 use crate::policy::{
     Check, Count, Health, Limit, LocalAddrs, Pool, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
 };
@@ -180,7 +180,7 @@ impl<'a> Reader<'a> {
         }
         self.claim(table, path.clone())?;
         let quota = self.sub_quota(table, service, warnings)?;
-        super::service::check_request_limit(table, &quota, service, self.context.options, warnings)?;
+        lint::check_request_limit(table, &quota, service, self.context.options, warnings)?;
         let pool = self.level(table, service, &path, parent, warnings)?;
         let enabled = enabled(table)?;
         if enabled && pool.is_empty() {

@@ -3,13 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
-use super::conditions::some;
 use super::files::Files;
+use super::lint::{ONLY_TCP, check_request_limit};
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, lint, pool, quota, schema};
+use super::{Context, conditions, pool, quota, schema};
 use crate::policy::{Certificate, LocalAddrs, Options, Pool, Protocol, Quota, Service};
-
-const ONLY_TCP: &str = "HTTP is only read on TCP; remove this, or set protocol = \"tcp\"";
 
 /// As yet without their pools.
 pub(super) fn read_all(
@@ -50,27 +48,6 @@ pub(super) fn with_pools(
     tables.iter().zip(services).map(read).collect()
 }
 
-/// `table` and `quota` are those of `service`, or of one of its sub-services.
-pub(super) fn check_request_limit(
-    table: &Section<'_>,
-    quota: &Quota,
-    service: &Service,
-    options: &Options,
-    warnings: &mut Warnings,
-) -> Result<(), Fault> {
-    if quota.requests_per_second == 0 {
-        return Ok(());
-    }
-    if service.protocol == Protocol::Udp {
-        return Err(table.fault_at("requests_per_second", ONLY_TCP));
-    }
-    if let Some(cure) = lint::cure(service, options) {
-        let message = format!("this never applies, since the service is not inspected as HTTP; {cure}");
-        warnings.add("not HTTP", table.fault_at("requests_per_second", message));
-    }
-    Ok(())
-}
-
 fn certificate(node: &Node<'_>, files: Files<'_>) -> Result<Certificate, Fault> {
     let table = node.section(schema::TLS)?;
     let chain = files.pem(&table.require("certificate", "\"web.pem\"")?)?;
@@ -92,10 +69,10 @@ fn read(table: &Section<'_>, name: String, global: &Quota, files: Files<'_>) -> 
         name,
         address: address(&table.require("address", "\"192.0.2.10\"")?)?,
         port: table.require("port", "80")?.number(1..=u16::MAX)?,
-        protocol: table.read("protocol", protocol)?.unwrap_or(Protocol::Tcp),
+        protocol: table.read("protocol", conditions::protocol)?.unwrap_or(Protocol::Tcp),
         http: table.read("http", Node::flag)?,
         is_proxied: proxied_by.is_some(),
-        certificates: table.read("tls", |list| some(list, |node| certificate(node, files)))?.unwrap_or_default(),
+        certificates: table.read("tls", |list| list.one_or_more(|node| certificate(node, files)))?.unwrap_or_default(),
         quota: quota::read(table, global)?,
         reach: super::cluster::scope(table)?,
         pool: Pool::default(),
@@ -116,8 +93,4 @@ fn address(node: &Node<'_>) -> Result<IpAddr, Fault> {
     let address = node.as_text().and_then(|text| text.trim().parse::<IpAddr>().ok());
     let address = address.filter(|address| !address.is_unspecified()).map(|address| address.to_canonical());
     address.ok_or_else(|| node.expected("the one IP address that clients connect to, with no port or prefix"))
-}
-
-pub(super) fn protocol(node: &Node<'_>) -> Result<Protocol, Fault> {
-    node.choice(&[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])
 }
