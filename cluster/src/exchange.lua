@@ -1,4 +1,4 @@
--- One node's exchange with one shard: takes its reports, and gives where those keys stand and what else it must know.
+-- One node's exchange with one shard: takes its reports, and gives those keys' global usage and what else it must know.
 -- `now` is Redis's clock, in seconds. Each key's state lies under `head`'s name, and so in the same slot.
 local head, feed, expiries, alive, near_caps = unpack(KEYS)
 local node, epoch, cursor, most, reports = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), cjson.decode(ARGV[5])
@@ -50,7 +50,7 @@ local function read_bucket(key)
   }
 end
 
-local function bucket_standing(key, bucket)
+local function bucket_usage(key, bucket)
   return {
     key = key, debt = bucket.debt, demand = bucket.demand, over = math.max(bucket.over_until - now, 0),
     blocked = math.max(bucket.blocked_until - now, 0),
@@ -86,37 +86,37 @@ local function spend(report)
   local packed = struct.pack(BUCKET, now, bucket.debt, report.rate, report.burst, bucket.demand, bucket.over_until,
     bucket.blocked_until, bucket.told_at)
   redis.call('SET', state_of(report.key), packed, 'PX', milliseconds(lasts))
-  return bucket_standing(report.key, bucket)
+  return bucket_usage(report.key, bucket)
 end
 
 -- A cap is a hash of `cap`, and for each node four times its open count plus its marks.
 local function read_cap(key)
-  local standing, own, fields = { key = key, cap = 1, open = 0, busy = 0, starved = 0 }, 0, redis.call('HGETALL', state_of(key))
+  local usage, own, fields = { key = key, cap = 1, open = 0, busy = 0, starved = 0 }, 0, redis.call('HGETALL', state_of(key))
   for index = 1, #fields, 2 do
     local field, value = fields[index], tonumber(fields[index + 1])
     if field == 'cap' then
-      standing.cap = value
+      usage.cap = value
     elseif field == node then
       own = math.floor(value / 4)
     elseif is_alive(field) then
-      standing.open = standing.open + math.floor(value / 4)
-      standing.busy = standing.busy + value % 2
-      standing.starved = standing.starved + math.floor(value / 2) % 2
+      usage.open = usage.open + math.floor(value / 4)
+      usage.busy = usage.busy + value % 2
+      usage.starved = usage.starved + math.floor(value / 2) % 2
     else
       redis.call('HDEL', state_of(key), field)
     end
   end
-  local is_near = 4 * (standing.open + own) >= standing.cap
-  if not is_near then standing.open, standing.busy, standing.starved = 0, 0, 0 end
-  standing.open = math.min(standing.open, 2e9)
-  return standing, is_near
+  local is_near = 4 * (usage.open + own) >= usage.cap
+  if not is_near then usage.open, usage.busy, usage.starved = 0, 0, 0 end
+  usage.open = math.min(usage.open, 2e9)
+  return usage, is_near
 end
 
 local function hold(report)
   local state, value = state_of(report.key), 4 * report.open + (report.busy and BUSY or 0) + (report.starved and STARVED or 0)
   redis.call('HSET', state, 'cap', string.format('%d', report.cap), node, string.format('%d', value))
   if value == 0 then redis.call('HDEL', state, node) end
-  local standing, is_near = read_cap(report.key)
+  local usage, is_near = read_cap(report.key)
   redis.call('EXPIRE', state, redis.call('HLEN', state) > 1 and CAP_LASTS or NEWS_LASTS)
   if is_near then
     redis.call('SADD', near_caps, report.key)
@@ -124,12 +124,12 @@ local function hold(report)
   elseif redis.call('SREM', near_caps, report.key) == 1 then
     announce(report.key, NEWS_LASTS)
   end
-  return standing
+  return usage
 end
 
-local standings, answered = {}, {}
+local usages, answered = {}, {}
 for _, report in ipairs(reports) do
-  standings[#standings + 1] = report.kind == 'cap' and hold(report) or spend(report)
+  usages[#usages + 1] = report.kind == 'cap' and hold(report) or spend(report)
   answered[report.key] = true
 end
 
@@ -138,7 +138,7 @@ for index = 1, #news, 2 do
   local key = news[index]
   cursor = news[index + 1]
   if not answered[key] then
-    standings[#standings + 1] = key:sub(1, 4) == 'cap/' and read_cap(key) or bucket_standing(key, read_bucket(key))
+    usages[#usages + 1] = key:sub(1, 4) == 'cap/' and read_cap(key) or bucket_usage(key, read_bucket(key))
   end
 end
 
@@ -153,4 +153,4 @@ if sequence > first_sequence then redis.call('HSET', head, 'sequence', string.fo
 -- After a failover the shard may have lost its last writes, and be behind a node's cursor.
 local is_rewound = tonumber(cursor) > sequence
 return { known, is_rewound and '0' or cursor, is_new_node + (is_rewound and 1 or 0), #news / 2 >= most + #reports and 1 or 0,
-  #standings > 0 and cjson.encode(standings) or '[]' }
+  #usages > 0 and cjson.encode(usages) or '[]' }

@@ -1,12 +1,12 @@
-//! One round of reports out and standings in, with each shard of the store. `exchange.lua` is the other end.
+//! One round of reports out and global usage in, with each shard of the store. `exchange.lua` is the other end.
 
 use std::sync::Mutex;
 
 use ratewall_shared::cluster::{ClusterSync, GlobalUsage, Report, Usage};
+use ratewall_shared::sync::lock;
 use redis::Script;
 
-use crate::store::Store;
-use crate::{FORMAT, lock, random_id};
+use crate::store::{FORMAT, Store, random_id};
 
 pub(crate) const SCRIPT: &str = include_str!("exchange.lua");
 
@@ -44,7 +44,7 @@ pub(crate) struct Round {
 }
 
 struct Answer {
-    standings: Vec<GlobalUsage>,
+    usages: Vec<GlobalUsage>,
     was_emptied: bool,
     has_forgotten_us: bool,
     is_behind: bool,
@@ -79,11 +79,11 @@ impl Exchange {
         self.shards.iter_mut().for_each(|shard| shard.cursor = 0);
     }
 
-    /// The ledger is only locked between calls, so that it can tick during them.
-    pub(crate) fn round(&mut self, store: &mut Store, ledger: &Mutex<Box<dyn ClusterSync>>) -> Result<Round, String> {
+    /// `sync` is only locked between calls, so that it can tick during them.
+    pub(crate) fn round(&mut self, store: &mut Store, sync: &Mutex<Box<dyn ClusterSync>>) -> Result<Round, String> {
         self.shards.resize(store.shards, Shard::default());
-        let reports = lock(ledger).reports(BATCH);
-        if lock(ledger).take_new_limits() {
+        let reports = lock(sync).reports(BATCH);
+        if lock(sync).take_new_limits() {
             self.rewind();
         }
         let mut batches = vec![Vec::new(); store.shards];
@@ -91,21 +91,21 @@ impl Exchange {
         let mut round = Round { calls: store.shards, reports: reports.len(), ..Round::default() };
         for (number, batch) in batches.iter().enumerate() {
             let answer = self.call(store, number, batch, BATCH / store.shards);
-            let mut ledger = lock(ledger);
+            let mut sync = lock(sync);
             if answer.as_ref().map_or(true, |answer| answer.has_forgotten_us) {
-                ledger.repeat_caps();
+                sync.repeat_caps();
             }
             self.has_lost_budgets |= answer.is_err() && reports.iter().any(is_lasting);
             let answer = answer?;
             // An empty store's figures would refill the buckets that it is about to be told of.
             if !answer.was_emptied {
-                ledger.learn(&answer.standings);
+                sync.learn(&answer.usages);
             }
             round.is_behind |= answer.is_behind;
         }
         round.was_emptied = std::mem::take(&mut self.was_emptied);
         if std::mem::take(&mut self.has_lost_budgets) || round.was_emptied {
-            lock(ledger).start_afresh(true);
+            lock(sync).start_afresh(true);
             self.rewind();
         }
         Ok(round)
@@ -126,11 +126,11 @@ impl Exchange {
         script.key(["feed", "expiries", "alive", "near"].map(|part| format!("{head}{part}")).as_slice());
         let reports = serde_json::to_string(batch).map_err(|error| error.to_string())?;
         script.arg(&self.id).arg(random_id()).arg(shard.cursor).arg(most).arg(reports).arg(&shard.epoch);
-        let (epoch, cursor, forgotten, is_behind, standings): (String, u64, u8, bool, String) = store.run(&script)?;
-        let standings = serde_json::from_str(&standings).map_err(|error| format!("an odd reply: {error}"))?;
+        let (epoch, cursor, forgotten, is_behind, usages): (String, u64, u8, bool, String) = store.run(&script)?;
+        let usages = serde_json::from_str(&usages).map_err(|error| format!("an odd reply: {error}"))?;
         let was_emptied = !shard.epoch.is_empty() && shard.epoch != epoch;
         *shard = Shard { epoch, cursor };
         self.was_emptied |= was_emptied;
-        Ok(Answer { standings, was_emptied, has_forgotten_us: forgotten > 0, is_behind })
+        Ok(Answer { usages, was_emptied, has_forgotten_us: forgotten > 0, is_behind })
     }
 }

@@ -11,29 +11,30 @@ use std::time::{Duration, Instant};
 use ratewall_shared::cluster::{ClusterHealth, ClusterSync, INTERVAL, Overview, Sharing};
 use ratewall_shared::config::ClusterSettings;
 use ratewall_shared::notices::PANIC_IN_CLUSTER;
+use ratewall_shared::sync::lock;
 use ratewall_shared::text::printable;
 
 use crate::exchange::{self, BATCH, Exchange};
-use crate::roster::Roster;
+use crate::membership::Membership;
 use crate::store::{Store, with_clock};
-use crate::{Address, Appliance, lock};
+use crate::{Address, Appliance};
 
 const TICK: Duration = Duration::from_millis(10);
-const ROSTER_INTERVAL: Duration = Duration::from_millis(250);
+const MEMBERSHIP_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_millis(250);
 /// With no good exchange for this long, a node keeps to its share.
 const ALONE_AFTER: Duration = Duration::from_millis(1_000);
 /// The store must have answered for this long before it is trusted again, so that a poor one is not reported over and over.
 const STEADY: Duration = Duration::from_secs(1);
-/// After a restart of the store the members come back one by one, so the count is the highest of this many beats.
-const REMEMBERED_BEATS: usize = 5;
+/// After a restart of the store the members come back one by one, so the count is the highest of this many heartbeats.
+const REMEMBERED_HEARTBEATS: usize = 5;
 /// How long a start waits to hear what has been spent.
 const JOINING: Duration = Duration::from_secs(3);
 
 struct Shared {
     address: Arc<Mutex<Address>>,
     appliance: Arc<dyn Appliance>,
-    ledger: Mutex<Box<dyn ClusterSync>>,
+    sync: Mutex<Box<dyn ClusterSync>>,
     view: View,
     contact: Mutex<Contact>,
     least_nodes: u32,
@@ -75,7 +76,7 @@ impl Node {
         settings: &ClusterSettings,
         name: String,
         address: Address,
-        ledger: Box<dyn ClusterSync>,
+        sync: Box<dyn ClusterSync>,
         appliance: Arc<dyn Appliance>,
     ) -> io::Result<Self> {
         let (started, least_nodes) = (Instant::now(), settings.nodes);
@@ -85,15 +86,15 @@ impl Node {
         let view = View(Arc::new(overview.into()));
         let address = Arc::new(address.into());
         let shared =
-            Shared { address, appliance, ledger: ledger.into(), view, contact, least_nodes, is_stopping: false.into() };
+            Shared { address, appliance, sync: sync.into(), view, contact, least_nodes, is_stopping: false.into() };
         shared.set_nodes(1);
         // What the state file brought back.
-        lock(&shared.ledger).start_afresh(true);
+        lock(&shared.sync).start_afresh(true);
         let mut node = Self { shared: Arc::new(shared), threads: Vec::new() };
-        let (mut exchange, mut roster) =
-            (Exchange::new(with_clock(exchange::SCRIPT), &settings.name), Roster::new(&settings.name, name));
+        let (mut exchange, mut membership) =
+            (Exchange::new(with_clock(exchange::SCRIPT), &settings.name), Membership::new(&settings.name, name));
         node.spawn("cluster-exchange", move |shared| shared.exchange(&mut exchange))?;
-        node.spawn("cluster-roster", move |shared| shared.keep_roster(&mut roster))?;
+        node.spawn("cluster-members", move |shared| shared.keep_membership(&mut membership))?;
         node.spawn("cluster-tick", Shared::tick)?;
         let is_settled =
             |contact: &Contact| contact.is_alone || (contact.has_joined && !node.view().overview().members.is_empty());
@@ -106,7 +107,7 @@ impl Node {
     /// `work` is begun again after a panic, with a new connection.
     fn spawn(&mut self, name: &str, mut work: impl FnMut(&Shared) + Send + 'static) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let body = move || while PANIC_IN_CLUSTER.catch(|| work(&shared)).is_none() && shared.rest(RETRY) {};
+        let body = move || while PANIC_IN_CLUSTER.catch(|| work(&shared)).is_none() && shared.sleep(RETRY) {};
         self.threads.push(thread::Builder::new().name(name.to_owned()).spawn(body)?);
         Ok(())
     }
@@ -132,7 +133,7 @@ impl Drop for Node {
 
 impl Shared {
     /// False once it is time to stop.
-    fn rest(&self, duration: Duration) -> bool {
+    fn sleep(&self, duration: Duration) -> bool {
         thread::park_timeout(duration);
         !self.is_stopping.load(Relaxed)
     }
@@ -155,30 +156,30 @@ impl Shared {
 
     fn set_nodes(&self, nodes: u32) {
         let nodes = nodes.max(self.least_nodes);
-        lock(&self.ledger).set_nodes(nodes);
+        lock(&self.sync).set_nodes(nodes);
         let health = &mut lock(&self.view.0).health;
         (health.nodes, health.share) = (nodes, 1.0 / f64::from(nodes));
     }
 
     fn exchange(&self, exchange: &mut Exchange) {
         let (mut store, mut pause) = (None, Duration::ZERO);
-        while self.rest(pause) {
+        while self.sleep(pause) {
             let (started, is_alone) = (Instant::now(), lock(&self.contact).is_alone);
             if exchange.is_out_of_step && !is_alone {
-                lock(&self.ledger).start_afresh(true);
+                lock(&self.sync).start_afresh(true);
                 exchange.rewind();
             }
             // A panic leaves it set, since the reports of that round are lost.
             exchange.is_out_of_step = true;
             let outcome = if is_alone {
                 // Reports are made and lost, so that keys are still let go when they fall idle.
-                lock(&self.ledger).reports(BATCH * 10);
+                lock(&self.sync).reports(BATCH * 10);
                 self.with_store(&mut store, |store| exchange.probe(store))
             } else {
-                self.with_store(&mut store, |store| exchange.round(store, &self.ledger))
+                self.with_store(&mut store, |store| exchange.round(store, &self.sync))
             };
             exchange.is_out_of_step = is_alone;
-            let followed_keys = lock(&self.ledger).followed_keys() as u64;
+            let followed_keys = lock(&self.sync).followed_keys() as u64;
             let (mut contact, mut overview) = (lock(&self.contact), lock(&self.view.0));
             overview.health.followed_keys = followed_keys;
             pause = match outcome {
@@ -203,18 +204,18 @@ impl Shared {
         }
     }
 
-    fn keep_roster(&self, roster: &mut Roster) {
+    fn keep_membership(&self, membership: &mut Membership) {
         let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
-        while self.rest(std::mem::replace(&mut pause, ROSTER_INTERVAL)) {
+        while self.sleep(std::mem::replace(&mut pause, MEMBERSHIP_INTERVAL)) {
             // The exchange meets the same faults, and reports them.
-            let Ok((calls, members)) = self.with_store(&mut store, |store| roster.round(store, &*self.appliance))
+            let Ok((calls, members)) = self.with_store(&mut store, |store| membership.round(store, &*self.appliance))
             else {
                 continue;
             };
             lock(&self.view.0).health.calls += calls as u64;
             if let Some(members) = members {
                 counts.push_front(members.len() as u32);
-                counts.truncate(REMEMBERED_BEATS);
+                counts.truncate(REMEMBERED_HEARTBEATS);
                 // The share in force stays as it is until the node is back.
                 if !lock(&self.contact).is_alone {
                     self.set_nodes(counts.iter().copied().max().unwrap_or(1));
@@ -222,16 +223,16 @@ impl Shared {
                 lock(&self.view.0).members = members;
             }
         }
-        store.iter_mut().for_each(|store| roster.leave(store));
+        store.iter_mut().for_each(|store| membership.leave(store));
     }
 
     fn tick(&self) {
         let mut pause = TICK;
-        while self.rest(pause) {
+        while self.sleep(pause) {
             let started = Instant::now();
             // Caught here, so that the node still finds out when it is alone.
-            let ticked = PANIC_IN_CLUSTER.catch(|| lock(&self.ledger).tick());
-            // With very many keys it ticks less often, and leaves the ledger to the exchange.
+            let ticked = PANIC_IN_CLUSTER.catch(|| lock(&self.sync).tick());
+            // With very many keys it ticks less often, and leaves `sync` to the exchange.
             pause = ticked.map_or(RETRY, |()| TICK.max(3 * started.elapsed()));
             let contact = lock(&self.contact);
             let is_silent = contact.last.elapsed() >= ALONE_AFTER;
@@ -249,11 +250,11 @@ impl Shared {
         if let Err(fault) = self.appliance.set_sharing(if is_alone { Sharing::Alone(nodes) } else { Sharing::Together })
         {
             tracing::warn!("cluster: cannot change this node's share: {fault}; trying again");
-            self.rest(STEADY);
+            self.sleep(STEADY);
             return;
         }
         if is_alone {
-            lock(&self.ledger).start_afresh(false);
+            lock(&self.sync).start_afresh(false);
         }
         let (mut contact, mut overview) = (lock(&self.contact), lock(&self.view.0));
         (contact.is_alone, contact.steady_since, overview.health.connected) = (is_alone, None, !is_alone);

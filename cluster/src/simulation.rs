@@ -1,4 +1,4 @@
-//! Nodes with real limiters and ledgers on a virtual clock, and the real script on a real Redis that is told the time.
+//! Nodes with real limiters on a virtual clock, and the real script on a real Redis that is told the time.
 
 mod changes;
 mod cost;
@@ -13,15 +13,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ratewall_limits::{Address, Compiler, Connection, Limiter, TableSizes, Ticket};
+use ratewall_limits::{Address, Connection, FlowLimits, Limiter, LimitsControl, TableSizes};
 use ratewall_shared::cluster::{ClusterSync, INTERVAL, Sharing};
 use ratewall_shared::config::Config;
 use ratewall_shared::policy::{Policy, Protocol};
+use ratewall_shared::sync::lock;
 use redis::Script;
 use tempfile::TempDir;
 
 use crate::exchange::{Exchange, SCRIPT};
-use crate::lock;
 use crate::store::Store;
 
 const MILLISECOND: u64 = 1_000_000;
@@ -63,9 +63,9 @@ impl Drop for Redis {
 }
 
 struct Node {
-    compiler: Compiler,
+    control: LimitsControl,
     limiter: Limiter,
-    ledger: Mutex<Box<dyn ClusterSync>>,
+    sync: Mutex<Box<dyn ClusterSync>>,
     exchange: Exchange,
     is_cut_off: bool,
 }
@@ -119,13 +119,13 @@ impl Cluster {
 
     fn join(&mut self) {
         let sizes = TableSizes { workers: 1, max_flows: 1_024, max_keys: self.max_keys };
-        let (compiler, clock) =
-            (Compiler::with_secret(sizes, &self.policy, Some([1, 2])).unwrap(), Arc::clone(&self.clock));
-        let ledger = compiler.ledger(move || clock.load(Relaxed)).unwrap().into();
+        let (control, clock) =
+            (LimitsControl::with_secret(sizes, &self.policy, Some([1, 2])).unwrap(), Arc::clone(&self.clock));
+        let sync = control.ledger(move || clock.load(Relaxed)).unwrap().into();
         let script = Script::new(&format!("local now = 1e9 + redis.call('GET', 'now') / 1e9 {SCRIPT}"));
-        let (limiter, exchange) = (compiler.limiter().unwrap(), Exchange::new(script, "test"));
-        self.nodes.push(Node { compiler, limiter, ledger, exchange, is_cut_off: false });
-        self.nodes.iter().for_each(|node| lock(&node.ledger).set_nodes(self.nodes.len() as u32));
+        let (limiter, exchange) = (control.limiter().unwrap(), Exchange::new(script, "test"));
+        self.nodes.push(Node { control, limiter, sync, exchange, is_cut_off: false });
+        self.nodes.iter().for_each(|node| lock(&node.sync).set_nodes(self.nodes.len() as u32));
     }
 
     fn now(&self) -> u64 {
@@ -149,11 +149,11 @@ impl Cluster {
                         self.command("redis.call('SET', 'now', ARGV[1])");
                     }
                     let node = &mut self.nodes[number];
-                    self.reports += node.exchange.round(&mut self.store, &node.ledger).unwrap().reports;
+                    self.reports += node.exchange.round(&mut self.store, &node.sync).unwrap().reports;
                 }
                 let node = &mut self.nodes[number];
                 if phase.is_multiple_of(10) {
-                    lock(&node.ledger).tick();
+                    lock(&node.sync).tick();
                 }
                 if phase.is_multiple_of(20) {
                     node.limiter.expire(now);
@@ -174,19 +174,19 @@ impl Cluster {
         (expected + self.draw()) as usize
     }
 
-    fn open(&mut self, node: usize, client: u32) -> Option<Ticket> {
+    fn open(&mut self, node: usize, client: u32) -> Option<FlowLimits> {
         let now = self.now();
         self.port = self.port.wrapping_add(1);
         self.nodes[node].limiter.admit(&connection(client, self.port), now).ok()
     }
 
-    fn close(&mut self, node: usize, mut ticket: Ticket) {
+    fn close(&mut self, node: usize, mut flow: FlowLimits) {
         let now = self.now();
-        self.nodes[node].limiter.release(&mut ticket, now);
+        self.nodes[node].limiter.release(&mut flow, now);
     }
 
     fn passes(&mut self, node: usize, client: u32) -> bool {
-        self.open(node, client).map(|ticket| self.close(node, ticket)).is_some()
+        self.open(node, client).map(|flow| self.close(node, flow)).is_some()
     }
 
     /// How many of one client's connections pass, of `count` at once.
@@ -216,8 +216,8 @@ impl Cluster {
 
     fn update(&mut self, node: usize, sharing: Sharing) {
         let node = &mut self.nodes[node];
-        let prepared = node.compiler.update(&Policy { sharing, ..self.policy.clone() }).unwrap().remove(0);
-        node.limiter.adopt(prepared);
+        let policy = node.control.update(&Policy { sharing, ..self.policy.clone() }).unwrap().remove(0);
+        node.limiter.adopt(policy);
     }
 
     fn reload(&mut self, toml: &str) {
@@ -229,7 +229,7 @@ impl Cluster {
         self.update(node, sharing);
         let node = &mut self.nodes[node];
         node.is_cut_off = sharing != Sharing::Together;
-        lock(&node.ledger).start_afresh(!node.is_cut_off);
+        lock(&node.sync).start_afresh(!node.is_cut_off);
         node.exchange.rewind();
     }
 }

@@ -1,6 +1,7 @@
 //! The connection to Redis: one server, a master that Sentinels name, or a Redis Cluster.
 
 use std::fs;
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,8 +15,10 @@ use redis::{
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
+/// In the name of every key in the store, so that releases that lay it out differently keep apart.
+pub(crate) const FORMAT: u32 = 1;
 /// A store that takes longer is as good as down.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 /// In a Redis Cluster the keys are spread over this many slots. It must be the same on every node.
 const SHARDS: usize = 8;
 
@@ -24,6 +27,10 @@ const CLOCK: &str = "local time = redis.call('TIME') local now = time[1] + time[
 /// Gives a script its `now`, on its first line so that line numbers in errors hold.
 pub(crate) fn with_clock(source: &str) -> Script {
     Script::new(&format!("{CLOCK} {source}"))
+}
+
+pub(crate) fn random_id() -> String {
+    format!("{:016x}", RandomState::new().hash_one(0))
 }
 
 /// How to reach the store. It holds secrets.
@@ -44,7 +51,7 @@ pub(crate) struct Store {
 impl Store {
     pub(crate) fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation<'_>) -> Result<T, String> {
         script.invoke(&mut *self.connection).map_err(|error| match error.is_timeout() {
-            true => format!("no answer within {PATIENCE:?}"),
+            true => format!("no answer within {TIMEOUT:?}"),
             false => error.to_string(),
         })
     }
@@ -130,9 +137,9 @@ impl Address {
         }
         let builder = ClusterClient::builder([info]).retries(2).max_retry_wait(50).min_retry_wait(10);
         let builder = self.tls.iter().fold(builder, |builder, tls| builder.certs(tls.clone()));
-        let connection = builder.connection_timeout(PATIENCE).response_timeout(PATIENCE).build()?.get_connection()?;
-        connection.set_read_timeout(Some(PATIENCE))?;
-        connection.set_write_timeout(Some(PATIENCE))?;
+        let connection = builder.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).build()?.get_connection()?;
+        connection.set_read_timeout(Some(TIMEOUT))?;
+        connection.set_write_timeout(Some(TIMEOUT))?;
         Ok(Store { connection: Box::new(connection), shards: SHARDS })
     }
 
@@ -170,9 +177,9 @@ impl Address {
     }
 
     fn open(&self, info: ConnectionInfo) -> RedisResult<Connection> {
-        let connection = self.client(info)?.get_connection_with_timeout(PATIENCE)?;
-        connection.set_read_timeout(Some(PATIENCE))?;
-        connection.set_write_timeout(Some(PATIENCE))?;
+        let connection = self.client(info)?.get_connection_with_timeout(TIMEOUT)?;
+        connection.set_read_timeout(Some(TIMEOUT))?;
+        connection.set_write_timeout(Some(TIMEOUT))?;
         Ok(connection)
     }
 }

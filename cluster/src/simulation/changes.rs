@@ -2,8 +2,9 @@
 
 use ratewall_limits::TrafficVerdict;
 use ratewall_shared::cluster::{GlobalUsage, Sharing};
+use ratewall_shared::sync::lock;
 
-use super::{Cluster, assert_near, lock, rule};
+use super::{Cluster, assert_near, rule};
 
 #[test]
 fn a_slow_limit_is_off_by_at_most_one_a_node_and_is_known_to_a_newcomer_and_an_emptied_store() {
@@ -42,7 +43,7 @@ fn a_slow_budget_whose_report_was_lost_is_told_again() {
     // Without its clock the script fails.
     cluster.command("redis.call('DEL', 'now')");
     let node = &mut cluster.nodes[0];
-    assert!(node.exchange.round(&mut cluster.store, &node.ledger).is_err());
+    assert!(node.exchange.round(&mut cluster.store, &node.sync).is_err());
     cluster.wait(300);
     assert!(!cluster.passes(1, 0));
 }
@@ -52,7 +53,7 @@ fn after_outage(toml: &str, nodes: u32, count: usize, pause: u64) -> Cluster {
     let mut cluster = Cluster::new(2, toml);
     cluster.set_sharing(0, Sharing::Alone(nodes));
     assert_eq!(cluster.burst(0, count), count);
-    lock(&cluster.nodes[0].ledger).reports(100);
+    lock(&cluster.nodes[0].sync).reports(100);
     cluster.wait(pause);
     cluster.set_sharing(0, Sharing::Together);
     cluster.wait(200);
@@ -100,9 +101,9 @@ fn a_clients_share_is_not_used_to_read_the_clusters_debt() {
 fn an_answer_that_comes_after_the_node_is_left_alone_is_ignored() {
     let mut cluster = Cluster::new(1, &rule("rate = '30/h'"));
     assert_eq!(cluster.burst(0, 15), 15);
-    let key = lock(&cluster.nodes[0].ledger).reports(100).remove(0).key;
+    let key = lock(&cluster.nodes[0].sync).reports(100).remove(0).key;
     cluster.set_sharing(0, Sharing::Alone(3));
-    lock(&cluster.nodes[0].ledger).learn(&[GlobalUsage { key, debt: 15.0, ..GlobalUsage::default() }]);
+    lock(&cluster.nodes[0].sync).learn(&[GlobalUsage { key, debt: 15.0, ..GlobalUsage::default() }]);
     assert_eq!(cluster.burst(0, 30), 5);
 }
 
@@ -139,15 +140,15 @@ fn a_reload_that_changes_a_cap_holds_on_a_node_that_has_opened_nothing_since() {
 #[test]
 fn a_long_quota_of_bytes_is_known_to_a_newcomer_and_an_emptied_store() {
     let download = |cluster: &mut Cluster, node, most| {
-        let (ticket, now) = (cluster.open(node, 0).unwrap(), cluster.now());
+        let (flow, now) = (cluster.open(node, 0).unwrap(), cluster.now());
         let limiter = &mut cluster.nodes[node].limiter;
         let packets = (0..most)
             .filter(|_| {
-                limiter.for_flow(&mut { ticket }).unwrap().charge(1_000, || ratewall_limits::Origin::Proven, now)
+                limiter.for_flow(&mut { flow }).unwrap().charge(1_000, || ratewall_limits::Origin::Proven, now)
                     == TrafficVerdict::Pass
             })
             .count();
-        cluster.close(node, ticket);
+        cluster.close(node, flow);
         packets
     };
     for key in ["", "key = '$ip'"] {

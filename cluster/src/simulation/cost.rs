@@ -1,6 +1,8 @@
 //! What 100,000 active clients on three nodes cost Redis, for `docs/cluster.md`.
 
-use super::{Cluster, lock, rule};
+use ratewall_shared::sync::lock;
+
+use super::{Cluster, rule};
 
 const CLIENTS: usize = 100_000;
 const SECONDS: u64 = 2;
@@ -48,7 +50,7 @@ fn of_a_hundred_thousand_clients() {
         cluster.run(1_000 * SECONDS, &mut traffic);
         let after = totals(&cluster);
         let [calls, commands, reports, cpu] = [0, 1, 2, 3].map(|at| (after[at] - before[at]) / SECONDS as f64);
-        let followed = lock(&cluster.nodes[0].ledger).followed_keys();
+        let followed = lock(&cluster.nodes[0].sync).followed_keys();
         println!(
             "{what}: {calls:.0} calls/s, {commands:.0} commands/s, {reports:.0} reports/s, {:.1}% of a core, \
              {followed} keys followed on a node",

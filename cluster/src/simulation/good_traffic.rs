@@ -1,8 +1,9 @@
 //! What one box would admit, the cluster admits.
 
 use ratewall_shared::cluster::GlobalUsage;
+use ratewall_shared::sync::lock;
 
-use super::{Cluster, MILLISECOND, lock, rule};
+use super::{Cluster, MILLISECOND, rule};
 
 #[test]
 fn traffic_under_the_limit_is_never_refused_and_light_clients_are_never_reported() {
@@ -42,7 +43,7 @@ fn news_from_another_node_does_not_charge_what_has_refilled_since_the_last_repor
     let mut cluster = Cluster::new(1, &rule("rate = '100/s'\nburst = 2\nkey = '$ip'"));
     let news = [GlobalUsage { key: "rate/connections/10.0.0.1/test".to_owned(), debt: 1.0, ..GlobalUsage::default() }];
     for _ in 0..50 {
-        lock(&cluster.nodes[0].ledger).learn(&news);
+        lock(&cluster.nodes[0].sync).learn(&news);
         assert!(cluster.passes(0, 0));
         cluster.wait(12);
     }

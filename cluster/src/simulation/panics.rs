@@ -1,4 +1,4 @@
-//! A real node, with its threads, over a ledger and an appliance that panic.
+//! A real node, with its threads, over limits and an appliance that panic.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,7 @@ use crate::{Appliance, Fingerprint};
 #[derive(Clone, Default)]
 struct Fragile {
     called: Arc<Mutex<BTreeSet<&'static str>>>,
-    restatements: Arc<AtomicU64>,
+    resyncs: Arc<AtomicU64>,
     heard: Arc<Mutex<Vec<IpNet>>>,
 }
 
@@ -40,8 +40,8 @@ impl ClusterSync for Fragile {
 
     fn repeat_caps(&mut self) {}
 
-    fn start_afresh(&mut self, restate: bool) {
-        self.restatements.fetch_add(restate.into(), Relaxed);
+    fn start_afresh(&mut self, resync: bool) {
+        self.resyncs.fetch_add(resync.into(), Relaxed);
     }
 
     fn take_new_limits(&mut self) -> bool {
@@ -85,13 +85,13 @@ fn each_thread_outlives_a_panic_and_makes_up_for_its_round() {
     let (redis, fragile) = (Redis::start(), Fragile::default());
     redis.connect();
     let settings = Config::parse(&redis.settings, "test.toml".as_ref()).unwrap().cluster.unwrap();
-    let (address, ledger) = (crate::Address::new(&settings).unwrap(), Box::new(fragile.clone()));
-    let node = crate::Node::join(&settings, "n1".into(), address, ledger, Arc::new(fragile.clone())).unwrap();
+    let (address, sync) = (crate::Address::new(&settings).unwrap(), Box::new(fragile.clone()));
+    let node = crate::Node::join(&settings, "n1".into(), address, sync, Arc::new(fragile.clone())).unwrap();
     let started = Instant::now();
-    // One restatement is that of the start.
+    // One resync is that of the start.
     while node.view().health().followed_keys == 0
         || lock(&fragile.heard).is_empty()
-        || fragile.restatements.load(Relaxed) < 2
+        || fragile.resyncs.load(Relaxed) < 2
     {
         assert!(started.elapsed() < Duration::from_secs(20), "{:?}", node.view().overview());
         std::thread::sleep(Duration::from_millis(10));

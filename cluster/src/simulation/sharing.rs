@@ -1,6 +1,6 @@
 //! Each kind of limit under overload, while all is well.
 
-use ratewall_limits::{Ticket, TrafficVerdict};
+use ratewall_limits::{FlowLimits, TrafficVerdict};
 
 use super::{Cluster, MILLISECOND, assert_near, rule};
 
@@ -35,11 +35,11 @@ fn a_hundred_nodes_hold_one_rate() {
 fn bandwidth_is_shared_and_a_new_node_gets_its_part() {
     for table in ["global", "client"] {
         let mut cluster = Cluster::new(3, &format!("[{table}]\nbandwidth_kbps = 200_000"));
-        let (tickets, mut bytes) = ([0, 1, 2].map(|node| cluster.open(node, 0).unwrap()), [0; 3]);
+        let (flows, mut bytes) = ([0, 1, 2].map(|node| cluster.open(node, 0).unwrap()), [0; 3]);
         cluster.run(10_000, |cluster| {
             let now = cluster.now();
             for node in 0..if now < 3_000 * MILLISECOND { 1 } else { 3 } {
-                while cluster.nodes[node].limiter.for_flow(&mut { tickets[node] }).unwrap().charge(
+                while cluster.nodes[node].limiter.for_flow(&mut { flows[node] }).unwrap().charge(
                     1_500,
                     || ratewall_limits::Origin::Proven,
                     now,
@@ -96,9 +96,9 @@ fn a_cap_is_shared_and_a_dead_nodes_places_come_back() {
     for table in ["global", "client"] {
         let mut cluster = Cluster::new(3, &format!("[{table}]\nmax_connections = 10"));
         let fill = |cluster: &mut Cluster, node, most| {
-            let tickets: Vec<Ticket> = (0..most).filter_map(|_| cluster.open(node, 0)).collect();
+            let flows: Vec<FlowLimits> = (0..most).filter_map(|_| cluster.open(node, 0)).collect();
             cluster.wait(1_000);
-            tickets
+            flows
         };
         let mut held = [(0, 1), (1, 6), (2, 9)].map(|(node, most)| fill(&mut cluster, node, most));
         assert_eq!(held.each_ref().map(Vec::len), [1, 6, 3]);
@@ -115,16 +115,16 @@ fn a_cap_is_shared_and_a_dead_nodes_places_come_back() {
 fn a_cap_under_churn_stays_near_it_and_starves_no_node() {
     let mut cluster = Cluster::new(3, "[global]\nmax_connections = 100");
     let (mut open, mut admitted, mut counts) =
-        (std::collections::VecDeque::<(u64, usize, Ticket)>::new(), [0; 3], Vec::new());
+        (std::collections::VecDeque::<(u64, usize, FlowLimits)>::new(), [0; 3], Vec::new());
     cluster.run(12_000, |cluster| {
         let now = cluster.now();
-        while let Some(&(_, node, ticket)) = open.front().filter(|(end, ..)| *end <= now) {
+        while let Some(&(_, node, flow)) = open.front().filter(|(end, ..)| *end <= now) {
             open.pop_front();
-            cluster.close(node, ticket);
+            cluster.close(node, flow);
         }
         for (node, admitted) in admitted.iter_mut().enumerate().take(if now < 2_000 * MILLISECOND { 1 } else { 3 }) {
-            if let Some(ticket) = (cluster.some(0.25) > 0).then(|| cluster.open(node, 0)).flatten() {
-                open.push_back((now + 500 * MILLISECOND, node, ticket));
+            if let Some(flow) = (cluster.some(0.25) > 0).then(|| cluster.open(node, 0)).flatten() {
+                open.push_back((now + 500 * MILLISECOND, node, flow));
                 *admitted += 1;
             }
         }

@@ -1,4 +1,5 @@
-//! Who is in the cluster, under what policy, and which networks its operators have blocked. `roster.lua` is the other end.
+//! Who is in the cluster, under what policy, and which networks its operators have blocked.
+//! `membership.lua` is the other end.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -9,10 +10,10 @@ use ratewall_shared::text::printable;
 use redis::Script;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Store, with_clock};
-use crate::{Appliance, FORMAT, Fingerprint, random_id};
+use crate::store::{FORMAT, Store, random_id, with_clock};
+use crate::{Appliance, Fingerprint};
 
-const BEAT: Duration = Duration::from_secs(1);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// Blocks in one call, each way. The exchanges of all nodes wait while it runs.
 const BATCH: usize = 500;
 /// A feed that grows as fast as it is read must not keep one round going for ever. This reads 500,000 blocks.
@@ -22,7 +23,7 @@ const MOST_CALLS: usize = 1_000;
 type Blocks = BTreeMap<String, f64>;
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Beat {
+struct Heartbeat {
     node: String,
     policy: String,
     /// Connections and requests a second.
@@ -30,7 +31,7 @@ struct Beat {
 }
 
 #[derive(Default, Serialize)]
-struct Call<'a> {
+struct Request<'a> {
     id: &'a str,
     /// For a store that has none.
     epoch: String,
@@ -43,7 +44,7 @@ struct Call<'a> {
     offers: Blocks,
     leaves: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    beat: Option<Beat>,
+    heartbeat: Option<Heartbeat>,
     #[serde(skip_serializing_if = "Option::is_none")]
     policy: Option<String>,
     known_policies: BTreeMap<&'a str, bool>,
@@ -58,12 +59,12 @@ struct Reply {
     has_forgotten: bool,
     blocks: Blocks,
     is_behind: bool,
-    members: BTreeMap<String, Beat>,
+    members: BTreeMap<String, Heartbeat>,
     policies: BTreeMap<String, String>,
     lacks_policy: bool,
 }
 
-pub(crate) struct Roster {
+pub(crate) struct Membership {
     script: Script,
     head: String,
     id: String,
@@ -74,7 +75,7 @@ pub(crate) struct Roster {
     /// The digest of the policy that the store has for this node.
     told_policy: Option<String>,
     /// When, and at what count of connections and requests.
-    last_beat: Option<(Instant, u64)>,
+    last_heartbeat: Option<(Instant, u64)>,
     /// The parts of each member's policy, by its digest.
     policies: HashMap<String, BTreeMap<String, String>>,
 }
@@ -83,25 +84,37 @@ fn written(blocks: impl IntoIterator<Item = (IpNet, Duration)>) -> Blocks {
     blocks.into_iter().map(|(network, left)| (network.to_string(), left.as_secs_f64())).collect()
 }
 
-impl Roster {
+impl Membership {
     pub(crate) fn new(cluster: &str, node: String) -> Self {
-        let (script, head) = (with_clock(include_str!("roster.lua")), format!("{{{cluster}:{FORMAT}}}"));
-        let (epoch, version, told_policy, last_beat, policies) = Default::default();
-        Self { script, head, id: random_id(), node, epoch, version, must_offer: true, told_policy, last_beat, policies }
+        let (script, head) = (with_clock(include_str!("membership.lua")), format!("{{{cluster}:{FORMAT}}}"));
+        let (epoch, version, told_policy, last_heartbeat, policies) = Default::default();
+        Self {
+            script,
+            head,
+            id: random_id(),
+            node,
+            epoch,
+            version,
+            must_offer: true,
+            told_policy,
+            last_heartbeat,
+            policies,
+        }
     }
 
-    fn run(&self, store: &mut Store, call: Call<'_>) -> Result<Reply, String> {
-        let call = Call { id: &self.id, epoch: random_id(), ..call };
+    fn run(&self, store: &mut Store, request: Request<'_>) -> Result<Reply, String> {
+        let request = Request { id: &self.id, epoch: random_id(), ..request };
         let mut script = self.script.key(&self.head);
         script.key(
             ["members", "policies", "blocks", "feed", "expiries"].map(|part| format!("{}{part}", self.head)).as_slice(),
         );
-        let reply: String = store.run(script.arg(serde_json::to_string(&call).map_err(|error| error.to_string())?))?;
+        let reply: String =
+            store.run(script.arg(serde_json::to_string(&request).map_err(|error| error.to_string())?))?;
         serde_json::from_str(&reply).map_err(|error| format!("an odd reply: {error}"))
     }
 
     /// Trades blocks a batch at a time, so that no number of them makes a script slow.
-    fn trade_blocks(&mut self, store: &mut Store, appliance: &dyn Appliance) -> Result<usize, String> {
+    fn sync_blocks(&mut self, store: &mut Store, appliance: &dyn Appliance) -> Result<usize, String> {
         let (changes, offers) =
             (appliance.changed_blocks(), if self.must_offer { appliance.blocks() } else { Vec::new() });
         let (mut to_tell, mut to_offer) = (changes.chunks(BATCH), offers.chunks(BATCH));
@@ -110,8 +123,10 @@ impl Roster {
         loop {
             let [blocks, offers] =
                 [to_tell.next(), to_offer.next()].map(|batch| written(batch.unwrap_or_default().iter().copied()));
-            let reply =
-                self.run(store, Call { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Call::default() })?;
+            let reply = self.run(
+                store,
+                Request { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Request::default() },
+            )?;
             must_offer |= reply.has_forgotten && !epoch.is_empty();
             (epoch, version, calls) = (reply.epoch, reply.version, calls + 1);
             heard.extend(reply.blocks);
@@ -139,20 +154,20 @@ impl Roster {
         store: &mut Store,
         appliance: &dyn Appliance,
     ) -> Result<(usize, Option<Vec<Member>>), String> {
-        let calls = self.trade_blocks(store, appliance)?;
-        if self.last_beat.is_some_and(|(at, _)| at.elapsed() < BEAT) {
+        let calls = self.sync_blocks(store, appliance)?;
+        if self.last_heartbeat.is_some_and(|(at, _)| at.elapsed() < HEARTBEAT_INTERVAL) {
             return Ok((calls, None));
         }
         let (own, traffic) = (appliance.fingerprint(), appliance.traffic());
-        let call = Call {
-            beat: Some(self.beat(&own, traffic)),
+        let request = Request {
+            heartbeat: Some(self.heartbeat(&own, traffic)),
             policy: (self.told_policy.as_ref() != Some(&own.digest)).then(|| own.text()),
             known_policies: self.policies.keys().map(|digest| (digest.as_str(), true)).collect(),
-            ..Call::default()
+            ..Request::default()
         };
-        let reply = self.run(store, call)?;
+        let reply = self.run(store, request)?;
         let members = reply.members;
-        self.last_beat = Some((Instant::now(), traffic));
+        self.last_heartbeat = Some((Instant::now(), traffic));
         self.told_policy = (!reply.lacks_policy).then(|| own.digest.clone());
         let parsed =
             reply.policies.into_iter().filter_map(|(digest, text)| Some((digest, serde_json::from_str(&text).ok()?)));
@@ -161,21 +176,25 @@ impl Roster {
         Ok((calls + 1, Some(self.describe(&members, &own))))
     }
 
-    fn beat(&self, policy: &Fingerprint, traffic: u64) -> Beat {
+    fn heartbeat(&self, policy: &Fingerprint, traffic: u64) -> Heartbeat {
         let rate = |(at, before): (Instant, u64)| traffic.saturating_sub(before) as f64 / at.elapsed().as_secs_f64();
-        Beat { node: self.node.clone(), policy: policy.digest.clone(), traffic: self.last_beat.map_or(0.0, rate) }
+        Heartbeat {
+            node: self.node.clone(),
+            policy: policy.digest.clone(),
+            traffic: self.last_heartbeat.map_or(0.0, rate),
+        }
     }
 
-    fn describe(&self, members: &BTreeMap<String, Beat>, own: &Fingerprint) -> Vec<Member> {
+    fn describe(&self, members: &BTreeMap<String, Heartbeat>, own: &Fingerprint) -> Vec<Member> {
         let total: f64 = members.values().map(|member| member.traffic).sum();
-        let describe = |(id, beat): (&String, &Beat)| {
-            let theirs = self.policies.get(&beat.policy).unwrap_or(&own.parts);
+        let describe = |(id, heartbeat): (&String, &Heartbeat)| {
+            let theirs = self.policies.get(&heartbeat.policy).unwrap_or(&own.parts);
             let parts: BTreeSet<&String> = own.parts.keys().chain(theirs.keys()).collect();
             Member {
-                node: printable(&beat.node),
+                node: printable(&heartbeat.node),
                 is_self: *id == self.id,
                 share: 1.0 / members.len() as f64,
-                traffic_share: if total > 0.0 { beat.traffic / total } else { 0.0 },
+                traffic_share: if total > 0.0 { heartbeat.traffic / total } else { 0.0 },
                 differences: parts
                     .into_iter()
                     .filter(|part| own.parts.get(*part) != theirs.get(*part))
@@ -190,6 +209,6 @@ impl Roster {
 
     /// If this fails, the others notice within seconds anyway.
     pub(crate) fn leave(&self, store: &mut Store) {
-        let _ = self.run(store, Call { leaves: true, ..Call::default() });
+        let _ = self.run(store, Request { leaves: true, ..Request::default() });
     }
 }
