@@ -1,8 +1,8 @@
 //! The `[api]` listener: HTTPS and authentication in front of the Kemp API and the web page.
 
 mod access;
+mod auth;
 mod credentials;
-mod gate;
 mod kemp;
 mod origin;
 mod page;
@@ -17,13 +17,13 @@ use http::{HeaderValue, Request, Response};
 use ratewall_shared::config::ApiSettings;
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::notices::PANIC_IN_API;
+use ratewall_shared::sync::lock;
 
 use crate::Controller;
-use crate::controller::lock;
 use crate::http::{Handler, Server, plain};
 use access::Access;
-use credentials::{Claim, Credentials};
-use gate::Gate;
+use auth::Authenticator;
+use credentials::{ClaimedIdentity, Credentials};
 use kemp::Kemp;
 
 /// What in the table's files would stop a start. Makes no file, and listens nowhere.
@@ -52,7 +52,12 @@ impl Listener {
         let address = self.socket.local_addr().map_err(failed)?;
         let access = Arc::new(Mutex::new(self.access));
         controller.follow_reloads(Box::new(access::Reloader(Arc::clone(&access))));
-        let api = Api { access, gate: Gate::default(), kemp: Kemp::new(Arc::clone(&controller)), controller };
+        let api = Api {
+            access,
+            authenticator: Authenticator::default(),
+            kemp: Kemp::new(Arc::clone(&controller)),
+            controller,
+        };
         let server = Server::start(self.socket, api, &PANIC_IN_API).map_err(failed)?;
         tracing::info!("the API and the web page are at https://{address}/");
         Ok(server)
@@ -61,7 +66,7 @@ impl Listener {
 
 struct Api {
     access: Arc<Mutex<Access>>,
-    gate: Gate,
+    authenticator: Authenticator,
     kemp: Kemp,
     controller: Arc<Controller>,
 }
@@ -84,16 +89,18 @@ impl Api {
     fn route(&self, request: &Request<&[u8]>, peer: SocketAddr) -> Response<Vec<u8>> {
         let (headers, credentials) = (request.headers(), Arc::clone(&lock(&self.access).credentials));
         let Some(format) = kemp::Format::of(request.uri().path()) else {
-            let verdict = self.gate.admit(headers, Claim::basic(headers), &credentials, peer);
+            let verdict = self.authenticator.admit(headers, ClaimedIdentity::basic(headers), &credentials, peer);
             return verdict.respond(|| page::respond(&self.controller, request), plain);
         };
         let call = match kemp::Call::read(request, format) {
             Ok(call) => call,
             Err(failure) => return format.respond(Err(failure)),
         };
-        self.gate.admit(headers, call.claim().or_else(|| Claim::basic(headers)), &credentials, peer).respond(
-            || format.respond(self.kemp.run(&call)),
-            |status, text| format.respond(Err(kemp::Failure::new(status, text))),
-        )
+        self.authenticator
+            .admit(headers, call.claim().or_else(|| ClaimedIdentity::basic(headers)), &credentials, peer)
+            .respond(
+                || format.respond(self.kemp.run(&call)),
+                |status, text| format.respond(Err(kemp::Failure::new(status, text))),
+            )
     }
 }

@@ -155,12 +155,12 @@ impl Blocks {
     pub(crate) fn complete(&self, explanation: &mut Explanation, peer: IpAddr, now: SystemTime) {
         let clients = iter::once(peer.into()).chain(parse_network(&explanation.client));
         let last = clients.flat_map(|client| self.covering(client)).max_by_key(|(_, end)| *end);
-        let standing = explanation.limits.iter_mut().find(|limit| limit.name == LIMIT_NAME && limit.exceeded);
-        if let Some((standing, (network, end))) = standing.zip(last) {
-            (standing.key, standing.wait_seconds) = (Some(name(&network)), seconds_until(end, now));
+        let status = explanation.limits.iter_mut().find(|limit| limit.name == LIMIT_NAME && limit.exceeded);
+        if let Some((status, (network, end))) = status.zip(last) {
+            (status.key, status.wait_seconds) = (Some(name(&network)), seconds_until(end, now));
             // Only a client behind a proxy gets an answer.
-            if standing.action != "report" && self.covering(peer.into()).next().is_some() {
-                Action::Drop.word().clone_into(&mut standing.action);
+            if status.action != "report" && self.covering(peer.into()).next().is_some() {
+                Action::Drop.word().clone_into(&mut status.action);
             }
         }
     }

@@ -4,6 +4,8 @@ mod args;
 mod blocks;
 mod check;
 mod cluster;
+mod config;
+mod describe;
 mod doctor;
 mod explain;
 mod layout;
@@ -14,57 +16,19 @@ mod replay;
 mod report;
 mod services;
 mod top;
-mod words;
 
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{CommandFactory, FromArgMatches};
-use ratewall_shared::budgets::Budgets;
 use ratewall_shared::config::Config;
-use ratewall_shared::dataplane::{Dataplane, Finding, Settings};
 use ratewall_shared::message::{Reason, Refusal};
-use ratewall_shared::policy::Policy;
-use ratewall_shared::stats::Stats;
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
+pub use crate::backend::{Backend, Replayed};
 use args::{Args, Command};
-
-/// The dataplane's entry points, which the binary supplies.
-pub trait Backend {
-    /// Returns once packets flow, with `saved` in force. The dataplane stops when it is dropped.
-    fn start(
-        &self,
-        settings: &Settings,
-        policy: &Policy,
-        saved: Option<&Budgets>,
-    ) -> Result<Box<dyn Dataplane>, String>;
-
-    /// Whether the dataplane could enforce `policy`.
-    fn check(&self, policy: &Policy) -> Result<(), String>;
-
-    /// The checks that `start` makes of the machine. Changes nothing.
-    fn examine(&self, settings: &Settings) -> Vec<Finding>;
-
-    /// `progress` is told the bytes read so far, and the size of the capture.
-    fn replay(
-        &self,
-        config: &Config,
-        capture: &Path,
-        write: Option<&Path>,
-        progress: &mut dyn FnMut(u64, u64),
-    ) -> Result<Replayed, String>;
-}
-
-pub struct Replayed {
-    pub stats: Stats,
-    pub warnings: Vec<String>,
-    /// From the capture's first packet to its last.
-    pub duration: Duration,
-}
 
 /// A command's result, for people and for scripts.
 struct Output {

@@ -1,7 +1,7 @@
 //! Answers control messages. Every change, from any front end, is validated, applied and saved here.
 
 mod blocking;
-mod member;
+mod cluster;
 mod record;
 mod reload;
 mod saving;
@@ -11,7 +11,7 @@ mod tests;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, TryLockError};
+use std::sync::{Mutex, MutexGuard, OnceLock, TryLockError};
 use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
@@ -24,10 +24,11 @@ use ratewall_shared::message::{Edit, ExplainArgs, Reason, Refusal, Reply, Reques
 use ratewall_shared::notices::{self, PANIC_IN_CONTROL};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::stats::Stats;
+use ratewall_shared::sync::lock;
 use ratewall_shared::text::TextFile;
 use serde_json::Value;
 
-pub(crate) use self::member::Joining;
+pub(crate) use self::cluster::Joining;
 use self::record::{logged, summary};
 use self::reload::Startup;
 pub(crate) use self::reload::{Commit, Reload, can_read_again};
@@ -35,7 +36,7 @@ pub(crate) use self::saving::Saver;
 use self::saving::Saving;
 use crate::blocks::Blocks;
 use crate::document::Document;
-use crate::inquiry;
+use crate::explain;
 use crate::logs::Summary;
 use crate::save::Staged;
 
@@ -60,7 +61,7 @@ struct Loaded {
     last_lift: SystemTime,
     sharing: Sharing,
     /// In a cluster, the networks that an operator has blocked or unblocked here, until the others can know.
-    untold: BTreeSet<IpNet>,
+    unsynced: BTreeSet<IpNet>,
     /// Of `file`, once it has been asked for.
     fingerprint: Option<Fingerprint>,
 }
@@ -86,7 +87,7 @@ impl Controller {
                 config,
                 blocks: Blocks::default(),
                 last_lift: SystemTime::UNIX_EPOCH,
-                untold: BTreeSet::new(),
+                unsynced: BTreeSet::new(),
                 fingerprint: None,
             }),
             dataplane: Mutex::new(dataplane),
@@ -134,7 +135,7 @@ impl Controller {
                 logged(&format!("unblock {}", networks.join(" ")), self.unblock(networks)).and_then(once_saved)
             }
             Request::Limited => Ok(self.limited()),
-            Request::Explain(inquiry) => self.explain(inquiry),
+            Request::Explain(args) => self.explain(args),
         };
         reply.unwrap_or_else(Reply::Refused)
     }
@@ -183,13 +184,13 @@ impl Controller {
         Reply::Limited { list: lock(&self.dataplane).limited(), blocks }
     }
 
-    fn explain(&self, inquiry: &ExplainArgs) -> Result<Reply, Refusal> {
+    fn explain(&self, args: &ExplainArgs) -> Result<Reply, Refusal> {
         let loaded = self.loaded();
-        let (question, warnings) = inquiry::resolve(inquiry, &loaded.config.policy)?;
-        let mut explanation = lock(&self.dataplane).explain(&question).map_err(|e| Reason::Invalid.because(e))?;
-        inquiry::mark_overlong_delays(&mut explanation, &loaded.config.policy);
-        loaded.blocks.complete(&mut explanation, question.client, SystemTime::now());
-        Ok(Reply::Explained { question: Box::new(question), explanation, warnings })
+        let (query, warnings) = explain::resolve(args, &loaded.config.policy)?;
+        let mut explanation = lock(&self.dataplane).explain(&query).map_err(|e| Reason::Invalid.because(e))?;
+        explain::mark_overlong_delays(&mut explanation, &loaded.config.policy);
+        loaded.blocks.complete(&mut explanation, query.client, SystemTime::now());
+        Ok(Reply::Explained { question: Box::new(query), explanation, warnings })
     }
 
     fn get(&self, key: &[String]) -> Result<Reply, Refusal> {
@@ -279,11 +280,6 @@ impl Controller {
         };
         Reason::Failed.because(format!("cannot save {path}: {error}; {cure}"))
     }
-}
-
-/// State is only replaced whole, so it is sound even if a holder of the lock panicked.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn subject(edit: &Edit) -> &[String] {

@@ -14,8 +14,8 @@ use ratewall_shared::policy::Policy;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::Controller;
+use crate::backend::{Backend, failure};
 use crate::blocks::Blocks;
-use crate::cli::Backend;
 use crate::controller::{Joining, Saver};
 use crate::logs::{self, Summary};
 use crate::notify::Notifier;
@@ -77,11 +77,6 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     drop(controller);
     tracing::info!("stopped");
     outcome.map_err(failure)
-}
-
-/// The dataplane's messages may run to several lines, with commands to copy.
-pub(crate) fn failure(message: String) -> Refusal {
-    Refusal { reason: Reason::Failed, message }
 }
 
 fn supervise(controller: &Controller, signals: &Signals, notifier: &Notifier) -> Result<(), String> {

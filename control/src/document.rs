@@ -2,7 +2,7 @@
 
 mod entries;
 mod lines;
-mod place;
+mod location;
 mod rows;
 mod server;
 mod value;
@@ -15,7 +15,7 @@ use ratewall_shared::policy::Policy;
 use serde_json::{Map, Value};
 use toml_edit::{DocumentMut, Item, Table};
 
-use place::{Place, Step};
+use location::{Location, Step};
 
 pub(crate) struct Document {
     toml: DocumentMut,
@@ -38,13 +38,16 @@ impl Document {
 
     /// `policy` is what this document compiles to; it supplies the defaults that depend on other keys.
     pub(crate) fn get(&self, key: &[String], policy: &Policy) -> Result<Value, Refusal> {
-        let place = self.find(key)?;
-        Ok(view::without_passwords(&place, view::at(self.toml.as_item(), &place, policy)))
+        let location = self.find(key)?;
+        Ok(view::without_passwords(&location, view::at(self.toml.as_item(), &location, policy)))
     }
 
     pub(crate) fn written(&self, key: &[String]) -> Result<Value, Refusal> {
-        let place = self.find(key)?;
-        Ok(view::without_passwords(&place, place.item(self.toml.as_item()).map(value::to_json).unwrap_or_default()))
+        let location = self.find(key)?;
+        Ok(view::without_passwords(
+            &location,
+            location.item(self.toml.as_item()).map(value::to_json).unwrap_or_default(),
+        ))
     }
 
     pub(crate) fn edit(&mut self, edit: &Edit) -> Result<(), Refusal> {
@@ -59,21 +62,21 @@ impl Document {
         }
     }
 
-    fn find(&self, key: &[String]) -> Result<Place, Refusal> {
-        Place::root().descend(self.toml.as_item(), key)
+    fn find(&self, key: &[String]) -> Result<Location, Refusal> {
+        Location::root().descend(self.toml.as_item(), key)
     }
 
-    fn set(&mut self, place: &Place, value: &Value) -> Result<(), Refusal> {
+    fn set(&mut self, location: &Location, value: &Value) -> Result<(), Refusal> {
         let not_a_value = || Reason::Invalid.because("this is a table or list; name one key in it, or use add");
-        let (name, parent) = match (place.steps.split_last(), value) {
+        let (name, parent) = match (location.steps.split_last(), value) {
             (Some((Step::Key(name), parent)), _) => (name, parent),
-            (Some((Step::Entry(_), _)), Value::Object(pairs)) => return self.set_keys(place, pairs),
+            (Some((Step::Entry(_), _)), Value::Object(pairs)) => return self.set_keys(location, pairs),
             _ => return Err(not_a_value()),
         };
-        if matches!(place.kind, Kind::Entries(_)) || parent.is_empty() {
+        if matches!(location.kind, Kind::Entries(_)) || parent.is_empty() {
             return Err(not_a_value());
         }
-        let value = value::from_json(value, place.kind)?;
+        let value = value::from_json(value, location.kind)?;
         let parent = self.make(parent)?;
         if let Item::Table(table) = parent {
             table.set_implicit(false);
@@ -100,12 +103,12 @@ impl Document {
     }
 
     /// The entry is found once, so the keys that it goes by can change together. Null removes a key.
-    fn set_keys(&mut self, entry: &Place, pairs: &Map<String, Value>) -> Result<(), Refusal> {
+    fn set_keys(&mut self, entry: &Location, pairs: &Map<String, Value>) -> Result<(), Refusal> {
         let (removals, values): (Vec<_>, Vec<_>) = pairs.iter().partition(|(_, value)| value.is_null());
         for (key, value) in removals.into_iter().chain(values) {
             let key: KeyPath = key.split('.').map(str::to_owned).collect();
-            let place = entry.clone().descend(self.toml.as_item(), &key)?;
-            if value.is_null() { self.remove(&place)? } else { self.set(&place, value)? }
+            let location = entry.clone().descend(self.toml.as_item(), &key)?;
+            if value.is_null() { self.remove(&location)? } else { self.set(&location, value)? }
         }
         Ok(())
     }
@@ -117,8 +120,9 @@ impl Document {
         values: &[(KeyPath, Value)],
         position: Option<usize>,
     ) -> Result<(), Refusal> {
-        let place = self.find(list)?;
-        let (Kind::Entries(keys), Some((Step::Key(list_name), parent))) = (place.kind, place.steps.split_last()) else {
+        let location = self.find(list)?;
+        let (Kind::Entries(keys), Some((Step::Key(list_name), parent))) = (location.kind, location.steps.split_last())
+        else {
             return Err(Reason::Invalid.because(format!("{} is not a list; use set", list.join("."))));
         };
         let mut table = Table::new();
@@ -133,23 +137,23 @@ impl Document {
             parent.insert(list_name, toml_edit::array());
         }
         let index = entries::push(parent.get_mut(list_name).ok_or_else(malformed)?, table);
-        let entry = place.clone().entry(index, keys);
+        let entry = location.clone().entry(index, keys);
         for (key, value) in values {
             self.set(&entry.clone().descend(self.toml.as_item(), key)?, value)?;
         }
-        position.map_or(Ok(()), |position| self.shift(&place.steps, index, position))
+        position.map_or(Ok(()), |position| self.shift(&location.steps, index, position))
     }
 
-    fn remove(&mut self, place: &Place) -> Result<(), Refusal> {
-        match place.steps.split_last() {
+    fn remove(&mut self, location: &Location) -> Result<(), Refusal> {
+        match location.steps.split_last() {
             Some((Step::Entry(index), list)) => {
                 if let Some((position, comments)) = entries::remove(self.make(list)?, *index) {
                     entries::keep_comments(&mut self.toml, position, &comments);
                 }
             }
-            Some((Step::Key(_), _)) if place.item(self.toml.as_item()).is_none() => {}
+            Some((Step::Key(_), _)) if location.item(self.toml.as_item()).is_none() => {}
             Some((Step::Key(name), parent)) => {
-                let table = Place { steps: parent.to_vec(), ..place.clone() };
+                let table = Location { steps: parent.to_vec(), ..location.clone() };
                 match lines::without(&self.toml, &table, name) {
                     Some(rest) => self.toml = rest,
                     None => drop(self.make(parent)?.as_table_like_mut().ok_or_else(malformed)?.remove(name)),

@@ -28,8 +28,8 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use body::{Body, MAX_BODY};
-use connections::Slot;
-pub(crate) use connections::party;
+use connections::ConnectionGuard;
+pub(crate) use connections::peer_key;
 
 /// Calls beyond these wait their turn. The controller makes one change at a time anyway.
 const MAX_HANDLERS: usize = 4;
@@ -116,7 +116,7 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>) {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let ((slot, must_close), shared) = (Slot::take(&connections, peer), Arc::clone(&shared));
+        let ((slot, must_close), shared) = (ConnectionGuard::take(&connections, peer), Arc::clone(&shared));
         tokio::spawn(async move {
             let mut serve = pin!(greet(stream, &slot, &shared));
             let serve =
@@ -130,7 +130,7 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>) {
     }
 }
 
-async fn greet(stream: TcpStream, slot: &Slot, shared: &Arc<Shared>) {
+async fn greet(stream: TcpStream, slot: &ConnectionGuard, shared: &Arc<Shared>) {
     _ = stream.set_nodelay(true);
     let Some(tls) = shared.handler.tls() else { return converse(stream, slot, shared).await };
     if let Ok(Ok(stream)) = timeout(READ_TIME, TlsAcceptor::from(tls).accept(stream)).await {
@@ -138,7 +138,7 @@ async fn greet(stream: TcpStream, slot: &Slot, shared: &Arc<Shared>) {
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, slot: &Slot, shared: &Arc<Shared>) {
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, slot: &ConnectionGuard, shared: &Arc<Shared>) {
     let progress = Notify::new();
     let service = hyper::service::service_fn(|request| {
         progress.notify_one();
@@ -158,7 +158,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, slot: &Slot, shar
     }
 }
 
-async fn answer(request: Request<Incoming>, slot: &Slot, shared: &Arc<Shared>) -> Response<Vec<u8>> {
+async fn answer(request: Request<Incoming>, slot: &ConnectionGuard, shared: &Arc<Shared>) -> Response<Vec<u8>> {
     let (head, body) = request.into_parts();
     let body = match timeout(READ_TIME, read_body(body, slot)).await {
         Ok(Ok(body)) => body,
@@ -186,7 +186,7 @@ async fn answer(request: Request<Incoming>, slot: &Slot, shared: &Arc<Shared>) -
 }
 
 /// Copies each piece as it comes, since a list of one-byte chunks would take many times their length.
-async fn read_body(mut body: Incoming, slot: &Slot) -> Result<Body, (StatusCode, &'static str)> {
+async fn read_body(mut body: Incoming, slot: &ConnectionGuard) -> Result<Body, (StatusCode, &'static str)> {
     const TOO_LARGE: (StatusCode, &str) =
         (StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 MiB; send less at a time");
     if body.size_hint().lower() > MAX_BODY as u64 {

@@ -1,13 +1,14 @@
 //! The control plane: the one place that changes the policy, the socket in front of it, and the command line.
 
 mod api;
+mod backend;
 mod blocks;
 pub mod cli;
 mod controller;
 mod daemon;
 mod document;
+mod explain;
 mod http;
-mod inquiry;
 mod json;
 mod logs;
 mod metrics;

@@ -47,8 +47,8 @@ fn respond(controller: &Controller, request: &http::Request<&[u8]>) -> Response<
         return response;
     }
     match (controller.handle(&Request::Allowances), controller.handle(&Request::Stats)) {
-        (Reply::Allowances(allowances), Reply::Stats(stats)) => {
-            text(StatusCode::OK, families::render(&stats, &allowances))
+        (Reply::Allowances(summaries), Reply::Stats(stats)) => {
+            text(StatusCode::OK, families::render(&stats, &summaries))
         }
         _ => text(StatusCode::INTERNAL_SERVER_ERROR, "The statistics could not be read.\n"),
     }

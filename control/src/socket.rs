@@ -14,7 +14,7 @@ pub use listener::Listener;
 pub use server::Server;
 
 /// Long enough for a change to a very large file, or for a dataplane that is still starting.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Sends one request to the ratewall at `socket`.
 pub fn call(socket: &Path, request: &Request) -> Result<Reply, Refusal> {
@@ -41,9 +41,14 @@ pub fn call(socket: &Path, request: &Request) -> Result<Reply, Refusal> {
     }
 }
 
+/// For a reply of another kind than the request calls for.
+pub(crate) fn unexpected() -> Refusal {
+    Reason::Failed.because("the answer does not fit the request; use the same ratewall at both ends")
+}
+
 fn exchange(mut stream: &UnixStream, line: &[u8]) -> io::Result<Vec<u8>> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(line)?;
     let mut reply = Vec::new();
     BufReader::new(stream).read_until(b'\n', &mut reply)?;

@@ -38,7 +38,7 @@ impl State {
 }
 
 /// A place where the state may be saved.
-pub(crate) struct Store {
+pub(crate) struct StateStore {
     path: PathBuf,
     file: FileState,
 }
@@ -56,9 +56,9 @@ enum FileState {
 }
 
 /// Finds the file for the config at `config`, and reads it. There is no store if saving could destroy something.
-pub(crate) fn open(setting: &StateFile, config: &Path, policy: &Policy) -> (Option<Store>, Option<State>) {
+pub(crate) fn open(setting: &StateFile, config: &Path, policy: &Policy) -> (Option<StateStore>, Option<State>) {
     let Some(path) = locate(setting, config) else { return (None, None) };
-    let store = Store { path, file: FileState::Absent };
+    let store = StateStore { path, file: FileState::Absent };
     let bytes = match fs::metadata(&store.path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return (Some(store), None),
         Ok(file) if !file.is_file() => {
@@ -75,7 +75,7 @@ pub(crate) fn open(setting: &StateFile, config: &Path, policy: &Policy) -> (Opti
             let state = replay::replay(snapshot, changes, policy);
             let keys: usize = state.budgets.limits.iter().map(|limit| limit.budgets.len()).sum();
             tracing::info!("read {} block(s) and {keys} budget(s) from {store}", state.blocks.len());
-            return (Some(Store { file: FileState::Stale, ..store }), Some(state));
+            return (Some(StateStore { file: FileState::Stale, ..store }), Some(state));
         }
         Err(problem) => printable(&problem),
     };
@@ -109,7 +109,7 @@ fn locate(setting: &StateFile, config: &Path) -> Option<PathBuf> {
     }
 }
 
-impl Store {
+impl StateStore {
     /// Appends the `changes` since the last call. Where there are none to be had, or they cannot be appended,
     /// it replaces the file with a snapshot of the `whole`. Either is on disk when it returns.
     pub(crate) fn save(
@@ -163,7 +163,7 @@ impl Store {
     }
 }
 
-impl std::fmt::Display for Store {
+impl std::fmt::Display for StateStore {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&printable(&self.path.to_string_lossy()))
     }

@@ -3,10 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use ratewall_shared::config::{ApiCertificate, ApiSettings, Config};
+use ratewall_shared::sync::lock;
 
 use super::credentials::Credentials;
 use super::tls;
-use crate::controller::{Commit, Reload, can_read_again, lock};
+use crate::controller::{Commit, Reload, can_read_again};
 
 pub(super) struct Access {
     pub(super) credentials: Arc<Credentials>,

@@ -16,12 +16,12 @@ use subtle::{Choice, ConstantTimeEq};
 const MAX_FILE: usize = 1 << 20;
 
 /// Who a request says that it is from. Not `Debug`, so that it cannot reach a log.
-pub(super) enum Claim {
+pub(super) enum ClaimedIdentity {
     Password { user: String, password: String },
     Key(String),
 }
 
-impl Claim {
+impl ClaimedIdentity {
     pub(super) fn basic(headers: &HeaderMap) -> Option<Self> {
         let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
         let text = decode(&BASE64_STANDARD.decode(encoded.trim()).ok()?);
@@ -36,9 +36,9 @@ pub(super) fn decode(bytes: &[u8]) -> String {
 }
 
 /// Of one length, so that a comparison does not show the secret's.
-struct Fingerprint(ring::digest::Digest);
+struct SecretDigest(ring::digest::Digest);
 
-impl Fingerprint {
+impl SecretDigest {
     fn of(text: &str) -> Self {
         Self(digest(&SHA256, text.as_bytes()))
     }
@@ -49,9 +49,9 @@ impl Fingerprint {
 }
 
 pub(super) struct Credentials {
-    user: [Fingerprint; 1],
-    passwords: Vec<Fingerprint>,
-    keys: Vec<Fingerprint>,
+    user: [SecretDigest; 1],
+    passwords: Vec<SecretDigest>,
+    keys: Vec<SecretDigest>,
 }
 
 impl Credentials {
@@ -62,24 +62,24 @@ impl Credentials {
             return Err("api.password_file: the file has several lines; keep only the password".to_owned());
         }
         let keys = read("api_key_file", settings.api_key_file.as_deref())?;
-        Ok(Self { user: [Fingerprint::of(&settings.user)], passwords, keys })
+        Ok(Self { user: [SecretDigest::of(&settings.user)], passwords, keys })
     }
 
-    pub(super) fn accept(&self, claim: &Claim) -> bool {
+    pub(super) fn accept(&self, claim: &ClaimedIdentity) -> bool {
         bool::from(match claim {
-            Claim::Key(key) => Fingerprint::of(key).is_among(&self.keys),
-            Claim::Password { user, password } => {
-                Fingerprint::of(user).is_among(&self.user) & Fingerprint::of(password).is_among(&self.passwords)
+            ClaimedIdentity::Key(key) => SecretDigest::of(key).is_among(&self.keys),
+            ClaimedIdentity::Password { user, password } => {
+                SecretDigest::of(user).is_among(&self.user) & SecretDigest::of(password).is_among(&self.passwords)
             }
         })
     }
 }
 
 /// One for each line that is not blank.
-fn secrets(key: &str, path: &Path) -> Result<Vec<Fingerprint>, String> {
+fn secrets(key: &str, path: &Path) -> Result<Vec<SecretDigest>, String> {
     let text = decode(&read_file(key, path, true)?);
     let lines = text.trim_start_matches('\u{FEFF}').lines().map(str::trim).filter(|line| !line.is_empty());
-    let secrets: Vec<_> = lines.map(Fingerprint::of).collect();
+    let secrets: Vec<_> = lines.map(SecretDigest::of).collect();
     if secrets.is_empty() {
         return Err(format!("api.{key}: {} is empty; write a secret into it, or remove api.{key}", path.display()));
     }

@@ -20,16 +20,16 @@ use crate::Controller;
 pub(super) use call::Call;
 use reply::Outcome;
 pub(super) use reply::{Failure, Format};
-use store::Store;
+use store::ConfigStore;
 
 pub(super) struct Kemp {
-    store: Store,
+    store: ConfigStore,
     sampler: stats::Sampler,
 }
 
 impl Kemp {
     pub(super) fn new(controller: Arc<Controller>) -> Self {
-        Self { store: Store::new(controller), sampler: stats::Sampler::default() }
+        Self { store: ConfigStore::new(controller), sampler: stats::Sampler::default() }
     }
 
     pub(super) fn run(&self, call: &Call) -> Outcome {

@@ -1,6 +1,6 @@
 //! The web page: its files, and the control messages that it sends.
 
-mod permit;
+mod allowlist;
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use ratewall_shared::message::{Reason, Reply};
@@ -69,8 +69,8 @@ fn control(controller: &Controller, request: &Request<&[u8]>) -> Response<Vec<u8
         Ok(message) => message,
         Err(refusal) => return json(StatusCode::BAD_REQUEST, &Reply::Refused(refusal)),
     };
-    match permit::check(&message) {
-        Ok(()) => json(StatusCode::OK, &permit::redact(&message, controller.handle(&message))),
+    match allowlist::check(&message) {
+        Ok(()) => json(StatusCode::OK, &allowlist::redact(&message, controller.handle(&message))),
         Err(why) => refuse(StatusCode::FORBIDDEN, &why),
     }
 }

@@ -1,4 +1,4 @@
-//! Slows the guessing of credentials. A party that has been wrong waits for its verdicts, right or wrong alike, so
+//! Slows the guessing of credentials. A peer that has been wrong waits for its verdicts, right or wrong alike, so
 //! that no quick answer gives a right guess away.
 
 use std::collections::{HashMap, VecDeque};
@@ -24,19 +24,20 @@ pub(super) struct Throttle {
 
 impl Throttle {
     /// How long to hold the verdict back, or `None` to give none.
-    pub(super) fn wait(&mut self, party: IpAddr, right: bool, now: Instant) -> Option<Duration> {
+    pub(super) fn wait(&mut self, peer_key: IpAddr, right: bool, now: Instant) -> Option<Duration> {
         self.debts.retain(|_, paid_off| *paid_off > now);
-        let has_own =
-            self.debts.len() < MAX_STRANGERS || self.debts.contains_key(&Some(party)) || self.known.contains(&party);
-        let debtor = has_own.then_some(party);
+        let has_own = self.debts.len() < MAX_STRANGERS
+            || self.debts.contains_key(&Some(peer_key))
+            || self.known.contains(&peer_key);
+        let debtor = has_own.then_some(peer_key);
         let paid_off = self.debts.get(&debtor).copied().unwrap_or(now);
         let wait = Some((paid_off - now).saturating_sub(GRACE)).filter(|&wait| wait <= LONGEST_WAIT)?;
         if !right {
             self.debts.insert(debtor, paid_off + COST);
-        } else if self.known.back() != Some(&party) {
-            self.known.retain(|other| *other != party);
+        } else if self.known.back() != Some(&peer_key) {
+            self.known.retain(|other| *other != peer_key);
             self.known.drain(..self.known.len().saturating_sub(MAX_KNOWN - 1));
-            self.known.push_back(party);
+            self.known.push_back(peer_key);
         }
         Some(wait)
     }
@@ -46,7 +47,7 @@ impl Throttle {
 mod tests {
     use super::*;
 
-    fn party(n: u32) -> IpAddr {
+    fn peer_key(n: u32) -> IpAddr {
         n.to_be_bytes().into()
     }
 
@@ -54,19 +55,19 @@ mod tests {
     fn a_guesser_gets_one_verdict_a_second_and_delays_nobody_else() {
         let (mut throttle, start) = (Throttle::default(), Instant::now());
         let at = |millis| start + Duration::from_millis(millis);
-        let verdicts = (0..100_000).filter_map(|millis| throttle.wait(party(1), false, at(millis))).count();
+        let verdicts = (0..100_000).filter_map(|millis| throttle.wait(peer_key(1), false, at(millis))).count();
         assert_eq!(verdicts, 115);
-        assert_eq!(throttle.wait(party(2), true, at(100_000)), Some(Duration::ZERO));
-        assert_eq!(throttle.wait(party(1), true, at(100_000)), Some(LONGEST_WAIT));
-        assert_eq!(throttle.wait(party(1), true, at(110_000)), Some(Duration::ZERO));
+        assert_eq!(throttle.wait(peer_key(2), true, at(100_000)), Some(Duration::ZERO));
+        assert_eq!(throttle.wait(peer_key(1), true, at(100_000)), Some(LONGEST_WAIT));
+        assert_eq!(throttle.wait(peer_key(1), true, at(110_000)), Some(Duration::ZERO));
     }
 
     #[test]
     fn many_addresses_neither_fill_memory_nor_keep_the_operator_out() {
         let (mut throttle, now) = (Throttle::default(), Instant::now());
-        throttle.wait(party(0), true, now);
-        let verdicts = (1..20_000).filter_map(|n| throttle.wait(party(n), false, now)).count();
+        throttle.wait(peer_key(0), true, now);
+        let verdicts = (1..20_000).filter_map(|n| throttle.wait(peer_key(n), false, now)).count();
         assert_eq!((verdicts, throttle.debts.len()), (MAX_STRANGERS + 16, MAX_STRANGERS + 1));
-        assert_eq!(throttle.wait(party(0), true, now), Some(Duration::ZERO));
+        assert_eq!(throttle.wait(peer_key(0), true, now), Some(Duration::ZERO));
     }
 }

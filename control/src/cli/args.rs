@@ -238,7 +238,7 @@ pub(super) enum ServiceVerb {
     /// Change a service's servers
     Server {
         #[command(subcommand)]
-        verb: Member,
+        verb: MemberVerb,
         /// The sub-service that has the server
         #[arg(long, global = true, value_name = "NAME")]
         sub: Option<String>,
@@ -246,12 +246,12 @@ pub(super) enum ServiceVerb {
     /// Change a service's sub-services
     Sub {
         #[command(subcommand)]
-        verb: Member,
+        verb: MemberVerb,
     },
 }
 
 #[derive(Subcommand)]
-pub(super) enum Member {
+pub(super) enum MemberVerb {
     /// Add one
     Add {
         #[command(flatten)]

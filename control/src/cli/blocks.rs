@@ -7,8 +7,7 @@ use serde_json::json;
 use super::Output;
 use super::args::Socket;
 use super::layout::{Align, table, time};
-use super::remote::unexpected;
-use crate::socket::call;
+use crate::socket::{call, unexpected};
 
 pub(super) fn block(socket: &Socket, networks: &[String], duration: &str, confirmed: bool) -> Result<Output, Refusal> {
     let request = Request::Block { networks: networks.to_vec(), duration: duration.to_owned(), confirmed };

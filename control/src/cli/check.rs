@@ -10,7 +10,7 @@ use ratewall_shared::policy::{Action, Count, KeyPart, Level, Limit, Options, Pol
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
-use super::{Backend, Output, pools, words};
+use super::{Backend, Output, describe, pools};
 use crate::api;
 
 pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Backend) -> Result<Output, Refusal> {
@@ -19,7 +19,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
     backend.check(policy).map_err(invalid)?;
     config.cluster.as_ref().map(Address::new).transpose().map_err(invalid)?;
     // Adds to a limit's line and object whether it is one for the whole cluster.
-    let with_reach = |line: String, mut object: Value, is_shared: bool| {
+    let with_scope = |line: String, mut object: Value, is_shared: bool| {
         object["shared"] = (config.cluster.is_some() && is_shared).into();
         let reach = config.cluster.as_ref().map(|_| if is_shared { " [shared]" } else { " [each node]" });
         (line + reach.unwrap_or_default(), object)
@@ -35,7 +35,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
                 let trial = if limit.action == Action::Report { "; what it refuses is only counted" } else { "" };
                 format!("the script {} decides {scope}{trial}", script.origin)
             }
-            None => words::meaning(&limit, rule.is_some_and(|rule| rule.key.is_some()), &scope),
+            None => describe::meaning(&limit, rule.is_some_and(|rule| rule.key.is_some()), &scope),
         };
         let line = format!("{}: {meaning}", limit.name);
         let object = limit_json(&limit, script.map(|script| &*script.origin), &meaning);
@@ -43,7 +43,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
         // A script has no meter; its limiters have.
         let (line, object) = match script {
             Some(_) => (line, object),
-            None => with_reach(line, object, limit.reach == Scope::Cluster && !is_of_flows),
+            None => with_scope(line, object, limit.reach == Scope::Cluster && !is_of_flows),
         };
         lines.push(line);
         // An object takes many times what its line does, and overrides come by the hundred thousand.
@@ -55,7 +55,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
             else {
                 continue;
             };
-            let (line, object) = with_reach(line, object, service.reach == Scope::Cluster);
+            let (line, object) = with_scope(line, object, service.reach == Scope::Cluster);
             lines.push(line);
             limits.push(object);
         }
@@ -70,24 +70,24 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
     lines.extend(pool_lines.into_iter().chain(proxy_lines));
     let mut limiters = Vec::new();
     for (Limit { name, reach, .. }, rate) in policy.limiters.iter().filter_map(|each| Some((each, each.rate?))) {
-        let meaning = format!("{} for each key that a script spends under", words::bucket(&rate, "tokens"));
+        let meaning = format!("{} for each key that a script spends under", describe::bucket(&rate, "tokens"));
         let period = rate.period.as_secs_f64();
         let object = json!({
             "name": name, "rate": rate.count, "period_seconds": period, "burst": rate.burst, "meaning": meaning,
         });
-        let (line, object) = with_reach(format!("{name}: {meaning}"), object, *reach == Scope::Cluster);
+        let (line, object) = with_scope(format!("{name}: {meaning}"), object, *reach == Scope::Cluster);
         lines.push(line);
         limiters.push(object);
     }
     let off = policy.url_rules.iter().filter(|rule| rule.limit == 0);
     lines.extend(off.map(|rule| format!("{}: off, since its limit is 0", rule.name)));
     if !policy.client.exempt.is_empty() {
-        let exempt = words::any_of(&policy.client.exempt, ToString::to_string);
+        let exempt = describe::any_of(&policy.client.exempt, ToString::to_string);
         lines.push(format!("Clients in {exempt} are exempt from client limits and rules."));
     }
     lines.extend(policy.options.dry_run.then(|| "This is a dry run: nothing is refused or delayed.".to_owned()));
     lines.extend(config.cluster.iter().map(|cluster| {
-        let redis = words::any_of(&cluster.redis, ToString::to_string);
+        let redis = describe::any_of(&cluster.redis, ToString::to_string);
         format!("Shared limits and blocks are one for all nodes of the cluster {}, through {redis}.", cluster.name)
     }));
     lines.push("The config is valid.".to_owned());
@@ -112,11 +112,11 @@ fn member_limit(mut limit: Limit, is_proxied: bool, options: &Options) -> (Strin
     }
     let steers = limit.count == Count::Connections && !options.dry_run;
     let meter = match limit.concurrent.filter(|_| is_proxied) {
-        Some(most) => format!("{} requests in progress", words::number(most)),
-        None => words::meter(&limit),
+        Some(most) => format!("{} requests in progress", describe::number(most)),
+        None => describe::meter(&limit),
     };
     let (meaning, action) = match (steers, options.fail_on_rate_limit) {
-        (false, _) => (words::meaning(&limit, false, SCOPE), limit.action_word()),
+        (false, _) => (describe::meaning(&limit, false, SCOPE), limit.action_word()),
         (true, false) => (format!("{meter} {SCOPE}; the excess goes elsewhere in the pool"), "skip"),
         (true, true) => (format!("{meter} {SCOPE}; the excess fails"), "fail"),
     };
@@ -139,11 +139,11 @@ fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
     }
     for service in &policy.services {
         let endpoint = std::net::SocketAddr::new(service.address, service.port);
-        let scope = format!("for all clients of {} {endpoint}", words::protocol(service.protocol));
+        let scope = format!("for all clients of {} {endpoint}", describe::protocol(service.protocol));
         add(&service.quota, Level::Service(&service.name), service.reach, scope);
     }
     for rule in &policy.url_rules {
-        let (field, verb) = (words::field(&rule.field), if rule.negate { "does not match" } else { "matches" });
+        let (field, verb) = (describe::field(&rule.field), if rule.negate { "does not match" } else { "matches" });
         let scope = format!("for all together, when {field} {verb} {}", rule.pattern.as_regex());
         limits.extend(rule.to_limit(&policy.options).map(|limit| (limit, scope, None)));
     }
@@ -157,7 +157,7 @@ fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
             scope += ", on TLS only";
         }
         for (word, conditions) in [("when", Some(&rule.when)), ("unless", rule.unless.as_ref())] {
-            if let Some(conditions) = conditions.map(words::conditions).filter(|text| !text.is_empty()) {
+            if let Some(conditions) = conditions.map(describe::conditions).filter(|text| !text.is_empty()) {
                 scope += &format!(", {word} {conditions}");
             }
         }
@@ -177,7 +177,7 @@ fn limit_json(limit: &Limit, script: Option<&str>, meaning: &str) -> Value {
         "average": limit.average.map(|average| {
             json!({ "interval_seconds": average.interval.as_secs_f64(), "continue": average.until.word() })
         }),
-        "statuses": limit.statuses.iter().map(words::range).collect::<Vec<_>>(),
+        "statuses": limit.statuses.iter().map(describe::range).collect::<Vec<_>>(),
         "bad_cost": (limit.count == Count::Scans).then_some(limit.bad_cost),
         "block_for_seconds": limit.block_for.map(|time| time.as_secs_f64()),
         "max_delay_seconds": limit.max_delay.map(|time| time.as_secs_f64()),

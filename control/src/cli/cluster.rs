@@ -7,10 +7,9 @@ use serde_json::json;
 
 use super::Output;
 use super::args::Socket;
+use super::describe::number;
 use super::layout::{self, Align};
-use super::remote::unexpected;
-use super::words::number;
-use crate::socket::call;
+use crate::socket::{call, unexpected};
 
 /// The table names no more than this many of a node's differences; the JSON has them all.
 const SHOWN_DIFFERENCES: usize = 10;

@@ -10,10 +10,9 @@ use serde_json::json;
 
 use super::Output;
 use super::args::Explain;
+use super::describe::number;
 use super::layout::{Align, table, time};
-use super::remote::unexpected;
-use super::words::number;
-use crate::socket::call;
+use crate::socket::{call, unexpected};
 
 /// What a limit would do to one more connection or request, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -36,7 +35,7 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
         port: asked.port,
         udp: asked.udp,
     });
-    let Reply::Explained { question, explanation, warnings } = call(&asked.socket.socket, &request)? else {
+    let Reply::Explained { question: query, explanation, warnings } = call(&asked.socket.socket, &request)? else {
         return Err(unexpected());
     };
     let limits = &explanation.limits;
@@ -45,32 +44,32 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
         true => (Verdict::Refuse, "Refused: no server that could take it is up.\n".to_owned()),
         false => (verdict(limits), conclusion(limits)),
     };
-    let parts = [heading(&question, &explanation), table(&heads, limits.iter().map(row)), conclusion];
+    let parts = [heading(&query, &explanation), table(&heads, limits.iter().map(row)), conclusion];
     let text = parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n");
     let mut json = json!(explanation);
-    json["question"] = json!(question);
+    json["question"] = json!(query);
     json["verdict"] = json!(verdict);
     json["warnings"] = json!(warnings);
     Ok(Output { text, json, warnings })
 }
 
-fn heading(question: &ExplainQuery, explanation: &Explanation) -> String {
+fn heading(query: &ExplainQuery, explanation: &Explanation) -> String {
     let mut client = explanation.client.clone();
-    if client != question.client.to_string() {
-        client += &format!(", connecting from {}", question.client);
+    if client != query.client.to_string() {
+        client += &format!(", connecting from {}", query.client);
     }
     if explanation.exempt {
         client += "; exempt from client limits and rules";
     }
-    let (port, protocol) = (question.port, if question.udp { "UDP" } else { "TCP" });
-    let place = question.server.map_or(format!("port {port}"), |server| SocketAddr::new(server, port).to_string());
+    let (port, protocol) = (query.port, if query.udp { "UDP" } else { "TCP" });
+    let place = query.server.map_or(format!("port {port}"), |server| SocketAddr::new(server, port).to_string());
     let service = explanation.service.as_ref().map_or("no service".to_owned(), |name| format!("service {name}"));
     let mut lines = vec![("Client", client), ("Server", format!("{place}, {protocol}, {service}"))];
     lines.extend(explanation.next_server.map(|server| ("Pool", format!("would choose {server}"))));
     let name =
         |name: &String| if name.is_empty() { "no server name".to_owned() } else { format!("server name {name}") };
-    lines.extend(question.sni.as_ref().map(|sni| ("TLS", name(sni))));
-    lines.extend(match (&question.request, explanation.inspected) {
+    lines.extend(query.sni.as_ref().map(|sni| ("TLS", name(sni))));
+    lines.extend(match (&query.request, explanation.inspected) {
         (Some(request), true) => {
             let host = if request.host.is_empty() { String::new() } else { format!(", host {}", request.host) };
             Some(("Request", format!("{} {}{host}", request.method, request.target)))

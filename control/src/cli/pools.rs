@@ -4,7 +4,7 @@ use ratewall_shared::config::units::time_text;
 use ratewall_shared::policy::{Check, Health, Policy, Pool, Quota, Service};
 use serde_json::{Value, json};
 
-use super::words;
+use super::describe;
 
 /// Each pool and the name that its limits go by; a sub-service's follows its parent's.
 fn pools(policy: &Policy) -> Vec<(String, &Pool, &Service)> {
@@ -88,14 +88,14 @@ fn routes(pool: &Pool) -> Vec<String> {
     }
     let mut routes = Vec::new();
     for (when, members) in &groups {
-        let (members, when) = (words::any_of(members, Clone::clone), words::conditions(when));
+        let (members, when) = (describe::any_of(members, Clone::clone), describe::conditions(when));
         let when = if when.is_empty() { "always".to_owned() } else { format!("when {when}") };
         routes.push(format!("{}{when}, a request goes to {members}", if routes.is_empty() { "" } else { "or else, " }));
     }
     routes.extend(match (groups.is_empty(), rest.is_empty()) {
         (true, _) => None,
         (false, true) => Some("any other request gets a 404".to_owned()),
-        (false, false) => Some(format!("any other request goes to {}", words::any_of(&rest, Clone::clone))),
+        (false, false) => Some(format!("any other request goes to {}", describe::any_of(&rest, Clone::clone))),
     });
     routes
 }

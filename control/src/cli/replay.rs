@@ -10,8 +10,8 @@ use ratewall_shared::text::printable;
 use serde_json::json;
 
 use super::args::Replay;
-use super::{Backend, Output, report};
-use crate::daemon::failure;
+use super::{Output, report};
+use crate::backend::{Backend, failure};
 
 /// A replay that is over sooner shows no bar.
 const QUIET: Duration = Duration::from_millis(500);

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use ratewall_shared::stats::{LinkState, PortStats, ServiceStats, Stats, TopList};
 use ratewall_shared::text::printable;
 
+use super::describe::number;
 use super::layout::{self, Align};
-use super::words::number;
 
 /// False for the packets that were meant for ratewall itself.
 pub(super) fn is_loss(drop_reason: &str) -> bool {

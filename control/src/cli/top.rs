@@ -15,9 +15,8 @@ use std::time::Duration;
 use ratewall_shared::message::{Reason, Refusal, Reply, Request};
 use serde_json::{Value, json};
 
-use super::remote::unexpected;
 use super::{Output, layout};
-use crate::socket::call;
+use crate::socket::{call, unexpected};
 use panels::Panel;
 use view::{Sample, View};
 
@@ -39,8 +38,8 @@ pub(super) fn run(socket: &Path, json: bool) -> Result<Output, Refusal> {
 fn sample(socket: &Path) -> Result<Sample, Refusal> {
     let ask = |request| call(socket, &request);
     match (ask(Request::Stats)?, ask(Request::Allowances)?, ask(Request::Limited)?) {
-        (Reply::Stats(stats), Reply::Allowances(allowances), Reply::Limited { list, blocks }) => {
-            Ok(Sample { stats: *stats, allowances, limited: list, blocks })
+        (Reply::Stats(stats), Reply::Allowances(summaries), Reply::Limited { list, blocks }) => {
+            Ok(Sample { stats: *stats, summaries, limited: list, blocks })
         }
         _ => Err(unexpected()),
     }

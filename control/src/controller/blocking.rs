@@ -13,7 +13,7 @@ use crate::blocks::{self, Blocks};
 /// Each lifting of blocks is a new policy for the workers, so those that end close together are lifted together.
 const LIFT_INTERVAL: Duration = Duration::from_secs(1);
 /// Only a long outage of Redis lets so many gather.
-const MAX_UNTOLD: usize = 2 * blocks::MAX_BLOCKS;
+const MAX_UNSYNCED: usize = 2 * blocks::MAX_BLOCKS;
 
 impl Controller {
     pub(super) fn lift_expired(&self, loaded: &mut Loaded, now: SystemTime) {
@@ -43,12 +43,12 @@ impl Controller {
     }
 
     fn change_blocks(&self, loaded: &mut Loaded, change: blocks::Change) -> Result<Reply, Refusal> {
-        let untold: Vec<IpNet> =
+        let unsynced: Vec<IpNet> =
             loaded.blocks.differences(&change.after).filter(|_| loaded.sharing != Sharing::Off).collect();
         self.replace_blocks(loaded, change.after)?;
-        loaded.untold.extend(untold);
-        if loaded.untold.len() > MAX_UNTOLD {
-            loaded.untold.retain(|network| loaded.blocks.end_of(network).is_some());
+        loaded.unsynced.extend(unsynced);
+        if loaded.unsynced.len() > MAX_UNSYNCED {
+            loaded.unsynced.retain(|network| loaded.blocks.end_of(network).is_some());
             tracing::warn!(
                 "cluster: too many changes to blocks wait for Redis; other nodes will not hear of unblocks so far"
             );

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use ratewall_shared::config::{ClusterSettings, Config, ConfigError, Log, StateFile, schema};
 use ratewall_shared::dataplane::Settings;
 use ratewall_shared::message::{Reason, Refusal};
+use ratewall_shared::sync::lock;
 use ratewall_shared::text::TextFile;
 
-use super::{Controller, lock};
+use super::Controller;
 
 /// The keys of `[api]` that follow a reload. No command may change them, since they say who may give commands.
 const RELOADED_IN_API: [&str; 5] = ["user", "password_file", "api_key_file", "certificate", "key"];

@@ -12,10 +12,11 @@ use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::notices::{PANIC_IN_CONTROL, STATE_NOT_SAVED};
 use ratewall_shared::policy::{Limit, Policy};
+use ratewall_shared::sync::lock;
 
-use super::{Controller, lock};
+use super::Controller;
 use crate::blocks::Blocks;
-use crate::state::{State, Store, saved_limits};
+use crate::state::{State, StateStore, saved_limits};
 
 /// A save is followed by a rest this many times as long, so that busy keys cannot keep a core busy.
 const REST_PER_SAVE: u32 = 20;
@@ -26,7 +27,7 @@ const LONGEST_REST_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 pub(super) struct Saving {
     /// Taken before the controller's locks.
-    store: Mutex<Store>,
+    store: Mutex<StateStore>,
     /// Held only for a moment.
     unsaved: Mutex<Unsaved>,
 }
@@ -55,7 +56,7 @@ impl Saving {
 }
 
 impl Controller {
-    pub(crate) fn with_store(self, store: Option<Store>) -> Self {
+    pub(crate) fn with_store(self, store: Option<StateStore>) -> Self {
         Self { saving: store.map(|store| Saving { store: store.into(), unsaved: Mutex::default() }), ..self }
     }
 

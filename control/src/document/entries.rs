@@ -5,7 +5,7 @@
 
 use toml_edit::{Array, DocumentMut, InlineTable, Item, RawString, Table, Value};
 
-use super::rows::{self, Row};
+use super::rows::{self, Row, split_above};
 
 /// Returns the new entry's index.
 pub(super) fn push(list: &mut Item, mut entry: Table) -> usize {
@@ -118,12 +118,6 @@ fn detach_comments(table: &mut Table) -> String {
     let (apart, own) = split_above(&above);
     table.decor_mut().set_prefix(own);
     apart.to_owned()
-}
-
-/// Splits the lines above an entry after the last blank one.
-pub(super) fn split_above(above: &str) -> (&str, &str) {
-    let own = above.split_inclusive('\n').rev().take_while(|line| !(line.ends_with('\n') && line.trim().is_empty()));
-    above.split_at(above.len() - own.map(str::len).sum::<usize>())
 }
 
 fn positions(table: &mut Table) -> Vec<isize> {

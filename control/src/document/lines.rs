@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use toml_edit::{Document, DocumentMut, Item, Key, RawString};
 
-use super::place::Place;
+use super::location::Location;
 
 /// `toml` less the lines of the key `name` in `table`. `None` where no comment is at stake.
-pub(super) fn without(toml: &DocumentMut, table: &Place, name: &str) -> Option<DocumentMut> {
+pub(super) fn without(toml: &DocumentMut, table: &Location, name: &str) -> Option<DocumentMut> {
     let (key, item) = table.item(toml.as_item())?.as_table_like()?.get_key_value(name)?;
     let above = key.leaf_decor().prefix().and_then(RawString::as_str).unwrap_or_default();
     if !item.is_table() && !above.contains('#') {

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 
 use toml_edit::{Array, RawString, Value};
 
-use super::entries::split_above;
 use super::value::value_to_json;
 
 pub(super) enum Row {
@@ -85,4 +84,10 @@ impl<'a> Gap<'a> {
         let (apart, own) = split_above(lines);
         Self { beside: beside.trim_end(), apart, own, indent: Some(indent) }
     }
+}
+
+/// Splits the lines above an entry after the last blank one.
+pub(super) fn split_above(above: &str) -> (&str, &str) {
+    let own = above.split_inclusive('\n').rev().take_while(|line| !(line.ends_with('\n') && line.trim().is_empty()));
+    above.split_at(above.len() - own.map(str::len).sum::<usize>())
 }

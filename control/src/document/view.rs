@@ -7,43 +7,43 @@ use ratewall_shared::policy::{Action, Check, Count, Policy, Pool, Rule};
 use serde_json::{Map, Value};
 use toml_edit::Item;
 
-use super::place::{Place, Step};
+use super::location::{Location, Step};
 use super::value::{to_json, value_to_json};
 
 /// `Null` for a key that is neither set nor has a default.
-pub(super) fn at(root: &Item, place: &Place, policy: &Policy) -> Value {
-    let item = place.item(root);
+pub(super) fn at(root: &Item, location: &Location, policy: &Policy) -> Value {
+    let item = location.item(root);
     let has_cluster = root.get("cluster").is_some();
     let is_off = |table: &str| ["api", "metrics", "cluster"].contains(&table) && root.get(table).is_none();
-    match place.kind {
+    match location.kind {
         // Its defaults would make it seem to be on.
-        _ if matches!(place.steps.first(), Some(Step::Key(table)) if is_off(table)) => Value::Null,
+        _ if matches!(location.steps.first(), Some(Step::Key(table)) if is_off(table)) => Value::Null,
         Kind::Entries(keys) => {
             let indexes = (0..).take_while(|index: &usize| item.is_some_and(|list| list.get(index).is_some()));
-            indexes.map(|index| at(root, &place.clone().entry(index, keys), policy)).collect()
+            indexes.map(|index| at(root, &location.clone().entry(index, keys), policy)).collect()
         }
-        Kind::Table(keys) if !place.is_list_of_tables(root) => {
-            let values = keys.iter().map(|key| (key.name.to_owned(), at(root, &place.clone().key(key), policy)));
+        Kind::Table(keys) if !location.is_list_of_tables(root) => {
+            let values = keys.iter().map(|key| (key.name.to_owned(), at(root, &location.clone().key(key), policy)));
             let values: Map<_, _> = values.filter(|(_, value)| !value.is_null()).collect();
             if values.is_empty() { Value::Null } else { values.into() }
         }
         _ => {
-            let fixed = || Some(value_to_json(&place.default?.parse().ok()?));
-            let is_scope = matches!(place.steps.last(), Some(Step::Key(key)) if key == "scope");
-            let is_scope = is_scope && matches!(place.kind, Kind::Text);
+            let fixed = || Some(value_to_json(&location.default?.parse().ok()?));
+            let is_scope = matches!(location.steps.last(), Some(Step::Key(key)) if key == "scope");
+            let is_scope = is_scope && matches!(location.kind, Kind::Text);
             let scope = || (is_scope && has_cluster).then(|| "cluster".into());
             item.map(to_json)
                 .or_else(fixed)
                 .or_else(scope)
-                .or_else(|| derived(&place.steps, policy))
+                .or_else(|| derived(&location.steps, policy))
                 .unwrap_or_default()
         }
     }
 }
 
-/// `value` is what lies at `place`.
-pub(super) fn without_passwords(place: &Place, mut value: Value) -> Value {
-    let urls = match &place.steps[..] {
+/// `value` is what lies at `location`.
+pub(super) fn without_passwords(location: &Location, mut value: Value) -> Value {
+    let urls = match &location.steps[..] {
         [] => value.pointer_mut("/cluster/redis"),
         [Step::Key(table)] if table == "cluster" => value.get_mut("redis"),
         [Step::Key(table), Step::Key(key), ..] if table == "cluster" && key == "redis" => Some(&mut value),

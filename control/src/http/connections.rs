@@ -8,16 +8,15 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use ratewall_shared::notices::LISTENER_FULL;
+use ratewall_shared::sync::lock;
 use tokio::sync::oneshot;
-
-use crate::controller::lock;
 
 pub(super) const MAX_CONNECTIONS: usize = 256;
 /// Of bodies and responses, beside the largest one, so that a response of any size can be sent.
 pub(super) const MAX_HELD: usize = 32 << 20;
 
-/// What one party is taken to hold: an IPv4 address, or an IPv6 /64.
-pub(crate) fn party(peer: SocketAddr) -> IpAddr {
+/// What one peer is taken to hold: an IPv4 address, or an IPv6 /64.
+pub(crate) fn peer_key(peer: SocketAddr) -> IpAddr {
     match peer.ip().to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,
@@ -32,7 +31,7 @@ pub(super) struct Connections {
 }
 
 struct Connection {
-    party: IpAddr,
+    peer_key: IpAddr,
     is_authenticated: bool,
     held: usize,
     /// Dropping it closes the connection.
@@ -40,16 +39,16 @@ struct Connection {
 }
 
 impl Connections {
-    /// Closes the oldest connection of the party that weighs most.
+    /// Closes the oldest connection of the peer that weighs most.
     fn close_heaviest(&mut self, weight: impl Fn(&Connection) -> usize) {
         let mut weights = HashMap::<_, usize>::new();
         for connection in self.open.values() {
-            *weights.entry((connection.party, connection.is_authenticated)).or_default() += weight(connection);
+            *weights.entry((connection.peer_key, connection.is_authenticated)).or_default() += weight(connection);
         }
         // The latest is spared, or a listener full of authenticated connections would admit nobody.
         let candidates = self.open.iter().filter(|(id, connection)| **id != self.arrivals && weight(connection) > 0);
-        let first_to_go = candidates.min_by_key(|(_, Connection { party, is_authenticated, .. })| {
-            (*is_authenticated, std::cmp::Reverse(weights[&(*party, *is_authenticated)]))
+        let first_to_go = candidates.min_by_key(|(_, Connection { peer_key, is_authenticated, .. })| {
+            (*is_authenticated, std::cmp::Reverse(weights[&(*peer_key, *is_authenticated)]))
         });
         if let Some((&id, _)) = first_to_go {
             self.open.remove(&id);
@@ -64,19 +63,19 @@ impl Connections {
 }
 
 /// One connection's entry, until it is dropped.
-pub(super) struct Slot {
+pub(super) struct ConnectionGuard {
     connections: Arc<Mutex<Connections>>,
     id: u64,
     pub(super) peer: SocketAddr,
 }
 
-impl Slot {
+impl ConnectionGuard {
     /// The receiver is woken when the connection must close.
     pub(super) fn take(connections: &Arc<Mutex<Connections>>, peer: SocketAddr) -> (Self, oneshot::Receiver<()>) {
         let (mut all, (_keep_open, closed)) = (lock(connections), oneshot::channel());
         all.arrivals += 1;
         let id = all.arrivals;
-        all.open.insert(id, Connection { party: party(peer), is_authenticated: false, held: 0, _keep_open });
+        all.open.insert(id, Connection { peer_key: peer_key(peer), is_authenticated: false, held: 0, _keep_open });
         if all.open.len() > MAX_CONNECTIONS {
             all.close_heaviest(|_| 1);
         }
@@ -97,7 +96,7 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         lock(&self.connections).open.remove(&self.id);
     }
@@ -107,16 +106,16 @@ impl Drop for Slot {
 mod tests {
     use super::*;
 
-    fn take(connections: &Arc<Mutex<Connections>>, peer: &str) -> Slot {
-        Slot::take(connections, peer.parse().unwrap()).0
+    fn take(connections: &Arc<Mutex<Connections>>, peer: &str) -> ConnectionGuard {
+        ConnectionGuard::take(connections, peer.parse().unwrap()).0
     }
 
-    fn is_open(slot: &&Slot) -> bool {
+    fn is_open(slot: &&ConnectionGuard) -> bool {
         lock(&slot.connections).open.contains_key(&slot.id)
     }
 
     #[test]
-    fn a_party_that_takes_every_slot_loses_its_own() {
+    fn a_peer_that_takes_every_slot_loses_its_own() {
         let connections = Arc::default();
         let modest = take(&connections, "192.0.2.1:1");
         let greedy: Vec<_> = (0..1_000).map(|n| take(&connections, &format!("[2001:db8::{n}]:1"))).collect();

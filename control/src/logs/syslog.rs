@@ -11,13 +11,13 @@ use tracing::Level;
 const LOCAL_SOCKET: &str = "/dev/log";
 
 pub(super) struct Sender {
-    route: Route,
+    destination: Destination,
     facility: u8,
     /// What follows the priority.
     heading: String,
 }
 
-enum Route {
+enum Destination {
     Local(UnixDatagram, PathBuf),
     Udp(UdpSocket, SocketAddr),
 }
@@ -25,8 +25,8 @@ enum Route {
 impl Sender {
     /// `None` where there is to be no syslog.
     pub(super) fn new(settings: &Log) -> io::Result<Option<Self>> {
-        let local = |path| UnixDatagram::unbound().map(|socket| Route::Local(socket, path));
-        let route = match &settings.syslog {
+        let local = |path| UnixDatagram::unbound().map(|socket| Destination::Local(socket, path));
+        let destination = match &settings.syslog {
             Syslog::Off => return Ok(None),
             Syslog::Auto => {
                 let path = env::var_os("RATEWALL_SYSLOG_SOCKET").map_or(LOCAL_SOCKET.into(), PathBuf::from);
@@ -39,15 +39,15 @@ impl Sender {
             Syslog::Udp(to) => {
                 let any: IpAddr =
                     if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-                Route::Udp(UdpSocket::bind((any, 0))?, *to)
+                Destination::Udp(UdpSocket::bind((any, 0))?, *to)
             }
         };
-        let heading = match route {
-            Route::Local(..) => format!("ratewall[{}]: ", process::id()),
+        let heading = match destination {
+            Destination::Local(..) => format!("ratewall[{}]: ", process::id()),
             // RFC 5424 section 6. The receiver adds the time.
-            Route::Udp(..) => format!("1 - {} ratewall {} - - ", host_name(), process::id()),
+            Destination::Udp(..) => format!("1 - {} ratewall {} - - ", host_name(), process::id()),
         };
-        Ok(Some(Self { route, facility: settings.facility, heading }))
+        Ok(Some(Self { destination, facility: settings.facility, heading }))
     }
 
     pub(super) fn send(&self, level: Level, line: &str) -> io::Result<()> {
@@ -57,9 +57,9 @@ impl Sender {
             _ => 6,
         };
         let message = format!("<{}>{}{}", self.facility * 8 + severity, self.heading, line.trim().replace('\n', " "));
-        match &self.route {
-            Route::Local(socket, path) => socket.send_to(message.as_bytes(), path).map(drop),
-            Route::Udp(socket, to) => socket.send_to(message.as_bytes(), to).map(drop),
+        match &self.destination {
+            Destination::Local(socket, path) => socket.send_to(message.as_bytes(), path).map(drop),
+            Destination::Udp(socket, to) => socket.send_to(message.as_bytes(), to).map(drop),
         }
     }
 }

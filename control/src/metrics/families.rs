@@ -13,14 +13,14 @@ const SERVER_STATES: [&str; 4] = ["up", "down", "pending", "disabled"];
 /// Things of one kind, each with its labels.
 type Labelled<'a, T> = Vec<(Vec<(&'a str, &'a str)>, &'a T)>;
 
-pub(super) fn render(stats: &Stats, allowances: &[LimitSummary]) -> String {
+pub(super) fn render(stats: &Stats, summaries: &[LimitSummary]) -> String {
     let mut out = Exposition::default();
     out.family("build_info", "Always 1.").sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
     out.single("uptime_seconds", "Time since the dataplane started.", stats.uptime_seconds);
     connections_and_requests(&mut out, stats);
     proxy(&mut out, &stats.proxy);
     packets(&mut out, stats);
-    limits(&mut out, stats, allowances);
+    limits(&mut out, stats, summaries);
     pools(&mut out, &stats.services);
     resources(&mut out, stats);
     ports(&mut out, &stats.ports);
@@ -87,7 +87,7 @@ fn packets(out: &mut Exposition, Stats { packets, notices, traffic, .. }: &Stats
     bytes(&mut out.family("bytes_total", "Bytes from clients (in) and to them (out)."), &[], traffic);
 }
 
-fn limits(out: &mut Exposition, stats: &Stats, allowances: &[LimitSummary]) {
+fn limits(out: &mut Exposition, stats: &Stats, summaries: &[LimitSummary]) {
     let limits = stats.limits.iter().map(|limit| (vec![("limit", limit.name.as_str())], limit)).collect();
     let help = "Connections, requests or packets that a limit applied to.";
     each(out.family("limit_matched_total", help), &limits, |limit| limit.matched);
@@ -96,7 +96,7 @@ fn limits(out: &mut Exposition, stats: &Stats, allowances: &[LimitSummary]) {
 
     let mut setting = |name, help, value: fn(&LimitSummary) -> Option<f64>| {
         let mut family = out.family(name, help);
-        for (limit, value) in allowances.iter().filter_map(|limit| Some((limit, value(limit)?))) {
+        for (limit, value) in summaries.iter().filter_map(|limit| Some((limit, value(limit)?))) {
             let labels = [
                 ("limit", limit.name.as_str()),
                 ("scope", &limit.scope),

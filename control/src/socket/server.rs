@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 
 use ratewall_shared::message::{MAX_REQUEST, Reason, Reply};
 use ratewall_shared::notices::PANIC_IN_CONTROL;
+use ratewall_shared::sync::lock;
 
 use super::{Listener, line, too_long};
-use crate::controller::{Controller, lock};
+use crate::controller::Controller;
 use crate::json;
 
 const MAX_CLIENTS: usize = 64;

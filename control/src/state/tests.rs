@@ -31,7 +31,7 @@ impl Disk {
         self.0.path().join("state")
     }
 
-    fn open(&self) -> (Store, Option<State>) {
+    fn open(&self) -> (StateStore, Option<State>) {
         let config = Config::parse("[[rule]]\nname = 'daily'\nkey = '$ip'\nrate = '24/day'", Path::new("")).unwrap();
         let (store, state) = open(&StateFile::At(self.path()), Path::new(""), &config.policy);
         (store.unwrap(), state)

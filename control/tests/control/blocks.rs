@@ -137,8 +137,8 @@ fn limited_and_explain_tell_how_long_a_block_has_left() {
     assert_eq!((blocks.len(), blocks[0].network.as_str(), blocks[0].enforced), (1, "198.51.100.0/24", false));
     assert!((3_500.0..=3_600.0).contains(&blocks[0].remaining_seconds));
 
-    let standing = LimitStatus { name: "client.block".into(), exceeded: true, ..LimitStatus::default() };
-    rig.record.lock().unwrap().explanation.limits = vec![standing];
+    let status = LimitStatus { name: "client.block".into(), exceeded: true, ..LimitStatus::default() };
+    rig.record.lock().unwrap().explanation.limits = vec![status];
     let request = Request::Explain(ExplainArgs { client: "198.51.100.7".into(), ..ExplainArgs::default() });
     let Reply::Explained { explanation, .. } = rig.controller.handle(&request) else { panic!() };
     assert_eq!(explanation.limits[0].key.as_deref(), Some("198.51.100.0/24"));

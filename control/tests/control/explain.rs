@@ -13,11 +13,11 @@ const FILE: &str = "service = [
     { name = 'dns', address = '192.0.2.53', port = 53, protocol = 'udp' },
 ]";
 
-/// The question and the warnings, or the refusal.
-fn ask(mut inquiry: Value) -> Result<(ExplainQuery, String), String> {
-    inquiry.as_object_mut().unwrap().entry("client").or_insert("198.51.100.7".into());
-    match Rig::new(FILE).controller.handle(&Request::Explain(serde_json::from_value(inquiry).unwrap())) {
-        Reply::Explained { question, warnings, .. } => Ok((*question, warnings.join("\n"))),
+/// The query and the warnings, or the refusal.
+fn ask(mut args: Value) -> Result<(ExplainQuery, String), String> {
+    args.as_object_mut().unwrap().entry("client").or_insert("198.51.100.7".into());
+    match Rig::new(FILE).controller.handle(&Request::Explain(serde_json::from_value(args).unwrap())) {
+        Reply::Explained { question: query, warnings, .. } => Ok((*query, warnings.join("\n"))),
         Reply::Refused(refusal) => Err(refusal.message),
         other => panic!("{other:?}"),
     }
@@ -25,7 +25,7 @@ fn ask(mut inquiry: Value) -> Result<(ExplainQuery, String), String> {
 
 #[test]
 fn the_server_and_port_come_from_the_flags_the_url_or_the_one_service_that_fits() {
-    for (inquiry, server, port, warning) in [
+    for (args, server, port, warning) in [
         (json!({ "service": "api", "url": "http://192.0.2.1/" }), "192.0.2.12", 8080, ""),
         (json!({ "url": "http://192.0.2.12" }), "192.0.2.12", 80, ""),
         (json!({ "url": "HTTP://[2001:db8::1]:81/" }), "2001:db8::1", 81, ""),
@@ -36,28 +36,28 @@ fn the_server_and_port_come_from_the_flags_the_url_or_the_one_service_that_fits(
         (json!({ "url": "http://example.com/" }), "", 80, "several services"),
         (json!({ "url": "https://example.com/" }), "", 443, "TLS"),
     ] {
-        let (question, warnings) = ask(inquiry.clone()).unwrap();
-        assert_eq!((question.server, question.port), (server.parse().ok(), port), "{inquiry}");
-        assert_eq!(question.request.is_some(), inquiry["url"].is_string() && port != 443, "{inquiry}");
-        assert!(warnings.contains(warning) && warnings.is_empty() == warning.is_empty(), "{inquiry}: {warnings}");
+        let (query, warnings) = ask(args.clone()).unwrap();
+        assert_eq!((query.server, query.port), (server.parse().ok(), port), "{args}");
+        assert_eq!(query.request.is_some(), args["url"].is_string() && port != 443, "{args}");
+        assert!(warnings.contains(warning) && warnings.is_empty() == warning.is_empty(), "{args}: {warnings}");
     }
 }
 
 #[test]
 fn the_request_is_the_one_that_a_client_would_send() {
-    for (inquiry, expected) in [
+    for (args, expected) in [
         (json!({ "url": "http://Example.com:81?a=%41#top" }), "GET /?a=%41 Example.com:81 []"),
         (json!({ "url": "/a/../b?to=http://c/", "service": "web" }), "GET /a/../b?to=http://c/ 192.0.2.10 []"),
         (json!({ "method": "PUT", "headers": ["host: a.test", "X-Key:b: c"] }), r#"PUT / a.test ["X-Key: b: c"]"#),
     ] {
-        let ExplainRequest { method, target, host, headers } = ask(inquiry).unwrap().0.request.unwrap();
+        let ExplainRequest { method, target, host, headers } = ask(args).unwrap().0.request.unwrap();
         assert_eq!(format!("{method} {target} {host} {headers:?}"), expected);
     }
 }
 
 #[test]
 fn what_cannot_be_asked_is_refused_with_its_cure() {
-    for (inquiry, words) in [
+    for (args, words) in [
         (json!({ "client": "/login" }), "write it first"),
         (json!({ "url": "ftp://a/" }), "start it with http://"),
         (json!({ "url": "/a\n" }), r"`/a\n`; percent-encode"),
@@ -69,7 +69,7 @@ fn what_cannot_be_asked_is_refused_with_its_cure() {
         (json!({ "headers": ["A: b\r\nC: d"] }), "on one line"),
         (json!({ "service": "web", "port": 81 }), "its own server"),
     ] {
-        let message = ask(inquiry).unwrap_err();
+        let message = ask(args).unwrap_err();
         assert!(message.contains(words), "{message}");
     }
 }

@@ -98,9 +98,9 @@ fn certificates_and_routes_are_set_and_shown_and_outlast_other_edits() {
     assert_eq!(shown["sub"][1]["when"], json!({ "path": "^/new" }));
     assert_eq!(rig.policy().services[1].certificates.len(), 2);
 
-    let inquiry = serde_json::from_value(json!({ "client": "198.51.100.7", "url": "https://example.com/new" }));
-    let Reply::Explained { question, .. } = rig.controller.handle(&Request::Explain(inquiry.unwrap())) else {
+    let args = serde_json::from_value(json!({ "client": "198.51.100.7", "url": "https://example.com/new" }));
+    let Reply::Explained { question: query, .. } = rig.controller.handle(&Request::Explain(args.unwrap())) else {
         panic!()
     };
-    assert_eq!(question.request.unwrap().target, "/new");
+    assert_eq!(query.request.unwrap().target, "/new");
 }

@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value};
 
 use super::{Failure, Format};
-use crate::api::credentials::{Claim, decode};
+use crate::api::credentials::{ClaimedIdentity, decode};
 use crate::json;
 
 /// The credential is among them, so they are read for anybody.
@@ -66,10 +66,10 @@ impl Call {
         Ok(Self { command, parameters })
     }
 
-    pub(in crate::api) fn claim(&self) -> Option<Claim> {
+    pub(in crate::api) fn claim(&self) -> Option<ClaimedIdentity> {
         let owned = |name| self.filled(name).map(str::to_owned);
-        let password = || Some(Claim::Password { user: owned("apiuser")?, password: owned("apipass")? });
-        owned("apikey").map(Claim::Key).or_else(password)
+        let password = || Some(ClaimedIdentity::Password { user: owned("apiuser")?, password: owned("apipass")? });
+        owned("apikey").map(ClaimedIdentity::Key).or_else(password)
     }
 
     pub(super) fn text(&self, name: &str) -> Option<&str> {

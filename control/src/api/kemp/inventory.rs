@@ -8,7 +8,7 @@ use ratewall_shared::stats::{ServerStats, ServiceStats, Stats};
 use serde_json::Value;
 
 use super::call::address;
-use super::store::{Store, below, entries, path, word};
+use super::store::{ConfigStore, below, entries, path, word};
 use super::{Call, Failure};
 
 const SERVICES: &[&str] = &["service"];
@@ -51,7 +51,7 @@ pub(super) struct Rs {
 
 impl Inventory {
     /// An index that is shown is saved, so that it does not move when an earlier service is removed.
-    pub(super) fn read(store: &Store) -> Result<Self, Failure> {
+    pub(super) fn read(store: &ConfigStore) -> Result<Self, Failure> {
         let inventory = Self::of(&store.written(SERVICES)?);
         if inventory.pins.is_empty() {
             return Ok(inventory);
@@ -61,7 +61,7 @@ impl Inventory {
     }
 
     pub(super) fn update<T>(
-        store: &Store,
+        store: &ConfigStore,
         plan: impl Fn(&Self) -> Result<(Vec<Edit>, T), Failure>,
     ) -> Result<T, Failure> {
         store.update(SERVICES, |written| {

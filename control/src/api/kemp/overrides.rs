@@ -10,11 +10,11 @@ use serde_json::Value;
 
 use super::limits::Level;
 use super::reply::{Answer, Field, Outcome, fields};
-use super::store::{self, Store, below, entries, path};
+use super::store::{self, ConfigStore, below, entries, path};
 use super::{Call, Failure};
 
 /// `None` if the command is not one of these.
-pub(super) fn run(store: &Store, call: &Call) -> Option<Outcome> {
+pub(super) fn run(store: &ConfigStore, call: &Call) -> Option<Outcome> {
     let (stem, verb) = call.command.rsplit_once("limit")?;
     let (kind, wrapper, default) = match stem {
         "clientmaxc" | "clientmax" => (MaxConnections, "ClientMaxcLimit", "ClientMaxConnsLimit"),
@@ -32,7 +32,7 @@ pub(super) fn run(store: &Store, call: &Call) -> Option<Outcome> {
     }
 }
 
-fn list(store: &Store, kind: QuotaKind, wrapper: &str) -> Outcome {
+fn list(store: &ConfigStore, kind: QuotaKind, wrapper: &str) -> Outcome {
     let overrides = store.written(&["client", "override"])?;
     let listed = entries(&overrides).iter().filter_map(|entry| {
         let network = network_of(entry)?;
@@ -43,7 +43,7 @@ fn list(store: &Store, kind: QuotaKind, wrapper: &str) -> Outcome {
     Ok(Answer::Data(fields! { wrapper => Field::Wrapped(listed.collect()) }))
 }
 
-fn add(store: &Store, call: &Call, kind: QuotaKind, default: &str) -> Outcome {
+fn add(store: &ConfigStore, call: &Call, kind: QuotaKind, default: &str) -> Outcome {
     let network = network(call)?;
     let limit = call.required_number(call.either("l7limit", "llimit"), Level::Client.range(kind))?;
     store.update(&["client"], |client| {
@@ -59,7 +59,7 @@ fn add(store: &Store, call: &Call, kind: QuotaKind, default: &str) -> Outcome {
     })
 }
 
-fn delete(store: &Store, call: &Call, kind: QuotaKind) -> Outcome {
+fn delete(store: &ConfigStore, call: &Call, kind: QuotaKind) -> Outcome {
     let network = network(call)?;
     store.update(&["client"], |client| {
         let entry = find(client, network).filter(|entry| !entry[kind.key()].is_null());

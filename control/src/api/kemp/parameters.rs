@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::limits::Level;
 use super::reply::{Answer, Field, Outcome, fields};
-use super::store::{Store, path, word};
+use super::store::{ConfigStore, path, word};
 use super::{Call, Failure};
 use Parameter::{Client, ErrorResponse, Global, RepeatDelay, Switch, Version};
 
@@ -61,7 +61,7 @@ impl Parameter {
         })
     }
 
-    fn read(self, store: &Store) -> Result<Field, Failure> {
+    fn read(self, store: &ConfigStore) -> Result<Field, Failure> {
         let Some(key) = self.key() else { return Ok(VERSION.into()) };
         let value = store.get(&key)?;
         let number = match self {
@@ -74,17 +74,17 @@ impl Parameter {
     }
 }
 
-pub(super) fn get(store: &Store, call: &Call) -> Outcome {
+pub(super) fn get(store: &ConfigStore, call: &Call) -> Outcome {
     let name = call.required("param")?;
     Ok(Answer::Data(fields! { name => Parameter::named(name)?.read(store)? }))
 }
 
-pub(super) fn get_all(store: &Store) -> Outcome {
+pub(super) fn get_all(store: &ConfigStore) -> Outcome {
     let all = PARAMETERS.iter().map(|(name, parameter)| Ok(((*name).to_owned(), parameter.read(store)?)));
     all.collect::<Result<_, _>>().map(Answer::Data)
 }
 
-pub(super) fn set(store: &Store, call: &Call) -> Outcome {
+pub(super) fn set(store: &ConfigStore, call: &Call) -> Outcome {
     let parameter = Parameter::named(call.required("param")?)?;
     let key = parameter.key().ok_or_else(|| Failure::invalid("This parameter can only be read"))?;
     let name = call.either("value", "val");

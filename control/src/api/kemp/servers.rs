@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::inventory::{Inventory, Rs, Vs, is_enabled, weight};
 use super::limits::Level;
 use super::reply::{Answer, Field, Fields, Outcome, fields};
-use super::store::{self, Store, Values, below};
+use super::store::{self, ConfigStore, Values, below};
 use super::{Call, Failure};
 
 /// Our keys for Kemp's Limit and RateLimit.
@@ -19,12 +19,12 @@ type LimitKeys = [&'static str; 2];
 const SERVER_LIMITS: LimitKeys = ["max_connections", "connections_per_second"];
 const SUB_LIMITS: LimitKeys = ["rotation_max_connections", "rotation_connections_per_second"];
 
-enum Member<'a> {
+enum PoolMember<'a> {
     Server(&'a Vs, &'a Rs),
     Sub(&'a Vs),
 }
 
-impl<'a> Member<'a> {
+impl<'a> PoolMember<'a> {
     fn all(inventory: &'a Inventory, of: &'a Vs) -> impl Iterator<Item = Self> {
         of.servers.iter().map(move |rs| Self::Server(of, rs)).chain(inventory.subs(of).map(Self::Sub))
     }
@@ -60,29 +60,29 @@ impl<'a> Member<'a> {
     }
 }
 
-pub(super) fn show(store: &Store, call: &Call) -> Outcome {
+pub(super) fn show(store: &ConfigStore, call: &Call) -> Outcome {
     let inventory = Inventory::read(store)?;
     let vs = inventory.addressed(call)?;
-    answer(store, &inventory, &Member::addressed(&inventory, vs, call)?)
+    answer(store, &inventory, &PoolMember::addressed(&inventory, vs, call)?)
 }
 
-fn show_index(store: &Store, (vs, rs): (u64, u64)) -> Outcome {
+fn show_index(store: &ConfigStore, (vs, rs): (u64, u64)) -> Outcome {
     let inventory = Inventory::read(store)?;
-    answer(store, &inventory, &Member::at(&inventory, inventory.at(vs)?, rs)?)
+    answer(store, &inventory, &PoolMember::at(&inventory, inventory.at(vs)?, rs)?)
 }
 
-fn answer(store: &Store, inventory: &Inventory, member: &Member<'_>) -> Outcome {
+fn answer(store: &ConfigStore, inventory: &Inventory, member: &PoolMember<'_>) -> Outcome {
     let stats = store.stats()?;
     Ok(Answer::Data(match member {
-        Member::Server(vs, rs) => fields! { "Rs" => Field::Repeated(vec![describe(vs, rs, &stats)]) },
-        Member::Sub(sub) => fields! {
+        PoolMember::Server(vs, rs) => fields! { "Rs" => Field::Repeated(vec![describe(vs, rs, &stats)]) },
+        PoolMember::Sub(sub) => fields! {
             "Rs" => Field::Repeated(vec![describe_sub_as_server(inventory, sub, &stats)]),
             "SubVS" => Field::Repeated(vec![describe_sub(inventory, sub, &stats)]),
         },
     }))
 }
 
-pub(super) fn add(store: &Store, call: &Call) -> Outcome {
+pub(super) fn add(store: &ConfigStore, call: &Call) -> Outcome {
     let indexes = Inventory::update(store, |inventory| {
         let (vs, endpoint, index) = (inventory.addressed(call)?, endpoint(call)?, inventory.next_rs_index());
         let mut values = vec![("port", endpoint.port().into()), ("rs_index", index.into())];
@@ -92,11 +92,11 @@ pub(super) fn add(store: &Store, call: &Call) -> Outcome {
     show_index(store, indexes)
 }
 
-pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
+pub(super) fn modify(store: &ConfigStore, call: &Call) -> Outcome {
     let indexes = Inventory::update(store, |inventory| {
         let vs = inventory.addressed(call)?;
-        let member = Member::addressed(inventory, vs, call)?;
-        let is_server = matches!(member, Member::Server(..));
+        let member = PoolMember::addressed(inventory, vs, call)?;
+        let is_server = matches!(member, PoolMember::Server(..));
         let mut values = options(call, if is_server { SERVER_LIMITS } else { SUB_LIMITS })?;
         values.extend(call.port("newport")?.filter(|_| is_server).map(|port| ("port", port.into())));
         Ok((store::set(member.key(), values).into_iter().collect(), (vs.index, member.index())))
@@ -104,9 +104,9 @@ pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
     show_index(store, indexes)
 }
 
-pub(super) fn delete(store: &Store, call: &Call) -> Outcome {
+pub(super) fn delete(store: &ConfigStore, call: &Call) -> Outcome {
     Inventory::update(store, |inventory| {
-        let member = Member::addressed(inventory, inventory.addressed(call)?, call)?;
+        let member = PoolMember::addressed(inventory, inventory.addressed(call)?, call)?;
         Ok((vec![Edit::Remove { key: member.key().clone() }], Answer::Done))
     })
 }

@@ -10,7 +10,7 @@ use ratewall_shared::stats::Stats;
 use super::inventory::{Inventory, Vs, is_enabled, socket, weight};
 use super::limits::Level;
 use super::reply::{Answer, Field, Fields, Outcome, fields};
-use super::store::{self, Store, Values, below, path, word};
+use super::store::{self, ConfigStore, Values, below, path, word};
 use super::{Call, Failure, servers};
 
 const LIMITS: [(&str, QuotaKind); 4] = [
@@ -23,23 +23,23 @@ const LIMITS: [(&str, QuotaKind); 4] = [
 const SCHEDULES: [(&str, Schedule); 5] =
     [("rr", RoundRobin), ("wrr", RoundRobin), ("lc", LeastConnections), ("wlc", LeastConnections), ("sh", Persistent)];
 
-pub(super) fn list(store: &Store) -> Outcome {
+pub(super) fn list(store: &ConfigStore) -> Outcome {
     let (inventory, stats) = (Inventory::read(store)?, store.stats()?);
     let listed = inventory.services.iter().map(|vs| describe(&inventory, vs, &stats));
     Ok(Answer::Data(fields! { "VS" => Field::Repeated(listed.collect()) }))
 }
 
-pub(super) fn show(store: &Store, call: &Call) -> Outcome {
+pub(super) fn show(store: &ConfigStore, call: &Call) -> Outcome {
     let inventory = Inventory::read(store)?;
     Ok(Answer::Data(describe(&inventory, inventory.addressed(call)?, &store.stats()?)))
 }
 
-fn show_index(store: &Store, index: u64) -> Outcome {
+fn show_index(store: &ConfigStore, index: u64) -> Outcome {
     let inventory = Inventory::read(store)?;
     Ok(Answer::Data(describe(&inventory, inventory.at(index)?, &store.stats()?)))
 }
 
-pub(super) fn add(store: &Store, call: &Call) -> Outcome {
+pub(super) fn add(store: &ConfigStore, call: &Call) -> Outcome {
     let (endpoint, protocol) = socket(call)?;
     let index = Inventory::update(store, |inventory| {
         let index = inventory.next_vs_index();
@@ -62,7 +62,7 @@ pub(super) fn add(store: &Store, call: &Call) -> Outcome {
     show_index(store, index)
 }
 
-pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
+pub(super) fn modify(store: &ConfigStore, call: &Call) -> Outcome {
     let index = Inventory::update(store, |inventory| {
         let vs = inventory.addressed(call)?;
         let (top, mut edits) = (inventory.top(vs), Vec::new());
@@ -96,7 +96,7 @@ pub(super) fn modify(store: &Store, call: &Call) -> Outcome {
     show_index(store, index)
 }
 
-pub(super) fn delete(store: &Store, call: &Call) -> Outcome {
+pub(super) fn delete(store: &ConfigStore, call: &Call) -> Outcome {
     Inventory::update(store, |inventory| {
         Ok((vec![Edit::Remove { key: inventory.addressed(call)?.key.clone() }], Answer::Done))
     })

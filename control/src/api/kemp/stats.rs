@@ -6,13 +6,13 @@ use std::thread;
 use std::time::Duration;
 
 use ratewall_shared::stats::{Stats, Traffic};
+use ratewall_shared::sync::lock;
 
 use super::Failure;
 use super::inventory::{Inventory, Rs, Vs, is_enabled, weight};
 use super::reply::{Answer, Field, Fields, Outcome, fields};
 use super::services::own_socket;
-use super::store::Store;
-use crate::controller::lock;
+use super::store::ConfigStore;
 
 /// The spans that a rate may be worked out over, in seconds.
 const SHORTEST: f64 = 0.5;
@@ -28,7 +28,7 @@ struct Span {
 }
 
 impl Sampler {
-    fn span(&self, store: &Store) -> Result<Span, Failure> {
+    fn span(&self, store: &ConfigStore) -> Result<Span, Failure> {
         let mut kept = lock(&self.0);
         let now = Arc::new(store.stats()?);
         let age = |earlier: &Arc<Stats>| now.uptime_seconds - earlier.uptime_seconds;
@@ -53,7 +53,7 @@ impl Span {
     }
 }
 
-pub(super) fn show(store: &Store, sampler: &Sampler) -> Outcome {
+pub(super) fn show(store: &ConfigStore, sampler: &Sampler) -> Outcome {
     let (inventory, span) = (Inventory::read(store)?, sampler.span(store)?);
     let Stats { connections, requests, traffic, .. } = &*span.now;
     let limits = fields! {

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use http::StatusCode;
 use ratewall_shared::message::{Edit, KeyPath, Reason, Reply, Request};
 use ratewall_shared::stats::Stats;
+use ratewall_shared::sync::lock;
 use serde_json::Value;
 
 use super::Failure;
 use crate::Controller;
-use crate::controller::lock;
 
 const ATTEMPTS: usize = 100;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
@@ -18,14 +18,14 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 /// Keys of one table, with their new values.
 pub(super) type Values = Vec<(&'static str, Value)>;
 
-pub(super) struct Store {
+pub(super) struct ConfigStore {
     controller: Arc<Controller>,
     /// Our own updates take turns, so only another front end can force one to start over.
     turn: Mutex<()>,
     last_failed_offer: Mutex<Option<Instant>>,
 }
 
-impl Store {
+impl ConfigStore {
     pub(super) fn new(controller: Arc<Controller>) -> Self {
         Self { controller, turn: Mutex::default(), last_failed_offer: Mutex::default() }
     }

@@ -4,9 +4,9 @@ use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::text::printable;
 
 use super::view::{Limit, Service, Total, View};
+use crate::cli::describe::number;
 use crate::cli::layout::Align::{self, Left, Right};
 use crate::cli::layout::time;
-use crate::cli::words::number;
 
 /// As the statistics name them, and for people.
 pub(super) const MEASURES: [(&str, &str); 4] = [
@@ -126,7 +126,7 @@ fn limits(view: &View) -> Panel {
             Tone::Refusing if reports => Tone::Warning,
             tone => tone,
         };
-        let allowed = limit.allowed.as_ref().map(allowance).unwrap_or_default();
+        let allowed = limit.allowed.as_ref().map(limit_text).unwrap_or_default();
         row(tone, [&limit.name, &allowed, &figure(limit.matched_per_second), &figure(limit.exceeded_per_second)])
     });
     Panel {
@@ -136,7 +136,7 @@ fn limits(view: &View) -> Panel {
     }
 }
 
-fn allowance(limit: &LimitSummary) -> String {
+fn limit_text(limit: &LimitSummary) -> String {
     let rate = limit.per_second.map(|rate| {
         if limit.count == "bytes" {
             return bandwidth(Some(rate / 125.0));

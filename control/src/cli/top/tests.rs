@@ -46,7 +46,7 @@ fn sample(n: u64) -> Sample {
         |n| Limited { client: format!("10.0.0.{n}"), limit: "login".into(), wait_seconds: 12.0, enforced: true };
     Sample {
         stats: serde_json::from_value(stats).unwrap(),
-        allowances: LimitSummary::all(&Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy),
+        summaries: LimitSummary::all(&Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy),
         limited: LimitedList { clients: (1..=50).map(limited).collect(), complete: true },
         blocks: Vec::new(),
     }

@@ -12,7 +12,7 @@ use crate::cli::report::is_loss;
 
 pub(super) struct Sample {
     pub(super) stats: Stats,
-    pub(super) allowances: Vec<LimitSummary>,
+    pub(super) summaries: Vec<LimitSummary>,
     pub(super) limited: LimitedList,
     pub(super) blocks: Vec<Block>,
 }
@@ -86,7 +86,7 @@ impl View {
         // Bytes are counted from the samples for the top clients.
         let counts_bytes = before.into_iter().chain([now]).all(|stats| !stats.top_clients.is_empty());
         let stats = Change { before, now, seconds, counts_bytes };
-        let allowed: HashMap<_, _> = sample.allowances.iter().map(|limit| (limit.name.as_str(), limit)).collect();
+        let allowed: HashMap<_, _> = sample.summaries.iter().map(|limit| (limit.name.as_str(), limit)).collect();
         let rate_of = |name| allowed.get(name).and_then(|limit| limit.per_second);
         let total = |now, limit, refused_per_second| Total { now, limit, refused_per_second };
         let dropped = |reason: &String| stats.rate(|stats| stats.packets.dropped.get(reason).copied().unwrap_or(0));

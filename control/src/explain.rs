@@ -1,4 +1,4 @@
-//! From what an operator gives `explain` to the whole question that the dataplane needs.
+//! From what an operator gives `explain` to the whole query that the dataplane needs.
 
 use std::net::IpAddr;
 
@@ -9,25 +9,25 @@ use ratewall_shared::policy::{Action, Policy, Protocol, Service};
 use ratewall_shared::text::printable;
 
 /// Also gives warnings about what had to be assumed.
-pub(crate) fn resolve(inquiry: &ExplainArgs, policy: &Policy) -> Result<(ExplainQuery, Vec<String>), Refusal> {
+pub(crate) fn resolve(args: &ExplainArgs, policy: &Policy) -> Result<(ExplainQuery, Vec<String>), Refusal> {
     // A network will do, since that is how `limited` names an IPv6 client.
-    let client = parse_network(&inquiry.client).map(|network| network.addr().to_canonical()).ok_or_else(|| {
-        invalid(format!("`{}` is not a client's address; write it first, as in 192.0.2.7 /login", inquiry.client))
+    let client = parse_network(&args.client).map(|network| network.addr().to_canonical()).ok_or_else(|| {
+        invalid(format!("`{}` is not a client's address; write it first, as in 192.0.2.7 /login", args.client))
     })?;
-    let url = inquiry.url.as_deref().map_or(Ok(Url::default()), Url::parse)?;
+    let url = args.url.as_deref().map_or(Ok(Url::default()), Url::parse)?;
     let mut warnings = Vec::new();
-    let (server, port, udp) = match &inquiry.service {
-        Some(name) => place_of(named_service(name, inquiry, policy)?),
-        None => destination(inquiry, &url, policy, &mut warnings),
+    let (server, port, udp) = match &args.service {
+        Some(name) => place_of(named_service(name, args, policy)?),
+        None => destination(args, &url, policy, &mut warnings),
     };
     let service = policy.services.iter().find(|service| place_of(service) == (server, port, udp));
     let is_sealed = url.is_tls && service.is_none_or(|service| service.certificates.is_empty());
     let mut request = None;
-    if inquiry.url.is_some() || inquiry.method.is_some() || !inquiry.headers.is_empty() {
+    if args.url.is_some() || args.method.is_some() || !args.headers.is_empty() {
         if udp {
             return Err(invalid("requests are not read on UDP; leave out the URL, method and headers".to_owned()));
         }
-        request = Some(build_request(inquiry, &url, server)?).filter(|_| !is_sealed);
+        request = Some(build_request(args, &url, server)?).filter(|_| !is_sealed);
     }
     if is_sealed {
         warnings.push("no service with `tls` ends this TLS, so only the limits on the connection apply".into());
@@ -43,11 +43,11 @@ pub(crate) fn resolve(inquiry: &ExplainArgs, policy: &Policy) -> Result<(Explain
 
 /// A request that would wait past its rule's `max_delay` meets the rule's other action.
 pub(crate) fn mark_overlong_delays(explanation: &mut Explanation, policy: &Policy) {
-    for standing in explanation.limits.iter_mut().filter(|standing| standing.action == Action::Delay.word()) {
-        if let Some(rule) = policy.rules.iter().find(|rule| rule.limit.name == standing.name)
-            && rule.limit.max_delay.is_some_and(|most| standing.wait_seconds > most.as_secs_f64())
+    for status in explanation.limits.iter_mut().filter(|status| status.action == Action::Delay.word()) {
+        if let Some(rule) = policy.rules.iter().find(|rule| rule.limit.name == status.name)
+            && rule.limit.max_delay.is_some_and(|most| status.wait_seconds > most.as_secs_f64())
         {
-            rule.limit.action.word().clone_into(&mut standing.action);
+            rule.limit.action.word().clone_into(&mut status.action);
         }
     }
 }
@@ -60,8 +60,8 @@ fn place_of(service: &Service) -> (Option<IpAddr>, u16, bool) {
     (Some(service.address), service.port, service.protocol == Protocol::Udp)
 }
 
-fn named_service<'a>(name: &str, inquiry: &ExplainArgs, policy: &'a Policy) -> Result<&'a Service, Refusal> {
-    if inquiry.server.is_some() || inquiry.port.is_some() || inquiry.udp {
+fn named_service<'a>(name: &str, args: &ExplainArgs, policy: &'a Policy) -> Result<&'a Service, Refusal> {
+    if args.server.is_some() || args.port.is_some() || args.udp {
         return Err(invalid("a service has its own server, port and protocol; give it or them".to_owned()));
     }
     let found = policy.services.iter().find(|service| service.name == name);
@@ -70,15 +70,15 @@ fn named_service<'a>(name: &str, inquiry: &ExplainArgs, policy: &'a Policy) -> R
 
 /// Host names are not looked up: this machine may resolve them otherwise than clients do.
 fn destination(
-    inquiry: &ExplainArgs,
+    args: &ExplainArgs,
     url: &Url<'_>,
     policy: &Policy,
     warnings: &mut Vec<String>,
 ) -> (Option<IpAddr>, u16, bool) {
-    let server = inquiry.server.or(url.address).map(|address| address.to_canonical());
-    let port = inquiry.port.or(url.port);
+    let server = args.server.or(url.address).map(|address| address.to_canonical());
+    let port = args.port.or(url.port);
     let fits = |service: &&Service| {
-        (service.protocol == Protocol::Udp) == inquiry.udp
+        (service.protocol == Protocol::Udp) == args.udp
             && server.is_none_or(|server| server == service.address)
             && port.is_none_or(|port| port == service.port)
     };
@@ -94,11 +94,11 @@ fn destination(
     }
     let http_ports = &policy.options.http_ports;
     let usual = http_ports.first().copied().filter(|_| !http_ports.contains(&80)).unwrap_or(80);
-    (server, port.unwrap_or(usual), inquiry.udp)
+    (server, port.unwrap_or(usual), args.udp)
 }
 
-fn build_request(inquiry: &ExplainArgs, url: &Url<'_>, server: Option<IpAddr>) -> Result<ExplainRequest, Refusal> {
-    let method = inquiry.method.as_deref().unwrap_or("GET");
+fn build_request(args: &ExplainArgs, url: &Url<'_>, server: Option<IpAddr>) -> Result<ExplainRequest, Refusal> {
+    let method = args.method.as_deref().unwrap_or("GET");
     if !is_token(method) {
         return Err(invalid(format!("`{method}` is not a method; write one word, such as POST")));
     }
@@ -108,7 +108,7 @@ fn build_request(inquiry: &ExplainArgs, url: &Url<'_>, server: Option<IpAddr>) -
         _ => url.authority.to_owned(),
     };
     let mut headers = Vec::new();
-    for header in &inquiry.headers {
+    for header in &args.headers {
         let (name, value) = header
             .split_once(':')
             .filter(|(name, value)| is_token(name) && !value.contains(['\r', '\n', '\0']))

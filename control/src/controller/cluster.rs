@@ -10,10 +10,11 @@ use ratewall_shared::budgets::{BudgetKey, Budgets};
 use ratewall_shared::cluster::Sharing;
 use ratewall_shared::config::{ClusterSettings, Config};
 use ratewall_shared::message::{Reason, Refusal};
+use ratewall_shared::sync::lock;
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
 
-use super::{Commit, Controller, Loaded, Reload, can_read_again, lock};
+use super::{Commit, Controller, Loaded, Reload, can_read_again};
 use crate::document::Document;
 
 /// What a fingerprint covers: these tables whole, and each entry of these lists.
@@ -47,11 +48,11 @@ impl Joining {
     }
 
     pub(crate) fn join(self, controller: &Arc<Controller>) -> Result<Node, Refusal> {
-        let ledger = lock(&controller.dataplane).ledger();
-        let ledger = ledger.ok_or_else(|| Reason::Failed.because("this dataplane cannot share its limits"))?;
+        let sync = lock(&controller.dataplane).ledger();
+        let sync = sync.ok_or_else(|| Reason::Failed.because("this dataplane cannot share its limits"))?;
         let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let name = self.settings.node.clone().unwrap_or_else(host_name);
-        let node = Node::join(&self.settings, name, self.address, ledger, Arc::clone(controller) as _);
+        let node = Node::join(&self.settings, name, self.address, sync, Arc::clone(controller) as _);
         let node = node.map_err(|error| Reason::Failed.because(format!("cannot start a thread: {error}")))?;
         controller.cluster.get_or_init(|| node.view());
         controller.follow_reloads(Box::new(Reloader { settings: self.settings, address: node.address() }));
@@ -120,7 +121,7 @@ impl Appliance for Controller {
 
     fn changed_blocks(&self) -> Vec<(IpNet, Duration)> {
         let (loaded, now) = (self.loaded(), SystemTime::now());
-        loaded.untold.iter().map(|network| (*network, loaded.time_left(network, now))).collect()
+        loaded.unsynced.iter().map(|network| (*network, loaded.time_left(network, now))).collect()
     }
 
     fn settle_blocks(&self, told: &[(IpNet, Duration)], heard: &[(IpNet, Duration)]) {
@@ -129,10 +130,10 @@ impl Appliance for Controller {
             // An operator may have changed it again meanwhile.
             let present = loaded.time_left(network, now);
             if present.is_zero() == left.is_zero() && present.abs_diff(*left) < Duration::from_secs(2) {
-                loaded.untold.remove(network);
+                loaded.unsynced.remove(network);
             }
         }
-        let heard = heard.iter().copied().filter(|(network, _)| !loaded.untold.contains(network));
+        let heard = heard.iter().copied().filter(|(network, _)| !loaded.unsynced.contains(network));
         let Some(blocks) = loaded.blocks.merged(heard, now) else { return };
         let count = loaded.blocks.differences(&blocks).collect::<std::collections::BTreeSet<_>>().len();
         match self.replace_blocks(&mut loaded, blocks) {

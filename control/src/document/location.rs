@@ -15,13 +15,13 @@ pub(super) enum Step {
 
 /// Somewhere that the schema allows, whether or not the file has anything there.
 #[derive(Clone, Debug)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub(super) steps: Vec<Step>,
     pub(super) kind: Kind,
     pub(super) default: Option<&'static str>,
 }
 
-impl Place {
+impl Location {
     pub(super) fn root() -> Self {
         Self { steps: Vec::new(), kind: Kind::Table(schema::ROOT), default: None }
     }

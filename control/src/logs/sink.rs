@@ -17,7 +17,7 @@ const LONGEST_LINE: usize = 16 * 1_024;
 const PAUSE_AFTER_PANIC: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub(super) struct Outlet {
+pub(super) struct Sink {
     queue: SyncSender<(Level, String)>,
     counts: Arc<Counts>,
 }
@@ -29,14 +29,14 @@ struct Counts {
     lost: AtomicUsize,
 }
 
-impl Outlet {
+impl Sink {
     pub(super) fn start(
         name: &'static str,
         mut write: impl FnMut(Level, &str) -> io::Result<()> + Send + 'static,
     ) -> io::Result<Self> {
         let (queue, lines) = sync_channel::<(Level, String)>(MAX_LINES);
-        let outlet = Self { queue, counts: Arc::default() };
-        let counts = Arc::clone(&outlet.counts);
+        let sink = Self { queue, counts: Arc::default() };
+        let counts = Arc::clone(&sink.counts);
         thread::Builder::new().name(format!("log-{name}")).spawn(move || {
             let mut is_failing = false;
             for (level, line) in lines {
@@ -63,7 +63,7 @@ impl Outlet {
                 counts.waiting.fetch_sub(1, SeqCst);
             }
         })?;
-        Ok(outlet)
+        Ok(sink)
     }
 
     fn offer(&self, level: Level, line: &[u8]) {
@@ -84,7 +84,7 @@ impl Outlet {
 }
 
 /// The formatter writes each event in one call.
-pub(super) struct Line<'a>(&'a Outlet, Level);
+pub(super) struct Line<'a>(&'a Sink, Level);
 
 impl Write for Line<'_> {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
@@ -97,7 +97,7 @@ impl Write for Line<'_> {
     }
 }
 
-impl<'a> MakeWriter<'a> for Outlet {
+impl<'a> MakeWriter<'a> for Sink {
     type Writer = Line<'a>;
 
     fn make_writer(&'a self) -> Line<'a> {
@@ -116,24 +116,24 @@ mod tests {
     #[test]
     fn a_panic_costs_one_line() {
         let (writer, reader) = sync_channel(2);
-        let outlet = Outlet::start("test", move |_, line| {
+        let sink = Sink::start("test", move |_, line| {
             assert_ne!(line, "bad");
             writer.send(line.to_owned()).map_err(io::Error::other)
         });
-        outlet.into_iter().for_each(|outlet| [b"bad", b"end"].iter().for_each(|line| outlet.offer(Level::INFO, *line)));
+        sink.into_iter().for_each(|sink| [b"bad", b"end"].iter().for_each(|line| sink.offer(Level::INFO, *line)));
         assert_eq!((reader.iter().collect::<Vec<_>>(), PANIC_IN_LOG.count()), (vec!["end".to_owned()], 1));
     }
 
     #[test]
     fn a_stalled_reader_costs_lines_but_no_waiting_and_no_memory() {
         let (writer, reader) = sync_channel(0);
-        let outlet = Outlet::start("test", move |_, line| writer.send(line.len()).map_err(io::Error::other)).unwrap();
-        (0..5_000).for_each(|_| outlet.offer(Level::INFO, &[b'x'; 2 * LONGEST_LINE]));
-        let [waiting, lost] = [&outlet.counts.waiting, &outlet.counts.lost].map(|count| count.load(SeqCst));
+        let sink = Sink::start("test", move |_, line| writer.send(line.len()).map_err(io::Error::other)).unwrap();
+        (0..5_000).for_each(|_| sink.offer(Level::INFO, &[b'x'; 2 * LONGEST_LINE]));
+        let [waiting, lost] = [&sink.counts.waiting, &sink.counts.lost].map(|count| count.load(SeqCst));
         assert!(waiting <= MAX_LINES + 1 && waiting + lost == 5_000, "{waiting} and {lost}");
-        outlet.flush(Instant::now());
+        sink.flush(Instant::now());
 
-        drop(outlet);
+        drop(sink);
         assert_eq!(reader.iter().collect::<Vec<_>>(), vec![LONGEST_LINE + 1; waiting]);
     }
 }

@@ -6,23 +6,23 @@ use std::time::{Duration, Instant};
 
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use ratewall_shared::sync::lock;
 
-use super::credentials::{Claim, Credentials};
+use super::credentials::{ClaimedIdentity, Credentials};
 use super::origin;
 use super::throttle::Throttle;
-use crate::controller::lock;
-use crate::http::{Admission, party};
+use crate::http::{Admission, peer_key};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(super) struct Gate {
+pub(super) struct Authenticator {
     throttle: Mutex<Throttle>,
     /// The count of wrong credentials, and when it was last logged.
     failures: Mutex<(u64, Option<Instant>)>,
 }
 
-pub(super) struct Verdict {
+pub(super) struct AuthResult {
     denial: Option<Denial>,
     delay: Duration,
 }
@@ -33,15 +33,15 @@ enum Denial {
     TooManyGuesses,
 }
 
-impl Gate {
+impl Authenticator {
     pub(super) fn admit(
         &self,
         headers: &HeaderMap,
-        claim: Option<Claim>,
+        claim: Option<ClaimedIdentity>,
         credentials: &Credentials,
         peer: SocketAddr,
-    ) -> Verdict {
-        let at_once = |denial| Verdict { denial: Some(denial), delay: Duration::ZERO };
+    ) -> AuthResult {
+        let at_once = |denial| AuthResult { denial: Some(denial), delay: Duration::ZERO };
         // First, so that another site cannot run up a debt for the operator's address either.
         if origin::is_cross_site(headers) {
             return at_once(Denial::CrossSite);
@@ -49,11 +49,11 @@ impl Gate {
         let Some(right) = claim.map(|claim| credentials.accept(&claim)) else {
             return at_once(Denial::Unauthenticated);
         };
-        let Some(delay) = lock(&self.throttle).wait(party(peer), right, Instant::now()) else {
+        let Some(delay) = lock(&self.throttle).wait(peer_key(peer), right, Instant::now()) else {
             return at_once(Denial::TooManyGuesses);
         };
         if right {
-            return Verdict { denial: None, delay };
+            return AuthResult { denial: None, delay };
         }
         let (count, logged) = &mut *lock(&self.failures);
         *count += 1;
@@ -61,11 +61,11 @@ impl Gate {
             *logged = Some(Instant::now());
             tracing::warn!("wrong API credential from {} ({count} from anywhere since start)", peer.ip());
         }
-        Verdict { denial: Some(Denial::Unauthenticated), delay }
+        AuthResult { denial: Some(Denial::Unauthenticated), delay }
     }
 }
 
-impl Verdict {
+impl AuthResult {
     pub(super) fn respond(
         self,
         serve: impl FnOnce() -> Response<Vec<u8>>,
