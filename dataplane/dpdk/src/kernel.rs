@@ -4,13 +4,14 @@
 //! the kernel reassemble IPv4 fragments, cuts long frames unreported, and reads what the host
 //! sends. `net_pcap` makes a system call per frame, and `net_af_xdp` needs root and small frames.
 
+mod gro;
 mod interface;
-mod merging;
 mod ring;
 mod socket;
 
+pub use crate::compat::*;
+pub use gro::GroOffload;
 pub use interface::Interface;
-pub use merging::Merging;
 pub use socket::{Monitor, PacketSocket};
 
 use std::ffi::c_int;

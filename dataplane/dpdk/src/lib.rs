@@ -5,6 +5,8 @@
 
 #![allow(unsafe_code)]
 
+mod compat;
+mod device;
 mod eal;
 mod error;
 mod frame;
@@ -14,12 +16,10 @@ mod mempool;
 mod port;
 mod queue;
 
+pub use device::{Device, PortConfig, Queues};
 pub use eal::{Eal, Lcore};
 pub use error::Error;
 pub use mbuf::Mbuf;
 pub use mempool::{Mempool, PoolConfig};
-pub use port::{Device, Link, Losses, Port, PortConfig, Queues};
-pub use queue::{RxQueue, TxQueue};
-
-/// The most frames that one call to a queue moves.
-pub const MAX_BURST: usize = 32;
+pub use port::{Link, Losses, Port};
+pub use queue::{MAX_BURST, RxQueue, TxQueue};

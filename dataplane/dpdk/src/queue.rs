@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use ratewall_dpdk_sys as sys;
 
-use crate::{MAX_BURST, Mbuf, Port};
+use crate::{Mbuf, Port};
+
+/// The most frames that one call to a queue moves.
+pub const MAX_BURST: usize = 32;
 
 #[derive(Debug)]
 pub struct RxQueue {

@@ -1,26 +1,28 @@
 //! The poll loop and the threads that run it.
 //!
-//! [`start`] is the appliance: it checks the machine, opens the ports and starts a [`Crew`] on
-//! them. A crew runs just as well on any other [`Port`], which is how it is tested and measured.
+//! [`start`] is the appliance: it checks the machine, opens the ports and starts [`Workers`] on
+//! them. They run just as well on any other [`Port`], which is how they are tested and measured.
 
-mod advice;
 mod backoff;
-mod crew;
+mod compat;
 mod error;
-mod mesh;
+mod handoff;
+mod hints;
+mod poll;
 mod port;
-mod pulse;
 mod running;
 mod setup;
-mod worker;
+mod watchdog;
+mod workers;
 
-pub use crew::{Crew, CrewConfig};
+pub use compat::*;
 pub use error::Error;
 pub use port::{Port, Sent};
 #[doc(hidden)]
 pub use ratewall_engine::CountingAllocator;
 pub use running::Running;
 pub use setup::{examine, resume, start};
+pub use workers::{Workers, WorkersConfig};
 
 use ratewall_shared::policy::Policy;
 

@@ -1,13 +1,13 @@
 //! What the poll loop needs of a port, and the live ports that provide it.
 
 mod links;
-mod watch;
+mod monitor;
 
 use ratewall_dpdk::kernel::PacketSocket;
 use ratewall_dpdk::{Mbuf, RxQueue, TxQueue};
 use ratewall_engine::Frame;
 
-pub(crate) use self::watch::{Handle, Ports, Watch};
+pub(crate) use self::monitor::{PortHandle, PortMonitor, Ports};
 
 /// One worker's share of a port. No call may block.
 pub trait Port: Send + 'static {

@@ -1,4 +1,4 @@
-//! The live dataplane: a crew, and the ports and mbufs under it.
+//! The live dataplane: the workers, and the ports and mbufs under it.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,8 @@ use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Mbufs, Stats};
 
-use crate::Crew;
-use crate::advice::{Advisor, MISSED_BY_PORT};
+use crate::Workers;
+use crate::hints::{Hints, MISSED_BY_PORT};
 use crate::port::Ports;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
@@ -19,17 +19,17 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// Forwards packets until it is dropped, which stops the workers and then closes the ports.
 pub struct Running {
     // Fields drop in this order.
-    crew: Crew,
+    workers: Workers,
     ports: Ports,
     pool: Mempool,
-    advisor: Advisor,
+    hints: Hints,
     next_review: Instant,
 }
 
 impl Running {
-    pub(crate) fn new(crew: Crew, ports: Ports, pool: Mempool, mtu: u16) -> Self {
-        let (advisor, next_review) = (Advisor::new(mtu), Instant::now());
-        Self { crew, ports, pool, advisor, next_review }
+    pub(crate) fn new(workers: Workers, ports: Ports, pool: Mempool, mtu: u16) -> Self {
+        let (hints, next_review) = (Hints::new(mtu), Instant::now());
+        Self { workers, ports, pool, hints, next_review }
     }
 
     fn with_port_counters(&mut self, mut stats: Stats) -> Stats {
@@ -43,59 +43,59 @@ impl Running {
         stats
     }
 
-    fn advise(&mut self, stats: &Stats) {
-        for advice in self.advisor.review(stats) {
-            tracing::warn!("{advice}");
+    fn log_hints(&mut self, stats: &Stats) {
+        for hint in self.hints.review(stats) {
+            tracing::warn!("{hint}");
         }
     }
 }
 
 impl Dataplane for Running {
     fn apply(&mut self, policy: &Policy) -> Result<(), String> {
-        self.crew.apply(policy)
+        self.workers.apply(policy)
     }
 
     fn stats(&mut self) -> Stats {
-        let stats = self.crew.stats();
+        let stats = self.workers.stats();
         let stats = self.with_port_counters(stats);
         // Whoever sees a bad counter finds its cure already in the log.
-        self.advise(&stats);
+        self.log_hints(&stats);
         stats
     }
 
     fn reset_stats(&mut self) {
-        self.crew.reset_stats();
+        self.workers.reset_stats();
         self.ports.reset_stats();
     }
 
     fn limited(&mut self) -> LimitedList {
-        self.crew.limited()
+        self.workers.limited()
     }
 
-    fn explain(&mut self, question: &ExplainQuery) -> Result<Explanation, String> {
-        self.crew.explain(question)
+    fn explain(&mut self, query: &ExplainQuery) -> Result<Explanation, String> {
+        self.workers.explain(query)
     }
 
     fn budgets(&mut self) -> Budgets {
-        self.crew.budgets()
+        self.workers.budgets()
     }
 
     fn changed_budgets(&mut self) -> Vec<LimitBudgets> {
-        self.crew.changed_budgets()
+        self.workers.changed_budgets()
     }
 
     fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
-        self.crew.ledger()
+        self.workers.ledger()
     }
 
     fn tick(&mut self) -> Result<(), String> {
-        self.crew.tick()?;
+        self.workers.tick()?;
         self.ports.tick()?;
         let now = Instant::now();
         if now >= self.next_review {
             self.next_review = now + REVIEW_INTERVAL;
-            let stats = self.with_port_counters(self.crew.published_stats());
-            self.advise(&stats);
+            let stats = self.with_port_counters(self.workers.published_stats());
+            self.log_hints(&stats);
         }
         Ok(())
     }

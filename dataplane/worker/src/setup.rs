@@ -9,8 +9,8 @@ mod interface;
 mod machine;
 mod open;
 mod pci;
+mod preflight;
 mod spec;
-mod survey;
 mod tables;
 
 use ratewall_dpdk::{Eal, Mempool};
@@ -22,16 +22,16 @@ use ratewall_shared::policy::Policy;
 use self::findings::Findings;
 use self::hugepages::Memory;
 use self::machine::Machine;
-use self::open::Found;
+use self::open::OpenedPort;
+use self::preflight::{Plan, preflight};
 use self::spec::{Kind, PortSpec};
-use self::survey::{Plan, survey};
 use crate::port::Ports;
-use crate::{Crew, CrewConfig, Error, Running};
+use crate::{Error, Running, Workers, WorkersConfig};
 
 /// The checks that [`start`] makes before it starts DPDK. Changes nothing.
 pub fn examine(settings: &Settings) -> Vec<Finding> {
     let mut findings = Findings::default();
-    survey(&Machine::at("/"), settings, &mut findings);
+    preflight(&Machine::at("/"), settings, &mut findings);
     findings.0
 }
 
@@ -46,11 +46,10 @@ pub fn start(settings: &Settings, policy: &Policy) -> Result<Running, Error> {
 /// As [`start`], with the budgets of an earlier process in force from the first packet.
 pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> Result<Running, Error> {
     let mut findings = Findings::default();
-    let plan = survey(&Machine::at("/"), settings, &mut findings);
+    let plan = preflight(&Machine::at("/"), settings, &mut findings);
     findings.conclude()?;
     let Plan { cores, specs, framing, budget, memory, sizes } =
         plan.ok_or_else(|| Error::new("the checks ended early; ratewall doctor shows them"))?;
-    let workers = sizes.workers;
     let coordinator = Coordinator::with_secret(sizes, Source::Wire, policy, saved.map(|saved| saved.secret))?;
 
     specs.iter().try_for_each(interface::prepare)?;
@@ -61,26 +60,26 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
         let nic_cure = if has_nic { format!(" {}.", open::NIC_CURE) } else { String::new() };
         Error::new(format!("{error}; its own messages are above.{suspect}{nic_cure} {}", memory.cure()))
     })?;
-    let outside = Found::open(eal, &specs[0], framing, workers)?;
-    let inside = Found::open(eal, &specs[1], framing, workers)?;
+    let outside = OpenedPort::open(eal, &specs[0], framing, sizes.workers)?;
+    let inside = OpenedPort::open(eal, &specs[1], framing, sizes.workers)?;
     let pool = Mempool::new(eal, budget.pool, outside.numa_node().or(inside.numa_node()))
         .map_err(|error| Error::new(format!("{error}. {}", memory.cure())))?;
-    let (outside, outside_watch) = outside.start(pool)?;
-    let (inside, inside_watch) = inside.start(pool)?;
+    let (outside, outside_monitor) = outside.start(pool)?;
+    let (inside, inside_monitor) = inside.start(pool)?;
 
-    let config = CrewConfig {
+    let config = WorkersConfig {
         cores: cores.workers,
         idle: settings.idle,
         handoff_backlog: budget.handoff_backlog,
         eal: Some(eal),
     };
     let ports = outside.into_iter().zip(inside).map(<[_; 2]>::from).collect();
-    saved.into_iter().for_each(|saved| crate::crew::restore(&coordinator, saved));
-    let crew = Crew::start(&config, coordinator, ports, || pool)?;
+    saved.into_iter().for_each(|saved| crate::workers::restore(&coordinator, saved));
+    let workers = Workers::start(&config, coordinator, ports, || pool)?;
     let (cores, mtu, mbufs) = (&config.cores, framing.mtu, pool.capacity());
     tracing::info!("workers on cores {cores:?}, MTU {mtu}, {mbufs} mbufs");
-    let ports = Ports::new([outside_watch, inside_watch], settings.pass_link_loss).map_err(Error::new)?;
-    Ok(Running::new(crew, ports, pool, mtu))
+    let ports = Ports::new([outside_monitor, inside_monitor], settings.pass_link_loss).map_err(Error::new)?;
+    Ok(Running::new(workers, ports, pool, mtu))
 }
 
 /// Nothing is shared or left on disk, so several instances can run, and a crash leaves no litter.

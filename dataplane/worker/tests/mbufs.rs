@@ -118,6 +118,6 @@ fn every_mbuf_comes_back_and_the_counters_balance() {
     let stats = bench.settle();
     assert!(dropped(&stats, "handoff_full") > 0 && dropped(&stats, "tx_full") > 0, "{stats:?}");
     assert_eq!(pool.in_use(), 0, "at rest, with the workers still running");
-    assert_eq!(bench.crew.tick(), Ok(()));
+    assert_eq!(bench.workers.tick(), Ok(()));
     assert!(received >= 10 * MBUFS as u64);
 }

@@ -21,7 +21,7 @@ impl Clients {
         let key = rss_key(Side::Outside, 40);
         let mut lists = vec![Vec::new(); workers];
         for number in 0..count {
-            let client = Client { address: 10 << 24 | number, port: 32_768 | stir(number.into()) as u16 };
+            let client = Client { address: 10 << 24 | number, port: 32_768 | mix(number.into()) as u16 };
             lists[if workers == 1 { 0 } else { reta_entry(toeplitz(&key, client), workers) }].push(client);
         }
         lists.into_iter().map(|list| Self { opening: shuffled(list.clone(), 1), visiting: shuffled(list, 2) })
@@ -37,12 +37,12 @@ fn toeplitz(key: &[u8], client: Client) -> usize {
 
 fn shuffled(mut list: Vec<Client>, seed: u64) -> Vec<Client> {
     for last in 1..list.len() {
-        list.swap(last, stir(seed << 32 | last as u64) as usize % (last + 1));
+        list.swap(last, mix(seed << 32 | last as u64) as usize % (last + 1));
     }
     list
 }
 
-fn stir(number: u64) -> u64 {
+fn mix(number: u64) -> u64 {
     let product = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (product ^ product >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32
 }

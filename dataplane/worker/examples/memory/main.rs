@@ -23,7 +23,7 @@ use port::{Buffers, Progress, ScriptedPort};
 use ratewall_engine::{Coordinator, Side, Sizes, Source};
 use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::{Dataplane, Idle};
-use ratewall_worker::{Crew, CrewConfig};
+use ratewall_worker::{Workers, WorkersConfig};
 use script::Script;
 
 /// Every flow is open, and has been visited once more, before the clock starts.
@@ -50,10 +50,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let memory_before = resident_bytes()?;
     let sizes = Sizes { workers, max_flows: dataplane.max_flows, max_keys: dataplane.max_keys, max_held: 4_096 };
     let coordinator = Coordinator::new(sizes, Source::Wire, &policy)?;
-    let crew = CrewConfig { cores: dataplane.cores, idle: Idle::Poll, handoff_backlog: 1_024, eal: None };
-    let mut crew = Crew::start(&crew, coordinator, ports, || Buffers)?;
+    let threads = WorkersConfig { cores: dataplane.cores, idle: Idle::Poll, handoff_backlog: 1_024, eal: None };
+    let mut running = Workers::start(&threads, coordinator, ports, || Buffers)?;
     let started = Instant::now();
-    while crew.stats().services.iter().flat_map(|service| &service.servers).any(|server| server.state != "up") {
+    while running.stats().services.iter().flat_map(|service| &service.servers).any(|server| server.state != "up") {
         if started.elapsed() > Duration::from_secs(10) {
             return Err("the servers are not up: a pool needs `hosts`, and a health check of \"link\"".into());
         }
@@ -61,7 +61,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     progress.iter().for_each(|worker| worker.may_start.store(true, Relaxed));
     while progress.iter().any(|worker| worker.laps.load(Relaxed) < WARM_UP_LAPS) {
-        crew.tick()?;
+        running.tick()?;
         thread::sleep(Duration::from_millis(20));
     }
 
@@ -80,7 +80,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         "ns_per_packet": (elapsed_ns * workers as f64 - (last.2 - first.2)) / packets,
         "bytes": resident_bytes()? - memory_before,
         "samples": { "outside": outside, "inside": inside },
-        "stats": crew.stats(),
+        "stats": running.stats(),
     });
     println!("{result}");
     Ok(())

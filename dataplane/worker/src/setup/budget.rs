@@ -28,7 +28,7 @@ const AF_XDP_RINGS: usize = 2048 + 2048 + DESCRIPTORS as usize;
 
 /// For one worker. Half is for shaping, and holds 10 ms of full frames at 10 Gbit/s.
 const HELD: usize = 16_384;
-/// For one worker: a millisecond's nap at 4 Mpps.
+/// For one worker: a millisecond's sleep at 4 Mpps.
 const HANDOFF_BACKLOG: usize = 4096;
 const CACHE: usize = 256;
 /// One worker's bursts in and out, and the frames that it generates in a round.
@@ -90,14 +90,14 @@ impl Framing {
 }
 
 #[derive(Debug)]
-pub(super) struct Budget {
+pub(super) struct MbufBudget {
     pub(super) pool: PoolConfig,
     /// These two are for each worker.
     pub(super) max_held: usize,
     pub(super) handoff_backlog: usize,
 }
 
-impl Budget {
+impl MbufBudget {
     /// The shares add up to no more than the pool, so that receiving never runs out of mbufs.
     pub(super) fn plan(
         setting: Option<usize>,
@@ -158,10 +158,10 @@ mod tests {
 
     use super::*;
 
-    fn plan(mbufs: Option<usize>, workers: usize, mtu: u16) -> Result<Budget, Error> {
+    fn plan(mbufs: Option<usize>, workers: usize, mtu: u16) -> Result<MbufBudget, Error> {
         let nic = |address| PortSpec::parse(Side::Outside, Some(address)).unwrap();
         let specs = [nic("03:00.0"), nic("03:00.1")];
-        Budget::plan(mbufs, workers, &specs, Framing::choose(Some(mtu), &specs)?)
+        MbufBudget::plan(mbufs, workers, &specs, Framing::choose(Some(mtu), &specs)?)
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use ratewall_dpdk::kernel::{Interface, Merging};
+use ratewall_dpdk::kernel::{GroOffload, Interface};
 
 use super::findings::Findings;
 use super::machine::{Capability, Machine, own_program, shell_word};
@@ -106,12 +106,12 @@ pub(super) fn own_use(machine: &Machine, name: &str) -> Option<String> {
     Some(format!("{} > {above}", shell_word(name)))
 }
 
-fn merging(spec: &PortSpec, name: &str) -> io::Result<Vec<Merging>> {
+fn merging(spec: &PortSpec, name: &str) -> io::Result<Vec<GroOffload>> {
     // XDP takes frames before the kernel can merge them.
-    if spec.kind == Kind::AfXdp { Ok(Vec::new()) } else { Merging::find(name) }
+    if spec.kind == Kind::AfXdp { Ok(Vec::new()) } else { GroOffload::find(name) }
 }
 
-fn stays_on(spec: &PortSpec, offloads: &[Merging]) -> Error {
+fn stays_on(spec: &PortSpec, offloads: &[GroOffload]) -> Error {
     spec.error(format!(
         "the driver keeps {} on. If the device {MERGES}, ratewall stats counts them as \"oversize\": turn that \
          off in the hypervisor, or bind the NIC to DPDK",
@@ -119,7 +119,7 @@ fn stays_on(spec: &PortSpec, offloads: &[Merging]) -> Error {
     ))
 }
 
-fn names(offloads: &[Merging]) -> String {
+fn names(offloads: &[GroOffload]) -> String {
     offloads.iter().map(|offload| offload.name).collect::<Vec<_>>().join(" and ")
 }
 

@@ -7,7 +7,7 @@ use ratewall_engine::steering;
 use super::budget::{DESCRIPTORS, Framing};
 use super::spec::{Kind, PortSpec};
 use crate::Error;
-use crate::port::{Handle, LivePort, Watch};
+use crate::port::{LivePort, PortHandle, PortMonitor};
 
 /// For all of an af_packet port's queues. The driver locks them in memory, twice over, and two
 /// ports must fit in the usual limit of 8 MiB.
@@ -21,24 +21,24 @@ pub(super) const NIC_CURE: &str = "Check that no other process has the NIC, and 
     installed (apt-cache search librte-net). An Intel E810 also needs its DDP package, uncompressed, as \
     /lib/firmware/intel/ice/ddp/ice.pkg";
 
-enum Backend<'a> {
+enum Driver<'a> {
     Device(Box<Device>),
     Kernel(&'a Interface),
 }
 
 /// A port that exists, and waits for the pool that it will receive into.
-pub(super) struct Found<'a> {
+pub(super) struct OpenedPort<'a> {
     spec: &'a PortSpec,
-    backend: Backend<'a>,
+    driver: Driver<'a>,
     framing: Framing,
     workers: usize,
 }
 
-impl<'a> Found<'a> {
+impl<'a> OpenedPort<'a> {
     pub(super) fn open(eal: Eal, spec: &'a PortSpec, framing: Framing, workers: usize) -> Result<Self, Error> {
         let devargs = match (spec.kind, &spec.interface) {
             (Kind::Kernel, Some((_, interface))) => {
-                return Ok(Self { spec, backend: Backend::Kernel(interface), framing, workers });
+                return Ok(Self { spec, driver: Driver::Kernel(interface), framing, workers });
             }
             (Kind::AfPacket, _) => af_packet_devargs(spec, framing, workers)?,
             _ => spec.devargs(),
@@ -52,36 +52,36 @@ impl<'a> Found<'a> {
                  dataplane.mtu, or give the port as a kernel interface"
             )));
         }
-        Ok(Self { spec, backend: Backend::Device(Box::new(device)), framing, workers })
+        Ok(Self { spec, driver: Driver::Device(Box::new(device)), framing, workers })
     }
 
     pub(super) fn numa_node(&self) -> Option<u16> {
-        match &self.backend {
-            Backend::Device(device) if self.spec.kind == Kind::Pci => device.numa_node(),
+        match &self.driver {
+            Driver::Device(device) if self.spec.kind == Kind::Pci => device.numa_node(),
             _ => None,
         }
     }
 
     /// Returns each worker's share of the port.
-    pub(super) fn start(self, pool: Mempool) -> Result<(Vec<LivePort>, Watch), Error> {
-        let Self { spec, backend, framing, workers } = self;
-        let watch =
-            |handle| Watch::new(handle, spec.interface.as_ref().map(|(name, found)| (name.clone(), found.index)));
-        match backend {
-            Backend::Kernel(interface) => {
+    pub(super) fn start(self, pool: Mempool) -> Result<(Vec<LivePort>, PortMonitor), Error> {
+        let Self { spec, driver, framing, workers } = self;
+        let monitor =
+            |handle| PortMonitor::new(handle, spec.interface.as_ref().map(|(name, found)| (name.clone(), found.index)));
+        match driver {
+            Driver::Kernel(interface) => {
                 let opened = PacketSocket::open(interface, workers, framing.max_frame(), pool);
-                let (sockets, monitor) =
+                let (sockets, stats) =
                     opened.map_err(|error| spec.error(format!("could not open a packet socket: {error}")))?;
                 tracing::info!("{spec}: kernel interface, {workers} packet socket(s)");
                 let ports = sockets.into_iter().map(LivePort::Kernel).collect();
-                Ok((ports, watch(Handle::Kernel(monitor))))
+                Ok((ports, monitor(PortHandle::Kernel(stats))))
             }
-            Backend::Device(device) => {
+            Driver::Device(device) => {
                 let config = configure(spec, framing, workers);
                 let queues = device.start(&config, pool).map_err(|error| refused(spec, &error))?;
                 tracing::info!("{spec}: {}", queues.description);
                 let (ports, handle) = deal(queues, workers);
-                Ok((ports, watch(handle)))
+                Ok((ports, monitor(handle)))
             }
         }
     }
@@ -99,14 +99,14 @@ fn configure(spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
     }
 }
 
-fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, Handle) {
+fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, PortHandle) {
     let mut hands: Vec<Vec<_>> = (0..workers).map(|_| Vec::new()).collect();
     for (index, queue) in queues.rx.into_iter().enumerate() {
         hands[index % workers].push(queue);
     }
     let mut tx = queues.tx.into_iter();
     let ports = hands.into_iter().map(|rx| LivePort::Device { rx, tx: tx.next() }).collect();
-    (ports, Handle::Device(queues.port))
+    (ports, PortHandle::Device(queues.port))
 }
 
 /// Fills in what the user left out, so that the rings suit the MTU and the workers.

@@ -21,19 +21,6 @@ const BRIDGE_CLASS: &str = "0x06";
 const ENABLE_IOMMU: &str = "echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX intel_iommu=on iommu=pt\"' \
     | sudo install -D -m 644 /dev/stdin /etc/default/grub.d/iommu.cfg && sudo update-grub";
 
-/// The full form of a PCI address such as "03:00.0", or `None` if `text` is not one.
-pub(super) fn address(text: &str) -> Option<String> {
-    let (slot, function) = text.split_once('.')?;
-    let number = |digits: &str| u32::from_str_radix(digits, 16).ok();
-    let parts: Vec<u32> = slot.split(':').map(number).collect::<Option<_>>()?;
-    let (domain, bus, device) = match parts[..] {
-        [bus, device] => (0, bus, device),
-        [domain, bus, device] => (domain, bus, device),
-        _ => return None,
-    };
-    Some(format!("{domain:04x}:{bus:02x}:{device:02x}.{:x}", number(function)?))
-}
-
 pub(super) struct Nic<'a> {
     machine: &'a Machine,
     spec: &'a PortSpec,
@@ -181,18 +168,4 @@ fn driver_of(machine: &Machine, address: &str) -> Option<String> {
 fn blocks_group(machine: &Machine, address: &str) -> bool {
     !is_of_class(machine, address, BRIDGE_CLASS)
         && driver_of(machine, address).is_some_and(|driver| driver != VFIO && driver != "pci-stub")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn addresses_are_told_from_interface_names() {
-        assert_eq!(address("3B:00.1").as_deref(), Some("0000:3b:00.1"));
-        assert_eq!(address("0001:03:00.0").as_deref(), Some("0001:03:00.0"));
-        for name in ["eth0", "eth0.100", "be.1", "net_null0", ""] {
-            assert_eq!(address(name), None, "{name}");
-        }
-    }
 }

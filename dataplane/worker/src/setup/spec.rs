@@ -5,7 +5,6 @@ use std::fmt::Display;
 use ratewall_dpdk::kernel::Interface;
 use ratewall_engine::Side;
 
-use super::pci;
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +56,7 @@ impl PortSpec {
         };
         let mut parts = text.split(',').map(|part| part.trim().to_owned());
         let name = parts.next().unwrap_or_default();
-        let (kind, name) = match pci::address(&name) {
+        let (kind, name) = match pci_address(&name) {
             Some(address) => (Kind::Pci, address),
             None => (kind_of(&name, text.contains(',')), name),
         };
@@ -154,6 +153,19 @@ fn usable_interface(name: &str) -> Result<Interface, String> {
     }
 }
 
+/// The full form of a PCI address such as "03:00.0", or `None` if `text` is not one.
+fn pci_address(text: &str) -> Option<String> {
+    let (slot, function) = text.split_once('.')?;
+    let number = |digits: &str| u32::from_str_radix(digits, 16).ok();
+    let parts: Vec<u32> = slot.split(':').map(number).collect::<Option<_>>()?;
+    let (domain, bus, device) = match parts[..] {
+        [bus, device] => (0, bus, device),
+        [domain, bus, device] => (domain, bus, device),
+        _ => return None,
+    };
+    Some(format!("{domain:04x}:{bus:02x}:{device:02x}.{:x}", number(function)?))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -183,6 +195,15 @@ mod tests {
         ] {
             let message = pair(outside, "net_null0").unwrap_err();
             assert!(message.contains(expected) && !message.contains('\x1b'), "{message}");
+        }
+    }
+
+    #[test]
+    fn pci_addresses_are_told_from_interface_names() {
+        assert_eq!(pci_address("3B:00.1").as_deref(), Some("0000:3b:00.1"));
+        assert_eq!(pci_address("0001:03:00.0").as_deref(), Some("0001:03:00.0"));
+        for name in ["eth0", "eth0.100", "be.1", "net_null0", ""] {
+            assert_eq!(pci_address(name), None, "{name}");
         }
     }
 }

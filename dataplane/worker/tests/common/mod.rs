@@ -1,4 +1,4 @@
-//! A crew on in-memory ports, and frames to feed it.
+//! Workers on in-memory ports, and frames to feed it.
 
 #![allow(dead_code, unreachable_pub, clippy::unwrap_used)]
 
@@ -14,7 +14,7 @@ use ratewall_engine::{BURST, Coordinator, Frame, FramePool, Side, Sizes, Source}
 use ratewall_shared::dataplane::{Dataplane, Idle};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
-use ratewall_worker::{Crew, CrewConfig, Port, Sent};
+use ratewall_worker::{Port, Sent, Workers, WorkersConfig};
 use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpControl, TcpPacket, TcpSeqNumber, UdpPacket};
 
 pub const SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(192, 0, 2, 10), 80);
@@ -126,7 +126,7 @@ impl Shape {
 }
 
 pub struct Bench {
-    pub crew: Crew,
+    pub workers: Workers,
     pub tx_blocked: Arc<AtomicBool>,
     /// By worker, then by side.
     arrivals: Vec<[Sender<Vec<u8>>; 2]>,
@@ -153,15 +153,15 @@ impl Bench {
             }));
             arrivals.push(queues.map(|(sender, _)| sender));
         }
-        let config = CrewConfig {
+        let config = WorkersConfig {
             cores: cores().into_iter().cycle().take(workers).collect(),
             idle: Idle::Sleep,
             handoff_backlog: shape.handoff_backlog,
             eal: shape.eal,
         };
         let coordinator = Coordinator::new(shape.sizes, Source::Wire, policy).unwrap();
-        let crew = Crew::start(&config, coordinator, ports, pool).unwrap();
-        Self { crew, tx_blocked, arrivals, departures: wires.map(|(_, end)| end), offered: 0 }
+        let workers = Workers::start(&config, coordinator, ports, pool).unwrap();
+        Self { workers, tx_blocked, arrivals, departures: wires.map(|(_, end)| end), offered: 0 }
     }
 
     /// Puts `frame` on a receive queue, whose number wraps round.
@@ -178,7 +178,7 @@ impl Bench {
     /// Waits until every frame offered has been sent, dropped or held, and `is_done`.
     pub fn wait_for(&mut self, is_done: impl Fn(&Stats) -> bool) -> Stats {
         let offered = self.offered;
-        wait_for(&mut self.crew, |stats| {
+        wait_for(&mut self.workers, |stats| {
             let packets = &stats.packets;
             let gone = packets.sent + packets.dropped.values().sum::<u64>() + packets.held;
             packets.received == offered && offered + packets.generated == gone && is_done(stats)

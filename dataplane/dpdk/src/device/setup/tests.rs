@@ -49,7 +49,7 @@ fn config(queues: usize) -> PortConfig {
     PortConfig { queues, descriptors: 2048, mtu: 1500, max_frame: 1522, rss_key: vec![7; 44], rss_table, is_nic: true }
 }
 
-fn steps(model: &Model, queues: usize) -> Vec<Terms> {
+fn steps(model: &Model, queues: usize) -> Vec<PortSetup> {
     negotiate(model.0, &info(model), &config(queues))
 }
 
@@ -57,12 +57,12 @@ fn steps(model: &Model, queues: usize) -> Vec<Terms> {
 fn no_step_asks_any_device_for_more_than_it_reports() {
     for model in [IXGBE, X550, IXGBE_VF, I40E, ICE, IAVF, MLX5, VIRTIO, VIRTIO_RSS, ENA, E1000] {
         let Model(driver, queues, key, _, types, [rx, tx], frame) = model;
-        for terms in [1, 2, 3, 17, 64].into_iter().flat_map(|workers| steps(&model, workers)) {
-            assert!([terms.rx_queues, terms.tx_queues].iter().all(|count| (1..=queues).contains(count)), "{driver}");
-            assert_eq!([terms.rx_descriptors, terms.tx_descriptors], [rx.min(2048), tx.min(2048)], "{driver}");
-            assert!((1500..=frame - 18).contains(&terms.mtu), "{driver}: {terms}");
-            assert_eq!(terms.rx_offloads & !sys::RW_RX_OFFLOAD_CHECKSUM, 0, "{driver}");
-            let Some(rss) = terms.rss else { continue };
+        for setup in [1, 2, 3, 17, 64].into_iter().flat_map(|workers| steps(&model, workers)) {
+            assert!([setup.rx_queues, setup.tx_queues].iter().all(|count| (1..=queues).contains(count)), "{driver}");
+            assert_eq!([setup.rx_descriptors, setup.tx_descriptors], [rx.min(2048), tx.min(2048)], "{driver}");
+            assert!((1500..=frame - 18).contains(&setup.mtu), "{driver}: {setup}");
+            assert_eq!(setup.rx_offloads & !sys::RW_RX_OFFLOAD_CHECKSUM, 0, "{driver}");
+            let Some(rss) = setup.rss else { continue };
             assert_eq!(rss.types, types & (IP | L4 | OTHER), "{driver}");
             assert!(rss.key.is_none_or(|ours| ours.len() == usize::from(key) && ours[..40] == [7; 40]), "{driver}");
         }
@@ -106,11 +106,11 @@ fn the_largest_rss_table_that_a_device_takes_is_set_and_a_shortfall_is_told() {
 
 #[test]
 fn a_device_that_refuses_one_thing_keeps_the_rest() {
-    let first = |model, accepts: fn(&Terms) -> bool| steps(model, 4).into_iter().find(accepts).unwrap();
-    let keyless = first(&ENA, |terms| terms.rss.as_ref().is_none_or(|rss| rss.key.is_none()));
+    let first = |model, accepts: fn(&PortSetup) -> bool| steps(model, 4).into_iter().find(accepts).unwrap();
+    let keyless = first(&ENA, |setup| setup.rss.as_ref().is_none_or(|rss| rss.key.is_none()));
     assert!(keyless.rss.is_some() && keyless.mtu == 1508 && keyless.rx_queues == 4);
-    assert_eq!(first(&IXGBE_VF, |terms| terms.mtu <= 1500), Terms { mtu: 1500, ..steps(&IXGBE_VF, 4).remove(0) });
-    assert_eq!(first(&IAVF, |terms| terms.rx_queues <= 2).mtu, 1508);
+    assert_eq!(first(&IXGBE_VF, |setup| setup.mtu <= 1500), PortSetup { mtu: 1500, ..steps(&IXGBE_VF, 4).remove(0) });
+    assert_eq!(first(&IAVF, |setup| setup.rx_queues <= 2).mtu, 1508);
 }
 
 #[test]

@@ -15,19 +15,19 @@ use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 use ratewall_shared::text::printable;
 
-use crate::pulse::{Pulse, STALL};
-use crate::worker::{Clock, Command, Worker};
-use crate::{Error, Port, mesh};
+use crate::poll::{Clock, Command, Worker};
+use crate::watchdog::{STALL, Watchdog};
+use crate::{Error, Port, handoff};
 
 /// A worker answers in about a millisecond; past this, its last published counters are used.
-const PUBLISH_PATIENCE: Duration = Duration::from_millis(500);
+const PUBLISH_TIMEOUT: Duration = Duration::from_millis(500);
 /// How often the workers are checked on while we wait for them.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// A budget that refills sooner than this would not outlast a restart.
 const WORTH_SAVING: Duration = Duration::from_secs(1);
 const QUEUED_COMMANDS: usize = 16;
 
-pub struct CrewConfig {
+pub struct WorkersConfig {
     /// One pinned worker each.
     pub cores: Vec<usize>,
     pub idle: Idle,
@@ -37,25 +37,25 @@ pub struct CrewConfig {
     pub eal: Option<Eal>,
 }
 
-struct Member {
+struct WorkerHandle {
     core: usize,
     commands: Sender<Command>,
     thread: JoinHandle<()>,
-    pulse: Pulse,
+    watchdog: Watchdog,
     /// The worker is asked to publish, and answers here: that costs its loop nothing.
     probe: (Sender<()>, Receiver<()>),
     is_probed: bool,
 }
 
-impl Member {
+impl WorkerHandle {
     fn check(&mut self) -> Result<(), String> {
         if self.thread.is_finished() {
             return Err("died".into());
         }
         if self.probe.1.try_recv().is_ok() {
             self.is_probed = false;
-            self.pulse.note_answer();
-        } else if self.pulse.note_silence() {
+            self.watchdog.note_answer();
+        } else if self.watchdog.note_silence() {
             return Err(format!("has stalled for {} s", STALL.as_secs()));
         }
         self.is_probed = self.is_probed || self.commands.try_send(Command::Publish(self.probe.0.clone())).is_ok();
@@ -64,18 +64,18 @@ impl Member {
 }
 
 /// Running workers. Dropping it stops them, and frees every frame that they hold.
-pub struct Crew {
+pub struct Workers {
     coordinator: Coordinator,
     clock: Clock,
-    members: Vec<Member>,
+    handles: Vec<WorkerHandle>,
     failure: Option<String>,
 }
 
-impl Crew {
+impl Workers {
     /// Starts a worker for each core and returns once all are polling. `ports` has each worker's
     /// outside and inside port, and `pool` makes its source of new frames.
     pub fn start<P, A>(
-        config: &CrewConfig,
+        config: &WorkersConfig,
         coordinator: Coordinator,
         ports: Vec<[P; 2]>,
         mut pool: impl FnMut() -> A,
@@ -88,37 +88,44 @@ impl Crew {
             return Err(Error::new("each worker needs one core and one pair of ports"));
         }
         let relays = [relays(&ports, Side::Outside)?, relays(&ports, Side::Inside)?];
-        let mailboxes = mesh::connect(ports.len(), config.handoff_backlog);
+        let rings = handoff::connect(ports.len(), config.handoff_backlog);
         let clock = Clock::start();
-        let mut crew = Self { coordinator, clock: clock.clone(), members: Vec::new(), failure: None };
-        for (index, (ports, mailbox)) in ports.into_iter().zip(mailboxes).enumerate() {
+        let mut workers = Self { coordinator, clock: clock.clone(), handles: Vec::new(), failure: None };
+        for (index, (ports, rings)) in ports.into_iter().zip(rings).enumerate() {
             let core = config.cores[index];
             let (commands, inbox) = bounded(QUEUED_COMMANDS);
-            let (make_engine, pool) = (crew.coordinator.engine_maker(index)?, pool());
+            let (make_engine, pool) = (workers.coordinator.engine_maker(index)?, pool());
             let (relays, idle) = ([relays[0][index], relays[1][index]], config.idle);
             let shares_core = config.cores.iter().filter(|&&other| other == core).count() > 1;
             let (report, outcome) = bounded(1);
             let (clock, eal) = (clock.clone(), config.eal);
-            let body = move || match settle_on(core, eal).and_then(|lcore| Ok((lcore, make_engine(pool)?))) {
+            let body = move || match pin_to(core, eal).and_then(|lcore| Ok((lcore, make_engine(pool)?))) {
                 Ok((_lcore, engine)) => {
-                    let _ = report.send(Ok(Pulse::of_this_thread()));
-                    Worker { engine, ports, relays, mailbox, commands: inbox, idle, shares_core }.run(&clock);
+                    let _ = report.send(Ok(Watchdog::of_this_thread()));
+                    Worker { engine, ports, relays, rings, commands: inbox, idle, shares_core }.run(&clock);
                 }
                 Err(error) => drop(report.send(Err(error))),
             };
             let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(body);
             let thread = thread.map_err(|error| Error::new(format!("could not start worker {index}: {error}")))?;
-            let pulse = outcome.recv().map_err(|_| Error::new(format!("worker {index} died at its start")))??;
-            crew.members.push(Member { core, commands, thread, pulse, probe: bounded(1), is_probed: false });
+            let watchdog = outcome.recv().map_err(|_| Error::new(format!("worker {index} died at its start")))??;
+            workers.handles.push(WorkerHandle {
+                core,
+                commands,
+                thread,
+                watchdog,
+                probe: bounded(1),
+                is_probed: false,
+            });
         }
-        Ok(crew)
+        Ok(workers)
     }
 
     /// The counters as last published, without waiting for the workers.
     pub(crate) fn published_stats(&self) -> Stats {
         let mut stats = self.coordinator.stats();
-        for (worker, member) in stats.workers.iter_mut().zip(&self.members) {
-            worker.core = member.core;
+        for (worker, handle) in stats.workers.iter_mut().zip(&self.handles) {
+            worker.core = handle.core;
         }
         stats
     }
@@ -126,9 +133,9 @@ impl Crew {
     /// An error is final, so workers that were left under different policies never go on.
     fn check(&mut self) -> Result<(), String> {
         if self.failure.is_none() {
-            self.failure = self.members.iter_mut().enumerate().find_map(|(index, member)| {
-                let fault = member.check().err()?;
-                Some(format!("worker {index} on core {} {fault}", member.core))
+            self.failure = self.handles.iter_mut().enumerate().find_map(|(index, handle)| {
+                let fault = handle.check().err()?;
+                Some(format!("worker {index} on core {} {fault}", handle.core))
             });
         }
         self.failure.clone().map_or(Ok(()), Err)
@@ -139,34 +146,34 @@ impl Crew {
     }
 
     fn publish(&self) {
-        let (done, answers) = bounded(self.members.len());
-        for member in &self.members {
-            let _ = member.commands.try_send(Command::Publish(done.clone()));
-            member.thread.thread().unpark();
+        let (done, answers) = bounded(self.handles.len());
+        for handle in &self.handles {
+            let _ = handle.commands.try_send(Command::Publish(done.clone()));
+            handle.thread.thread().unpark();
         }
         drop(done);
-        let deadline = Instant::now() + PUBLISH_PATIENCE;
+        let deadline = Instant::now() + PUBLISH_TIMEOUT;
         while answers.recv_deadline(deadline).is_ok() {}
     }
 }
 
-impl Dataplane for Crew {
+impl Dataplane for Workers {
     fn apply(&mut self, policy: &Policy) -> Result<(), String> {
         self.tick()?;
         let updates = self.coordinator.update(policy).map_err(|error| error.to_string())?;
         // No deadline: a pause or a busy machine can take any time, and a stalled worker fails the check.
-        let (done, retired) = bounded(self.members.len());
+        let (done, retired) = bounded(self.handles.len());
         for (index, update) in updates.into_iter().enumerate() {
             let mut command = Command::Adopt(Box::new(update), done.clone());
             while let Err(SendTimeoutError::Timeout(unsent)) =
-                self.members[index].commands.send_timeout(command, CHECK_INTERVAL)
+                self.handles[index].commands.send_timeout(command, CHECK_INTERVAL)
             {
                 command = unsent;
                 self.check()?;
             }
-            self.members[index].thread.thread().unpark();
+            self.handles[index].thread.thread().unpark();
         }
-        for _ in 0..self.members.len() {
+        for _ in 0..self.handles.len() {
             while retired.recv_timeout(CHECK_INTERVAL).is_err() {
                 self.check()?;
             }
@@ -192,10 +199,10 @@ impl Dataplane for Crew {
         self.coordinator.limited(self.clock.now())
     }
 
-    fn explain(&mut self, question: &ExplainQuery) -> Result<Explanation, String> {
+    fn explain(&mut self, query: &ExplainQuery) -> Result<Explanation, String> {
         // Workers give back their leases as they publish.
         self.publish();
-        self.coordinator.explain(question, self.clock.now()).map_err(|error| error.to_string())
+        self.coordinator.explain(query, self.clock.now()).map_err(|error| error.to_string())
     }
 
     fn budgets(&mut self) -> Budgets {
@@ -221,13 +228,13 @@ impl Dataplane for Crew {
     }
 }
 
-impl Drop for Crew {
+impl Drop for Workers {
     fn drop(&mut self) {
         // Collecting closes every command channel before the first wait.
-        let threads: Vec<_> = self.members.drain(..).map(|member| (member.thread, member.pulse)).collect();
-        for (thread, mut pulse) in threads {
+        let threads: Vec<_> = self.handles.drain(..).map(|handle| (handle.thread, handle.watchdog)).collect();
+        for (thread, mut watchdog) in threads {
             // Waiting for a stalled worker would keep the process from ending.
-            while !thread.is_finished() && !pulse.note_silence() {
+            while !thread.is_finished() && !watchdog.note_silence() {
                 thread::sleep(Duration::from_millis(2));
             }
             if thread.is_finished() {
@@ -238,7 +245,7 @@ impl Drop for Crew {
     }
 }
 
-/// For a coordinator whose crew is about to start, with its clock at 0.
+/// For a coordinator whose workers are about to start, with their clock at 0.
 pub(crate) fn restore(coordinator: &Coordinator, saved: &Budgets) {
     let left_out = coordinator.advance(&saved.limits, saved.taken_at.elapsed().unwrap_or_default(), 0);
     if left_out > 0 {
@@ -255,7 +262,7 @@ fn log(note: Note) {
     }
 }
 
-fn settle_on(core: usize, eal: Option<Eal>) -> Result<Option<Lcore>, Error> {
+fn pin_to(core: usize, eal: Option<Eal>) -> Result<Option<Lcore>, Error> {
     if !core_affinity::set_for_current(CoreId { id: core }) {
         return Err(Error::setting("cores", format!("could not pin a worker to core {core}")));
     }

@@ -6,7 +6,7 @@ mod tests;
 use ratewall_engine::{Side, Sizes};
 use ratewall_shared::dataplane::{Hugepages, Settings};
 
-use super::budget::{Budget, Framing};
+use super::budget::{Framing, MbufBudget};
 use super::cores::Cores;
 use super::findings::Findings;
 use super::hugepages::Memory;
@@ -19,13 +19,13 @@ pub(super) struct Plan {
     pub(super) cores: Cores,
     pub(super) specs: [PortSpec; 2],
     pub(super) framing: Framing,
-    pub(super) budget: Budget,
+    pub(super) budget: MbufBudget,
     pub(super) memory: Memory,
     pub(super) sizes: Sizes,
 }
 
 /// Goes on past a fault for as long as it can. The plan is good only if no error was found.
-pub(super) fn survey(machine: &Machine, settings: &Settings, findings: &mut Findings) -> Option<Plan> {
+pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut Findings) -> Option<Plan> {
     let cores = findings.require("cores", Cores::choose(&settings.cores));
     let ports = [(Side::Outside, &settings.outside), (Side::Inside, &settings.inside)];
     let specs = ports.map(|(side, text)| findings.require("ports", PortSpec::parse(side, text.as_deref())));
@@ -51,7 +51,7 @@ pub(super) fn survey(machine: &Machine, settings: &Settings, findings: &mut Find
     let framing = findings.require("mtu", Framing::choose(settings.mtu, &specs))?;
     framing.check_interfaces(&specs, findings);
     let workers = settings.cores.len().max(1);
-    let budget = findings.require("mbufs", Budget::plan(settings.mbufs, workers, &specs, framing))?;
+    let budget = findings.require("mbufs", MbufBudget::plan(settings.mbufs, workers, &specs, framing))?;
     let memory = Memory::choose(machine, settings.hugepages, &budget.pool, &nodes, findings);
     if pins_memory {
         memory.check_lockable(machine, findings);

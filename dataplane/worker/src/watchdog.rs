@@ -11,7 +11,7 @@ pub(crate) const STALL: Duration = Duration::from_secs(5);
 /// Looks are 100 ms apart. In a longer gap we were not running either, and every clock may have jumped.
 const LONGEST_GAP: Duration = Duration::from_millis(500);
 /// A wait in the kernel may be for swap, so it gets this many times as long: a minute.
-const DOUBT: u32 = 12;
+const KERNEL_WAIT_FACTOR: u32 = 12;
 /// The unit of CPU time in /proc.
 const JIFFY: Duration = Duration::from_millis(10);
 
@@ -24,14 +24,14 @@ enum Activity {
     Unclear,
 }
 
-pub(crate) struct Pulse {
+pub(crate) struct Watchdog {
     stat: Option<PathBuf>,
     looked_at: Instant,
     cpu_time: Option<Duration>,
     silence: Duration,
 }
 
-impl Pulse {
+impl Watchdog {
     pub(crate) fn of_this_thread() -> Self {
         let stat = fs::canonicalize("/proc/thread-self/stat").ok();
         Self { stat, looked_at: Instant::now(), cpu_time: None, silence: Duration::ZERO }
@@ -52,7 +52,7 @@ impl Pulse {
         self.silence += match activity {
             Activity::Runnable(now) => now.saturating_sub(self.cpu_time.replace(now).unwrap_or(now)).min(LONGEST_GAP),
             Activity::Asleep => gap,
-            Activity::Unclear => gap / DOUBT,
+            Activity::Unclear => gap / KERNEL_WAIT_FACTOR,
         };
         self.silence >= STALL
     }
@@ -81,8 +81,8 @@ mod tests {
 
     /// The look at which a silent worker is found stalled, within an hour.
     fn verdict(activity: impl Fn(u32) -> Activity) -> Option<u32> {
-        let mut pulse = Pulse::of_this_thread();
-        (1..36_000).find(|&look| pulse.charge(LOOK, activity(look)))
+        let mut watchdog = Watchdog::of_this_thread();
+        (1..36_000).find(|&look| watchdog.charge(LOOK, activity(look)))
     }
 
     #[test]
@@ -96,20 +96,20 @@ mod tests {
 
     #[test]
     fn pauses_in_which_every_clock_jumps_are_no_stall() {
-        let mut pulse = Pulse::of_this_thread();
+        let mut watchdog = Watchdog::of_this_thread();
         for pause in 1..100 {
-            assert!(!pulse.charge(LOOK, Activity::Runnable(HOUR * pause)));
-            assert!(!pulse.charge(HOUR, Activity::Runnable(HOUR * (pause + 1))));
-            assert!(!pulse.charge(HOUR, Activity::Asleep));
-            pulse.note_answer();
+            assert!(!watchdog.charge(LOOK, Activity::Runnable(HOUR * pause)));
+            assert!(!watchdog.charge(HOUR, Activity::Runnable(HOUR * (pause + 1))));
+            assert!(!watchdog.charge(HOUR, Activity::Asleep));
+            watchdog.note_answer();
         }
     }
 
     #[test]
     fn the_kernel_tells_a_spinning_thread_by_its_cpu_time() {
-        let (pulse, started) = (Pulse::of_this_thread(), Instant::now());
-        while !matches!(pulse.activity(), Some(Activity::Runnable(time)) if time >= 3 * JIFFY) {
-            assert!(started.elapsed() < Duration::from_secs(60), "{:?}", pulse.activity());
+        let (watchdog, started) = (Watchdog::of_this_thread(), Instant::now());
+        while !matches!(watchdog.activity(), Some(Activity::Runnable(time)) if time >= 3 * JIFFY) {
+            assert!(started.elapsed() < Duration::from_secs(60), "{:?}", watchdog.activity());
         }
     }
 }

@@ -83,11 +83,11 @@ fn a_policy_binds_when_apply_returns_and_swapping_loses_nothing() {
             for packet in 0..200 {
                 bench.offer(Side::Outside, packet, udp(client(packet % 8), SERVER, b"?"));
             }
-            bench.crew.apply(&capped(cap)).unwrap();
+            bench.workers.apply(&capped(cap)).unwrap();
         }
         assert_eq!(bench.settle().packets.sent, 2000);
 
-        bench.crew.apply(&capped(5)).unwrap();
+        bench.workers.apply(&capped(5)).unwrap();
         for flow in 0..40 {
             bench.offer(Side::Outside, flow, udp(client(flow), SERVER, b"?"));
         }
@@ -105,8 +105,8 @@ fn what_a_blocked_port_refuses_is_counted_and_a_reset_clears_the_count() {
     }
     assert_eq!(dropped(&bench.settle(), "tx_full"), 100);
 
-    bench.crew.reset_stats();
-    let stats = bench.crew.stats();
+    bench.workers.reset_stats();
+    let stats = bench.workers.stats();
     assert_eq!((stats.packets.received, dropped(&stats, "tx_full")), (0, 0));
     assert_eq!(stats.connections.active, 100);
 }
@@ -114,26 +114,26 @@ fn what_a_blocked_port_refuses_is_counted_and_a_reset_clears_the_count() {
 #[test]
 fn a_worker_that_dies_fails_the_dataplane() {
     let mut bench = Bench::start(Shape::workers(2), &Policy::default(), || HeapPool);
-    assert_eq!(bench.crew.tick(), Ok(()));
+    assert_eq!(bench.workers.tick(), Ok(()));
     bench.offer(Side::Outside, 1, POISON.to_vec());
     let deadline = Instant::now() + Duration::from_secs(60);
-    while bench.crew.tick().is_ok() && Instant::now() < deadline {
+    while bench.workers.tick().is_ok() && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(2));
     }
-    assert!(bench.crew.tick().unwrap_err().starts_with("worker 1 "));
-    assert!(bench.crew.apply(&capped(1)).is_err());
+    assert!(bench.workers.tick().unwrap_err().starts_with("worker 1 "));
+    assert!(bench.workers.apply(&capped(1)).is_err());
 }
 
 #[test]
 fn only_rounds_that_move_packets_are_busy() {
     let mut bench = Bench::start(Shape::workers(1), &Policy::default(), || HeapPool);
     let mut later =
-        |than: u64| common::wait_for(&mut bench.crew, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
+        |than: u64| common::wait_for(&mut bench.workers, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
     assert_eq!(later(0).workers[0].busy_ns, 0);
     bench.offer(Side::Outside, 0, udp(client(1), SERVER, b"x"));
     let settled = bench.settle().workers[0].elapsed_ns;
     let mut later =
-        |than: u64| common::wait_for(&mut bench.crew, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
+        |than: u64| common::wait_for(&mut bench.workers, |stats| stats.workers[0].elapsed_ns > than + 5_000_000);
     let worked = later(settled).workers.remove(0);
     assert!(worked.busy_ns > 0 && worked.busy_ns < worked.elapsed_ns, "{worked:?}");
     assert_eq!(later(worked.elapsed_ns).workers[0].busy_ns, worked.busy_ns);

@@ -34,7 +34,7 @@ pub struct PortConfig {
 
 /// One way to set a device up.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Terms {
+pub(super) struct PortSetup {
     pub(super) rx_queues: u16,
     pub(super) tx_queues: u16,
     pub(super) rx_descriptors: u16,
@@ -51,7 +51,7 @@ pub(super) struct Rss {
     pub(super) key: Option<Vec<u8>>,
 }
 
-impl std::fmt::Display for Terms {
+impl std::fmt::Display for PortSetup {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let Self { rx_queues, tx_queues, rx_descriptors, tx_descriptors, mtu, .. } = self;
         write!(f, "{rx_queues} receive and {tx_queues} transmit queue(s) ")?;
@@ -71,25 +71,25 @@ pub(super) fn max_mtu(info: &sys::rte_eth_dev_info) -> u32 {
     if frame > mtu && mtu != u32::from(u16::MAX) { mtu } else { mtu.min(frame.saturating_sub(FRAMING)) }
 }
 
-/// The terms to try, best first, since devices refuse some of what they report. Each step gives up
+/// The setups to try, best first, since devices refuse some of what they report. Each step gives up
 /// speed, or the room for VLAN tags on a full-size packet.
-pub(super) fn negotiate(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Vec<Terms> {
+pub(super) fn negotiate(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Vec<PortSetup> {
     let best = best(driver, info, config);
     // Some ENA devices take no key.
-    let own_key = Terms { rss: best.rss.clone().map(|rss| Rss { key: None, ..rss }), ..best.clone() };
-    let no_rss = Terms { rss: None, ..best.clone() };
+    let own_key = PortSetup { rss: best.rss.clone().map(|rss| Rss { key: None, ..rss }), ..best.clone() };
+    let no_rss = PortSetup { rss: None, ..best.clone() };
     let mut steps = vec![best, own_key, no_rss.clone()];
     if config.is_nic {
         // A virtual function may be granted fewer queues than it reports, and no larger an MTU than its host's.
-        steps.push(Terms { rx_queues: 1, tx_queues: 1, rx_offloads: 0, ..no_rss });
+        steps.push(PortSetup { rx_queues: 1, tx_queues: 1, rx_offloads: 0, ..no_rss });
         let bare = u32::from(config.mtu.max(info.min_mtu));
-        steps = steps.into_iter().flat_map(|terms| [terms.clone(), Terms { mtu: bare, ..terms }]).collect();
+        steps = steps.into_iter().flat_map(|setup| [setup.clone(), PortSetup { mtu: bare, ..setup }]).collect();
     }
-    let is_new = |(at, terms): &(usize, &Terms)| !steps[..*at].contains(terms);
-    steps.iter().enumerate().filter(is_new).map(|(_, terms)| terms.clone()).collect()
+    let is_new = |(at, setup): &(usize, &PortSetup)| !steps[..*at].contains(setup);
+    steps.iter().enumerate().filter(is_new).map(|(_, setup)| setup.clone()).collect()
 }
 
-fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Terms {
+fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> PortSetup {
     let wanted = u16::try_from(config.queues).unwrap_or(u16::MAX);
     let reachable = if driver == "net_ixgbe" && info.reta_size <= 128 { OLD_IXGBE_RSS_QUEUES } else { u16::MAX };
     let rx_queues = wanted.min(info.max_rx_queues).min(reachable);
@@ -102,7 +102,7 @@ fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Term
     // To a paravirtual device this offload means "send me unfinished checksums", which we would
     // pass on; tap would do the sums in software.
     let is_paravirtual = ["virtio", "vhost", "tap"].iter().any(|name| driver.contains(name));
-    Terms {
+    PortSetup {
         rx_queues,
         tx_queues: wanted.min(info.max_tx_queues),
         rx_descriptors: descriptors(config.descriptors, &info.rx_desc_lim),
@@ -119,13 +119,13 @@ fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Term
 /// and mlx5 as little as one entry for each queue after, though it takes the size that it first gave.
 pub(super) fn set_rss_table(
     sizes: [u16; 2],
-    terms: &Terms,
+    setup: &PortSetup,
     config: &PortConfig,
     mut set: impl FnMut(&[u16]) -> bool,
 ) -> Option<String> {
     let mut sizes = vec![sizes[0].max(sizes[1]), sizes[0].min(sizes[1])];
     sizes.dedup();
-    let entries = config.rss_table.iter().cycle().map(|queue| queue % terms.rx_queues);
+    let entries = config.rss_table.iter().cycle().map(|queue| queue % setup.rx_queues);
     match sizes.into_iter().find(|&size| size > 0 && set(&entries.clone().take(size.into()).collect::<Vec<_>>())) {
         Some(FULL_RSS_TABLE_LEN..) => None,
         Some(size) => Some(format!("its RSS table has only {size} entries")),

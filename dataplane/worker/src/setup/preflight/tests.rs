@@ -64,9 +64,9 @@ impl Server {
         }
     }
 
-    fn survey(&self) -> (Vec<Finding>, Option<Plan>) {
+    fn preflight(&self) -> (Vec<Finding>, Option<Plan>) {
         let mut findings = Findings::default();
-        let plan = survey(&Machine::at(self.root.path()), &self.settings, &mut findings);
+        let plan = preflight(&Machine::at(self.root.path()), &self.settings, &mut findings);
         findings.0.retain(|finding| finding.severity != Severity::Ok);
         (findings.0, plan)
     }
@@ -74,7 +74,7 @@ impl Server {
     /// Checks that there is one problem, and returns its command.
     #[track_caller]
     fn finds(&self, severity: Severity, check: &str, words: &str) -> String {
-        let problems = self.survey().0;
+        let problems = self.preflight().0;
         let [only] = &problems[..] else { panic!("{problems:#?}") };
         assert!((only.severity, only.check) == (severity, check) && only.message.contains(words), "{only:#?}");
         only.fix.clone().unwrap_or_default()
@@ -82,13 +82,13 @@ impl Server {
 
     #[track_caller]
     fn passes(&self) -> Plan {
-        let (problems, plan) = self.survey();
+        let (problems, plan) = self.preflight();
         assert_eq!(problems, []);
         plan.unwrap()
     }
 
     fn checks_failed(&self) -> Vec<&str> {
-        self.survey().0.iter().filter(|found| found.severity == Severity::Error).map(|found| found.check).collect()
+        self.preflight().0.iter().filter(|found| found.severity == Severity::Error).map(|found| found.check).collect()
     }
 }
 
@@ -141,7 +141,7 @@ fn the_rest_of_an_iommu_group_must_leave_the_kernel_too() {
     server.device("0000:80:01.0", "0x060400", "pcieport");
     server.passes();
     server.device("0000:83:00.2", "0x020000", "igb");
-    let problems = server.survey().0;
+    let problems = server.preflight().0;
     assert_eq!(problems[0].fix.as_deref(), Some("sudo scripts/nic bind 0000:83:00.2"));
     assert_eq!(server.checks_failed(), ["iommu", "iommu"]);
 }
@@ -161,7 +161,7 @@ fn hugepages_must_be_on_the_nics_node_and_the_command_reserves_just_enough() {
     // The other NIC's rings are on its own node.
     server.hugepages([0, 512]);
     server.attribute(NICS[1], "numa_node", "0");
-    assert!(server.survey().0.iter().any(|found| found.fix.as_deref() == Some("sudo scripts/nic hugepages 68 0")));
+    assert!(server.preflight().0.iter().any(|found| found.fix.as_deref() == Some("sudo scripts/nic hugepages 68 0")));
 }
 
 #[test]

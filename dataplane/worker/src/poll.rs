@@ -7,7 +7,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use ratewall_engine::{BURST, DropReason, Engine, FramePool, Handoff, Side, Update};
 use ratewall_shared::dataplane::Idle;
 
-use crate::mesh::Mailbox;
+use crate::handoff::Rings;
 use crate::{Port, backoff};
 
 /// How often a worker looks for commands, in nanoseconds: even an empty channel costs a fence.
@@ -22,14 +22,14 @@ pub(crate) enum Command {
 }
 
 /// What workers pass to each other.
-pub(crate) enum Parcel<F> {
+pub(crate) enum Message<F> {
     /// For the engine that owns the flow.
     Handoff(Handoff<F>),
     /// From a worker with no transmit queue on this side.
     Transmit(Side, F),
 }
 
-/// Nanoseconds since the crew started, from the CPU's counter where that is steady.
+/// Nanoseconds since the workers started, from the CPU's counter where that is steady.
 #[derive(Clone)]
 pub(crate) struct Clock {
     counter: quanta::Clock,
@@ -53,7 +53,7 @@ pub(crate) struct Worker<P: Port, A: FramePool<Frame = P::Frame>> {
     pub(crate) ports: [P; 2],
     /// By side: the worker that sends for this one, if it has no queue there.
     pub(crate) relays: [Option<usize>; 2],
-    pub(crate) mailbox: Mailbox<Parcel<P::Frame>>,
+    pub(crate) rings: Rings<Message<P::Frame>>,
     pub(crate) commands: Receiver<Command>,
     pub(crate) idle: Idle,
     pub(crate) shares_core: bool,
@@ -79,14 +79,14 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
             for side in Side::BOTH {
                 moved += self.receive(side, &mut frames, now);
             }
-            moved += self.take_parcels(&mut handoffs, now);
+            moved += self.take_messages(&mut handoffs, now);
             self.engine.poll(now);
             moved += self.flush();
 
             if now >= next_commands {
                 next_commands = now + COMMAND_INTERVAL;
                 self.engine.count_time(mem::take(&mut busy), now - mem::replace(&mut counted_to, now));
-                if !self.obey(&mut retiring) {
+                if !self.handle_commands(&mut retiring) {
                     return;
                 }
                 if now >= next_publish {
@@ -95,10 +95,10 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
                 }
             }
             if moved == 0 && retiring.is_none() {
-                self.rest(now - last_packet, now);
+                self.wait_idle(now - last_packet, now);
             } else {
                 last_packet = now;
-                if self.shares_core && self.mailbox.is_congested() {
+                if self.shares_core && self.rings.is_congested() {
                     thread::yield_now();
                 }
             }
@@ -120,11 +120,11 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
     }
 
     #[inline]
-    fn take_parcels(&mut self, handoffs: &mut Vec<Handoff<P::Frame>>, now: u64) -> usize {
+    fn take_messages(&mut self, handoffs: &mut Vec<Handoff<P::Frame>>, now: u64) -> usize {
         let output = self.engine.output();
-        let received = self.mailbox.receive(|parcel| match parcel {
-            Parcel::Handoff(handoff) => handoffs.push(handoff),
-            Parcel::Transmit(side, frame) => output.to[side as usize].push(frame),
+        let received = self.rings.receive(|message| match message {
+            Message::Handoff(handoff) => handoffs.push(handoff),
+            Message::Transmit(side, frame) => output.to[side as usize].push(frame),
         });
         if !handoffs.is_empty() {
             self.engine.handle_handoffs(handoffs, now);
@@ -140,7 +140,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
         P::free(&mut output.discarded);
         let mut refused = 0;
         for handoff in output.handoffs.drain(..) {
-            refused += usize::from(!self.mailbox.send(handoff.worker(), Parcel::Handoff(handoff)));
+            refused += usize::from(!self.rings.send(handoff.worker(), Message::Handoff(handoff)));
         }
         self.count_dropped(DropReason::HandoffFull, refused);
         offered
@@ -156,7 +156,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
         if let Some(relay) = self.relays[side as usize] {
             let mut refused = 0;
             for frame in frames.drain(..) {
-                refused += usize::from(!self.mailbox.send(relay, Parcel::Transmit(side, frame)));
+                refused += usize::from(!self.rings.send(relay, Message::Transmit(side, frame)));
             }
             self.count_dropped(DropReason::HandoffFull, refused);
         } else {
@@ -180,7 +180,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
     /// Carries out waiting commands. Returns false when it is time to stop.
     /// Answers are best effort: whoever asked may have given up waiting.
     #[cold]
-    fn obey(&mut self, retiring: &mut Retiring) -> bool {
+    fn handle_commands(&mut self, retiring: &mut Retiring) -> bool {
         if let Some((old, done)) = retiring.take_if(|_| self.engine.is_settled()) {
             let _ = done.try_send(old);
         }
@@ -199,13 +199,13 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
         }
     }
 
-    fn rest(&mut self, silence: u64, now: u64) {
-        let nap = match self.idle {
-            Idle::Sleep => backoff::nap(silence, self.engine.next_deadline().saturating_sub(now)),
+    fn wait_idle(&mut self, silence: u64, now: u64) {
+        let sleep = match self.idle {
+            Idle::Sleep => backoff::sleep(silence, self.engine.next_deadline().saturating_sub(now)),
             Idle::Poll => None,
         };
-        match nap {
-            Some(nap) => self.mailbox.wait(Duration::from_nanos(nap)),
+        match sleep {
+            Some(sleep) => self.rings.wait(Duration::from_nanos(sleep)),
             None if self.shares_core => thread::yield_now(),
             None => {}
         }

@@ -7,12 +7,12 @@ pub(crate) const MISSED_BY_PORT: &str = "missed_by_port";
 
 const OFFLOADS_OFF: &str = "ethtool -K IF tx off tso off gso off gro off";
 
-pub(crate) struct Advisor {
+pub(crate) struct Hints {
     /// Each counter still at zero, and what to say when it moves.
-    unsaid: Vec<(&'static str, String)>,
+    pending: Vec<(&'static str, String)>,
 }
 
-impl Advisor {
+impl Hints {
     pub(crate) fn new(mtu: u16) -> Self {
         let checksums = format!(
             "packets arrive with unfinished checksums, so TCP will hang: their sender left the \
@@ -36,23 +36,23 @@ impl Advisor {
              \"{MISSED_BY_PORT}\"). Under load, add to dataplane.cores or set dataplane.idle = \
              \"poll\"; if frames are longer than the MTU of {mtu}, raise dataplane.mtu"
         );
-        let unsaid = vec![
+        let pending = vec![
             ("unfinished_checksum", checksums),
             ("oversize", oversize),
             ("truncated_frame", truncated),
             (MISSED_BY_PORT, missed),
         ];
-        Self { unsaid }
+        Self { pending }
     }
 
-    /// The advice that `stats` calls for and that has not been given yet.
+    /// The hints that `stats` calls for and that have not been given yet.
     pub(crate) fn review(&mut self, stats: &Stats) -> Vec<String> {
         let has_moved = |counter: &str| {
             let count = stats.notices.get(counter).or(stats.packets.dropped.get(counter));
             count.is_some_and(|&count| count > 0)
         };
-        let due = self.unsaid.extract_if(.., |(counter, _)| has_moved(counter));
-        due.map(|(_, advice)| advice).collect()
+        let due = self.pending.extract_if(.., |(counter, _)| has_moved(counter));
+        due.map(|(_, hint)| hint).collect()
     }
 }
 
@@ -62,16 +62,16 @@ mod tests {
 
     #[test]
     fn each_cure_is_given_once_when_its_counter_moves() {
-        let mut advisor = Advisor::new(1500);
+        let mut hints = Hints::new(1500);
         let mut stats = Stats::default();
         stats.notices.insert("unfinished_checksum".into(), 0);
-        assert!(advisor.review(&stats).is_empty());
+        assert!(hints.review(&stats).is_empty());
 
         stats.notices.insert("unfinished_checksum".into(), 3);
-        assert!(matches!(&advisor.review(&stats)[..], [cure] if cure.contains("ethtool -K")));
+        assert!(matches!(&hints.review(&stats)[..], [cure] if cure.contains("ethtool -K")));
 
         stats.packets.dropped.insert("oversize".into(), 1);
-        assert!(matches!(&advisor.review(&stats)[..], [cure] if cure.contains("dataplane.mtu")));
-        assert!(advisor.review(&stats).is_empty());
+        assert!(matches!(&hints.review(&stats)[..], [cure] if cure.contains("dataplane.mtu")));
+        assert!(hints.review(&stats).is_empty());
     }
 }

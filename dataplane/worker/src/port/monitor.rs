@@ -7,17 +7,17 @@ use ratewall_dpdk::kernel::{Interface, Monitor};
 use ratewall_dpdk::{Link, Losses, Port};
 use ratewall_shared::stats::{LinkState, PortStats};
 
-use super::links::{Relay, Step};
+use super::links::{LinkAction, LinkPropagation};
 
 const SIDES: [&str; 2] = ["outside", "inside"];
 
-pub(crate) enum Handle {
+pub(crate) enum PortHandle {
     Device(Arc<Port>),
     Kernel(Monitor),
 }
 
-pub(crate) struct Watch {
-    handle: Handle,
+pub(crate) struct PortMonitor {
+    handle: PortHandle,
     /// The name and index of the kernel interface under the port, whose link is the real one.
     interface: Option<(String, i32)>,
     link: LinkState,
@@ -26,15 +26,15 @@ pub(crate) struct Watch {
     at_reset: Losses,
 }
 
-impl Watch {
-    pub(crate) fn new(handle: Handle, interface: Option<(String, i32)>) -> Self {
+impl PortMonitor {
+    pub(crate) fn new(handle: PortHandle, interface: Option<(String, i32)>) -> Self {
         Self { handle, interface, link: LinkState::Down, speed_mbps: None, link_losses: 0, at_reset: Losses::default() }
     }
 
     fn losses(&mut self) -> Losses {
         match &mut self.handle {
-            Handle::Device(port) => port.losses(),
-            Handle::Kernel(monitor) => Losses { missed: monitor.missed(), ..Losses::default() },
+            PortHandle::Device(port) => port.losses(),
+            PortHandle::Kernel(sockets) => Losses { missed: sockets.missed(), ..Losses::default() },
         }
     }
 
@@ -46,8 +46,8 @@ impl Watch {
                 Ok(_) => Err(format!("the interface {name:?} is gone; restart once it is back")),
                 Err(_) => Ok(None),
             },
-            (None, Handle::Device(port)) => Ok(port.link()),
-            (None, Handle::Kernel(_)) => Ok(None),
+            (None, PortHandle::Device(port)) => Ok(port.link()),
+            (None, PortHandle::Kernel(_)) => Ok(None),
         }
     }
 
@@ -58,8 +58,8 @@ impl Watch {
                 let speed = link.speed_mbps.map_or(String::new(), |speed| format!(" at {speed} Mbit/s"));
                 tracing::info!("the {side} link is up{speed}");
                 self.link = LinkState::Up;
-                if let Handle::Kernel(monitor) = &self.handle {
-                    monitor.clear_errors();
+                if let PortHandle::Kernel(sockets) = &self.handle {
+                    sockets.clear_errors();
                 }
             }
             (LinkState::Up, false) => {
@@ -76,8 +76,8 @@ impl Watch {
     fn switch(&self, on: bool) -> Result<(), String> {
         match (&self.interface, &self.handle) {
             (Some((name, _)), _) => Interface::set_up(name, on).map_err(|error| error.to_string()),
-            (None, Handle::Device(port)) => port.set_link(on).map_err(|error| error.to_string()),
-            (None, Handle::Kernel(_)) => Ok(()),
+            (None, PortHandle::Device(port)) => port.set_link(on).map_err(|error| error.to_string()),
+            (None, PortHandle::Kernel(_)) => Ok(()),
         }
     }
 
@@ -100,7 +100,7 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for PortMonitor {
     fn drop(&mut self) {
         if let Err(problem) = self.release() {
             tracing::warn!("{problem}");
@@ -109,18 +109,19 @@ impl Drop for Watch {
 }
 
 pub(crate) struct Ports {
-    watches: [Watch; 2],
+    monitors: [PortMonitor; 2],
     /// Under `pass_link_loss`.
-    relay: Option<Relay>,
+    propagation: Option<LinkPropagation>,
     started: Instant,
 }
 
 impl Ports {
-    pub(crate) fn new(watches: [Watch; 2], pass_link_loss: bool) -> Result<Self, String> {
-        let mut ports = Self { watches, relay: pass_link_loss.then(Relay::new), started: Instant::now() };
+    pub(crate) fn new(monitors: [PortMonitor; 2], pass_link_loss: bool) -> Result<Self, String> {
+        let mut ports =
+            Self { monitors, propagation: pass_link_loss.then(LinkPropagation::new), started: Instant::now() };
         ports.reset_stats();
         ports.tick()?;
-        for (_, side) in ports.watches.iter().zip(SIDES).filter(|(watch, _)| watch.link == LinkState::Down) {
+        for (_, side) in ports.monitors.iter().zip(SIDES).filter(|(monitor, _)| monitor.link == LinkState::Down) {
             tracing::info!("the {side} port has no link yet");
         }
         Ok(ports)
@@ -128,36 +129,36 @@ impl Ports {
 
     /// An error means that a port is lost until a restart.
     pub(crate) fn tick(&mut self) -> Result<(), String> {
-        self.watches.iter_mut().zip(SIDES).try_for_each(|(watch, side)| watch.follow_link(side))?;
-        let is_up = self.watches.each_ref().map(|watch| watch.link == LinkState::Up);
-        match self.relay.as_mut().and_then(|relay| relay.observe(is_up, self.started.elapsed())) {
-            Some(Step::Hold(port)) => self.watches[port].hold(SIDES[port]),
-            Some(Step::Release(port)) => self.watches[port].release()?,
+        self.monitors.iter_mut().zip(SIDES).try_for_each(|(monitor, side)| monitor.follow_link(side))?;
+        let is_up = self.monitors.each_ref().map(|monitor| monitor.link == LinkState::Up);
+        match self.propagation.as_mut().and_then(|propagation| propagation.observe(is_up, self.started.elapsed())) {
+            Some(LinkAction::Hold(port)) => self.monitors[port].hold(SIDES[port]),
+            Some(LinkAction::Release(port)) => self.monitors[port].release()?,
             None => {}
         }
         Ok(())
     }
 
     pub(crate) fn stats(&mut self) -> Vec<PortStats> {
-        let stats = |(watch, side): (&mut Watch, &str)| {
-            let (now, before) = (watch.losses(), watch.at_reset);
+        let stats = |(monitor, side): (&mut PortMonitor, &str)| {
+            let (now, before) = (monitor.losses(), monitor.at_reset);
             PortStats {
                 side: side.to_owned(),
-                link: watch.link,
-                speed_mbps: watch.speed_mbps,
-                link_losses: watch.link_losses,
+                link: monitor.link,
+                speed_mbps: monitor.speed_mbps,
+                link_losses: monitor.link_losses,
                 missed: now.missed.saturating_sub(before.missed),
                 receive_errors: now.receive_errors.saturating_sub(before.receive_errors),
                 send_errors: now.send_errors.saturating_sub(before.send_errors),
                 mbuf_shortages: now.mbuf_shortages.saturating_sub(before.mbuf_shortages),
             }
         };
-        self.watches.iter_mut().zip(SIDES).map(stats).collect()
+        self.monitors.iter_mut().zip(SIDES).map(stats).collect()
     }
 
     pub(crate) fn reset_stats(&mut self) {
-        for watch in &mut self.watches {
-            (watch.at_reset, watch.link_losses) = (watch.losses(), 0);
+        for monitor in &mut self.monitors {
+            (monitor.at_reset, monitor.link_losses) = (monitor.losses(), 0);
         }
     }
 }

@@ -7,7 +7,7 @@ use super::interface::request_for;
 use super::{checked, open_socket};
 
 /// As `ethtool -K` takes them. The kernel promises no feature a bit, only a name.
-const MERGING: [&str; 3] = ["rx-gro", "rx-lro", "rx-gro-hw"];
+const NAMES: [&str; 3] = ["rx-gro", "rx-lro", "rx-gro-hw"];
 // From linux/ethtool.h.
 const GET_STRINGS: u32 = 0x1b;
 const GET_FEATURES: u32 = 0x3a;
@@ -19,14 +19,14 @@ const BLOCK: usize = 32;
 
 /// A merging offload that is on.
 #[derive(Clone, Copy, Debug)]
-pub struct Merging {
+pub struct GroOffload {
     pub name: &'static str,
     /// The driver does not let it be turned off.
     pub is_fixed: bool,
     bit: usize,
 }
 
-impl Merging {
+impl GroOffload {
     /// Those that are on at `interface`.
     pub fn find(interface: &str) -> io::Result<Vec<Self>> {
         let blocks = count_blocks(interface)?;
@@ -37,7 +37,7 @@ impl Merging {
         };
         let found = names[3..].chunks(NAME_WORDS).enumerate().filter_map(|(bit, words)| {
             let text: Vec<u8> = words.iter().flat_map(|word| word.to_ne_bytes()).take_while(|&c| c != 0).collect();
-            let name = MERGING.into_iter().find(|name| name.as_bytes() == text)?;
+            let name = NAMES.into_iter().find(|name| name.as_bytes() == text)?;
             let [can_change, _requested, is_on] =
                 [0, 1, 2].map(|word| states[2 + bit / BLOCK * 4 + word] >> (bit % BLOCK) & 1 == 1);
             is_on.then_some(Self { name, is_fixed: !can_change, bit })

@@ -1,0 +1,4 @@
+//! Released names, which `kernel` exports.
+
+#[deprecated = "use `GroOffload`"]
+pub type Merging = crate::kernel::GroOffload;
