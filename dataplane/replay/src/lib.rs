@@ -2,6 +2,7 @@
 
 mod capture;
 mod clock;
+mod error;
 mod headers;
 mod link;
 mod offload;
@@ -10,8 +11,7 @@ mod sides;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use ratewall_shared::dataplane::Settings;
@@ -20,6 +20,7 @@ use ratewall_shared::stats::Stats;
 
 use crate::capture::{Capture, Stop};
 use crate::clock::Clock;
+pub use crate::error::Error;
 use crate::headers::Headers;
 use crate::player::Player;
 use crate::sides::Sides;
@@ -46,20 +47,6 @@ pub struct Report {
     pub duration: Duration,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot read the capture {path:?}: {cause}; check the path and its permissions")]
-    Read { path: PathBuf, cause: io::Error },
-    #[error("{path:?} is not a capture that can be replayed: {cause}; {cure}")]
-    NotACapture { path: PathBuf, cause: String, cure: &'static str },
-    #[error("cannot write {path:?}: {cause}; give --write a writable path with room for the capture")]
-    Write { path: PathBuf, cause: io::Error },
-    #[error("{path:?} is the capture being replayed, and writing would destroy it; give --write another path")]
-    WouldOverwrite { path: PathBuf },
-    #[error("{0}")]
-    Engine(String),
-}
-
 /// Works out what `job.policy` would have done to a capture.
 ///
 /// `progress` gets the bytes read from the file so far, and its size (0 for a pipe).
@@ -69,22 +56,22 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
     let mut writer = Writer::new(job.write, job.capture)?;
     let mut sides = Sides::new(job.policy, job.settings.max_flows);
     let mut clock = Clock::new(job.policy);
-    let mut tally = Tally::default();
+    let mut counts = PacketCounts::default();
 
     let stop = loop {
-        if tally.packets % PACKETS_BETWEEN_PROGRESS_CALLS == 0 {
+        if counts.packets % PACKETS_BETWEEN_PROGRESS_CALLS == 0 {
             progress(capture.bytes_read(), capture.size());
         }
         let record = match capture.next_record() {
             Ok(record) => record,
             Err(stop) => break stop,
         };
-        tally.packets += 1;
+        counts.packets += 1;
         let Some(frame) = link::to_ethernet(&record) else {
-            *tally.skipped.entry(record.link_type).or_default() += 1;
+            *counts.skipped.entry(record.link_type).or_default() += 1;
             continue;
         };
-        tally.snapped += u64::from(frame.missing > 0);
+        counts.snapped += u64::from(frame.missing > 0);
         let now = clock.advance(frame.timestamp);
         let headers = Headers::parse(&frame.bytes);
         let side = sides.of(headers.as_ref(), now);
@@ -94,7 +81,7 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
     };
 
     let mut warnings = Vec::new();
-    let done = tally.packets;
+    let done = counts.packets;
     match stop {
         Stop::End if done == 0 => warnings.push("the capture holds no packets".to_owned()),
         Stop::End => {}
@@ -104,7 +91,7 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
         }
         Stop::Unreadable(cause) => return Err(Error::Read { path: job.capture.to_owned(), cause }),
     }
-    warnings.extend(tally.warnings(job.capture)?);
+    warnings.extend(counts.warnings(job.capture)?);
     warnings.extend(clock.warnings());
 
     let stats = player.finish(clock.elapsed(), &mut writer, &mut warnings)?;
@@ -113,24 +100,15 @@ pub fn replay(job: Job<'_>, progress: &mut dyn FnMut(u64, u64)) -> Result<Report
     Ok(Report { stats, warnings, duration: clock.elapsed() })
 }
 
-/// An Ethernet frame from the capture.
-struct Captured {
-    bytes: Vec<u8>,
-    /// How many bytes the snap length cut from its end.
-    missing: usize,
-    /// Nanoseconds since 1970.
-    timestamp: u64,
-}
-
 #[derive(Default)]
-struct Tally {
+struct PacketCounts {
     packets: u64,
     snapped: u64,
     /// Packets that could not be made into Ethernet frames, by link type.
     skipped: BTreeMap<u16, u64>,
 }
 
-impl Tally {
+impl PacketCounts {
     /// Fails when nothing could be replayed, since a report of zeros would read as "nothing refused".
     fn warnings(&self, path: &Path) -> Result<Vec<String>, Error> {
         let mut warnings: Vec<String> = self

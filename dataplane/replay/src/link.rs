@@ -1,6 +1,5 @@
 //! Makes an Ethernet frame of a record of any supported link type.
 
-use crate::Captured;
 use crate::capture::Record;
 use crate::headers::{ETHERTYPE_IPV4, ETHERTYPE_IPV6};
 
@@ -19,6 +18,15 @@ const LINUX_COOKED_V2: u16 = 276;
 const ADDRESSES: [u8; 12] = [2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1];
 /// IEEE 802's type for local experiments: the engine passes it unread.
 const ETHERTYPE_UNKNOWN: u16 = 0x88b5;
+
+/// An Ethernet frame from the capture.
+pub(crate) struct Captured {
+    pub(crate) bytes: Vec<u8>,
+    /// How many bytes the snap length cut from its end.
+    pub(crate) missing: usize,
+    /// Nanoseconds since 1970.
+    pub(crate) timestamp: u64,
+}
 
 /// `None` for an unsupported link type, or a record shorter than its link header.
 pub(crate) fn to_ethernet(record: &Record<'_>) -> Option<Captured> {

@@ -2,8 +2,8 @@
 
 use ratewall_shared::policy::Protocol;
 
-use crate::Captured;
 use crate::headers::{Headers, array, be16};
+use crate::link::Captured;
 
 const MAX_IP_PACKET: usize = 65_535;
 /// Linux builds packets of up to 512 KiB. A record that claims more than this is left as it is.

@@ -8,8 +8,9 @@ use ratewall_shared::dataplane::Settings;
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 
+use crate::Error;
+use crate::link::Captured;
 use crate::writer::Writer;
-use crate::{Captured, Error};
 
 /// About a worker's share of the default mbuf pool.
 const MAX_HELD: usize = 16_384;

@@ -5,7 +5,8 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use crate::{Captured, Error, link};
+use crate::Error;
+use crate::link::{self, Captured};
 
 const MAGIC_NANOSECONDS: u32 = 0xa1b2_3c4d;
 /// 2.4, as two little-endian halves.
