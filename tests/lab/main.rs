@@ -21,42 +21,66 @@ macro_rules! on_one_and_two_workers {
     )+};
 }
 
-mod actions;
-mod api_access;
-mod bandwidth;
-mod blocks;
 mod cluster;
-mod connections;
-mod cookies;
-mod delay;
-mod doctor;
-mod failures;
-mod faults;
-mod floods;
-mod frames;
 mod harness;
-mod insight;
-mod kemp_client;
-mod kemp_commands;
-mod lifecycle;
-mod links;
-mod live_changes;
-mod load_generators;
-mod nic_script;
-mod pool_changes;
-mod pool_forwarding;
-mod pool_health;
-mod pool_limits;
-mod pool_scheduling;
-mod proxy_hogs;
-mod proxy_limits;
-mod proxy_servers;
-mod proxy_tls;
-mod proxy_transfers;
-mod refusals;
-mod requests;
-mod server_names;
-mod slow_requests;
-mod state;
-mod transparency;
-mod udp;
+
+mod api {
+    mod access;
+    mod kemp_client;
+    mod kemp_commands;
+}
+
+mod floods {
+    mod cookies;
+    mod good_clients;
+    mod slow_requests;
+}
+
+mod limits {
+    mod actions;
+    mod bandwidth;
+    mod blocks;
+    mod connections;
+    mod delay;
+    mod explain;
+    mod failures;
+    mod refusals;
+    mod requests;
+    mod server_names;
+    mod udp;
+}
+
+mod operations {
+    mod doctor;
+    mod faults;
+    mod lifecycle;
+    mod live_changes;
+    mod state;
+}
+
+mod pools {
+    mod changes;
+    mod forwarding;
+    mod health;
+    mod limits;
+    mod scheduling;
+}
+
+mod ports {
+    mod frames;
+    mod links;
+    mod transparency;
+}
+
+mod proxy {
+    mod hogs;
+    mod limits;
+    mod servers;
+    mod tls;
+    mod transfers;
+}
+
+mod tools {
+    mod load_generators;
+    mod nic_script;
+}

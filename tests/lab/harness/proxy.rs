@@ -88,10 +88,10 @@ impl Lab {
     }
 
     /// Server `n`, played by the test.
-    pub(crate) fn puppet(&self, n: u8) -> Puppet {
+    pub(crate) fn manual_server(&self, n: u8) -> ManualServer {
         let listener = self.server.enter(|| TcpListener::bind(backend(n))).unwrap();
         listener.set_nonblocking(true).unwrap();
-        Puppet(listener)
+        ManualServer(listener)
     }
 
     /// curl for https://lab.test at `to`. It verifies the certificate "site".
@@ -129,9 +129,9 @@ pub(crate) fn status(curl: &mut Command) -> u16 {
     fetch(curl).expect("a response").status
 }
 
-pub(crate) struct Puppet(TcpListener);
+pub(crate) struct ManualServer(TcpListener);
 
-impl Puppet {
+impl ManualServer {
     /// The next connection, and the head of its first request in lower case.
     #[track_caller]
     pub(crate) fn accept(&self) -> (TcpStream, String) {
@@ -140,7 +140,7 @@ impl Puppet {
 }
 
 #[track_caller]
-pub(crate) fn accept_at_any(servers: &[Puppet]) -> (TcpStream, String) {
+pub(crate) fn accept_at_any(servers: &[ManualServer]) -> (TcpStream, String) {
     let next = || servers.iter().find_map(|server| server.0.accept().ok());
     let mut stream = eventually(|| next().ok_or_else(|| "no connection".to_owned())).0;
     stream.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -10,7 +10,7 @@ use ratewall_shared::message::Request;
 
 use crate::harness::{Lab, NEIGHBOUR6, WEB, WEB6, Wall, client, client6, run, wait_for};
 
-const POLICY: &str = include_str!("../fixtures/version-1.toml");
+const POLICY: &str = include_str!("../../fixtures/version-1.toml");
 const STATE: &str = "ratewall.toml.state";
 
 fn version_1() -> String {

@@ -132,7 +132,7 @@ fn delays_failures_scripts_and_blocks_apply_to_the_client_behind_a_trusted_proxy
 #[test]
 fn a_request_is_in_progress_until_it_is_answered_or_given_up() {
     let lab = Lab::new();
-    let server = lab.puppet(1);
+    let server = lab.manual_server(1);
     let wall = lab.start_proxy(2, &(clear("", &[1]) + &rule("work", "concurrent = 2\nstatus = 429")));
     let (mut h1, mut h2) = (lab.connect(client(1), POOL), H2::new(lab.connect(client(2), POOL)));
     h1.write_all(head("GET", "/work", "").as_bytes()).unwrap();

@@ -84,8 +84,8 @@ fn it_needs_no_address_of_its_own() {
 fn connections_to_a_server_are_reused_until_it_closes_them() {
     let lab = Lab::new();
     let _origins = [lab.origin(1, ""), lab.origin(2, "keepalive_timeout 100ms;")];
-    let server = lab.puppet(3);
-    let subs = sub("brief", "when = { path = '^/brief' }", 2) + &sub("puppet", "", 3);
+    let server = lab.manual_server(3);
+    let subs = sub("brief", "when = { path = '^/brief' }", 2) + &sub("manual_server", "", 3);
     let wall = lab.start_proxy(1, &(secure("") + &clear("", &[]) + &subs));
     let mut stream = lab.connect(client(1), POOL);
     for opened in 1..=3 {
@@ -123,7 +123,7 @@ fn connections_to_a_server_are_reused_until_it_closes_them() {
 #[test]
 fn a_login_keeps_its_server_connection_for_its_client_alone() {
     let lab = Lab::new();
-    let servers = [1, 2].map(|n| lab.puppet(n));
+    let servers = [1, 2].map(|n| lab.manual_server(n));
     let _wall = lab.start_proxy(1, &clear("", &[1, 2]));
     let accept = || accept_at_any(&servers).0;
     let answer = |far: &mut TcpStream, near: &mut TcpStream, lines: &str| {
@@ -186,7 +186,7 @@ fn each_request_finds_its_sub_service_and_meets_its_limits() {
 #[test]
 fn a_servers_cap_counts_requests_in_progress() {
     let lab = Lab::new();
-    let servers = [1, 2].map(|n| lab.puppet(n));
+    let servers = [1, 2].map(|n| lab.manual_server(n));
     let members = server_table(backend(1), "max_connections = 1") + &server_table(backend(2), "max_connections = 2");
     let wall = lab.start_proxy(2, &(clear("", &[]) + &members));
     let mut h2 = H2::new(lab.connect(client(1), POOL));
@@ -218,7 +218,7 @@ fn a_dead_server_is_passed_over_and_the_last_gives_502_or_504() {
     drop(stream);
     assert_eq!(VERSIONS.map(|version| status(&mut lab.https(SECURE, version, "/"))), [502; 2]);
 
-    let server = lab.puppet(1);
+    let server = lab.manual_server(1);
     for version in VERSIONS {
         let answered = |answer: &'static str| {
             std::thread::scope(|scope| {
@@ -240,7 +240,7 @@ fn a_dead_server_is_passed_over_and_the_last_gives_502_or_504() {
 #[test]
 fn a_websocket_is_one_request_and_carries_frames_both_ways() {
     let lab = Lab::new();
-    let server = lab.puppet(1);
+    let server = lab.manual_server(1);
     let wall = lab.start_proxy(2, &(clear("", &[1]) + "[[rule]]\nconcurrent = 1\nstatus = 429"));
     let mut near = lab.connect(client(1), POOL);
     let upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\n";

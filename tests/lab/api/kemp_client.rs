@@ -20,7 +20,7 @@ fn the_python_clients_changes_bite_and_survive_a_restart() {
     let lab = Lab::new();
     let step = |name: &str| {
         let mut python = lab.wall.command(root.join(".venv/kemp/bin/python"));
-        run(python.arg(root.join("tests/lab/kemp_client/steps.py")).args([name, PASSWORD]).env("no_proxy", "*"));
+        run(python.arg(root.join("tests/lab/api/kemp_client/steps.py")).args([name, PASSWORD]).env("no_proxy", "*"));
     };
     let served = |count| tally((1..=count).map(|n| lab.served_by(client(n))));
     let _servers = [1, 2, 3].map(|n| lab.backend(n));

@@ -124,7 +124,7 @@ fn shares_of_shaped_limits() -> Vec<f64> {
     let limits = [1_000, 20_000, 4_000, 20_000];
     let entry = |(n, kbps)| format!("[[client.override]]\nnetwork = '{}/32'\nbandwidth_kbps = {kbps}\n", client(n));
     let lab = Lab::alone();
-    let server = lab.puppet(1);
+    let server = lab.manual_server(1);
     let _wall = lab.start_proxy(2, &((1..).zip(limits).map(entry).collect::<String>() + &clear("", &[1])));
     let endless = "Content-Length: 1000000000\r\n";
     let transfers = [1, 2, 3, 4].map(|n| {

@@ -48,8 +48,8 @@ fn explain_follows_the_budget_and_spends_nothing(workers: usize) {
     let wall = lab.start(workers, &format!("{}max_connections = 50\n{rule}", service(WEB, "tcp")));
     let explain = |from, name: &str| {
         let answer = ask(&wall, &["explain", from, "http://10.0.0.1/%61"]);
-        let standing = answer["limits"].as_array().unwrap().iter().find(|limit| limit["name"] == name).cloned();
-        (answer["verdict"].clone(), standing.unwrap())
+        let status = answer["limits"].as_array().unwrap().iter().find(|limit| limit["name"] == name).cloned();
+        (answer["verdict"].clone(), status.unwrap())
     };
     for left in [3, 2, 1] {
         for _ in 0..4 {

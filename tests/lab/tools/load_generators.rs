@@ -22,7 +22,10 @@ fn trexs_client_loads_every_profile() {
     }
     let tuned = ["udp_64.py --clients 7", "http_requests.py --requests 3 --body 50000"];
     let mut python = Command::new(Path::new(ROOT).join(".venv/trex/bin/python"));
-    python.current_dir(ROOT).args(["-B", "tests/lab/load_generators/trex_profiles.py", "examples/load"]).args(tuned);
+    python
+        .current_dir(ROOT)
+        .args(["-B", "tests/lab/tools/load_generators/trex_profiles.py", "examples/load"])
+        .args(tuned);
     let stream =
         |bytes, share, clients, order| json!({ "bytes": bytes, "share": share, "clients": clients, "order": order });
     let imix = [(64, 7), (594, 4), (1518, 1)].map(|(bytes, share)| stream(bytes, share, 10_000, "inc"));
@@ -40,7 +43,7 @@ fn trexs_client_loads_every_profile() {
 
 #[test]
 fn the_pktgen_script_finds_the_capacity_of_a_model() {
-    let scripts = ["tests/lab/load_generators/pktgen_model.lua", "examples/load/pktgen.lua"];
+    let scripts = ["tests/lab/tools/load_generators/pktgen_model.lua", "examples/load/pktgen.lua"];
     assert_eq!(
         run(Command::new("lua5.4").current_dir(ROOT).args(scripts)),
         "64 bytes: no loss at 33% of line rate, 4.91 Mpps\n\
