@@ -7,9 +7,9 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex, PoisonError};
 
 /// The system's allocator, with a word behind each block that names the account it is charged to.
 /// Unless it is a program's `#[global_allocator]`, the proxy's budget covers only its TCP buffers.
@@ -66,6 +66,12 @@ impl Drop for Account {
 /// For tables that all connections share, whose growth is not the doing of the one that happens to cause it.
 pub(crate) fn uncounted<T>(act: impl FnOnce() -> T) -> T {
     with_tag(None, act)
+}
+
+/// What a panic's hook keeps, such as the symbols for a backtrace, is no connection's, and would never be refunded.
+#[inline]
+fn current_tag() -> Tag {
+    CURRENT.get().filter(|_| !std::thread::panicking())
 }
 
 fn with_tag<T>(tag: Tag, act: impl FnOnce() -> T) -> T {
@@ -135,14 +141,14 @@ unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(padded) = with_room_for_tag(layout.size(), layout) else { return ptr::null_mut() };
         // SAFETY: as above.
-        unsafe { sign(System.alloc(padded), layout.size(), CURRENT.get()) }
+        unsafe { sign(System.alloc(padded), layout.size(), current_tag()) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let Some(padded) = with_room_for_tag(layout.size(), layout) else { return ptr::null_mut() };
         // SAFETY: as above.
-        unsafe { sign(System.alloc_zeroed(padded), layout.size(), CURRENT.get()) }
+        unsafe { sign(System.alloc_zeroed(padded), layout.size(), current_tag()) }
     }
 
     #[inline]
@@ -168,22 +174,30 @@ unsafe impl GlobalAlloc for CountingAllocator {
     }
 }
 
-static IS_TRIM_DUE: AtomicBool = AtomicBool::new(false);
+/// A block from the heap of each worker that has asked for a trim. `malloc_trim` leaves the free end of a thread's heap
+/// alone. glibc gives that back only as it frees a block of 64 KiB or more there.
+static TRIM_REQUESTS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 pub(crate) fn ask_for_trim() {
-    IS_TRIM_DUE.store(true, Relaxed);
+    let block = Vec::with_capacity(64 << 10);
+    TRIM_REQUESTS.lock().unwrap_or_else(PoisonError::into_inner).push(block);
 }
 
 /// Gives free heap back to the system, if a proxy has freed much of it. glibc would keep all that lies below a block in
 /// use. It walks every thread's heap, so call it from one that forwards no packets.
 #[doc(hidden)]
 pub fn trim_heap() {
-    if IS_TRIM_DUE.swap(false, Relaxed) {
+    let blocks = std::mem::take(&mut *TRIM_REQUESTS.lock().unwrap_or_else(PoisonError::into_inner));
+    if !blocks.is_empty() {
         #[cfg(target_env = "gnu")]
-        // SAFETY: it takes no pointer, and locks what it changes.
+        // SAFETY: these take no pointer, and lock what they change.
         unsafe {
-            libc::malloc_trim(0)
-        };
+            // Left to itself, glibc raises this to as much as 64 MiB a heap. Setting one threshold fixes both.
+            libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+            libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+            drop(blocks);
+            libc::malloc_trim(0);
+        }
     }
 }
 

@@ -13,10 +13,19 @@ fn start(lab: &Lab, workers: usize, options: &str) -> Wall {
     lab.start_proxy(workers, &format!("[options]\n{options}\n{}{sub}", clear("", &[1])))
 }
 
+fn kilobytes(text: &str, field: &str) -> usize {
+    let line = text.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    line.trim().trim_end_matches(" kB").parse().unwrap()
+}
+
+/// In MB, without the fixed tables. Those alone ask for hugepages, so a few flows make all 16 MB of their index resident.
 fn megabytes(wall: &Wall, field: &str) -> usize {
-    let status = fs::read_to_string(wall.process.proc("status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<usize>().unwrap() / 1_000
+    let [mappings, status] = ["smaps", "status"].map(|name| fs::read_to_string(wall.process.proc(name)).unwrap());
+    let asks_for_hugepages =
+        |mapping: &&str| mapping.lines().any(|line| line.starts_with("VmFlags:") && line.contains(" hg"));
+    let tables: usize =
+        mappings.split("\nSize:").filter(asks_for_hugepages).map(|table| kilobytes(table, "Rss:")).sum();
+    (kilobytes(&status, field) - tables) / 1_000
 }
 
 /// How much the process grows under the hog, in MB. Others must be served meanwhile, and the memory must come back.
