@@ -184,7 +184,7 @@ impl Limiter {
         warm: HasIdleConn<'_>,
         now: u64,
     ) -> (RequestVerdict, ProxiedRequest) {
-        self.renewed(ticket, connection, now).admit_proxied(connection, request, warm, now)
+        self.renewed(ticket, connection, now).admit_proxied(connection, &request.into(), warm, now)
     }
 }
 
@@ -193,16 +193,5 @@ impl FlowLimiter<'_> {
     #[deprecated = "use `report_traffic`"]
     pub fn sight_traffic(&mut self, client: Address, now: u64) {
         self.report_traffic(client, now);
-    }
-
-    #[deprecated = "use `admit_proxied`"]
-    pub fn admit_errand(
-        &mut self,
-        connection: &Connection,
-        request: &Request<'_>,
-        has_idle_conn: HasIdleConn<'_>,
-        now: u64,
-    ) -> (RequestVerdict, ProxiedRequest) {
-        self.admit_proxied(connection, request, has_idle_conn, now)
     }
 }

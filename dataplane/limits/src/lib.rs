@@ -17,6 +17,7 @@ mod meter;
 mod networks;
 mod patterns;
 mod request;
+mod response;
 mod sampling;
 mod scan;
 mod servers;
@@ -35,5 +36,6 @@ pub use limiter::{
     RequestSlot, RequestVerdict, TrafficVerdict, Wait,
 };
 pub use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, prefetch};
-pub use request::Request;
+pub use request::{Headers, ParsedRequest, Request};
+pub use response::{FieldValue, RejectResponse, ResponseBody, write_redirect_path};
 pub use servers::{Backend, Status, Topology};

@@ -6,8 +6,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use base64::Engine as _;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use either::Either::{Left, Right};
+use http::{HeaderMap, HeaderValue};
 use memchr::{memchr, memchr_iter, memrchr};
 use ratewall_shared::policy::Field;
+pub(crate) use target::split_authority;
 
 use crate::Address;
 use crate::work::Work;
@@ -47,14 +50,48 @@ impl<'a> Request<'a> {
 
     /// The path and query as sent, without the scheme and host of an absolute target.
     pub fn origin_form(&self) -> &'a [u8] {
-        target::split_authority(self.target).1
+        split_authority(self.target).1
     }
+}
 
+/// A request as the limits read it, from either path.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct ParsedRequest<'a> {
+    pub method: &'a [u8],
+    pub target: &'a [u8],
+    pub version: &'a [u8],
+    pub host: &'a [u8],
+    pub headers: Headers<'a>,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub enum Headers<'a> {
+    /// From the inline path, as in [`Request`].
+    Lines(&'a [u8]),
+    /// From the proxy.
+    Map(&'a HeaderMap),
+}
+
+impl<'a> From<&Request<'a>> for ParsedRequest<'a> {
+    #[inline]
+    fn from(&Request { method, target, version, host, headers }: &Request<'a>) -> Self {
+        Self { method, target, version, host, headers: Headers::Lines(headers) }
+    }
+}
+
+impl ParsedRequest<'_> {
     /// The rightmost address in X-Forwarded-For that is not a trusted proxy. Anything left of an
     /// entry that is no address may be the client's own invention, so the search ends there.
     pub(crate) fn forwarded_client(&self, is_trusted: impl Fn(Address) -> bool) -> Option<Address> {
-        let lines = self.headers.rsplit(|&byte| byte == b'\n');
-        let values = lines.filter_map(|line| header_value(line, b"x-forwarded-for"));
+        const NAME: &str = "x-forwarded-for";
+        let values = match self.headers {
+            Headers::Lines(text) => {
+                Left(text.rsplit(|&byte| byte == b'\n').filter_map(|line| header_value(line, NAME.as_bytes())))
+            }
+            Headers::Map(map) => Right(map.get_all(NAME).into_iter().rev().map(HeaderValue::as_bytes)),
+        };
         let hops = values.flat_map(|value| value.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
         hops.filter(|hop| !hop.is_empty()).take(MAX_HOPS).map_while(parse_hop).find(|&address| !is_trusted(address))
     }
@@ -68,6 +105,12 @@ fn entries<'a>(text: &'a [u8], separator: u8, work: &'a Work) -> impl Iterator<I
         let entry = &text[std::mem::replace(&mut start, end + 1)..end];
         work.spend(ENTRY + entry.len() / BYTES_A_UNIT).ok().map(|()| entry)
     })
+}
+
+/// Each name and value, at the price of its line in `entries`.
+fn fields<'a>(map: &'a HeaderMap, work: &'a Work) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+    let fields = map.iter().map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()));
+    fields.take_while(|(name, value)| work.spend(ENTRY + (name.len() + 1 + value.len()) / BYTES_A_UNIT).is_ok())
 }
 
 #[inline]
@@ -96,7 +139,7 @@ fn parse_hop(hop: &[u8]) -> Option<Address> {
 
 /// A request with its target resolved.
 pub(crate) struct View<'a> {
-    pub(crate) request: &'a Request<'a>,
+    pub(crate) request: &'a ParsedRequest<'a>,
     /// With its port, and in its own letter case.
     authority: &'a [u8],
     url: &'a [u8],
@@ -108,8 +151,8 @@ pub(crate) struct View<'a> {
 impl<'a> View<'a> {
     /// `scratch` is only written for a target that is not in its plain form already.
     #[inline]
-    pub(crate) fn new(request: &'a Request<'a>, scratch: &'a mut Vec<u8>, work: &'a Work) -> Self {
-        let (authority, origin_form) = target::split_authority(request.target);
+    pub(crate) fn new(request: &'a ParsedRequest<'a>, scratch: &'a mut Vec<u8>, work: &'a Work) -> Self {
+        let (authority, origin_form) = split_authority(request.target);
         let (url, path_len) = target::resolve(origin_form, scratch);
         work.record(if std::ptr::eq(url, origin_form) {
             url.len() / BYTES_A_UNIT
@@ -150,7 +193,10 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn headers(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
         let work = self.work;
-        let pairs = entries(self.request.headers, b'\n', work).filter_map(|line| name_and_value(line, b':'));
+        let pairs = match self.request.headers {
+            Headers::Lines(text) => Left(entries(text, b'\n', work).filter_map(|line| name_and_value(line, b':'))),
+            Headers::Map(map) => Right(fields(map, work)),
+        };
         pairs.map(move |(name, value)| (name, trim(value, work)))
     }
 
@@ -158,7 +204,13 @@ impl<'a> View<'a> {
     #[inline]
     fn header<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
         let work = self.work;
-        entries(self.request.headers, b'\n', work).filter_map(move |line| Some(trim(header_value(line, name)?, work)))
+        let values = match self.request.headers {
+            Headers::Lines(text) => Left(entries(text, b'\n', work).filter_map(|line| header_value(line, name))),
+            Headers::Map(map) => {
+                Right(fields(map, work).filter(|each| each.0.eq_ignore_ascii_case(name)).map(|each| each.1))
+            }
+        };
+        values.map(move |value| trim(value, work))
     }
 
     /// Each cookie's name and value.
@@ -190,12 +242,12 @@ impl<'a> View<'a> {
 mod tests {
     use super::*;
 
-    fn request<'a>(target: &'a str, host: &'a str, headers: &'a str) -> Request<'a> {
+    fn request<'a>(target: &'a str, host: &'a str, headers: &'a str) -> ParsedRequest<'a> {
         let (target, host, headers) = (target.as_bytes(), host.as_bytes(), headers.as_bytes());
-        Request { method: b"GET", target, version: b"HTTP/1.1", host, headers }
+        ParsedRequest { method: b"GET", target, version: b"HTTP/1.1", host, headers: Headers::Lines(headers) }
     }
 
-    fn field(request: Request<'_>, field: Field) -> String {
+    fn field(request: ParsedRequest<'_>, field: Field) -> String {
         String::from_utf8(View::new(&request, &mut Vec::new(), &Work::new()).value(&field).to_vec()).unwrap()
     }
 
@@ -239,6 +291,21 @@ mod tests {
         assert_eq!(field(request, Field::Cookie("sid".into())), "a");
         assert_eq!(field(request, Field::Cookie("none".into())), "");
         assert_eq!(View::new(&request, &mut Vec::new(), &Work::new()).auth_user(&mut [0; 96]), Some(&b"ann"[..]));
+    }
+
+    #[test]
+    fn a_header_map_reads_as_its_lines_do() {
+        let text = "x-key: k \nx-key:l\ncookie:a=1; b=2\nx-forwarded-for:::1\nx-forwarded-for:::2, ::3\n";
+        let pairs = text.lines().filter_map(|line| line.split_once(':'));
+        let map: HeaderMap = pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+        let [of_lines, of_map] = [Headers::Lines(text.as_bytes()), Headers::Map(&map)].map(|headers| {
+            let request = ParsedRequest { headers, ..request("/", "", "") };
+            let values = [Field::Header("X-Key".into()), Field::Cookie("b".into())].map(|name| field(request, name));
+            let all = format!("{:?}", View::new(&request, &mut Vec::new(), &Work::new()).headers().collect::<Vec<_>>());
+            (values, all, request.forwarded_client(|address| address == Address(3)))
+        });
+        assert_eq!(of_map, of_lines);
+        assert_eq!((of_map.0, of_map.2), (["k", "2"].map(String::from), Some(Address(2))));
     }
 
     #[test]

@@ -20,18 +20,18 @@ const DAY: u64 = 86_400;
 
 /// The TLS settings of each service that has any.
 #[derive(Clone, Default)]
-pub struct Sites(Arc<HashMap<SocketAddr, Site>>);
+pub struct TlsConfigs(Arc<HashMap<SocketAddr, TlsConfig>>);
 
-impl Sites {
-    pub(crate) fn tls_of(&self, service: SocketAddr) -> Option<Site> {
+impl TlsConfigs {
+    pub(crate) fn get(&self, service: SocketAddr) -> Option<TlsConfig> {
         self.0.get(&service).cloned()
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Site(Arc<ServerConfig>, Sessions);
+pub(crate) struct TlsConfig(Arc<ServerConfig>, Sessions);
 
-impl Site {
+impl TlsConfig {
     /// rustls does not tell the cache whose session it is, so each handshake gets settings that do.
     pub(crate) fn config_for(&self, client: Address) -> Arc<ServerConfig> {
         let mut config = ServerConfig::clone(&self.0);
@@ -61,12 +61,12 @@ struct Loaded {
 pub struct Certificates {
     loaded: Vec<Loaded>,
     resumption: Option<(Arc<dyn ProducesTickets>, Sessions)>,
-    sites: Sites,
+    configs: TlsConfigs,
 }
 
 impl Certificates {
-    pub fn sites(&self) -> Sites {
-        self.sites.clone()
+    pub fn configs(&self) -> TlsConfigs {
+        self.configs.clone()
     }
 
     /// The certificates of `policy`, to take the place of these.
@@ -74,7 +74,7 @@ impl Certificates {
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]
         let (provider, new_ticketer) =
             (Arc::new(rustls::crypto::ring::default_provider()), rustls::crypto::ring::Ticketer::new);
-        let (mut next, mut sites) = (Self { resumption: self.resumption.clone(), ..Self::default() }, HashMap::new());
+        let (mut next, mut configs) = (Self { resumption: self.resumption.clone(), ..Self::default() }, HashMap::new());
         for service in policy.services.iter().filter(|service| !service.certificates.is_empty()) {
             let failed = |cause: &dyn std::fmt::Display| format!("service {}: {cause}", service.name);
             let mut chooser = Chooser::default();
@@ -96,19 +96,19 @@ impl Certificates {
             let (ticketer, sessions) = next.resumption.insert(resumption).clone();
             config.ticketer = ticketer;
             config.alpn_protocols = [&b"h2"[..], b"http/1.1", b"http/1.0"].map(Vec::from).into();
-            sites.insert(SocketAddr::new(service.address, service.port), Site(Arc::new(config), sessions));
+            configs.insert(SocketAddr::new(service.address, service.port), TlsConfig(Arc::new(config), sessions));
         }
-        Ok(Self { sites: Sites(Arc::new(sites)), ..next })
+        Ok(Self { configs: TlsConfigs(Arc::new(configs)), ..next })
     }
 
     /// Names, once, each certificate in use that is out of date.
-    pub fn complaints(&mut self) -> Vec<String> {
-        let complain = |loaded: &mut Loaded| {
-            let complaint = out_of_date(&loaded.source, &loaded.key)?;
+    pub fn warnings(&mut self) -> Vec<String> {
+        let warn = |loaded: &mut Loaded| {
+            let warning = out_of_date(&loaded.source, &loaded.key)?;
             loaded.is_reported = true;
-            Some(complaint)
+            Some(warning)
         };
-        self.loaded.iter_mut().filter(|loaded| !loaded.is_reported).filter_map(complain).collect()
+        self.loaded.iter_mut().filter(|loaded| !loaded.is_reported).filter_map(warn).collect()
     }
 }
 
@@ -136,7 +136,7 @@ fn load(source: &Certificate, provider: &CryptoProvider, expiry: Expiry) -> Resu
         _ => format!("{key_file}: this key cannot be used; give RSA of 2,048 to 4,096 bits, P-256, P-384 or Ed25519"),
     })?;
     match out_of_date(source, &key).filter(|_| expiry == Expiry::Refuse) {
-        Some(complaint) => Err(complaint),
+        Some(warning) => Err(warning),
         None => Ok(Loaded { source: source.clone(), key: Arc::new(key), is_reported: false }),
     }
 }

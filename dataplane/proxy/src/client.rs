@@ -17,13 +17,13 @@ use rustls::HandshakeKind;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::LazyConfigAcceptor;
 
-use crate::certificates::Site;
+use crate::certificates::TlsConfig;
 use crate::exchange::{self, Tunnel};
 use crate::executor::TURN;
 use crate::link::{Fault, Link};
 use crate::logins::Logins;
 use crate::stream::Stream;
-use crate::{Event, headers};
+use crate::{ProxyEvent, headers};
 
 const MAX_STREAMS: u32 = 128;
 /// HTTP/2's windows for uploads, which are what a client may have us hold.
@@ -57,7 +57,7 @@ impl Client {
     }
 }
 
-pub(crate) async fn serve(link: Rc<Link>, tls: Option<Site>) {
+pub(crate) async fn serve(link: Rc<Link>, tls: Option<TlsConfig>) {
     let stream = Stream(Rc::clone(&link));
     if !link.opened().await {
         return;
@@ -66,11 +66,11 @@ pub(crate) async fn serve(link: Rc<Link>, tls: Option<Site>) {
     // Boxed, so that a connection holds only the state of the stage that it is in.
     let Some((io, is_http2)) = until_closing(&link, Box::pin(greet(stream, tls))).await.flatten() else {
         if is_tls {
-            link.desk.count(Event::FailedHandshake);
+            link.desk.count(ProxyEvent::FailedHandshake);
         }
         return;
     };
-    let address = link.ends.remote.ip().to_string().try_into().ok();
+    let address = link.addrs.remote.ip().to_string().try_into().ok();
     let (logins, head_bytes, tunnel) = Default::default();
     let client = Rc::new(Client { link: Rc::clone(&link), is_tls, address, logins, head_bytes, tunnel });
     let (shared, _ending) = (Rc::clone(&client), Ending(client));
@@ -98,7 +98,7 @@ async fn until_closing<T>(link: &Link, mut future: impl Future<Output = T> + Unp
 }
 
 /// Ends TLS if there is any, and says whether the client speaks HTTP/2.
-async fn greet(stream: Stream, tls: Option<Site>) -> Option<(Box<dyn Io>, bool)> {
+async fn greet(stream: Stream, tls: Option<TlsConfig>) -> Option<(Box<dyn Io>, bool)> {
     let link = Rc::clone(&stream.0);
     let Some(site) = tls else {
         let is_http2 = stream.starts_with(b"PRI * HTTP/2").await;
@@ -123,7 +123,7 @@ async fn greet(stream: Stream, tls: Option<Site>) -> Option<(Box<dyn Io>, bool)>
     link.activity.head_since.set(None);
     let session = tls.get_ref().1;
     let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);
-    link.desk.count(if is_resumed { Event::ResumedHandshake } else { Event::FullHandshake });
+    link.desk.count(if is_resumed { ProxyEvent::ResumedHandshake } else { ProxyEvent::FullHandshake });
     let is_http2 = session.alpn_protocol() == Some(b"h2");
     Some((Box::new(tls), is_http2))
 }
@@ -151,7 +151,7 @@ async fn speak_http1(io: Box<dyn Io>, client: Rc<Client>) {
     })
     .await;
     if matches!(&outcome, Some(Err(error)) if error.is_parse()) {
-        link.desk.count(Event::MalformedHead);
+        link.desk.count(ProxyEvent::MalformedHead);
     }
     let http1::Parts { io, read_buf, .. } = connection.into_parts();
     let mut io = io.into_inner();

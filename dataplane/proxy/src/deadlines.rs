@@ -12,7 +12,7 @@ use crate::desk::Desk;
 use crate::eviction::evict;
 use crate::executor::TaskId;
 use crate::link::{Fault, Link};
-use crate::{Event, Gate, Loss, Peer, memory, panics};
+use crate::{EngineHandle, Peer, ProxyEvent, memory, panics};
 
 const SECOND: u64 = 1_000_000_000;
 const ROUND_NS: u64 = SECOND / 2;
@@ -143,7 +143,7 @@ impl Drop for Offer {
     }
 }
 
-pub(crate) fn sweep(desk: &Desk, gate: &mut dyn Gate) {
+pub(crate) fn sweep(desk: &Desk, engine: &mut dyn EngineHandle) {
     let (mut sweep, now) = (desk.sweep.get(), desk.now.get());
     let (elapsed, span) = (now - sweep.stepped_at, desk.links.borrow().span());
     let more = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
@@ -152,13 +152,13 @@ pub(crate) fn sweep(desk: &Desk, gate: &mut dyn Gate) {
     }
     for _ in 0..sweep.due.min(VISITS_PER_STEP) {
         let link = desk.links.borrow().get(sweep.position);
-        link.inspect(|link| visit(link, gate));
+        link.inspect(|link| visit(link, engine));
         (sweep.position, sweep.due) = ((sweep.position + 1) % span, sweep.due - 1);
     }
     desk.sweep.set(sweep);
 }
 
-fn visit(link: &Rc<Link>, gate: &mut dyn Gate) {
+fn visit(link: &Rc<Link>, engine: &mut dyn EngineHandle) {
     let (desk, activity) = (&link.desk, &link.activity);
     let age = |since: u64| Duration::from_nanos(desk.now.get() - since);
     let (idle, quiet) = (age(activity.idle_since.get()), age(activity.moved_at.get()));
@@ -171,7 +171,7 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate) {
     let stall = if is_pressed { STALL_UNDER_PRESSURE } else { STALL };
     let is_stuck = unsent && quiet >= stall;
     if !is_stuck {
-        end_spurned_streams(link, gate, stall);
+        end_spurned_streams(link, engine, stall);
     }
     let is_idle = activity.is_idle();
     let is_half_closed = link.peer == Peer::Client && link.state() == State::CloseWait && !activity.is_tunnel.get();
@@ -180,7 +180,7 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate) {
             link.abort(Fault::ServerTimeout);
         }
     } else if is_stuck {
-        gate.count(Event::Stalled);
+        engine.count(ProxyEvent::Stalled);
         link.abort(Fault::ServerTimeout);
     } else if is_half_closed && !is_idle && !unsent && quiet >= HALF_CLOSED {
         link.abort(Fault::Broken);
@@ -190,45 +190,45 @@ fn visit(link: &Rc<Link>, gate: &mut dyn Gate) {
             link.abort(Fault::Broken);
         }
     } else if link.peer == Peer::Client {
-        visit_client(link, gate, is_idle.then_some(idle), activity.head_since.get().map(age));
+        visit_client(link, engine, is_idle.then_some(idle), activity.head_since.get().map(age));
     } else if is_idle && idle >= SERVER_IDLE && !activity.is_kept.get() {
         link.abort(Fault::Broken);
     } else {
-        visit_server(link, gate, quiet, age(activity.upload_mark.get()));
+        visit_server(link, engine, quiet, age(activity.upload_mark.get()));
     }
 }
 
 /// hyper does not poll a body while its window is closed, so only dropping its task resets the stream.
-fn end_spurned_streams(link: &Rc<Link>, gate: &mut dyn Gate, stall: Duration) {
+fn end_spurned_streams(link: &Rc<Link>, engine: &mut dyn EngineHandle, stall: Duration) {
     let is_over = |since: u64| Duration::from_nanos(link.desk.now.get() - since) >= stall;
     let offers = link.activity.offers.borrow();
     let spurned: Vec<_> = offers.iter().filter_map(|(_, &(task, since))| is_over(since?).then_some(task)).collect();
     drop(offers);
     for task in spurned {
-        gate.count(Event::Stalled);
+        engine.count(ProxyEvent::Stalled);
         if panics::catch(|| drop(link.desk.tasks.take(task))).is_err() {
-            return evict(link, gate, Loss::Panic);
+            return evict(link, engine, ProxyEvent::Panic);
         }
     }
 }
 
-fn visit_client(link: &Link, gate: &mut dyn Gate, idle: Option<Duration>, head: Option<Duration>) {
-    let limiter = gate.limiter();
+fn visit_client(link: &Link, engine: &mut dyn EngineHandle, idle: Option<Duration>, head: Option<Duration>) {
+    let limiter = engine.limiter();
     let (idle_timeout, head_timeout) = (limiter.options().proxy_idle_timeout, limiter.request_timeouts()[0]);
     let is_overdue = match head.zip(head_timeout) {
         Some((head, timeout)) => head >= timeout,
         None => idle.is_some_and(|idle| idle >= idle_timeout),
     };
     if is_overdue {
-        head.inspect(|_| gate.count(Event::HeadTimeout));
+        head.inspect(|_| engine.count(ProxyEvent::HeadTimeout));
         link.activity.is_late.set(head.is_some());
         link.activity.close(link.desk.now.get());
         link.wake();
     }
 }
 
-fn visit_server(link: &Rc<Link>, gate: &mut dyn Gate, quiet: Duration, marked: Duration) {
-    let (activity, limiter) = (&link.activity, gate.limiter());
+fn visit_server(link: &Rc<Link>, engine: &mut dyn EngineHandle, quiet: Duration, marked: Duration) {
+    let (activity, limiter) = (&link.activity, engine.limiter());
     let (options, body_timeout) = (limiter.options(), limiter.request_timeouts()[1]);
     if activity.is_awaited.get() && !activity.is_starved.get() && quiet >= options.server_timeout {
         link.abort(Fault::ServerTimeout);
@@ -236,7 +236,7 @@ fn visit_server(link: &Rc<Link>, gate: &mut dyn Gate, quiet: Duration, marked: D
         activity.uploaded.set(0);
         activity.upload_mark.set(link.desk.now.get());
     } else if body_timeout.is_some_and(|timeout| marked >= timeout) {
-        gate.count(Event::BodyTimeout);
+        engine.count(ProxyEvent::BodyTimeout);
         link.abort(Fault::BodyTimeout);
     }
 }

@@ -16,12 +16,12 @@ use crate::servers::Idle;
 use crate::slots::Slots;
 use crate::tcp::{Arena, Stack};
 use crate::turns::Turns;
-use crate::{Ends, Event, Gate, Sites};
+use crate::{AddrPair, EngineHandle, ProxyEvent, TlsConfigs};
 
 /// The rest are still due in the next round.
 const ALARMS_PER_ROUND: usize = 1_024;
 
-type Question = Box<dyn FnOnce(&mut dyn Gate)>;
+type Question = Box<dyn FnOnce(&mut dyn EngineHandle)>;
 
 /// A time, and a number that tells alarms at the same time apart.
 pub(crate) type AlarmId = (u64, u64);
@@ -57,7 +57,7 @@ pub(crate) struct Desk {
     pub(crate) now: Cell<u64>,
     pub(crate) workers: usize,
     pub(crate) tasks: Executor,
-    pub(crate) sites: RefCell<Sites>,
+    pub(crate) sites: RefCell<TlsConfigs>,
     pub(crate) stack: RefCell<Stack>,
     pub(crate) links: RefCell<Links>,
     pub(crate) arena: Rc<Arena>,
@@ -66,8 +66,6 @@ pub(crate) struct Desk {
     pub(crate) idle: Idle,
     pub(crate) handshakes: Handshakes,
     pub(crate) sweep: Cell<Sweep>,
-    /// Room for a request's header lines.
-    pub(crate) text: RefCell<Vec<u8>>,
     questions: RefCell<VecDeque<Question>>,
     /// The links that may have something to send.
     stirred: RefCell<Turns<Rc<Link>, SEGMENTS_PER_TURN>>,
@@ -80,8 +78,8 @@ impl Desk {
         Self { workers, ..Self::default() }
     }
 
-    pub(crate) fn link(&self, ends: Ends) -> Option<Rc<Link>> {
-        self.links.borrow().find(ends)
+    pub(crate) fn link(&self, addrs: AddrPair) -> Option<Rc<Link>> {
+        self.links.borrow().find(addrs)
     }
 
     /// Each is higher than the last.
@@ -90,25 +88,25 @@ impl Desk {
     }
 
     /// Runs `act` later in this round, in the order of asking.
-    pub(crate) fn tell(&self, act: impl FnOnce(&mut dyn Gate) + 'static) {
+    pub(crate) fn tell(&self, act: impl FnOnce(&mut dyn EngineHandle) + 'static) {
         let question = Box::new(act);
         uncounted(|| self.questions.borrow_mut().push_back(question));
     }
 
     /// As `tell`: it runs whether or not anyone waits for the answer.
-    pub(crate) fn ask<T: 'static>(&self, act: impl FnOnce(&mut dyn Gate) -> T + 'static) -> Promised<T> {
+    pub(crate) fn ask<T: 'static>(&self, act: impl FnOnce(&mut dyn EngineHandle) -> T + 'static) -> Promised<T> {
         let (giver, promised) = promise();
-        self.tell(move |gate| giver.give(act(gate)));
+        self.tell(move |engine| giver.give(act(engine)));
         promised
     }
 
-    pub(crate) fn count(&self, event: Event) {
-        self.tell(move |gate| gate.count(event));
+    pub(crate) fn count(&self, event: ProxyEvent) {
+        self.tell(move |engine| engine.count(event));
     }
 
     /// Says whether there was any question.
-    pub(crate) fn answer(&self, gate: &mut dyn Gate) -> bool {
-        std::iter::from_fn(|| self.questions.borrow_mut().pop_front()).map(|question| question(gate)).count() > 0
+    pub(crate) fn answer(&self, engine: &mut dyn EngineHandle) -> bool {
+        std::iter::from_fn(|| self.questions.borrow_mut().pop_front()).map(|question| question(engine)).count() > 0
     }
 
     pub(crate) fn stir(&self, link: Rc<Link>) {
@@ -116,11 +114,11 @@ impl Desk {
     }
 
     /// Flushes as many links as are stirred, a client at a time, until about `segments` have been sent.
-    pub(crate) fn flush(&self, gate: &mut dyn Gate, mut segments: usize) {
+    pub(crate) fn flush(&self, engine: &mut dyn EngineHandle, mut segments: usize) {
         let mut turns = self.stirred.borrow().len();
         while turns > 0 && segments > 0 {
             let Some(link) = self.stirred.borrow_mut().pop() else { return };
-            let sent = link.flush(gate).max(1);
+            let sent = link.flush(engine).max(1);
             self.stirred.borrow_mut().spend(sent);
             segments = segments.saturating_sub(sent);
             turns -= 1;

@@ -3,21 +3,21 @@
 use std::rc::Rc;
 
 use crate::link::{Fault, Link};
-use crate::{Gate, Loss, panics};
+use crate::{EngineHandle, ProxyEvent, panics};
 
 /// Resets it and the servers' connections that it has borrowed, and drops their tasks. No task may be running.
-pub(crate) fn evict(link: &Rc<Link>, gate: &mut dyn Gate, loss: Loss) {
+pub(crate) fn evict(link: &Rc<Link>, engine: &mut dyn EngineHandle, cause: ProxyEvent) {
     // The two share a request's body, so a panic on a server's side may have spoilt the client's.
-    let link = &link.borrower().filter(|_| loss == Loss::Panic).unwrap_or_else(|| Rc::clone(link));
-    gate.count_loss(loss);
+    let link = &link.borrower().filter(|_| cause == ProxyEvent::Panic).unwrap_or_else(|| Rc::clone(link));
+    engine.count(cause);
     let links = [vec![Rc::clone(link)], link.borrowed()].concat();
-    links.iter().for_each(|link| link.cut(gate, Fault::Evicted));
-    let mut is_poisoned = loss == Loss::Panic;
+    links.iter().for_each(|link| link.cut(engine, Fault::Evicted));
+    let mut is_poisoned = cause == ProxyEvent::Panic;
     for task in links.iter().flat_map(|link| link.desk.tasks.take_all(link)) {
         if is_poisoned {
             panics::drop_poisoned(task);
         } else if panics::catch(|| drop(task)).is_err() {
-            gate.count_loss(Loss::Panic);
+            engine.count(ProxyEvent::Panic);
             is_poisoned = true;
         }
     }
@@ -26,53 +26,57 @@ pub(crate) fn evict(link: &Rc<Link>, gate: &mut dyn Gate, loss: Loss) {
 
 #[cfg(test)]
 mod tests {
-    use ratewall_limits::{Address, Assignment, Errand, Limiter, Request, Warm};
+    use ratewall_limits::{Address, BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest};
 
     use super::*;
     use crate::desk::Desk;
-    use crate::{Ends, Event, Peer, Verdict};
+    use crate::{AddrPair, Admission, Peer};
 
     /// smoltcp calls `send`, so the panic passes through it as one of its own would.
     #[derive(Default)]
-    struct Panicking(Vec<Loss>);
+    struct Panicking(Vec<ProxyEvent>);
 
-    impl Gate for Panicking {
+    impl EngineHandle for Panicking {
         fn send(&mut self, _: Peer, _: &mut [u8]) {
             panic!("in smoltcp");
         }
 
-        fn count_loss(&mut self, loss: Loss) {
-            self.0.push(loss);
+        fn count(&mut self, cause: ProxyEvent) {
+            self.0.push(cause);
         }
 
         fn limiter(&mut self) -> &mut Limiter {
             unreachable!()
         }
 
-        fn admit(&mut self, _: u32, _: &Request<'_>, _: Warm<'_>) -> Verdict {
+        fn admit(&mut self, _: u32, _: &ParsedRequest<'_>, _: HasIdleConn<'_>) -> Admission {
             unreachable!()
         }
 
-        fn dial(&mut self, _: &Errand, _: &Assignment, _: &dyn Fn(Ends) -> bool) -> Option<(Ends, Vec<u8>)> {
+        fn pick_source(
+            &mut self,
+            _: &ProxiedRequest,
+            _: &BackendChoice,
+            _: &dyn Fn(AddrPair) -> bool,
+        ) -> Option<(AddrPair, Vec<u8>)> {
             unreachable!()
         }
 
-        fn room(&mut self, _: u32) -> usize {
+        fn send_room(&mut self, _: u32) -> usize {
             unreachable!()
         }
 
-        fn finish(&mut self, _: u32, _: Ends) {}
-        fn silence(&mut self, _: u32) {}
-        fn count(&mut self, _: Event) {}
+        fn close(&mut self, _: u32, _: AddrPair) {}
+        fn blackhole(&mut self, _: u32) {}
     }
 
     #[test]
     fn a_socket_that_panics_whenever_it_sends_is_given_up() {
-        let (desk, mut gate) = (Rc::new(Desk::new(1)), Panicking::default());
-        let ends = Ends { local: ([192, 0, 2, 1], 20_000).into(), remote: ([192, 0, 2, 2], 80).into() };
-        Link::connect(&desk, Address(1), ends, &[]).expect("a link");
-        (0..2).for_each(|_| desk.flush(&mut gate, 16));
-        assert_eq!((gate.0, desk.links.borrow().count(Peer::Server)), (vec![Loss::Panic], 0));
+        let (desk, mut engine) = (Rc::new(Desk::new(1)), Panicking::default());
+        let addrs = AddrPair { local: ([192, 0, 2, 1], 20_000).into(), remote: ([192, 0, 2, 2], 80).into() };
+        Link::connect(&desk, Address(1), addrs, &[]).expect("a link");
+        (0..2).for_each(|_| desk.flush(&mut engine, 16));
+        assert_eq!((engine.0, desk.links.borrow().count(Peer::Server)), (vec![ProxyEvent::Panic], 0));
         assert_eq!((crate::memory::in_use(&desk), Rc::strong_count(&desk)), (0, 1));
     }
 }

@@ -4,11 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 
+use bytes::Bytes;
 use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
-use ratewall_limits::{Address, Errand, Unserved};
+use ratewall_limits::{Address, NoBackend, ProxiedRequest, RequestRefusal};
 
 use crate::body::{Download, Reply, Unread, Upload};
 use crate::client::Client;
@@ -18,7 +19,7 @@ use crate::executor::Promised;
 use crate::link::{Fault, Link};
 use crate::replies::{self, Outcome, cancelled};
 use crate::servers::{Server, Switched};
-use crate::{Event, Gate, Loss, Refusal, Verdict, headers};
+use crate::{Admission, EngineHandle, ProxyEvent, headers};
 
 /// How many connections a request may try.
 const ATTEMPTS: usize = 3;
@@ -47,7 +48,7 @@ pub(crate) struct Visit {
     /// Behind a trusted proxy, the forwarded client.
     requester: Address,
     is_from_trusted_proxy: bool,
-    errand: RefCell<Errand>,
+    errand: RefCell<ProxiedRequest>,
     /// Its server's, once it has one.
     link: Cell<Option<Rc<Link>>>,
     _busy: Busy,
@@ -58,15 +59,15 @@ impl Visit {
         &self.client.link.desk
     }
 
-    fn reach(&self, gate: &mut dyn Gate, reuse: bool) -> Result<Server, Unserved> {
-        let server = Server::reach(&self.client, self.requester, gate, &mut self.errand.borrow_mut(), reuse)?;
+    fn reach(&self, engine: &mut dyn EngineHandle, reuse: bool) -> Result<Server, NoBackend> {
+        let server = Server::reach(&self.client, self.requester, engine, &mut self.errand.borrow_mut(), reuse)?;
         self.link.set(Some(Rc::clone(server.link())));
         Ok(server)
     }
 
-    async fn reach_later(self: &Rc<Self>, reuse: bool) -> Result<Server, Unserved> {
+    async fn reach_later(self: &Rc<Self>, reuse: bool) -> Result<Server, NoBackend> {
         let visit = Rc::clone(self);
-        self.desk().ask(move |gate| visit.reach(gate, reuse)).await.unwrap_or(Err(Unserved::Down))
+        self.desk().ask(move |engine| visit.reach(engine, reuse)).await.unwrap_or(Err(NoBackend::Down))
     }
 }
 
@@ -74,7 +75,7 @@ impl Drop for Visit {
     fn drop(&mut self) {
         let (errand, now) = (*self.errand.get_mut(), self.desk().now.get());
         let traffic = self.link.take().map(|link| link.traffic.take()).unwrap_or_default();
-        self.desk().tell(move |gate| gate.limiter().end_errand(errand, traffic, now));
+        self.desk().tell(move |engine| engine.limiter().end_proxied(errand, traffic, now));
     }
 }
 
@@ -86,9 +87,10 @@ pub(crate) struct Tunnel {
 }
 
 enum Decision {
-    Refused(Refusal),
+    Refused(RequestRefusal),
+    Answered(Response<Vec<Bytes>>),
     Delayed(Rc<Visit>, u64),
-    Admitted(Rc<Visit>, Result<Server, Unserved>),
+    Admitted(Rc<Visit>, Result<Server, NoBackend>),
 }
 
 /// hyper polls the future at least once, which puts the request to the limits. So cancelled streams count.
@@ -100,7 +102,7 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
     let (client, size) = (Rc::clone(client), headers::size(&head));
     // A head that is refused goes now, since other connections may decode theirs before this task has its turn.
     let Some(held) = Held::new(&client, size) else {
-        client.link.desk.tell(|gate| gate.count_loss(Loss::Memory));
+        client.link.desk.count(ProxyEvent::MemoryFull);
         return Box::pin(async move { own(StatusCode::SERVICE_UNAVAILABLE) });
     };
     let busy = Busy::new(&client.link);
@@ -110,15 +112,16 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
         let wants_upgrade = match headers::tidy(&mut head, body.is_some(), &client) {
             Ok(wants_upgrade) => wants_upgrade,
             Err(status) => {
-                desk.count(Event::MalformedHead);
+                desk.count(ProxyEvent::MalformedHead);
                 return own(status);
             }
         };
         let asker = Rc::clone(&client);
-        let decided = desk.ask(move |gate| Some((decide(gate, asker, busy, &head)?, head)));
+        let decided = desk.ask(move |engine| Some((decide(engine, asker, busy, &head)?, head)));
         let (decision, mut head) = decided.await.flatten().ok_or_else(cancelled)?;
         let (visit, server) = match decision {
-            Decision::Refused(refusal) => return replies::refuse(&client.link, refusal, version),
+            Decision::Refused(refusal) => return replies::refuse(&client.link, &refusal, &head),
+            Decision::Answered(response) => return Ok(response.map(|parts| Reply::Own(parts.into()))),
             Decision::Admitted(visit, server) => (visit, server),
             Decision::Delayed(visit, delay_ns) => {
                 visit.desk().sleep(delay_ns).await;
@@ -131,8 +134,8 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
             Ok((response, server)) => relay(visit, server, response, version).await,
             Err(status) => {
                 match status {
-                    StatusCode::BAD_GATEWAY => visit.desk().count(Event::BadGateway),
-                    StatusCode::GATEWAY_TIMEOUT => visit.desk().count(Event::GatewayTimeout),
+                    StatusCode::BAD_GATEWAY => visit.desk().count(ProxyEvent::BadGateway),
+                    StatusCode::GATEWAY_TIMEOUT => visit.desk().count(ProxyEvent::GatewayTimeout),
                     _ => {}
                 }
                 own(status)
@@ -142,23 +145,20 @@ pub(crate) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
 }
 
 /// `None` if the client has gone.
-fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &Parts) -> Option<Decision> {
-    let desk = &client.link.desk;
-    let (verdict, requester) = {
-        let mut lines = desk.text.borrow_mut();
-        let request = headers::view(head, &mut lines);
-        let verdict = gate.admit(client.link.flow()?, &request, &|server| client.is_warm(server));
-        (verdict, gate.limiter().requester_of(client.link.ends.remote.ip().into(), &request))
-    };
-    Some(match verdict {
-        Verdict::Refuse(refusal) => Decision::Refused(refusal),
-        Verdict::Admit { errand, delay_ns, is_from_trusted_proxy } => {
-            let (errand, link) = (errand.into(), None.into());
+fn decide(engine: &mut dyn EngineHandle, client: Rc<Client>, busy: Busy, head: &Parts) -> Option<Decision> {
+    let request = headers::view(head);
+    let admission = engine.admit(client.link.flow()?, &request, &|server| client.is_warm(server));
+    let requester = engine.limiter().requester_of(client.link.addrs.remote.ip().into(), &request);
+    Some(match admission {
+        Admission::Refuse(refusal) => Decision::Refused(refusal),
+        Admission::Respond(response) => Decision::Answered(response),
+        Admission::Admit { request, delay_ns, is_from_trusted_proxy } => {
+            let (errand, link) = (request.into(), None.into());
             let visit = Rc::new(Visit { client, requester, is_from_trusted_proxy, errand, link, _busy: busy });
             if delay_ns > 0 {
                 return Some(Decision::Delayed(visit, delay_ns));
             }
-            let server = visit.reach(gate, true);
+            let server = visit.reach(engine, true);
             Decision::Admitted(visit, server)
         }
     })
@@ -167,7 +167,7 @@ fn decide(gate: &mut dyn Gate, client: Rc<Client>, busy: Busy, head: &Parts) -> 
 /// Gets a response's head, with the promise of the stream if that is a 101; or else the status to answer with.
 async fn fetch(
     visit: &Rc<Visit>,
-    mut reached: Result<Server, Unserved>,
+    mut reached: Result<Server, NoBackend>,
     head: Parts,
     body: Option<Unread>,
     wants_upgrade: bool,
@@ -175,9 +175,9 @@ async fn fetch(
     let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
     for attempt in 1..=ATTEMPTS {
         let mut server = reached.map_err(|unserved| match unserved {
-            Unserved::NoRoute => StatusCode::NOT_FOUND,
-            Unserved::Full if attempt == 1 => StatusCode::SERVICE_UNAVAILABLE,
-            Unserved::Full | Unserved::Down => failure,
+            NoBackend::NoRoute => StatusCode::NOT_FOUND,
+            NoBackend::Full if attempt == 1 => StatusCode::SERVICE_UNAVAILABLE,
+            NoBackend::Full | NoBackend::Down => failure,
         })?;
         let (link, is_reused) = (Rc::clone(server.link()), server.is_reused);
         let switched = wants_upgrade.then(|| server.inherit());
@@ -218,7 +218,7 @@ async fn fetch(
             break;
         }
         if !is_reused {
-            visit.errand.borrow_mut().shun_server();
+            visit.errand.borrow_mut().exclude_server();
         }
         reached = visit.reach_later(!is_reused).await;
     }
@@ -235,7 +235,7 @@ async fn relay(
     let (errand, status, link) = (*visit.errand.borrow(), head.status.as_u16(), &visit.client.link);
     if errand.awaits_status() && status >= 200 {
         let now = link.desk.now.get();
-        if link.desk.ask(move |gate| gate.limiter().judge_errand(&errand, status, now)).await == Some(true) {
+        if link.desk.ask(move |engine| engine.limiter().judge_proxied(&errand, status, now)).await == Some(true) {
             return replies::reset(link, version);
         }
     }
@@ -254,7 +254,7 @@ async fn relay(
             Ok(Response::from_parts(head, Reply::Own(Default::default())))
         }
         (Some(_), _) => {
-            link.desk.count(Event::BadGateway);
+            link.desk.count(ProxyEvent::BadGateway);
             Ok(replies::status(StatusCode::BAD_GATEWAY, version, false))
         }
     }

@@ -3,7 +3,7 @@
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, Entry, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
-use ratewall_limits::Request;
+use ratewall_limits::{Headers, ParsedRequest};
 
 use crate::client::Client;
 
@@ -62,7 +62,7 @@ pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<
     let host = match (head.uri.authority(), hosts.next(), hosts.next()) {
         (Some(authority), ..) => authority.as_str().rsplit('@').next().and_then(|host| host.try_into().ok()),
         (None, Some(host), None) => Some(host.clone()),
-        (None, None, _) if head.version == Version::HTTP_10 => client.link.ends.local.to_string().try_into().ok(),
+        (None, None, _) if head.version == Version::HTTP_10 => client.link.addrs.local.to_string().try_into().ok(),
         (None, ..) => None,
     };
     // An upgrade to HTTP/2 would take later requests past the limits.
@@ -99,13 +99,9 @@ fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], last: Optio
     joined.map(|joined| headers.insert(name, joined));
 }
 
-/// The request as the limits read it. `lines` is room for its headers.
-pub(crate) fn view<'a>(head: &'a Parts, lines: &'a mut Vec<u8>) -> Request<'a> {
-    lines.clear();
-    for (name, value) in &head.headers {
-        [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"].iter().for_each(|part| lines.extend_from_slice(part));
-    }
-    Request {
+/// The request as the limits read it.
+pub(crate) fn view(head: &Parts) -> ParsedRequest<'_> {
+    ParsedRequest {
         method: head.method.as_str().as_bytes(),
         target: head.uri.path_and_query().map_or("/", |target| target.as_str()).as_bytes(),
         version: match head.version {
@@ -114,7 +110,7 @@ pub(crate) fn view<'a>(head: &'a Parts, lines: &'a mut Vec<u8>) -> Request<'a> {
             _ => b"HTTP/1.1",
         },
         host: head.headers.get(HOST).map_or(&[], HeaderValue::as_bytes),
-        headers: lines,
+        headers: Headers::Map(&head.headers),
     }
 }
 

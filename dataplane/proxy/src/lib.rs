@@ -6,12 +6,13 @@
 mod body;
 mod certificates;
 mod client;
+mod compat;
 mod deadlines;
 mod desk;
+mod engine;
 mod eviction;
 mod exchange;
 mod executor;
-mod gate;
 mod handshakes;
 mod headers;
 mod heap;
@@ -30,12 +31,15 @@ mod turns;
 
 use std::rc::Rc;
 
-pub use certificates::{Certificates, Expiry, Sites};
+pub use certificates::{Certificates, Expiry, TlsConfigs};
+#[allow(deprecated)]
+pub use compat::*;
 use desk::Desk;
+pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use executor::Polled;
-pub use gate::{Ends, Event, Gate, Loss, Peer, Refusal, Verdict};
 pub use heap::{CountingAllocator, trim_heap};
 use link::{Fault, Link};
+use ratewall_base::Time;
 use ratewall_limits::Limiter;
 
 /// What one round may do, so that inline traffic is not kept waiting.
@@ -52,8 +56,8 @@ impl Proxy {
     }
 
     /// Connections that are open keep the certificate that they began with.
-    pub fn adopt(&self, sites: Sites) {
-        self.desk.sites.replace(sites);
+    pub fn set_tls_configs(&self, configs: TlsConfigs) {
+        self.desk.sites.replace(configs);
     }
 
     /// The open connections with that kind of peer.
@@ -67,51 +71,55 @@ impl Proxy {
         memory::in_use(&self.desk)
     }
 
-    /// Whether `expect` would take a client with these ends.
-    pub fn has_room(&self, limiter: &Limiter, ends: Ends) -> bool {
-        self.desk.slots.may_listen(&self.desk, limiter, ends.remote) && self.desk.link(ends).is_none()
+    /// Whether `listen` would take a client with these addresses.
+    pub fn has_room(&self, limiter: &Limiter, addrs: AddrPair) -> bool {
+        self.desk.slots.may_listen(&self.desk, limiter, addrs.remote) && self.desk.link(addrs).is_none()
     }
 
-    /// Gets ready for a client's SYN, if it can. `header` is the link header of the frames that go to it.
-    pub fn expect(&self, gate: &mut dyn Gate, flow: u32, ends: Ends, header: &[u8], now: u64) -> bool {
-        self.desk.now.set(now);
-        if !self.has_room(gate.limiter(), ends) {
+    /// Gets ready for a client's SYN, if it can. `header` is the Ethernet header of the frames that go to it.
+    pub fn listen(&self, engine: &mut dyn EngineHandle, flow: u32, addrs: AddrPair, header: &[u8], now: Time) -> bool {
+        self.desk.now.set(now.as_nanos());
+        if !self.has_room(engine.limiter(), addrs) {
             return false;
         }
-        let client = gate.limiter().client_of(ends.remote.ip().into());
-        let Some(link) = Link::listen(&self.desk, client, flow, ends, header) else { return false };
-        let tls = self.desk.sites.borrow().tls_of(ends.local);
+        let client = engine.limiter().client_of(addrs.remote.ip().into());
+        let Some(link) = Link::listen(&self.desk, client, flow, addrs, header) else { return false };
+        let tls = self.desk.sites.borrow().get(addrs.local);
         self.desk.tasks.spawn(&link, client::serve(Rc::clone(&link), tls));
         true
     }
 
     /// A client's flow is over. Nothing more is sent on it.
-    pub fn forget(&self, flow: u32, ends: Ends) {
-        if let Some(link) = self.desk.link(ends).filter(|link| link.flow() == Some(flow)) {
+    pub fn forget(&self, flow: u32, addrs: AddrPair) {
+        if let Some(link) = self.desk.link(addrs).filter(|link| link.flow() == Some(flow)) {
             link.remove(Fault::Broken);
         }
     }
 
     /// If there is such a connection: what takes its next IP packet, with good checksums, the offset of the
     /// TCP header in that, and the time.
-    pub fn receiver(&self, from: Peer, ends: Ends) -> Option<impl FnOnce(&mut dyn Gate, &[u8], usize, u64) + use<>> {
-        let link = self.desk.link(ends).filter(|link| link.peer == from)?;
-        Some(move |gate: &mut dyn Gate, packet: &[u8], transport, now| {
-            link.desk.now.set(now);
-            link.receive(gate, packet, transport);
+    pub fn input(
+        &self,
+        from: Peer,
+        addrs: AddrPair,
+    ) -> Option<impl FnOnce(&mut dyn EngineHandle, &[u8], usize, Time) + use<>> {
+        let link = self.desk.link(addrs).filter(|link| link.peer == from)?;
+        Some(move |engine: &mut dyn EngineHandle, packet: &[u8], transport, now: Time| {
+            link.desk.now.set(now.as_nanos());
+            link.receive(engine, packet, transport);
         })
     }
 
     /// A router has found a packet to this client too big.
-    pub fn narrow(&self, ends: Ends) {
-        self.desk.link(ends).inspect(|link| link.narrow());
+    pub fn reduce_pmtu(&self, addrs: AddrPair) {
+        self.desk.link(addrs).inspect(|link| link.reduce_pmtu());
     }
 
     /// Does a bounded part of what is due. `is_behind` says that packets are waiting at the ports.
-    pub fn run(&self, gate: &mut dyn Gate, now: u64, is_behind: bool) {
-        let desk = &self.desk;
+    pub fn poll(&self, engine: &mut dyn EngineHandle, now: Time, is_behind: bool) {
+        let (desk, now) = (&self.desk, now.as_nanos());
         desk.now.set(now);
-        desk.memory.set_budget(gate.limiter().options().max_proxied_connections, desk.workers);
+        desk.memory.set_budget(engine.limiter().options().max_proxied_connections, desk.workers);
         desk.ring_alarms();
         desk.handshakes.grant(now, is_behind);
         let mut done = 0;
@@ -120,20 +128,20 @@ impl Proxy {
                 && let Some(Polled { link, work, outcome }) = desk.tasks.poll_next()
             {
                 done += work;
-                link.after_work(gate, outcome);
-                memory::keep_to_budget(desk, gate);
+                link.after_work(engine, outcome);
+                memory::keep_to_budget(desk, engine);
             }
-            if !desk.answer(gate) || done >= WORK_PER_ROUND {
+            if !desk.answer(engine) || done >= WORK_PER_ROUND {
                 break;
             }
         }
-        memory::keep_to_budget(desk, gate);
-        desk.flush(gate, SEGMENTS_PER_ROUND);
-        deadlines::sweep(desk, gate);
+        memory::keep_to_budget(desk, engine);
+        desk.flush(engine, SEGMENTS_PER_ROUND);
+        deadlines::sweep(desk, engine);
         memory::tend(desk);
     }
 
-    /// When `run` next has work, apart from the sweep, which makes up for any wait.
+    /// When `poll` next has work, apart from the sweep, which makes up for any wait.
     pub fn next_deadline(&self) -> u64 {
         self.desk.next_deadline()
     }

@@ -19,7 +19,7 @@ use crate::memory::{self, Usage};
 use crate::panics::{self, Panicked};
 use crate::stream::Pace;
 use crate::tcp::{FAR_BUFFERS, NEAR_BUFFERS, SMALL_BUFFERS, Tcp};
-use crate::{Ends, Gate, Loss, Peer};
+use crate::{AddrPair, EngineHandle, Peer, ProxyEvent};
 
 /// Before the next link, or the next client, has its turn.
 pub(crate) const SEGMENTS_PER_TURN: usize = 16;
@@ -38,13 +38,13 @@ pub(crate) enum Fault {
 #[derive(Default)]
 pub(crate) struct Links {
     by_number: Slab<Rc<Link>>,
-    by_ends: HashMap<Ends, usize>,
+    by_addrs: HashMap<AddrPair, usize>,
     counts: [usize; 2],
 }
 
 impl Links {
-    pub(crate) fn find(&self, ends: Ends) -> Option<Rc<Link>> {
-        self.get(*self.by_ends.get(&ends)?)
+    pub(crate) fn find(&self, addrs: AddrPair) -> Option<Rc<Link>> {
+        self.get(*self.by_addrs.get(&addrs)?)
     }
 
     pub(crate) fn get(&self, number: usize) -> Option<Rc<Link>> {
@@ -68,7 +68,7 @@ impl Links {
 pub(crate) struct Link {
     pub(crate) desk: Rc<Desk>,
     pub(crate) peer: Peer,
-    pub(crate) ends: Ends,
+    pub(crate) addrs: AddrPair,
     pub(crate) serial: u64,
     /// Whom it counts for, as the limits know clients. A server's counts for whoever has borrowed it, or for nobody.
     pub(crate) client: Cell<Address>,
@@ -97,21 +97,27 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(crate) fn listen(desk: &Rc<Desk>, client: Address, flow: u32, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
-        let link = Self::new(desk, client, ends, Some(flow), header)?;
-        link.tcp.borrow_mut().socket().listen(ends.local).ok()?;
+    pub(crate) fn listen(
+        desk: &Rc<Desk>,
+        client: Address,
+        flow: u32,
+        addrs: AddrPair,
+        header: &[u8],
+    ) -> Option<Rc<Self>> {
+        let link = Self::new(desk, client, addrs, Some(flow), header)?;
+        link.tcp.borrow_mut().socket().listen(addrs.local).ok()?;
         Some(link.list())
     }
 
-    pub(crate) fn connect(desk: &Rc<Desk>, client: Address, ends: Ends, header: &[u8]) -> Option<Rc<Self>> {
-        let link = Self::new(desk, client, ends, None, header)?;
-        link.tcp.borrow_mut().connect(&mut desk.stack.borrow_mut(), ends)?;
-        desk.slots.on_connect(ends.remote);
+    pub(crate) fn connect(desk: &Rc<Desk>, client: Address, addrs: AddrPair, header: &[u8]) -> Option<Rc<Self>> {
+        let link = Self::new(desk, client, addrs, None, header)?;
+        link.tcp.borrow_mut().connect(&mut desk.stack.borrow_mut(), addrs)?;
+        desk.slots.on_connect(addrs.remote);
         link.stir();
         Some(link.list())
     }
 
-    fn new(desk: &Rc<Desk>, client: Address, ends: Ends, flow: Option<u32>, header: &[u8]) -> Option<Rc<Self>> {
+    fn new(desk: &Rc<Desk>, client: Address, addrs: AddrPair, flow: Option<u32>, header: &[u8]) -> Option<Rc<Self>> {
         let (peer, buffers) = if flow.is_some() { (Peer::Client, FAR_BUFFERS) } else { (Peer::Server, NEAR_BUFFERS) };
         let buffers = if memory::is_low_for(desk, client) { SMALL_BUFFERS } else { buffers };
         let usage = desk.memory.new_usage();
@@ -119,7 +125,7 @@ impl Link {
         Some(Rc::new(Self {
             desk: Rc::clone(desk),
             peer,
-            ends,
+            addrs,
             serial: desk.next_serial(),
             client: client.into(),
             loan: None.into(),
@@ -144,7 +150,7 @@ impl Link {
 
     fn list(self: &Rc<Self>) -> Rc<Self> {
         let links = &mut *self.desk.links.borrow_mut();
-        links.by_ends.insert(self.ends, links.by_number.insert(Rc::clone(self)));
+        links.by_addrs.insert(self.addrs, links.by_number.insert(Rc::clone(self)));
         links.counts[self.peer as usize] += 1;
         Rc::clone(self)
     }
@@ -181,10 +187,10 @@ impl Link {
     }
 
     /// Follows each call into a library.
-    pub(crate) fn after_work(self: &Rc<Self>, gate: &mut dyn Gate, outcome: Result<(), Panicked>) {
+    pub(crate) fn after_work(self: &Rc<Self>, engine: &mut dyn EngineHandle, outcome: Result<(), Panicked>) {
         match outcome {
             Ok(()) => self.desk.memory.update(self),
-            Err(Panicked) => evict(self, gate, Loss::Panic),
+            Err(Panicked) => evict(self, engine, ProxyEvent::Panic),
         }
     }
 
@@ -234,25 +240,25 @@ impl Link {
         self.waker.set(waker);
     }
 
-    pub(crate) fn narrow(&self) {
-        self.tcp.borrow_mut().narrow();
+    pub(crate) fn reduce_pmtu(&self) {
+        self.tcp.borrow_mut().reduce_pmtu();
     }
 
-    pub(crate) fn receive(self: &Rc<Self>, gate: &mut dyn Gate, packet: &[u8], transport: usize) {
+    pub(crate) fn receive(self: &Rc<Self>, engine: &mut dyn EngineHandle, packet: &[u8], transport: usize) {
         let was_opening = self.is_opening();
-        let outcome = panics::catch(|| self.take_in(gate, packet, transport));
-        self.after_work(gate, outcome);
+        let outcome = panics::catch(|| self.take_in(engine, packet, transport));
+        self.after_work(engine, outcome);
         if was_opening && self.flow().is_some() && self.tcp.borrow_mut().socket().may_send() {
-            self.desk.slots.establish(self, gate);
+            self.desk.slots.establish(self, engine);
         }
     }
 
-    fn take_in(self: &Rc<Self>, gate: &mut dyn Gate, packet: &[u8], transport: usize) {
+    fn take_in(self: &Rc<Self>, engine: &mut dyn EngineHandle, packet: &[u8], transport: usize) {
         let (mut tcp, now) = (self.tcp.borrow_mut(), self.desk.now.get());
         let (state, readable, queued) = (tcp.socket().state(), tcp.socket().recv_queue(), tcp.socket().send_queue());
         self.count(0, packet.len());
         tcp.receive(&mut self.desk.stack.borrow_mut(), packet, transport, now, &mut |frame, len| {
-            self.send(gate, frame, len)
+            self.send(engine, frame, len)
         });
         let has_news = tcp.socket().state() != state || tcp.socket().recv_queue() != readable;
         if has_news {
@@ -267,9 +273,9 @@ impl Link {
         }
     }
 
-    fn send(&self, gate: &mut dyn Gate, frame: &mut [u8], packet_len: usize) {
+    fn send(&self, engine: &mut dyn EngineHandle, frame: &mut [u8], packet_len: usize) {
         self.count(packet_len, 0);
-        gate.send(self.peer, frame);
+        engine.send(self.peer, frame);
     }
 
     fn count(&self, sent: usize, received: usize) {
@@ -291,13 +297,13 @@ impl Link {
     }
 
     /// Sends what is due, and says how many segments that was.
-    pub(crate) fn flush(self: &Rc<Self>, gate: &mut dyn Gate) -> usize {
+    pub(crate) fn flush(self: &Rc<Self>, engine: &mut dyn EngineHandle) -> usize {
         self.is_stirred.set(false);
-        let sent = panics::catch(|| self.send_due(gate));
-        sent.inspect_err(|Panicked| evict(self, gate, Loss::Panic)).unwrap_or(0)
+        let sent = panics::catch(|| self.send_due(engine));
+        sent.inspect_err(|Panicked| evict(self, engine, ProxyEvent::Panic)).unwrap_or(0)
     }
 
-    fn send_due(self: &Rc<Self>, gate: &mut dyn Gate) -> usize {
+    fn send_due(self: &Rc<Self>, engine: &mut dyn EngineHandle) -> usize {
         if self.is_removed.get() {
             return 0;
         }
@@ -307,16 +313,18 @@ impl Link {
             while tcp.socket().recv(|data| (data.len(), data.len())).is_ok_and(|len| len > 0) {}
         }
         let has_data = tcp.socket().send_queue() > 0 && tcp.socket().is_open();
-        let room =
-            self.flow().filter(|_| has_data).map_or(SEGMENTS_PER_TURN, |flow| gate.room(flow).min(SEGMENTS_PER_TURN));
-        let sent = tcp.send(&mut stack, room, now, &mut |frame, len| self.send(gate, frame, len));
+        let room = self
+            .flow()
+            .filter(|_| has_data)
+            .map_or(SEGMENTS_PER_TURN, |flow| engine.send_room(flow).min(SEGMENTS_PER_TURN));
+        let sent = tcp.send(&mut stack, room, now, &mut |frame, len| self.send(engine, frame, len));
         if self.wants_room.get() && tcp.room() > 0 {
             self.wants_room.set(false);
             self.wake();
         }
         match (tcp.socket().state(), tcp.deadline(&mut stack, now)) {
             // What a server said before it closed can still be read.
-            (State::Closed | State::Listen | State::TimeWait, _) => self.finish(gate),
+            (State::Closed | State::Listen | State::TimeWait, _) => self.finish(engine),
             (_, Some(deadline)) if room == 0 => self.arm(deadline.max(now + SHAPED_RETRY_NS)),
             // The shaper sees these segments only after the round, so a link that it holds back waits for the next.
             (_, Some(deadline)) if deadline <= now && room == SEGMENTS_PER_TURN => self.stir(),
@@ -342,13 +350,13 @@ impl Link {
     }
 
     /// Resets the peer, and frees the slot and the buffers, all at once. It gets no more tasks.
-    pub(crate) fn cut(self: &Rc<Self>, gate: &mut dyn Gate, fault: Fault) {
+    pub(crate) fn cut(self: &Rc<Self>, engine: &mut dyn EngineHandle, fault: Fault) {
         self.is_cut.set(true);
         self.fail(fault);
         self.tcp.borrow_mut().socket().abort();
         // A socket that has panicked may do so again. Then the peer gets its reset from the engine, when it next sends.
-        let _ = panics::catch(|| self.send_due(gate));
-        self.finish(gate);
+        let _ = panics::catch(|| self.send_due(engine));
+        self.finish(engine);
         self.tcp.borrow_mut().discard();
     }
 
@@ -356,8 +364,8 @@ impl Link {
         self.is_cut.get()
     }
 
-    fn finish(&self, gate: &mut dyn Gate) {
-        self.flow().inspect(|&flow| gate.finish(flow, self.ends));
+    fn finish(&self, engine: &mut dyn EngineHandle) {
+        self.flow().inspect(|&flow| engine.close(flow, self.addrs));
         self.unlist();
     }
 
@@ -383,7 +391,7 @@ impl Link {
         self.alarm.take().inspect(|&id| self.desk.clear_alarm(id));
         self.desk.slots.on_close(self);
         let links = &mut *self.desk.links.borrow_mut();
-        links.by_ends.remove(&self.ends).map(|number| links.by_number.remove(number));
+        links.by_addrs.remove(&self.addrs).map(|number| links.by_number.remove(number));
         links.counts[self.peer as usize] -= 1;
     }
 }

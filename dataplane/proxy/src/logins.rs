@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, WWW_AUTHENTICATE};
-use ratewall_limits::Errand;
+use ratewall_limits::ProxiedRequest;
 
 use crate::headers::tokens;
 use crate::servers::Connection;
@@ -32,7 +32,7 @@ impl Logins {
     }
 
     /// A login takes several requests, and holds on one server only.
-    pub(crate) fn steer(&self, errand: &mut Errand) {
+    pub(crate) fn steer(&self, errand: &mut ProxiedRequest) {
         self.0.borrow().iter().filter(|each| each.is_usable()).for_each(|each| errand.prefer(each.to));
     }
 

@@ -12,7 +12,7 @@ use crate::eviction::evict;
 use crate::heap::{self, Account, Total};
 use crate::link::Link;
 use crate::shares::Shares;
-use crate::{Gate, Loss, Peer};
+use crate::{EngineHandle, Peer, ProxyEvent};
 
 /// The budget has room for this many of the allowed connections to be in a transfer, and for the rest to be idle.
 const BUSY_CONNECTIONS: usize = 1_024;
@@ -143,25 +143,25 @@ pub(crate) fn is_low_for(desk: &Desk, client: Address) -> bool {
 }
 
 /// No task may be running.
-pub(crate) fn keep_to_budget(desk: &Desk, gate: &mut dyn Gate) {
+pub(crate) fn keep_to_budget(desk: &Desk, engine: &mut dyn EngineHandle) {
     let memory = &desk.memory;
     memory.peak.set(memory.peak.get().max(memory.heap.bytes()));
     for _ in 0..STEPS {
-        if in_use(desk) <= memory.budget.get() || free_some(desk, gate).is_none() {
+        if in_use(desk) <= memory.budget.get() || free_some(desk, engine).is_none() {
             return;
         }
     }
 }
 
 /// `None` if there is nothing to take.
-fn free_some(desk: &Desk, gate: &mut dyn Gate) -> Option<()> {
+fn free_some(desk: &Desk, engine: &mut dyn EngineHandle) -> Option<()> {
     let memory = &desk.memory;
     if desk.arena.free_spare() {
         return Some(());
     }
     let heaviest = memory.heaviest();
     if in_use(desk).saturating_sub(memory.owned.get()) > heaviest.map_or(0, |(_, bytes)| bytes)
-        && desk.slots.free_server(desk, gate, Loss::Memory)
+        && desk.slots.free_server(desk, engine, ProxyEvent::MemoryFull)
     {
         return Some(());
     }
@@ -170,7 +170,7 @@ fn free_some(desk: &Desk, gate: &mut dyn Gate) -> Option<()> {
     let ranked = largest.usage.ranked.get();
     largest.borrowed().iter().chain([&largest]).for_each(Link::shrink);
     if largest.usage.ranked.get() >= ranked && in_use(desk) > memory.budget.get() {
-        evict(&largest, gate, Loss::Memory);
+        evict(&largest, engine, ProxyEvent::MemoryFull);
     }
     Some(())
 }

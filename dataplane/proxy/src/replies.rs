@@ -1,17 +1,17 @@
 //! What the proxy says in a server's place.
 
-use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderName, HeaderValue, Response, StatusCode, Version};
-use ratewall_limits::LimitInfo;
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version};
+use ratewall_limits::{LimitInfo, RejectResponse, RequestRefusal, ResponseBody, write_redirect_path};
 use ratewall_shared::policy::Action;
 
-use crate::Refusal;
 use crate::body::Reply;
+use crate::headers;
 use crate::link::{Fault, Link};
 
 /// An error ends an HTTP/2 stream with its reason, and closes an HTTP/1 connection.
@@ -51,13 +51,14 @@ pub(crate) fn reset(link: &Rc<Link>, version: Version) -> Outcome {
     Err(refused())
 }
 
-pub(crate) fn refuse(link: &Rc<Link>, refusal: Refusal, version: Version) -> Outcome {
+pub(crate) fn refuse(link: &Rc<Link>, refusal: &RequestRefusal, request: &Parts) -> Outcome {
+    let version = request.version;
     match refusal.limit.action {
-        Action::Respond(_) | Action::Redirect(_) => answer(refusal).ok_or_else(refused),
+        Action::Respond(_) | Action::Redirect(_) => respond(refusal, request).ok_or_else(refused),
         Action::Reset => reset(link, version),
         Action::Drop if version != Version::HTTP_2 => {
             let link = Rc::clone(link);
-            link.desk.clone().tell(move |gate| link.flow().into_iter().for_each(|flow| gate.silence(flow)));
+            link.desk.clone().tell(move |engine| link.flow().into_iter().for_each(|flow| engine.blackhole(flow)));
             Err(refused())
         }
         _ => Err(refused()),
@@ -73,17 +74,20 @@ impl AsRef<[u8]> for Page {
     }
 }
 
-/// Both paths say the same, so this reads back what the inline one would send. hyper drops `Connection` on HTTP/2.
-fn answer(Refusal { limit, text, has_page }: Refusal) -> Option<Response<Reply>> {
-    let (text, mut lines) = (Bytes::from(text), [httparse::EMPTY_HEADER; 16]);
-    let mut head = httparse::Response::new(&mut lines);
-    let httparse::Status::Complete(len) = head.parse(&text).ok()? else { return None };
-    let page = has_page.then(|| Bytes::from_owner(Page(limit)));
-    let parts: VecDeque<Bytes> = [text.slice(len..)].into_iter().chain(page).filter(|part| !part.is_empty()).collect();
-    let mut response = Response::new(Reply::Own(parts));
-    *response.status_mut() = StatusCode::from_u16(head.code?).ok()?;
-    for line in head.headers {
-        let (name, value) = (HeaderName::try_from(line.name).ok()?, HeaderValue::from_bytes(line.value).ok()?);
+/// What the inline path would send. hyper drops `Connection` on HTTP/2.
+fn respond(refusal: &RequestRefusal, request: &Parts) -> Option<Response<Reply>> {
+    let (reject, mut text) = (RejectResponse::for_refusal(refusal, request.method == Method::HEAD)?, Vec::new());
+    let body = match reject.body {
+        ResponseBody::Empty | ResponseBody::Page([]) => None,
+        ResponseBody::Stock => reject.write_stock_page(&mut text).ok().map(|()| Bytes::copy_from_slice(&text)),
+        ResponseBody::Page(_) => Some(Bytes::from_owner(Page(Arc::clone(&refusal.limit)))),
+    };
+    let mut response = Response::new(Reply::Own(body.into_iter().collect()));
+    *response.status_mut() = StatusCode::from_u16(reject.status).ok()?;
+    for (name, value) in reject.headers() {
+        text.clear();
+        value.write(|text| write_redirect_path(headers::view(request).target, text), &mut text).ok()?;
+        let (name, value) = (HeaderName::try_from(name).ok()?, HeaderValue::from_bytes(text.trim_ascii()).ok()?);
         response.headers_mut().append(name, value);
     }
     Some(response)

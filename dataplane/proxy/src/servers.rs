@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use ratewall_limits::{Address, Assignment, Errand, Request, Unserved};
+use ratewall_limits::{Address, BackendChoice, NoBackend, ProxiedRequest, Request};
 
 use crate::body::Upload;
 use crate::client::Client;
@@ -22,14 +22,14 @@ use crate::executor::{Giver, Promised, promise};
 use crate::heap::uncounted;
 use crate::link::Link;
 use crate::stream::Stream;
-use crate::{Event, Gate, headers, logins};
+use crate::{EngineHandle, ProxyEvent, headers, logins};
 
 /// The stream after a 101, and what came behind that head.
 pub(crate) type Switched = (Stream, Bytes);
 
 pub(crate) struct Connection {
     pub(crate) link: Rc<Link>,
-    pub(crate) to: Assignment,
+    pub(crate) to: BackendChoice,
     /// The only client that may use it, from the first sign of a login.
     owner: Option<Weak<Client>>,
     sender: SendRequest<Upload>,
@@ -92,13 +92,13 @@ impl Idle {
         let link = &connection.link;
         link.take_back();
         link.activity.idle_serial.set(link.desk.next_serial());
-        let key = (link.ends.remote, link.activity.idle_serial.get());
+        let key = (link.addrs.remote, link.activity.idle_serial.get());
         uncounted(|| self.0.borrow_mut().insert(key, connection));
     }
 
     /// Call it when a connection's task is over.
     fn forget(&self, link: &Link) {
-        self.remove((link.ends.remote, link.activity.idle_serial.get()));
+        self.remove((link.addrs.remote, link.activity.idle_serial.get()));
     }
 
     pub(crate) fn clear(&self) -> bool {
@@ -127,25 +127,25 @@ impl Server {
     pub(crate) fn reach(
         client: &Client,
         requester: Address,
-        gate: &mut dyn Gate,
-        errand: &mut Errand,
+        engine: &mut dyn EngineHandle,
+        errand: &mut ProxiedRequest,
         reuse: bool,
-    ) -> Result<Self, Unserved> {
+    ) -> Result<Self, NoBackend> {
         let (desk, logins) = (&client.link.desk, &client.logins);
         logins.steer(errand);
-        let server = gate.limiter().take_server(errand, &|server| reuse && client.is_warm(server), desk.now.get())?;
+        let server = engine.limiter().take_server(errand, &|server| reuse && client.is_warm(server), desk.now.get())?;
         let reused = reuse.then(|| logins.take(server.server).or_else(|| desk.idle.take(server.server))).flatten();
         let is_reused = reused.is_some();
         let connection = reused.or_else(|| {
-            desk.slots.make_room(desk, gate, requester, server.server).then_some(())?;
-            let (ends, header) = gate.dial(errand, &server, &|ends| desk.link(ends).is_none())?;
-            let link = Link::connect(desk, requester, ends, &header)?;
-            gate.count(Event::ServerConnection);
+            desk.slots.make_room(desk, engine, requester, server.server).then_some(())?;
+            let (addrs, header) = engine.pick_source(errand, &server, &|addrs| desk.link(addrs).is_none())?;
+            let link = Link::connect(desk, requester, addrs, &header)?;
+            engine.count(ProxyEvent::ServerConnection);
             link.charge(|| open(Rc::clone(&link), server))
         });
-        let connection = Connection { to: server, ..connection.ok_or(Unserved::Full)? };
+        let connection = Connection { to: server, ..connection.ok_or(NoBackend::Full)? };
         connection.link.lend(&client.link, requester);
-        connection.link.pace.under.set(gate.limiter().meters_sub(server.placement).then_some(server.placement));
+        connection.link.pace.under.set(engine.limiter().meters_sub(server.placement).then_some(server.placement));
         Ok(Self { busy: Rc::new(Busy::new(&connection.link)), connection: Some(connection), is_reused })
     }
 
@@ -196,7 +196,7 @@ impl Drop for Server {
     }
 }
 
-fn open(link: Rc<Link>, to: Assignment) -> Option<Connection> {
+fn open(link: Rc<Link>, to: BackendChoice) -> Option<Connection> {
     let handshake = http1::Builder::new()
         .title_case_headers(true)
         .max_headers(headers::MAX_LINES)

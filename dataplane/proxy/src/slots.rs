@@ -13,7 +13,7 @@ use crate::desk::Desk;
 use crate::eviction::evict;
 use crate::link::{Fault, Link};
 use crate::shares::Shares;
-use crate::{Gate, Loss, Peer};
+use crate::{EngineHandle, Peer, ProxyEvent};
 
 /// HTTP/2 clients can keep several servers' connections busy each.
 pub(crate) const SERVERS_PER_CLIENT: usize = 2;
@@ -48,10 +48,10 @@ impl Slots {
     }
 
     /// A client's handshake is done. If that makes one too many, it or another has to go.
-    pub(crate) fn establish(&self, link: &Rc<Link>, gate: &mut dyn Gate) {
+    pub(crate) fn establish(&self, link: &Rc<Link>, engine: &mut dyn EngineHandle) {
         let mut clients = self.clients.borrow_mut();
         clients.insert(link.client.get(), link.serial, 1, Rc::downgrade(link));
-        if clients.len() <= most_clients(&link.desk, gate.limiter()) {
+        if clients.len() <= most_clients(&link.desk, engine.limiter()) {
             return;
         }
         let heaviest = clients.heaviest().next().filter(|&(_, most)| most > clients.held_by(link.client.get()));
@@ -60,33 +60,39 @@ impl Slots {
             oldest.find(|link| link.activity.is_idle()).or_else(|| clients.items_of(client).next_back()?.upgrade())
         });
         drop(clients);
-        evict(victim.as_ref().unwrap_or(link), gate, Loss::ClientConnection);
+        evict(victim.as_ref().unwrap_or(link), engine, ProxyEvent::ClientsFull);
     }
 
     /// Whether `client` may open a connection to `server`, perhaps after another has been closed for it.
-    pub(crate) fn make_room(&self, desk: &Desk, gate: &mut dyn Gate, client: Address, server: SocketAddr) -> bool {
+    pub(crate) fn make_room(
+        &self,
+        desk: &Desk,
+        engine: &mut dyn EngineHandle,
+        client: Address,
+        server: SocketAddr,
+    ) -> bool {
         // Steering gives each worker at least this part of the ports.
         let ports = MOST_TO_ONE_SERVER / desk.workers.next_power_of_two();
         let lacks_ports = self.per_server.borrow().get(&server).is_some_and(|&open| open >= ports);
-        let most = SERVERS_PER_CLIENT * most_clients(desk, gate.limiter());
+        let most = SERVERS_PER_CLIENT * most_clients(desk, engine.limiter());
         if !lacks_ports && desk.links.borrow().count(Peer::Server) < most {
             return true;
         }
         let (server, held) = (lacks_ports.then_some(server), self.lent.borrow().held_by(client));
-        if close_idle(desk, gate, server) {
+        if close_idle(desk, engine, server) {
             return true;
         }
         let victim = self.find_lent(server, held + 2);
         match &victim {
-            Some(link) => evict(link, gate, Loss::ServerConnection),
-            None => gate.count_loss(Loss::ServerConnection),
+            Some(link) => evict(link, engine, ProxyEvent::ServersFull),
+            None => engine.count(ProxyEvent::ServersFull),
         }
         victim.is_some()
     }
 
     /// Closes an idle connection to a server, or else one of the client that has most. Says whether there was any.
-    pub(crate) fn free_server(&self, desk: &Desk, gate: &mut dyn Gate, loss: Loss) -> bool {
-        close_idle(desk, gate, None) || self.find_lent(None, 1).map(|link| evict(&link, gate, loss)).is_some()
+    pub(crate) fn free_server(&self, desk: &Desk, engine: &mut dyn EngineHandle, cause: ProxyEvent) -> bool {
+        close_idle(desk, engine, None) || self.find_lent(None, 1).map(|link| evict(&link, engine, cause)).is_some()
     }
 
     /// One of the client that has most, if that is at least `least`: its newest to `server`, or to any one server.
@@ -101,11 +107,11 @@ impl Slots {
     }
 
     pub(crate) fn lend(&self, link: &Rc<Link>) {
-        self.lent.borrow_mut().insert(link.client.get(), (link.ends.remote, link.serial), 1, Rc::downgrade(link));
+        self.lent.borrow_mut().insert(link.client.get(), (link.addrs.remote, link.serial), 1, Rc::downgrade(link));
     }
 
     pub(crate) fn take_back(&self, link: &Link) {
-        self.lent.borrow_mut().remove(link.client.get(), (link.ends.remote, link.serial));
+        self.lent.borrow_mut().remove(link.client.get(), (link.addrs.remote, link.serial));
     }
 
     pub(crate) fn on_connect(&self, server: SocketAddr) {
@@ -119,14 +125,14 @@ impl Slots {
         }
         self.take_back(link);
         let mut per_server = self.per_server.borrow_mut();
-        per_server.entry(link.ends.remote).and_replace_entry_with(|_, open| (open > 1).then(|| open - 1));
+        per_server.entry(link.addrs.remote).and_replace_entry_with(|_, open| (open > 1).then(|| open - 1));
     }
 }
 
 /// Nobody loses by that.
-fn close_idle(desk: &Desk, gate: &mut dyn Gate, server: Option<SocketAddr>) -> bool {
+fn close_idle(desk: &Desk, engine: &mut dyn EngineHandle, server: Option<SocketAddr>) -> bool {
     let Some(link) = desk.idle.take_oldest(server) else { return false };
-    link.cut(gate, Fault::Broken);
+    link.cut(engine, Fault::Broken);
     drop(desk.tasks.take_all(&link));
     desk.memory.write_off(&link);
     true

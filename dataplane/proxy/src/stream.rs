@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use ratewall_limits::Placement;
+use ratewall_limits::BackendId;
 use smoltcp::socket::tcp::RecvError;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -20,7 +20,7 @@ pub(crate) struct Stream(pub(crate) Rc<Link>);
 /// Holds a server's connection to the bandwidth of the sub-service that is using it.
 #[derive(Default)]
 pub(crate) struct Pace {
-    pub(crate) under: Cell<Option<Placement>>,
+    pub(crate) under: Cell<Option<BackendId>>,
     /// Bytes that have been paid for.
     credit: Cell<usize>,
     is_waiting: Cell<bool>,
@@ -63,10 +63,10 @@ impl Stream {
     }
 }
 
-async fn earn(link: Rc<Link>, placement: Placement, wanted: usize) {
+async fn earn(link: Rc<Link>, placement: BackendId, wanted: usize) {
     while link.fault.get().is_none() {
         let now = link.desk.now.get();
-        match link.desk.ask(move |gate| gate.limiter().charge_sub(placement, wanted, now)).await {
+        match link.desk.ask(move |engine| engine.limiter().charge_sub(placement, wanted, now)).await {
             Some(Ok(bytes)) => {
                 link.pace.credit.set(link.pace.credit.get() + bytes);
                 break;

@@ -17,7 +17,7 @@ use smoltcp::socket::tcp::{CongestionControl, Socket, State};
 use smoltcp::time::Instant;
 use smoltcp::wire::{HardwareAddress, IpProtocol, IpRepr, TCP_HEADER_LEN, TcpPacket, TcpSeqNumber};
 
-use crate::Ends;
+use crate::AddrPair;
 
 /// smoltcp never resends in under a second. On a clock this much faster that is 200 ms, as in Linux.
 const CLOCK_RATE: u64 = 5;
@@ -83,7 +83,7 @@ impl Stack {
 pub(crate) struct Tcp {
     buffered: Buffered,
     header: Box<[u8]>,
-    is_narrow: bool,
+    has_low_mtu: bool,
     marks: Marks,
 }
 
@@ -147,8 +147,8 @@ impl Marks {
         if !segment.payload().is_empty() || segment.fin() || self.hurried == Some(hole) || hole == self.sent {
             return false;
         }
-        let ends = segment.selective_ack_ranges().unwrap_or_default().into_iter().flatten();
-        let reach = ends.map(|(_, end)| distance(hole, TcpSeqNumber(end as i32))).max().unwrap_or(0);
+        let addrs = segment.selective_ack_ranges().unwrap_or_default().into_iter().flatten();
+        let reach = addrs.map(|(_, end)| distance(hole, TcpSeqNumber(end as i32))).max().unwrap_or(0);
         let is_lost = reach > 0 && reach >= (3 * SEGMENT).min(distance(hole, self.sent));
         self.hurried = if is_lost { Some(hole) } else { self.hurried };
         is_lost
@@ -160,20 +160,20 @@ impl Tcp {
         let mut buffered = Buffered::new(arena, buffers)?;
         // Unlike CUBIC, Reno does not go by the clock.
         buffered.socket().set_congestion_control(CongestionControl::Reno);
-        Some(Self { buffered, header: header.into(), is_narrow: false, marks: Marks::default() })
+        Some(Self { buffered, header: header.into(), has_low_mtu: false, marks: Marks::default() })
     }
 
     pub(crate) fn socket(&mut self) -> &mut Socket<'static> {
         self.buffered.socket()
     }
 
-    pub(crate) fn connect(&mut self, stack: &mut Stack, ends: Ends) -> Option<()> {
+    pub(crate) fn connect(&mut self, stack: &mut Stack, addrs: AddrPair) -> Option<()> {
         stack.reseed();
-        self.socket().connect(stack.interfaces[0].context(), ends.remote, ends.local).ok()
+        self.socket().connect(stack.interfaces[0].context(), addrs.remote, addrs.local).ok()
     }
 
-    pub(crate) fn narrow(&mut self) {
-        self.is_narrow = true;
+    pub(crate) fn reduce_pmtu(&mut self) {
+        self.has_low_mtu = true;
     }
 
     pub(crate) fn receive(&mut self, stack: &mut Stack, packet: &[u8], transport: usize, now: u64, send: Send<'_>) {
@@ -249,13 +249,13 @@ impl Tcp {
 
     /// Gives smoltcp a packet, or else a chance to send one. Says whether it sent one.
     fn exchange(&mut self, stack: &mut Stack, input: Option<&[u8]>, now: u64, send: Send<'_>) -> bool {
-        let (Self { buffered, header, marks, is_narrow }, mut has_sent) = (self, false);
+        let (Self { buffered, header, marks, has_low_mtu }, mut has_sent) = (self, false);
         let mut send = |frame: &mut [u8]| {
             marks.on_sent(&mut frame[header.len()..]);
             send(frame, frame.len() - header.len());
             has_sent = true;
         };
-        let kind = usize::from(*is_narrow);
+        let kind = usize::from(*has_low_mtu);
         let output = Output { header, frame: &mut stack.frame, send: &mut send };
         let (interface, mut device) = (&mut stack.interfaces[kind], Device { mtu: MTUS[kind], input, output });
         match input {
@@ -267,7 +267,7 @@ impl Tcp {
 
     /// When `send` next has work.
     pub(crate) fn deadline(&mut self, stack: &mut Stack, now: u64) -> Option<u64> {
-        let at = stack.interfaces[usize::from(self.is_narrow)].poll_at(instant(now), &self.buffered.set)?;
+        let at = stack.interfaces[usize::from(self.has_low_mtu)].poll_at(instant(now), &self.buffered.set)?;
         let at = at.total_micros().max(0) as u64 * (1_000 / CLOCK_RATE);
         Some(if self.socket().state() == State::SynReceived { at.max(now + ANSWER_RESEND_NS) } else { at })
     }

@@ -5,8 +5,10 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use ratewall_limits::{Address, Assignment, Connection, Errand, Limiter, Placement, Request, Warm};
-use ratewall_proxy::{Ends, Event, Gate, Loss, Peer, Proxy, Refusal, Sites, Verdict};
+use ratewall_limits::{
+    Address, BackendChoice, BackendId, Connection, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest,
+};
+use ratewall_proxy::{AddrPair, Admission, EngineHandle, Peer, Proxy, ProxyEvent, TlsConfigs};
 
 use super::flows::connection_of;
 use super::refusing::NO_ROOM;
@@ -14,7 +16,6 @@ use super::{Engine, Staged};
 use crate::counters::{Notice, Total};
 use crate::flow::{Flow, FlowId, State};
 use crate::host::PROBE_PORTS;
-use crate::http::{Cause, redirect_target};
 use crate::wire::{Kind, Packet, Segment, fill_tcp};
 use crate::{DropReason, Frame, FramePool, Side, Source};
 
@@ -35,7 +36,7 @@ pub(super) struct Proxying<F> {
     diverted: Vec<F>,
     /// What the proxy has said to clients, and the connections that it has finished with.
     said: Vec<F>,
-    finished: Vec<(FlowId, Ends)>,
+    finished: Vec<(FlowId, AddrPair)>,
 }
 
 impl<F> Proxying<F> {
@@ -51,21 +52,21 @@ fn endpoint(address: Address, port: u16) -> SocketAddr {
 }
 
 /// We are the inside end of a client's connection, and the outside end of a server's.
-fn ends_of(connection: &Connection, peer: Peer) -> Ends {
+fn addrs_of(connection: &Connection, peer: Peer) -> AddrPair {
     let (outside, inside) =
         (endpoint(connection.client, connection.client_port), endpoint(connection.server, connection.port));
     match peer {
-        Peer::Client => Ends { local: inside, remote: outside },
-        Peer::Server => Ends { local: outside, remote: inside },
+        Peer::Client => AddrPair { local: inside, remote: outside },
+        Peer::Server => AddrPair { local: outside, remote: inside },
     }
 }
 
 impl<P: FramePool> Engine<P> {
-    pub(super) fn adopt_sites(&mut self, sites: Sites) {
-        if self.source == Source::Wire && !self.limiter.neighbourhood().proxied_addresses.is_empty() {
+    pub(super) fn adopt_sites(&mut self, sites: TlsConfigs) {
+        if self.source == Source::Wire && !self.limiter.topology().proxied_addresses.is_empty() {
             self.proxying.proxy.get_or_insert_with(|| Rc::new(Proxy::new(self.workers)));
         }
-        self.proxying.proxy.as_ref().inspect(|proxy| proxy.adopt(Sites::clone(&sites)));
+        self.proxying.proxy.as_ref().inspect(|proxy| proxy.set_tls_configs(TlsConfigs::clone(&sites)));
     }
 
     /// The bytes that count against the proxy's memory budget.
@@ -80,13 +81,13 @@ impl<P: FramePool> Engine<P> {
 
     #[inline]
     pub(super) fn is_proxied(&self, id: FlowId) -> bool {
-        self.flows[id].has(Flow::POOLED) && self.flows.placement(id).is_nowhere()
+        self.flows[id].has(Flow::POOLED) && self.flows.placement(id).is_none()
     }
 
     pub(super) fn admit_to_proxy(&mut self, frame: P::Frame, staged: &Staged, connection: &Connection, syn: &Segment) {
         let Some(proxy) = self.proxying.proxy.clone() else { return };
-        let ends = ends_of(connection, Peer::Client);
-        if !self.make_room(true) || !proxy.has_room(&self.limiter, ends) {
+        let addrs = addrs_of(connection, Peer::Client);
+        if !self.make_room(true) || !proxy.has_room(&self.limiter, addrs) {
             return self.refuse_connection(frame, staged, NO_ROOM);
         }
         let ticket = match self.limiter.admit(connection, self.now) {
@@ -94,11 +95,12 @@ impl<P: FramePool> Engine<P> {
             Err(refusal) => return self.refuse_connection(frame, staged, refusal),
         };
         let Some(id) = self.add_flow(&frame, staged, State::SynSent, Some(ticket)) else { return };
-        self.flows.assign(id, &Assignment { placement: Placement::default(), server: ends.local, link: self.own_link });
+        self.flows
+            .assign(id, &BackendChoice { placement: BackendId::default(), server: addrs.local, link: self.own_link });
         self.flows[id].set(Flow::OPAQUE, true);
         let (source, tags) = (&frame.bytes()[6..12], &frame.bytes()[12..staged.packet.network.into()]);
         let (header, now) = ([source, &self.own_link, tags].concat(), self.now);
-        if proxy.expect(self, id, ends, &header, now) {
+        if proxy.listen(self, id, addrs, &header, now.into()) {
             self.forward_syn(id, frame, staged.packet, syn);
         } else {
             self.remove(id);
@@ -109,13 +111,13 @@ impl<P: FramePool> Engine<P> {
     #[cold]
     pub(super) fn forget_proxied(&mut self, id: FlowId) {
         if let Some(proxy) = &self.proxying.proxy {
-            proxy.forget(id, ends_of(&self.flows.connection(id), Peer::Client));
+            proxy.forget(id, addrs_of(&self.flows.connection(id), Peer::Client));
         }
     }
 
     pub(super) fn narrow_proxied(&mut self, id: FlowId) {
         if let Some(proxy) = &self.proxying.proxy {
-            proxy.narrow(ends_of(&self.flows.connection(id), Peer::Client));
+            proxy.reduce_pmtu(addrs_of(&self.flows.connection(id), Peer::Client));
         }
     }
 
@@ -123,14 +125,19 @@ impl<P: FramePool> Engine<P> {
     pub(super) fn offer_to_proxy(&mut self, frame: P::Frame, packet: &Packet, from: Peer) -> Option<P::Frame> {
         let is_whole = packet.is_tcp && packet.kind == Kind::Whole && packet.end as usize <= frame.bytes().len();
         let Some(proxy) = self.proxying.proxy.clone().filter(|_| is_whole) else { return Some(frame) };
-        let ends = ends_of(&connection_of(frame.bytes(), packet), from);
-        let Some(receiver) = proxy.receiver(from, ends) else { return Some(frame) };
+        let addrs = addrs_of(&connection_of(frame.bytes(), packet), from);
+        let Some(receiver) = proxy.input(from, addrs) else { return Some(frame) };
         if !self.is_intact(None, &frame, packet) {
             self.discard(frame, DropReason::BadChecksum);
             return None;
         }
         let (network, now) = (usize::from(packet.network), self.now);
-        receiver(self, &frame.bytes()[network..packet.end as usize], usize::from(packet.transport) - network, now);
+        receiver(
+            self,
+            &frame.bytes()[network..packet.end as usize],
+            usize::from(packet.transport) - network,
+            now.into(),
+        );
         self.discard(frame, DropReason::Proxied);
         None
     }
@@ -141,15 +148,15 @@ impl<P: FramePool> Engine<P> {
         let Some(proxy) = self.proxying.proxy.clone() else { return };
         self.divert();
         let (now, is_behind) = (self.now, std::mem::take(&mut self.proxying.is_behind));
-        proxy.run(self, now, is_behind);
+        proxy.poll(self, now.into(), is_behind);
         while !self.proxying.said.is_empty() {
             let mut said = std::mem::take(&mut self.proxying.said);
             said.drain(..).for_each(|frame| self.come_back(frame));
             self.proxying.said = said;
             self.divert();
         }
-        while let Some((id, ends)) = self.proxying.finished.pop() {
-            let is_same = self.is_proxied(id) && ends_of(&self.flows.connection(id), Peer::Client) == ends;
+        while let Some((id, addrs)) = self.proxying.finished.pop() {
+            let is_same = self.is_proxied(id) && addrs_of(&self.flows.connection(id), Peer::Client) == addrs;
             if is_same && !self.flows[id].is_refused() {
                 self.close(id);
             }
@@ -183,38 +190,40 @@ impl<P: FramePool> Engine<P> {
     }
 }
 
-impl<P: FramePool> Gate for Engine<P> {
+impl<P: FramePool> EngineHandle for Engine<P> {
     fn limiter(&mut self) -> &mut Limiter {
         &mut self.limiter
     }
 
-    fn admit(&mut self, id: FlowId, request: &Request<'_>, warm: Warm<'_>) -> Verdict {
+    fn admit(&mut self, id: FlowId, request: &ParsedRequest<'_>, has_idle_conn: HasIdleConn<'_>) -> Admission {
         self.renew_if_stale(id);
         let (connection, ticket) = (self.flows.connection(id), &mut self.flows[id].ticket);
         let mut limits = self.limiter.renewed(ticket, &connection, self.now);
-        let (verdict, errand) = limits.admit_errand(&connection, request, warm, self.now);
+        let (verdict, request) = limits.admit_proxied(&connection, request, has_idle_conn, self.now);
         let is_from_trusted_proxy = limits.is_trusted_proxy();
         self.counters.count_request(&verdict);
-        let Some(refusal) = verdict.refusal else {
-            return Verdict::Admit { errand, delay_ns: verdict.delay_ns, is_from_trusted_proxy };
-        };
-        let (limit, mut text) = (refusal.limit.clone(), Vec::with_capacity(512));
-        let cause = Cause::Limit(refusal);
-        let page = cause.render(request.method == b"HEAD", |text| redirect_target(request, text), &mut text);
-        Verdict::Refuse(Refusal { limit, has_page: !page.is_empty(), text })
+        match verdict.refusal {
+            Some(refusal) => Admission::Refuse(refusal),
+            None => Admission::Admit { request, delay_ns: verdict.delay_ns, is_from_trusted_proxy },
+        }
     }
 
-    fn dial(&mut self, errand: &Errand, to: &Assignment, is_free: &dyn Fn(Ends) -> bool) -> Option<(Ends, Vec<u8>)> {
-        let (own, header) = self.host.as_ref()?.way_to(to.link, errand.service().ip().into());
+    fn pick_source(
+        &mut self,
+        request: &ProxiedRequest,
+        to: &BackendChoice,
+        is_free: &dyn Fn(AddrPair) -> bool,
+    ) -> Option<(AddrPair, Vec<u8>)> {
+        let (own, header) = self.host.as_ref()?.way_to(to.link, request.service().ip().into());
         let (first, last) = (u32::from(PROBE_PORTS.end), u32::from(self.proxying.last_port));
         let port_at = |step| (first + (last.saturating_sub(first) + step) % (65_536 - first)) as u16;
         let is_ours = |port: &u16| self.steering.as_ref().is_none_or(|each| each.owner(own, *port) == self.worker);
         let ports =
             (0..PORT_TRIES).filter_map(|n| (1..1 << 16).map(|step| port_at(n * PORT_LEAP + step)).find(is_ours));
-        let mut candidates = ports.map(|port| Ends { local: endpoint(own, port), remote: to.server });
-        let ends = candidates.find(|&ends| is_free(ends))?;
-        self.proxying.last_port = ends.local.port();
-        Some((ends, header))
+        let mut candidates = ports.map(|port| AddrPair { local: endpoint(own, port), remote: to.server });
+        let addrs = candidates.find(|&addrs| is_free(addrs))?;
+        self.proxying.last_port = addrs.local.port();
+        Some((addrs, header))
     }
 
     fn send(&mut self, to: Peer, bytes: &mut [u8]) {
@@ -228,7 +237,7 @@ impl<P: FramePool> Gate for Engine<P> {
         }
     }
 
-    fn room(&mut self, id: FlowId) -> usize {
+    fn send_room(&mut self, id: FlowId) -> usize {
         let flow = &self.flows[id];
         if flow.backlog == 0 {
             let is_metered = self.limits(id).is_some_and(|limits| limits.meters().next().is_some());
@@ -241,35 +250,30 @@ impl<P: FramePool> Gate for Engine<P> {
         if has_room { SEGMENTS_WHILE_METERED } else { 0 }
     }
 
-    fn finish(&mut self, id: FlowId, ends: Ends) {
-        self.proxying.finished.push((id, ends));
+    fn close(&mut self, id: FlowId, addrs: AddrPair) {
+        self.proxying.finished.push((id, addrs));
     }
 
-    fn silence(&mut self, id: FlowId) {
+    fn blackhole(&mut self, id: FlowId) {
         self.cut_off(id, State::Silenced);
     }
 
-    fn count(&mut self, event: Event) {
+    fn count(&mut self, event: ProxyEvent) {
         match event {
-            Event::FullHandshake => self.counters.add(Total::FullHandshakes, 1),
-            Event::ResumedHandshake => self.counters.add(Total::ResumedHandshakes, 1),
-            Event::FailedHandshake => self.counters.add(Total::FailedHandshakes, 1),
-            Event::ServerConnection => self.counters.add(Total::ServerConnections, 1),
-            Event::BadGateway => self.counters.add(Total::BadGateways, 1),
-            Event::GatewayTimeout => self.counters.add(Total::GatewayTimeouts, 1),
-            Event::MalformedHead => self.counters.notice(Notice::MalformedHead),
-            Event::HeadTimeout => self.counters.notice(Notice::HeadTimeout),
-            Event::BodyTimeout => self.counters.notice(Notice::BodyTimeout),
-            Event::Stalled => self.counters.notice(Notice::StalledTransfer),
+            ProxyEvent::FullHandshake => self.counters.add(Total::FullHandshakes, 1),
+            ProxyEvent::ResumedHandshake => self.counters.add(Total::ResumedHandshakes, 1),
+            ProxyEvent::FailedHandshake => self.counters.add(Total::FailedHandshakes, 1),
+            ProxyEvent::ServerConnection => self.counters.add(Total::ServerConnections, 1),
+            ProxyEvent::BadGateway => self.counters.add(Total::BadGateways, 1),
+            ProxyEvent::GatewayTimeout => self.counters.add(Total::GatewayTimeouts, 1),
+            ProxyEvent::MalformedHead => self.counters.notice(Notice::MalformedHead),
+            ProxyEvent::HeadTimeout => self.counters.notice(Notice::HeadTimeout),
+            ProxyEvent::BodyTimeout => self.counters.notice(Notice::BodyTimeout),
+            ProxyEvent::Stalled => self.counters.notice(Notice::StalledTransfer),
+            ProxyEvent::Panic => self.counters.notice(Notice::ProxyPanic),
+            ProxyEvent::MemoryFull => self.counters.notice(Notice::ProxyMemoryFull),
+            ProxyEvent::ClientsFull => self.counters.notice(Notice::ProxyClientsFull),
+            ProxyEvent::ServersFull => self.counters.notice(Notice::ProxyServersFull),
         }
-    }
-
-    fn count_loss(&mut self, loss: Loss) {
-        self.counters.notice(match loss {
-            Loss::Panic => Notice::ProxyPanic,
-            Loss::Memory => Notice::ProxyMemoryFull,
-            Loss::ClientConnection => Notice::ProxyClientsFull,
-            Loss::ServerConnection => Notice::ProxyServersFull,
-        });
     }
 }

@@ -21,7 +21,7 @@ use crate::compile::{BoundId, Compiled, Kind, Pool, Tally};
 use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
 use crate::work::Work;
-use crate::{LimitInfo, Request, Status};
+use crate::{LimitInfo, ParsedRequest, Status};
 
 /// A full segment's data, and the headers that are charged with it.
 const SEGMENT: usize = 1_460;
@@ -83,7 +83,7 @@ impl FlowLimiter<'_> {
     pub fn admit_proxied(
         &mut self,
         connection: &Connection,
-        request: &Request<'_>,
+        request: &ParsedRequest<'_>,
         warm: HasIdleConn<'_>,
         now: impl Into<Time>,
     ) -> (RequestVerdict, ProxiedRequest) {
@@ -115,7 +115,7 @@ impl Limiter {
     pub(super) fn route(
         &mut self,
         connection: &Connection,
-        request: &Request<'_>,
+        request: &ParsedRequest<'_>,
         warm: HasIdleConn<'_>,
         is_trial: bool,
         work: &Work,
@@ -230,7 +230,7 @@ impl Limiter {
 
     /// As [`Self::client_of`], for a request from `address`: behind a trusted proxy, the forwarded client.
     #[doc(hidden)]
-    pub fn requester_of(&self, address: crate::Address, request: &Request<'_>) -> crate::Address {
+    pub fn requester_of(&self, address: crate::Address, request: &ParsedRequest<'_>) -> crate::Address {
         let is_trusted = |address| self.local.policy.clients.class(address).trusted;
         self.client_of(is_trusted(address).then(|| request.forwarded_client(is_trusted)).flatten().unwrap_or(address))
     }

@@ -16,7 +16,7 @@ use crate::meter::{Ticks, seconds, ticks};
 use crate::request::View;
 use crate::scan::{self, Reputation};
 use crate::work::Work;
-use crate::{Address, Request};
+use crate::{Address, Headers, ParsedRequest};
 
 fn header_lines(request: &QuestionRequest) -> String {
     let lines = std::iter::once(format!("Host: {}", request.host)).chain(request.headers.iter().cloned());
@@ -38,7 +38,7 @@ impl Limiter {
         let request = question.request.as_ref().map(|asked| {
             let [method, target, host, headers] =
                 [&asked.method, &asked.target, &asked.host, &headers].map(String::as_bytes);
-            Request { method, target, version: b"HTTP/1.1", host, headers }
+            ParsedRequest { method, target, version: b"HTTP/1.1", host, headers: Headers::Lines(headers) }
         });
         // A proxied connection has no server until it has a request.
         let needs_server = self.has_pool(&connection) && (request.is_some() || !self.is_proxied(&connection));

@@ -15,7 +15,7 @@ use crate::compile::{BoundId, Compiled, Kind, Pool, TALLIES, Tally};
 use crate::keys::{KeyTable, PIN};
 use crate::meter::{Ticks, ticks};
 use crate::work::Work;
-use crate::{MacAddr, Request, Status, Topology};
+use crate::{MacAddr, ParsedRequest, Status, Topology};
 
 /// How often to choose again, when the server turns out to be taken or to have just filled up.
 pub(super) const ATTEMPTS: usize = 8;
@@ -173,7 +173,7 @@ impl Limiter {
     pub(super) fn foresee_server(
         &mut self,
         connection: &Connection,
-        request: Option<&Request<'_>>,
+        request: Option<&ParsedRequest<'_>>,
         now: Ticks,
     ) -> Option<BackendChoice> {
         if let Some(request) = request.filter(|_| self.is_proxied(connection)) {

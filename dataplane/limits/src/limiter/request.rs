@@ -18,7 +18,7 @@ use crate::meter::{Ticks, nanoseconds, ticks};
 use crate::request::View;
 use crate::scan::{self, Reputation};
 use crate::work::Work;
-use crate::{Address, LimitInfo, Request};
+use crate::{Address, LimitInfo, ParsedRequest, Request};
 
 /// The work to test a rule that a pattern has called for, and to charge its meter.
 const TEST: usize = 5;
@@ -90,7 +90,7 @@ impl FlowLimiter<'_> {
         now: impl Into<Time>,
     ) -> RequestVerdict {
         let now = now.into().as_nanos();
-        self.limiter.decide_request(self.ticket, connection, request, turn, &Work::new(), now)
+        self.limiter.decide_request(self.ticket, connection, &request.into(), turn, &Work::new(), now)
     }
 }
 
@@ -105,7 +105,7 @@ impl Limiter {
         &mut self,
         ticket: &mut FlowLimits,
         connection: &Connection,
-        request: &Request<'_>,
+        request: &ParsedRequest<'_>,
         turn: RequestSlot<'_>,
         work: &Work,
         now_ns: u64,
@@ -195,7 +195,7 @@ impl Limiter {
         &mut self,
         ticket: &mut FlowLimits,
         connection: &Connection,
-        request: &Request<'_>,
+        request: &ParsedRequest<'_>,
         scripting: Scripting,
         work: &Work,
         now: Ticks,
@@ -248,7 +248,7 @@ impl Limiter {
         &mut self,
         ticket: &mut FlowLimits,
         connection: &Connection,
-        request: &Request<'_>,
+        request: &ParsedRequest<'_>,
         scripting: Scripting,
         work: &Work,
         gathered: &mut Gathered,

@@ -40,7 +40,7 @@ impl Scanner {
     fn headers(&mut self, headers: &str) -> Result<(Vec<usize>, usize), Overrun> {
         let request = Request { method: b"GET", target: b"/", version: b"", host: b"", headers: headers.as_bytes() };
         let work = Work::new();
-        self.patterns.scan(&View::new(&request, &mut Vec::new(), &work), &mut self.matches)?;
+        self.patterns.scan(&View::new(&(&request).into(), &mut Vec::new(), &work), &mut self.matches)?;
         Ok((self.found(), Work::PER_REQUEST - work.left()))
     }
 }

@@ -4,7 +4,7 @@ use memchr::{memchr, memchr3, memrchr};
 
 /// Splits the authority off an absolute-form target (RFC 9112 section 3.2.2).
 #[inline]
-pub(super) fn split_authority(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
+pub(crate) fn split_authority(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
     if target.first() == Some(&b'/') {
         return (None, target);
     }
