@@ -3,46 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ratewall_limits::{Compiler, Note, Prepared, TableSizes};
-use ratewall_proxy::{Certificates, Expiry, Sites};
+use ratewall_limits::{LimitsControl, LogEvent, TableSizes};
+use ratewall_proxy::{Certificates, Expiry};
 use ratewall_shared::budgets::{LimitBudgets, Secret};
-use ratewall_shared::cluster::Ledger;
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::cluster::ClusterSync;
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
 use crate::counters::{Gauge, Published, Total};
-use crate::{Engine, Error, FramePool};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Sizes {
-    pub workers: usize,
-    /// For the box, as is `max_keys`.
-    pub max_flows: usize,
-    pub max_keys: usize,
-    /// The frames that one worker may hold back: its share of the buffers.
-    pub max_held: usize,
-}
-
-impl Sizes {
-    pub(crate) fn tables(&self) -> TableSizes {
-        TableSizes { workers: self.workers, max_flows: self.max_flows, max_keys: self.max_keys }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    Wire,
-    /// Frames may be missing, cut short, or have unfinished checksums. Nothing is sent in answer,
-    /// and the rest of a refused connection is dropped.
-    Capture,
-}
-
-/// A policy, ready for one engine to adopt.
-pub struct Update {
-    pub(crate) limits: Prepared,
-    pub(crate) sites: Sites,
-}
+use crate::{Engine, Error, FramePool, Sizes, Source, Update};
 
 /// How often the certificates in use are checked for their dates.
 const CERTIFICATE_CHECK_NS: u64 = 60_000_000_000;
@@ -50,7 +20,7 @@ const CERTIFICATE_CHECK_NS: u64 = 60_000_000_000;
 pub struct Coordinator {
     sizes: Sizes,
     source: Source,
-    compiler: Compiler,
+    limits: LimitsControl,
     certificates: Certificates,
     next_certificate_check: u64,
     published: Vec<Arc<Published>>,
@@ -59,7 +29,7 @@ pub struct Coordinator {
 /// Whether a policy compiles.
 pub fn check(policy: &Policy) -> Result<(), Error> {
     Certificates::default().successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
-    Compiler::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy)?.limiter().map(drop)
+    LimitsControl::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy)?.limiter().map(drop)
 }
 
 impl Coordinator {
@@ -70,15 +40,15 @@ impl Coordinator {
     /// With another coordinator's secret, it can take over that one's budgets.
     pub fn with_secret(sizes: Sizes, source: Source, policy: &Policy, secret: Option<Secret>) -> Result<Self, Error> {
         let published = (0..sizes.workers).map(|_| Arc::new(Published::new())).collect();
-        let mut compiler = Compiler::with_secret(sizes.tables(), policy, secret)?;
+        let mut limits = LimitsControl::with_secret(sizes.tables(), policy, secret)?;
         if source == Source::Capture {
-            compiler.cover_whole_run();
+            limits.cover_whole_run();
         }
         let certificates = match source {
             Source::Wire => Certificates::default().successor(policy, Expiry::Allow).map_err(Error::Certificate)?,
             Source::Capture => Certificates::default(),
         };
-        Ok(Self { sizes, source, compiler, certificates, next_certificate_check: 0, published })
+        Ok(Self { sizes, source, limits, certificates, next_certificate_check: 0, published })
     }
 
     /// Its tables get their memory from whichever thread first fills them.
@@ -91,66 +61,66 @@ impl Coordinator {
         &self,
         worker: usize,
     ) -> Result<impl FnOnce(P) -> Result<Engine<P>, Error> + Send + use<P>, Error> {
-        let (published, limiter) = (Arc::clone(&self.published[worker]), self.compiler.limiter()?);
-        let (sizes, source, sites) = (self.sizes, self.source, self.certificates.sites());
-        Ok(move |pool| Engine::new(worker, &sizes, source, limiter, sites, published, pool))
+        let (published, limiter) = (Arc::clone(&self.published[worker]), self.limits.limiter()?);
+        let (sizes, source, tls_configs) = (self.sizes, self.source, self.certificates.configs());
+        Ok(move |pool| Engine::new(worker, &sizes, source, limiter, tls_configs, published, pool))
     }
 
     /// Compiles `policy`. Each engine must adopt one of the updates.
     pub fn update(&mut self, policy: &Policy) -> Result<Vec<Update>, Error> {
         let certificates = self.certificates.successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
-        let prepared = self.compiler.update(policy)?;
+        let policies = self.limits.update(policy)?;
         self.certificates = certificates;
-        Ok(prepared.into_iter().map(|limits| Update { limits, sites: self.certificates.sites() }).collect())
+        Ok(policies.into_iter().map(|limits| Update { limits, tls_configs: self.certificates.configs() }).collect())
     }
 
     /// Call it once they all have.
     pub fn finish_update(&mut self, now: u64) {
-        self.compiler.finish_update(now);
+        self.limits.finish_update(now);
     }
 
     /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
-    pub fn collect(&mut self, now: u64) -> Vec<Note> {
-        let mut notes = self.compiler.collect(now);
+    pub fn collect(&mut self, now: u64) -> Vec<LogEvent> {
+        let mut notes = self.limits.collect(now);
         if now >= self.next_certificate_check {
             self.next_certificate_check = now.saturating_add(CERTIFICATE_CHECK_NS);
-            notes.extend(self.certificates.complaints().into_iter().map(Note::Complaint));
+            notes.extend(self.certificates.warnings().into_iter().map(LogEvent::Complaint));
         }
         notes
     }
 
     /// Who is limited, as of the last `collect`.
     pub fn limited(&self, now: u64) -> LimitedList {
-        self.compiler.limited(now)
+        self.limits.limited(now)
     }
 
-    pub fn explain(&self, question: &Question, now: u64) -> Result<Explanation, Error> {
-        self.compiler.explain(question, now)
+    pub fn explain(&self, question: &ExplainQuery, now: u64) -> Result<Explanation, Error> {
+        self.limits.explain(question, now)
     }
 
-    /// See [`Compiler::ledger`].
-    pub fn ledger(&self, clock: impl Fn() -> u64 + Send + 'static) -> Option<Box<dyn Ledger>> {
-        self.compiler.ledger(clock)
+    /// See [`LimitsControl::ledger`].
+    pub fn ledger(&self, clock: impl Fn() -> u64 + Send + 'static) -> Option<Box<dyn ClusterSync>> {
+        self.limits.ledger(clock)
     }
 
     pub fn secret(&self) -> Secret {
-        self.compiler.secret()
+        self.limits.secret()
     }
 
-    /// See [`Compiler::budgets`].
+    /// See [`LimitsControl::budgets`].
     pub fn budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
-        self.compiler.budgets(lasting, now)
+        self.limits.budgets(lasting, now)
     }
 
-    /// See [`Compiler::changed_budgets`].
+    /// See [`LimitsControl::changed_budgets`].
     #[doc(hidden)]
     pub fn changed_budgets(&self, lasting: Duration, now: u64) -> Vec<LimitBudgets> {
-        self.compiler.changed_budgets(lasting, now)
+        self.limits.changed_budgets(lasting, now)
     }
 
-    /// See [`Compiler::advance`].
+    /// See [`LimitsControl::advance`].
     pub fn advance(&self, limits: &[LimitBudgets], age: Duration, now: u64) -> usize {
-        self.compiler.advance(limits, age, now)
+        self.limits.advance(limits, age, now)
     }
 
     /// The sum of what the engines last published, with the top clients as of the last `collect`.
@@ -222,12 +192,12 @@ impl Coordinator {
                 stats.workers.push(WorkerStats { received, flows, busy_ns, elapsed_ns, ..WorkerStats::default() });
             }
         }
-        self.compiler.fill_stats(&mut stats);
+        self.limits.fill_stats(&mut stats);
         stats
     }
 
     pub fn reset_stats(&mut self) {
         self.published.iter().for_each(|worker| worker.reset());
-        self.compiler.reset_stats();
+        self.limits.reset_stats();
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ratewall_limits::RequestVerdict;
+use ratewall_limits::{ConnectionRefusal, LimitReason, RequestVerdict};
 
 macro_rules! named_counters {
     ($(#[$doc:meta])* $vis:vis enum $kind:ident { $($(#[$item_doc:meta])* $item:ident => $name:literal,)* }) => {
@@ -190,6 +190,20 @@ impl Counters {
                 self.add(Total::RequestsDelayed, (verdict.delay_ns > 0).into());
             }
         }
+    }
+
+    /// Counts a rejected connection, and gives the reason for which its packet is dropped.
+    #[inline]
+    pub(crate) fn count_refusal(&mut self, refusal: ConnectionRefusal) -> DropReason {
+        let (total, reason) = match refusal.excess {
+            LimitReason::Concurrency => (Total::RefusedConcurrency, DropReason::ConnectionConcurrency),
+            LimitReason::TableFull => (Total::RefusedOverflow, DropReason::TableFull),
+            LimitReason::Blocked => (Total::RefusedBlocked, DropReason::Blocked),
+            LimitReason::NoServer => (Total::RefusedNoServer, DropReason::NoServer),
+            LimitReason::Rate => (Total::RefusedRate, DropReason::ConnectionRate),
+        };
+        self.add(total, 1);
+        reason
     }
 
     /// Counts a frame of our own, for which there may have been no buffer.

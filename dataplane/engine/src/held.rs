@@ -1,17 +1,9 @@
-//! Frames that wait, in queues over one fixed pool of nodes.
+//! Packets that wait, in queues over one fixed pool of nodes.
 
 use bytemuck::Zeroable;
 
 use crate::holdings::{FairSlab, Holder};
-use crate::wire::Packet;
-
-pub(crate) struct Held<F> {
-    pub(crate) frame: F,
-    pub(crate) packet: Packet,
-    pub(crate) since: u64,
-    /// A private copy of a frame that has been sent on. It is not in the packet counters.
-    pub(crate) is_copy: bool,
-}
+use crate::packet::Packet;
 
 /// First in, first out. It is one word: its last node, plus one, in a ring.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
@@ -29,18 +21,18 @@ impl Queue {
 }
 
 struct Node<F> {
-    held: Held<F>,
+    packet: Packet<F>,
     next: usize,
     /// The length of the queue; kept up in its last node only.
     len: usize,
 }
 
-pub(crate) struct HeldFrames<F> {
+pub(crate) struct HeldPackets<F> {
     nodes: FairSlab<Node<F>>,
     copies: usize,
 }
 
-impl<F> HeldFrames<F> {
+impl<F> HeldPackets<F> {
     pub(crate) fn new(capacity: usize) -> Self {
         Self { nodes: FairSlab::new(capacity), copies: 0 }
     }
@@ -60,15 +52,15 @@ impl<F> HeldFrames<F> {
     }
 
     /// The caller has checked `has_room`.
-    pub(crate) fn push(&mut self, queue: &mut Queue, holder: Holder, held: Held<F>) {
-        self.copies += usize::from(held.is_copy);
+    pub(crate) fn push(&mut self, queue: &mut Queue, holder: Holder, packet: Packet<F>) {
+        self.copies += usize::from(packet.is_copy);
         let (new, len) = (self.nodes.vacant_key(), self.len(*queue) + 1);
         let next = queue.last().map_or(new, |last| std::mem::replace(&mut self.nodes[last].next, new));
-        self.nodes.insert(holder, Node { held, next, len });
+        self.nodes.insert(holder, Node { packet, next, len });
         *queue = Queue(new as u32 + 1);
     }
 
-    /// Moves the first frame to the end.
+    /// Moves the first packet to the end.
     pub(crate) fn rotate(&mut self, queue: &mut Queue) {
         if let Some(last) = queue.last() {
             let (first, len) = (self.nodes[last].next, self.nodes[last].len);
@@ -77,14 +69,14 @@ impl<F> HeldFrames<F> {
         }
     }
 
-    /// For a queue of at most `N` frames. Those with equal keys keep their order.
-    pub(crate) fn sort_by_key<const N: usize>(&mut self, queue: &mut Queue, key: impl Fn(&Held<F>) -> i32) {
+    /// For a queue of at most `N` packets. Those with equal keys keep their order.
+    pub(crate) fn sort_by_key<const N: usize>(&mut self, queue: &mut Queue, key: impl Fn(&Packet<F>) -> i32) {
         let (Some(mut at), len) = (queue.last(), self.len(*queue)) else { return };
         let mut order = [(0, 0, 0); N];
         let Some(order) = order.get_mut(..len) else { return };
         for (place, entry) in order.iter_mut().enumerate() {
             at = self.nodes[at].next;
-            *entry = (key(&self.nodes[at].held), place as u32, at);
+            *entry = (key(&self.nodes[at].packet), place as u32, at);
         }
         order.sort_unstable();
         at = order[len - 1].2;
@@ -92,17 +84,17 @@ impl<F> HeldFrames<F> {
         order.iter().for_each(|&(.., next)| self.nodes[std::mem::replace(&mut at, next)].next = next);
     }
 
-    pub(crate) fn front(&self, queue: Queue) -> Option<&Held<F>> {
+    pub(crate) fn front(&self, queue: Queue) -> Option<&Packet<F>> {
         self.iter(queue).next()
     }
 
-    pub(crate) fn pop(&mut self, queue: &mut Queue) -> Option<Held<F>> {
+    pub(crate) fn pop(&mut self, queue: &mut Queue) -> Option<Packet<F>> {
         self.remove(queue, 0)
     }
 
-    /// Takes out the frame that has `place` others before it.
+    /// Takes out the packet that has `place` others before it.
     #[inline]
-    pub(crate) fn remove(&mut self, queue: &mut Queue, place: usize) -> Option<Held<F>> {
+    pub(crate) fn remove(&mut self, queue: &mut Queue, place: usize) -> Option<Packet<F>> {
         let (last, len) = (queue.last()?, self.len(*queue));
         let previous = (place < len).then(|| (0..place).fold(last, |at, _| self.nodes[at].next))?;
         let at = self.nodes[previous].next;
@@ -114,15 +106,15 @@ impl<F> HeldFrames<F> {
             self.nodes[previous].next = node.next;
             (self.nodes[last].len, *queue) = (len - 1, Queue(last as u32 + 1));
         }
-        self.copies -= usize::from(node.held.is_copy);
-        Some(node.held)
+        self.copies -= usize::from(node.packet.is_copy);
+        Some(node.packet)
     }
 
-    pub(crate) fn iter(&self, queue: Queue) -> impl Iterator<Item = &Held<F>> {
+    pub(crate) fn iter(&self, queue: Queue) -> impl Iterator<Item = &Packet<F>> {
         let mut at = queue.last().unwrap_or(0);
         (0..self.len(queue)).map(move |_| {
             at = self.nodes[at].next;
-            &self.nodes[at].held
+            &self.nodes[at].packet
         })
     }
 }

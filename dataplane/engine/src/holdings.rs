@@ -6,7 +6,7 @@
 use std::ops::{Index, IndexMut};
 
 use bytemuck::Zeroable;
-use ratewall_limits::{Address, Seed};
+use ratewall_base::{Address, Seed};
 use slab::Slab;
 
 /// In each row. Beside h clients that hold much, another is taken for one of them with odds of (h / 4,096)².
@@ -33,7 +33,6 @@ impl Holder {
 }
 
 /// A count-min sketch: it has a fixed size, and never says that a client holds less than it does.
-#[derive(Default)]
 pub(crate) struct Holdings(Vec<u32>);
 
 impl Holdings {
@@ -73,12 +72,6 @@ impl Holdings {
 pub(crate) struct FairSlab<T> {
     items: Slab<(Holder, T)>,
     holdings: Holdings,
-}
-
-impl<T> Default for FairSlab<T> {
-    fn default() -> Self {
-        Self { items: Slab::new(), holdings: Holdings::default() }
-    }
 }
 
 impl<T> FairSlab<T> {

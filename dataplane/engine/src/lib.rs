@@ -3,29 +3,56 @@
 //! Start at `engine.rs`, which shows a packet's way from port to port. Time is passed in, as
 //! nanoseconds that start near 0 and mean the same on every worker.
 
-mod agenda;
-mod cookies;
+// From the top down. No module imports from a group above its own.
+mod compat;
 mod coordinator;
-mod counters;
 mod engine;
-mod flow;
-mod frame;
-mod held;
-mod hello;
-mod holdings;
-mod host;
-mod http;
+
+// What takes several stages to do.
+mod admission;
+mod conntrack;
+mod icmp_errors;
+mod proxy_handle;
+mod stages;
+
+// The stages.
+mod defrag;
+mod delay;
+mod inspect;
+mod local;
+mod proxy_port;
+mod responder;
 mod shaper;
+mod synproxy;
+
+// What they share.
+mod buffers;
+mod context;
+mod counters;
+mod egress;
+mod flow;
+mod held;
+mod holdings;
+mod http;
+mod nat;
+mod packet;
+mod setup;
 pub mod steering;
-mod syn_flood;
-mod vector;
+#[cfg(test)]
+mod testing;
+mod timer_queue;
+mod untracked;
 mod wire;
 
-pub use coordinator::{Coordinator, Sizes, Source, Update, check};
+#[allow(deprecated)]
+pub use compat::*;
+pub use coordinator::{Coordinator, check};
 pub use counters::DropReason;
-pub use engine::{BURST, Engine};
-pub use frame::{Handoff, Output, Side};
+pub use egress::{Handoff, Output};
+pub use engine::{BURST, Engine, Update};
 pub use ratewall_base::{Error, Frame, FramePool, HeapPool};
-pub use ratewall_limits::Note;
+pub use ratewall_limits::LogEvent;
 #[doc(hidden)]
 pub use ratewall_proxy::{CountingAllocator, trim_heap};
+pub use setup::{Sizes, Source};
+pub use wire::Side;

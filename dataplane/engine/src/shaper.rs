@@ -1,279 +1,226 @@
-//! Decides whose turn it is among the flows that wait for bandwidth.
-//!
-//! All that wait for one bucket form a lane, which sleeps until the bucket has room. A lane has a share for each
-//! client, and a share has a backlog for each flow. Both take turns by deficit round robin, and end with their last packet.
-//!
-//! A client's flows fall on several workers. Each of its shares weighs as much as its part of the client's waiting
-//! flows, so every client weighs the same in all. A lane paces itself to its part of the weight on all workers.
+//! Charges packets to the limits on traffic. The excess is dropped, or queued and sent as the limits allow.
 
-mod backlog;
+mod flow_queue;
 mod ring;
+mod scheduler;
 
-pub(crate) use backlog::{Backlog, longest_wait};
-use bytemuck::Zeroable;
-use hashbrown::HashMap;
-use ratewall_limits::{Address, Limiter, MeterId, Slab, Wait};
-use ring::{Links, Ring};
+use std::ops::ControlFlow::{Break, Continue};
 
-use crate::Error;
-use crate::agenda::{Agenda, NEVER};
-use crate::flow::FlowId;
-use crate::wire::Packet;
+use flow_queue::longest_wait;
+use ratewall_base::{Address, Time};
+use ratewall_limits::{Limiter, MeterId, Origin, TrafficVerdict, Wait};
+use scheduler::Scheduler;
+pub(crate) use scheduler::Turn;
+
+use crate::context::Cx;
+use crate::flow::{Flow, FlowId, FlowQueueId};
+use crate::held::HeldPackets;
+use crate::holdings::Holder;
+use crate::packet::{Packet, Step, Verdict};
+use crate::wire::{Headers, Side};
+use crate::{DropReason, Error, Frame, FramePool};
 
 /// The bytes of one turn.
-pub(crate) const QUANTUM: i32 = 1_500;
-/// Of a client, on all workers together.
-const CLIENT_WEIGHT: u64 = 4_096;
-/// A lane looks again this often, so that a raised limit takes hold.
-const LONGEST_SLEEP_NS: u64 = 50_000_000;
-/// A paced lane that was served late may make up for this much.
-const CATCH_UP_NS: u64 = 20_000_000;
+const QUANTUM: i32 = 1_500;
 
-pub(crate) type BacklogId = u16;
-type ShareId = u32;
-type LaneId = u32;
-
-#[derive(Clone, Copy, Zeroable)]
-struct Lane {
-    meter: MeterId,
-    shares: Ring,
-    /// That of its shares, and how much of it other workers know of.
-    weight: u32,
-    announced: u32,
-    packet_ns: u64,
-    /// When its last packet was due, and that packet's size.
-    paced_at: u64,
-    paced_bytes: u32,
+pub(crate) struct Shaper<F> {
+    scheduler: Scheduler,
+    packets: HeldPackets<F>,
 }
 
-#[derive(Clone, Copy, Zeroable)]
-struct Share {
-    lane: LaneId,
-    /// Under which all workers count the client's waiting flows.
-    name: MeterId,
-    backlogs: Ring,
-    weight: u32,
-    deficit: i32,
-}
+impl<F: Frame> Shaper<F> {
+    pub(crate) fn new(packets: usize) -> Result<Self, Error> {
+        Ok(Self { scheduler: Scheduler::new(packets)?, packets: HeldPackets::new(packets) })
+    }
 
-#[derive(Clone, Copy, Zeroable)]
-struct Member {
-    backlog: Backlog,
-    share: ShareId,
-    deficit: i32,
-    /// Other workers know that it waits.
-    is_announced: bool,
-}
-
-/// A backlog that may send.
-pub(crate) struct Turn {
-    pub(crate) backlog: BacklogId,
-    pub(crate) meter: MeterId,
-    /// How long the bucket takes to earn a full packet.
-    pub(crate) packet_ns: u64,
-}
-
-pub(crate) struct Shaper {
-    members: Slab<Member>,
-    member_links: Links,
-    shares: Slab<Share>,
-    share_links: Links,
-    share_ids: HashMap<(LaneId, MeterId), ShareId>,
-    lanes: Slab<Lane>,
-    lane_ids: HashMap<MeterId, LaneId>,
-    /// By lane.
-    wakes: Agenda,
-}
-
-impl Shaper {
-    pub(crate) fn new(frames: usize) -> Result<Self, Error> {
-        // There are never more shares than backlogs, nor more lanes than shares.
-        let most = frames.min(BacklogId::MAX.into());
-        Ok(Self {
-            members: Slab::new(most)?,
-            member_links: Links::new(most)?,
-            shares: Slab::new(most)?,
-            share_links: Links::new(most)?,
-            // At half load a map can always clear its tombstones in place, without allocating.
-            share_ids: HashMap::with_capacity(2 * most + 2),
-            lanes: Slab::new(most)?,
-            lane_ids: HashMap::with_capacity(2 * most + 2),
-            wakes: Agenda::new(most + 1),
-        })
+    pub(crate) fn held(&self) -> usize {
+        self.packets.count()
     }
 
     #[inline]
-    pub(crate) fn is_idle(&self) -> bool {
-        self.lane_ids.is_empty()
+    pub(crate) fn next_wake(&self) -> Time {
+        self.scheduler.next_wake()
     }
 
-    pub(crate) fn has_lane(&self, meter: MeterId) -> bool {
-        self.lane_ids.contains_key(&meter)
-    }
-
-    #[inline]
-    pub(crate) fn next_wake(&self) -> u64 {
-        self.wakes.first().0
-    }
-
-    pub(crate) fn backlog(&mut self, id: BacklogId) -> &mut Backlog {
-        &mut self.members[id.into()].backlog
-    }
-
-    fn share_of(&self, id: BacklogId) -> &Share {
-        &self.shares[self.members[id.into()].share]
-    }
-
-    pub(crate) fn lane_of(&self, id: BacklogId) -> MeterId {
-        self.lanes[self.share_of(id).lane].meter
-    }
-
-    /// Makes a backlog at the end of a lane. It must get a packet at once.
-    pub(crate) fn open(
-        &mut self,
-        flow: FlowId,
-        client: Address,
-        wait: Wait,
-        limiter: &Limiter,
-        now: u64,
-    ) -> Option<BacklogId> {
-        let id = self.members.take()?;
-        self.members[id] = Member { backlog: Backlog::new(flow), deficit: QUANTUM, ..Member::zeroed() };
-        self.join(id, client, wait, limiter, now);
-        Some(id as BacklogId)
-    }
-
-    /// For a backlog that is empty.
-    pub(crate) fn close(&mut self, id: BacklogId, limiter: &Limiter) {
-        self.leave(id.into(), limiter);
-        self.members.give_back(id.into());
-    }
-
-    /// Moves a backlog to the end of another lane.
-    pub(crate) fn transfer(&mut self, id: BacklogId, client: Address, wait: Wait, limiter: &Limiter, now: u64) {
-        self.leave(id.into(), limiter);
-        self.join(id.into(), client, wait, limiter, now);
-    }
-
-    fn join(&mut self, id: u32, client: Address, wait: Wait, limiter: &Limiter, now: u64) {
-        const ROOM: &str = "there are as many of these as of backlogs";
-        let lane = *self.lane_ids.entry(wait.meter).or_insert_with(|| {
-            let lane = self.lanes.take().expect(ROOM);
-            self.lanes[lane] = Lane { meter: wait.meter, packet_ns: wait.packet_ns, paced_at: now, ..Lane::zeroed() };
-            self.wakes.set(lane as usize, wake_time(wait, now));
-            lane
-        });
-        let name = limiter.client_queue(wait.meter, client);
-        let share = *self.share_ids.entry((lane, name)).or_insert_with(|| {
-            let share = self.shares.take().expect(ROOM);
-            self.shares[share] = Share { lane, name, deficit: QUANTUM, ..Share::zeroed() };
-            self.share_links.push(&mut self.lanes[lane].shares, share);
-            share
-        });
-        self.member_links.push(&mut self.shares[share].backlogs, id);
-        (self.members[id].share, self.members[id].is_announced) = (share, limiter.join_queue(name));
-        self.weigh(share, limiter);
-    }
-
-    fn leave(&mut self, id: u32, limiter: &Limiter) {
-        let Member { share, is_announced, .. } = self.members[id];
-        let Share { lane, name, .. } = self.shares[share];
-        if is_announced {
-            limiter.leave_queue(name);
+    #[inline(always)]
+    pub(crate) fn meter<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
+        let flow = &mut cx.flows[id];
+        if !flow.has(Flow::LIMITED | Flow::REWRITTEN_OR_HELD) {
+            return Continue(());
         }
-        self.member_links.remove(&mut self.shares[share].backlogs, id);
-        self.weigh(share, limiter);
-        if self.shares[share].backlogs.len == 0 {
-            self.share_links.remove(&mut self.lanes[lane].shares, share);
-            self.share_ids.remove(&(lane, name));
-            self.shares.give_back(share);
+        if !self.scheduler.is_idle()
+            && let Some(meter) = self.queue_ahead(flow, &mut cx.limiter)
+        {
+            return Break(queue_behind(cx, id, frame, headers, meter));
         }
-        if self.lanes[lane].shares.len == 0 {
-            self.wakes.set(lane as usize, NEVER);
-            self.lane_ids.remove(&self.lanes[lane].meter);
-            self.lanes.give_back(lane);
-        }
-    }
-
-    /// Brings a share's weight up to date, and tells the other workers.
-    fn weigh(&mut self, id: ShareId, limiter: &Limiter) {
-        let share = &mut self.shares[id];
-        let (here, everywhere) = (share.backlogs.len, limiter.queued_flows(share.name));
-        let weight = (CLIENT_WEIGHT * u64::from(here)).div_ceil(everywhere.max(here).max(1).into()) as u32;
-        let lane = &mut self.lanes[share.lane];
-        lane.weight = lane.weight - std::mem::replace(&mut share.weight, weight) + weight;
-        if lane.weight != lane.announced && limiter.reweigh_queue(lane.meter, lane.announced, lane.weight) {
-            lane.announced = lane.weight;
-        }
-    }
-
-    /// How long a backlog's part of its lane takes to earn a full packet.
-    pub(crate) fn packet_ns(&self, id: BacklogId) -> u64 {
-        let share = self.share_of(id);
-        let lane = &self.lanes[share.lane];
-        lane.packet_ns.saturating_mul(u64::from(lane.shares.len) * u64::from(share.backlogs.len))
-    }
-
-    /// A backlog gets one of this many parts of its bucket, counting the flows on all workers.
-    pub(crate) fn parts(&self, id: BacklogId, limiter: &Limiter) -> u64 {
-        let share = self.share_of(id);
-        let lane = &self.lanes[share.lane];
-        let weight = limiter.queue_weight(lane.meter).max(lane.weight);
-        u64::from(weight) * u64::from(share.backlogs.len) / u64::from(share.weight)
-    }
-
-    /// Whose turn it is, in a lane that is due. The lane stays due until it is empty or put to `sleep`.
-    pub(crate) fn turn(&mut self, limiter: &Limiter, now: u64) -> Option<Turn> {
-        let (wake, lane) = self.wakes.first();
-        let lane = (wake <= now).then_some(lane as LaneId)?;
-        let share = loop {
-            let id = self.lanes[lane].shares.first;
-            self.weigh(id, limiter);
-            let (lane, share) = (&mut self.lanes[lane], &mut self.shares[id]);
-            if share.deficit > 0 {
-                break share;
+        let (state, limits) = (flow.state(), cx.limiter.for_flow(&mut flow.limits));
+        let origin = || state.origin_of(frame, headers);
+        let reason = match limits.map_or(TrafficVerdict::Pass, |mut each| each.charge(headers.ip_len(), origin, cx.now))
+        {
+            TrafficVerdict::Pass => {
+                cx.count_packet(id, headers, true);
+                return Continue(());
             }
-            // A turn is `QUANTUM` on average, so light shares cannot make a round go by with nothing sent.
-            let round = QUANTUM as u64 * u64::from(lane.shares.len);
-            share.deficit += (round * u64::from(share.weight)).div_ceil(lane.weight.into()) as i32;
-            self.share_links.rotate(&mut lane.shares);
+            TrafficVerdict::Wait(wait) => return Break(Verdict::Shape(wait)),
+            TrafficVerdict::Blocked => DropReason::Blocked,
+            TrafficVerdict::Drop => {
+                report_excess(cx, id);
+                DropReason::Bandwidth
+            }
         };
-        while self.members[share.backlogs.first].deficit <= 0 {
-            self.members[share.backlogs.first].deficit += QUANTUM;
-            self.member_links.rotate(&mut share.backlogs);
+        cx.count_packet(id, headers, false);
+        Break(Verdict::Drop(reason))
+    }
+
+    /// A bucket for which packets are waiting already that this flow's must not overtake.
+    #[inline(never)]
+    fn queue_ahead(&self, flow: &mut Flow, limiter: &mut Limiter) -> Option<MeterId> {
+        match flow.queue {
+            FlowQueueId::NONE => {
+                limiter.for_flow(&mut flow.limits)?.meters().find(|&each| self.scheduler.has_queue(each))
+            }
+            queue => Some(self.scheduler.meter_of(queue)),
         }
-        let Lane { meter, packet_ns, .. } = self.lanes[lane];
-        Some(Turn { backlog: share.backlogs.first as BacklogId, meter, packet_ns })
     }
 
-    /// Puts a backlog's lane to sleep.
-    pub(crate) fn sleep(&mut self, id: BacklogId, wait: Wait, now: u64) {
-        let lane = self.share_of(id).lane;
-        self.lanes[lane].packet_ns = wait.packet_ns;
-        self.wakes.set(lane as usize, wake_time(wait, now));
+    #[inline(never)]
+    pub(crate) fn enqueue<P: FramePool<Frame = F>>(&mut self, cx: &mut Cx<P>, packet: Packet<F>, wait: Wait) {
+        let (id, from) = (packet.flow, packet.from());
+        report_excess(cx, id);
+        let holder = match cx.flows[id].state().origin_of(packet.bytes(), &packet.headers) {
+            Origin::Proven => cx.holder_at(cx.flows.connection(id).client),
+            Origin::Unproven => Holder::UNPROVEN,
+        };
+        let Some(number) = self.packets.has_room(holder).then(|| self.open(cx, id, wait)).flatten() else {
+            return police(cx, packet, DropReason::ShaperFull);
+        };
+        let (packet_ns, queue) = (self.scheduler.packet_ns(number), self.scheduler.flow_queue(number));
+        if queue.has_copy_of(&self.packets, &packet) {
+            return police(cx, packet, DropReason::DelayDuplicate);
+        }
+        let is_full = queue.is_full(from, packet_ns, cx.now);
+        queue.push(&mut self.packets, holder, Packet { since: cx.now, ..packet });
+        if is_full && let Some(shed) = queue.shed(&mut self.packets, from) {
+            police(cx, shed, DropReason::ShaperFull);
+        }
     }
 
-    /// When a backlog's lane may send next, given the weight that waits on all workers and how long the bucket
-    /// takes to earn so many bytes. `None` if the lane has the bucket to itself.
-    pub(crate) fn due(&self, id: BacklogId, all_weight: u32, earning_ns: impl Fn(u32) -> u64) -> Option<u64> {
-        let lane = Some(&self.lanes[self.share_of(id).lane]).filter(|lane| lane.weight < all_weight)?;
-        let gap = u128::from(earning_ns(lane.paced_bytes)) * u128::from(all_weight) / u128::from(lane.weight);
-        // A little fast, so that the bucket sets the total. The lane that loses most races for it pays for all of that.
-        Some(lane.paced_at.saturating_add((gap - gap / 256).try_into().unwrap_or(u64::MAX)))
+    /// The flow's queue, or a new one that waits for `wait`'s meter.
+    fn open<P: FramePool>(&mut self, cx: &mut Cx<P>, id: FlowId, wait: Wait) -> Option<FlowQueueId> {
+        if !cx.flows[id].is_shaped() {
+            cx.flows[id].queue = self.scheduler.open(id, client_of(cx, id), wait, &cx.limiter, cx.now)?;
+        }
+        Some(cx.flows[id].queue)
     }
 
-    /// Notes that a backlog has sent a packet that was `due`.
-    pub(crate) fn charge(&mut self, id: BacklogId, packet: &Packet, due: u64, now: u64) {
-        let (member, bytes) = (&mut self.members[id.into()], packet.ip_len());
-        let share = &mut self.shares[member.share];
-        let lane = &mut self.lanes[share.lane];
-        member.backlog.pass_turn(packet.from());
-        member.deficit -= bytes as i32;
-        share.deficit -= bytes as i32;
-        (lane.paced_at, lane.paced_bytes) = (due.max(now.saturating_sub(CATCH_UP_NS)), bytes);
+    #[inline]
+    pub(crate) fn release<P: FramePool<Frame = F>>(&mut self, cx: &mut Cx<P>, id: FlowId, reason: DropReason) {
+        if cx.flows[id].is_shaped() {
+            for from in Side::BOTH {
+                while let Some(packet) = self.dequeue(cx, id, from) {
+                    cx.egress.drop_packet(packet, reason);
+                }
+            }
+        }
+    }
+
+    /// A flow's queue ends with its last packet.
+    #[inline(never)]
+    fn dequeue<P: FramePool>(&mut self, cx: &mut Cx<P>, id: FlowId, from: Side) -> Option<Packet<F>> {
+        let number = cx.flows[id].is_shaped().then_some(cx.flows[id].queue)?;
+        let queue = self.scheduler.flow_queue(number);
+        let packet = queue.pop(&mut self.packets, from);
+        if queue.is_empty() {
+            cx.flows[id].queue = FlowQueueId::NONE;
+            self.scheduler.close(number, &cx.limiter);
+        }
+        packet
+    }
+
+    /// Whose turn it is, if any is due. It stays so until it is served.
+    pub(crate) fn next_turn<P: FramePool>(&mut self, cx: &Cx<P>) -> Option<Turn> {
+        self.scheduler.turn(&cx.limiter, cx.now)
+    }
+
+    /// Sends or drops the flow's next packet, or finds that it has to wait.
+    pub(crate) fn serve<P: FramePool<Frame = F>>(
+        &mut self,
+        cx: &mut Cx<P>,
+        &Turn { flow: id, meter, packet_ns }: &Turn,
+    ) {
+        let (number, now) = (cx.flows[id].queue, cx.now);
+        let Some(next) = self.scheduler.flow_queue(number).next(&self.packets) else {
+            return self.release(cx, id, DropReason::ShaperTimeout);
+        };
+        let (headers, origin) = (next.headers, cx.flows[id].state().origin_of(next.bytes(), &next.headers));
+        let (bytes, all_weight, limits) = (headers.ip_len(), cx.limiter.queue_weight(meter), cx.limits(id));
+        let earning_ns = |bytes| limits.as_ref().map_or(0, |limits| limits.earning_ns(meter, bytes));
+        let due = self.scheduler.due(number, all_weight, earning_ns).unwrap_or(now);
+        let outcome = if now - next.since > longest_wait(packet_ns) {
+            Err(DropReason::ShaperTimeout)
+        } else if due > now {
+            let packet_ns = earning_ns(bytes.max(QUANTUM as u32));
+            return self.scheduler.sleep(number, Wait { meter, wait_ns: due - now, packet_ns }, now);
+        } else {
+            match limits.map_or(TrafficVerdict::Pass, |mut limits| limits.charge_waiting(bytes, origin, now)) {
+                TrafficVerdict::Pass => {
+                    self.scheduler.charge(number, &headers, due, now);
+                    Ok(())
+                }
+                TrafficVerdict::Drop => Err(DropReason::Bandwidth),
+                TrafficVerdict::Blocked => Err(DropReason::Blocked),
+                TrafficVerdict::Wait(wait) if wait.meter == meter => return self.scheduler.sleep(number, wait, now),
+                TrafficVerdict::Wait(wait) => {
+                    return self.scheduler.transfer(number, client_of(cx, id), wait, &cx.limiter, now);
+                }
+            }
+        };
+        let Some(packet) = self.dequeue(cx, id, headers.from()) else { return };
+        if let Err(reason) = outcome {
+            return police(cx, packet, reason);
+        }
+        cx.count_packet(id, &headers, true);
+        cx.egress.forward(packet.frame, headers.from());
+    }
+
+    /// For a shaped flow: the bytes that it has queued for its client, and how long its share takes to earn them.
+    pub(crate) fn backlog<P: FramePool>(&mut self, cx: &mut Cx<P>, id: FlowId) -> (u64, u64) {
+        let number = cx.flows[id].queue;
+        let (meter, parts) = (self.scheduler.meter_of(number), self.scheduler.parts(number, &cx.limiter));
+        let bytes = self.scheduler.flow_queue(number).bytes(Side::Inside);
+        (bytes, cx.limits(id).map_or(0, |limits| limits.earning_ns(meter, bytes as u32)).saturating_mul(parts))
     }
 }
 
-fn wake_time(wait: Wait, now: u64) -> u64 {
-    now + wait.wait_ns.clamp(1, LONGEST_SLEEP_NS)
+#[inline(never)]
+fn queue_behind<P: FramePool>(cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers, meter: MeterId) -> Verdict {
+    let (origin, now) = (cx.flows[id].state().origin_of(frame, headers), cx.now);
+    let (may_wait, packet_ns) = cx.limits(id).map_or((true, 0), |mut limits| {
+        limits.tally_waiting(meter);
+        (limits.may_wait(meter, headers.ip_len(), origin, now), limits.earning_ns(meter, QUANTUM as u32))
+    });
+    if may_wait {
+        return Verdict::Shape(Wait { meter, wait_ns: 0, packet_ns });
+    }
+    cx.count_packet(id, headers, false);
+    Verdict::Drop(DropReason::Bandwidth)
+}
+
+fn police<P: FramePool>(cx: &mut Cx<P>, packet: Packet<P::Frame>, reason: DropReason) {
+    cx.count_packet(packet.flow, &packet.headers, false);
+    cx.egress.drop_packet(packet, reason);
+}
+
+#[inline(always)]
+fn report_excess<P: FramePool>(cx: &mut Cx<P>, id: FlowId) {
+    if cx.limiter.is_due_for_report(id.into(), cx.now) {
+        let (client, now) = (cx.flows.connection(id).client, cx.now);
+        if let Some(mut limits) = cx.limits(id) {
+            limits.report_traffic(client, now);
+        }
+    }
+}
+
+fn client_of<P: FramePool>(cx: &Cx<P>, id: FlowId) -> Address {
+    cx.limiter.client_of(cx.flows.connection(id).client)
 }

@@ -8,7 +8,7 @@
 //! One key serves IPv4 and IPv6, whose fields lie at different offsets. IPv4 agrees on both ports;
 //! IPv6 agrees on the outside port, and its replies are handed over.
 
-use ratewall_limits::Address;
+use ratewall_base::Address;
 
 use crate::Side;
 
@@ -59,6 +59,30 @@ impl Steering {
             false => ((outside.0 >> 96) as u32, (outside.0 >> 48) as u32 ^ outside.0 as u32),
         };
         self.0[fold(first ^ first >> (2 * BITS) ^ more ^ u32::from(port)) as usize % VALUES]
+    }
+}
+
+/// One worker among all.
+pub(crate) struct Worker {
+    number: u8,
+    count: usize,
+    /// `None` where there is only one.
+    steering: Option<Steering>,
+}
+
+impl Worker {
+    pub(crate) fn new(number: usize, count: usize) -> Self {
+        Self { number: number as u8, count, steering: (count > 1).then(|| Steering::new(count)) }
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.count
+    }
+
+    /// The owner of the flows of this outside endpoint, unless it is this worker.
+    #[inline(always)]
+    pub(crate) fn other_owner(&self, outside: impl FnOnce() -> Address, port: u16) -> Option<u8> {
+        Some(self.steering.as_ref()?.owner(outside(), port)).filter(|&owner| owner != self.number)
     }
 }
 

@@ -36,6 +36,9 @@ macro_rules! released_events {
         #[deprecated = "use `ProxyEvent`"]
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Event { $($name),* }
+        impl From<Event> for ProxyEvent {
+            fn from(event: Event) -> Self { match event { $(Event::$name => Self::$name),* } }
+        }
         const EVENTS: &[(ProxyEvent, Event)] = &[$((ProxyEvent::$name, Event::$name)),*];
     };
 }

@@ -5,12 +5,12 @@
 use std::net::SocketAddr;
 
 use bytemuck::Zeroable;
-use ratewall_limits::{Address, Assignment, Connection, LinkAddress, Placement, Seed, Slab, Table};
+use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, Time};
+use ratewall_limits::{BackendChoice, BackendId, Connection};
 use wide::{CmpEq, i16x8};
 
-use super::{Flow, FlowId, FlowKey};
-use crate::wire::Packet;
-use crate::{Error, Side};
+use super::{ByFlow, CoarseTime, Cursor, Flow, FlowId, FlowKey, State};
+use crate::wire::{Headers, Side};
 
 const SLOTS: usize = 10;
 /// The average in a full table. A pooled flow takes two slots.
@@ -24,8 +24,8 @@ const BY_SERVER: u32 = 1 << 31;
 struct Translation {
     /// With the server in place of the service.
     key: FlowKey,
-    placement: Placement,
-    link: LinkAddress,
+    backend: BackendId,
+    mac: MacAddr,
     /// For UDP to a server that has left the policy, the second of its last reply. 0 is not set.
     heard_at: u16,
 }
@@ -37,7 +37,7 @@ struct Bucket {
     tags: [u16; SLOTS],
     /// How many flows found it full and went on to a later bucket.
     spilled: u32,
-    flows: [FlowId; SLOTS],
+    flows: [u32; SLOTS],
 }
 
 impl Bucket {
@@ -51,32 +51,40 @@ impl Bucket {
 
 /// Where a key belongs in the index.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Place {
+struct HashSlot {
     bucket: u32,
     tag: u16,
 }
 
-pub(crate) struct Flows {
+/// A search for one flow, which is made in steps.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lookup {
+    pub(super) key: FlowKey,
+    slot: HashSlot,
+    /// What the index suggested when it was asked. It may be wrong, or out of date.
+    pub(crate) candidate: FlowId,
+}
+
+pub(crate) struct FlowTable {
     pub(crate) seed: Seed,
     buckets: Table<Bucket>,
     flows: Slab<Flow>,
-    /// By flow. Only IPv6 flows write here, so others take no memory for it.
-    ipv6: Table<[u128; 2]>,
-    /// Likewise, for pooled flows and for their IPv6 servers.
-    translations: Table<Translation>,
-    ipv6_servers: Table<u128>,
+    ipv6: ByFlow<[u128; 2]>,
+    translations: ByFlow<Translation>,
+    ipv6_servers: ByFlow<u128>,
+    eviction: Cursor,
 }
 
-impl Flows {
+impl FlowTable {
     pub(crate) fn new(capacity: usize) -> Result<Self, Error> {
-        let buckets = Table::new(capacity / FLOWS_PER_BUCKET + 1)?;
         Ok(Self {
             seed: Seed::random()?,
-            buckets,
+            buckets: Table::new(capacity / FLOWS_PER_BUCKET + 1)?,
             flows: Slab::new(capacity)?,
-            ipv6: Table::new(capacity + 1)?,
-            translations: Table::new(capacity + 1)?,
-            ipv6_servers: Table::new(capacity + 1)?,
+            ipv6: ByFlow::new(capacity)?,
+            translations: ByFlow::new(capacity)?,
+            ipv6_servers: ByFlow::new(capacity)?,
+            eviction: Cursor::default(),
         })
     }
 
@@ -88,79 +96,93 @@ impl Flows {
         self.flows.available() == 0
     }
 
-    /// No flow has a higher number.
-    pub(crate) fn last_id(&self) -> FlowId {
+    pub(crate) fn highest_number(&self) -> u32 {
         self.flows.reached()
     }
 
-    #[inline(always)]
-    pub(crate) fn place(&self, key: &FlowKey) -> Place {
-        let hash = self.seed.mix(key.addresses, key.rest);
-        Place { bucket: (((hash >> 32) * self.buckets.len() as u64) >> 32) as u32, tag: hash as u16 | 1 }
+    /// Each flow in turn.
+    pub(crate) fn next_to_evict(&mut self) -> FlowId {
+        FlowId(self.eviction.next(self.flows.reached()))
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_bucket(&self, place: Place) {
-        self.buckets.prefetch(place.bucket as usize);
+    fn lookup(&self, key: FlowKey) -> Lookup {
+        let hash = self.seed.mix(key.addresses, key.rest);
+        let slot = HashSlot { bucket: (((hash >> 32) * self.buckets.len() as u64) >> 32) as u32, tag: hash as u16 | 1 };
+        Lookup { key, slot, candidate: FlowId::NONE }
+    }
+
+    #[inline(always)]
+    pub(crate) fn lookup_of(&self, frame: &[u8], headers: &Headers) -> Lookup {
+        self.lookup(FlowKey::of(frame, headers, &self.seed))
+    }
+
+    /// For the flow that the same client has from the same port with another endpoint.
+    pub(crate) fn lookup_with(&self, lookup: &Lookup, outside: Address, inside: SocketAddr) -> Lookup {
+        self.lookup(lookup.key.with_inside(outside, inside, &self.seed))
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, lookup: &Lookup) {
+        self.buckets.prefetch(lookup.slot.bucket as usize);
     }
 
     #[inline(always)]
     pub(crate) fn prefetch(&self, id: FlowId) {
-        self.flows.prefetch(id);
+        self.flows.prefetch(id.0);
     }
 
-    /// The flow that the index suggests, by its tag alone; 0 if there is none.
+    /// The flow that the index suggests, by its tag alone.
     #[inline(always)]
-    pub(crate) fn guess(&self, place: Place) -> FlowId {
-        self.search(place, |_| true).map_or(0, |(bucket, slot)| self.buckets[bucket].flows[slot] & !BY_SERVER)
+    pub(crate) fn candidate(&self, lookup: &Lookup) -> FlowId {
+        self.search(lookup.slot, |_| true).map_or(FlowId::NONE, |at| self.flow_at(at))
+    }
+
+    #[inline(always)]
+    fn flow_at(&self, (bucket, slot): (usize, usize)) -> FlowId {
+        FlowId(self.buckets[bucket].flows[slot] & !BY_SERVER)
     }
 
     /// The quick form of `find`. An IPv6 key has only a hash of the addresses, so it proves nothing.
     #[inline(always)]
-    pub(crate) fn is_ipv4_flow_of(&self, id: FlowId, key: &FlowKey, packet: &Packet) -> bool {
-        let flow = &self.flows[id];
+    pub(crate) fn is_ipv4_candidate_right(&self, Lookup { key, candidate, .. }: &Lookup, headers: &Headers) -> bool {
+        let flow = &self[*candidate];
         let is_reply =
-            || flow.has(Flow::POOLED) && packet.from() == Side::Inside && self.translations[id as usize].key == *key;
-        (flow.key == *key || is_reply()) && !key.is_ipv6()
+            || flow.has(Flow::POOLED) && headers.from() == Side::Inside && self.translations[*candidate].key == *key;
+        *candidate != FlowId::NONE && (flow.key == *key || is_reply()) && !key.is_ipv6()
     }
 
-    /// The flow with this key, at its service or at its server. `guess` may be out of date.
+    /// The flow with this key, at its service or at its server.
     #[inline(always)]
-    pub(crate) fn find(
-        &self,
-        key: &FlowKey,
-        place: Place,
-        guess: FlowId,
-        addresses: impl Fn() -> [Address; 2],
-    ) -> Option<FlowId> {
+    pub(crate) fn find(&self, lookup: &Lookup, addresses: impl Fn() -> [Address; 2]) -> Option<FlowId> {
         let is_it = |id: FlowId| {
-            let (flow, index) = (&self.flows[id], id as usize);
-            let by_server = flow.key != *key;
-            (!by_server || (flow.has(Flow::POOLED) && self.translations[index].key == *key))
-                && (!key.is_ipv6() || {
-                    let [outside, inside] = self.ipv6[index];
-                    addresses() == [outside, if by_server { self.ipv6_servers[index] } else { inside }].map(Address)
+            let by_server = self[id].key != lookup.key;
+            (!by_server || (self[id].has(Flow::POOLED) && self.translations[id].key == lookup.key))
+                && (!lookup.key.is_ipv6() || {
+                    let [outside, inside] = self.ipv6[id];
+                    addresses() == [outside, if by_server { self.ipv6_servers[id] } else { inside }].map(Address)
                 })
         };
-        if guess != 0 && is_it(guess) {
-            return Some(guess);
+        if lookup.candidate != FlowId::NONE && is_it(lookup.candidate) {
+            return Some(lookup.candidate);
         }
-        self.search(place, |id| is_it(id & !BY_SERVER))
-            .map(|(bucket, slot)| self.buckets[bucket].flows[slot] & !BY_SERVER)
+        self.search(lookup.slot, |number| is_it(FlowId(number & !BY_SERVER))).map(|at| self.flow_at(at))
     }
 
-    /// The flow that the client of `key` has from the same port with another endpoint.
-    pub(crate) fn find_with(&self, key: &FlowKey, outside: Address, inside: SocketAddr) -> Option<FlowId> {
-        let key = key.with_inside(outside, inside, &self.seed);
-        self.find(&key, self.place(&key), 0, || [outside, inside.ip().into()])
+    pub(crate) fn flow_of(&self, frame: &[u8], headers: &Headers) -> Option<FlowId> {
+        self.find(&self.lookup_of(frame, headers), || headers.addresses(frame))
+    }
+
+    pub(crate) fn find_with(&self, lookup: &Lookup, outside: Address, inside: SocketAddr) -> Option<FlowId> {
+        self.find(&self.lookup_with(lookup, outside, inside), || [outside, inside.ip().into()])
     }
 
     #[inline(always)]
-    fn search(&self, place: Place, is_it: impl Fn(FlowId) -> bool) -> Option<(usize, usize)> {
-        let mut at = place.bucket as usize;
+    fn search(&self, home: HashSlot, is_it: impl Fn(u32) -> bool) -> Option<(usize, usize)> {
+        let mut at = home.bucket as usize;
         loop {
             let bucket = &self.buckets[at];
-            let mut slots = bucket.slots_with(place.tag);
+            let mut slots = bucket.slots_with(home.tag);
             while slots != 0 {
                 let slot = slots.trailing_zeros() as usize;
                 if is_it(bucket.flows[slot]) {
@@ -169,7 +191,7 @@ impl Flows {
                 slots &= slots - 1;
             }
             at = self.next_bucket(at);
-            if bucket.spilled == 0 || at == place.bucket as usize {
+            if bucket.spilled == 0 || at == home.bucket as usize {
                 return None;
             }
         }
@@ -180,38 +202,46 @@ impl Flows {
         if at + 1 == self.buckets.len() { 0 } else { at + 1 }
     }
 
-    /// Adds a flow that the table lacks, with all else about it zero. `None` if the table is full.
+    /// Adds a flow that the table lacks, for a packet from `from`. `None` if the table is full.
     #[inline]
-    pub(crate) fn insert(&mut self, key: FlowKey, place: Place, addresses: [Address; 2]) -> Option<FlowId> {
-        let id = self.flows.take()?;
-        self.flows[id] = Flow { key, ..Flow::zeroed() };
-        if key.is_ipv6() {
-            self.ipv6[id as usize] = addresses.map(|address| address.0);
+    pub(crate) fn insert(
+        &mut self,
+        lookup: &Lookup,
+        addresses: [Address; 2],
+        from: Side,
+        state: State,
+        now: Time,
+    ) -> Option<FlowId> {
+        let id = FlowId(self.flows.take()?);
+        let flags = if from == Side::Inside { Flow::FROM_INSIDE } else { 0 };
+        self[id] = Flow { key: lookup.key, state, seen: CoarseTime::at(now), flags, ..Flow::zeroed() };
+        if lookup.key.is_ipv6() {
+            self.ipv6[id] = addresses.map(|address| address.0);
         }
-        self.index(place, id);
+        self.add_to_index(lookup.slot, id.0);
         Some(id)
     }
 
     /// Gives a flow a server, with which its client's port has no other flow.
-    pub(crate) fn assign(&mut self, id: FlowId, &Assignment { placement, server, link }: &Assignment) {
-        let key = self.flows[id].key.with_inside(self.connection(id).client, server, &self.seed);
-        self.translations[id as usize] = Translation { key, placement, link, heard_at: 0 };
+    pub(crate) fn assign(&mut self, id: FlowId, &BackendChoice { placement, server, link }: &BackendChoice) {
+        let key = self[id].key.with_inside(self.connection(id).client, server, &self.seed);
+        self.translations[id] = Translation { key, backend: placement, mac: link, heard_at: 0 };
         if key.is_ipv6() {
-            self.ipv6_servers[id as usize] = Address::from(server.ip()).0;
+            self.ipv6_servers[id] = Address::from(server.ip()).0;
         }
-        self.flows[id].set(Flow::POOLED, true);
-        self.index(self.place(&key), id | BY_SERVER);
+        self[id].set(Flow::POOLED, true);
+        self.add_to_index(self.lookup(key).slot, id.0 | BY_SERVER);
     }
 
     #[inline]
-    fn index(&mut self, place: Place, id: u32) {
+    fn add_to_index(&mut self, home: HashSlot, number: u32) {
         // There are more slots than can be in use, so this ends.
-        let mut at = place.bucket as usize;
+        let mut at = home.bucket as usize;
         loop {
             let bucket = &mut self.buckets[at];
             let slot = bucket.slots_with(0).trailing_zeros() as usize;
             if slot < SLOTS {
-                (bucket.tags[slot], bucket.flows[slot]) = (place.tag, id);
+                (bucket.tags[slot], bucket.flows[slot]) = (home.tag, number);
                 return;
             }
             bucket.spilled += 1;
@@ -221,19 +251,20 @@ impl Flows {
 
     #[inline]
     pub(crate) fn remove(&mut self, id: FlowId) {
-        self.unindex(self.place(&self.flows[id].key), id);
-        if self.flows[id].has(Flow::POOLED) {
-            self.unindex(self.place(&self.translations[id as usize].key), id | BY_SERVER);
+        self.remove_from_index(self[id].key, id.0);
+        if self[id].has(Flow::POOLED) {
+            self.remove_from_index(self.translations[id].key, id.0 | BY_SERVER);
         }
-        self.flows[id] = Flow::zeroed();
-        self.flows.give_back(id);
+        self[id] = Flow::zeroed();
+        self.flows.give_back(id.0);
     }
 
     #[inline]
-    fn unindex(&mut self, place: Place, id: u32) {
-        let Some((found, slot)) = self.search(place, |other| other == id) else { return };
+    fn remove_from_index(&mut self, key: FlowKey, number: u32) {
+        let home = self.lookup(key).slot;
+        let Some((found, slot)) = self.search(home, |other| other == number) else { return };
         self.buckets[found].tags[slot] = 0;
-        let mut at = place.bucket as usize;
+        let mut at = home.bucket as usize;
         while at != found {
             self.buckets[at].spilled -= 1;
             at = self.next_bucket(at);
@@ -242,65 +273,70 @@ impl Flows {
 
     #[inline(always)]
     pub(crate) fn prefetch_translation(&self, id: FlowId) {
-        self.translations.prefetch(id as usize);
+        self.translations.prefetch(id);
     }
 
     #[inline]
-    pub(crate) fn placement(&self, id: FlowId) -> Placement {
-        if self.flows[id].has(Flow::POOLED) { self.translations[id as usize].placement } else { Placement::default() }
+    pub(crate) fn backend(&self, id: FlowId) -> BackendId {
+        if self[id].has(Flow::POOLED) { self.translations[id].backend } else { BackendId::default() }
+    }
+
+    #[inline]
+    pub(crate) fn is_proxied(&self, id: FlowId) -> bool {
+        self[id].has(Flow::POOLED) && self.backend(id).is_none()
     }
 
     /// Of a pooled flow.
     #[inline(always)]
     pub(crate) fn server(&self, id: FlowId) -> (Address, u16) {
-        self.translations[id as usize].key.inside(|| self.ipv6_servers[id as usize])
+        self.translations[id].key.inside(|| self.ipv6_servers[id])
     }
 
     #[inline(always)]
-    pub(crate) fn server_link(&self, id: FlowId) -> LinkAddress {
-        self.translations[id as usize].link
+    pub(crate) fn server_mac(&self, id: FlowId) -> MacAddr {
+        self.translations[id].mac
     }
 
-    pub(crate) fn set_server_link(&mut self, id: FlowId, link: LinkAddress) {
-        self.translations[id as usize].link = link;
+    pub(crate) fn set_server_mac(&mut self, id: FlowId, mac: MacAddr) {
+        self.translations[id].mac = mac;
     }
 
     pub(crate) fn server_heard_at(&mut self, id: FlowId) -> &mut u16 {
-        &mut self.translations[id as usize].heard_at
+        &mut self.translations[id].heard_at
     }
 
-    /// As the client knows it.
+    /// The inside endpoint as the client knows it.
     #[inline(always)]
-    pub(crate) fn inside_endpoint(&self, id: FlowId) -> (Address, u16) {
-        self.flows[id].key.inside(|| self.ipv6[id as usize][1])
+    pub(crate) fn service(&self, id: FlowId) -> (Address, u16) {
+        self[id].key.inside(|| self.ipv6[id][1])
     }
 
     /// The flow as the limits see it.
     #[inline]
     pub(crate) fn connection(&self, id: FlowId) -> Connection {
-        let key = &self.flows[id].key;
+        let key = &self[id].key;
         let [client, server] = match key.is_ipv6() {
-            true => self.ipv6[id as usize].map(Address),
+            true => self.ipv6[id].map(Address),
             false => [key.addresses as u32, (key.addresses >> 32) as u32].map(Address::v4),
         };
         let [client_port, port] = key.ports();
-        Connection { client, client_port, server, port, protocol: key.protocol(), placement: self.placement(id) }
+        Connection { client, client_port, server, port, protocol: key.protocol(), placement: self.backend(id) }
     }
 }
 
-impl std::ops::Index<FlowId> for Flows {
+impl std::ops::Index<FlowId> for FlowTable {
     type Output = Flow;
 
     #[inline(always)]
     fn index(&self, id: FlowId) -> &Flow {
-        &self.flows[id]
+        &self.flows[id.0]
     }
 }
 
-impl std::ops::IndexMut<FlowId> for Flows {
+impl std::ops::IndexMut<FlowId> for FlowTable {
     #[inline(always)]
     fn index_mut(&mut self, id: FlowId) -> &mut Flow {
-        &mut self.flows[id]
+        &mut self.flows[id.0]
     }
 }
 
@@ -312,18 +348,18 @@ mod tests {
 
     #[test]
     fn a_table_kept_nearly_full_agrees_with_a_map() {
-        let (mut flows, mut model) = (Flows::new(69).unwrap(), HashMap::new());
+        let (mut flows, mut model) = (FlowTable::new(69).unwrap(), HashMap::new());
         for step in 0..50_000_u64 {
             let number = step.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(step as u32) % 101;
-            let key = FlowKey { addresses: number, rest: FlowKey::IN_USE };
-            let place = flows.place(&key);
-            let found = flows.find(&key, place, flows.guess(place), Default::default);
+            let mut lookup = flows.lookup(FlowKey { addresses: number, rest: FlowKey::IN_USE });
+            lookup.candidate = flows.candidate(&lookup);
+            let found = flows.find(&lookup, Default::default);
             assert_eq!(found, model.get(&number).copied());
             if let Some(id) = found.filter(|_| step % 3 == 0) {
                 flows.remove(id);
                 model.remove(&number);
             } else if found.is_none() {
-                let added = flows.insert(key, place, Default::default());
+                let added = flows.insert(&lookup, Default::default(), Side::Outside, State::SynSent, Time::ZERO);
                 assert_eq!(added.is_some(), model.len() < 69);
                 model.extend(added.map(|id| (number, id)));
             }

@@ -1,12 +1,21 @@
 //! Parses message heads (RFC 9112). It takes whatever some server would take, so as to harm no
 //! traffic and miss no request, and objects only where two servers could frame it differently.
 
+use bytemuck::Zeroable;
 use ratewall_limits::Request;
 
-use super::Switch;
-use super::headers::{Headers, decimal, is_blank, is_named};
+use super::headers::{HeaderFields, decimal, is_blank, is_named};
 use super::lines::Lines;
-use crate::vector::{Vectors, Work, with_widest};
+use crate::wire::vector::{Vectors, Work, with_widest};
+
+/// The change of protocol that a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub(crate) enum Switch {
+    None = 0,
+    Upgrade,
+    Connect,
+}
 
 #[derive(Debug)]
 pub(crate) enum Parsed<H> {
@@ -128,7 +137,7 @@ fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
     }
 
     let headers_start = lines.at;
-    let Some(headers) = Headers::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
+    let Some(headers) = HeaderFields::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
     if let Some(flaw) = headers.flaw.or(lines.saw_lone_cr().then_some(Flaw::MalformedHead)) {
         return Parsed::Unfinished(Unfinished::Flawed(flaw));
     }
@@ -157,7 +166,7 @@ fn read_response(text: &[u8], vectors: impl Vectors) -> Parsed<ResponseHead> {
     let Some(status) = line.get(8..).and_then(|rest| decimal(rest.trim_ascii_start().get(..3)?)) else {
         return Parsed::Unfinished(Unfinished::NotHttp);
     };
-    let Some(headers) = Headers::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
+    let Some(headers) = HeaderFields::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };
     let body = match (headers.chunked, headers.length) {
         (Some(true), _) => Body::Chunked,
         (None, _) if headers.flaw == Some(Flaw::ConflictingLength) => {
@@ -177,7 +186,7 @@ pub(crate) fn is_http2_preface(text: &[u8]) -> bool {
 /// Whether the head of a 101 names HTTP/2 as what follows (RFC 7540 section 3.2).
 #[cold]
 pub(crate) fn is_switch_to_http2(head: &[u8]) -> bool {
-    let values = head.split(|&byte| byte == b'\n').filter_map(|line| Headers::default().value(line, b"upgrade"));
+    let values = head.split(|&byte| byte == b'\n').filter_map(|line| HeaderFields::default().value(line, b"upgrade"));
     values
         .flat_map(|value| value.split(|&byte| byte == b','))
         .any(|name| name.trim_ascii().eq_ignore_ascii_case(b"h2c"))

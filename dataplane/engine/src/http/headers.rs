@@ -2,7 +2,7 @@
 
 use super::Flaw;
 use super::lines::Lines;
-use crate::vector::Vectors;
+use crate::wire::vector::Vectors;
 
 /// By first letter, the length of the header name that matters; 0 where none does.
 const NAME_LENGTHS: [u8; 256] = {
@@ -29,7 +29,7 @@ pub(super) fn is_blank(byte: &u8) -> bool {
 
 /// What the header lines say about framing.
 #[derive(Default)]
-pub(super) struct Headers<'a> {
+pub(super) struct HeaderFields<'a> {
     pub(super) length: Option<u64>,
     /// Whether the last transfer coding is chunked, if there is one.
     pub(super) chunked: Option<bool>,
@@ -38,7 +38,7 @@ pub(super) struct Headers<'a> {
     pub(super) flaw: Option<Flaw>,
 }
 
-impl<'a> Headers<'a> {
+impl<'a> HeaderFields<'a> {
     /// Reads to the empty line, if there is one.
     #[inline(always)]
     pub(super) fn read(lines: &mut Lines<'a, impl Vectors>) -> Option<Self> {

@@ -1,6 +1,6 @@
 //! Splits a head into lines that end in CRLF or LF, 64 bytes at a time.
 
-use crate::vector::Vectors;
+use crate::wire::vector::Vectors;
 
 pub(super) struct Lines<'a, V> {
     vectors: V,
@@ -83,7 +83,7 @@ mod tests {
     use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
-    use crate::vector::{Work, with_widest};
+    use crate::wire::vector::{Work, with_widest};
 
     struct Split<'a>(&'a [u8]);
 

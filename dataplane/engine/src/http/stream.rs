@@ -2,7 +2,8 @@
 
 use bytemuck::Zeroable;
 
-use super::{Body, Chain, Flaw};
+use super::{Body, Flaw};
+use crate::buffers::Chain;
 use crate::wire::after;
 
 /// How far `next` runs ahead into a long body: well beyond a window's reach, well short of wrapping.
@@ -50,16 +51,16 @@ pub(crate) struct Stream {
     /// Our place was found by seeking and could be wrong, so a flaw may be our own mistake.
     pub(crate) is_guess: bool,
     /// It has left a request unfinished at some time, so deadlines are kept for it.
-    pub(crate) is_watched: bool,
+    pub(crate) is_timed: bool,
 }
 
 impl Stream {
-    pub(crate) fn starting_at(next: u32) -> Self {
-        Self { next, phase: Phase::Between, ..Self::zeroed() }
+    pub(crate) fn starting_at(next: u32, phase: Phase) -> Self {
+        Self { next, phase, ..Self::zeroed() }
     }
 
     pub(crate) fn guessed_at(next: u32) -> Self {
-        Self { is_guess: true, ..Self::starting_at(next) }
+        Self { is_guess: true, ..Self::starting_at(next, Phase::Between) }
     }
 
     #[inline]
@@ -67,10 +68,22 @@ impl Stream {
         matches!(self.phase, Phase::FirstLine | Phase::Line | Phase::LineStart | Phase::LineStartCr)
     }
 
+    /// Whether we know where we are in it, and more messages can follow.
+    #[inline]
+    pub(crate) fn is_framed(&self) -> bool {
+        !matches!(self.phase, Phase::Seeking | Phase::Endless)
+    }
+
+    #[inline]
+    pub(crate) fn has_saved(&self) -> bool {
+        let saved = self.saved;
+        saved != Chain::NONE
+    }
+
     /// Whether it is known to be in the middle of a message.
     #[inline]
     pub(crate) fn is_unfinished(&self) -> bool {
-        !matches!(self.phase, Phase::Seeking | Phase::Between | Phase::Endless)
+        self.is_framed() && self.phase != Phase::Between
     }
 
     /// The bytes of an unfinished head that have been read.

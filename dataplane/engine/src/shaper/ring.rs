@@ -1,9 +1,7 @@
 //! Numbered items that take turns. Any of them can leave at once.
 
 use bytemuck::Zeroable;
-use ratewall_limits::Table;
-
-use crate::Error;
+use ratewall_base::{Error, Table};
 
 #[derive(Clone, Copy, Default, Zeroable)]
 pub(super) struct Ring {

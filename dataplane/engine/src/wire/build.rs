@@ -2,14 +2,14 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use ratewall_limits::Address;
+use ratewall_base::Address;
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{
     IpProtocol, IpRepr, Ipv4Repr, Ipv6Repr, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber, TcpTimestampRepr,
 };
 
 use super::parse::MAX_LINK_HEADER;
-use super::{FIN, Options, PSH, Packet, Ports, RST, SYN, Segment, checksum};
+use super::{FIN, Headers, Options, PSH, Ports, RST, SYN, Segment, checksum};
 use crate::{Frame, Side};
 
 const SHORTEST_FRAME: usize = 60;
@@ -17,10 +17,10 @@ const HOP_LIMIT: u8 = 64;
 
 /// All that it takes to address either end of a connection, VLAN tags included.
 #[derive(Clone, Copy)]
-pub(crate) struct Route {
+pub(crate) struct HeaderTemplate {
     /// As on a frame that goes inwards.
-    link: [u8; MAX_LINK_HEADER],
-    link_len: u8,
+    link_header: [u8; MAX_LINK_HEADER],
+    link_header_len: u8,
     is_ipv6: bool,
     addresses: [Address; 2],
     ports: Ports,
@@ -28,7 +28,7 @@ pub(crate) struct Route {
 
 /// A segment to be made.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Draft<'a> {
+pub(crate) struct SegmentSpec<'a> {
     pub(crate) seq: u32,
     pub(crate) ack: Option<u32>,
     /// At most one of SYN, FIN, RST and PSH.
@@ -39,7 +39,11 @@ pub(crate) struct Draft<'a> {
     pub(crate) data: &'a [u8],
 }
 
-impl Draft<'_> {
+impl SegmentSpec<'_> {
+    pub(crate) fn ack(seq: u32, ack: u32, window: u16) -> Self {
+        Self { seq, ack: Some(ack), window, ..Self::default() }
+    }
+
     pub(crate) fn reset(seq: u32, ack: Option<u32>) -> Self {
         Self { seq, ack, flag: RST, ..Self::default() }
     }
@@ -50,55 +54,55 @@ impl Draft<'_> {
     }
 }
 
-fn swap_link_addresses(link: &mut [u8]) {
-    link[..12].rotate_left(6);
+fn swap_macs(link_header: &mut [u8]) {
+    link_header[..12].rotate_left(6);
 }
 
-impl Route {
+impl HeaderTemplate {
     /// `header` is the link header of a frame that goes inwards.
     pub(crate) fn new(header: &[u8], addresses: [Address; 2], ports: Ports) -> Self {
-        let mut link = [0; MAX_LINK_HEADER];
-        link[..header.len()].copy_from_slice(header);
-        Self { link, link_len: header.len() as u8, is_ipv6: !addresses[0].is_v4(), addresses, ports }
+        let mut link_header = [0; MAX_LINK_HEADER];
+        link_header[..header.len()].copy_from_slice(header);
+        Self { link_header, link_header_len: header.len() as u8, is_ipv6: !addresses[0].is_v4(), addresses, ports }
     }
 
-    pub(crate) fn of(frame: &[u8], packet: &Packet) -> Self {
-        let mut link = [0; MAX_LINK_HEADER];
-        link[..packet.network.into()].copy_from_slice(&frame[..packet.network.into()]);
-        if packet.from() == Side::Inside {
-            swap_link_addresses(&mut link);
+    pub(crate) fn of(frame: &[u8], headers: &Headers) -> Self {
+        let mut link_header = [0; MAX_LINK_HEADER];
+        link_header[..headers.network.into()].copy_from_slice(&frame[..headers.network.into()]);
+        if headers.from() == Side::Inside {
+            swap_macs(&mut link_header);
         }
         Self {
-            link,
-            link_len: packet.network,
-            is_ipv6: packet.is_ipv6,
-            addresses: packet.addresses(frame),
-            ports: packet.ports,
+            link_header,
+            link_header_len: headers.network,
+            is_ipv6: headers.is_ipv6,
+            addresses: headers.addresses(frame),
+            ports: headers.ports,
         }
     }
 
     /// Writes a frame for the end on side `to` into `frame`, as if the other end had sent it.
-    pub(crate) fn write(&self, to: Side, draft: &Draft<'_>, frame: &mut Vec<u8>) {
+    pub(crate) fn write(&self, to: Side, spec: &SegmentSpec<'_>, frame: &mut Vec<u8>) {
         let (source, destination) = (to.other() as usize, to as usize);
         let tcp = TcpRepr {
             src_port: self.ports[source],
             dst_port: self.ports[destination],
-            control: match draft.flag {
+            control: match spec.flag {
                 SYN => TcpControl::Syn,
                 FIN => TcpControl::Fin,
                 RST => TcpControl::Rst,
                 PSH => TcpControl::Psh,
                 _ => TcpControl::None,
             },
-            seq_number: TcpSeqNumber(draft.seq as i32),
-            ack_number: draft.ack.map(|ack| TcpSeqNumber(ack as i32)),
-            window_len: draft.window,
-            window_scale: draft.options.window_scale,
-            max_seg_size: draft.options.max_segment,
-            sack_permitted: draft.options.sack_permitted,
-            sack_ranges: draft.sack,
-            timestamp: draft.options.timestamps.map(|(clock, echo)| TcpTimestampRepr::new(clock, echo)),
-            payload: draft.data,
+            seq_number: TcpSeqNumber(spec.seq as i32),
+            ack_number: spec.ack.map(|ack| TcpSeqNumber(ack as i32)),
+            window_len: spec.window,
+            window_scale: spec.options.window_scale,
+            max_seg_size: spec.options.max_segment,
+            sack_permitted: spec.options.sack_permitted,
+            sack_ranges: spec.sack,
+            timestamp: spec.options.timestamps.map(|(clock, echo)| TcpTimestampRepr::new(clock, echo)),
+            payload: spec.data,
         };
         let ip = self.write_headers(to, tcp.buffer_len(), frame);
         let transport = frame.len();
@@ -109,19 +113,19 @@ impl Route {
     }
 
     /// Writes a frame around a TCP header and data as they are, checksum and all.
-    pub(crate) fn wrap(&self, to: Side, header: &[u8], data: &[u8], frame: &mut Vec<u8>) -> Packet {
+    pub(crate) fn wrap(&self, to: Side, header: &[u8], data: &[u8], frame: &mut Vec<u8>) -> Headers {
         self.write_headers(to, header.len() + data.len(), frame);
         frame.extend_from_slice(header);
         frame.extend_from_slice(data);
-        Packet::parse(frame, to.other())
+        Headers::parse(frame, to.other())
     }
 
     fn write_headers(&self, to: Side, payload_len: usize, frame: &mut Vec<u8>) -> IpRepr {
         let ip = self.ip_header(self.addresses[to.other() as usize], self.addresses[to as usize], payload_len);
         frame.clear();
-        frame.extend_from_slice(&self.link[..self.link_len.into()]);
+        frame.extend_from_slice(&self.link_header[..self.link_header_len.into()]);
         if to == Side::Outside {
-            swap_link_addresses(frame);
+            swap_macs(frame);
         }
         let network = frame.len();
         frame.resize(network + ip.header_len(), 0);
@@ -142,16 +146,16 @@ impl Route {
 }
 
 /// Shortens a segment to its first `keep` bytes of data, without its FIN.
-pub(crate) fn cut_payload(frame: &mut impl Frame, packet: &mut Packet, segment: &Segment, keep: u32) {
+pub(crate) fn cut_payload(frame: &mut impl Frame, headers: &mut Headers, segment: &Segment, keep: u32) {
     let bytes = frame.bytes_mut();
     let end = (segment.payload + keep) as usize;
     if end > bytes.len() {
         return;
     }
-    packet.end = end as u32;
-    let (field, length) = if packet.is_ipv6 { (4, packet.ip_len() - 40) } else { (2, packet.ip_len()) };
-    bytes[usize::from(packet.network) + field..][..2].copy_from_slice(&(length as u16).to_be_bytes());
-    bytes[usize::from(packet.transport) + 13] &= !FIN;
-    checksum::fill_tcp(bytes, packet);
+    headers.end = end as u32;
+    let (field, length) = if headers.is_ipv6 { (4, headers.ip_len() - 40) } else { (2, headers.ip_len()) };
+    bytes[usize::from(headers.network) + field..][..2].copy_from_slice(&(length as u16).to_be_bytes());
+    bytes[usize::from(headers.transport) + 13] &= !FIN;
+    checksum::fill_tcp(bytes, headers);
     frame.truncate(end);
 }

@@ -1,7 +1,7 @@
 //! The Internet checksum (RFC 1071), summed in the machine's own byte order.
 
-use super::Packet;
-use crate::vector::{Vectors, Work, with_widest};
+use super::Headers;
+use crate::wire::vector::{Vectors, Work, with_widest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Checksum {
@@ -54,23 +54,24 @@ pub(super) fn fold(sum: u64) -> u16 {
 }
 
 #[inline]
-fn pseudo_header(frame: &[u8], packet: &Packet) -> u64 {
-    let header = &frame[usize::from(packet.network)..];
-    let addresses = if packet.is_ipv6 { sum(&header[8..40]) } else { sum(&header[12..20]) };
-    let length = (packet.end - u32::from(packet.transport)) as u16;
+fn pseudo_header(frame: &[u8], headers: &Headers) -> u64 {
+    let header = &frame[usize::from(headers.network)..];
+    let addresses = if headers.is_ipv6 { sum(&header[8..40]) } else { sum(&header[12..20]) };
+    let length = (headers.end - u32::from(headers.transport)) as u16;
     addresses + u64::from(length.to_be()) + u64::from(6_u16.to_be())
 }
 
 /// Checks a TCP segment and its IPv4 header. One that the frame does not hold whole is unfinished.
 #[inline]
-pub(crate) fn check_tcp(frame: &[u8], packet: &Packet) -> Checksum {
-    let (network, transport) = (usize::from(packet.network), usize::from(packet.transport));
-    let Some(segment) = frame.get(transport..packet.end as usize).filter(|segment| segment.len() >= 20) else {
+pub(crate) fn check_tcp(frame: &[u8], headers: &Headers) -> Checksum {
+    let (network, transport) = (usize::from(headers.network), usize::from(headers.transport));
+    let Some(segment) = frame.get(transport..headers.end as usize).filter(|segment| segment.len() >= 20) else {
         return Checksum::Unfinished;
     };
-    let pseudo_header = pseudo_header(frame, packet);
+    let pseudo_header = pseudo_header(frame, headers);
     let contents = sum_of_any(segment);
-    if fold(pseudo_header + contents) == 0xffff && (packet.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff) {
+    if fold(pseudo_header + contents) == 0xffff && (headers.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff)
+    {
         return Checksum::Good;
     }
     let field = u16::from_ne_bytes([segment[16], segment[17]]);
@@ -78,11 +79,11 @@ pub(crate) fn check_tcp(frame: &[u8], packet: &Packet) -> Checksum {
 }
 
 /// Writes the checksums of a TCP segment and its IPv4 header.
-pub(crate) fn fill_tcp(frame: &mut [u8], packet: &Packet) {
-    let (network, transport) = (usize::from(packet.network), usize::from(packet.transport));
-    let pseudo_header = pseudo_header(frame, packet);
-    fill(&mut frame[transport..packet.end as usize], 16, pseudo_header);
-    if !packet.is_ipv6 {
+pub(crate) fn fill_tcp(frame: &mut [u8], headers: &Headers) {
+    let (network, transport) = (usize::from(headers.network), usize::from(headers.transport));
+    let pseudo_header = pseudo_header(frame, headers);
+    fill(&mut frame[transport..headers.end as usize], 16, pseudo_header);
+    if !headers.is_ipv6 {
         fill(&mut frame[network..transport], 10, 0);
     }
 }

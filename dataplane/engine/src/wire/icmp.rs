@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use ratewall_limits::Address;
+use ratewall_base::Address;
 
-use super::Packet;
+use super::Headers;
 use crate::Side;
 
 /// The packet that an error from side `from` quotes, and the offset of the error's own IP header.
 ///
 /// The quoted packet travelled the other way, so its `from()` is `from.other()`. Its `end` is where
 /// it would end if it were quoted whole.
-pub(crate) fn quoted(frame: &[u8], from: Side) -> Option<(Packet, usize)> {
+pub(crate) fn quoted(frame: &[u8], from: Side) -> Option<(Headers, usize)> {
     read(frame, from).map(|(error, quote)| (quote, error.network.into()))
 }
 
@@ -22,8 +22,8 @@ pub(crate) fn is_too_big(frame: &[u8], from: Side) -> bool {
     })
 }
 
-fn read(frame: &[u8], from: Side) -> Option<(Packet, Packet)> {
-    let error = Packet::icmp(frame, from)?;
+fn read(frame: &[u8], from: Side) -> Option<(Headers, Headers)> {
+    let error = Headers::icmp(frame, from)?;
     // Unreachable, too big, time exceeded and parameter problem.
     if !matches!((error.is_ipv6, frame[usize::from(error.transport)]), (false, 3 | 11 | 12) | (true, 1..=4)) {
         return None;
@@ -75,13 +75,13 @@ pub(crate) fn shift_sequence(frame: &mut [u8], from: Side, offset: u32) {
     adjust(frame, usize::from(error.transport) + 2, change);
 }
 
-/// Also mends an IPv4 header's checksum. Gives the change in the sum of the addresses.
-fn set_inside_address(frame: &mut [u8], packet: &Packet, address: Address) -> u32 {
-    let (network, len) = (usize::from(packet.network), if packet.is_ipv6 { 16 } else { 4 });
-    let source = network + if packet.is_ipv6 { 8 } else { 12 };
-    let at = source + if packet.from() == Side::Inside { 0 } else { len };
+/// Also updates an IPv4 header's checksum. Gives the change in the sum of the addresses.
+fn set_inside_address(frame: &mut [u8], headers: &Headers, address: Address) -> u32 {
+    let (network, len) = (usize::from(headers.network), if headers.is_ipv6 { 16 } else { 4 });
+    let source = network + if headers.is_ipv6 { 8 } else { 12 };
+    let at = source + if headers.from() == Side::Inside { 0 } else { len };
     let change = replace(frame, at..at + len, &address.0.to_be_bytes()[16 - len..]);
-    if !packet.is_ipv6 {
+    if !headers.is_ipv6 {
         adjust(frame, network + 10, change);
     }
     change

@@ -1,6 +1,7 @@
 //! Finds the IP and transport headers of a frame.
 
-use ratewall_limits::{Address, Approach};
+use ratewall_base::Address;
+use ratewall_limits::{BackendId, Connection, RejectKey};
 use ratewall_shared::policy::Protocol;
 
 use crate::Side;
@@ -23,7 +24,7 @@ pub(crate) enum Kind {
     /// Neither TCP nor UDP, or too broken for an endpoint to take.
     #[default]
     Other,
-    Whole,
+    Unfragmented,
     /// A fragment that starts with its transport header.
     FirstFragment,
     LaterFragment,
@@ -32,7 +33,7 @@ pub(crate) enum Kind {
 /// Where things are in a frame. Offsets are from its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[repr(C)]
-pub(crate) struct Packet {
+pub(crate) struct Headers {
     /// By side, for IPv4. See `addresses`.
     ipv4: [u32; 2],
     pub(crate) ports: Ports,
@@ -73,42 +74,48 @@ fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
     if from_inside { [destination, source] } else { [source, destination] }
 }
 
-impl Packet {
+impl Headers {
     /// As `parse`, in place. Most frames are untagged IPv4 with no options, whose offsets are known.
     #[inline(always)]
     pub(crate) fn reparse(&mut self, frame: &[u8], from: Side) {
-        let is_plain = |headers: &&[u8; 42]| {
-            be32(*headers, 12) >> 8 == u32::from(IPV4) << 8 | 0x45
-                && be16(*headers, 16) >= 28
-                && be16(*headers, 20) & 0x3fff == 0
-                && (headers[23] == TCP || headers[23] == UDP)
+        let is_plain = |bytes: &&[u8; 42]| {
+            be32(*bytes, 12) >> 8 == u32::from(IPV4) << 8 | 0x45
+                && be16(*bytes, 16) >= 28
+                && be16(*bytes, 20) & 0x3fff == 0
+                && (bytes[23] == TCP || bytes[23] == UDP)
         };
-        let Some(headers) = frame.first_chunk().filter(is_plain) else { return *self = Self::parse(frame, from) };
+        let Some(bytes) = frame.first_chunk().filter(is_plain) else { return *self = Self::parse(frame, from) };
         let from_inside = from == Side::Inside;
-        let (addresses, ports) = (u64::from(be32(headers, 26)) << 32 | u64::from(be32(headers, 30)), be32(headers, 34));
+        let (addresses, ports) = (u64::from(be32(bytes, 26)) << 32 | u64::from(be32(bytes, 30)), be32(bytes, 34));
         let (addresses, ports) =
             if from_inside { (addresses, ports) } else { (addresses.rotate_left(32), ports.rotate_left(16)) };
         *self = Self {
             ipv4: [addresses as u32, (addresses >> 32) as u32],
             ports: [ports as u16, (ports >> 16) as u16],
             vlans: 0,
-            end: 14 + u32::from(be16(headers, 16)),
+            end: 14 + u32::from(be16(bytes, 16)),
             transport: 34,
             network: 14,
-            kind: Kind::Whole,
-            is_tcp: headers[23] == TCP,
+            kind: Kind::Unfragmented,
+            is_tcp: bytes[23] == TCP,
             is_ipv6: false,
             from_inside,
         };
     }
 
+    pub(crate) fn parse_fast(frame: &[u8], from: Side) -> Self {
+        let mut headers = Self::default();
+        headers.reparse(frame, from);
+        headers
+    }
+
     #[inline(never)]
     pub(crate) fn parse(frame: &[u8], from: Side) -> Self {
-        let mut packet = Self { from_inside: from == Side::Inside, ..Self::default() };
-        if packet.read(frame).is_none() {
-            packet.kind = Kind::Other;
+        let mut headers = Self { from_inside: from == Side::Inside, ..Self::default() };
+        if headers.read(frame).is_none() {
+            headers.kind = Kind::Other;
         }
-        packet
+        headers
     }
 
     #[inline(always)]
@@ -151,7 +158,7 @@ impl Packet {
         self.ipv4 = by_side(self.from_inside, be32(header, 12), be32(header, 16));
         self.end = (network + total_len) as u32;
         self.kind = match be16(header, 6) & 0x3fff {
-            0 => Kind::Whole,
+            0 => Kind::Unfragmented,
             0x2000 => Kind::FirstFragment,
             _ => Kind::LaterFragment,
         };
@@ -167,7 +174,7 @@ impl Packet {
             Some(Fragment { offset: 1.., .. }) => Kind::LaterFragment,
             Some(Fragment { is_last: false, .. }) => Kind::FirstFragment,
             // An atomic fragment is a whole packet (RFC 6946).
-            _ => Kind::Whole,
+            _ => Kind::Unfragmented,
         };
         Some((chain.protocol, chain.end))
     }
@@ -179,10 +186,11 @@ impl Packet {
 
     /// A whole ICMP or ICMPv6 message of at least 8 bytes, which starts at `transport`.
     pub(crate) fn icmp(frame: &[u8], from: Side) -> Option<Self> {
-        let mut packet = Some(Self::parse(frame, from)).filter(|packet| packet.transport != 0)?;
-        let (protocol, transport) = packet.read_ip(frame)?;
-        let is_whole = packet.kind == Kind::Whole && (transport + 8..=frame.len()).contains(&(packet.end as usize));
-        (is_whole && protocol == if packet.is_ipv6 { ICMPV6 } else { ICMP }).then_some(packet)
+        let mut headers = Some(Self::parse(frame, from)).filter(|headers| headers.transport != 0)?;
+        let (protocol, transport) = headers.read_ip(frame)?;
+        let is_whole =
+            headers.kind == Kind::Unfragmented && (transport + 8..=frame.len()).contains(&(headers.end as usize));
+        (is_whole && protocol == if headers.is_ipv6 { ICMPV6 } else { ICMP }).then_some(headers)
     }
 
     /// The TCP or UDP packet that this ICMP error quotes, which travelled the other way.
@@ -226,8 +234,8 @@ impl Packet {
 
     /// Of an IPv4 packet from the outside.
     #[inline(always)]
-    pub(crate) fn approach(&self) -> Approach {
-        Approach::new(self.ipv4, self.ports[1], self.protocol())
+    pub(crate) fn reject_key(&self) -> RejectKey {
+        RejectKey::new(self.ipv4, self.ports[1], self.protocol())
     }
 
     /// By side.
@@ -240,6 +248,13 @@ impl Packet {
             frame[usize::from(self.network) + at..].first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes))
         };
         by_side(self.from_inside, Address(read(8)), Address(read(24)))
+    }
+
+    /// As the limits see it.
+    #[inline]
+    pub(crate) fn connection(&self, frame: &[u8]) -> Connection {
+        let ([client, server], [client_port, port]) = (self.addresses(frame), self.ports);
+        Connection { client, client_port, server, port, protocol: self.protocol(), placement: BackendId::default() }
     }
 
     pub(crate) fn fragment(&self, frame: &[u8]) -> Option<Fragment> {
@@ -293,11 +308,11 @@ mod tests {
         let mut plain: Vec<u8> = (0..60).collect();
         plain[12..24].copy_from_slice(&[8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, TCP]);
         for (at, byte) in (0..42).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
-            let (mut frame, mut packet) = (plain.clone(), Packet::default());
+            let (mut frame, mut headers) = (plain.clone(), Headers::default());
             frame[at] = byte;
             for from in Side::BOTH {
-                packet.reparse(&frame, from);
-                assert_eq!(packet, Packet::parse(&frame, from));
+                headers.reparse(&frame, from);
+                assert_eq!(headers, Headers::parse(&frame, from));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use smoltcp::wire::TcpOption;
 
-use super::Packet;
+use super::Headers;
 
 pub(crate) const FIN: u8 = 1;
 pub(crate) const SYN: u8 = 2;
@@ -42,11 +42,11 @@ pub(crate) struct Options {
 
 impl Segment {
     #[inline]
-    pub(crate) fn parse(frame: &[u8], packet: &Packet) -> Option<Self> {
-        let header: &[u8; 20] = frame.get(usize::from(packet.transport)..)?.first_chunk()?;
+    pub(crate) fn parse(frame: &[u8], headers: &Headers) -> Option<Self> {
+        let header: &[u8; 20] = frame.get(usize::from(headers.transport)..)?.first_chunk()?;
         let word = |at: usize| u32::from_be_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
-        let payload = u32::from(packet.transport) + u32::from(header[12] >> 4) * 4;
-        let len = packet.end.checked_sub(payload).filter(|_| header[12] >= 5 << 4)?;
+        let payload = u32::from(headers.transport) + u32::from(header[12] >> 4) * 4;
+        let len = headers.end.checked_sub(payload).filter(|_| header[12] >= 5 << 4)?;
         Some(Self { seq: word(4), ack: word(8), len, payload, window: word(12) as u16, flags: header[13] })
     }
 
@@ -90,8 +90,8 @@ impl Segment {
     }
 
     #[inline]
-    pub(crate) fn options(&self, frame: &[u8], packet: &Packet) -> Options {
-        let mut rest = frame.get(usize::from(packet.transport) + 20..self.payload as usize).unwrap_or_default();
+    pub(crate) fn options(&self, frame: &[u8], headers: &Headers) -> Options {
+        let mut rest = frame.get(usize::from(headers.transport) + 20..self.payload as usize).unwrap_or_default();
         let mut options = Options::default();
         // The layout that RFC 7323 appendix A suggests, and nearly every segment has.
         if let [1, 1, 8, 10, a, b, c, d, e, f, g, h] = *rest {

@@ -1,25 +1,25 @@
-//! Rewrites a packet's inside endpoint or its sequence numbers, and mends its checksums by difference (RFC 1624).
+//! Rewrites a packet's inside endpoint or its sequence numbers, and updates its checksums by difference (RFC 1624).
 
-use ratewall_limits::{Address, LinkAddress};
+use ratewall_base::{Address, MacAddr};
 
 use super::checksum::{fold, sum};
-use super::{Kind, Packet};
+use super::{Headers, Kind};
 use crate::Side;
 
 /// Sets the destination of a packet from the outside, or the source of one from the inside.
 #[inline(always)]
 pub(crate) fn set_inside_endpoint(
     frame: &mut [u8],
-    packet: &Packet,
-    link: LinkAddress,
+    headers: &Headers,
+    mac: MacAddr,
     address: Address,
     port: u16,
 ) -> Option<()> {
-    let (network, transport) = (usize::from(packet.network), usize::from(packet.transport));
-    let is_destination = usize::from(packet.from() == Side::Outside);
-    *frame.get_mut(6 - 6 * is_destination..)?.first_chunk_mut()? = link;
+    let (network, transport) = (usize::from(headers.network), usize::from(headers.transport));
+    let is_destination = usize::from(headers.from() == Side::Outside);
+    *frame.get_mut(6 - 6 * is_destination..)?.first_chunk_mut()? = mac;
     let mut change = 0;
-    if packet.is_ipv6 {
+    if headers.is_ipv6 {
         let field = frame.get_mut(network + 8 + 16 * is_destination..)?.first_chunk_mut::<16>()?;
         for (word, new) in field.as_chunks_mut().0.iter_mut().zip(address.0.to_be_bytes().as_chunks().0) {
             change += replace_word(word, *new);
@@ -27,19 +27,19 @@ pub(crate) fn set_inside_endpoint(
     } else {
         let header = frame.get_mut(network..)?.first_chunk_mut::<20>()?;
         change = replace_word(header[12 + 4 * is_destination..].first_chunk_mut()?, (address.0 as u32).to_be_bytes());
-        mend(header[10..].first_chunk_mut()?, change);
+        update_checksum(header[10..].first_chunk_mut()?, change);
     }
-    if packet.kind == Kind::LaterFragment {
+    if headers.kind == Kind::LaterFragment {
         return Some(());
     }
-    let header = frame.get_mut(transport..packet.end as usize)?;
+    let header = frame.get_mut(transport..headers.end as usize)?;
     let old = std::mem::replace(header.get_mut(2 * is_destination..)?.first_chunk_mut()?, port.to_be_bytes());
     change += u64::from(!u16::from_ne_bytes(old)) + u64::from(port.to_be());
-    let checksum = header.get_mut(if packet.is_tcp { 16 } else { 6 }..)?.first_chunk_mut()?;
+    let checksum = header.get_mut(if headers.is_tcp { 16 } else { 6 }..)?.first_chunk_mut()?;
     // In UDP, 0 means that there is none (RFC 768).
-    if packet.is_tcp || *checksum != [0; 2] {
-        mend(checksum, change);
-        if !packet.is_tcp && *checksum == [0; 2] {
+    if headers.is_tcp || *checksum != [0; 2] {
+        update_checksum(checksum, change);
+        if !headers.is_tcp && *checksum == [0; 2] {
             *checksum = [0xff; 2];
         }
     }
@@ -47,9 +47,9 @@ pub(crate) fn set_inside_endpoint(
 }
 
 /// Adds to a segment's sequence number, and to all that it acknowledges, and sets its window.
-pub(crate) fn shift_numbers(frame: &mut [u8], packet: &Packet, [seq, ack]: [u32; 2], window: u16) -> Option<()> {
+pub(crate) fn shift_numbers(frame: &mut [u8], headers: &Headers, [seq, ack]: [u32; 2], window: u16) -> Option<()> {
     const SACK: u8 = 5;
-    let segment = frame.get_mut(packet.transport.into()..)?;
+    let segment = frame.get_mut(headers.transport.into()..)?;
     let len = usize::from(segment.get(12)? >> 4) * 4;
     let header = segment.get_mut(..len).filter(|_| len >= 20)?;
     let before = fold(sum(header));
@@ -66,7 +66,7 @@ pub(crate) fn shift_numbers(frame: &mut [u8], packet: &Packet, [seq, ack]: [u32;
         at += size;
     }
     let change = u64::from(!before) + sum(header);
-    mend(header[16..].first_chunk_mut()?, change);
+    update_checksum(header[16..].first_chunk_mut()?, change);
     Some(())
 }
 
@@ -77,6 +77,6 @@ fn replace_word(word: &mut [u8; 4], new: [u8; 4]) -> u64 {
 }
 
 #[inline(always)]
-fn mend(checksum: &mut [u8; 2], change: u64) {
+fn update_checksum(checksum: &mut [u8; 2], change: u64) {
     *checksum = (!fold(u64::from(!u16::from_ne_bytes(*checksum)) + change)).to_ne_bytes();
 }

@@ -1,0 +1,149 @@
+//! Opens flows to a service that has a pool. Each gets a server, or goes to the proxy.
+
+use std::net::SocketAddr;
+use std::ops::ControlFlow::{Break, Continue};
+use std::time::Duration;
+
+use ratewall_base::Address;
+use ratewall_limits::{BackendChoice, BackendId, Connection, PoolRefusal};
+use ratewall_proxy::Peer;
+
+use super::{NO_ROOM, Opening};
+use crate::conntrack::TrackedFlow;
+use crate::counters::Total;
+use crate::flow::{Flow, FlowId, Lookup, State, Tcp};
+use crate::packet::{Step, Verdict};
+use crate::proxy_handle::ProxyHandle;
+use crate::proxy_port::addresses_of;
+use crate::wire::{ACK, Kind, RST, SYN, Segment, Side};
+use crate::{DropReason, FramePool, Source};
+
+impl<P: FramePool> Opening<'_, P> {
+    /// False if no pool has to do with the packet.
+    #[inline(never)]
+    pub(super) fn open_pooled(&mut self) -> Step<bool> {
+        let (connection, segment) = (self.packet.connection(), self.packet.tcp());
+        let is_datagram = !self.packet.headers.is_tcp && self.packet.headers.kind != Kind::LaterFragment;
+        let midstream = segment.filter(|segment| segment.flags & (SYN | RST | ACK) == ACK);
+        let syn = segment.filter(|syn| syn.opens());
+        if self.packet.from() == Side::Inside {
+            if self.stages.local.is_own(connection.client) {
+                ProxyHandle::new(self.cx, self.stages).receive(self.packet, Peer::Server)?;
+                return Break(self.stages.local.receive_own(self.cx, self.packet));
+            } else if let Some((service, backend)) = self.cx.limiter.guess_service(&connection)
+                && (midstream.is_some() || (is_datagram && self.may_inherit_datagrams()))
+                && self.cx.source == Source::Wire
+            {
+                self.adopt_from_server(connection.client, service, backend)?;
+            }
+        } else if !self.cx.limiter.has_pool(&connection) {
+            if self.cx.nat.is_virtual(self.cx.limiter.topology(), connection.server) {
+                return self.reset_and_drop(DropReason::NotServed);
+            }
+        } else if self.stages.proxy.get().is_some() && self.cx.limiter.is_proxied(&connection) {
+            match syn {
+                Some(syn) if self.cx.is_intact(self.packet) => self.admit_to_proxy(&connection, &syn)?,
+                Some(_) => return Break(Verdict::Drop(DropReason::BadChecksum)),
+                None => return self.reset_and_drop(DropReason::NotServed),
+            }
+        } else if is_datagram || (syn.is_some() && self.cx.is_intact(self.packet)) {
+            self.admit_to_pool(&connection, syn)?;
+        } else if self.cx.source == Source::Wire {
+            match midstream {
+                Some(_) => self.adopt_from_client(&connection)?,
+                None => return Break(Verdict::Drop(DropReason::NotServed)),
+            }
+        }
+        Continue(self.packet.flow != FlowId::NONE)
+    }
+
+    /// Once every UDP flow that is older than we are has been seen or has ended, a server that speaks first speaks for itself.
+    fn may_inherit_datagrams(&self) -> bool {
+        Duration::from_nanos(self.cx.now.as_nanos()) < self.cx.limiter.options().udp_idle_timeout
+    }
+
+    fn admit_to_pool(&mut self, connection: &Connection, syn: Option<Segment>) -> Step {
+        if !self.make_room(syn.is_some()) {
+            return self.reject(NO_ROOM);
+        }
+        let flows = &self.cx.flows;
+        let flow_with = |server| flows.find_with(self.lookup, connection.client, server);
+        let is_taken = |server| flow_with(server).is_some_and(|id| !flows[id].is_dead());
+        let (limits, backend) = match (self.cx.limiter.admit_to_pool(connection, is_taken, self.cx.now), &syn) {
+            (Ok(admitted), _) => admitted,
+            (Err(PoolRefusal { refusal, answer: Some(response) }), Some(syn)) => {
+                return self.reject_with(refusal, syn, response);
+            }
+            (Err(PoolRefusal { refusal, .. }), _) => return self.reject(refusal),
+        };
+        if let Some(dead) = flow_with(backend.server) {
+            TrackedFlow::new(self.cx, self.stages, dead).remove();
+        }
+        self.add_flow(if syn.is_some() { State::SynSent } else { State::UdpUnanswered }, Some(limits))?;
+        self.cx.flows.assign(self.packet.flow, &backend);
+        syn.inspect(|syn| self.pass_syn(syn));
+        Continue(())
+    }
+
+    fn admit_to_proxy(&mut self, connection: &Connection, syn: &Segment) -> Step {
+        let addresses = addresses_of(connection, Peer::Client);
+        if !self.make_room(true) || !self.stages.proxy.has_room(&self.cx.limiter, addresses) {
+            return self.reject(NO_ROOM);
+        }
+        let limits = self.admit(connection)?;
+        self.add_flow(State::SynSent, limits)?;
+        let (id, link) = (self.packet.flow, self.cx.nat.own_mac());
+        self.cx.flows.assign(id, &BackendChoice { placement: BackendId::default(), server: addresses.local, link });
+        self.cx.flows[id].set(Flow::NOT_HTTP, true);
+        if !ProxyHandle::new(self.cx, self.stages).listen(self.packet, addresses) {
+            self.flow().remove();
+            return Break(Verdict::Drop(DropReason::TableFull));
+        }
+        self.pass_syn(syn);
+        Continue(())
+    }
+
+    /// A wrong guess at the server gets the client a RST from it, unless the right one speaks first.
+    fn adopt_from_client(&mut self, connection: &Connection) -> Step {
+        let Some(backend) = self.cx.limiter.guess_server(connection, self.cx.now) else {
+            return Break(Verdict::Drop(DropReason::NoServer));
+        };
+        if self.cx.flows.find_with(self.lookup, connection.client, backend.server).is_some() {
+            return self.reset_and_drop(DropReason::PoolConflict);
+        }
+        self.adopt_pooled(self.lookup, [connection.client, connection.server], &backend)
+    }
+
+    /// Leaves the packet with no flow if it is the server's own.
+    fn adopt_from_server(&mut self, client: Address, service: SocketAddr, mut backend: BackendChoice) -> Step {
+        match self.cx.flows.find_with(self.lookup, client, service) {
+            Some(id) if self.cx.flows[id].is_dead() => TrackedFlow::new(self.cx, self.stages, id).remove(),
+            Some(_) if !self.packet.headers.is_tcp => return Continue(()),
+            // The client has moved on to another server.
+            Some(_) => return Break(Verdict::Drop(DropReason::PoolConflict)),
+            None => {}
+        }
+        // Just after a start the server may not have been looked up yet.
+        backend.link.copy_from_slice(&self.packet.bytes()[6..12]);
+        let lookup = self.cx.flows.lookup_with(self.lookup, client, service);
+        self.adopt_pooled(&lookup, [client, service.ip().into()], &backend)
+    }
+
+    fn adopt_pooled(&mut self, lookup: &Lookup, addresses: [Address; 2], backend: &BackendChoice) -> Step {
+        let (from, segment) = (self.packet.from(), self.packet.tcp());
+        let state = if segment.is_some() { State::Unconfirmed } else { State::UdpUnanswered };
+        let Some(id) = self.cx.flows.insert(lookup, addresses, from, state, self.cx.now) else {
+            self.cx.counters.add(Total::FlowOverflows, 1);
+            return Break(Verdict::Drop(DropReason::TableFull));
+        };
+        self.packet.flow = id;
+        self.cx.flows.assign(id, backend);
+        if let Some(segment) = segment {
+            self.cx.flows[id].tcp = Tcp::pick_up(from, &segment);
+            self.flow().put_under_limits(false);
+        } else {
+            self.flow().count_as_adopted();
+        }
+        Continue(())
+    }
+}

@@ -1,0 +1,143 @@
+//! What every stage is given beside the packet: the time, the flows, the limiter, the counters and the way out.
+
+mod sampling;
+
+use ratewall_base::{Address, Time};
+use ratewall_limits::{FlowLimiter, Limiter};
+
+use crate::buffers::ReassemblyBuffers;
+use crate::counters::{Counters, Gauge, Notice, Published, Total};
+use crate::egress::Egress;
+use crate::flow::{Flow, FlowId, FlowTable};
+use crate::held::HeldPackets;
+use crate::holdings::Holder;
+use crate::nat::Nat;
+use crate::packet::Packet;
+use crate::steering::Worker;
+use crate::wire::{Checksum, HeaderTemplate, SegmentSpec, Side, check_tcp};
+use crate::{Error, Frame, FramePool, Sizes, Source};
+
+/// Room in the output for what is not held: many bursts, and what we send in answer to them.
+const UNHELD_FRAMES: usize = 2_048;
+
+pub(crate) struct Cx<P: FramePool> {
+    pub(crate) now: Time,
+    pub(crate) source: Source,
+    pub(crate) worker: Worker,
+    pub(crate) flows: FlowTable,
+    /// The flows that count as open connections.
+    pub(crate) active: usize,
+    pub(crate) limiter: Limiter,
+    pub(crate) nat: Nat,
+    /// Copies of stream bytes, for inspection and the responder.
+    pub(crate) buffers: ReassemblyBuffers,
+    /// Packets that came before their turn, for inspection and defragmentation.
+    pub(crate) reordered: HeldPackets<P::Frame>,
+    pub(crate) counters: Counters,
+    pub(crate) egress: Egress<P>,
+}
+
+impl<P: FramePool> Cx<P> {
+    pub(crate) fn new(worker: usize, sizes: &Sizes, source: Source, limiter: Limiter, pool: P) -> Result<Self, Error> {
+        let (flows, [reordered, ..]) = (sizes.tables().flows_per_worker(), sizes.held_frames());
+        Ok(Self {
+            now: Time::ZERO,
+            source,
+            worker: Worker::new(worker, sizes.workers),
+            flows: FlowTable::new(flows)?,
+            active: 0,
+            limiter,
+            nat: Nat::new(source),
+            buffers: ReassemblyBuffers::new(flows)?,
+            reordered: HeldPackets::new(reordered),
+            counters: Counters::new(),
+            egress: Egress::new(pool, sizes.max_held + UNHELD_FRAMES),
+        })
+    }
+
+    /// The flow's limits. `None` for a flow that meets none, or that conntrack has not put under the policy in force.
+    #[inline(always)]
+    pub(crate) fn limits(&mut self, id: FlowId) -> Option<FlowLimiter<'_>> {
+        self.limiter.for_flow(&mut self.flows[id].limits)
+    }
+
+    /// A handshake that outstayed its slot needs one again before it can go on.
+    pub(crate) fn regain_slot(&mut self, id: FlowId) -> bool {
+        if self.flows[id].limits.is_counted() || !self.flows[id].has(Flow::LIMITED) {
+            return true;
+        }
+        let (connection, flow) = (self.flows.connection(id), &mut self.flows[id]);
+        let regained = self.limiter.readmit(&mut flow.limits, &connection, self.now);
+        if regained {
+            flow.touch(self.now);
+            self.active += 1;
+        }
+        regained
+    }
+
+    /// Whose share of a pool the flow draws on.
+    #[inline]
+    pub(crate) fn holder(&self, id: FlowId) -> Holder {
+        match self.flows[id].state().is_proven() {
+            true => self.holder_at(self.flows.connection(id).client),
+            false => Holder::UNPROVEN,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn holder_at(&self, address: Address) -> Holder {
+        Holder::of(self.limiter.client_of(address), &self.flows.seed)
+    }
+
+    /// Whether a segment's checksums are right, as far as they can be judged.
+    #[inline]
+    pub(crate) fn is_intact(&mut self, packet: &Packet<P::Frame>) -> bool {
+        if packet.frame.checksum_verified() {
+            return true;
+        }
+        // Hosts capture what they send before it has checksums, and anonymisers leave them wrong.
+        let is_capture = self.source == Source::Capture;
+        if is_capture && !(packet.from() == Side::Outside && self.flows[packet.flow].tcp.has_real_checksums()) {
+            return true;
+        }
+        self.counters.notice(match check_tcp(packet.bytes(), &packet.headers) {
+            Checksum::Good => return true,
+            Checksum::Unfinished if is_capture => return true,
+            Checksum::Unfinished => Notice::UnfinishedChecksum,
+            Checksum::Bad => Notice::BadChecksum,
+        });
+        false
+    }
+
+    /// Sends a segment of our own. It meets no limit: each is the answer to one that did.
+    pub(crate) fn inject(&mut self, template: &HeaderTemplate, to: Side, spec: &SegmentSpec<'_>) {
+        let write = |frame: &mut Vec<u8>| {
+            template.write(to, spec, frame);
+            self.nat.translate_own(&self.flows, frame, to);
+        };
+        if self.source == Source::Wire
+            && let Some(frame) = self.egress.build(write)
+        {
+            self.egress.forward(frame, to.other());
+        }
+    }
+
+    /// A RST only counts at the exact number that its receiver expects, which is likely one of two.
+    pub(crate) fn reset(&mut self, template: &HeaderTemplate, to: Side, [likely, other]: [u32; 2]) {
+        self.inject(template, to, &SegmentSpec::reset(likely, None));
+        if other != likely {
+            self.inject(template, to, &SegmentSpec::reset(other, None));
+        }
+    }
+
+    pub(crate) fn publish(&mut self, published: &Published) {
+        self.limiter.publish();
+        self.counters.add(Total::KeyOverflows, self.limiter.take_key_overflows());
+        self.counters.add(Total::ScriptFailures, self.limiter.take_script_failures());
+        self.counters.notices(Notice::WorkOverrun, self.limiter.take_work_overruns());
+        self.counters.publish(published);
+        self.egress.publish(published);
+        published.set(Gauge::Active, self.active);
+        published.set(Gauge::Flows, self.flows.len());
+    }
+}

@@ -1,0 +1,67 @@
+//! What tells one flow from another.
+
+use std::net::SocketAddr;
+
+use bytemuck::Zeroable;
+use ratewall_base::{Address, Seed};
+use ratewall_shared::policy::Protocol;
+
+use crate::wire::{Headers, Ports};
+
+/// The same in both directions. For IPv6 it has a hash of the addresses, which are kept apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+pub(super) struct FlowKey {
+    pub(super) addresses: u64,
+    pub(super) rest: u64,
+}
+
+impl FlowKey {
+    pub(super) const IN_USE: u64 = 1 << 56;
+    const TCP: u64 = 1 << 57;
+    const IPV6: u64 = 1 << 58;
+
+    #[inline(always)]
+    pub(super) fn of(frame: &[u8], headers: &Headers, seed: &Seed) -> Self {
+        let ports = u64::from(headers.ports[0]) | u64::from(headers.ports[1]) << 16;
+        let rest = ports | u64::from(headers.vlans) << 32 | Self::IN_USE | if headers.is_tcp { Self::TCP } else { 0 };
+        if headers.is_ipv6 {
+            return Self { addresses: hash_pair(headers.addresses(frame), seed), rest: rest | Self::IPV6 };
+        }
+        let [outside, inside] = headers.ipv4_addresses();
+        Self { addresses: u64::from(outside) | u64::from(inside) << 32, rest }
+    }
+
+    /// The key of the same client's flow to another endpoint.
+    pub(super) fn with_inside(&self, outside: Address, inside: SocketAddr, seed: &Seed) -> Self {
+        let address = Address::from(inside.ip());
+        let addresses = match self.is_ipv6() {
+            true => hash_pair([outside, address], seed),
+            false => u64::from(outside.0 as u32) | (address.0 as u64) << 32,
+        };
+        Self { addresses, rest: self.rest & !0xffff_0000 | u64::from(inside.port()) << 16 }
+    }
+
+    #[inline]
+    pub(super) fn is_ipv6(&self) -> bool {
+        self.rest & Self::IPV6 != 0
+    }
+
+    pub(super) fn ports(&self) -> Ports {
+        [self.rest as u16, (self.rest >> 16) as u16]
+    }
+
+    #[inline(always)]
+    pub(super) fn inside(&self, ipv6: impl FnOnce() -> u128) -> (Address, u16) {
+        (if self.is_ipv6() { Address(ipv6()) } else { Address::v4((self.addresses >> 32) as u32) }, self.ports()[1])
+    }
+
+    pub(super) fn protocol(&self) -> Protocol {
+        if self.rest & Self::TCP != 0 { Protocol::Tcp } else { Protocol::Udp }
+    }
+}
+
+#[inline]
+fn hash_pair(addresses: [Address; 2], seed: &Seed) -> u64 {
+    let [outside, inside] = addresses.map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
+    outside ^ inside.rotate_left(1)
+}

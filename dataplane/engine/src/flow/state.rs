@@ -1,0 +1,117 @@
+//! A flow's states, and every transition between them. Only conntrack raises the events.
+
+use bytemuck::Zeroable;
+use ratewall_limits::Origin;
+
+use crate::wire::{Headers, Segment, Side};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub(crate) enum State {
+    Free = 0,
+    /// In this state and the next, a flow that is not counted has outstayed its slot.
+    SynSent,
+    SynReceived,
+    Established,
+    /// Met in mid-stream, and so far in one direction only. Anyone can forge that.
+    Unconfirmed,
+    /// A side has sent FIN, or a request has been rejected.
+    Closing,
+    /// Silent for so long that it holds nothing. It is kept for its translation, which no packet could tell us.
+    Dormant,
+    /// Rejected, and we have answered its SYN ourselves, to say why.
+    LocalSynReceived,
+    /// The server has been reset, and we speak in its place.
+    Responding,
+    /// Over, but the shaper still has packets of it.
+    Closed,
+    /// Aborted. The client hears nothing more.
+    Blackholed,
+    /// Aborted. Whoever sends more is reset.
+    Reset,
+    UdpUnanswered,
+    UdpAnswered,
+    /// Its opener has sent more after an answer, which is as near to a handshake as UDP comes.
+    UdpAssured,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Event {
+    /// A datagram, or a segment that its receiver will take, from the side that opened the flow.
+    FromOpener,
+    /// The same from the other side.
+    Reply,
+    SynAck,
+    /// The SYN proxy has joined the client to its server.
+    Spliced,
+    Fin,
+    /// The server has accepted a new SYN on the same ports.
+    Reopened,
+    /// A translated flow has been idle for too long, and then has a packet again.
+    Idle,
+    Wake,
+    /// A UDP flow's server has left the policy, and must show again that it answers.
+    ServerRemoved,
+    Reject,
+    TakeOver,
+    Close,
+    Blackhole,
+    Reset,
+}
+
+impl State {
+    /// An event that means nothing in this state leaves it as it is.
+    #[inline(always)]
+    pub(super) fn after(self, event: Event) -> Self {
+        use State::*;
+        match (self, event) {
+            (UdpUnanswered, Event::Reply) => UdpAnswered,
+            (UdpAnswered, Event::FromOpener) => UdpAssured,
+            (UdpAnswered | UdpAssured, Event::ServerRemoved) => UdpUnanswered,
+
+            (SynSent, Event::SynAck) => SynReceived,
+            (SynReceived, Event::FromOpener) | (SynSent, Event::Spliced) | (Unconfirmed, Event::Reply) => Established,
+            (Established, Event::Fin) => Closing,
+            (Established | Closing | Unconfirmed, Event::Reopened) => SynSent,
+            (Established | Closing, Event::Idle) => Dormant,
+            (Dormant, Event::Wake) => Established,
+
+            (Established | Unconfirmed, Event::Reject) => Closing,
+            (Closing | LocalSynReceived, Event::TakeOver) => Responding,
+            (_, Event::Close) => Closed,
+            (_, Event::Blackhole) => Blackholed,
+            (_, Event::Reset) => Reset,
+            _ => self,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_udp(self) -> bool {
+        matches!(self, Self::UdpUnanswered | Self::UdpAnswered | Self::UdpAssured)
+    }
+
+    /// Whether the client has shown that it receives what is sent to its address.
+    #[inline]
+    pub(crate) fn is_proven(self) -> bool {
+        matches!(self, Self::Established | Self::Closing | Self::Closed | Self::Responding | Self::UdpAssured)
+    }
+
+    pub(crate) fn is_unproven_udp(self) -> bool {
+        matches!(self, Self::UdpUnanswered | Self::UdpAnswered)
+    }
+
+    /// Whether the responder is the client's peer.
+    #[inline(always)]
+    pub(crate) fn is_local(self) -> bool {
+        matches!(self, Self::LocalSynReceived | Self::Responding)
+    }
+
+    /// Servers' TCP needs no proof. Nor do bare SYNs, since cookies see to those.
+    #[inline]
+    pub(crate) fn origin_of(self, frame: &[u8], headers: &Headers) -> Origin {
+        let is_bare_syn = || Segment::parse(frame, headers).is_some_and(|segment| segment.opens() && segment.len == 0);
+        let is_proven = self.is_proven()
+            || (headers.is_tcp && (headers.from() == Side::Inside || (self == Self::SynSent && is_bare_syn())));
+        if is_proven { Origin::Proven } else { Origin::Unproven }
+    }
+}

@@ -1,0 +1,107 @@
+//! The proxy, and the frames on their way to it and from it.
+//!
+//! It stands where a server would, behind our own MAC address: what the engine sends there is punted to it, and what it
+//! sends to clients comes in as from the inside. So its connections are tracked, limited, shaped and spliced by the code
+//! that does so for any other.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use ratewall_base::{Address, Seed};
+use ratewall_limits::{Connection, Limiter};
+use ratewall_proxy::{AddrPair, Peer, Proxy, TlsConfigs};
+
+use crate::context::Cx;
+use crate::flow::FlowId;
+use crate::local::PROBE_PORTS;
+use crate::steering::Worker;
+use crate::{FramePool, Source};
+
+/// Of a worker's source ports, the proxy leaves an eighth free, so this many tries find one.
+const PORT_TRIES: u32 = 256;
+/// From a port that is taken, since its neighbours are likely taken too. It shares no factor with the number of ports.
+const PORT_LEAP: u32 = 28_141;
+
+pub(crate) struct ProxyPort<F> {
+    /// From the first policy that has a proxied service. Shared, since it calls back into the engine.
+    proxy: Option<Rc<Proxy>>,
+    /// A port has given a full burst since the last poll.
+    is_behind: bool,
+    last_port: u16,
+    pub(crate) punted: VecDeque<F>,
+    pub(crate) to_clients: VecDeque<F>,
+    /// The connections that it has finished with.
+    pub(crate) finished: Vec<(FlowId, AddrPair)>,
+}
+
+/// We are the inside end of a client's connection, and the outside end of a server's.
+pub(crate) fn addresses_of(connection: &Connection, peer: Peer) -> AddrPair {
+    let outside = SocketAddr::new(connection.client.into(), connection.client_port);
+    let inside = SocketAddr::new(connection.server.into(), connection.port);
+    match peer {
+        Peer::Client => AddrPair { local: inside, remote: outside },
+        Peer::Server => AddrPair { local: outside, remote: inside },
+    }
+}
+
+impl<F> ProxyPort<F> {
+    /// Servers may remember the ports of our last run, so `seed` chooses the first.
+    pub(crate) fn new(seed: Seed) -> Self {
+        let (punted, to_clients, finished) = Default::default();
+        Self { proxy: None, is_behind: false, last_port: seed.mix(0, 0) as u16, punted, to_clients, finished }
+    }
+
+    pub(crate) fn adopt<P: FramePool>(&mut self, cx: &Cx<P>, tls_configs: &TlsConfigs) {
+        if cx.source == Source::Wire && !cx.limiter.topology().proxied_addresses.is_empty() {
+            self.proxy.get_or_insert_with(|| Rc::new(Proxy::new(cx.worker.count())));
+        }
+        self.get().inspect(|proxy| proxy.set_tls_configs(tls_configs.clone()));
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> Option<&Rc<Proxy>> {
+        self.proxy.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn note_load(&mut self, is_full_burst: bool) {
+        self.is_behind |= is_full_burst;
+    }
+
+    pub(crate) fn take_is_behind(&mut self) -> bool {
+        std::mem::take(&mut self.is_behind)
+    }
+
+    pub(crate) fn has_room(&self, limiter: &Limiter, addresses: AddrPair) -> bool {
+        self.get().is_some_and(|proxy| proxy.has_room(limiter, addresses))
+    }
+
+    pub(crate) fn reduce_pmtu(&self, connection: &Connection) {
+        self.get().inspect(|proxy| proxy.reduce_pmtu(addresses_of(connection, Peer::Client)));
+    }
+
+    /// Our end of a new connection from `own` to `server`, whose replies reach this worker.
+    pub(crate) fn pick_port(
+        &mut self,
+        worker: &Worker,
+        own: Address,
+        server: SocketAddr,
+        is_free: &dyn Fn(AddrPair) -> bool,
+    ) -> Option<AddrPair> {
+        let (first, last) = (u32::from(PROBE_PORTS.end), u32::from(self.last_port));
+        let port_at = |step| (first + (last.saturating_sub(first) + step) % (65_536 - first)) as u16;
+        let is_ours = |port: &u16| worker.other_owner(|| own, *port).is_none();
+        let ports =
+            (0..PORT_TRIES).filter_map(|n| (1..1 << 16).map(|step| port_at(n * PORT_LEAP + step)).find(is_ours));
+        let mut candidates = ports.map(|port| AddrPair { local: SocketAddr::new(own.into(), port), remote: server });
+        candidates.find(|&addresses| is_free(addresses)).inspect(|addresses| self.last_port = addresses.local.port())
+    }
+
+    #[inline]
+    pub(crate) fn release<P: FramePool>(&self, cx: &Cx<P>, id: FlowId) {
+        if let Some(proxy) = self.get().filter(|_| cx.flows.is_proxied(id)) {
+            proxy.forget(id.into(), addresses_of(&cx.flows.connection(id), Peer::Client));
+        }
+    }
+}
