@@ -53,6 +53,8 @@ fn converse(wall: &Wall) -> Peer<'_> {
 
 #[test]
 fn a_panic_at_any_step_of_http2_costs_only_its_connection() {
+    // While there is only one subscriber, tracing lets the first thread to reach a step switch it off for all.
+    let _second = tracing::Dispatch::new(Saboteur);
     let _subscribed = tracing::subscriber::set_default(Saboteur);
     let wall = start("[[rule]]\nconcurrent = 5\nstatus = 429");
     let mut steps = 0;
