@@ -1,98 +1,89 @@
 //! The second path: a reverse proxy that takes and gives IP packets, one to a worker. No I/O, and no clock.
 //!
 //! To the engine it is a server like any other, so its connections are tracked, limited and shaped
-//! before it sees them. `client.rs` has a connection's way through it, and `exchange.rs` a request's.
+//! before it sees them. `http.rs` has a connection's way through it, and `http/exchange.rs` a request's.
+//!
+//! Each module uses only those before it: `engine`, `runtime`, `tcp`, `tls`, `conn`, `upstream`, `http`.
 
-mod body;
-mod certificates;
-mod client;
 mod compat;
-mod deadlines;
-mod desk;
+mod conn;
 mod engine;
-mod eviction;
-mod exchange;
-mod executor;
-mod handshakes;
-mod headers;
-mod heap;
-mod link;
-mod logins;
-mod memory;
-mod panics;
-mod replies;
-mod servers;
-mod sessions;
-mod shares;
-mod slots;
-mod stream;
+mod http;
+mod runtime;
 mod tcp;
-mod turns;
+mod tls;
+mod upstream;
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
-pub use certificates::{Certificates, Expiry, TlsConfigs};
 #[allow(deprecated)]
 pub use compat::*;
-use desk::Desk;
+use conn::{Conn, ConnManager, Fault, memory};
 pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
-use executor::Polled;
-pub use heap::{CountingAllocator, trim_heap};
-use link::{Fault, Link};
 use ratewall_base::Time;
 use ratewall_limits::Limiter;
+use runtime::Polled;
+pub use runtime::heap::{CountingAllocator, trim_heap};
+use tls::HandshakeQueue;
+pub use tls::{Certificates, Expiry, TlsConfigs};
+use upstream::IdlePool;
 
 /// What one round may do, so that inline traffic is not kept waiting.
-const WORK_PER_ROUND: usize = 128 * executor::POLL;
+const WORK_PER_ROUND: usize = 128 * runtime::POLL;
 const SEGMENTS_PER_ROUND: usize = 128;
 
 pub struct Proxy {
-    desk: Rc<Desk>,
+    manager: Rc<ConnManager>,
+    idle: Rc<IdlePool>,
+    handshakes: Rc<HandshakeQueue>,
+    tls: RefCell<TlsConfigs>,
 }
 
 impl Proxy {
     pub fn new(workers: usize) -> Self {
-        Self { desk: Rc::new(Desk::new(workers)) }
+        let (idle, handshakes, tls) = Default::default();
+        Self { manager: Rc::new(ConnManager::new(workers)), idle, handshakes, tls }
     }
 
     /// Connections that are open keep the certificate that they began with.
     pub fn set_tls_configs(&self, configs: TlsConfigs) {
-        self.desk.sites.replace(configs);
+        self.tls.replace(configs);
     }
 
     /// The open connections with that kind of peer.
     pub fn open(&self, peer: Peer) -> usize {
-        self.desk.links.borrow().count(peer)
+        self.manager.count(peer)
     }
 
     /// The bytes that count against the memory budget.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
-        memory::in_use(&self.desk)
+        memory::in_use(&self.manager)
     }
 
     /// Whether `listen` would take a client with these addresses.
     pub fn has_room(&self, limiter: &Limiter, addrs: AddrPair) -> bool {
-        self.desk.slots.may_listen(&self.desk, limiter, addrs.remote) && self.desk.link(addrs).is_none()
+        self.manager.quotas.may_listen(&self.manager, limiter, addrs.remote) && self.manager.find(addrs).is_none()
     }
 
     /// Gets ready for a client's SYN, if it can. `header` is the Ethernet header of the frames that go to it.
     pub fn listen(&self, engine: &mut dyn EngineHandle, flow: u32, addrs: AddrPair, header: &[u8], now: Time) -> bool {
-        self.desk.now.set(now.as_nanos());
+        self.manager.runtime.now.set(now);
         if !self.has_room(engine.limiter(), addrs) {
             return false;
         }
         let client = engine.limiter().client_of(addrs.remote.ip().into());
-        let Some(link) = Link::listen(&self.desk, client, flow, addrs, header) else { return false };
-        let tls = self.desk.sites.borrow().get(addrs.local);
-        self.desk.tasks.spawn(&link, client::serve(Rc::clone(&link), tls));
+        let Some(conn) = Conn::listen(&self.manager, client, flow, addrs, header) else { return false };
+        let tls = self.tls.borrow().get(addrs.local).map(|config| (config, Rc::clone(&self.handshakes)));
+        self.manager.runtime.tasks.spawn(&conn, http::serve(Rc::clone(&conn), tls, Rc::clone(&self.idle)));
         true
     }
 
     /// A client's flow is over. Nothing more is sent on it.
     pub fn forget(&self, flow: u32, addrs: AddrPair) {
-        if let Some(link) = self.desk.link(addrs).filter(|link| link.flow() == Some(flow)) {
-            link.remove(Fault::Broken);
+        if let Some(conn) = self.manager.find(addrs).filter(|conn| conn.flow() == Some(flow)) {
+            conn.remove(Fault::Broken);
         }
     }
 
@@ -103,52 +94,54 @@ impl Proxy {
         from: Peer,
         addrs: AddrPair,
     ) -> Option<impl FnOnce(&mut dyn EngineHandle, &[u8], usize, Time) + use<>> {
-        let link = self.desk.link(addrs).filter(|link| link.peer == from)?;
+        let conn = self.manager.find(addrs).filter(|conn| conn.peer == from)?;
         Some(move |engine: &mut dyn EngineHandle, packet: &[u8], transport, now: Time| {
-            link.desk.now.set(now.as_nanos());
-            link.receive(engine, packet, transport);
+            conn.runtime.now.set(now);
+            conn.receive(engine, packet, transport);
         })
     }
 
     /// A router has found a packet to this client too big.
     pub fn reduce_pmtu(&self, addrs: AddrPair) {
-        self.desk.link(addrs).inspect(|link| link.reduce_pmtu());
+        self.manager.find(addrs).inspect(|conn| conn.reduce_pmtu());
     }
 
     /// Does a bounded part of what is due. `is_behind` says that packets are waiting at the ports.
     pub fn poll(&self, engine: &mut dyn EngineHandle, now: Time, is_behind: bool) {
-        let (desk, now) = (&self.desk, now.as_nanos());
-        desk.now.set(now);
-        desk.memory.set_budget(engine.limiter().options().max_proxied_connections, desk.workers);
-        desk.ring_alarms();
-        desk.handshakes.grant(now, is_behind);
+        let (manager, runtime, idle) = (&*self.manager, &*self.manager.runtime, &*self.idle);
+        runtime.now.set(now);
+        manager.memory.set_budget(engine.limiter().options().max_proxied_connections, manager.workers);
+        runtime.fire_timers(Conn::on_timer);
+        self.handshakes.grant(now, is_behind);
         let mut done = 0;
         loop {
             while done < WORK_PER_ROUND
-                && let Some(Polled { link, work, outcome }) = desk.tasks.poll_next()
+                && let Some(Polled { conn, work, outcome }) = runtime.tasks.poll_next()
             {
                 done += work;
-                link.after_work(engine, outcome);
-                memory::keep_to_budget(desk, engine);
+                conn.after_work(engine, outcome);
+                memory::keep_to_budget(manager, idle, engine);
             }
-            if !desk.answer(engine) || done >= WORK_PER_ROUND {
+            if !runtime.run_calls(engine) || done >= WORK_PER_ROUND {
                 break;
             }
         }
-        memory::keep_to_budget(desk, engine);
-        desk.flush(engine, SEGMENTS_PER_ROUND);
-        deadlines::sweep(desk, engine);
-        memory::tend(desk);
+        memory::keep_to_budget(manager, idle, engine);
+        manager.flush(engine, SEGMENTS_PER_ROUND);
+        conn::sweep(manager, engine);
+        memory::reclaim(manager);
     }
 
     /// When `poll` next has work, apart from the sweep, which makes up for any wait.
     pub fn next_deadline(&self) -> u64 {
-        self.desk.next_deadline()
+        let (runtime, is_idle) = (&self.manager.runtime, self.handshakes.is_idle() && self.manager.is_idle());
+        if is_idle { runtime.next_deadline() } else { runtime.now.get() }.as_nanos()
     }
 }
 
 impl Drop for Proxy {
+    /// Connections point back to what holds them, so nothing would be freed by itself.
     fn drop(&mut self) {
-        self.desk.clear();
+        while self.manager.clear() | self.manager.runtime.clear() | self.idle.clear() {}
     }
 }

@@ -2,7 +2,7 @@
 
 mod buffers;
 mod device;
-mod head_start;
+mod init_cwnd;
 
 use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
@@ -10,19 +10,19 @@ use std::rc::Rc;
 pub(crate) use buffers::Arena;
 use buffers::Buffered;
 use device::{Device, Output};
-use head_start::HEAD_START;
+use init_cwnd::INIT_CWND;
 use smoltcp::iface::{Config, Interface};
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::socket::tcp::{CongestionControl, Socket, State};
 use smoltcp::time::Instant;
 use smoltcp::wire::{HardwareAddress, IpProtocol, IpRepr, TCP_HEADER_LEN, TcpPacket, TcpSeqNumber};
 
-use crate::AddrPair;
+use crate::engine::AddrPair;
 
 /// smoltcp never resends in under a second. On a clock this much faster that is 200 ms, as in Linux.
 const CLOCK_RATE: u64 = 5;
 /// The first SYN-ACK gets its full second, or far clients would start with a timeout.
-const ANSWER_RESEND_NS: u64 = 1_000_000_000;
+const SYN_ACK_RESEND_NS: u64 = 1_000_000_000;
 /// smoltcp's 10 ms, on our clock.
 const ACK_DELAY_NS: u64 = 10_000_000 / CLOCK_RATE;
 /// No window is larger (RFC 7323 section 2.3).
@@ -36,8 +36,8 @@ const PAGE: usize = 4 << 10;
 const MOST_UNSENT: usize = 64 << 10;
 
 /// Bytes for receiving, and for sending.
-pub(crate) const FAR_BUFFERS: [usize; 2] = [256 << 10, 512 << 10];
-pub(crate) const NEAR_BUFFERS: [usize; 2] = [128 << 10, 128 << 10];
+pub(crate) const CLIENT_BUFFERS: [usize; 2] = [256 << 10, 512 << 10];
+pub(crate) const SERVER_BUFFERS: [usize; 2] = [128 << 10, 128 << 10];
 pub(crate) const SMALL_BUFFERS: [usize; 2] = [16 << 10, 16 << 10];
 
 /// Takes a frame, and the length of the IP packet in it.
@@ -84,12 +84,12 @@ pub(crate) struct Tcp {
     buffered: Buffered,
     header: Box<[u8]>,
     has_low_mtu: bool,
-    marks: Marks,
+    shadow: SeqShadow,
 }
 
 /// Sequence numbers that smoltcp keeps to itself, as its segments show them.
 #[derive(Default)]
-struct Marks {
+struct SeqShadow {
     /// Ours: after the last byte written, and after the last one sent.
     written: TcpSeqNumber,
     sent: TcpSeqNumber,
@@ -98,10 +98,10 @@ struct Marks {
     received: TcpSeqNumber,
     /// Our last segment was a SYN.
     is_opening: bool,
-    /// The numbers on the wire are ahead of smoltcp's, until it has taken its head start.
+    /// The numbers on the wire are ahead of smoltcp's, until it has opened its congestion window.
     is_ahead: bool,
     /// The last of our segments that we had resent early.
-    hurried: Option<TcpSeqNumber>,
+    fast_retransmitted: Option<TcpSeqNumber>,
 }
 
 /// How far `later` is past `earlier`, or 0.
@@ -109,12 +109,12 @@ fn distance(earlier: TcpSeqNumber, later: TcpSeqNumber) -> usize {
     later.0.wrapping_sub(earlier.0).max(0) as usize
 }
 
-impl Marks {
+impl SeqShadow {
     fn on_sent(&mut self, packet: &mut [u8]) {
         let transport = if packet[0] >> 4 == 6 { 40 } else { 20 };
         let mut segment = TcpPacket::new_unchecked(&mut packet[transport..]);
         if self.is_ahead {
-            segment.set_seq_number(segment.seq_number() + HEAD_START);
+            segment.set_seq_number(segment.seq_number() + INIT_CWND);
         }
         // A reset may take its numbers from the segment that it answers.
         if segment.rst() {
@@ -130,7 +130,7 @@ impl Marks {
 
     /// smoltcp would take an acknowledgement of bytes that it has not sent, and its comparisons of sequence
     /// numbers disagree with each other half way round.
-    fn is_absurd(&self, segment: &TcpPacket<&[u8]>) -> bool {
+    fn is_out_of_range(&self, segment: &TcpPacket<&[u8]>) -> bool {
         let is_far = segment.seq_number().0.wrapping_sub(self.acknowledged.0).unsigned_abs() > LARGEST_WINDOW;
         is_far || (segment.ack() && !segment.rst() && distance(self.sent, segment.ack_number()) > 0)
     }
@@ -144,13 +144,14 @@ impl Marks {
     /// them, and would wait for a timeout after a window's second loss, or one near the end of a response.
     fn shows_new_loss(&mut self, segment: &TcpPacket<&[u8]>) -> bool {
         let hole = segment.ack_number();
-        if !segment.payload().is_empty() || segment.fin() || self.hurried == Some(hole) || hole == self.sent {
+        if !segment.payload().is_empty() || segment.fin() || self.fast_retransmitted == Some(hole) || hole == self.sent
+        {
             return false;
         }
         let addrs = segment.selective_ack_ranges().unwrap_or_default().into_iter().flatten();
         let reach = addrs.map(|(_, end)| distance(hole, TcpSeqNumber(end as i32))).max().unwrap_or(0);
         let is_lost = reach > 0 && reach >= (3 * SEGMENT).min(distance(hole, self.sent));
-        self.hurried = if is_lost { Some(hole) } else { self.hurried };
+        self.fast_retransmitted = if is_lost { Some(hole) } else { self.fast_retransmitted };
         is_lost
     }
 }
@@ -159,17 +160,21 @@ impl Tcp {
     pub(crate) fn new(arena: &Rc<Arena>, buffers: [usize; 2], header: &[u8]) -> Option<Self> {
         let mut buffered = Buffered::new(arena, buffers)?;
         // Unlike CUBIC, Reno does not go by the clock.
-        buffered.socket().set_congestion_control(CongestionControl::Reno);
-        Some(Self { buffered, header: header.into(), has_low_mtu: false, marks: Marks::default() })
+        buffered.with_socket(|socket| socket.set_congestion_control(CongestionControl::Reno));
+        Some(Self { buffered, header: header.into(), has_low_mtu: false, shadow: SeqShadow::default() })
     }
 
-    pub(crate) fn socket(&mut self) -> &mut Socket<'static> {
+    pub(crate) fn socket(&self) -> &Socket<'_> {
         self.buffered.socket()
+    }
+
+    pub(crate) fn with_socket<T>(&mut self, act: impl FnOnce(&mut Socket<'_>) -> T) -> T {
+        self.buffered.with_socket(act)
     }
 
     pub(crate) fn connect(&mut self, stack: &mut Stack, addrs: AddrPair) -> Option<()> {
         stack.reseed();
-        self.socket().connect(stack.interfaces[0].context(), addrs.remote, addrs.local).ok()
+        self.with_socket(|socket| socket.connect(stack.interfaces[0].context(), addrs.remote, addrs.local)).ok()
     }
 
     pub(crate) fn reduce_pmtu(&mut self) {
@@ -178,47 +183,47 @@ impl Tcp {
 
     pub(crate) fn receive(&mut self, stack: &mut Stack, packet: &[u8], transport: usize, now: u64, send: Send<'_>) {
         let Some(Ok(segment)) = packet.get(transport..).map(TcpPacket::new_checked) else { return };
-        if self.socket().state() == State::SynReceived && self.marks.is_ahead && segment.ack() && !segment.rst() {
-            if segment.ack_number() != self.marks.sent || self.marks.is_absurd(&segment) {
+        if self.socket().state() == State::SynReceived && self.shadow.is_ahead && segment.ack() && !segment.rst() {
+            if segment.ack_number() != self.shadow.sent || self.shadow.is_out_of_range(&segment) {
                 return;
             }
-            self.take_head_start(stack, now);
+            self.open_cwnd(stack, now);
         }
         let (state, capacity) = (self.socket().state(), self.socket().recv_capacity());
         let is_drained = self.socket().send_queue() == 0;
-        let (marks, len) = (&mut self.marks, segment.payload().len());
-        let reach = distance(marks.acknowledged, segment.seq_number() + len);
+        let (shadow, len) = (&mut self.shadow, segment.payload().len());
+        let reach = distance(shadow.acknowledged, segment.seq_number() + len);
         match state {
             State::Listen => {
-                marks.is_ahead = segment.syn() && !segment.ack();
+                shadow.is_ahead = segment.syn() && !segment.ack();
                 stack.reseed();
             }
-            State::SynSent => (marks.acknowledged, marks.received) = (segment.seq_number(), segment.seq_number()),
+            State::SynSent => (shadow.acknowledged, shadow.received) = (segment.seq_number(), segment.seq_number()),
             // A peer that has forgotten this connection answers an acknowledgement with a reset (RFC 5961 section 4).
             // smoltcp sends none for a SYN, but does for an old segment, at a bounded rate.
             _ if state != State::SynReceived && segment.syn() && !segment.ack() && !segment.rst() => {
-                return self.feign_ack(stack, self.marks.acknowledged - 1, self.marks.sent, now, send);
+                return self.inject_ack(stack, self.shadow.acknowledged - 1, self.shadow.sent, now, send);
             }
-            _ if marks.is_absurd(&segment) => return,
+            _ if shadow.is_out_of_range(&segment) => return,
             // Three duplicates would stop smoltcp's timer for a resend, and it makes none for a FIN alone.
-            State::FinWait1 | State::Closing | State::LastAck if is_drained && marks.is_duplicate(&segment) => return,
+            State::FinWait1 | State::Closing | State::LastAck if is_drained && shadow.is_duplicate(&segment) => return,
             // smoltcp scales the window of its own SYN, and would take data that lies beyond its buffer.
-            _ if marks.is_opening && reach > capacity.min(u16::MAX.into()) => return,
+            _ if shadow.is_opening && reach > capacity.min(u16::MAX.into()) => return,
             _ if len > 0 && reach <= capacity => {
                 // One byte out of order may take a page of its own.
-                self.buffered.touched += if segment.seq_number() == marks.received { len } else { len + PAGE };
-                marks.received = marks.received.max(marks.acknowledged + reach);
+                self.buffered.touched += if segment.seq_number() == shadow.received { len } else { len + PAGE };
+                shadow.received = shadow.received.max(shadow.acknowledged + reach);
             }
             _ => {}
         }
         // Three duplicates are what makes smoltcp resend at once.
-        for _ in 0..if marks.shows_new_loss(&segment) { 4 } else { 1 } {
+        for _ in 0..if shadow.shows_new_loss(&segment) { 4 } else { 1 } {
             self.exchange(stack, Some(packet), now, send);
         }
     }
 
     /// Gives smoltcp a bare acknowledgement, as if from the peer.
-    fn feign_ack(&mut self, stack: &mut Stack, seq: TcpSeqNumber, ack: TcpSeqNumber, now: u64, send: Send<'_>) {
+    fn inject_ack(&mut self, stack: &mut Stack, seq: TcpSeqNumber, ack: TcpSeqNumber, now: u64, send: Send<'_>) {
         let Some((ours, theirs)) = self.socket().local_endpoint().zip(self.socket().remote_endpoint()) else { return };
         let (ip, mut packet) = (IpRepr::new(theirs.addr, ours.addr, IpProtocol::Tcp, TCP_HEADER_LEN, 64), [0; 60]);
         let packet = &mut packet[..ip.buffer_len()];
@@ -241,7 +246,7 @@ impl Tcp {
         let mut step = || {
             // Full segments while there is enough for one, and the tail without waiting.
             let has_segment = self.unsent() >= SEGMENT;
-            self.socket().set_nagle_enabled(has_segment);
+            self.with_socket(|socket| socket.set_nagle_enabled(has_segment));
             self.exchange(stack, None, now, send)
         };
         (0..most).take_while(|_| step()).count()
@@ -249,48 +254,48 @@ impl Tcp {
 
     /// Gives smoltcp a packet, or else a chance to send one. Says whether it sent one.
     fn exchange(&mut self, stack: &mut Stack, input: Option<&[u8]>, now: u64, send: Send<'_>) -> bool {
-        let (Self { buffered, header, marks, has_low_mtu }, mut has_sent) = (self, false);
+        let (Self { buffered, header, shadow, has_low_mtu }, mut has_sent) = (self, false);
         let mut send = |frame: &mut [u8]| {
-            marks.on_sent(&mut frame[header.len()..]);
+            shadow.on_sent(&mut frame[header.len()..]);
             send(frame, frame.len() - header.len());
             has_sent = true;
         };
         let kind = usize::from(*has_low_mtu);
         let output = Output { header, frame: &mut stack.frame, send: &mut send };
         let (interface, mut device) = (&mut stack.interfaces[kind], Device { mtu: MTUS[kind], input, output });
-        match input {
-            Some(_) => drop(interface.poll_ingress_single(instant(now), &mut device, &mut buffered.set)),
-            None => drop(interface.poll_egress(instant(now), &mut device, &mut buffered.set)),
-        }
+        buffered.with_set(|set| match input {
+            Some(_) => drop(interface.poll_ingress_single(instant(now), &mut device, set)),
+            None => drop(interface.poll_egress(instant(now), &mut device, set)),
+        });
         has_sent
     }
 
     /// When `send` next has work.
     pub(crate) fn deadline(&mut self, stack: &mut Stack, now: u64) -> Option<u64> {
-        let at = stack.interfaces[usize::from(self.has_low_mtu)].poll_at(instant(now), &self.buffered.set)?;
+        let at = stack.interfaces[usize::from(self.has_low_mtu)].poll_at(instant(now), self.buffered.set())?;
         let at = at.total_micros().max(0) as u64 * (1_000 / CLOCK_RATE);
-        Some(if self.socket().state() == State::SynReceived { at.max(now + ANSWER_RESEND_NS) } else { at })
+        Some(if self.socket().state() == State::SynReceived { at.max(now + SYN_ACK_RESEND_NS) } else { at })
     }
 
     fn unsent(&self) -> usize {
-        distance(self.marks.sent, self.marks.written)
+        distance(self.shadow.sent, self.shadow.written)
     }
 
     /// How many bytes `write` would take.
-    pub(crate) fn room(&mut self) -> usize {
+    pub(crate) fn room(&self) -> usize {
         let free = self.socket().send_capacity() - self.socket().send_queue();
         free.min(MOST_UNSENT.saturating_sub(self.unsent()))
     }
 
     pub(crate) fn write(&mut self, data: &[u8]) -> usize {
-        let len = self.socket().send_slice(data).unwrap_or(0);
-        self.marks.written += len;
+        let len = self.with_socket(|socket| socket.send_slice(data)).unwrap_or(0);
+        self.shadow.written += len;
         self.buffered.touched += len;
         len
     }
 
     /// At most this many bytes of the buffers have memory behind them.
-    pub(crate) fn memory(&mut self) -> usize {
+    pub(crate) fn memory(&self) -> usize {
         let capacity = self.socket().recv_capacity() + self.socket().send_capacity();
         self.buffered.touched.min(capacity)
     }
@@ -302,7 +307,7 @@ impl Tcp {
 
     /// Frees the buffers' memory, if they hold nothing: no bytes that came out of order either.
     pub(crate) fn shrink(&mut self) {
-        let has_gap = distance(self.marks.acknowledged, self.marks.received) > 0;
+        let has_gap = distance(self.shadow.acknowledged, self.shadow.received) > 0;
         if self.buffered.touched > 0 && !has_gap && self.socket().recv_queue() + self.socket().send_queue() == 0 {
             self.buffered.free_pages();
         }

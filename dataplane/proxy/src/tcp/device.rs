@@ -10,7 +10,7 @@ pub(super) struct Device<'a> {
 }
 
 pub(super) struct Output<'a> {
-    /// The link header, which goes before each packet.
+    /// The Ethernet header, which goes before each packet.
     pub(super) header: &'a [u8],
     pub(super) frame: &'a mut Vec<u8>,
     pub(super) send: &'a mut dyn FnMut(&mut [u8]),

@@ -5,10 +5,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use ratewall_limits::{Headers, ParsedRequest};
 
-use crate::client::Client;
-
-/// The most header lines in an HTTP/1 head.
-pub(crate) const MAX_LINES: usize = 500;
+use super::Client;
 
 /// Of a request's `Connection` lines. Each name in them is a look-up.
 const MAX_CONNECTION: usize = 4 << 10;
@@ -18,12 +15,12 @@ const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto")
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
 
-pub(crate) fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+pub(super) fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
 }
 
 /// A head's size, as HTTP/2 counts it (RFC 9113 section 6.5.2).
-pub(crate) fn size(head: &Parts) -> usize {
+pub(super) fn size(head: &Parts) -> usize {
     let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
     let authority = head.uri.authority().map_or(0, |authority| authority.as_str().len());
     let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
@@ -31,7 +28,7 @@ pub(crate) fn size(head: &Parts) -> usize {
 }
 
 /// Removes what was meant for us alone.
-pub(crate) fn strip(headers: &mut HeaderMap) {
+pub(super) fn strip(headers: &mut HeaderMap) {
     if let Entry::Occupied(entry) = headers.entry(CONNECTION) {
         let is_usual =
             |token: &&[u8]| token.eq_ignore_ascii_case(b"keep-alive") || token.eq_ignore_ascii_case(b"close");
@@ -51,7 +48,7 @@ pub(crate) fn strip(headers: &mut HeaderMap) {
 }
 
 /// Makes a request what the server will read, so that the limits see the same. Says whether it asks for an upgrade.
-pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<bool, StatusCode> {
+pub(super) fn normalize(head: &mut Parts, has_body: bool, client: &Client) -> Result<bool, StatusCode> {
     if head.method == Method::CONNECT {
         return Err(StatusCode::NOT_IMPLEMENTED);
     }
@@ -62,7 +59,7 @@ pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<
     let host = match (head.uri.authority(), hosts.next(), hosts.next()) {
         (Some(authority), ..) => authority.as_str().rsplit('@').next().and_then(|host| host.try_into().ok()),
         (None, Some(host), None) => Some(host.clone()),
-        (None, None, _) if head.version == Version::HTTP_10 => client.link.addrs.local.to_string().try_into().ok(),
+        (None, None, _) if head.version == Version::HTTP_10 => client.conn.addrs.local.to_string().try_into().ok(),
         (None, ..) => None,
     };
     // An upgrade to HTTP/2 would take later requests past the limits.
@@ -84,7 +81,7 @@ pub(crate) fn tidy(head: &mut Parts, has_body: bool, client: &Client) -> Result<
     Ok(upgrade.map(|protocol| switch_to(&mut head.headers, protocol)).is_some())
 }
 
-pub(crate) fn switch_to(headers: &mut HeaderMap, protocol: HeaderValue) {
+pub(super) fn switch_to(headers: &mut HeaderMap, protocol: HeaderValue) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, protocol);
 }
@@ -100,7 +97,7 @@ fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], last: Optio
 }
 
 /// The request as the limits read it.
-pub(crate) fn view(head: &Parts) -> ParsedRequest<'_> {
+pub(super) fn view(head: &Parts) -> ParsedRequest<'_> {
     ParsedRequest {
         method: head.method.as_str().as_bytes(),
         target: head.uri.path_and_query().map_or("/", |target| target.as_str()).as_bytes(),
@@ -115,7 +112,7 @@ pub(crate) fn view(head: &Parts) -> ParsedRequest<'_> {
 }
 
 /// Readies an admitted request for the server.
-pub(crate) fn forward(head: &mut Parts, client: &Client, is_from_trusted_proxy: bool) {
+pub(super) fn forward(head: &mut Parts, client: &Client, is_from_trusted_proxy: bool) {
     head.version = Version::HTTP_11;
     head.extensions.clear();
     join(&mut head.headers, FORWARDED_FOR, b", ", client.address.as_ref());

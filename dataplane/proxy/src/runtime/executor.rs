@@ -9,37 +9,50 @@ use std::rc::Rc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Wake, Waker};
 
+use ratewall_limits::Address;
 use slab::Slab;
 
-use crate::heap::uncounted;
-use crate::link::Link;
-use crate::panics::{self, Panicked};
-use crate::turns::Turns;
+use super::RoundRobin;
+use super::heap::uncounted;
+use super::panics::{self, Panicked};
 
 /// What a poll counts as by itself.
 pub(crate) const POLL: usize = 256;
 /// What one poll may read, and what a client may do before the next has its turn.
 pub(crate) const TURN: usize = 64 * POLL;
 
-#[derive(Default)]
-pub(crate) struct Executor {
+/// The connection that a task works for.
+pub(crate) trait TaskOwner {
+    /// Whose turns its tasks take.
+    fn client(&self) -> Address;
+
+    fn tasks(&self) -> &TaskList;
+
+    /// Then it gets no more tasks.
+    fn is_killed(&self) -> bool;
+
+    /// Counts what `act` allocates as its memory.
+    fn charge<T>(&self, act: impl FnOnce() -> T) -> T;
+}
+
+pub(crate) struct Executor<C: TaskOwner> {
     current: Cell<usize>,
     /// By the task that is being polled.
     work: Cell<usize>,
     /// A task's slot is empty while it is polled.
-    tasks: RefCell<Slab<Option<Task>>>,
+    tasks: RefCell<Slab<Option<Task<C>>>>,
     /// Woken, and not yet in `turns`.
     ready: Arc<Ready>,
-    turns: RefCell<Turns<usize, TURN>>,
+    turns: RefCell<RoundRobin<usize, TURN>>,
 }
 
-/// The tasks that work on one link.
+/// The tasks that work on one connection.
 pub(crate) type TaskList = RefCell<Slab<TaskId>>;
 
-pub(crate) struct Polled {
-    pub(crate) link: Rc<Link>,
+pub(crate) struct Polled<C> {
+    pub(crate) conn: Rc<C>,
     pub(crate) work: usize,
     pub(crate) outcome: Result<(), Panicked>,
 }
@@ -58,31 +71,31 @@ impl Ready {
 #[derive(Clone, Copy)]
 pub(crate) struct TaskId(usize);
 
-pub(crate) struct Task {
+pub(crate) struct Task<C: TaskOwner> {
     /// `None` once it has ended.
     future: Option<Pin<Box<dyn Future<Output = ()>>>>,
-    signal: Arc<Signal>,
+    wake_state: Arc<WakeState>,
     waker: Waker,
-    link: Rc<Link>,
-    /// In the link's list.
+    conn: Rc<C>,
+    /// In the connection's list.
     place: usize,
 }
 
-impl Drop for Task {
+impl<C: TaskOwner> Drop for Task<C> {
     fn drop(&mut self) {
-        self.signal.is_queued.store(true, Relaxed);
-        self.link.tasks.borrow_mut().remove(self.place);
+        self.wake_state.is_queued.store(true, Relaxed);
+        self.conn.tasks().borrow_mut().remove(self.place);
     }
 }
 
-struct Signal {
+struct WakeState {
     task: usize,
     /// Stays set once the task has ended.
     is_queued: AtomicBool,
     ready: Arc<Ready>,
 }
 
-impl Wake for Signal {
+impl Wake for WakeState {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -95,18 +108,24 @@ impl Wake for Signal {
     }
 }
 
-impl Executor {
-    /// The task takes its turns, and is charged its memory, as part of `link`.
-    pub(crate) fn spawn(&self, link: &Rc<Link>, future: impl Future<Output = ()> + 'static) {
-        if link.is_cut() {
+impl<C: TaskOwner> Executor<C> {
+    pub(super) fn new() -> Self {
+        let (current, work, tasks, ready, turns) = Default::default();
+        Self { current, work, tasks, ready, turns }
+    }
+
+    /// The task takes its turns, and is charged its memory, as part of `conn`.
+    pub(crate) fn spawn(&self, conn: &Rc<C>, future: impl Future<Output = ()> + 'static) {
+        if conn.is_killed() {
             return;
         }
         let mut tasks = self.tasks.borrow_mut();
         let number = tasks.vacant_key();
-        let task = link.charge(|| {
-            let signal = Arc::new(Signal { task: number, is_queued: false.into(), ready: Arc::clone(&self.ready) });
-            let (waker, place) = (Arc::clone(&signal).into(), link.tasks.borrow_mut().insert(TaskId(number)));
-            Task { future: Some(Box::pin(future)), signal, waker, link: Rc::clone(link), place }
+        let task = conn.charge(|| {
+            let wake_state =
+                Arc::new(WakeState { task: number, is_queued: false.into(), ready: Arc::clone(&self.ready) });
+            let (waker, place) = (Arc::clone(&wake_state).into(), conn.tasks().borrow_mut().insert(TaskId(number)));
+            Task { future: Some(Box::pin(future)), wake_state, waker, conn: Rc::clone(conn), place }
         });
         task.waker.wake_by_ref();
         uncounted(|| tasks.insert(Some(task)));
@@ -118,12 +137,12 @@ impl Executor {
     }
 
     /// Takes out a task that has not ended. No task may be running.
-    pub(crate) fn take(&self, id: TaskId) -> Option<Task> {
+    pub(crate) fn take(&self, id: TaskId) -> Option<Task<C>> {
         self.tasks.borrow_mut().try_remove(id.0).flatten()
     }
 
-    pub(crate) fn take_all(&self, link: &Link) -> Vec<Task> {
-        link.tasks.borrow().iter().filter_map(|(_, &id)| self.take(id)).collect()
+    pub(crate) fn take_all(&self, conn: &C) -> Vec<Task<C>> {
+        conn.tasks().borrow().iter().filter_map(|(_, &id)| self.take(id)).collect()
     }
 
     /// Counts work that the current task has done.
@@ -136,29 +155,29 @@ impl Executor {
         TURN.saturating_sub(self.work.get())
     }
 
-    /// A task that panics stays, to be dropped with the others of its link.
-    pub(crate) fn poll_next(&self) -> Option<Polled> {
+    /// A task that panics stays, to be dropped with the others of its connection.
+    pub(crate) fn poll_next(&self) -> Option<Polled<C>> {
         let (number, mut task) = self.next()?;
-        let link = Rc::clone(&task.link);
-        task.signal.is_queued.store(false, Relaxed);
+        let conn = Rc::clone(&task.conn);
+        task.wake_state.is_queued.store(false, Relaxed);
         self.current.set(number);
         let context = &mut Context::from_waker(&task.waker);
         let poll = || drop(task.future.take_if(|future| future.as_mut().poll(context).is_ready()));
-        let outcome = panics::catch(|| link.charge(poll));
+        let outcome = panics::catch(|| conn.charge(poll));
         match task.future {
             Some(_) => self.tasks.borrow_mut()[number] = Some(task),
             None => drop(self.take(TaskId(number))),
         }
         let work = POLL + self.work.take();
         self.turns.borrow_mut().spend(work);
-        Some(Polled { link, work, outcome })
+        Some(Polled { conn, work, outcome })
     }
 
-    fn next(&self) -> Option<(usize, Task)> {
+    fn next(&self) -> Option<(usize, Task<C>)> {
         let (mut tasks, mut turns) = (self.tasks.borrow_mut(), self.turns.borrow_mut());
         for number in self.ready.queue().drain(..) {
             if let Some(Some(task)) = tasks.get(number) {
-                turns.push(task.link.client.get(), number);
+                turns.push(task.conn.client(), number);
             }
         }
         std::iter::from_fn(|| turns.pop()).find_map(|number| Some((number, tasks.get_mut(number)?.take()?)))
@@ -171,49 +190,5 @@ impl Executor {
     /// Says whether there was any task. Dropping one may spawn another.
     pub(crate) fn clear(&self) -> bool {
         !self.tasks.take().is_empty()
-    }
-}
-
-/// A value that one task waits for. It is `None` if the other end goes without giving one.
-pub(crate) fn promise<T>() -> (Giver<T>, Promised<T>) {
-    let shared = Rc::new(Shared { value: Cell::new(None), waker: Cell::new(None) });
-    (Giver(Rc::clone(&shared)), Promised(shared))
-}
-
-struct Shared<T> {
-    value: Cell<Option<T>>,
-    waker: Cell<Option<Waker>>,
-}
-
-pub(crate) struct Giver<T>(Rc<Shared<T>>);
-pub(crate) struct Promised<T>(Rc<Shared<T>>);
-
-impl<T> Giver<T> {
-    pub(crate) fn give(self, value: T) {
-        self.0.value.set(Some(value));
-    }
-
-    pub(crate) fn is_awaited(&self) -> bool {
-        Rc::strong_count(&self.0) > 1
-    }
-}
-
-impl<T> Drop for Giver<T> {
-    fn drop(&mut self) {
-        if let Some(waker) = self.0.waker.take() {
-            waker.wake();
-        }
-    }
-}
-
-impl<T> Future for Promised<T> {
-    type Output = Option<T>;
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<T>> {
-        if Rc::strong_count(&self.0) == 1 {
-            return Poll::Ready(self.0.value.take());
-        }
-        self.0.waker.set(Some(context.waker().clone()));
-        Poll::Pending
     }
 }

@@ -1,4 +1,4 @@
-//! A link as the byte stream that TLS and HTTP read and write.
+//! A connection as the byte stream that TLS and HTTP read and write.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -11,15 +11,15 @@ use ratewall_limits::BackendId;
 use smoltcp::socket::tcp::RecvError;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::Peer;
-use crate::link::{Fault, Link};
+use super::{Conn, Fault};
+use crate::engine::Peer;
 
 /// Dropping it closes a client's connection. A server's is reset, which spares the server TIME-WAIT.
-pub(crate) struct Stream(pub(crate) Rc<Link>);
+pub(crate) struct Stream(pub(crate) Rc<Conn>);
 
 /// Holds a server's connection to the bandwidth of the sub-service that is using it.
 #[derive(Default)]
-pub(crate) struct Pace {
+pub(crate) struct Pacer {
     pub(crate) under: Cell<Option<BackendId>>,
     /// Bytes that have been paid for.
     credit: Cell<usize>,
@@ -32,7 +32,7 @@ impl Stream {
         poll_fn(|context| {
             self.0.watch(context);
             let mut start = [0; N];
-            let len = self.0.tcp.borrow_mut().socket().peek_slice(&mut start).unwrap_or(0);
+            let len = self.0.tcp.borrow_mut().with_socket(|socket| socket.peek_slice(&mut start)).unwrap_or(0);
             let may_get_more = self.0.state() == smoltcp::socket::tcp::State::Established;
             match len < N && prefix.starts_with(&start[..len]) && may_get_more {
                 true => Poll::Pending,
@@ -49,50 +49,50 @@ impl Stream {
 
     /// How many of `wanted` bytes may move now. The caller moves just that many.
     fn allowed(&self, wanted: usize) -> Poll<usize> {
-        let pace = &self.0.pace;
-        let Some(placement) = pace.under.get() else { return Poll::Ready(wanted) };
-        let allowed = wanted.min(pace.credit.get());
-        pace.credit.set(pace.credit.get() - allowed);
+        let pacer = &self.0.pacer;
+        let Some(placement) = pacer.under.get() else { return Poll::Ready(wanted) };
+        let allowed = wanted.min(pacer.credit.get());
+        pacer.credit.set(pacer.credit.get() - allowed);
         if allowed > 0 {
             return Poll::Ready(allowed);
         }
-        if !pace.is_waiting.replace(true) {
-            self.0.desk.tasks.spawn(&self.0, earn(Rc::clone(&self.0), placement, wanted));
+        if !pacer.is_waiting.replace(true) {
+            self.0.runtime.tasks.spawn(&self.0, wait_for_credit(Rc::clone(&self.0), placement, wanted));
         }
         Poll::Pending
     }
 }
 
-async fn earn(link: Rc<Link>, placement: BackendId, wanted: usize) {
-    while link.fault.get().is_none() {
-        let now = link.desk.now.get();
-        match link.desk.ask(move |engine| engine.limiter().charge_sub(placement, wanted, now)).await {
-            Some(Ok(bytes)) => {
-                link.pace.credit.set(link.pace.credit.get() + bytes);
+async fn wait_for_credit(conn: Rc<Conn>, placement: BackendId, wanted: usize) {
+    while conn.fault.get().is_none() {
+        let now = conn.runtime.now.get();
+        match conn.runtime.call(move |engine| engine.limiter().charge_sub(placement, wanted, now)).await {
+            Ok(Ok(bytes)) => {
+                conn.pacer.credit.set(conn.pacer.credit.get() + bytes);
                 break;
             }
-            Some(Err(wait)) => link.desk.sleep(wait).await,
-            None => break,
+            Ok(Err(wait)) => conn.runtime.sleep(wait).await,
+            Err(_) => break,
         }
     }
-    link.pace.is_waiting.set(false);
-    link.wake();
+    conn.pacer.is_waiting.set(false);
+    conn.wake();
 }
 
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         self.check(context)?;
         let mut tcp = self.0.tcp.borrow_mut();
-        let waiting = match tcp.socket().peek(usize::MAX) {
-            Ok([]) => return Poll::Pending,
-            Ok(data) => data.len(),
+        let waiting = match tcp.with_socket(|socket| socket.peek(usize::MAX).map(<[u8]>::len)) {
+            Ok(0) => return Poll::Pending,
+            Ok(len) => len,
             Err(RecvError::Finished) => return Poll::Ready(Ok(())),
             Err(RecvError::InvalidState) => return Poll::Ready(Err(ErrorKind::ConnectionReset.into())),
         };
         let mut len = waiting.min(buffer.remaining());
         // The libraries read for as long as there is anything, and a client chooses what its bytes cost to decode.
         if self.0.peer == Peer::Client {
-            let tasks = &self.0.desk.tasks;
+            let tasks = &self.0.runtime.tasks;
             if tasks.allowance() == 0 {
                 context.waker().wake_by_ref();
                 return Poll::Pending;
@@ -101,9 +101,9 @@ impl AsyncRead for Stream {
             tasks.spend(len);
         }
         let len = ready!(self.allowed(len));
-        let read = tcp.socket().recv(|data| (len, buffer.put_slice(&data[..len])));
-        self.0.activity.on_read(self.0.desk.now.get());
-        self.0.stir();
+        let read = tcp.with_socket(|socket| socket.recv(|data| (len, buffer.put_slice(&data[..len]))));
+        self.0.activity.on_read(self.0.runtime.now.get());
+        self.0.mark_dirty();
         Poll::Ready(read.map_err(|_| ErrorKind::ConnectionReset.into()))
     }
 }
@@ -132,10 +132,10 @@ impl AsyncWrite for Stream {
         }
         let len = if wanted == 0 { 0 } else { ready!(self.allowed(wanted.min(tcp.room()))) };
         if tcp.socket().send_queue() == 0 {
-            self.0.activity.moved_at.set(self.0.desk.now.get());
+            self.0.activity.moved_at.set(self.0.runtime.now.get());
         }
         let written = parts.iter().fold(0, |written, part| written + tcp.write(&part[..part.len().min(len - written)]));
-        self.0.stir();
+        self.0.mark_dirty();
         Poll::Ready(Ok(written))
     }
 
@@ -148,22 +148,22 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.tcp.borrow_mut().socket().close();
-        self.0.stir();
+        self.0.tcp.borrow_mut().with_socket(|socket| socket.close());
+        self.0.mark_dirty();
         Poll::Ready(Ok(()))
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        let link = &self.0;
-        link.is_released.set(true);
-        let was_shut_down = !link.tcp.borrow_mut().socket().may_send();
-        if link.is_opening() || (link.peer == Peer::Server && !was_shut_down) {
-            return link.abort(Fault::Broken);
+        let conn = &self.0;
+        conn.is_released.set(true);
+        let was_shut_down = !conn.tcp.borrow().socket().may_send();
+        if conn.is_opening() || (conn.peer == Peer::Server && !was_shut_down) {
+            return conn.abort(Fault::Broken);
         }
-        link.tcp.borrow_mut().socket().close();
-        link.activity.close(link.desk.now.get());
-        link.stir();
+        conn.tcp.borrow_mut().with_socket(|socket| socket.close());
+        conn.activity.close(conn.runtime.now.get());
+        conn.mark_dirty();
     }
 }

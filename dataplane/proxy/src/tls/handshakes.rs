@@ -2,10 +2,11 @@
 
 use std::cell::{Cell, RefCell};
 
+use ratewall_base::Time;
 use ratewall_limits::Address;
+use tokio::sync::oneshot::{self, Receiver, Sender};
 
-use crate::executor::{Giver, Promised, promise};
-use crate::turns::Turns;
+use crate::runtime::RoundRobin;
 
 /// While packets are waiting, they get this many times the time that the last handshake took.
 const PACKETS_SHARE: u64 = 3;
@@ -13,30 +14,30 @@ const PACKETS_SHARE: u64 = 3;
 const LONGEST_NS: u64 = 20_000_000;
 
 #[derive(Default)]
-pub(crate) struct Handshakes {
-    waiting: RefCell<Turns<Giver<()>, 1>>,
+pub(crate) struct HandshakeQueue {
+    waiting: RefCell<RoundRobin<Sender<()>, 1>>,
     /// The time of the round before, if it had a handshake.
-    granted_at: Cell<Option<u64>>,
-    not_before: Cell<u64>,
+    granted_at: Cell<Option<Time>>,
+    not_before: Cell<Time>,
 }
 
-impl Handshakes {
-    pub(crate) fn turn(&self, client: Address) -> Promised<()> {
-        let (giver, promised) = promise();
-        self.waiting.borrow_mut().push(client, giver);
-        promised
+impl HandshakeQueue {
+    pub(crate) fn turn(&self, client: Address) -> Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        self.waiting.borrow_mut().push(client, sender);
+        receiver
     }
 
     /// Lets at most one go ahead. Call it once a round.
-    pub(crate) fn grant(&self, now: u64, is_behind: bool) {
+    pub(crate) fn grant(&self, now: Time, is_behind: bool) {
         if let Some(granted_at) = self.granted_at.take() {
             self.not_before.set(now + PACKETS_SHARE * (now - granted_at).min(LONGEST_NS));
         }
         if is_behind && now < self.not_before.get() {
             return;
         }
-        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop()).find(Giver::is_awaited) {
-            next.give(());
+        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop()).find(|next| !next.is_closed()) {
+            _ = next.send(());
             self.waiting.borrow_mut().spend(1);
             self.granted_at.set(Some(now));
         }
@@ -53,11 +54,11 @@ mod tests {
 
     /// How many of 1,000 waiting handshakes, of 1 ms each, are done in 100 ms.
     fn done(is_behind: bool) -> usize {
-        let handshakes = Handshakes::default();
+        let handshakes = HandshakeQueue::default();
         let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn(Address(1))).collect();
         let mut now = 0;
         while now < 100_000_000 {
-            handshakes.grant(now, is_behind);
+            handshakes.grant(now.into(), is_behind);
             now += if handshakes.granted_at.get().is_some() { 1_000_000 } else { 10_000 };
         }
         1_000 - handshakes.waiting.take().len()
@@ -70,12 +71,12 @@ mod tests {
 
     #[test]
     fn a_client_waits_for_one_handshake_of_another_that_has_a_thousand_waiting() {
-        let handshakes = Handshakes::default();
+        let handshakes = HandshakeQueue::default();
         let _turns: Vec<_> = (0..1_000).map(|_| handshakes.turn(Address(1))).collect();
         let mut turn = std::pin::pin!(handshakes.turn(Address(2)));
         let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
         let granted = [0, 1].map(|now| {
-            handshakes.grant(now, false);
+            handshakes.grant(now.into(), false);
             turn.as_mut().poll(context).is_ready()
         });
         assert_eq!(granted, [false, true]);

@@ -101,7 +101,7 @@ unsafe fn release(balance: NonNull<Balance>, count: usize) {
 /// # Safety
 /// `block` must be null or have room for the tag, whose balance must be alive.
 #[inline]
-unsafe fn sign(block: *mut u8, size: usize, tag: Tag) -> *mut u8 {
+unsafe fn write_tag(block: *mut u8, size: usize, tag: Tag) -> *mut u8 {
     if !block.is_null() {
         // SAFETY: the caller's promises.
         unsafe {
@@ -116,7 +116,7 @@ unsafe fn sign(block: *mut u8, size: usize, tag: Tag) -> *mut u8 {
 }
 
 /// # Safety
-/// A block of `size` bytes must have been signed with `tag`, and not yet refunded.
+/// A block of `size` bytes must have been tagged with `tag`, and not yet refunded.
 #[inline]
 unsafe fn refund(size: usize, tag: Tag) {
     if let Some(balance) = tag {
@@ -134,21 +134,21 @@ fn with_room_for_tag(size: usize, layout: Layout) -> Option<Layout> {
     Layout::from_size_align(size + size_of::<Tag>(), layout.align()).ok()
 }
 
-// SAFETY: each block comes from `System` and goes back to it, with the same padded layout. Its tag lies behind the bytes
-// that the caller may use. The current tag is alive, since `Account::charge` borrows its account. No block is empty.
+// SAFETY: each block comes from `System` and goes back to it, with the same padded layout. Its tag lies behind the
+// caller's bytes. The current tag is alive, since `Account::charge` borrows its account. No block is empty.
 unsafe impl GlobalAlloc for CountingAllocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(padded) = with_room_for_tag(layout.size(), layout) else { return ptr::null_mut() };
         // SAFETY: as above.
-        unsafe { sign(System.alloc(padded), layout.size(), current_tag()) }
+        unsafe { write_tag(System.alloc(padded), layout.size(), current_tag()) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let Some(padded) = with_room_for_tag(layout.size(), layout) else { return ptr::null_mut() };
         // SAFETY: as above.
-        unsafe { sign(System.alloc_zeroed(padded), layout.size(), current_tag()) }
+        unsafe { write_tag(System.alloc_zeroed(padded), layout.size(), current_tag()) }
     }
 
     #[inline]
@@ -167,7 +167,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         unsafe {
             let tag = block.add(layout.size()).cast::<Tag>().read_unaligned();
             let old = with_room_for_tag(layout.size(), layout).unwrap_unchecked();
-            let block = sign(System.realloc(block, old, padded.size()), size, tag);
+            let block = write_tag(System.realloc(block, old, padded.size()), size, tag);
             refund(layout.size(), tag.filter(|_| !block.is_null()));
             block
         }

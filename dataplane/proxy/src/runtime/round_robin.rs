@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use hashbrown::HashMap;
 use ratewall_limits::Address;
 
-use crate::heap::uncounted;
+use super::heap::uncounted;
 
 /// A turn lasts until the client has nothing left, or its items have cost `QUANTUM`.
-pub(crate) struct Turns<T, const QUANTUM: usize> {
+pub(crate) struct RoundRobin<T, const QUANTUM: usize> {
     queues: HashMap<Address, VecDeque<T>>,
     /// The first has the turn. Only its queue can be empty.
     order: VecDeque<Address>,
@@ -16,13 +16,13 @@ pub(crate) struct Turns<T, const QUANTUM: usize> {
     len: usize,
 }
 
-impl<T, const QUANTUM: usize> Default for Turns<T, QUANTUM> {
+impl<T, const QUANTUM: usize> Default for RoundRobin<T, QUANTUM> {
     fn default() -> Self {
         Self { queues: HashMap::new(), order: VecDeque::new(), spent: 0, len: 0 }
     }
 }
 
-impl<T, const QUANTUM: usize> Turns<T, QUANTUM> {
+impl<T, const QUANTUM: usize> RoundRobin<T, QUANTUM> {
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -66,8 +66,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_turn_holds_many_cheap_items_or_one_dear_one() {
-        let mut turns = Turns::<char, 3>::default();
+    fn a_turn_holds_many_cheap_items_or_one_costly_one() {
+        let mut turns = RoundRobin::<char, 3>::default();
         "AAAAbbbbbc".chars().for_each(|item| turns.push(Address(item as u128), item));
         let next = || turns.pop().inspect(|item| turns.spend(if item.is_uppercase() { 5 } else { 1 }));
         assert_eq!(std::iter::from_fn(next).collect::<String>(), "AbbbcAbbAA");

@@ -8,16 +8,16 @@ use super::{Stack, Tcp};
 /// Each step adds at most a segment to the window.
 const STEP: usize = 1_400;
 const STEPS: usize = 9;
-pub(super) const HEAD_START: usize = STEP * STEPS;
+pub(super) const INIT_CWND: usize = STEP * STEPS;
 
 impl Tcp {
-    pub(super) fn take_head_start(&mut self, stack: &mut Stack, now: u64) {
-        self.marks.is_ahead = false;
-        let first = self.marks.sent - HEAD_START;
+    pub(super) fn open_cwnd(&mut self, stack: &mut Stack, now: u64) {
+        self.shadow.is_ahead = false;
+        let first = self.shadow.sent - INIT_CWND;
         // The first only ends the handshake: until then nothing can be written.
         for step in 0..=STEPS {
-            self.socket().send_slice(&[0; STEP]).ok();
-            self.feign_ack(stack, self.marks.acknowledged, first + step * STEP, now, &mut |_, _| {});
+            self.with_socket(|socket| socket.send_slice(&[0; STEP])).ok();
+            self.inject_ack(stack, self.shadow.acknowledged, first + step * STEP, now, &mut |_, _| {});
         }
     }
 }

@@ -5,14 +5,14 @@
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
+use ratewall_base::Time;
 use ratewall_limits::Address;
 
-use crate::desk::Desk;
-use crate::eviction::evict;
-use crate::heap::{self, Account, Total};
-use crate::link::Link;
-use crate::shares::Shares;
-use crate::{EngineHandle, Peer, ProxyEvent};
+use super::eviction::evict;
+use super::{Conn, ConnManager, IdleConns};
+use crate::engine::{EngineHandle, Peer, ProxyEvent};
+use crate::runtime::Shares;
+use crate::runtime::heap::{self, Account, Total};
 
 /// The budget has room for this many of the allowed connections to be in a transfer, and for the rest to be idle.
 const BUSY_CONNECTIONS: usize = 1_024;
@@ -24,7 +24,7 @@ const LEAST_BUDGET: usize = 64 << 20;
 const LEAST_CHANGE: usize = 4 << 10;
 /// Each poll is followed by at most so many steps back to the budget.
 const STEPS: usize = 8;
-const TEND_NS: u64 = 500_000_000;
+const RECLAIM_NS: u64 = 500_000_000;
 const LEAST_TRIM: usize = 4 << 20;
 
 pub(crate) struct Memory {
@@ -33,16 +33,16 @@ pub(crate) struct Memory {
     buffers: Cell<usize>,
     budget: Cell<usize>,
     physical: usize,
-    /// What clients answer for. The rest is in idle connections to servers, or was left in them by clients that have gone.
+    /// What clients answer for. The rest is in idle connections to servers, or was left there by past clients.
     owned: Cell<usize>,
     /// Clients' connections, by size.
-    shares: RefCell<Shares<(usize, u64), Weak<Link>>>,
+    shares: RefCell<Shares<(usize, u64), Weak<Conn>>>,
     /// Of the heap, since it was last trimmed.
     peak: Cell<usize>,
-    tended_at: Cell<u64>,
+    reclaimed_at: Cell<Time>,
 }
 
-/// A link's memory, as of its last `Memory::update`.
+/// A connection's memory, as of its last `Memory::update`.
 pub(crate) struct Usage {
     pub(crate) account: Account,
     buffers: Cell<usize>,
@@ -51,21 +51,21 @@ pub(crate) struct Usage {
     /// A client's: all that it answers for, and what it is ranked by.
     sum: Cell<usize>,
     ranked: Cell<usize>,
-    is_written_off: Cell<bool>,
+    is_uncounted: Cell<bool>,
 }
 
 impl Default for Memory {
     fn default() -> Self {
-        let (heap, buffers, owned, shares, peak, tended_at) = Default::default();
+        let (heap, buffers, owned, shares, peak, reclaimed_at) = Default::default();
         let physical = heap::physical_memory();
-        Self { heap, buffers, budget: LEAST_BUDGET.into(), physical, owned, shares, peak, tended_at }
+        Self { heap, buffers, budget: LEAST_BUDGET.into(), physical, owned, shares, peak, reclaimed_at }
     }
 }
 
 impl Memory {
     pub(crate) fn new_usage(&self) -> Usage {
-        let (buffers, billed, sum, ranked, is_written_off) = Default::default();
-        Usage { account: Account::new(&self.heap), buffers, billed, sum, ranked, is_written_off }
+        let (buffers, billed, sum, ranked, is_uncounted) = Default::default();
+        Usage { account: Account::new(&self.heap), buffers, billed, sum, ranked, is_uncounted }
     }
 
     pub(crate) fn set_budget(&self, max_connections: usize, workers: usize) {
@@ -74,31 +74,31 @@ impl Memory {
         self.budget.set((wanted.min(self.physical / 2) / workers).max(LEAST_BUDGET));
     }
 
-    /// Call it after anything that may have changed the link's memory.
-    pub(crate) fn update(&self, link: &Rc<Link>) {
-        let usage = &link.usage;
-        if usage.is_written_off.get() {
+    /// Call it after anything that may have changed the connection's memory.
+    pub(crate) fn update(&self, conn: &Rc<Conn>) {
+        let usage = &conn.usage;
+        if usage.is_uncounted.get() {
             return;
         }
-        let buffers = link.tcp.borrow_mut().memory();
+        let buffers = conn.tcp.borrow().memory();
         self.buffers.set(self.buffers.get() + buffers - usage.buffers.replace(buffers));
         let own = usage.account.bytes() + buffers;
-        if link.peer == Peer::Client {
-            self.bill(link, usage.billed.replace(own), own);
-        } else if let Some(borrower) = link.borrower() {
+        if conn.peer == Peer::Client {
+            self.bill(conn, usage.billed.replace(own), own);
+        } else if let Some(borrower) = conn.borrower() {
             self.bill(&borrower, usage.billed.replace(own), own);
             self.update(&borrower);
         }
     }
 
     /// A server's connection is no longer its borrower's concern.
-    pub(crate) fn unbill(&self, server: &Link, borrower: &Rc<Link>) {
+    pub(crate) fn unbill(&self, server: &Conn, borrower: &Rc<Conn>) {
         self.bill(borrower, server.usage.billed.take(), 0);
     }
 
-    fn bill(&self, link: &Rc<Link>, old: usize, new: usize) {
-        let usage = &link.usage;
-        if old == new || usage.is_written_off.get() {
+    fn bill(&self, conn: &Rc<Conn>, old: usize, new: usize) {
+        let usage = &conn.usage;
+        if old == new || usage.is_uncounted.get() {
             return;
         }
         let (sum, ranked) = (usage.sum.get() + new - old, usage.ranked.get());
@@ -106,21 +106,21 @@ impl Memory {
         self.owned.set(self.owned.get() + new - old);
         if sum.abs_diff(ranked) >= LEAST_CHANGE.max(ranked / 4) {
             let mut shares = self.shares.borrow_mut();
-            shares.remove(link.client.get(), (usage.ranked.replace(sum), link.serial));
+            shares.remove(conn.client.get(), (usage.ranked.replace(sum), conn.serial));
             if sum > 0 {
-                shares.insert(link.client.get(), (sum, link.serial), sum, Rc::downgrade(link));
+                shares.insert(conn.client.get(), (sum, conn.serial), sum, Rc::downgrade(conn));
             }
         }
     }
 
-    /// The link is over, and its buffers are freed or about to be.
-    pub(crate) fn write_off(&self, link: &Link) {
-        let usage = &link.usage;
-        usage.is_written_off.set(true);
-        link.borrower().inspect(|borrower| self.unbill(link, borrower));
+    /// The connection is over, and its buffers are freed or about to be.
+    pub(crate) fn stop_counting(&self, conn: &Conn) {
+        let usage = &conn.usage;
+        usage.is_uncounted.set(true);
+        conn.borrower().inspect(|borrower| self.unbill(conn, borrower));
         self.buffers.set(self.buffers.get() - usage.buffers.take());
         self.owned.set(self.owned.get() - usage.sum.take());
-        self.shares.borrow_mut().remove(link.client.get(), (usage.ranked.take(), link.serial));
+        self.shares.borrow_mut().remove(conn.client.get(), (usage.ranked.take(), conn.serial));
     }
 
     fn heaviest(&self) -> Option<(Address, usize)> {
@@ -128,61 +128,62 @@ impl Memory {
     }
 }
 
-pub(crate) fn in_use(desk: &Desk) -> usize {
-    desk.memory.heap.bytes() + desk.memory.buffers.get() + desk.arena.spare_bytes()
+pub(crate) fn in_use(manager: &ConnManager) -> usize {
+    manager.memory.heap.bytes() + manager.memory.buffers.get() + manager.arena.spare_bytes()
 }
 
-pub(crate) fn is_low(desk: &Desk) -> bool {
-    in_use(desk) > desk.memory.budget.get() / 4 * 3
+pub(crate) fn is_low(manager: &ConnManager) -> bool {
+    in_use(manager) > manager.memory.budget.get() / 4 * 3
 }
 
 /// Whether `client` has to make do with less. Others do not, where it is the heaviest alone that makes memory low.
-pub(crate) fn is_low_for(desk: &Desk, client: Address) -> bool {
-    let excused = || desk.memory.heaviest().filter(|heaviest| heaviest.0 != client).map_or(0, |heaviest| heaviest.1);
-    is_low(desk) && in_use(desk).saturating_sub(excused()) > desk.memory.budget.get() / 4 * 3
+pub(crate) fn is_low_for(manager: &ConnManager, client: Address) -> bool {
+    let of_heaviest =
+        || manager.memory.heaviest().filter(|heaviest| heaviest.0 != client).map_or(0, |heaviest| heaviest.1);
+    is_low(manager) && in_use(manager).saturating_sub(of_heaviest()) > manager.memory.budget.get() / 4 * 3
 }
 
 /// No task may be running.
-pub(crate) fn keep_to_budget(desk: &Desk, engine: &mut dyn EngineHandle) {
-    let memory = &desk.memory;
+pub(crate) fn keep_to_budget(manager: &ConnManager, idle: &impl IdleConns, engine: &mut dyn EngineHandle) {
+    let memory = &manager.memory;
     memory.peak.set(memory.peak.get().max(memory.heap.bytes()));
     for _ in 0..STEPS {
-        if in_use(desk) <= memory.budget.get() || free_some(desk, engine).is_none() {
+        if in_use(manager) <= memory.budget.get() || free_some(manager, idle, engine).is_none() {
             return;
         }
     }
 }
 
 /// `None` if there is nothing to take.
-fn free_some(desk: &Desk, engine: &mut dyn EngineHandle) -> Option<()> {
-    let memory = &desk.memory;
-    if desk.arena.free_spare() {
+fn free_some(manager: &ConnManager, idle: &impl IdleConns, engine: &mut dyn EngineHandle) -> Option<()> {
+    let memory = &manager.memory;
+    if manager.arena.free_spare() {
         return Some(());
     }
     let heaviest = memory.heaviest();
-    if in_use(desk).saturating_sub(memory.owned.get()) > heaviest.map_or(0, |(_, bytes)| bytes)
-        && desk.slots.free_server(desk, engine, ProxyEvent::MemoryFull)
+    if in_use(manager).saturating_sub(memory.owned.get()) > heaviest.map_or(0, |(_, bytes)| bytes)
+        && manager.quotas.free_server(idle, engine, ProxyEvent::MemoryFull)
     {
         return Some(());
     }
     let largest = memory.shares.borrow().items_of(heaviest?.0).next_back()?.upgrade()?;
     // Its figure may be old, and it may have empty buffers, which cost nothing to give up.
     let ranked = largest.usage.ranked.get();
-    largest.borrowed().iter().chain([&largest]).for_each(Link::shrink);
-    if largest.usage.ranked.get() >= ranked && in_use(desk) > memory.budget.get() {
+    largest.borrowed().iter().chain([&largest]).for_each(Conn::shrink);
+    if largest.usage.ranked.get() >= ranked && in_use(manager) > memory.budget.get() {
         evict(&largest, engine, ProxyEvent::MemoryFull);
     }
     Some(())
 }
 
 /// Gives back to the system what is no longer needed.
-pub(crate) fn tend(desk: &Desk) {
-    let (memory, now) = (&desk.memory, desk.now.get());
-    if now - memory.tended_at.get() < TEND_NS {
+pub(crate) fn reclaim(manager: &ConnManager) {
+    let (memory, now) = (&manager.memory, manager.runtime.now.get());
+    if now - memory.reclaimed_at.get() < RECLAIM_NS {
         return;
     }
-    memory.tended_at.set(now);
-    desk.arena.tend();
+    memory.reclaimed_at.set(now);
+    manager.arena.reclaim();
     let heap = memory.heap.bytes();
     if memory.peak.get() > heap + heap.max(LEAST_TRIM) {
         memory.peak.set(heap);

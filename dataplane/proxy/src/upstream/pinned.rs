@@ -7,16 +7,16 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, WWW_AUTHENTICATE};
 use ratewall_limits::ProxiedRequest;
 
-use crate::headers::tokens;
-use crate::servers::Connection;
-use crate::slots::SERVERS_PER_CLIENT;
+use super::ServerConn;
+use crate::conn::SERVERS_PER_CLIENT;
 
 const SCHEMES: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
 
 /// Whether a request or a response is part of such a login.
-pub(crate) fn is_login(headers: &HeaderMap) -> bool {
+pub(super) fn is_login(headers: &HeaderMap) -> bool {
     let names = [AUTHORIZATION, WWW_AUTHENTICATE, PROXY_AUTHORIZATION, PROXY_AUTHENTICATE];
-    let mut offers = headers.iter().filter(|(name, _)| names.contains(name)).flat_map(|(_, value)| tokens(value));
+    let values = headers.iter().filter(|(name, _)| names.contains(name)).map(|(_, value)| value.as_bytes());
+    let mut offers = values.flat_map(|value| value.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
     offers.any(|offer| {
         SCHEMES.iter().any(|scheme| offer.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)))
     })
@@ -24,31 +24,31 @@ pub(crate) fn is_login(headers: &HeaderMap) -> bool {
 
 /// The idle connections to servers that one client's connection has to itself, with the most lately used last.
 #[derive(Default)]
-pub(crate) struct Logins(RefCell<Vec<Connection>>);
+pub(super) struct PinnedConns(RefCell<Vec<ServerConn>>);
 
-impl Logins {
-    pub(crate) fn has(&self, server: SocketAddr) -> bool {
+impl PinnedConns {
+    pub(super) fn has(&self, server: SocketAddr) -> bool {
         self.0.borrow().iter().any(|each| each.to.server == server && each.is_usable())
     }
 
     /// A login takes several requests, and holds on one server only.
-    pub(crate) fn steer(&self, errand: &mut ProxiedRequest) {
-        self.0.borrow().iter().filter(|each| each.is_usable()).for_each(|each| errand.prefer(each.to));
+    pub(super) fn steer(&self, admitted: &mut ProxiedRequest) {
+        self.0.borrow().iter().filter(|each| each.is_usable()).for_each(|each| admitted.prefer(each.to));
     }
 
-    pub(crate) fn take(&self, server: SocketAddr) -> Option<Connection> {
+    pub(super) fn take(&self, server: SocketAddr) -> Option<ServerConn> {
         let mut idle = self.0.borrow_mut();
         let position = idle.iter().rposition(|each| each.to.server == server && each.is_usable())?;
         Some(idle.remove(position))
     }
 
     /// Those beyond a client's share time out like any other.
-    pub(crate) fn put(&self, connection: Connection) {
+    pub(super) fn put(&self, server: ServerConn) {
         let mut idle = self.0.borrow_mut();
-        idle.retain(Connection::is_usable);
-        idle.push(connection);
+        idle.retain(ServerConn::is_usable);
+        idle.push(server);
         for (newer, each) in idle.iter().rev().enumerate() {
-            each.link.activity.is_kept.set(newer < SERVERS_PER_CLIENT);
+            each.conn.activity.is_pinned.set(newer < SERVERS_PER_CLIENT);
         }
     }
 }

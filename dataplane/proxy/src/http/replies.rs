@@ -10,14 +10,14 @@ use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 use ratewall_limits::{LimitInfo, RejectResponse, RequestRefusal, ResponseBody, write_redirect_path};
 use ratewall_shared::policy::Action;
 
-use crate::body::Reply;
-use crate::headers;
-use crate::link::{Fault, Link};
+use super::download::Reply;
+use super::headers;
+use crate::conn::{Conn, Fault};
 
 /// An error ends an HTTP/2 stream with its reason, and closes an HTTP/1 connection.
-pub(crate) type Outcome = Result<Response<Reply>, h2::Error>;
+pub(super) type Outcome = Result<Response<Reply>, h2::Error>;
 
-pub(crate) fn cancelled() -> h2::Error {
+pub(super) fn cancelled() -> h2::Error {
     h2::Reason::CANCEL.into()
 }
 
@@ -26,7 +26,7 @@ fn refused() -> h2::Error {
     h2::Reason::ENHANCE_YOUR_CALM.into()
 }
 
-pub(crate) fn status(status: StatusCode, version: Version, is_head: bool) -> Response<Reply> {
+pub(super) fn status(status: StatusCode, version: Version, is_head: bool) -> Response<Reply> {
     let page = Bytes::from(format!("{status}\n"));
     let length = HeaderValue::from(page.len());
     let mut response = Response::new(Reply::Own((!is_head).then_some(page).into_iter().collect()));
@@ -44,21 +44,21 @@ pub(crate) fn status(status: StatusCode, version: Version, is_head: bool) -> Res
     response
 }
 
-pub(crate) fn reset(link: &Rc<Link>, version: Version) -> Outcome {
+pub(super) fn reset(conn: &Rc<Conn>, version: Version) -> Outcome {
     if version != Version::HTTP_2 {
-        link.abort(Fault::Broken);
+        conn.abort(Fault::Broken);
     }
     Err(refused())
 }
 
-pub(crate) fn refuse(link: &Rc<Link>, refusal: &RequestRefusal, request: &Parts) -> Outcome {
+pub(super) fn refuse(conn: &Rc<Conn>, refusal: &RequestRefusal, request: &Parts) -> Outcome {
     let version = request.version;
     match refusal.limit.action {
         Action::Respond(_) | Action::Redirect(_) => respond(refusal, request).ok_or_else(refused),
-        Action::Reset => reset(link, version),
+        Action::Reset => reset(conn, version),
         Action::Drop if version != Version::HTTP_2 => {
-            let link = Rc::clone(link);
-            link.desk.clone().tell(move |engine| link.flow().into_iter().for_each(|flow| engine.blackhole(flow)));
+            let conn = Rc::clone(conn);
+            conn.runtime.clone().post(move |engine| conn.flow().into_iter().for_each(|flow| engine.blackhole(flow)));
             Err(refused())
         }
         _ => Err(refused()),

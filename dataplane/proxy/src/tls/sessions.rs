@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 use ratewall_limits::Address;
 use rustls::server::StoresServerSessions;
 
-use crate::heap::uncounted;
-use crate::shares::Shares;
+use crate::runtime::Shares;
+use crate::runtime::heap::uncounted;
 
 const MOST: usize = 20_000;
 

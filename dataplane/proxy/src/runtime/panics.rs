@@ -6,8 +6,6 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::thread;
 
-use hyper::body::Incoming;
-
 pub(crate) struct Panicked;
 
 /// After a panic, the caller must end the connection that `act` worked on.
@@ -18,15 +16,15 @@ pub(crate) fn catch<T>(act: impl FnOnce() -> T) -> Result<T, Panicked> {
 /// Drops what a panic has left behind. While the thread unwinds, h2's handles let a poisoned lock be, so this unwinds.
 pub(crate) fn drop_poisoned<T>(value: T) {
     let _ = catch(|| {
-        let _dropped_on_the_way = Guarded(Some(value));
+        let _dropped_on_the_way = DropGuard(Some(value));
         resume_unwind(Box::new(()));
     });
 }
 
 /// It may panic as it is dropped, even while the stack unwinds. h2's request bodies do.
-pub(crate) struct Guarded<T = Incoming>(pub(crate) Option<T>);
+pub(crate) struct DropGuard<T>(pub(crate) Option<T>);
 
-impl<T> Drop for Guarded<T> {
+impl<T> Drop for DropGuard<T> {
     fn drop(&mut self) {
         if thread::panicking() {
             let _ = catch(|| drop(self.0.take()));

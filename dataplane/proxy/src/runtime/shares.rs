@@ -7,7 +7,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use hashbrown::HashMap;
 use ratewall_limits::Address;
 
-use crate::heap::uncounted;
+use super::heap::uncounted;
 
 /// A client's weight, and when it last grew. Of two that hold as much, the one that has held it longer comes first.
 type Rank = (usize, Reverse<u64>);

@@ -2,18 +2,19 @@
 
 use std::rc::Rc;
 
-use crate::link::{Fault, Link};
-use crate::{EngineHandle, ProxyEvent, panics};
+use super::{Conn, Fault};
+use crate::engine::{EngineHandle, ProxyEvent};
+use crate::runtime::panics;
 
 /// Resets it and the servers' connections that it has borrowed, and drops their tasks. No task may be running.
-pub(crate) fn evict(link: &Rc<Link>, engine: &mut dyn EngineHandle, cause: ProxyEvent) {
+pub(crate) fn evict(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, cause: ProxyEvent) {
     // The two share a request's body, so a panic on a server's side may have spoilt the client's.
-    let link = &link.borrower().filter(|_| cause == ProxyEvent::Panic).unwrap_or_else(|| Rc::clone(link));
+    let conn = &conn.borrower().filter(|_| cause == ProxyEvent::Panic).unwrap_or_else(|| Rc::clone(conn));
     engine.count(cause);
-    let links = [vec![Rc::clone(link)], link.borrowed()].concat();
-    links.iter().for_each(|link| link.cut(engine, Fault::Evicted));
+    let conns = [vec![Rc::clone(conn)], conn.borrowed()].concat();
+    conns.iter().for_each(|conn| conn.kill(engine, Fault::Evicted));
     let mut is_poisoned = cause == ProxyEvent::Panic;
-    for task in links.iter().flat_map(|link| link.desk.tasks.take_all(link)) {
+    for task in conns.iter().flat_map(|conn| conn.runtime.tasks.take_all(conn)) {
         if is_poisoned {
             panics::drop_poisoned(task);
         } else if panics::catch(|| drop(task)).is_err() {
@@ -21,7 +22,7 @@ pub(crate) fn evict(link: &Rc<Link>, engine: &mut dyn EngineHandle, cause: Proxy
             is_poisoned = true;
         }
     }
-    links.iter().for_each(|link| link.desk.memory.write_off(link));
+    conns.iter().for_each(|conn| conn.manager.memory.stop_counting(conn));
 }
 
 #[cfg(test)]
@@ -29,8 +30,8 @@ mod tests {
     use ratewall_limits::{Address, BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest};
 
     use super::*;
-    use crate::desk::Desk;
-    use crate::{AddrPair, Admission, Peer};
+    use crate::conn::{ConnManager, memory};
+    use crate::engine::{AddrPair, Admission, Peer};
 
     /// smoltcp calls `send`, so the panic passes through it as one of its own would.
     #[derive(Default)]
@@ -72,11 +73,11 @@ mod tests {
 
     #[test]
     fn a_socket_that_panics_whenever_it_sends_is_given_up() {
-        let (desk, mut engine) = (Rc::new(Desk::new(1)), Panicking::default());
+        let (manager, mut engine) = (Rc::new(ConnManager::new(1)), Panicking::default());
         let addrs = AddrPair { local: ([192, 0, 2, 1], 20_000).into(), remote: ([192, 0, 2, 2], 80).into() };
-        Link::connect(&desk, Address(1), addrs, &[]).expect("a link");
-        (0..2).for_each(|_| desk.flush(&mut engine, 16));
-        assert_eq!((engine.0, desk.links.borrow().count(Peer::Server)), (vec![ProxyEvent::Panic], 0));
-        assert_eq!((crate::memory::in_use(&desk), Rc::strong_count(&desk)), (0, 1));
+        Conn::connect(&manager, Address(1), addrs, &[]).expect("a connection");
+        (0..2).for_each(|_| manager.flush(&mut engine, 16));
+        assert_eq!((engine.0, manager.count(Peer::Server)), (vec![ProxyEvent::Panic], 0));
+        assert_eq!((memory::in_use(&manager), Rc::strong_count(&manager)), (0, 1));
     }
 }

@@ -1,8 +1,12 @@
 //! Turns the policy's certificates into TLS settings. Runs on the control thread.
 
+mod handshakes;
+mod sessions;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(crate) use handshakes::HandshakeQueue;
 use hashbrown::HashMap;
 use ratewall_limits::Address;
 use ratewall_shared::policy::{Certificate, Policy};
@@ -12,9 +16,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{Error, InconsistentKeys, ServerConfig};
+use sessions::Sessions;
 use webpki::{EndEntityCert, KeyUsage};
-
-use crate::sessions::Sessions;
 
 const DAY: u64 = 86_400;
 
@@ -77,18 +80,18 @@ impl Certificates {
         let (mut next, mut configs) = (Self { resumption: self.resumption.clone(), ..Self::default() }, HashMap::new());
         for service in policy.services.iter().filter(|service| !service.certificates.is_empty()) {
             let failed = |cause: &dyn std::fmt::Display| format!("service {}: {cause}", service.name);
-            let mut chooser = Chooser::default();
+            let mut resolver = CertResolver::default();
             for source in &service.certificates {
                 let known = self.loaded.iter().find(|known| known.source == *source).cloned();
                 let loaded =
                     known.map_or_else(|| load(source, &provider, expiry), Ok).map_err(|cause| failed(&cause))?;
-                chooser.add(&loaded.key);
+                resolver.add(&loaded.key);
                 next.loaded.push(loaded);
             }
             let builder =
                 ServerConfig::builder_with_provider(Arc::clone(&provider)).with_safe_default_protocol_versions();
             let mut config =
-                builder.map_err(|error| failed(&error))?.with_no_client_auth().with_cert_resolver(Arc::new(chooser));
+                builder.map_err(|error| failed(&error))?.with_no_client_auth().with_cert_resolver(Arc::new(resolver));
             let resumption = match next.resumption.take() {
                 Some(resumption) => resumption,
                 None => (new_ticketer().map_err(|error| failed(&error))?, Sessions::default()),
@@ -131,7 +134,7 @@ fn load(source: &Certificate, provider: &CryptoProvider, expiry: Expiry) -> Resu
     let key = CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
         Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => format!(
             "{key_file}: this key does not match the first certificate in {chain_file}; \
-             give that certificate's key, and put the site's certificate before any intermediates"
+             give that certificate's key, and put the config's certificate before any intermediates"
         ),
         _ => format!("{key_file}: this key cannot be used; give RSA of 2,048 to 4,096 bits, P-256, P-384 or Ed25519"),
     })?;
@@ -163,13 +166,13 @@ fn out_of_date(source: &Certificate, key: &CertifiedKey) -> Option<String> {
 
 /// Chooses by the name that the client asks for, and then by what it can verify.
 #[derive(Debug, Default)]
-struct Chooser {
+struct CertResolver {
     all: Vec<Arc<CertifiedKey>>,
     /// In lower case. A wildcard goes by the rest of its name, from the dot.
     by_name: HashMap<String, Vec<Arc<CertifiedKey>>>,
 }
 
-impl Chooser {
+impl CertResolver {
     fn add(&mut self, key: &Arc<CertifiedKey>) {
         self.all.push(Arc::clone(key));
         let certificate = key.cert.first().and_then(|first| EndEntityCert::try_from(first).ok());
@@ -179,7 +182,7 @@ impl Chooser {
     }
 }
 
-impl ResolvesServerCert for Chooser {
+impl ResolvesServerCert for CertResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().unwrap_or_default();
         let named = [Some(name), name.find('.').map(|dot| &name[dot..])].into_iter().flatten();

@@ -1,0 +1,260 @@
+//! One request: to the limits, to a server, and its response back.
+
+use std::cell::{Cell, RefCell};
+use std::pin::Pin;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use http::header::{TRANSFER_ENCODING, UPGRADE};
+use http::request::Parts;
+use http::{Method, Request, Response, StatusCode, Version};
+use hyper::body::Incoming;
+use ratewall_limits::{Address, NoBackend, ProxiedRequest, RequestRefusal};
+use tokio::sync::oneshot::Receiver;
+
+use super::download::{Download, Reply};
+use super::replies::{self, Outcome, cancelled};
+use super::{Client, headers};
+use crate::conn::{Conn, Fault, InFlight};
+use crate::engine::{Admission, EngineHandle, ProxyEvent};
+use crate::runtime::Runtime;
+use crate::upstream::{Checkout, RequestBody, Upgraded, Upload};
+
+/// How many connections a request may try.
+const ATTEMPTS: usize = 3;
+/// Of one connection's requests in progress. HPACK lets a client repeat kilobytes for a byte each time.
+const MAX_HEAD_BYTES: usize = 2 << 20;
+
+/// Counts a head among those of its connection.
+struct HeadCharge(Rc<Client>, usize);
+
+impl HeadCharge {
+    fn new(client: &Rc<Client>, size: usize) -> Option<Self> {
+        client.head_bytes.set(Some(client.head_bytes.get() + size).filter(|&bytes| bytes <= MAX_HEAD_BYTES)?);
+        Some(Self(Rc::clone(client), size))
+    }
+}
+
+impl Drop for HeadCharge {
+    fn drop(&mut self) {
+        self.0.head_bytes.set(self.0.head_bytes.get() - self.1);
+    }
+}
+
+/// An admitted request. It holds its places under the limits until it is dropped.
+pub(super) struct RequestGuard {
+    pub(super) client: Rc<Client>,
+    /// Behind a trusted proxy, the forwarded client.
+    requester: Address,
+    is_from_trusted_proxy: bool,
+    admitted: RefCell<ProxiedRequest>,
+    /// Its server's, once it has one.
+    conn: Cell<Option<Rc<Conn>>>,
+    _in_flight: InFlight,
+}
+
+impl RequestGuard {
+    fn runtime(&self) -> &Rc<Runtime<Conn>> {
+        &self.client.conn.runtime
+    }
+
+    fn acquire(&self, engine: &mut dyn EngineHandle, reuse: bool) -> Result<Checkout, NoBackend> {
+        let server = self.client.upstream.acquire(self.requester, engine, &mut self.admitted.borrow_mut(), reuse)?;
+        self.conn.set(Some(Rc::clone(server.conn())));
+        Ok(server)
+    }
+
+    async fn acquire_later(self: &Rc<Self>, reuse: bool) -> Result<Checkout, NoBackend> {
+        let guard = Rc::clone(self);
+        self.runtime().call(move |engine| guard.acquire(engine, reuse)).await.unwrap_or(Err(NoBackend::Down))
+    }
+}
+
+impl Drop for RequestGuard {
+    fn drop(&mut self) {
+        let (admitted, now) = (*self.admitted.get_mut(), self.runtime().now.get());
+        let traffic = self.conn.take().map(|conn| conn.traffic.take()).unwrap_or_default();
+        self.runtime().post(move |engine| engine.limiter().end_proxied(admitted, traffic, now));
+    }
+}
+
+/// Keeps a request in progress for as long as the protocol that it switched to is spoken.
+pub(super) struct Tunnel {
+    pub(super) server: Receiver<Upgraded>,
+    pub(super) guard: Rc<RequestGuard>,
+    pub(super) in_flight: Rc<InFlight>,
+}
+
+enum Decision {
+    Refused(RequestRefusal),
+    Answered(Response<Vec<Bytes>>),
+    Delayed(Rc<RequestGuard>, u64),
+    Admitted(Rc<RequestGuard>, Result<Checkout, NoBackend>),
+}
+
+/// hyper polls the future at least once, which puts the request to the limits. So cancelled streams count.
+pub(super) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    let (mut head, body) = request.into_parts();
+    let body = RequestBody::new(body, &client.conn, head.version);
+    let (version, is_head) = (head.version, head.method == Method::HEAD);
+    let own = move |status| Ok(replies::status(status, version, is_head));
+    let (client, size) = (Rc::clone(client), headers::size(&head));
+    // A head that is refused goes now, since other connections may decode theirs before this task has its turn.
+    let Some(charge) = HeadCharge::new(&client, size) else {
+        client.conn.runtime.count(ProxyEvent::MemoryFull);
+        return Box::pin(async move { own(StatusCode::SERVICE_UNAVAILABLE) });
+    };
+    let in_flight = InFlight::new(&client.conn);
+    Box::pin(async move {
+        let (runtime, _charge) = (&client.conn.runtime, charge);
+        runtime.tasks.spend(size);
+        let wants_upgrade = match headers::normalize(&mut head, body.is_some(), &client) {
+            Ok(wants_upgrade) => wants_upgrade,
+            Err(status) => {
+                runtime.count(ProxyEvent::MalformedHead);
+                return own(status);
+            }
+        };
+        let requesting = Rc::clone(&client);
+        let decided = runtime.call(move |engine| Some((decide(engine, requesting, in_flight, &head)?, head)));
+        let (decision, mut head) = decided.await.ok().flatten().ok_or_else(cancelled)?;
+        let (guard, server) = match decision {
+            Decision::Refused(refusal) => return replies::refuse(&client.conn, &refusal, &head),
+            Decision::Answered(response) => return Ok(response.map(|parts| Reply::Own(parts.into()))),
+            Decision::Admitted(guard, server) => (guard, server),
+            Decision::Delayed(guard, delay_ns) => {
+                guard.runtime().sleep(delay_ns).await;
+                let server = guard.acquire_later(true).await;
+                (guard, server)
+            }
+        };
+        headers::forward(&mut head, &client, guard.is_from_trusted_proxy);
+        match fetch(&guard, server, head, body, wants_upgrade).await {
+            Ok((response, server)) => relay(guard, server, response, version).await,
+            Err(status) => {
+                match status {
+                    StatusCode::BAD_GATEWAY => guard.runtime().count(ProxyEvent::BadGateway),
+                    StatusCode::GATEWAY_TIMEOUT => guard.runtime().count(ProxyEvent::GatewayTimeout),
+                    _ => {}
+                }
+                own(status)
+            }
+        }
+    })
+}
+
+/// `None` if the client has gone.
+fn decide(engine: &mut dyn EngineHandle, client: Rc<Client>, _in_flight: InFlight, head: &Parts) -> Option<Decision> {
+    let request = headers::view(head);
+    let admission = engine.admit(client.conn.flow()?, &request, &|server| client.upstream.has_idle_conn(server));
+    let requester = engine.limiter().requester_of(client.conn.addrs.remote.ip().into(), &request);
+    Some(match admission {
+        Admission::Refuse(refusal) => Decision::Refused(refusal),
+        Admission::Respond(response) => Decision::Answered(response),
+        Admission::Admit { request, delay_ns, is_from_trusted_proxy } => {
+            let (admitted, conn) = (request.into(), None.into());
+            let guard = Rc::new(RequestGuard { client, requester, is_from_trusted_proxy, admitted, conn, _in_flight });
+            if delay_ns > 0 {
+                return Some(Decision::Delayed(guard, delay_ns));
+            }
+            let server = guard.acquire(engine, true);
+            Decision::Admitted(guard, server)
+        }
+    })
+}
+
+/// Gets a response's head, with a receiver for the stream if that is a 101; or else the status to answer with.
+async fn fetch(
+    guard: &Rc<RequestGuard>,
+    mut acquired: Result<Checkout, NoBackend>,
+    head: Parts,
+    body: Option<RequestBody>,
+    wants_upgrade: bool,
+) -> Result<(Response<Incoming>, (Checkout, Option<Receiver<Upgraded>>)), StatusCode> {
+    let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
+    for attempt in 1..=ATTEMPTS {
+        let mut server = acquired.map_err(|cause| match cause {
+            NoBackend::NoRoute => StatusCode::NOT_FOUND,
+            NoBackend::Full if attempt == 1 => StatusCode::SERVICE_UNAVAILABLE,
+            NoBackend::Full | NoBackend::Down => failure,
+        })?;
+        let (conn, is_reused) = (Rc::clone(server.conn()), server.is_reused);
+        let upgraded = wants_upgrade.then(|| server.on_upgrade());
+        unsent.as_ref().inspect(|(head, _)| server.pin_on_login(&guard.client.upstream, &head.headers));
+        if let Some(sender) = server.sender().await
+            && let Some((head, body)) = unsent.take()
+        {
+            // A server may close an idle connection just as we use it (RFC 9112 section 9.3.1).
+            unsent = (is_reused && body.is_none() && head.method.is_idempotent()).then(|| (head.clone(), None));
+            conn.activity.awaits_response.set(true);
+            conn.activity.moved_at.set(conn.runtime.now.get());
+            let sent =
+                sender.try_send_request(Request::from_parts(head, Upload { body, conn: Rc::clone(&conn) })).await;
+            conn.activity.awaits_response.set(false);
+            let mut error = match sent {
+                Ok(response) => {
+                    server.pin_on_login(&guard.client.upstream, response.headers());
+                    return Ok((response, (server, upgraded)));
+                }
+                Err(error) => error,
+            };
+            if let Some((head, upload)) = error.take_message().map(Request::into_parts) {
+                unsent = Some((head, upload.body));
+            } else if error.error().is_user() && !matches!(conn.fault.get(), Some(Fault::BodyTimeout | Fault::Evicted))
+            {
+                return Err(StatusCode::BAD_REQUEST);
+            } else if error.error().is_parse() || conn.fault.get() == Some(Fault::ServerTimeout) {
+                unsent = None;
+            }
+        }
+        failure = match conn.fault.get() {
+            Some(Fault::Evicted) => return Err(StatusCode::SERVICE_UNAVAILABLE),
+            Some(Fault::BodyTimeout) => StatusCode::REQUEST_TIMEOUT,
+            Some(Fault::ServerTimeout) => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_GATEWAY,
+        };
+        if unsent.is_none() || attempt == ATTEMPTS {
+            break;
+        }
+        if !is_reused {
+            guard.admitted.borrow_mut().exclude_server();
+        }
+        acquired = guard.acquire_later(!is_reused).await;
+    }
+    Err(failure)
+}
+
+async fn relay(
+    guard: Rc<RequestGuard>,
+    (server, upgraded): (Checkout, Option<Receiver<Upgraded>>),
+    response: Response<Incoming>,
+    version: Version,
+) -> Outcome {
+    let (mut head, body) = response.into_parts();
+    let (admitted, status, conn) = (*guard.admitted.borrow(), head.status.as_u16(), &guard.client.conn);
+    if admitted.awaits_status() && status >= 200 {
+        let now = conn.runtime.now.get();
+        if conn.runtime.call(move |engine| engine.limiter().judge_proxied(&admitted, status, now)).await == Ok(true) {
+            return replies::reset(conn, version);
+        }
+    }
+    let protocol = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| head.headers.remove(UPGRADE));
+    headers::strip(&mut head.headers);
+    head.version = Version::HTTP_11;
+    if head.headers.get(TRANSFER_ENCODING).is_some_and(|coding| coding == "chunked") {
+        head.headers.remove(TRANSFER_ENCODING);
+    }
+    match (protocol, upgraded) {
+        (None, _) => Ok(Response::from_parts(head, Reply::Relayed(Download::new(body, version, guard, server)))),
+        (Some(Some(protocol)), Some(upgraded)) => {
+            headers::switch_to(&mut head.headers, protocol);
+            let tunnel = Tunnel { server: upgraded, guard: Rc::clone(&guard), in_flight: Rc::clone(&server.in_flight) };
+            guard.client.tunnel.set(Some(tunnel));
+            Ok(Response::from_parts(head, Reply::Own(Default::default())))
+        }
+        (Some(_), _) => {
+            conn.runtime.count(ProxyEvent::BadGateway);
+            Ok(replies::status(StatusCode::BAD_GATEWAY, version, false))
+        }
+    }
+}
