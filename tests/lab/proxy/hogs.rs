@@ -37,9 +37,11 @@ fn growth_under_cookies(options: &str, connections: usize) -> usize {
     assert_eq!(lab.h2load("-n5", &format!("http://{POOL}/file")), [5, 0, 0, 0]);
     let before = megabytes(&wall, "VmRSS:");
     let hog = lab.cookie_hog(client(1), POOL, "/slow", connections);
-    let mut last = 0;
-    while std::mem::replace(&mut last, wall.stats().requests.seen) < last {
-        std::thread::sleep(std::time::Duration::from_millis(300));
+    // Memory goes on growing after the last request is seen, as the heads are copied for the server.
+    wall.stats_when(|stats| stats.notices["proxy_memory_full"] > 0);
+    let mut last = (0, 0);
+    while std::mem::replace(&mut last, (wall.stats().requests.seen, megabytes(&wall, "VmHWM:"))) != last {
+        std::thread::sleep(std::time::Duration::from_secs(1));
     }
     assert_eq!([2, 3, 4].map(|n| lab.get(client(n), POOL, "/")), [200; 3]);
     drop(hog);
@@ -51,7 +53,6 @@ fn growth_under_cookies(options: &str, connections: usize) -> usize {
         kept => Err(format!("{kept} MB stay")),
     });
     println!("{kept} MB stay");
-    assert!(wall.stats().notices["proxy_memory_full"] > 0);
     growth
 }
 
