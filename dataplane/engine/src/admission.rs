@@ -182,3 +182,26 @@ impl<P: FramePool> Opening<'_, P> {
         TrackedFlow::new(self.cx, self.stages, self.packet.flow).pass_syn(self.packet, syn);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+    use crate::wire::SegmentSpec;
+
+    #[test]
+    fn a_syn_gets_a_flow_only_while_there_is_a_slot() {
+        let (mut cx, mut stages) = (context("[client]\nmax_connections = 1"), stages());
+        let over = Break(Verdict::Drop(DropReason::ConnectionConcurrency));
+        for (port, step) in [(1, Continue(())), (2, over)] {
+            let mut syn = syn();
+            syn.headers.ports[0] = port;
+            let lookup = cx.flows.lookup_of(syn.bytes(), &syn.headers);
+            assert_eq!(open(&mut cx, &mut stages, &mut syn, &lookup), step);
+            assert_eq!((cx.flows.len(), cx.active), (1, 1));
+        }
+        let mut reset = packet(Side::Outside, &SegmentSpec::reset(1, None));
+        let lookup = cx.flows.lookup_of(reset.bytes(), &reset.headers);
+        assert_eq!(open(&mut cx, &mut stages, &mut reset, &lookup), Break(Verdict::Forward));
+    }
+}

@@ -246,3 +246,28 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         Continue(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn a_connection_goes_through_its_states_and_a_segment_out_of_window_moves_nothing() {
+        let (mut cx, mut stages) = (context(""), stages());
+        let id = add_flow(&mut cx, State::SynReceived);
+        for (from, flag, seq, ack, state, ends_flow) in [
+            (Side::Outside, 0, 100, 499, State::SynReceived, false),
+            (Side::Outside, 0, 100, 500, State::Established, false),
+            (Side::Outside, RST, 900_000, 500, State::Established, false),
+            (Side::Outside, FIN, 100, 500, State::Closing, false),
+            (Side::Inside, FIN, 500, 101, State::Closing, false),
+            (Side::Outside, 0, 101, 501, State::Closing, true),
+        ] {
+            let mut packet = packet(from, &SegmentSpec { flag, ..SegmentSpec::ack(seq, ack, 1_000) });
+            let lookup = cx.flows.lookup_of(packet.bytes(), &packet.headers);
+            assert_eq!(track(&mut cx, &mut stages, &mut packet, &lookup), Continue(true));
+            assert_eq!((cx.flows[id].state(), packet.ends_flow), (state, ends_flow), "{from:?} {seq}");
+        }
+    }
+}

@@ -190,3 +190,31 @@ fn on_orphan<P: FramePool>(cx: &mut Cx<P>, packet: Packet<P::Frame>) {
         None => cx.egress.forward(packet.frame, packet.headers.from()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+    use crate::wire::SegmentSpec;
+
+    #[test]
+    fn tcp_is_reassembled_under_a_limit_and_a_lone_fragment_times_out() {
+        let (mut cx, mut defrag) = (context("[client]\nmax_connections = 1"), stages().defrag);
+        let whole = packet(Side::Outside, &SegmentSpec { data: &[7; 44], ..SegmentSpec::ack(100, 500, 9) });
+        let half = |offset: usize, field: [u8; 2]| {
+            let mut frame = [&whole.bytes()[..34], &whole.bytes()[34 + offset..][..32]].concat();
+            frame[17] = 52;
+            frame[20..22].copy_from_slice(&field);
+            parse(frame, Side::Outside)
+        };
+        defrag.insert(&mut cx, half(32, [0, 4]));
+        assert!(defrag.pop_ready().is_none());
+        defrag.insert(&mut cx, half(0, [0x20, 0]));
+        assert_eq!(defrag.pop_ready().unwrap().0, whole.frame);
+
+        defrag.insert(&mut cx, half(32, [0, 4]));
+        cx.now = cx.now + TIMEOUT_NS;
+        defrag.expire(&mut cx);
+        assert_eq!((cx.reordered.count(), cx.egress.unsent(), cx.egress.output().discarded.len()), (0, 0, 3));
+    }
+}

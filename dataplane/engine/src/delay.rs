@@ -147,3 +147,26 @@ impl<F: Frame> Delays<F> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::State;
+    use crate::testing::*;
+
+    #[test]
+    fn data_waits_for_its_turn_while_acknowledgements_pass_and_copies_are_dropped() {
+        let (mut cx, mut delays, due) = (context(""), stages().delays, Time::from(MILLISECOND));
+        let id = add_flow(&mut cx, State::Established);
+        delays.delay(&mut cx.flows[id], id, Holder::UNPROVEN, due);
+        let [request, copy, ack] = [&b"GET"[..], b"GET", b""].map(|bytes| data(&mut cx, id, 100, bytes));
+        assert_eq!(delays.check(&cx, &request), Break(Verdict::Delay));
+        delays.hold(&cx, request);
+        assert_eq!(delays.check(&cx, &copy), Break(Verdict::Drop(DropReason::DelayDuplicate)));
+        assert_eq!(delays.check(&cx, &ack), Continue(()));
+        assert_eq!([due - 1, due].map(|now| delays.next_due_flow(now)), [None, Some(id)]);
+        cx.now = due;
+        assert_eq!(std::iter::from_fn(|| delays.pop_due(&mut cx, id)).count(), 1);
+        assert!(!cx.flows[id].has(Flow::DELAYED));
+    }
+}

@@ -117,3 +117,18 @@ impl<P: FramePool> Egress<P> {
         self.counters.publish(published);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn only_frames_that_go_inwards_to_our_mac_are_punted() {
+        let mut cx = context("");
+        for (to, frame) in [(Side::Inside, b"ourmac"), (Side::Inside, b"theirs"), (Side::Outside, b"ourmac")] {
+            cx.egress.inject(to, frame);
+        }
+        assert_eq!((cx.egress.punt(*b"ourmac").count(), cx.egress.unsent()), (1, 2));
+    }
+}

@@ -275,3 +275,29 @@ impl<P: FramePool> Inspection<'_, P> {
         from == Side::Outside && self.flow().is_enforcing()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+    use crate::wire::ACK;
+
+    #[test]
+    fn a_segment_that_comes_early_is_held_and_read_in_its_turn() {
+        let (mut cx, mut stages) = (context("[[rule]]\nrate = '1/day'\nburst = 1\nstatus = 429"), stages());
+        let (id, request) = (add_flow(&mut cx, State::Established), b"GET / HTTP/1.1\r\n\r\n");
+        let [mut second, mut first] = [118, 100].map(|seq| data(&mut cx, id, seq, request));
+        let [second_segment, first_segment] = [&second, &first].map(|packet| packet.tcp().unwrap());
+        let mut inspection = stages.inspection(&mut cx, id);
+        inspection.restart();
+        assert_eq!(inspection.inspect(&mut second, &second_segment), Break(Verdict::Reorder { gap: Some(100) }));
+        inspection.hold(second, Some(100));
+        assert_eq!(inspection.inspect(&mut first, &first_segment), Continue(()));
+        // It is over the limit, so only its acknowledgement goes on.
+        let (second, step) = inspection.next_held(&mut Passes::default()).unwrap();
+        assert_eq!((second.tcp().unwrap().len, step), (0, Continue(())));
+        assert_eq!(inspection.respond_if_due(), None, "the first has yet to be answered");
+        assert!(stages.inspector.is_rejecting(id));
+        assert_eq!(sent_numbers(&mut cx, Side::Outside), [(ACK, 500, 100)]);
+    }
+}

@@ -154,3 +154,23 @@ impl LocalStack {
         self.write(cx, |writer, health| health.into_iter().for_each(|health| health.poll(now, writer)));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn it_answers_arp_for_a_virtual_address_and_lets_the_rest_cross() {
+        let pool = "[[service]]\naddress = '192.0.2.10'\nport = 80\nserver = [{ address = '192.0.2.101' }]";
+        let (mut cx, mut local) = (context(pool), stages().local);
+        cx.nat.adopt(cx.limiter.topology());
+        local.adopt(&mut cx);
+        for (host, step, answers) in [(10, Break(Verdict::Drop(DropReason::Answered)), 1), (11, Continue(()), 0)] {
+            let arp = b"\xff\xff\xff\xff\xff\xffbrowse\x08\x06\0\x01\x08\0\x06\x04\0\x01browse\x0a\0\0\x01\0\0\0\0\0\0";
+            let request = parse([&arp[..], &[192, 0, 2, host]].concat(), Side::Outside);
+            assert_eq!(local.receive_non_tcp_udp(&mut cx, &request), step);
+            assert_eq!(sent(&mut cx, Side::Outside).len(), answers);
+        }
+    }
+}

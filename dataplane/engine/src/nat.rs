@@ -78,3 +78,30 @@ impl Nat {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::State;
+    use crate::testing::*;
+    use crate::wire::{Checksum, check_tcp};
+
+    #[test]
+    fn a_packet_goes_to_its_server_and_the_reply_comes_from_the_service() {
+        let (mut cx, server) = (context(""), "192.0.2.101:8080".parse().unwrap());
+        let id = add_flow(&mut cx, State::Established);
+        cx.flows
+            .assign(id, &ratewall_limits::BackendChoice { placement: Default::default(), server, link: *b"pooled" });
+        cx.nat.set_own_mac(*b"server");
+        let (mut request, mut reply) = (syn(), Vec::new());
+        cx.nat.translate(&cx.flows, id, &mut request.frame, &request.headers);
+        let request = parse(request.frame, Side::Outside);
+        assert_eq!((&request.bytes()[..6], request.connection().port), (&b"pooled"[..], 8_080));
+        assert_eq!(check_tcp(request.bytes(), &request.headers), Checksum::Good);
+
+        request.template().write(Side::Outside, &Default::default(), &mut reply);
+        let headers = Headers::parse(&reply, Side::Inside);
+        cx.nat.translate(&cx.flows, id, &mut reply, &headers);
+        assert_eq!(reply, packet(Side::Inside, &Default::default()).frame);
+    }
+}

@@ -105,3 +105,20 @@ impl<F> ProxyPort<F> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn source_ports_are_free_and_their_replies_reach_this_worker() {
+        let (mut port, worker, server) = (stages().proxy, Worker::new(2, 3), SocketAddr::new(SERVER.into(), 80));
+        for _ in 0..100 {
+            let source =
+                port.pick_port(&worker, CLIENT, server, &|each| each.local.port() % 4 != 0).unwrap().local.port();
+            assert!(source >= PROBE_PORTS.end && source % 4 != 0 && worker.other_owner(|| CLIENT, source).is_none());
+        }
+        assert_eq!(port.pick_port(&worker, CLIENT, server, &|_| false), None);
+    }
+}

@@ -348,3 +348,29 @@ impl LocalResponse {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn it_resets_the_server_and_resends_its_response_until_it_gives_up() {
+        let (mut cx, mut responder) = (context(""), stages().responder);
+        let id = add_flow(&mut cx, State::Responding);
+        let rejection =
+            Rejection { template: syn().template(), reason: RejectReason::Status(408), cut: 100, forwarded: 100 };
+        assert!(responder.prepare(&mut cx, id, rejection, None));
+        assert_eq!(responder.take_over(&mut cx, id, 0), FlowChange::TakeOver);
+        assert_eq!(sent_numbers(&mut cx, Side::Inside), [(RST, 100, 0)]);
+        responder.transmit(&mut cx, id, true);
+        while responder.resend(&mut cx, 0).is_none() {
+            cx.now = cx.now + 100 * MILLISECOND;
+        }
+        let segments = sent_numbers(&mut cx, Side::Outside);
+        assert_eq!(segments[..7], [(FIN | ACK, 500, 100); 7]);
+        assert_eq!(segments[7].0, RST);
+        responder.release(&mut cx, id);
+        assert!(responder.is_idle());
+    }
+}

@@ -224,3 +224,32 @@ fn report_excess<P: FramePool>(cx: &mut Cx<P>, id: FlowId) {
 fn client_of<P: FramePool>(cx: &Cx<P>, id: FlowId) -> Address {
     cx.limiter.client_of(cx.flows.connection(id).client)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::State;
+    use crate::testing::*;
+
+    #[test]
+    fn the_excess_is_queued_and_leaves_in_order_at_the_limits_rate() {
+        let (mut cx, mut shaper) = (context("[client]\nbandwidth_kbps = 800"), stages().shaper);
+        let (id, mut seq) = (add_flow(&mut cx, State::Established), 100);
+        while shaper.held() < 6 {
+            let packet = data(&mut cx, id, seq, &[0; 960]);
+            if let Break(Verdict::Shape(wait)) = shaper.meter(&mut cx, id, packet.bytes(), &packet.headers) {
+                shaper.enqueue(&mut cx, packet, wait);
+            }
+            seq += 960;
+        }
+        while cx.flows[id].is_shaped() {
+            cx.now = cx.now.max(shaper.next_wake());
+            let turn = shaper.next_turn(&cx).unwrap();
+            shaper.serve(&mut cx, &turn);
+        }
+        let order = sent_numbers(&mut cx, Side::Inside).into_iter().map(|(_, each, _)| (seq - each) / 960);
+        assert_eq!(order.collect::<Vec<_>>(), [6, 5, 4, 3, 2, 1]);
+        // Each takes 10 ms.
+        assert!((50..=70).contains(&(cx.now.as_nanos() / MILLISECOND)), "{:?}", cx.now);
+    }
+}

@@ -245,3 +245,31 @@ fn segment_of<P: FramePool>(cx: &Cx<P>, packet: &Packet<P::Frame>) -> Option<Seg
 fn scale(window: u16, [left, right]: [u8; 2]) -> u16 {
     (u32::from(window) << left >> right).try_into().unwrap_or(u16::MAX)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::State;
+    use crate::testing::*;
+
+    #[test]
+    fn only_the_cookie_that_was_sent_opens_a_connection_and_the_two_ends_are_joined() {
+        let (mut cx, mut synproxy) = (context(""), stages().synproxy);
+        synproxy.send_cookie(&mut cx, &syn(), &syn().tcp().unwrap());
+        let [(_, cookie, 100)] = sent_numbers(&mut cx, Side::Outside)[..] else { panic!("no SYN-ACK") };
+        let [right, wrong] =
+            [1, 65].map(|step| packet(Side::Outside, &SegmentSpec::ack(100, cookie.wrapping_add(step), 9)));
+        assert!(synproxy.redeem(&wrong, &wrong.tcp().unwrap(), cx.now).is_none());
+        let pending = synproxy.redeem(&right, &right.tcp().unwrap(), cx.now).unwrap();
+
+        let flow = add_flow(&mut cx, State::SynSent);
+        synproxy.start(&mut cx, flow, Holder::UNPROVEN, pending);
+        let mut syn_ack =
+            Packet { flow, ..packet(Side::Inside, &SegmentSpec { flag: SYN, ..SegmentSpec::ack(7, 100, 9) }) };
+        let joined = Break(Verdict::DropAnd(DropReason::SynCookie, FlowChange::Establish));
+        assert_eq!(synproxy.intercept(&mut cx, &mut syn_ack), joined);
+        let mut ack = Packet { flow, ..right };
+        synproxy.translate_to_server(&cx, &mut ack);
+        assert_eq!((ack.tcp().unwrap().ack, synproxy.is_idle()), (8, true));
+    }
+}
