@@ -1,4 +1,8 @@
 //! Reads a capture file record by record, whatever its container.
+//!
+//! No crate reads all that this does. pcap-file 3 lacks the "modified" format, and gives up on a file whose interface
+//! name is not UTF-8. pcap-parser 0.17 misreads a big-endian time offset, and says neither what is damaged nor why a
+//! read failed.
 
 mod input;
 mod pcap;

@@ -17,16 +17,6 @@ fn write_capture(frames: &[Vec<u8>]) -> Vec<u8> {
     file
 }
 
-fn read_capture(file: &[u8]) -> Vec<Vec<u8>> {
-    let (mut frames, mut rest) = (Vec::new(), &file[24..]);
-    while let Some((header, body)) = rest.split_first_chunk::<16>() {
-        let len = u32::from_ne_bytes([header[8], header[9], header[10], header[11]]) as usize;
-        frames.push(body[..len].to_vec());
-        rest = &body[len..];
-    }
-    frames
-}
-
 #[test]
 fn three_workers_carry_jumbo_frames_over_one_queue_and_count_longer_ones() {
     let directory = tempfile::tempdir().unwrap();
@@ -59,7 +49,9 @@ fn three_workers_carry_jumbo_frames_over_one_queue_and_count_longer_ones() {
     assert_eq!(stats.mbufs.map(|mbufs| (mbufs.total, mbufs.in_use)), Some((6000, 0)));
     drop(running);
 
-    let mut sent = read_capture(&fs::read(output).unwrap());
+    let output = fs::read(output).unwrap();
+    let mut sent: Vec<_> =
+        pcap_parser::parse_pcap(&output).unwrap().1.blocks.iter().map(|record| record.data).collect();
     sent.sort();
     fitting.sort();
     assert!(sent == fitting, "frames changed on the way");

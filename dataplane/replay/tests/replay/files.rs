@@ -115,13 +115,7 @@ pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
 
 /// The time and the bytes of each record in a file that `replay` wrote.
 pub(crate) fn written_records(file: &[u8]) -> Vec<(Duration, Vec<u8>)> {
-    let mut records = Vec::new();
-    let mut rest = &file[24..];
-    while !rest.is_empty() {
-        let [seconds, nanoseconds, len] = [0, 4, 8].map(|at| u32::from_le_bytes(rest[at..at + 4].try_into().unwrap()));
-        let (frame, after) = rest[16..].split_at(len as usize);
-        records.push((Duration::new(seconds.into(), nanoseconds), frame.to_vec()));
-        rest = after;
-    }
-    records
+    let (rest, capture) = pcap_parser::parse_pcap(file).unwrap();
+    assert!(rest.is_empty() && capture.header.is_nanosecond_precision());
+    capture.blocks.iter().map(|each| (Duration::new(each.ts_sec.into(), each.ts_usec), each.data.to_vec())).collect()
 }

@@ -1,46 +1,36 @@
 //! Counting a capture's packets: net_pcap's `infinite_rx` keeps an mbuf for each.
 
 use std::fs::File;
-use std::io::{self, BufReader, ErrorKind, Read, Seek};
+use std::io::{self, Read};
 
-const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
-const PCAPNG_SECTION: u32 = 0x0a0d_0d0a;
-const PCAPNG_BYTE_ORDER: u32 = 0x1a2b_3c4d;
-const PCAPNG_PACKET_BLOCKS: [u32; 3] = [2, 3, 6];
+use pcap_parser::{PcapBlockOwned, PcapError};
+
+/// The largest block that libpcap reads.
+const MAX_BLOCK: usize = 16 << 20;
+/// Enhanced, simple and obsolete. The crate does not know the last, so it leaves its bytes in the file's order.
+const PCAPNG_PACKET_BLOCKS: [u32; 4] = [6, 3, 2, 2_u32.swap_bytes()];
 
 pub(super) fn count_packets(path: &str) -> io::Result<usize> {
-    count(BufReader::new(File::open(path)?))
+    count(File::open(path)?, MAX_BLOCK)
 }
 
-fn count(mut file: impl Read + Seek) -> io::Result<usize> {
-    let not_a_capture = || io::Error::other("it is not a pcap or pcapng file");
-    let [first, _, third] = words(&mut file, false)?.ok_or_else(not_a_capture)?;
+/// Up to any cut or damage, where libpcap stops too.
+fn count(file: impl Read + Send, buffer: usize) -> io::Result<usize> {
+    let not_a_capture = |_| io::Error::other("it is not a pcap or pcapng file");
+    let mut reader = pcap_parser::create_reader(buffer, file).map_err(not_a_capture)?;
     let mut packets = 0;
-    if first == PCAPNG_SECTION {
-        file.rewind()?;
-        while let Some([kind, len]) = words(&mut file, third != PCAPNG_BYTE_ORDER)? {
-            packets += usize::from(PCAPNG_PACKET_BLOCKS.contains(&kind));
-            file.seek_relative(len.saturating_sub(8).into())?;
+    loop {
+        match reader.next() {
+            Ok((len, block)) => {
+                packets += usize::from(match block {
+                    PcapBlockOwned::NG(block) => PCAPNG_PACKET_BLOCKS.contains(&block.magic()),
+                    legacy => matches!(legacy, PcapBlockOwned::Legacy(_)),
+                });
+                reader.consume_noshift(len);
+            }
+            Err(PcapError::Incomplete(_)) => reader.refill().map_err(|error| io::Error::other(error.to_string()))?,
+            Err(_) => return Ok(packets),
         }
-    } else if PCAP_MAGICS.contains(&first) || PCAP_MAGICS.contains(&first.swap_bytes()) {
-        file.seek_relative(12)?;
-        while let Some([_, _, len, _]) = words(&mut file, !PCAP_MAGICS.contains(&first))? {
-            packets += 1;
-            file.seek_relative(len.into())?;
-        }
-    } else {
-        return Err(not_a_capture());
-    }
-    Ok(packets)
-}
-
-/// The next `N` words, or `None` at the end of the file.
-fn words<const N: usize>(file: &mut impl Read, swapped: bool) -> io::Result<Option<[u32; N]>> {
-    let mut bytes = [[0; 4]; N];
-    let word = if swapped { u32::from_be_bytes } else { u32::from_le_bytes };
-    match file.read_exact(bytes.as_flattened_mut()) {
-        Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(None),
-        result => result.map(|()| Some(bytes.map(word))),
     }
 }
 
@@ -49,15 +39,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn counts_both_formats_in_both_byte_orders() {
-        let pcap = [0xa1b2_c3d4, 0, 0, 0, 0, 1, 0, 0, 4, 4, 7, 0, 0, 8, 8, 7, 7];
-        let pcapng = [PCAPNG_SECTION, 16, PCAPNG_BYTE_ORDER, 16, 1, 12, 12, 6, 12, 12, 3, 12, 12];
-        for file in [&pcap[..], &pcapng] {
+    fn counts_both_formats_in_both_byte_orders_up_to_a_cut() {
+        let pcap: (&[u32], &[u32]) = (&[0xa1b2_c3d4, 0, 0, 0, 0, 1], &[0, 0, 4, 4, 7, 0, 0, 8, 8, 7, 7]);
+        let section = [0x0a0d_0d0a, 28, 0x1a2b_3c4d, 1, 0, 0, 28, 1, 20, 1, 0, 20];
+        let pcapng = (&section[..], &[6, 32, 0, 0, 0, 0, 0, 32, 3, 16, 0, 16, 2, 12, 12][..]);
+        for ((header, records), packets) in [(pcap, 2), (pcapng, 3)] {
             for order in [u32::to_le_bytes, u32::to_be_bytes] {
-                let bytes: Vec<u8> = file.iter().copied().flat_map(order).collect();
-                assert_eq!(count(io::Cursor::new(bytes)).unwrap(), 2);
+                let [header, records] = [header, records].map(|words| words.iter().copied().flat_map(order));
+                let long = [header.collect(), records.collect::<Vec<u8>>().repeat(20)].concat();
+                assert_eq!(count(&long[..], 100).unwrap(), 20 * packets);
+                assert_eq!(count(&long[..long.len() - 1], 100).unwrap(), 20 * packets - 1);
             }
         }
-        assert!(count(io::Cursor::new("certainly not a capture")).is_err());
+        assert!(count(&b"certainly not a capture"[..], 100).is_err());
     }
 }
