@@ -74,8 +74,8 @@ pub(crate) struct Membership {
     must_offer: bool,
     /// The digest of the policy that the store has for this node.
     told_policy: Option<String>,
-    /// When, and at what count of connections and requests.
-    last_heartbeat: Option<(Instant, u64)>,
+    /// When the last heartbeat went, and at what count of connections and requests.
+    last_sent: Option<(Instant, u64)>,
     /// The parts of each member's policy, by its digest.
     policies: HashMap<String, BTreeMap<String, String>>,
 }
@@ -87,19 +87,8 @@ fn written(blocks: impl IntoIterator<Item = (IpNet, Duration)>) -> Blocks {
 impl Membership {
     pub(crate) fn new(cluster: &str, node: String) -> Self {
         let (script, head) = (with_clock(include_str!("membership.lua")), format!("{{{cluster}:{FORMAT}}}"));
-        let (epoch, version, told_policy, last_heartbeat, policies) = Default::default();
-        Self {
-            script,
-            head,
-            id: random_id(),
-            node,
-            epoch,
-            version,
-            must_offer: true,
-            told_policy,
-            last_heartbeat,
-            policies,
-        }
+        let (epoch, version, told_policy, last_sent, policies) = Default::default();
+        Self { script, head, id: random_id(), node, epoch, version, must_offer: true, told_policy, last_sent, policies }
     }
 
     fn run(&self, store: &mut Store, request: Request<'_>) -> Result<Reply, String> {
@@ -123,10 +112,8 @@ impl Membership {
         loop {
             let [blocks, offers] =
                 [to_tell.next(), to_offer.next()].map(|batch| written(batch.unwrap_or_default().iter().copied()));
-            let reply = self.run(
-                store,
-                Request { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Request::default() },
-            )?;
+            let request = Request { known_epoch: &epoch, version, most: BATCH, blocks, offers, ..Request::default() };
+            let reply = self.run(store, request)?;
             must_offer |= reply.has_forgotten && !epoch.is_empty();
             (epoch, version, calls) = (reply.epoch, reply.version, calls + 1);
             heard.extend(reply.blocks);
@@ -155,7 +142,7 @@ impl Membership {
         appliance: &dyn Appliance,
     ) -> Result<(usize, Option<Vec<Member>>), String> {
         let calls = self.sync_blocks(store, appliance)?;
-        if self.last_heartbeat.is_some_and(|(at, _)| at.elapsed() < HEARTBEAT_INTERVAL) {
+        if self.last_sent.is_some_and(|(at, _)| at.elapsed() < HEARTBEAT_INTERVAL) {
             return Ok((calls, None));
         }
         let (own, traffic) = (appliance.fingerprint(), appliance.traffic());
@@ -167,7 +154,7 @@ impl Membership {
         };
         let reply = self.run(store, request)?;
         let members = reply.members;
-        self.last_heartbeat = Some((Instant::now(), traffic));
+        self.last_sent = Some((Instant::now(), traffic));
         self.told_policy = (!reply.lacks_policy).then(|| own.digest.clone());
         let parsed =
             reply.policies.into_iter().filter_map(|(digest, text)| Some((digest, serde_json::from_str(&text).ok()?)));
@@ -178,11 +165,7 @@ impl Membership {
 
     fn heartbeat(&self, policy: &Fingerprint, traffic: u64) -> Heartbeat {
         let rate = |(at, before): (Instant, u64)| traffic.saturating_sub(before) as f64 / at.elapsed().as_secs_f64();
-        Heartbeat {
-            node: self.node.clone(),
-            policy: policy.digest.clone(),
-            traffic: self.last_heartbeat.map_or(0.0, rate),
-        }
+        Heartbeat { node: self.node.clone(), policy: policy.digest.clone(), traffic: self.last_sent.map_or(0.0, rate) }
     }
 
     fn describe(&self, members: &BTreeMap<String, Heartbeat>, own: &Fingerprint) -> Vec<Member> {

@@ -52,12 +52,7 @@ impl Listener {
         let address = self.socket.local_addr().map_err(failed)?;
         let access = Arc::new(Mutex::new(self.access));
         controller.follow_reloads(Box::new(access::Reloader(Arc::clone(&access))));
-        let api = Api {
-            access,
-            authenticator: Authenticator::default(),
-            kemp: Kemp::new(Arc::clone(&controller)),
-            controller,
-        };
+        let api = Api { access, auth: Authenticator::default(), kemp: Kemp::new(Arc::clone(&controller)), controller };
         let server = Server::start(self.socket, api, &PANIC_IN_API).map_err(failed)?;
         tracing::info!("the API and the web page are at https://{address}/");
         Ok(server)
@@ -66,7 +61,7 @@ impl Listener {
 
 struct Api {
     access: Arc<Mutex<Access>>,
-    authenticator: Authenticator,
+    auth: Authenticator,
     kemp: Kemp,
     controller: Arc<Controller>,
 }
@@ -89,18 +84,17 @@ impl Api {
     fn route(&self, request: &Request<&[u8]>, peer: SocketAddr) -> Response<Vec<u8>> {
         let (headers, credentials) = (request.headers(), Arc::clone(&lock(&self.access).credentials));
         let Some(format) = kemp::Format::of(request.uri().path()) else {
-            let verdict = self.authenticator.admit(headers, ClaimedIdentity::basic(headers), &credentials, peer);
+            let verdict = self.auth.admit(headers, ClaimedIdentity::basic(headers), &credentials, peer);
             return verdict.respond(|| page::respond(&self.controller, request), plain);
         };
         let call = match kemp::Call::read(request, format) {
             Ok(call) => call,
             Err(failure) => return format.respond(Err(failure)),
         };
-        self.authenticator
-            .admit(headers, call.claim().or_else(|| ClaimedIdentity::basic(headers)), &credentials, peer)
-            .respond(
-                || format.respond(self.kemp.run(&call)),
-                |status, text| format.respond(Err(kemp::Failure::new(status, text))),
-            )
+        let identity = call.identity().or_else(|| ClaimedIdentity::basic(headers));
+        self.auth.admit(headers, identity, &credentials, peer).respond(
+            || format.respond(self.kemp.run(&call)),
+            |status, text| format.respond(Err(kemp::Failure::new(status, text))),
+        )
     }
 }

@@ -37,7 +37,7 @@ impl Authenticator {
     pub(super) fn admit(
         &self,
         headers: &HeaderMap,
-        claim: Option<ClaimedIdentity>,
+        identity: Option<ClaimedIdentity>,
         credentials: &Credentials,
         peer: SocketAddr,
     ) -> AuthResult {
@@ -46,7 +46,7 @@ impl Authenticator {
         if origin::is_cross_site(headers) {
             return at_once(Denial::CrossSite);
         }
-        let Some(right) = claim.map(|claim| credentials.accept(&claim)) else {
+        let Some(right) = identity.map(|identity| credentials.accept(&identity)) else {
             return at_once(Denial::Unauthenticated);
         };
         let Some(delay) = lock(&self.throttle).wait(peer_key(peer), right, Instant::now()) else {

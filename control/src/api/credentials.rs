@@ -65,8 +65,8 @@ impl Credentials {
         Ok(Self { user: [SecretDigest::of(&settings.user)], passwords, keys })
     }
 
-    pub(super) fn accept(&self, claim: &ClaimedIdentity) -> bool {
-        bool::from(match claim {
+    pub(super) fn accept(&self, identity: &ClaimedIdentity) -> bool {
+        bool::from(match identity {
             ClaimedIdentity::Key(key) => SecretDigest::of(key).is_among(&self.keys),
             ClaimedIdentity::Password { user, password } => {
                 SecretDigest::of(user).is_among(&self.user) & SecretDigest::of(password).is_among(&self.passwords)

@@ -66,7 +66,7 @@ impl Call {
         Ok(Self { command, parameters })
     }
 
-    pub(in crate::api) fn claim(&self) -> Option<ClaimedIdentity> {
+    pub(in crate::api) fn identity(&self) -> Option<ClaimedIdentity> {
         let owned = |name| self.filled(name).map(str::to_owned);
         let password = || Some(ClaimedIdentity::Password { user: owned("apiuser")?, password: owned("apipass")? });
         owned("apikey").map(ClaimedIdentity::Key).or_else(password)
