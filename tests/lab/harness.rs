@@ -25,6 +25,7 @@ pub(crate) mod redis;
 mod wall;
 
 use std::fs;
+use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -104,12 +105,17 @@ pub(crate) fn assert_one_bucket(admitted: usize, per_second: usize, since: Insta
     assert!((per_second..=most).contains(&admitted), "{admitted} admitted, not {per_second} to {most}");
 }
 
-/// Loading an XDP program takes privileges that a user namespace cannot give. Without them it says so, or fails in CI.
+/// Says that a test cannot run here, or fails in CI.
+pub(crate) fn skip(why: &str) {
+    assert!(std::env::var("CI").unwrap_or_default().is_empty(), "CI may skip no test, and {why}");
+    let _ = writeln!(io::stderr(), "\nNOT RUN: {why}");
+}
+
+/// Loading an XDP program takes privileges that a user namespace cannot give.
 pub(crate) fn is_real_root() -> bool {
     let is_root = fs::read_to_string("/proc/self/uid_map").unwrap().split_whitespace().eq(["0", "0", "4294967295"]);
     if !is_root {
-        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "af_xdp needs real root, which CI must have");
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), b"\nNOT RUN: af_xdp needs real root\n");
+        skip("af_xdp needs real root");
     }
     is_root
 }
@@ -117,7 +123,7 @@ pub(crate) fn is_real_root() -> bool {
 static MACHINE: RwLock<()> = RwLock::new(());
 
 #[expect(dead_code, reason = "the guards are held for their drop")]
-enum Turn {
+enum MachineLock {
     Shared(RwLockReadGuard<'static, ()>),
     Alone(RwLockWriteGuard<'static, ()>),
     /// Another lab of the same test holds it. To take it twice could deadlock.
@@ -125,27 +131,41 @@ enum Turn {
 }
 
 pub(crate) struct Lab {
+    /// The servers that run for the whole test. First, so that they stop before their files go.
+    _servers: Vec<nginx::Nginx>,
     pub(crate) client: Namespace,
     pub(crate) wall: Namespace,
     pub(crate) server: Namespace,
     directory: TempDir,
-    _turn: Turn,
+    _lock: MachineLock,
 }
 
 impl Lab {
     pub(crate) fn new() -> Self {
-        Self::build(Turn::Shared(MACHINE.read().unwrap_or_else(PoisonError::into_inner)))
+        Self::build(MachineLock::Shared(MACHINE.read().unwrap_or_else(PoisonError::into_inner)))
     }
 
     /// A lab with no other beside it, for tests of bandwidth or CPU time.
     pub(crate) fn alone() -> Self {
-        Self::build(Turn::Alone(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
+        Self::build(MachineLock::Alone(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
     }
 
-    fn build(turn: Turn) -> Self {
+    pub(crate) fn with_nginx(self) -> Self {
+        Self { _servers: vec![self.nginx()], ..self }
+    }
+
+    pub(crate) fn with_backends(self, count: u8) -> Self {
+        Self { _servers: (1..=count).map(|n| self.backend(n)).collect(), ..self }
+    }
+
+    pub(crate) fn with_origins(self, count: u8) -> Self {
+        Self { _servers: (1..=count).map(|n| self.origin(n, "")).collect(), ..self }
+    }
+
+    fn build(lock: MachineLock) -> Self {
         let directory = tempfile::Builder::new().prefix("ratewall-lab-").tempdir().unwrap();
         let [client_side, wall, server_side] = [(); 3].map(|()| Namespace::new());
-        let lab = Self { client: client_side, wall, server: server_side, directory, _turn: turn };
+        let lab = Self { _servers: Vec::new(), client: client_side, wall, server: server_side, directory, _lock: lock };
         lab.wall.sysctl("ipv6/conf/default/disable_ipv6", "1");
         let clients = (1..=CLIENTS).flat_map(|n| [client(n), client6(n)]).chain([NEIGHBOUR6]);
         lab.attach(&lab.client, "outside", clients);

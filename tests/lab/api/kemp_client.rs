@@ -1,21 +1,18 @@
 //! The vendor's Python client builds and changes a pool; real traffic shows that its changes hold.
 
-use std::io::{self, Write};
 use std::path::Path;
 
 use serde_json::json;
 
 use crate::harness::api::PASSWORD;
 use crate::harness::pool::{OWN_ADDRESSES, POOL, tally};
-use crate::harness::{Lab, client, run};
+use crate::harness::{Lab, client, run, skip};
 
 #[test]
 fn the_python_clients_changes_bite_and_survive_a_restart() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     if !root.join(".venv/kemp/installed").exists() {
-        let missing = "python-kemptech-api is not installed; run scripts/setup";
-        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "{missing}");
-        return writeln!(io::stderr(), "NOT RUN: {missing}").unwrap();
+        return skip("python-kemptech-api is not installed; run scripts/setup");
     }
     let lab = Lab::new();
     let step = |name: &str| {

@@ -83,8 +83,7 @@ fn a_refusal_has_kemps_form_and_changes_nothing() {
 
 #[test]
 fn client_limits_bite_and_are_listed_by_kind() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start_api("");
     lab.kemp("set?param=ClientMaxConnsLimit&value=2");
     lab.kemp("set?param=ClientRPSLimit&value=100");
@@ -108,8 +107,7 @@ fn client_limits_bite_and_are_listed_by_kind() {
 
 #[test]
 fn url_rules_keep_their_order_and_their_text() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start_api("[options]\nerror_response = '429'");
     let pattern = "<a>&\"é€ ]]>";
     lab.kemp_json(json!({ "cmd": "addlimitrule", "name": "odd", "pattern": pattern, "limit": 5, "match": 2 }));
@@ -131,8 +129,7 @@ fn url_rules_keep_their_order_and_their_text() {
 
 #[test]
 fn a_new_service_limits_requests_on_any_port_and_is_counted() {
-    let lab = Lab::new();
-    let _server = lab.backend(1);
+    let lab = Lab::new().with_backends(1);
     let wall = lab.start_api("[options]\nerror_response = '429'");
     lab.kemp("addvs?vs=10.0.0.1&port=8081&prot=tcp&RequestsPerSecLimit=2");
     lab.kemp("stats");
@@ -146,8 +143,7 @@ fn a_new_service_limits_requests_on_any_port_and_is_counted() {
 
 #[test]
 fn a_service_can_be_built_while_it_is_disabled() {
-    let lab = Lab::new();
-    let _server = lab.backend(1);
+    let lab = Lab::new().with_backends(1);
     let wall = lab.start_api(OWN_ADDRESSES);
     assert!(lab.kemp("addvs?vs=10.0.0.100&port=80&prot=tcp&Enable=N").contains("<Enable>N<"));
     assert!(lab.kemp("modvs?vs=1&Enable=Y").contains("<Enable>Y<"));
@@ -161,8 +157,7 @@ fn a_service_can_be_built_while_it_is_disabled() {
 
 #[test]
 fn a_sub_service_is_also_an_rs_and_its_parents_lower_limit_binds() {
-    let lab = Lab::new();
-    let _server = lab.backend(1);
+    let lab = Lab::new().with_backends(1);
     let wall = lab.start_api(OWN_ADDRESSES);
     lab.kemp("addvs?vs=10.0.0.100&port=80&prot=tcp&MaxConnsLimit=2");
     lab.kemp("modvs?vs=1&createsubvs=");

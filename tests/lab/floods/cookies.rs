@@ -1,10 +1,10 @@
 //! SYN cookies between the kernel's own TCP stacks.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use crate::harness::forged::Forged;
 use crate::harness::http::{self, head};
@@ -15,21 +15,12 @@ const ALWAYS: &str = "[options]\nsyn_cookies = 'always'\nerror_response = '429'\
 
 on_one_and_two_workers!(transfers_and_refusals_work, a_pool_works, good_clients_get_through_a_flood);
 
-fn assert_transfers_intact(lab: &Lab, to: SocketAddr) {
-    run(lab.curl(to, "/file").args(["--fail", "--output"]).arg(lab.path("copy")));
-    assert!(fs::read(lab.path("copy")).unwrap() == file_content(), "the download from {to} differs");
-    run(lab.curl(to, "/uploads/copy").args(["--fail", "--upload-file"]).arg(lab.path("file")));
-    assert!(fs::read(lab.path("uploads/copy")).unwrap() == file_content(), "the upload to {to} differs");
-    fs::remove_file(lab.path("uploads/copy")).unwrap();
-}
-
 fn transfers_and_refusals_work(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let once = "[[rule]]\nname = 'once'\nwhen = { path = '^/once' }\nkey = '$ip'\nrate = '1/h'";
     let wall = lab.start(workers, &format!("{ALWAYS}{once}"));
     for (from, to) in [(client(1), WEB), (client6(1), WEB6)] {
-        assert_transfers_intact(&lab, to);
+        lab.assert_transfers_intact(to);
         let mut stream = lab.connect(from, to);
         assert_eq!([(); 2].map(|()| http::get(&mut stream, "/once")), [200, 429]);
     }
@@ -39,11 +30,10 @@ fn transfers_and_refusals_work(workers: usize) {
 }
 
 fn a_pool_works(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &format!("{ALWAYS}{}", dual_stack_pools("tcp", "")));
-    assert_transfers_intact(&lab, POOL);
-    assert_transfers_intact(&lab, POOL6);
+    lab.assert_transfers_intact(POOL);
+    lab.assert_transfers_intact(POOL6);
     wall.stats_when(|stats| stats.connections.cookies_returned == 4 && stats.connections.active == 0);
 }
 
@@ -56,7 +46,7 @@ fn either_end_may_lack_window_scaling_and_sack() {
         plain.sysctl("ipv4/tcp_sack", "0");
         let _nginx = lab.nginx();
         let _wall = lab.start(1, ALWAYS);
-        assert_transfers_intact(&lab, WEB);
+        lab.assert_transfers_intact(WEB);
     }
 }
 
@@ -78,8 +68,7 @@ fn a_server_may_speak_first_and_a_closed_port_resets() {
 fn good_clients_get_through_a_flood(workers: usize) {
     const GOOD: u32 = 100;
     const MOST_FORGED: u32 = 400_000;
-    let lab = Lab::alone();
-    let _nginx = lab.nginx();
+    let lab = Lab::alone().with_nginx();
     let wall = lab.start(workers, "[global]\nmax_connections = 5_000\n[client]\nrequests_per_second = 1_000");
     let mut established = lab.connect(client(1), WEB);
     assert_eq!(http::get(&mut established, "/"), 200);

@@ -10,8 +10,7 @@ const POLICY: &str = "[client]\nrequests_per_second = 1_000
 
 #[test]
 fn an_unfinished_head_gets_a_408_and_an_unfinished_body_a_reset() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     for cookies in ["off", "always"] {
         let wall = lab.start(2, &format!("{POLICY}syn_cookies = '{cookies}'"));
         let mut idle = lab.connect(client(1), WEB);
@@ -48,8 +47,7 @@ fn a_head_of_128_kib_gets_a_431() {
 #[test]
 fn slowhttptest_loses_every_connection() {
     const CONNECTIONS: u64 = 50;
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(2, POLICY);
     let attack = |mode: &str, target: &str| {
         let mut command = lab.client.command("slowhttptest");

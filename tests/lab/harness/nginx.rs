@@ -4,9 +4,14 @@
 //! `/uploads/posted`, `/private` is 401, and all else is 200.
 
 use std::fs;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::PathBuf;
 
-use super::{Lab, Process};
+use socket2::SockRef;
+
+use super::http::{Response, head};
+use super::{Lab, Process, run};
 
 pub(crate) const FILE_LEN: usize = 2_000_000;
 
@@ -36,6 +41,25 @@ impl Lab {
             location = /private { return 401; }
             location = /posted { proxy_method PUT; proxy_pass http://127.0.0.1:8000/uploads/posted; }",
         )
+    }
+
+    pub(crate) fn assert_transfers_intact(&self, to: SocketAddr) {
+        run(self.curl(to, "/file").args(["--fail", "--output"]).arg(self.path("copy")));
+        assert!(fs::read(self.path("copy")).unwrap() == file_content(), "the download from {to} differs");
+        run(self.curl(to, "/uploads/copy").args(["--fail", "--upload-file"]).arg(self.path("file")));
+        assert!(fs::read(self.path("uploads/copy")).unwrap() == file_content(), "the upload to {to} differs");
+        fs::remove_file(self.path("uploads/copy")).unwrap();
+    }
+
+    /// A download of `/file` whose head has been read. With its small window, most of the file stays at the server.
+    #[track_caller]
+    pub(crate) fn request_file(&self, from: IpAddr, to: SocketAddr) -> (TcpStream, Response) {
+        let mut stream = self.connect(from, to);
+        SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
+        stream.write_all(head("GET", "/file", "").as_bytes()).unwrap();
+        let response = Response::read_head(&mut stream).expect("a response");
+        assert_eq!(response.status, 200);
+        (stream, response)
     }
 
     /// A process of its own, with `directives` in its `server` block.

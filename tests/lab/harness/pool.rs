@@ -1,10 +1,9 @@
 //! Pools: a service at an address that no host owns, and an nginx of its own for each server.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 
 use ratewall_shared::stats::{ServerStats, Stats};
-use socket2::SockRef;
 
 use super::http::{self, Response};
 use super::nginx::Nginx;
@@ -39,6 +38,11 @@ pub(crate) fn dual_stack_pools(protocol: &str, keys: &str) -> String {
 
 pub(crate) fn server_table(endpoint: SocketAddr, keys: &str) -> String {
     format!("[[service.server]]\naddress = '{}'\nport = {}\n{keys}\n", endpoint.ip(), endpoint.port())
+}
+
+pub(crate) fn sub(name: &str, keys: &str, server: u8) -> String {
+    let server = server_table(backend(server), "").replace("service.server", "service.sub.server");
+    format!("[[service.sub]]\nname = '{name}'\n{keys}\n{server}")
 }
 
 /// Those of every service and sub-service.
@@ -106,14 +110,10 @@ impl Lab {
 
     #[track_caller]
     pub(crate) fn begin_download(&self, from: IpAddr, to: SocketAddr) -> Download {
-        let mut stream = self.connect(from, to);
-        // With a small window, most of the file stays at the server.
-        SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
-        stream.write_all(http::head("GET", "/file", "").as_bytes()).unwrap();
-        let server = sender(&Response::read_head(&mut stream).expect("a response"));
+        let (mut stream, response) = self.request_file(from, to);
         let mut body = vec![0; FILE_LEN];
         stream.read_exact(&mut body[..Download::FIRST_PART]).unwrap();
-        Download { server, stream, body }
+        Download { server: sender(&response), stream, body }
     }
 }
 

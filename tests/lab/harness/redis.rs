@@ -9,7 +9,7 @@ use ratewall_shared::cluster::Overview;
 use ratewall_shared::message::{Reply, Request};
 
 use super::nginx::Nginx;
-use super::{Lab, Namespace, Process, Turn, Wall, eventually, run};
+use super::{Lab, MachineLock, Namespace, Process, Wall, eventually, run};
 
 pub(crate) const REDIS_HOST: &str = "10.7.0.1";
 pub(crate) const PASSWORD: &str = "hush-hush";
@@ -107,7 +107,7 @@ impl Site {
 
     /// Starts the next node: n1, n2 and so on. `config` follows its `[cluster]` line.
     pub(crate) fn node(&self, config: &str) -> Node {
-        let (lab, number) = (Lab::build(Turn::Borrowed), self.nodes.get() + 1);
+        let (lab, number) = (Lab::build(MachineLock::Borrowed), self.nodes.get() + 1);
         self.nodes.set(number);
         cable(&self.lab.server, &lab.wall, number);
         let nginx = lab.nginx();

@@ -20,8 +20,7 @@ fn spent(lab: &Lab, workers: usize, action: &str) -> Wall {
 }
 
 fn a_long_page_arrives_whole_and_head_gets_only_its_length(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let page = &file_content()[..200_000];
     lab.write("sorry.bin", page);
     let wall = spent(&lab, workers, "status = 503\nbody_file = 'sorry.bin'\ncontent_type = 'image/png'");

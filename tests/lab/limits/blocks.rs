@@ -14,8 +14,7 @@ on_one_and_two_workers!(
 );
 
 fn a_block_cuts_a_download_refuses_connections_and_ends(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     // So that the file cannot all be in the client's buffer before the block.
     lab.client.sysctl("ipv4/tcp_rmem", "4096 65536 65536");
     let wall = lab.start(workers, "");
@@ -43,8 +42,7 @@ fn a_block_cuts_a_download_refuses_connections_and_ends(workers: usize) {
 }
 
 fn a_block_beats_exempt_and_holds_a_whole_ipv6_client_until_unblocked(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[client]\nexempt = 'fd00::/48'");
     run(&mut wall.command(&["block", &client6(1).to_string()]));
     wall.set("global.max_connections", 100);
@@ -75,8 +73,7 @@ fn a_block_reaches_behind_a_trusted_proxy(workers: usize) {
 }
 
 fn a_dry_run_only_reports_a_block(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[options]\ndry_run = true");
     let mut open = lab.connect(client(1), WEB);
     run(&mut wall.command(&["block", "10.0.1.0/24"]));

@@ -15,8 +15,7 @@ on_one_and_two_workers!(client_cap, service_cap, global_rate, client_rate, servi
 #[test]
 fn a_global_cap_is_exact_on_any_number_of_workers() {
     for workers in [1, 2, 4] {
-        let lab = Lab::new();
-        let _nginx = lab.nginx();
+        let lab = Lab::new().with_nginx();
         let wall = lab.start(workers, "[global]\nmax_connections = 10");
         let mut open = lab.connect_all(&wall, (1..=40).map(client), WEB);
         assert_eq!(open.len(), 10, "on {workers} workers");
@@ -33,8 +32,7 @@ fn a_global_cap_is_exact_on_any_number_of_workers() {
 }
 
 fn client_cap(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(
         workers,
         "[client]\nmax_connections = 5\nexempt = ['10.0.1.4/32']
@@ -49,8 +47,7 @@ fn client_cap(workers: usize) {
 }
 
 fn service_cap(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &format!("{}max_connections = 3", service(WEB, "tcp")));
     let mut open = Vec::from([1, 2, 3].map(|n| lab.connect(client(n), WEB)));
     assert_eq!(lab.try_connect(client(4), WEB).unwrap_err().kind(), ErrorKind::ConnectionRefused);
@@ -63,8 +60,7 @@ fn service_cap(workers: usize) {
 }
 
 fn global_rate(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[global]\nconnections_per_second = 5");
     let start = Instant::now();
     assert_one_bucket(lab.connect_all(&wall, (1..=40).map(client), WEB).len(), 5, start);
@@ -74,8 +70,7 @@ fn global_rate(workers: usize) {
 }
 
 fn client_rate(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[client]\nconnections_per_second = 3");
     for from in [client(1), client(2)] {
         let start = Instant::now();
@@ -86,8 +81,7 @@ fn client_rate(workers: usize) {
 }
 
 fn service_rate(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &format!("{}connections_per_second = 4", service(WEB6, "tcp")));
     let start = Instant::now();
     assert_one_bucket(lab.connect_all(&wall, (1..=30).map(client6), WEB6).len(), 4, start);
@@ -96,8 +90,7 @@ fn service_rate(workers: usize) {
 }
 
 fn every_ending_frees_the_slot(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[global]\nmax_connections = 1");
     // Each step needs the slot that the one before it held.
     let freed =

@@ -20,8 +20,7 @@ fn pace(rate: &str, max_delay: &str) -> String {
 }
 
 fn curl_is_paced_and_never_refused(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &pace("20/s", "5s"));
     let start = Instant::now();
     for web in [WEB, WEB6] {
@@ -49,8 +48,7 @@ fn a_wait_longer_than_tcps_resend_is_charged_once(workers: usize) {
 }
 
 fn a_delayed_upload_arrives_intact(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &pace("1/s", "5s"));
     let body = &file_content()[..1_000_000];
     let data = format!("@{}", lab.write("body", body).display());
@@ -65,8 +63,7 @@ fn a_delayed_upload_arrives_intact(workers: usize) {
 }
 
 fn a_request_that_would_wait_too_long_is_refused(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &pace("1/s", "2s"));
     let mut streams = [1, 2, 3, 4, 5, 6].map(|n| lab.connect(client(n), WEB));
     let start = Instant::now();

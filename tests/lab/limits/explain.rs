@@ -8,8 +8,7 @@ on_one_and_two_workers!(limited_names_each_client_and_its_limit, explain_follows
 
 #[test]
 fn explain_tells_a_delay_from_one_that_would_be_too_long() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, "[[rule]]\nname = 'pace'\nrate = '1/min'\naction = 'delay'\nmax_delay = '60s'");
     assert_eq!(lab.get(client(1), WEB, "/"), 200);
     assert_eq!(ask(&wall, &["explain", "10.0.1.1", "/"])["verdict"], "delay");
@@ -22,8 +21,7 @@ fn ask(wall: &Wall, words: &[&str]) -> Value {
 }
 
 fn limited_names_each_client_and_its_limit(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let rule = |name, rest| format!("[[rule]]\nname = '{name}'\nwhen.path = '^/{name}'\nkey = '$ip'\n{rest}\n");
     let rules = rule("login", "rate = '1/h'\nstatus = 429") + &rule("trial", "rate = '1/10min'\naction = 'report'");
     let wall = lab.start(workers, &rules);
@@ -42,8 +40,7 @@ fn limited_names_each_client_and_its_limit(workers: usize) {
 }
 
 fn explain_follows_the_budget_and_spends_nothing(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let rule = "[[rule]]\nname = 'pages'\nkey = '$ip:$uri'\nrate = '3/h'\nstatus = 429";
     let wall = lab.start(workers, &format!("{}max_connections = 50\n{rule}", service(WEB, "tcp")));
     let explain = |from, name: &str| {

@@ -30,8 +30,7 @@ fn too_many_401s_shut_a_client_out(workers: usize) {
 }
 
 fn the_refusal_ends_though_the_client_keeps_trying(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(workers, &guesses("1s"));
     assert!((0..10).any(|_| lab.get(client(1), WEB, "/private") == 429));
     eventually(|| match lab.get(client(1), WEB, "/") {

@@ -19,8 +19,7 @@ fn budget(requests: u32) -> String {
 
 fn curl_gets_each_error_response(workers: usize) {
     const EMPTY_REPLY: i32 = 52;
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[global]\nrequests_per_second = 1");
     let first_refusal = |web| {
         let mut outputs = (0..20).map(|_| lab.curl(web, "/").arg("--include").output().unwrap());
@@ -47,8 +46,7 @@ fn curl_gets_each_error_response(workers: usize) {
 
 #[test]
 fn a_retry_passes_after_the_time_it_was_told() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(1, "[[rule]]\nname = 'slow'\nrate = '1/s'\nstatus = 429");
     let mut stream = lab.connect(client6(1), WEB6);
     stream.write_all(head("GET", "/", "").repeat(2).as_bytes()).unwrap();
@@ -103,8 +101,7 @@ fn a_refused_upload_reads_its_429(workers: usize) {
 
 #[test]
 fn expect_100_continue_is_admitted_answered_early_or_refused() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, &budget(2));
     let put = |target| head("PUT", target, "Content-Length: 5\r\nExpect: 100-continue\r\n");
 

@@ -38,8 +38,7 @@ fn global_rate(workers: usize) {
 }
 
 fn client_rate(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(workers, &format!("{ANSWER_429}[client]\nrequests_per_second = 3\nexempt = ['10.0.1.3/32']"));
     let one_network: Vec<IpAddr> = (1..=20).map(client6).collect();
     for (from, to) in [(vec![client(1); 20], WEB), (vec![client(2); 20], WEB), (one_network, WEB6)] {
@@ -50,8 +49,7 @@ fn client_rate(workers: usize) {
 }
 
 fn service_rate(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let web = server(1, 8000);
     let wall = lab.start(workers, &format!("{ANSWER_429}{}http = true\nrequests_per_second = 4", service(web, "tcp")));
     let start = Instant::now();
@@ -62,8 +60,7 @@ fn service_rate(workers: usize) {
 }
 
 fn url_rules(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let rules = r"
         [[url_rule]]
         name = 'roomy'
@@ -110,8 +107,7 @@ fn url_rules(workers: usize) {
 }
 
 fn trusted_proxies(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(
         workers,
         "[client]\ntrusted_proxies = ['10.0.1.8/31']
@@ -153,8 +149,7 @@ fn wrk_gets_the_rate(workers: usize) {
 
 #[test]
 fn every_spelling_of_a_path_shares_its_bucket() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(1, "[[rule]]\nname = 'login'\nwhen = { path = '^/login$' }\nrate = '1/h'\nstatus = 429");
     assert_eq!(lab.get(client(1), WEB, "/login"), 200);
     for target in ["/login?x=1", "//login", "/%6Cogin", "/a/../login", "http://lab.test/login"] {
@@ -165,8 +160,7 @@ fn every_spelling_of_a_path_shares_its_bucket() {
 
 #[test]
 fn a_flow_key_gives_each_connection_its_own_bucket() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let _wall = lab.start(2, "[[rule]]\nname = 'each'\nkey = '$flow'\nrate = '2/h'\nstatus = 429");
     for _ in 0..4 {
         let mut stream = lab.connect(client(1), WEB);
@@ -176,8 +170,7 @@ fn a_flow_key_gives_each_connection_its_own_bucket() {
 
 #[test]
 fn a_dry_run_counts_and_refuses_nothing() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, "[options]\ndry_run = true\n[[rule]]\nname = 'few'\nrate = '2/h'\nstatus = 429");
     assert_eq!(admitted(&lab, [client(1); 5], WEB, &index()), 5);
     let stats = wall.stats_when(|stats| stats.requests.seen == 5);

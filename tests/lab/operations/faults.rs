@@ -1,26 +1,18 @@
 //! Kills, stalls, pauses and a full disk.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::process::Stdio;
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
-use socket2::SockRef;
-
-use crate::harness::http::{Response, head};
 use crate::harness::{Driver, FILE_LEN, Lab, WEB, client, file_content, is_real_root, run, wait_for};
 
 const LIMITED: &str = "[client]\nrequests_per_second = 100";
 
 fn assert_download_survives_kills(driver: Driver) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let mut wall = lab.start_on(driver, 1, LIMITED);
-    let mut stream = lab.connect(client(1), WEB);
-    // With a small window, most of the file is still at the server at each kill.
-    SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
-    stream.write_all(head("GET", "/file", "").as_bytes()).unwrap();
-    assert_eq!(Response::read_head(&mut stream).unwrap().status, 200);
+    let (mut stream, _) = lab.request_file(client(1), WEB);
     let mut body = vec![0; FILE_LEN];
     for (index, part) in body.chunks_mut(FILE_LEN / 3 + 1).enumerate() {
         if index > 0 {
@@ -102,8 +94,7 @@ fn a_kill_during_a_save_leaves_the_config_whole() {
 
 #[test]
 fn a_stalled_worker_ends_the_process_and_a_pause_does_not() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let mut wall = lab.start(2, LIMITED);
     wall.process.signal(libc::SIGSTOP);
     thread::sleep(Duration::from_secs(6));

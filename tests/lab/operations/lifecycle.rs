@@ -1,25 +1,18 @@
 //! Starting, failing to start, idling and restarting.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use socket2::SockRef;
-
-use crate::harness::http::{self, Response, head};
+use crate::harness::http::{self};
 use crate::harness::{FILE_LEN, Lab, WEB, client, file_content};
 
 on_one_and_two_workers!(a_download_goes_on_across_a_restart);
 
 fn a_download_goes_on_across_a_restart(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[[rule]]\nname = 'twice'\nrate = '2/h'\nstatus = 429");
-    let mut stream = lab.connect(client(1), WEB);
-    // With a small window, most of the file is still at the server when the box stops.
-    SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
-    stream.write_all(head("GET", "/file", "").as_bytes()).unwrap();
-    assert_eq!(Response::read_head(&mut stream).unwrap().status, 200);
+    let (mut stream, _) = lab.request_file(client(1), WEB);
     let mut body = vec![0; FILE_LEN];
     let (before, after) = body.split_at_mut(FILE_LEN / 10);
     stream.read_exact(before).unwrap();
@@ -34,8 +27,7 @@ fn a_download_goes_on_across_a_restart(workers: usize) {
 
 #[test]
 fn an_idle_box_rests_and_wakes() {
-    let lab = Lab::alone();
-    let _nginx = lab.nginx();
+    let lab = Lab::alone().with_nginx();
     let wall = lab.start(1, "[client]\nrequests_per_second = 100");
     let mut stream = lab.connect(client(1), WEB);
     assert_eq!(http::get(&mut stream, "/"), 200);

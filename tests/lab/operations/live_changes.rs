@@ -11,8 +11,7 @@ on_one_and_two_workers!(
 );
 
 fn changes_under_load_fail_no_request(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let mut wall = lab.start(workers, "[options]\nerror_response = '429'\n[client]\nrequests_per_second = 1_000_000");
     let wrk = lab.wrk(WEB, 16);
     for round in 1..=5 {
@@ -34,8 +33,7 @@ fn changes_under_load_fail_no_request(workers: usize) {
 fn reloads_keep_budgets_and_open_counts(workers: usize) {
     let hourly = "[[rule]]\nname = 'hourly'\nwhen = { path = '^/hourly$' }\nkey = '$ip'\nrate = '5/h'\nstatus = 429\n";
     let other = "[[rule]]\nname = 'other'\nwhen = { path = '^/other$' }\nkey = '$ip'\nrate = '9/h'\nstatus = 503\n";
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, &format!("[client]\nmax_connections = 3\n{hourly}{other}"));
     let mut spender = lab.connect(client(1), WEB);
     assert_eq!([(); 6].map(|()| http::get(&mut spender, "/hourly")), [200, 200, 200, 200, 200, 429]);
@@ -59,8 +57,7 @@ fn reloads_keep_budgets_and_open_counts(workers: usize) {
 }
 
 fn a_lowered_cap_spares_open_connections(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "[global]\nmax_connections = 10");
     let mut open = lab.connect_all(&wall, (1..=8).map(client), WEB);
     wall.set("global.max_connections", 5);
@@ -74,8 +71,7 @@ fn a_lowered_cap_spares_open_connections(workers: usize) {
 
 #[test]
 fn a_change_is_saved_with_its_comments_and_survives_a_restart() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, "[global]\n# Sized for the old database.\nmax_connections = 10 # for now");
     wall.set("global.max_connections", 2);
     let saved = fs::read_to_string(&wall.config).unwrap();
@@ -89,8 +85,7 @@ fn a_change_is_saved_with_its_comments_and_survives_a_restart() {
 
 #[test]
 fn sighup_applies_a_good_file_and_outlives_a_bad_one() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let mut wall = lab.start(1, "[[rule]]\nname = 'once'\nrate = '1/h'\nstatus = 429");
     assert_eq!([(); 2].map(|()| lab.get(client(1), WEB, "/")), [200, 429]);
 

@@ -47,8 +47,7 @@ fn assert_spent(lab: &Lab, wall: &Wall) {
 
 #[test]
 fn blocks_and_budgets_outlast_a_restart_with_other_workers_tables_and_rules() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, POLICY);
     spend(&lab, &wall);
     wall.stop();
@@ -59,16 +58,14 @@ fn blocks_and_budgets_outlast_a_restart_with_other_workers_tables_and_rules() {
 
 #[test]
 fn a_file_of_version_1_is_in_force() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     lab.write(STATE, version_1());
     assert_spent(&lab, &lab.start(1, POLICY));
 }
 
 #[test]
 fn time_passes_while_the_process_is_down() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     // Two hours end the blocks, and refill a sixth of a token.
     let two_hours_ago = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() - 7_200_000;
     let body = version_1().split_once('\n').unwrap().1.replace("7258118400000", &two_hours_ago.to_string());
@@ -158,8 +155,7 @@ fn every_acknowledged_block_outlasts_a_kill_in_a_stream_of_them() {
 
 #[test]
 fn budgets_outlast_a_kill_and_a_torn_write() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let later = "[[limiter]]\nname = 'scripted'\nrate = '1/30day'\n\
         [[rule]]\nwhen = { path = '^/script' }\nscript = 'spend.lua'\n\
         [[rule]]\nname = 'guesses'\ncount = 'failures'\nstatuses = [401]\nkey = '$ip'\nrate = '1/day'\nblock_for = '1h'";
@@ -205,8 +201,7 @@ fn a_block_on_a_full_disk_is_an_error_but_holds_and_is_saved_once_there_is_room(
 
 #[test]
 fn a_rule_that_was_removed_and_added_again_gets_no_old_debt_from_a_kill() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(1, "[[rule]]\nname = 'once'\nrate = '1/day'\nstatus = 429");
     let is_saved = || fs::read_to_string(lab.path(STATE)).is_ok_and(|text| text.contains("once"));
     assert_eq!(lab.get(client(1), WEB, "/"), 200);

@@ -56,8 +56,7 @@ fn changes_under_load_fail_no_request(workers: usize) {
 }
 
 fn drained_servers_finish_their_downloads(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2, 3].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(3);
     let wall = lab.start_pool(workers, &pool("", &["enabled = true", "", ""]));
     let downloads = [1, 2, 3].map(|n| lab.begin_download(client(n), POOL));
     assert_eq!(tally(downloads.each_ref().map(|download| download.server)), [1, 1, 1]);
@@ -77,8 +76,7 @@ fn drained_servers_finish_their_downloads(workers: usize) {
 }
 
 fn a_reused_source_port_goes_to_a_live_server(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("", &["enabled = true", "enabled = false"]));
     let from = SocketAddr::new(client(1), 20_000);
     let connect = || eventually(|| lab.try_connect_from_port(from, POOL).map_err(|error| error.to_string()));

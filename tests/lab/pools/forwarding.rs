@@ -18,8 +18,7 @@ on_one_and_two_workers!(
 );
 
 fn tcp_arrives_intact_from_the_clients_own_address(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &dual_stack_pools("tcp", ""));
     for (name, clients, to) in [("four", [1, 2, 3, 4].map(client), POOL), ("six", [1, 2, 3, 4].map(client6), POOL6)] {
         for from in clients {
@@ -99,8 +98,7 @@ fn a_server_learns_the_path_mtu(workers: usize) {
 }
 
 fn downloads_go_on_across_a_restart(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("schedule = 'persistent'", &["", ""]));
     let downloads = [1, 2, 3, 4].map(|n| lab.begin_download(client(n), POOL));
     let before = downloads.each_ref().map(|download| download.server);
@@ -116,8 +114,7 @@ fn downloads_go_on_across_a_restart(workers: usize) {
 
 /// Nothing tells the new process which server a client had, but the servers' own packets.
 fn running_downloads_outlive_a_restart_under_round_robin(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("bandwidth_kbps = 8_000", &["", ""]));
     let mut streams = [1, 2, 3, 4].map(|n| lab.connect(client(n), POOL));
     let _wall = thread::scope(|scope| {
@@ -136,8 +133,7 @@ fn running_downloads_outlive_a_restart_under_round_robin(workers: usize) {
 }
 
 fn servers_are_found_with_no_address_of_our_own(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start(workers, &dual_stack_pools("tcp", ""));
     wall.servers_become(&["up"; 4]);
     for (from, to) in [(client(1), POOL), (client6(1), POOL6)] {

@@ -64,8 +64,7 @@ fn an_http_check_follows_a_sick_or_killed_server(workers: usize) {
 
 #[test]
 fn a_link_check_finds_a_host_that_comes_late() {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let change_address = |verb| lab.server.ip(&format!("address {verb} {}/16 dev eth0", backend(2).ip()));
     change_address("delete");
     let health = "health = { check = 'link', interval = '100ms', timeout = '100ms' }";

@@ -4,7 +4,9 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Instant;
 
 use crate::harness::http::{self, Response};
-use crate::harness::pool::{POOL, POOL6, backend, dual_stack_pools, per_server, pool, server_of, server_table, tally};
+use crate::harness::pool::{
+    POOL, POOL6, backend, dual_stack_pools, per_server, pool, server_of, server_table, sub, tally,
+};
 use crate::harness::{FILE_LEN, Lab, assert_one_bucket, client, client6, limit, run, service, wait_for};
 
 on_one_and_two_workers!(
@@ -29,14 +31,8 @@ fn assert_download_is_shaped(stream: &mut TcpStream) {
     assert!(start.elapsed().as_secs_f64() > 0.25, "{:?}", start.elapsed());
 }
 
-fn sub(name: &str, keys: &str, server: u8) -> String {
-    let server = server_table(backend(server), "").replace("service.server", "service.sub.server");
-    format!("[[service.sub]]\nname = '{name}'\n{keys}\n{server}")
-}
-
 fn a_full_server_is_skipped_until_it_has_room(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("", &["max_connections = 2", "max_connections = 8"]));
     let mut open = lab.connect_all(&wall, (1..=40).map(client), POOL);
     assert_eq!(tally(open.iter_mut().map(server_of)), [2, 8, 0]);
@@ -59,8 +55,7 @@ fn a_full_server_is_skipped_until_it_has_room(workers: usize) {
 }
 
 fn a_server_over_its_rate_is_skipped(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("", &["connections_per_second = 3", ""]));
     let start = Instant::now();
     let mut open: Vec<_> = (1..=40).map(|n| lab.connect(client(n), POOL)).collect();
@@ -113,8 +108,7 @@ fn fail_on_rate_limit_answers_instead_of_choosing_again(workers: usize) {
 }
 
 fn a_full_sub_service_leaves_the_rotation(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let subs = sub("small", "weight = 3\nmax_connections = 3", 1) + &sub("large", "weight = 1", 2);
     let wall = lab.start_pool(workers, &(pool("max_connections = 10", &[]) + &subs));
     let mut open: Vec<_> = (1..=4).map(|n| lab.connect(client(n), POOL)).collect();
@@ -129,8 +123,7 @@ fn a_full_sub_service_leaves_the_rotation(workers: usize) {
 }
 
 fn a_sub_service_limits_its_own_requests_and_bandwidth(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let subs = sub("limited", &format!("requests_per_second = 3\n{BANDWIDTH}"), 1) + &sub("free", "", 2);
     let wall = lab.start_pool(workers, &format!("[options]\nerror_response = '429'\n{}{subs}", pool("", &[])));
     let start = Instant::now();

@@ -10,8 +10,7 @@ on_one_and_two_workers!(
 );
 
 fn round_robin_follows_the_weights(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2, 3].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(3);
     let wall = lab.start_pool(workers, &pool("", &["weight = 100", "weight = 200", "weight = 500"]));
     for _round in 0..3 {
         assert_eq!(tally((1..=8).map(|n| lab.served_by(client(n)))), [1, 2, 5]);
@@ -20,8 +19,7 @@ fn round_robin_follows_the_weights(workers: usize) {
 }
 
 fn least_connections_fills_the_emptiest(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(2);
     let wall = lab.start_pool(workers, &pool("schedule = 'least_connections'", &["weight = 1", "weight = 2"]));
     let mut open: Vec<_> = (1..=9).map(|n| lab.connect(client(n), POOL)).collect();
     wall.servers_hold(&[3, 6]);
@@ -32,8 +30,7 @@ fn least_connections_fills_the_emptiest(workers: usize) {
 }
 
 fn persistence_moves_only_the_clients_of_a_server_that_goes(workers: usize) {
-    let lab = Lab::new();
-    let _servers = [1, 2, 3].map(|n| lab.backend(n));
+    let lab = Lab::new().with_backends(3);
     let wall = lab.start_pool(workers, &pool("schedule = 'persistent'", &["", "enabled = true", ""]));
     let survey = || (1..=40).map(|n| lab.served_by(client(n))).collect::<Vec<_>>();
     let first = survey();

@@ -93,8 +93,7 @@ fn default_veth_offloads_are_counted_and_the_cure_is_logged() {
 #[test]
 fn ports_as_a_boot_leaves_them_down_and_merging_carry_a_download() {
     for driver in [Driver::Kernel, Driver::AfPacket] {
-        let lab = Lab::new();
-        let _nginx = lab.nginx();
+        let lab = Lab::new().with_nginx();
         for port in ["outside", "inside"] {
             run(lab.wall.command("ethtool").args(["-K", port, "gro", "on"]));
             lab.wall.ip(&format!("link set dev {port} down"));
@@ -198,8 +197,7 @@ impl End<'_> {
 }
 
 fn refusals_carry_the_tags(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let full = server(1, 8000);
     let rule = "[[rule]]\nname = 'once'\nrate = '1/h'\nstatus = 429";
     let _wall = lab.start(workers, &format!("{}max_connections = 1\n{rule}", service(full, "tcp")));

@@ -31,8 +31,7 @@ fn a_lost_link_is_counted_and_by_default_not_passed_on() {
 
 #[test]
 fn a_lost_link_is_passed_on_either_way_and_traffic_returns_with_it() {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(2, PASS_ON);
     links_become(&wall, [Up, Up]);
     for (pulled, other, links) in

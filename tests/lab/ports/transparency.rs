@@ -1,33 +1,24 @@
 //! With an empty policy, ratewall is a piece of wire.
 
-use std::fs;
-
-use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, file_content, is_real_root, run};
+use crate::harness::{Driver, Lab, WEB, WEB6, Wall, client, is_real_root};
 
 on_one_and_two_workers!(transfers_arrive_intact, load_meets_no_error, af_packet_carries_and_limits_traffic);
 
 fn transfers_arrive_intact(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     assert_transfers_intact(&lab, &lab.start(workers, ""));
 }
 
 fn assert_transfers_intact(lab: &Lab, wall: &Wall) {
-    for (name, web) in [("four", WEB), ("six", WEB6)] {
-        run(lab.curl(web, "/file").args(["--fail", "--output"]).arg(lab.path(name)));
-        assert!(fs::read(lab.path(name)).unwrap() == file_content(), "the download from {web} differs");
-        let upload = format!("uploads/{name}");
-        run(lab.curl(web, &format!("/{upload}")).args(["--fail", "--upload-file"]).arg(lab.path("file")));
-        assert!(fs::read(lab.path(&upload)).unwrap() == file_content(), "the upload to {web} differs");
-    }
+    lab.assert_transfers_intact(WEB);
+    lab.assert_transfers_intact(WEB6);
     wall.stats_when(|stats| stats.connections.admitted == 4 && stats.connections.active == 0);
     let stats = wall.at_rest();
     assert_eq!((stats.connections.attempted, stats.packets.generated), (4, 0));
 }
 
 fn load_meets_no_error(workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let wall = lab.start(workers, "");
     let wrk = lab.wrk(WEB, 32);
     wall.stats_when(|stats| stats.packets.received > 10_000);
@@ -53,8 +44,7 @@ fn af_packet_carries_and_limits_traffic(workers: usize) {
 }
 
 fn assert_carries_and_limits(driver: Driver, workers: usize) {
-    let lab = Lab::new();
-    let _nginx = lab.nginx();
+    let lab = Lab::new().with_nginx();
     let policy = "[[rule]]\nname = 'once'\nwhen = { path = '^/once$' }\nrate = '1/h'\nstatus = 429";
     let wall = lab.start_on(driver, workers, policy);
     assert_transfers_intact(&lab, &wall);

@@ -86,8 +86,7 @@ fn each_action_ends_an_http1_connection_or_one_http2_stream() {
 
 #[test]
 fn delays_failures_scripts_and_blocks_apply_to_the_client_behind_a_trusted_proxy() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     lab.write("plan.lua", "if spend('plans', request.ip) then return { status = 402, body = request.protocol } end");
     let policy = [
         "[client]\ntrusted_proxies = '10.0.1.1'\n[[limiter]]\nname = 'plans'\nrate = '1/h'\n",

@@ -6,18 +6,13 @@ use std::time::Instant;
 
 use crate::harness::h2::H2;
 use crate::harness::http::{self, Response, head};
-use crate::harness::pool::{POOL, backend, backend6, per_server, server_of, server_table, tally};
+use crate::harness::pool::{POOL, backend, backend6, per_server, server_of, server_table, sub, tally};
 use crate::harness::proxy::{
     ECDSA, NO_CHECKS, SECURE, SECURE6, VERSIONS, accept_at_any, clear, fetch, files_of, read_head, secure, status,
 };
 use crate::harness::{FILE_LEN, Lab, assert_one_bucket, client, client6, service};
 
 const OK: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
-
-fn sub(name: &str, keys: &str, server: u8) -> String {
-    let server = server_table(backend(server), "").replace("service.server", "service.sub.server");
-    format!("[[service.sub]]\nname = '{name}'\n{keys}\n{server}")
-}
 
 fn secure_on_both_ip_versions() -> String {
     let (head, server) = (service(SECURE6, "tcp").replace("'web'", "'secure6'"), server_table(backend6(1), ""));
@@ -26,8 +21,7 @@ fn secure_on_both_ip_versions() -> String {
 
 #[test]
 fn servers_are_told_the_client_and_the_scheme() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     let options = "[options]\nsyn_cookies = 'always'\n[client]\ntrusted_proxies = '10.0.1.9'\n";
     let wall = lab.start_proxy(2, &[options, &secure_on_both_ip_versions(), &clear("", &[1])].concat());
     let got = |response: &Response, names: &[&str]| -> Vec<String> {
@@ -68,8 +62,7 @@ fn servers_are_told_the_client_and_the_scheme() {
 
 #[test]
 fn it_needs_no_address_of_its_own() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     lab.certify("site", ECDSA, "lab.test");
     let wall = lab.start(2, &secure_on_both_ip_versions());
     wall.servers_found();
@@ -159,8 +152,7 @@ fn a_login_keeps_its_server_connection_for_its_client_alone() {
 
 #[test]
 fn each_request_finds_its_sub_service_and_meets_its_limits() {
-    let lab = Lab::new();
-    let _origins = [1, 2, 3].map(|n| lab.origin(n, ""));
+    let lab = Lab::new().with_origins(3);
     let subs = [
         sub("api", "when = { host = '^api\\.' }\nrequests_per_second = 3", 1),
         sub("files", "when = { path = '^/file' }\nbandwidth_kbps = 32_000", 2),
@@ -277,8 +269,7 @@ fn a_websocket_is_one_request_and_carries_frames_both_ways() {
 
 #[test]
 fn slow_heads_slow_bodies_and_idle_connections_are_ended() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     let options = "[options]\nrequest_head_timeout = '2s'\nrequest_body_timeout = '2s'\nproxy_idle_timeout = '3s'\n";
     let wall = lab.start_proxy(2, &[options, &secure(""), &clear("", &[1])].concat());
     let start = Instant::now();

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use crate::harness::http::head;
 use crate::harness::proxy::{ECDSA, SECURE, VERSIONS, fetch, files_of, secure, status};
-use crate::harness::{Lab, client, run, wait_for};
+use crate::harness::{Lab, client, run, skip, wait_for};
 
 fn s_client(lab: &Lab) -> Command {
     let mut command = lab.client.command("timeout");
@@ -31,8 +31,7 @@ fn assert_session(lab: &Lab, arguments: &str, expected: &str) {
 
 #[test]
 fn both_versions_resume_on_any_worker_and_after_a_reload() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     let wall = lab.start_proxy(2, &secure(""));
     for (flags, version) in [("-tls1_2", "TLSv1.2"), ("-tls1_2 -no_ticket", "TLSv1.2"), ("-tls1_3", "TLSv1.3")] {
         assert_session(&lab, &format!("{flags} -sess_out saved"), &format!("New,{version}"));
@@ -53,8 +52,7 @@ fn both_versions_resume_on_any_worker_and_after_a_reload() {
 
 #[test]
 fn the_certificate_is_chosen_by_name_and_then_by_what_the_client_can_verify() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     lab.certify("wild", ECDSA, "*.shop.test");
     lab.certify("curve", ECDSA, "pay.shop.test");
     lab.certify("rsa", "rsa:2048", "pay.shop.test");
@@ -78,8 +76,7 @@ fn the_certificate_is_chosen_by_name_and_then_by_what_the_client_can_verify() {
 
 #[test]
 fn a_reload_takes_a_good_certificate_refuses_a_bad_one_and_drops_no_connection() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     lab.certify("renewed", ECDSA, "lab.test");
     lab.certify_in_the_past("old");
     let wall = lab.start_proxy(2, &secure(""));
@@ -134,8 +131,7 @@ fn a_reload_takes_a_good_certificate_refuses_a_bad_one_and_drops_no_connection()
 
 #[test]
 fn connection_limits_come_before_the_handshake() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     let wall = lab.start_proxy(2, &secure("max_connections = 3"));
     let open = lab.connect_all(&wall, (1..=20).map(client), SECURE);
     assert_eq!(open.len(), 3);
@@ -158,8 +154,7 @@ fn a_browser_shows_the_page_and_then_the_refusal() {
     let script = concat!("source ", env!("CARGO_MANIFEST_DIR"), "/scripts/common.sh; find_browser");
     let found = Command::new("bash").args(["-c", script]).output().unwrap();
     if !found.status.success() {
-        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "CI must have Chromium");
-        return std::io::stderr().write_all(b"\nNOT RUN: there is no Chromium\n").unwrap();
+        return skip("there is no Chromium");
     }
     let lab = Lab::new();
     let page = "<body><script>document.write(`over ${performance.getEntriesByType('navigation')[0].nextHopProtocol}`)</script>";

@@ -77,8 +77,7 @@ fn a_hundred_megabytes_arrive_intact_and_wait_at_the_server_for_a_slow_reader() 
 
 #[test]
 fn transfers_survive_one_percent_loss_each_way() {
-    let lab = Lab::new();
-    let _origin = lab.origin(1, "");
+    let lab = Lab::new().with_origins(1);
     let content = long_file(&lab, 4);
     let wall = lab.start_proxy(2, &secure(""));
     // On the way out, the drop is at the port: TCP would be told of an earlier one, and send again at once.

@@ -1,13 +1,13 @@
 //! The files of `examples/load` are checked for form, and their two-port arrangement is run with testpmd.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Lab, Process, allowed_cores, limit, run, wait_for};
+use crate::harness::{Lab, Process, allowed_cores, limit, run, skip, wait_for};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -16,9 +16,7 @@ on_one_and_two_workers!(testpmd_over_memif_counts_what_ratewall_counts);
 #[test]
 fn trexs_client_loads_every_profile() {
     if !Path::new(ROOT).join(".venv/trex/installed").exists() {
-        let missing = "lbr-trex-client is not installed; run scripts/setup, with Python 3.11 at hand";
-        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "{missing}");
-        return writeln!(io::stderr(), "NOT RUN: {missing}").unwrap();
+        return skip("lbr-trex-client is not installed; run scripts/setup, with Python 3.11 at hand");
     }
     let tuned = ["udp_64.py --clients 7", "http_requests.py --requests 3 --body 50000"];
     let mut python = Command::new(Path::new(ROOT).join(".venv/trex/bin/python"));
