@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ratewall_engine::{Coordinator, Engine, Frame, FramePool, Note, Side, Sizes, Source};
+use ratewall_engine::{Coordinator, Engine, Frame, FramePool, LogEvent, Side, Sizes, Source};
 use ratewall_shared::dataplane::Settings;
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -107,8 +107,8 @@ impl Player {
     }
 
     fn collect(&mut self, now: u64) {
-        for note in self.coordinator.collect(now) {
-            if let Note::Complaint(complaint) = note
+        for event in self.coordinator.collect(now) {
+            if let LogEvent::Complaint(complaint) = event
                 && self.complaints.len() < MAX_COMPLAINTS
             {
                 self.complaints.push(complaint);

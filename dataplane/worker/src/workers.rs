@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use core_affinity::CoreId;
 use crossbeam_channel::{Receiver, SendTimeoutError, Sender, bounded};
 use ratewall_dpdk::{Eal, Lcore};
-use ratewall_engine::{Coordinator, FramePool, Note, Side};
+use ratewall_engine::{Coordinator, FramePool, LogEvent, Side};
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::ClusterSync;
 use ratewall_shared::dataplane::{Dataplane, Idle};
@@ -253,12 +253,16 @@ pub(crate) fn restore(coordinator: &Coordinator, saved: &Budgets) {
     }
 }
 
-fn log(note: Note) {
-    match note {
-        Note::Complaint(complaint) => tracing::warn!("{}", printable(&complaint)),
-        Note::ClientLimited { client, limit, enforced } => tracing::warn!(client, limit, enforced, "client limited"),
-        Note::MoreLimited { clients, seconds } => tracing::warn!(clients, seconds, "more clients limited"),
-        Note::BandwidthExceeded { seconds } => tracing::warn!("Bandwidth limit exceeded in the last {seconds} seconds"),
+fn log(event: LogEvent) {
+    match event {
+        LogEvent::Complaint(complaint) => tracing::warn!("{}", printable(&complaint)),
+        LogEvent::ClientLimited { client, limit, enforced } => {
+            tracing::warn!(client, limit, enforced, "client limited")
+        }
+        LogEvent::MoreLimited { clients, seconds } => tracing::warn!(clients, seconds, "more clients limited"),
+        LogEvent::BandwidthExceeded { seconds } => {
+            tracing::warn!("Bandwidth limit exceeded in the last {seconds} seconds")
+        }
     }
 }
 
