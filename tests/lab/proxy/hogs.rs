@@ -49,7 +49,7 @@ fn growth_under_cookies(options: &str, connections: usize) -> usize {
     let growth = megabytes(&wall, "VmHWM:") - before;
     println!("memory grew by {growth} MB");
     let kept = eventually(|| match megabytes(&wall, "VmRSS:").saturating_sub(before) {
-        kept @ ..15 => Ok(kept),
+        kept @ ..10 => Ok(kept),
         kept => Err(format!("{kept} MB stay")),
     });
     println!("{kept} MB stay");
