@@ -132,24 +132,22 @@ impl Limiter {
 
     #[deprecated = "use `for_flow`"]
     pub fn meters(&self, ticket: &FlowLimits) -> impl Iterator<Item = MeterId> {
-        (!self.is_stale(ticket)).then(|| self.meters_of(ticket)).into_iter().flatten()
+        self.parts_for(ticket).into_iter().flat_map(|(decider, policy)| decider.meters(policy, ticket))
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn earning_ns(&self, ticket: &FlowLimits, meter: MeterId, bytes: u32) -> u64 {
-        if self.is_stale(ticket) { 0 } else { self.time_to_earn(ticket, meter, bytes) }
+        self.parts_for(ticket).map_or(0, |(decider, policy)| decider.earning_ns(policy, ticket, meter, bytes))
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn is_trusted_proxy(&self, ticket: &FlowLimits) -> bool {
-        !self.is_stale(ticket) && self.trusts(ticket)
+        self.parts_for(ticket).is_some_and(|(_, policy)| ticket.class(policy).trusted)
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn end_hello(&self, ticket: &mut FlowLimits) {
-        if !self.is_stale(ticket) {
-            self.stop_expecting_hello(ticket);
-        }
+        self.parts_for(ticket).into_iter().for_each(|(_, policy)| ticket.end_hello(policy));
     }
 
     #[deprecated = "use `for_flow`"]

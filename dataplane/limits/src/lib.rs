@@ -2,40 +2,39 @@
 //!
 //! A [`LimitsControl`] on the control thread turns a policy into one [`WorkerPolicy`] for each worker. Each
 //! worker's [`Limiter`] then decides on connections, requests and traffic. All share one key table.
+//!
+//! A module imports only from those to its left: `ids`, `ticks`, `work`, `request`, `store`, `meter`, `policy`,
+//! `compile`, `sync`, `telemetry`, `decide`, `response`, `balance`, `limiter`, `control`, `compat`.
 
-mod average;
+mod balance;
 mod compat;
 mod compile;
-mod contention;
-mod events;
-mod journal;
-mod keys;
-mod lease;
-mod ledger;
+mod control;
+mod decide;
+mod ids;
 mod limiter;
 mod meter;
-mod networks;
-mod patterns;
+mod policy;
 mod request;
 mod response;
-mod sampling;
-mod scan;
-mod servers;
-mod top;
-mod watch;
+mod store;
+mod sync;
+mod telemetry;
+mod ticks;
 mod work;
 
+pub use balance::{HasIdleConn, NoBackend, PoolRefusal, ProxiedRequest};
 #[allow(deprecated)]
 pub use compat::*;
-pub use compile::{LimitInfo, LimitsControl, TableSizes, WorkerPolicy};
-pub use contention::Origin;
-pub use journal::LogEvent;
-pub use limiter::{
-    BackendChoice, BackendId, Connection, ConnectionRefusal, FlowLimiter, FlowLimits, HasIdleConn, InProgress,
-    LimitReason, Limiter, MAX_SERVER_NAME, MeterId, NoBackend, PoolRefusal, ProxiedRequest, RejectKey, RequestRefusal,
-    RequestSlot, RequestVerdict, TrafficVerdict, Wait,
+pub use control::LimitsControl;
+pub use decide::{
+    ConnectionRefusal, FlowLimits, InProgress, MAX_SERVER_NAME, MeterId, RejectKey, RequestRefusal, RequestSlot,
+    RequestVerdict, TrafficVerdict, Wait,
 };
+pub use limiter::{FlowLimiter, Limiter, TableSizes, WorkerPolicy};
+pub use meter::{LimitReason, Origin};
+pub use policy::{Backend, BackendChoice, BackendId, Connection, LimitInfo, Status, Topology};
 pub use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, prefetch};
 pub use request::{Headers, ParsedRequest, Request};
 pub use response::{FieldValue, RejectResponse, ResponseBody, write_redirect_path};
-pub use servers::{Backend, Status, Topology};
+pub use telemetry::LogEvent;

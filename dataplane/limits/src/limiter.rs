@@ -1,232 +1,89 @@
-//! One worker's side of the limits.
+//! One worker's side of the limits. Each method hands its work to the part that owns the state.
 
-mod claims;
-mod connection;
-mod errand;
-mod explain;
-mod hello;
-mod holds;
-mod key;
-mod pool;
-mod repeats;
-mod request;
-mod response;
-mod sample;
-mod schedule;
-mod script;
-mod spent;
-mod traffic;
+mod flow;
+mod pools;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytemuck::Zeroable;
-use claims::Claims;
-pub use connection::ConnectionRefusal;
-pub use errand::{HasIdleConn, NoBackend, ProxiedRequest};
-pub use holds::MAX_SERVER_NAME;
-use holds::{Chain, Holds};
-pub use pool::{BackendChoice, BackendId, PoolRefusal};
-use ratewall_base::Time;
-use ratewall_shared::policy::{Options, Protocol};
-use repeats::Repeats;
-pub use request::{InProgress, RequestRefusal, RequestSlot, RequestVerdict};
-use script::Spending;
-use spent::Memos;
-pub use spent::RejectKey;
-pub use traffic::{MeterId, TrafficVerdict, Wait};
+pub use flow::FlowLimiter;
+use ratewall_base::{Address, Error, Time, prefetch};
+use ratewall_shared::explain::{ExplainQuery, Explanation};
+use ratewall_shared::policy::Options;
 
-use crate::compile::{ClassId, ServiceId, Tally};
-use crate::events::{Events, Reporter, Sighting};
-use crate::keys::{KeyTable, Slot};
-use crate::meter::{Ticks, ticks, ticks_in};
-use crate::sampling::{STREAMS, Sampler, Samples};
-use crate::{Address, Error, Request, Seed, TableSizes, WorkerPolicy};
-
-/// How long one round of expiry over the key table takes.
-const SWEEP_ROUND_NS: u64 = 2_000_000_000;
-
-/// With under an eighth of the key table free, idle keys go at once. If it fills further all the same, its last
-/// sixteenth is kept for proven traffic.
-const CROWDED: usize = 8;
-const NEARLY_FULL: usize = 16;
+use crate::balance::Router;
+use crate::decide::{
+    CLIENT_BANDWIDTH, ConnectionRefusal, Context, Decider, FlowLimits, InProgress, MeterId, PolicyState, RejectCache,
+    RejectKey, prefetchable_client,
+};
+use crate::ids::ServiceId;
+use crate::meter::{Contention, LimitReason};
+use crate::policy::{CompiledPolicy, Connection};
+use crate::request::ParsedRequest;
+use crate::store::{Queued, Sweeper};
+use crate::telemetry::{Counters, Stream};
 
 /// As long as nginx waits.
 const USUAL_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A connection that was started from the outside.
 #[derive(Clone, Copy, Debug)]
-pub struct Connection {
-    pub client: Address,
-    pub client_port: u16,
-    pub server: Address,
-    pub port: u16,
-    pub protocol: Protocol,
-    pub placement: BackendId,
+pub struct TableSizes {
+    pub workers: usize,
+    pub max_flows: usize,
+    pub max_keys: usize,
 }
 
-/// What kind of meter said no.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LimitReason {
-    Rate,
-    Concurrency,
-    /// No room for the key, under `overflow = "drop"`.
-    TableFull,
-    /// By an operator.
-    Blocked,
-    /// No server of the pool is up.
-    NoServer,
-}
-
-/// What an open connection holds, and which limits its packets meet. All zeros holds nothing.
-#[derive(Clone, Copy, Debug, Default, Zeroable)]
-#[repr(C)]
-pub struct FlowLimits {
-    client: Slot,
-    class: ClassId,
-    holds: Chain,
-    service: ServiceId,
-    generation: u8,
-    flags: u8,
-}
-
-impl FlowLimits {
-    /// It counts as open for the box and its service.
-    const COUNTED: u8 = 1;
-    /// It counts as open for its client.
-    const CLIENT_COUNTED: u8 = 1 << 1;
-    const CLIENT_BANDWIDTH: u8 = 1 << 2;
-    /// Rules meter its packets or bytes.
-    const TRAFFIC_RULES: u8 = 1 << 3;
-    const HTTP: u8 = 1 << 4;
-    const GUARDED: u8 = 1 << 5;
-    const BLOCKED: u8 = 1 << 6;
-    const HELLO: u8 = 1 << 7;
-
-    #[inline]
-    fn has(&self, flag: u8) -> bool {
-        self.flags & flag != 0
-    }
-
-    fn set(&mut self, flag: u8, on: bool) {
-        self.flags |= if on { flag } else { 0 };
-    }
-
-    /// Whether it counts as an open connection.
-    #[inline]
-    pub fn is_counted(&self) -> bool {
-        self.has(Self::COUNTED)
-    }
-
-    /// Whether an operator has blocked its client.
-    #[inline]
-    pub fn is_blocked(&self) -> bool {
-        self.has(Self::BLOCKED)
-    }
-
-    /// Whether the connection is to be read as HTTP.
-    #[inline]
-    pub fn is_http(&self) -> bool {
-        self.has(Self::HTTP)
-    }
-
-    /// Whether rules wait for the server name in its ClientHello, if it has one.
-    #[inline]
-    pub fn reads_hello(&self) -> bool {
-        self.has(Self::HELLO)
-    }
-
-    /// Whether some limit could refuse a request on it, or its hello. If none can, inspection must not interfere.
-    #[inline]
-    pub fn is_enforcing(&self) -> bool {
-        self.has(Self::GUARDED)
+impl TableSizes {
+    pub fn flows_per_worker(&self) -> usize {
+        self.max_flows.div_ceil(self.workers)
     }
 }
 
-/// The limiter, as it applies to one flow.
-///
-/// A ticket names its limits by their places in one policy. All that reads those is a method of this type, which
-/// exists only for a ticket of the policy in force, and whose borrow keeps that policy from being swapped.
-#[doc(hidden)]
-pub struct FlowLimiter<'a> {
-    limiter: &'a mut Limiter,
-    ticket: &'a mut FlowLimits,
+/// A compiled policy with one worker's private state for it, so that the swap allocates nothing.
+pub struct WorkerPolicy {
+    policy: Arc<CompiledPolicy>,
+    state: PolicyState,
+    router: Router,
+    counters: Counters,
+}
+
+impl WorkerPolicy {
+    pub(crate) fn new(policy: &Arc<CompiledPolicy>) -> Result<Self, Error> {
+        let (state, router, counters) = (PolicyState::new(policy)?, Router::new(policy), Counters::new(policy));
+        Ok(Self { policy: Arc::clone(policy), state, router, counters })
+    }
 }
 
 pub struct Limiter {
-    keys: Arc<KeyTable>,
-    local: WorkerPolicy,
-    /// Where tickets of the policy before are counted as open.
-    previous_gauges: Vec<Slot>,
-    claims: Claims,
-    holds: Holds,
-    memos: Memos,
-    repeats: Repeats,
-    spending: Spending,
-    reporter: Reporter,
-    samplers: [Sampler; STREAMS],
-    samples: Arc<Samples>,
-    /// Room to resolve a request target.
-    scratch: Vec<u8>,
-    /// Packets that the fast path charged to their client, not yet tallied: policed, and passed.
-    client_packets: [u64; 2],
-    key_overflows: u64,
-    script_failures: u64,
-    work_overruns: u64,
-    workers: u64,
-    swept_at: u64,
+    context: Context,
+    decider: Decider,
+    reject_cache: RejectCache,
+    router: Router,
+    sweeper: Sweeper,
+    queued: Arc<Queued>,
 }
 
+/// The policy, and upkeep.
 impl Limiter {
-    pub(crate) fn new(
-        keys: Arc<KeyTable>,
-        local: WorkerPolicy,
-        events: Arc<Events>,
-        samples: Arc<Samples>,
-        sample_budget: u64,
-        sizes: TableSizes,
-    ) -> Result<Self, Error> {
-        let seed = Seed::random()?;
-        let mut limiter = Self {
-            samplers: std::array::from_fn(|stream| Sampler::new(sample_budget, seed.mix(stream as u64, 0))),
-            samples,
-            reporter: Reporter::new(events, keys.seed)?,
-            spending: Spending::default(),
-            script_failures: 0,
-            work_overruns: 0,
-            keys,
-            local,
-            previous_gauges: Vec::new(),
-            claims: Claims::new(),
-            holds: Holds::new(sizes.flows_per_worker())?,
-            memos: Memos::new()?,
-            repeats: Repeats::new()?,
-            scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
-            client_packets: [0; 2],
-            key_overflows: 0,
-            workers: sizes.workers as u64,
-            swept_at: 0,
-        };
-        limiter.switch_samplers();
-        Ok(limiter)
+    pub(crate) fn new(context: Context, queued: Arc<Queued>, sizes: TableSizes) -> Result<Self, Error> {
+        let decider = Decider::new(PolicyState::new(&context.policy)?, sizes.flows_per_worker())?;
+        let (router, sweeper) = (Router::new(&context.policy), Sweeper::new(sizes.workers));
+        Ok(Self { context, decider, reject_cache: RejectCache::new()?, router, sweeper, queued })
+    }
+
+    /// For the released methods that take a flow's limits by `&self`. `None` if those are stale.
+    pub(crate) fn parts_for(&self, flow: &FlowLimits) -> Option<(&Decider, &CompiledPolicy)> {
+        (!self.is_stale(flow)).then_some((&self.decider, &self.context.policy))
     }
 
     #[inline]
     pub fn options(&self) -> &Options {
-        &self.local.policy.options
-    }
-
-    /// The first address of the network that counts as one client with `address`.
-    #[doc(hidden)]
-    #[inline]
-    pub fn client_of(&self, address: Address) -> Address {
-        self.local.policy.clients.identify(address)
+        &self.context.policy.options
     }
 
     /// Whether any limit could refuse a connection, a request or a packet, or any pool translate one.
     pub fn is_enforcing(&self) -> bool {
-        self.local.policy.enforcing
+        self.context.policy.enforcing
     }
 
     /// For a request's head, and for its body.
@@ -236,104 +93,283 @@ impl Limiter {
         })
     }
 
-    /// Swaps the policy, and returns the old one. Every ticket must be renewed or released before the next swap.
-    pub fn adopt(&mut self, next: WorkerPolicy) -> WorkerPolicy {
+    /// The first address of the network that counts as one client with `address`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn client_of(&self, address: Address) -> Address {
+        self.context.policy.clients.identify(address)
+    }
+
+    /// As [`Self::client_of`], for a request from `address`: behind a trusted proxy, the forwarded client.
+    #[doc(hidden)]
+    pub fn requester_of(&self, address: Address, request: &ParsedRequest<'_>) -> Address {
+        self.client_of(self.context.policy.clients.forwarded(address, request).unwrap_or(address))
+    }
+
+    /// Whether the policy takes this for a port that servers listen on.
+    pub fn is_served(&self, connection: &Connection) -> bool {
+        self.context.policy.service_of(connection) != ServiceId::NONE
+            || self.options().http_ports.contains(&connection.port)
+    }
+
+    /// Swaps the policy, and returns the old one. Every flow must be renewed or released before the next swap.
+    pub fn adopt(&mut self, mut other: WorkerPolicy) -> WorkerPolicy {
         self.publish();
-        self.memos.clear();
-        let mut old = std::mem::replace(&mut self.local, next);
-        std::mem::swap(&mut self.previous_gauges, &mut old.gauges);
-        self.switch_samplers();
-        old
+        self.reject_cache.clear();
+        self.decider.swap_policy(&mut other.state);
+        std::mem::swap(&mut self.router, &mut other.router);
+        std::mem::swap(&mut self.context.policy, &mut other.policy);
+        std::mem::swap(&mut self.context.telemetry.counters, &mut other.counters);
+        self.context.telemetry.samplers.switch(self.context.policy.options.top_clients);
+        other
+    }
+
+    /// Gives back unused leases, and adds this worker's counts to the shared ones.
+    pub fn publish(&mut self) {
+        self.decider.return_leases(&mut self.context.at(self.sweeper.last_run()));
+        self.context.telemetry.counters.publish(&self.context.policy);
+    }
+
+    /// Does this worker's share of key expiry, in proportion to the time since the last call.
+    pub fn expire(&mut self, now: impl Into<Time>) {
+        self.sweeper.run(&self.context.keys, self.context.policy.options.key_idle_timeout.into(), now.into());
+    }
+
+    pub(crate) fn explain(&mut self, question: &ExplainQuery, now: Time) -> Explanation {
+        let cx = &mut self.context.at(now);
+        self.decider.explain(cx, question, |cx, connection, request| self.router.foresee(cx, connection, request))
+    }
+}
+
+/// Connections.
+impl Limiter {
+    /// The first step in fetching what [`Self::admit`] will need for this client.
+    #[inline]
+    pub fn prefetch_client_index(&self, client: Address) {
+        let Context { policy, keys, .. } = &self.context;
+        prefetchable_client(client, policy, &keys.seed).into_iter().for_each(|id| keys.prefetch_head(id));
+    }
+
+    /// The second step, once the first has had time to finish.
+    #[inline]
+    pub fn prefetch_client(&self, client: Address) {
+        let Context { policy, keys, .. } = &self.context;
+        prefetchable_client(client, policy, &keys.seed).into_iter().for_each(|id| keys.prefetch_chain(id));
+    }
+
+    /// Decides on a new connection. Its limits must be released when it ends.
+    #[inline]
+    pub fn admit(&mut self, connection: &Connection, now: impl Into<Time>) -> Result<FlowLimits, ConnectionRefusal> {
+        let cx = &mut self.context.at(now);
+        self.reject_cache.reject(cx, connection).map_or_else(|| self.decider.admit(cx, connection), Err)
+    }
+
+    /// Counts a connection as open again if the caps have room. It has paid its rates already.
+    pub fn readmit(&mut self, flow: &mut FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
+        self.decider.readmit(&mut self.context.at(now), flow, connection)
+    }
+
+    /// Puts a connection that is open already under the current policy, without refusing it. One
+    /// that is not `counted` only meets the limits on traffic and requests.
+    pub fn renew(&mut self, flow: &mut FlowLimits, connection: &Connection, counted: bool, now: impl Into<Time>) {
+        self.decider.renew(&mut self.context.at(now), flow, connection, counted);
+    }
+
+    /// Frees all that a flow holds, and leaves it empty; a second call does nothing.
+    #[inline]
+    pub fn release(&mut self, flow: &mut FlowLimits, now: impl Into<Time>) {
+        self.decider.release(&self.context.at(now), flow);
     }
 
     #[inline]
-    pub fn is_stale(&self, ticket: &FlowLimits) -> bool {
-        ticket.generation != self.local.policy.generation
+    pub fn is_stale(&self, flow: &FlowLimits) -> bool {
+        flow.is_stale(&self.context.policy)
     }
 
-    /// `None` if the ticket is stale.
+    /// Whether proven traffic has lately found a cap full, or the key table nearly so.
     #[doc(hidden)]
-    #[inline(always)]
-    pub fn for_flow<'a>(&'a mut self, ticket: &'a mut FlowLimits) -> Option<FlowLimiter<'a>> {
-        (!self.is_stale(ticket)).then_some(FlowLimiter { limiter: self, ticket })
+    #[inline]
+    pub fn has_shortage(&self, now: impl Into<Time>) -> bool {
+        Contention(&self.context.policy.shortage).is_on(now.into().into())
     }
 
-    /// Gives back unused leases, and adds this worker's tallies to the shared ones.
-    pub fn publish(&mut self) {
-        self.end_leases();
-        for (tallies, limit) in self.local.tallies.iter_mut().zip(&self.local.policy.limits) {
-            for (tally, total) in tallies.iter_mut().zip(&limit.named.tallies).filter(|(tally, _)| **tally > 0) {
-                total.fetch_add(std::mem::take(tally), Relaxed);
-            }
-        }
+    /// Whether the keys that are left are kept for proven traffic.
+    #[doc(hidden)]
+    #[inline]
+    pub fn reserves_keys(&self, now: impl Into<Time>) -> bool {
+        Decider::reserves_keys(&self.context.policy, &self.context.keys, now.into().into())
+    }
+
+    /// Whether an open but unproven connection has a key or a place that is kept for proven ones.
+    #[doc(hidden)]
+    pub fn must_yield(&mut self, flow: &FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
+        self.decider.must_yield(&mut self.context.at(now), flow, connection)
+    }
+}
+
+/// Clients that are over their own limits.
+impl Limiter {
+    /// Whether any client has lately been refused by its own limits.
+    #[inline(always)]
+    pub fn is_refusing(&self, now: impl Into<Time>) -> bool {
+        self.reject_cache.is_in_use(now.into().into())
+    }
+
+    #[inline(always)]
+    pub fn prefetch_reject_entry(&self, key: RejectKey) {
+        self.reject_cache.prefetch(key);
+    }
+
+    /// Whether [`Self::reject_cached`] is likely to refuse. If so, it fetches what that will need.
+    #[inline(always)]
+    pub fn has_lately_refused(&self, key: RejectKey, now: impl Into<Time>) -> bool {
+        self.reject_cache.contains(&self.context.keys, key, now.into().into())
+    }
+
+    /// The quick form of [`Self::admit`], for a client that is still over its own limits. `None` decides nothing.
+    #[inline(always)]
+    pub fn reject_cached(&mut self, key: RejectKey, now: impl Into<Time>) -> Option<LimitReason> {
+        self.reject_cache.reject_cached(&mut self.context.at(now), key)
+    }
+
+    /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
+    pub fn refuse_outright(&mut self, connection: &Connection, now: impl Into<Time>) -> Option<ConnectionRefusal> {
+        self.reject_cache.reject_blocked_too(&mut self.context.at(now), connection)
+    }
+}
+
+/// Requests.
+impl Limiter {
+    /// Fetches what [`FlowLimiter::admit_request`] will need of the client.
+    #[inline]
+    pub fn prefetch_requests(&self, flow: &FlowLimits) {
+        flow.client(&self.context.keys).prefetch();
+    }
+
+    /// Takes in the final status of request `number`. True if the connection is to be reset for it.
+    pub fn judge_response(
+        &mut self,
+        in_progress: InProgress,
+        number: u8,
+        status: u16,
+        client: Address,
+        now: impl Into<Time>,
+    ) -> bool {
+        self.decider.judge_response(&mut self.context.at(now), in_progress, number, status, client)
+    }
+
+    /// The response to request `number` has ended.
+    #[inline]
+    pub fn end_request(&mut self, in_progress: &mut InProgress, number: u8, now: impl Into<Time>) {
+        self.decider.end_request(&self.context.at(now), in_progress, Some(number));
+    }
+
+    /// No more responses will be seen on this connection.
+    #[inline]
+    pub fn end_all_requests(&mut self, in_progress: &mut InProgress, now: impl Into<Time>) {
+        self.decider.end_request(&self.context.at(now), in_progress, None);
+    }
+}
+
+/// Packets, and the shapers' queues.
+impl Limiter {
+    #[inline]
+    pub fn prefetch_traffic(&self, flow: &FlowLimits) {
+        prefetch(flow.client(&self.context.keys).bucket(CLIENT_BANDWIDTH));
+    }
+
+    /// Tells all workers that a flow has begun to queue for `meter`. If true, `leave_queue` must follow.
+    pub fn join_queue(&self, meter: MeterId) -> bool {
+        self.queued.flows.replace(meter.0, 0, 1)
+    }
+
+    pub fn leave_queue(&self, meter: MeterId) {
+        self.queued.flows.replace(meter.0, 1, 0);
+    }
+
+    /// The flows that queue for `meter`, on all workers.
+    pub fn queued_flows(&self, meter: MeterId) -> u32 {
+        self.queued.flows.get(meter.0)
+    }
+
+    /// A client's part of the queue for `meter`. All workers give it the same name.
+    #[doc(hidden)]
+    pub fn client_queue(&self, meter: MeterId, client: Address) -> MeterId {
+        let seed = &self.context.keys.seed;
+        MeterId(seed.mix(seed.mix(client.0 as u64, (client.0 >> 64) as u64), meter.0.into()) as u32)
+    }
+
+    /// Changes this worker's part of the weight that queues for `meter`. False if that could not be told.
+    #[doc(hidden)]
+    pub fn reweigh_queue(&self, meter: MeterId, old: u32, new: u32) -> bool {
+        self.queued.weights.replace(meter.0, old, new)
+    }
+
+    /// On all workers.
+    #[doc(hidden)]
+    pub fn queue_weight(&self, meter: MeterId) -> u32 {
+        self.queued.weights.get(meter.0)
+    }
+}
+
+/// Statistics. Each `is_…_due` that says yes is followed by its `sample_…`.
+impl Limiter {
+    #[inline(always)]
+    pub fn is_connection_due(&mut self) -> bool {
+        self.context.telemetry.samplers.is_due(Stream::Connections, 1)
+    }
+
+    #[inline(always)]
+    pub fn is_packet_due(&mut self, bytes: u32) -> bool {
+        self.context.telemetry.samplers.is_due(Stream::Bytes, bytes)
+    }
+
+    #[cold]
+    pub fn sample_connection(&mut self, client: Address, admitted: bool, now: impl Into<Time>) {
+        self.context.at(now).sample(Stream::Connections, client, 1, admitted);
+    }
+
+    /// For a packet that was passed on. Returns how many like it the sample stands for.
+    #[cold]
+    pub fn sample_passed(
+        &mut self,
+        connection: &Connection,
+        bytes: u32,
+        from_client: bool,
+        now: impl Into<Time>,
+    ) -> u64 {
+        self.context.at(now).sample_passed(connection, bytes, from_client)
+    }
+
+    #[cold]
+    pub fn sample_dropped(&mut self, client: Address, bytes: u32, now: impl Into<Time>) {
+        self.context.at(now).sample(Stream::Bytes, client, bytes, false);
+    }
+
+    /// Fits the sampling to the load. Call it every few milliseconds.
+    pub fn tune_sampling(&mut self, now: impl Into<Time>) {
+        self.context.telemetry.samplers.tune(now.into());
+    }
+
+    /// Whether it is time to [`FlowLimiter::report_traffic`] again for the flow with this number.
+    #[inline(always)]
+    pub fn is_due_for_report(&mut self, flow: u32, now: impl Into<Time>) -> bool {
+        self.context.telemetry.events.is_new_flow(flow, now.into().into())
     }
 
     /// How often a key found no room since the last call.
     pub fn take_key_overflows(&mut self) -> u64 {
-        std::mem::take(&mut self.key_overflows)
+        std::mem::take(&mut self.context.telemetry.faults.key_overflows)
     }
 
     /// How often a script failed since the last call.
     pub fn take_script_failures(&mut self) -> u64 {
-        std::mem::take(&mut self.script_failures)
+        std::mem::take(&mut self.context.telemetry.faults.script_failures)
     }
 
     /// How many requests and server names took more work than one may, since the last call.
     #[doc(hidden)]
     pub fn take_work_overruns(&mut self) -> u64 {
-        std::mem::take(&mut self.work_overruns)
+        std::mem::take(&mut self.context.telemetry.faults.work_overruns)
     }
-
-    /// Fits the sampling to the load. Call it every few milliseconds.
-    pub fn tune_sampling(&mut self, now: impl Into<Time>) {
-        let now = now.into().as_nanos();
-        self.samplers.iter_mut().for_each(|sampler| sampler.tick(now));
-    }
-
-    /// Does this worker's share of key expiry, in proportion to the time since the last call.
-    pub fn expire(&mut self, now: impl Into<Time>) {
-        let now = now.into().as_nanos();
-        let elapsed = now.saturating_sub(self.swept_at).min(SWEEP_ROUND_NS * self.workers);
-        let count =
-            (self.keys.sweep_length() as u128 * u128::from(elapsed)).div_ceil((SWEEP_ROUND_NS * self.workers).into());
-        self.swept_at = now;
-        // A key with full buckets is as good as none, so a crowded table need not wait out its idle time.
-        let idle = if self.has_keys_left_under(CROWDED) { 0 } else { ticks_in(self.options().key_idle_timeout) };
-        if let Some(idle_by) = ticks(now).checked_sub(idle) {
-            self.keys.sweep(count as usize, idle_by);
-        }
-    }
-
-    /// Whether less than one in `parts` of the keys is free.
-    #[inline]
-    fn has_keys_left_under(&self, parts: usize) -> bool {
-        self.keys.len() > self.keys.capacity() - self.keys.capacity() / parts
-    }
-
-    /// Tells the control thread which limits `client` has exceeded.
-    fn sight_claims(&mut self, client: Address, now: Ticks) {
-        let policy = &*self.local.policy;
-        let client = policy.clients.identify(client);
-        for claim in self.claims.list.iter().filter(|claim| claim.is_exceeded()) {
-            self.reporter.sight(Sighting {
-                client,
-                space: policy.limit(claim.bound).named.space,
-                at: now,
-                wait: claim.wait,
-            });
-        }
-    }
-
-    #[inline]
-    fn tally_service(&mut self, service: ServiceId, tally: Tally) {
-        if let Some(gauge) = self.local.policy.gauge_of(service) {
-            self.local.tallies[gauge as usize][tally as usize] += 1;
-        }
-    }
-}
-
-/// The box, then the service if there is one, as indexes of scopes.
-#[inline]
-fn scopes(service: ServiceId) -> impl Iterator<Item = usize> {
-    std::iter::once(0).chain((service != 0).then_some(usize::from(service)))
 }

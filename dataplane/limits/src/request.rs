@@ -9,10 +9,10 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use either::Either::{Left, Right};
 use http::{HeaderMap, HeaderValue};
 use memchr::{memchr, memchr_iter, memrchr};
+use ratewall_base::Address;
 use ratewall_shared::policy::Field;
 pub(crate) use target::split_authority;
 
-use crate::Address;
 use crate::work::Work;
 
 /// The work to pass a header line or a cookie; one more unit pays for this many of its bytes.

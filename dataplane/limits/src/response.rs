@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use http::StatusCode;
 use ratewall_shared::policy::{Action, Redirect};
 
-use crate::request::split_authority;
-use crate::{LimitReason, Request, RequestRefusal};
+use crate::decide::RequestRefusal;
+use crate::meter::LimitReason;
+use crate::request::{Request, split_authority};
 
 /// It borrows all that it says, so making one allocates nothing.
 #[doc(hidden)]

@@ -3,33 +3,28 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use ratewall_base::Time;
 use ratewall_shared::policy::{Action, QuotaKind, Response};
 use ratewall_shared::stats::Traffic;
 
-use super::claims::Price;
-use super::connection::service_of;
-use super::holds::{Chain, Role};
-use super::key::Subject;
-use super::pool::{ATTEMPTS, Scheduled, chooser, pool_of, schedule};
-use super::schedule::Chooser;
-use super::{
-    BackendChoice, BackendId, Connection, FlowLimiter, FlowLimits, InProgress, LimitReason, Limiter, RequestSlot,
-    RequestVerdict,
+use super::ATTEMPTS;
+use super::schedule::{Chooser, HasIdleConn, Scheduled};
+use crate::decide::{
+    Cx, Decider, FlowLimits, InProgress, MatchInput, Pending, RefList, RequestRefusal, RequestSlot, RequestVerdict,
 };
-use crate::compile::{BoundId, Compiled, Kind, Pool, Tally};
-use crate::meter::{Ticks, nanoseconds, ticks};
-use crate::request::View;
+use crate::ids::{LimitIndex, MemberId};
+use crate::meter::LimitReason;
+use crate::policy::patterns::Matches;
+use crate::policy::{
+    BackendChoice, BackendId, CompiledPolicy, Connection, Counter, LimitInfo, MemberKind, Pool, Status,
+};
+use crate::request::{ParsedRequest, Request, View};
+use crate::ticks::Ticks;
 use crate::work::Work;
-use crate::{LimitInfo, ParsedRequest, Status};
 
 /// A full segment's data, and the headers that are charged with it.
 const SEGMENT: usize = 1_460;
 const HEADERS: u32 = 40;
 const SHORTEST_WAIT_NS: u64 = 200_000;
-
-/// Whether there is an idle connection to a server, whose use is no new connection.
-pub type HasIdleConn<'a> = &'a dyn Fn(SocketAddr) -> bool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoBackend {
@@ -39,7 +34,7 @@ pub enum NoBackend {
     Full,
 }
 
-/// An admitted request. It must be ended once, with [`Limiter::end_proxied`].
+/// An admitted request. It must be ended once, with [`crate::Limiter::end_proxied`].
 #[derive(Clone, Copy)]
 pub struct ProxiedRequest {
     connection: Connection,
@@ -47,9 +42,9 @@ pub struct ProxiedRequest {
     choice: Result<BackendChoice, NoBackend>,
     in_progress: InProgress,
     /// Its place on its server and sub-service.
-    berth: Chain,
+    server_slot: RefList,
     /// The last servers that failed it.
-    shunned: [u32; 2],
+    excluded: [MemberId; 2],
 }
 
 impl ProxiedRequest {
@@ -60,7 +55,7 @@ impl ProxiedRequest {
 
     /// Has the next try go to another server.
     pub fn exclude_server(&mut self) {
-        self.shunned = [self.connection.placement.server, self.shunned[0]];
+        self.excluded = [self.connection.placement.server, self.excluded[0]];
     }
 
     /// Has it try `server` first, if that is in the sub-service that it was admitted to.
@@ -72,223 +67,173 @@ impl ProxiedRequest {
     pub fn service(&self) -> SocketAddr {
         SocketAddr::new(self.connection.server.into(), self.connection.port)
     }
-}
 
-impl FlowLimiter<'_> {
-    pub fn is_trusted_proxy(&self) -> bool {
-        self.limiter.trusts(self.ticket)
-    }
-
-    /// As [`Self::admit_request`], with a choice of server. A pool with no room refuses it at no cost.
-    pub fn admit_proxied(
+    pub(crate) fn take_server(
         &mut self,
-        connection: &Connection,
-        request: &ParsedRequest<'_>,
-        warm: HasIdleConn<'_>,
-        now: impl Into<Time>,
-    ) -> (RequestVerdict, ProxiedRequest) {
-        let now = now.into().as_nanos();
-        let work = Work::new();
-        let scheduled = self.limiter.route(connection, request, warm, false, &work, ticks(now));
-        let choice = scheduled.map(|scheduled| scheduled.assignment);
-        let connection =
-            Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
-        let mut errand =
-            ProxiedRequest { connection, choice, in_progress: InProgress::default(), berth: 0, shunned: [0; 2] };
-        if let Ok(Scheduled { full: Some((bound, excess)), .. }) = scheduled {
-            return (self.limiter.refuse_for_pool(self.ticket, &connection, bound, excess, now), errand);
-        }
-        let turn = RequestSlot { in_progress: &mut errand.in_progress, number: 0, can_wait: true };
-        (self.limiter.decide_request(self.ticket, &connection, request, turn, &work, now), errand)
-    }
-}
-
-impl Limiter {
-    pub(crate) fn trusts(&self, ticket: &FlowLimits) -> bool {
-        self.local.policy.clients.classes[ticket.class as usize].trusted
-    }
-
-    pub fn is_proxied(&self, connection: &Connection) -> bool {
-        pool_of(&self.local.policy, connection).is_some_and(|pool| pool.routes.is_some())
-    }
-
-    pub(super) fn route(
-        &mut self,
-        connection: &Connection,
-        request: &ParsedRequest<'_>,
-        warm: HasIdleConn<'_>,
-        is_trial: bool,
-        work: &Work,
-        now: Ticks,
-    ) -> Result<Scheduled, NoBackend> {
-        let (policy, matches) = (&*self.local.policy, &mut self.local.route_matches);
-        let routes = pool_of(policy, connection).and_then(|pool| pool.routes.as_ref()).ok_or(NoBackend::Down)?;
-        if routes.iter().any(|route| route.when.is_some()) {
-            // To guess at a route could lead it past a sub-service's limits.
-            let view = View::new(request, &mut self.scratch, work);
-            policy.pools.patterns.scan(&view, matches).map_err(|_| NoBackend::Full)?;
-        }
-        let is_trusted = |address| policy.clients.class(address).trusted;
-        let forwarded = is_trusted(connection.client).then(|| request.forwarded_client(is_trusted)).flatten();
-        let connection = &Connection { client: forwarded.unwrap_or(connection.client), ..*connection };
-        let subject = Subject::new(policy, connection, service_of(policy, connection), None, 0);
-        let route = routes.iter().find(|route| route.when.as_ref().is_none_or(|when| subject.passes(when, matches)));
-        let chooser = Chooser { warm, is_trial, ..chooser(policy, &self.keys, connection, now) };
-        schedule(&route.ok_or(NoBackend::NoRoute)?.pool, chooser, &mut self.local.tallies).ok_or(NoBackend::Down)
-    }
-
-    /// The connection is open already, so the client is always told why.
-    #[cold]
-    fn refuse_for_pool(
-        &mut self,
-        ticket: &FlowLimits,
-        connection: &Connection,
-        bound: BoundId,
-        excess: LimitReason,
-        now: u64,
-    ) -> RequestVerdict {
-        let mut refusal = self.refusal(bound, excess, 0);
-        if !matches!(refusal.limit.action, Action::Respond(_)) {
-            let action = Action::Respond(Response::stock(503));
-            refusal.limit = Arc::new(LimitInfo { action, ..LimitInfo::clone(&refusal.limit) });
-        }
-        let tallies = &mut self.local.tallies[self.local.policy.bound(bound).limit as usize];
-        tallies[Tally::Matched as usize] += 1;
-        tallies[Tally::Exceeded as usize] += 1;
-        self.tally_refusal(ticket.service, excess);
-        self.count_request(connection.client, false, now);
-        RequestVerdict { matched_url_rule: false, delay_ns: 0, refusal: Some(refusal) }
-    }
-
-    /// Takes a place on a server, in exchange for any that the errand had. It stays with its sub-service,
-    /// whose request limit it has paid.
-    pub fn take_server(
-        &mut self,
-        errand: &mut ProxiedRequest,
-        warm: HasIdleConn<'_>,
-        now: impl Into<Time>,
+        cx: &mut Cx<'_>,
+        decider: &mut Decider,
+        has_idle_conn: HasIdleConn<'_>,
     ) -> Result<BackendChoice, NoBackend> {
-        let now = now.into().as_nanos();
-        let now = ticks(now);
-        errand.berth = self.holds.release(errand.berth, 0, &self.keys, now, |_| true);
-        let first = errand.choice?;
-        let is_good = !errand.shunned.contains(&first.placement.server);
-        let mut next = Some(first).filter(|_| is_good && self.server_status(first.placement) == Some(Status::Up));
-        let (mut shunned, mut unserved) = ([0; 2 + ATTEMPTS], NoBackend::Down);
-        shunned[..2].copy_from_slice(&errand.shunned);
-        for attempt in 2..shunned.len() {
-            let assignment = next.take().or_else(|| self.choose_again(errand, &shunned, warm, now)).ok_or(unserved)?;
-            if self.claim_berth(assignment.placement, warm(assignment.server), &mut errand.berth, now) {
-                errand.connection.placement = assignment.placement;
-                return Ok(assignment);
+        decider.release_all(cx, &mut self.server_slot);
+        let first = self.choice?;
+        let is_good = !self.excluded.contains(&first.placement.server);
+        let mut next = Some(first).filter(|_| is_good && cx.policy.pools.status(first.placement) == Some(Status::Up));
+        let (mut excluded, mut failure) = ([MemberId::NONE; 2 + ATTEMPTS], NoBackend::Down);
+        excluded[..2].copy_from_slice(&self.excluded);
+        for attempt in 2..excluded.len() {
+            let choice = next.take().or_else(|| self.choose_again(cx, &excluded, has_idle_conn)).ok_or(failure)?;
+            if decider.claim_server(cx, choice.placement, !has_idle_conn(choice.server), &mut self.server_slot) {
+                self.connection.placement = choice.placement;
+                return Ok(choice);
             }
-            (shunned[attempt], unserved) = (assignment.placement.server, NoBackend::Full);
+            (excluded[attempt], failure) = (choice.placement.server, NoBackend::Full);
         }
-        Err(unserved)
+        Err(failure)
     }
 
     fn choose_again(
-        &mut self,
-        errand: &ProxiedRequest,
-        shunned: &[u32],
-        warm: HasIdleConn<'_>,
-        now: Ticks,
+        &self,
+        cx: &mut Cx<'_>,
+        excluded: &[MemberId],
+        has_idle_conn: HasIdleConn<'_>,
     ) -> Option<BackendChoice> {
-        let (policy, sub) = (&*self.local.policy, errand.connection.placement.sub);
-        let pool = if sub == 0 { pool_of(policy, &errand.connection)? } else { pool_of_sub(policy, sub)? };
-        let chooser =
-            Chooser { shunned, warm, takes_subs: false, ..chooser(policy, &self.keys, &errand.connection, now) };
-        let assignment = schedule(pool, chooser, &mut self.local.tallies)?.assignment;
-        Some(BackendChoice { placement: BackendId { sub, ..assignment.placement }, ..assignment })
+        let Connection { client, placement, .. } = self.connection;
+        let pool = match cx.policy.pools.sub(placement).filter(|sub| sub.enabled).map(|sub| &sub.kind) {
+            Some(MemberKind::Sub(pool)) => pool,
+            _ => cx.policy.pool_of(&self.connection).filter(|_| placement.sub == MemberId::NONE)?,
+        };
+        let chooser = Chooser::new(cx.policy, cx.keys, client, cx.now);
+        let choice = Chooser { excluded, has_idle_conn, takes_subs: false, ..chooser }.schedule(cx, pool)?.choice;
+        Some(BackendChoice { placement: BackendId { sub: placement.sub, ..choice.placement }, ..choice })
     }
 
-    fn claim_berth(&mut self, placement: BackendId, is_warm: bool, berth: &mut Chain, now: Ticks) -> bool {
-        let policy = &*self.local.policy;
-        for member in policy.pools.of(placement) {
-            let rate = member.bounds.get(QuotaKind::ConnectionsPerSecond).filter(|_| !is_warm);
-            for bound in [member.gauge].into_iter().chain(rate) {
-                let slot = policy.bound(bound).slot;
-                if self.keys.entry(slot).pin() {
-                    self.claims.add_pinned(bound, slot, 1);
-                }
-            }
+    pub(crate) fn judge(&self, cx: &mut Cx<'_>, decider: &Decider, status: u16) -> bool {
+        decider.judge_response(cx, self.in_progress, 0, status, self.connection.client)
+    }
+
+    pub(crate) fn end(mut self, cx: &mut Cx<'_>, decider: &mut Decider, traffic: Traffic) {
+        decider.end_request(cx, &mut self.in_progress, None);
+        decider.release_all(cx, &mut self.server_slot);
+        for member in cx.policy.pools.of(self.connection.placement) {
+            cx.count(member.open_count, Counter::Packets, traffic.packets);
+            cx.count(member.open_count, Counter::BytesIn, traffic.bytes_in);
+            cx.count(member.open_count, Counter::BytesOut, traffic.bytes_out);
         }
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price::ONE, now);
-        self.claims.tally(&mut self.local);
-        if granted {
-            for claim in &mut self.claims.list {
-                match self.holds.push(berth, claim.slot, claim.uses, Role::Open) {
-                    true => claim.uses = 0,
-                    false => self.key_overflows += 1,
-                }
-            }
-            self.tally_members(placement, Tally::Connections, (!is_warm).into());
-        }
-        self.claims.release(&self.keys, now);
-        granted
-    }
-
-    /// As [`Self::client_of`], for a request from `address`: behind a trusted proxy, the forwarded client.
-    #[doc(hidden)]
-    pub fn requester_of(&self, address: crate::Address, request: &ParsedRequest<'_>) -> crate::Address {
-        let is_trusted = |address| self.local.policy.clients.class(address).trusted;
-        self.client_of(is_trusted(address).then(|| request.forwarded_client(is_trusted)).flatten().unwrap_or(address))
-    }
-
-    /// Takes in the status of the response. True if it is to be withheld.
-    pub fn judge_proxied(&mut self, errand: &ProxiedRequest, status: u16, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        self.judge_response(errand.in_progress, 0, status, errand.connection.client, now)
-    }
-
-    /// `traffic` is what passed between us and its server.
-    pub fn end_proxied(&mut self, mut errand: ProxiedRequest, traffic: Traffic, now: impl Into<Time>) {
-        let now = now.into().as_nanos();
-        self.end_all_requests(&mut errand.in_progress, now);
-        self.holds.release(errand.berth, 0, &self.keys, ticks(now), |_| true);
-        let policy = &*self.local.policy;
-        for member in policy.pools.of(errand.connection.placement) {
-            let tallies = &mut self.local.tallies[policy.bound(member.gauge).limit as usize];
-            tallies[Tally::Packets as usize] += traffic.packets;
-            tallies[Tally::BytesIn as usize] += traffic.bytes_in;
-            tallies[Tally::BytesOut as usize] += traffic.bytes_out;
-        }
-    }
-
-    fn bandwidth_of_sub(&self, placement: BackendId) -> Option<BoundId> {
-        let sub = (placement.sub != 0).then(|| self.local.policy.pools.members.get(&placement.sub))??;
-        sub.bounds.get(QuotaKind::BandwidthKbps)
-    }
-
-    pub fn meters_sub(&self, placement: BackendId) -> bool {
-        self.bandwidth_of_sub(placement).is_some()
-    }
-
-    /// Charges up to `wanted` bytes to a sub-service's bandwidth. Gives how many, or else how long to wait.
-    pub fn charge_sub(&mut self, placement: BackendId, wanted: usize, now: impl Into<Time>) -> Result<usize, u64> {
-        let now = now.into().as_nanos();
-        let Some(bound) = self.bandwidth_of_sub(placement) else { return Ok(wanted) };
-        let mut paid = 0;
-        while paid < wanted {
-            let len = (wanted - paid).min(SEGMENT);
-            self.claims.add(bound, self.local.policy.bound(bound).slot);
-            let price = Price { bytes: len as u32 + HEADERS, ..Price::ONE };
-            let granted = self.claims.settle(&mut self.local, &self.keys, price, ticks(now));
-            self.claims.tally(&mut self.local);
-            let wait = self.claims.list.pop().map_or(0, |claim| nanoseconds(claim.wait));
-            match (granted, paid) {
-                (true, _) => paid += len,
-                (false, 0) => return Err(wait.max(SHORTEST_WAIT_NS)),
-                (false, _) => break,
-            }
-        }
-        Ok(paid)
     }
 }
 
-fn pool_of_sub(policy: &Compiled, sub: u32) -> Option<&Pool> {
-    match &policy.pools.members.get(&sub).filter(|member| member.enabled)?.kind {
-        Kind::Sub(pool) => Some(pool),
-        Kind::Server(_) => None,
+/// Finds the route that a request takes, under one policy.
+pub(crate) struct Router {
+    matches: Matches,
+    /// Room to resolve a request target.
+    scratch: Vec<u8>,
+}
+
+impl Router {
+    pub(crate) fn new(policy: &CompiledPolicy) -> Self {
+        Self { matches: policy.pools.patterns.new_matches(), scratch: Vec::with_capacity(Request::MAX_HEAD + 1) }
     }
+
+    pub(crate) fn admit(
+        &mut self,
+        cx: &mut Cx<'_>,
+        decider: &mut Decider,
+        flow: &mut FlowLimits,
+        connection: &Connection,
+        request: &ParsedRequest<'_>,
+        has_idle_conn: HasIdleConn<'_>,
+    ) -> (RequestVerdict, ProxiedRequest) {
+        let work = Work::new();
+        let scheduled = self
+            .route(cx, connection, request, &work)
+            .and_then(|(chooser, pool)| Chooser { has_idle_conn, ..chooser }.schedule(cx, pool).ok_or(NoBackend::Down));
+        let choice = scheduled.map(|scheduled| scheduled.choice);
+        let connection =
+            Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
+        let (in_progress, server_slot, excluded) = Default::default();
+        let mut proxied = ProxiedRequest { connection, choice, in_progress, server_slot, excluded };
+        if let Ok(Scheduled { full: Some((limit, reason)), .. }) = scheduled {
+            return (refuse_for_pool(cx, flow, &connection, limit, reason), proxied);
+        }
+        let slot = RequestSlot { in_progress: &mut proxied.in_progress, number: 0, can_wait: true };
+        (decider.admit_request(cx, flow, &mut Pending::new(&connection, request, &work), slot), proxied)
+    }
+
+    /// Where a connection, or on a proxied service its request, would go now. `None` if no server would take it.
+    pub(crate) fn foresee(
+        &mut self,
+        cx: &mut Cx<'_>,
+        connection: &Connection,
+        request: Option<&ParsedRequest<'_>>,
+    ) -> Option<BackendChoice> {
+        let (chooser, pool) = match request.filter(|_| cx.policy.is_proxied(connection)) {
+            Some(request) => self.route(cx, connection, request, &Work::new()).ok()?,
+            None => (Chooser::new(cx.policy, cx.keys, connection.client, cx.now), cx.policy.pool_of(connection)?),
+        };
+        Some(Chooser { is_trial: true, ..chooser }.schedule(cx, pool)?.choice)
+    }
+
+    fn route<'a>(
+        &mut self,
+        &Cx { policy, keys, now, .. }: &Cx<'a>,
+        connection: &Connection,
+        request: &ParsedRequest<'_>,
+        work: &Work,
+    ) -> Result<(Chooser<'a>, &'a Pool), NoBackend> {
+        let routes = policy.pool_of(connection).and_then(|pool| pool.routes.as_ref()).ok_or(NoBackend::Down)?;
+        if routes.iter().any(|route| route.when.is_some()) {
+            // To guess at a route could lead it past a sub-service's limits.
+            let view = View::new(request, &mut self.scratch, work);
+            policy.pools.patterns.scan(&view, &mut self.matches).map_err(|_| NoBackend::Full)?;
+        }
+        let client = policy.clients.forwarded(connection.client, request).unwrap_or(connection.client);
+        let connection = &Connection { client, ..*connection };
+        let input = MatchInput::new(policy, connection, policy.service_of(connection));
+        let route =
+            routes.iter().find(|route| route.when.as_ref().is_none_or(|when| input.passes(when, &self.matches)));
+        Ok((Chooser::new(policy, keys, client, now), &route.ok_or(NoBackend::NoRoute)?.pool))
+    }
+}
+
+/// The connection is open already, so the client is always told why.
+#[cold]
+fn refuse_for_pool(
+    cx: &mut Cx<'_>,
+    flow: &FlowLimits,
+    connection: &Connection,
+    limit: LimitIndex,
+    reason: LimitReason,
+) -> RequestVerdict {
+    let mut refusal = RequestRefusal::new(cx.policy, limit, reason, Ticks::ZERO);
+    if !matches!(refusal.limit.action, Action::Respond(_)) {
+        let action = Action::Respond(Response::stock(503));
+        refusal.limit = Arc::new(LimitInfo { action, ..LimitInfo::clone(&refusal.limit) });
+    }
+    cx.count_match(limit, true);
+    cx.count_service(flow.service(), Counter::blocked_by(reason));
+    cx.sample_request(connection.client, false);
+    RequestVerdict { matched_url_rule: false, delay_ns: 0, refusal: Some(refusal) }
+}
+
+pub(crate) fn sub_bandwidth(policy: &CompiledPolicy, placement: BackendId) -> Option<LimitIndex> {
+    policy.pools.sub(placement)?.limits.get(QuotaKind::BandwidthKbps)
+}
+
+pub(crate) fn charge_sub(
+    cx: &mut Cx<'_>,
+    decider: &mut Decider,
+    placement: BackendId,
+    wanted: usize,
+) -> Result<usize, u64> {
+    let Some(limit) = sub_bandwidth(cx.policy, placement) else { return Ok(wanted) };
+    let mut paid = 0;
+    while paid < wanted {
+        let len = (wanted - paid).min(SEGMENT);
+        match decider.charge_one(cx, limit, len as u32 + HEADERS) {
+            Ok(()) => paid += len,
+            Err(wait) if paid == 0 => return Err(wait.as_nanos().max(SHORTEST_WAIT_NS)),
+            Err(_) => break,
+        }
+    }
+    Ok(paid)
 }

@@ -1,31 +1,44 @@
 //! Chooses among a pool's members.
 
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_base::Address;
 use ratewall_shared::policy::{QuotaKind, Schedule};
 
-use super::{HasIdleConn, LimitReason};
-use crate::compile::{Compiled, Kind, Member, Pool};
-use crate::keys::KeyTable;
-use crate::meter::Ticks;
-use crate::{Address, Backend, Status};
+use crate::decide::Cx;
+use crate::ids::{LimitIndex, MemberId};
+use crate::meter::LimitReason;
+use crate::policy::{Backend, BackendChoice, BackendId, CompiledPolicy, Counter, Member, MemberKind, Pool, Status};
+use crate::store::KeyTable;
+use crate::ticks::Ticks;
+
+/// Whether there is an idle connection to a server, whose use is no new connection.
+pub type HasIdleConn<'a> = &'a dyn Fn(SocketAddr) -> bool;
+
+/// The server to try. If it seems to have no room, no other may be tried, and this has the limit that says so.
+#[derive(Clone, Copy)]
+pub(super) struct Scheduled {
+    pub(super) choice: BackendChoice,
+    pub(super) full: Option<(LimitIndex, LimitReason)>,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Choice<'a> {
-    pub(super) sub: Option<&'a Member>,
-    pub(super) server: &'a Member,
-    pub(super) target: &'a Backend,
+    sub: Option<&'a Member>,
+    server: &'a Member,
+    backend: &'a Backend,
 }
 
-impl<'a> Choice<'a> {
-    pub(super) fn members(self) -> impl Iterator<Item = &'a Member> {
-        self.sub.into_iter().chain([self.server])
+impl From<Choice<'_>> for BackendChoice {
+    fn from(Choice { sub, server, backend }: Choice<'_>) -> Self {
+        Self::new(BackendId { sub: sub.map_or(MemberId::NONE, |sub| sub.id), server: server.id }, backend)
     }
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Chooser<'a> {
-    pub(super) policy: &'a Compiled,
+    pub(super) policy: &'a CompiledPolicy,
     pub(super) keys: &'a KeyTable,
     pub(super) client: Address,
     pub(super) now: Ticks,
@@ -33,19 +46,49 @@ pub(super) struct Chooser<'a> {
     /// Whether to pass over members that are at a limit.
     pub(super) needs_room: bool,
     /// Servers to pass over, by id.
-    pub(super) shunned: &'a [u32],
+    pub(super) excluded: &'a [MemberId],
     pub(super) takes_subs: bool,
-    pub(super) warm: HasIdleConn<'a>,
+    pub(super) has_idle_conn: HasIdleConn<'a>,
     /// Whether it only foresees a choice, and leaves the turn to the next.
     pub(super) is_trial: bool,
 }
 
-impl Chooser<'_> {
+impl<'a> Chooser<'a> {
+    pub(super) fn new(policy: &'a CompiledPolicy, keys: &'a KeyTable, client: Address, now: Ticks) -> Self {
+        Self {
+            policy,
+            keys,
+            client: policy.clients.identify(client),
+            now,
+            status: Status::Up,
+            needs_room: false,
+            excluded: &[],
+            takes_subs: true,
+            has_idle_conn: &|_| false,
+            is_trial: false,
+        }
+    }
+
+    /// As `choose`, but passes over a member that is full, where the policy allows that.
+    pub(super) fn schedule(self, cx: &mut Cx<'_>, pool: &Pool) -> Option<Scheduled> {
+        let first = self.choose(pool)?;
+        let mut members = first.sub.into_iter().chain([first.server]);
+        let Some((member, reason)) = members.find_map(|member| Some((member, self.why_full(member)?))) else {
+            return Some(Scheduled { choice: first.into(), full: None });
+        };
+        cx.count(member.open_count, Counter::blocked_by(reason), 1);
+        let other =
+            (!self.policy.options.fail_on_rate_limit).then(|| Self { needs_room: true, ..self }.choose(pool)).flatten();
+        let rate = member.limits.get(QuotaKind::ConnectionsPerSecond).filter(|_| reason == LimitReason::Rate);
+        let full = other.is_none().then_some((rate.unwrap_or(member.open_count), reason));
+        Some(Scheduled { choice: other.unwrap_or(first).into(), full })
+    }
+
     pub(super) fn choose<'p>(&self, pool: &'p Pool) -> Option<Choice<'p>> {
         let member = self.pick(pool)?;
         match &member.kind {
-            Kind::Server(target) => Some(Choice { sub: None, server: member, target }),
-            Kind::Sub(pool) => Some(Choice { sub: Some(member), ..self.choose(pool)? }),
+            MemberKind::Server(backend) => Some(Choice { sub: None, server: member, backend }),
+            MemberKind::Sub(pool) => Some(Choice { sub: Some(member), ..self.choose(pool)? }),
         }
     }
 
@@ -55,31 +98,30 @@ impl Chooser<'_> {
 
     fn is_eligible(&self, member: &Member) -> bool {
         let is_available = || match &member.kind {
-            Kind::Server(target) => target.status() == self.status && !self.shunned.contains(&member.id),
-            Kind::Sub(pool) => self.takes_subs && self.has_choice(pool),
+            MemberKind::Server(backend) => backend.status() == self.status && !self.excluded.contains(&member.id),
+            MemberKind::Sub(pool) => self.takes_subs && self.has_choice(pool),
         };
-        member.enabled && is_available() && !(self.needs_room && self.excess(member).is_some())
+        member.enabled && is_available() && !(self.needs_room && self.why_full(member).is_some())
     }
 
     /// Why a member has no room for one more connection.
-    pub(super) fn excess(&self, member: &Member) -> Option<LimitReason> {
-        let gauge = self.policy.bound(member.gauge);
-        if !gauge.enforced {
+    fn why_full(&self, member: &Member) -> Option<LimitReason> {
+        let cap = self.policy.limit(member.open_count);
+        if !cap.enforced {
             return None;
         }
-        if gauge.cap.is_some_and(|cap| self.keys.entry(gauge.slot).open() >= cap) {
+        if cap.is_full(self.keys.entry(cap.slot)) {
             return Some(LimitReason::Concurrency);
         }
-        let rate = self.policy.bound(member.bounds.get(QuotaKind::ConnectionsPerSecond)?);
-        let meter = rate.meter.as_ref()?;
-        let full_at = self.keys.entry(rate.slot).bucket(0, meter, self.now).load(Relaxed);
-        (meter.wait(full_at, meter.cost(1), self.now) > 0 && !self.is_warm(member)).then_some(LimitReason::Rate)
+        let rate = self.policy.limit(member.limits.get(QuotaKind::ConnectionsPerSecond)?);
+        let wait = rate.meter.bucket()?.wait(self.keys.entry(rate.slot), 1, self.now);
+        (!wait.is_zero() && !self.has_idle_conn(member)).then_some(LimitReason::Rate)
     }
 
-    fn is_warm(&self, member: &Member) -> bool {
+    fn has_idle_conn(&self, member: &Member) -> bool {
         match &member.kind {
-            Kind::Server(target) => (self.warm)(target.endpoint),
-            Kind::Sub(pool) => pool.members.iter().any(|member| self.is_warm(member)),
+            MemberKind::Server(backend) => (self.has_idle_conn)(backend.endpoint),
+            MemberKind::Sub(pool) => pool.members.iter().any(|member| self.has_idle_conn(member)),
         }
     }
 
@@ -88,7 +130,7 @@ impl Chooser<'_> {
             return Some(&**only).filter(|only| self.is_eligible(only));
         }
         let take_turn =
-            || self.keys.entry(pool.turn.0).cells[pool.turn.1].fetch_add((!self.is_trial).into(), Relaxed) as usize;
+            || self.keys.entry(pool.turn.0).turn(pool.turn.1).fetch_add((!self.is_trial).into(), Relaxed) as usize;
         let eligible_from = |first: usize| {
             let (before, after) = pool.members.split_at(first % pool.members.len().max(1));
             after.iter().chain(before).map(|member| &**member).filter(|member| self.is_eligible(member))
@@ -108,7 +150,7 @@ impl Chooser<'_> {
                 })
             }
             Schedule::LeastConnections => eligible_from(take_turn()).min_by_key(|member| {
-                let open = self.keys.entry(self.policy.bound(member.gauge).slot).open();
+                let open = self.keys.entry(self.policy.limit(member.open_count).slot).open();
                 (u64::from(open) << 32) / u64::from(member.weight)
             }),
             // Weighted rendezvous hashing: a member that comes or goes moves only its own clients.

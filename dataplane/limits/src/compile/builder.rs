@@ -1,14 +1,37 @@
-//! Turns each limit into a bound, and ties it to the state that its name had before.
+//! Compiles each limit, and ties it to the state that its name had before.
 
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use ratewall_shared::cluster::{Reach, Sharing};
-use ratewall_shared::policy::{Action, Level, Limit, Options, Quota, QuotaKind};
+use ratewall_base::Error;
+use ratewall_shared::cluster::{Scope, Sharing};
+use ratewall_shared::policy::{Action, Count, Level, Limit, Options, Quota, QuotaKind};
 
-use super::{Bound, BoundId, Bounds, LimitInfo, Names, client_cell};
-use crate::keys::KeyTable;
-use crate::{Error, lease};
+use crate::ids::{InfoIndex, LimitId, LimitIndex};
+use crate::meter::{Meter, Penalty};
+use crate::policy::{CompiledLimit, Keying, LimitInfo, LimitState, QuotaLimits, client_meter};
+use crate::store::KeyTable;
+use crate::ticks::Ticks;
+
+/// Stands for the cap of a service that has none.
+const UNCAPPED: u64 = u32::MAX as u64;
+
+/// The names in one policy. A limit that starts to count something else, by another kind of meter or over another
+/// interval, starts afresh.
+#[derive(Default)]
+pub(crate) struct Names {
+    known: HashMap<Identity, Arc<LimitState>>,
+    last_id: LimitId,
+}
+
+type Identity = (String, Count, Option<Ticks>, Option<&'static str>);
+
+impl Names {
+    /// An empty set for the policy after this one.
+    pub(super) fn successor(&self) -> Self {
+        Self { known: HashMap::new(), last_id: self.last_id }
+    }
+}
 
 pub(super) struct Builder<'a> {
     pub(super) options: &'a Options,
@@ -17,65 +40,101 @@ pub(super) struct Builder<'a> {
     pub(super) workers: usize,
     pub(super) previous: &'a Names,
     pub(super) names: Names,
-    pub(super) bounds: Vec<Bound>,
-    pub(super) limits: Vec<Arc<LimitInfo>>,
-    pub(super) limit_ids: HashMap<String, u32>,
+    pub(super) limits: Vec<CompiledLimit>,
+    pub(super) infos: Vec<Arc<LimitInfo>>,
+    pub(super) by_name: HashMap<String, InfoIndex>,
 }
 
-/// Stands for the cap of a service that has none.
-const UNCAPPED: u64 = u32::MAX as u64;
-
 impl Builder<'_> {
-    pub(super) fn add(&mut self, limit: &Limit) -> Result<BoundId, Error> {
-        if !self.limit_ids.contains_key(&limit.name) {
-            let named = self.names.carry_over(limit, self.previous, self.keys)?;
-            let (name, action) = (limit.name.clone(), limit.action.clone());
-            self.limit_ids.insert(name.clone(), self.limits.len() as u32);
-            self.limits.push(Arc::new(LimitInfo { name, action, named, listed: limit.concurrent != Some(UNCAPPED) }));
+    pub(super) fn limit(&mut self, index: LimitIndex) -> &mut CompiledLimit {
+        &mut self.limits[index.index()]
+    }
+
+    pub(super) fn limit_id(&self, index: LimitIndex) -> LimitId {
+        self.infos[self.limits[index.index()].info.index()].state.limit_id
+    }
+
+    fn info_for(&mut self, limit: &Limit, meter: &Meter) -> Result<InfoIndex, Error> {
+        if let Some(&index) = self.by_name.get(&limit.name) {
+            return Ok(index);
         }
-        let index = self.limit_ids[&limit.name];
+        let kind = meter.word().filter(|_| meter.uses_meter_state());
+        let identity = (limit.name.clone(), limit.count, meter.interval(), kind);
+        let state = match self.previous.known.get(&identity) {
+            Some(state) => Arc::clone(state),
+            None => {
+                self.names.last_id.0 += 2;
+                Arc::new(LimitState::new(self.names.last_id, self.keys)?)
+            }
+        };
+        self.names.known.insert(identity, Arc::clone(&state));
+        let (name, action, index) = (limit.name.clone(), limit.action.clone(), InfoIndex(self.infos.len() as u32));
+        self.by_name.insert(name.clone(), index);
+        self.infos.push(Arc::new(LimitInfo { name, action, state, listed: limit.concurrent != Some(UNCAPPED) }));
+        Ok(index)
+    }
+
+    pub(super) fn add(&mut self, limit: &Limit) -> Result<LimitIndex, Error> {
         let enforced = !self.options.dry_run && limit.action != Action::Report;
-        let mut bound = Bound::new(limit, index, self.limits[index as usize].named.slot, enforced);
-        if limit.reach == Reach::Cluster {
-            bound.share(self.sharing);
-        }
-        self.bounds.push(bound);
-        Ok(self.bounds.len() as BoundId - 1)
+        let meter = Meter::new(limit, limit.max_delay.filter(|_| enforced).unwrap_or_default().into());
+        let penalty = Penalty(limit.block_for.unwrap_or_default().into());
+        let cap = limit.concurrent.map(|cap| cap.try_into().unwrap_or(u32::MAX));
+        let sharing = if limit.reach == Scope::Cluster { self.sharing } else { Sharing::Off };
+        let nodes = if let Sharing::Alone(nodes) = sharing { nodes } else { 1 };
+        let can_be_forged = matches!(limit.count, Count::Connections | Count::Packets | Count::Bytes);
+        let info = self.info_for(limit, &meter)?;
+        self.limits.push(CompiledLimit {
+            meter: if nodes > 1 { meter.divided(nodes) } else { meter },
+            cap: cap.map(|cap| cap.div_ceil(nodes)),
+            penalty,
+            count: limit.count,
+            rate: limit.rate,
+            info,
+            slot: self.infos[info.index()].state.slot,
+            keying: Keying::PerKey,
+            sharing,
+            enforced,
+            prefers_proven: can_be_forged && !meter.uses_meter_state(),
+            is_long: meter.memory().max(penalty.0) > CompiledLimit::SLOW_REFILL,
+        });
+        Ok(LimitIndex(self.limits.len() as u32 - 1))
     }
 
-    /// Adds a limit that has one bucket, which every worker may be charging at once.
-    pub(super) fn add_unkeyed(&mut self, limit: &Limit) -> Result<BoundId, Error> {
-        let id = self.add(limit)?;
-        let bound = &mut self.bounds[id as usize];
-        bound.is_keyed = false;
-        if bound.patience == 0 && !bound.judges_responses() {
-            bound.batch = bound.meter.as_mut().map_or(0, |meter| lease::set_aside(meter, limit.count, self.workers));
+    pub(super) fn add_unkeyed(&mut self, limit: &Limit) -> Result<LimitIndex, Error> {
+        let index = self.add(limit)?;
+        let compiled = &mut self.limits[index.index()];
+        compiled.keying = Keying::Single;
+        if !compiled.judges_responses()
+            && let Some(bucket) = compiled.meter.bucket_mut()
+        {
+            bucket.allow_leases(limit.count, self.workers);
         }
-        Ok(id)
+        Ok(index)
     }
 
-    pub(super) fn add_quota(&mut self, quota: &Quota, level: Level<'_>, reach: Reach) -> Result<Bounds, Error> {
+    pub(super) fn add_quota(&mut self, quota: &Quota, level: Level<'_>, reach: Scope) -> Result<QuotaLimits, Error> {
         let mut quota = *quota;
         if matches!(level, Level::Service(_)) && quota.max_connections == 0 {
             quota.max_connections = UNCAPPED;
         }
-        let mut bounds = Bounds::default();
+        let mut limits = QuotaLimits::default();
         for kind in QuotaKind::ALL {
             let Some(limit) = quota.to_limit(kind, level, self.options) else { continue };
-            let limit = Limit { reach: if limit.concurrent == Some(UNCAPPED) { Reach::Node } else { reach }, ..limit };
-            let id = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
-            let bound = &mut self.bounds[id as usize];
+            let limit = Limit { reach: if limit.concurrent == Some(UNCAPPED) { Scope::Node } else { reach }, ..limit };
+            let index = if level == Level::Client { self.add(&limit)? } else { self.add_unkeyed(&limit)? };
+            let limit = self.limit(index);
             match level {
                 // A client's entry has no cell to spare.
                 Level::Client => {
-                    (bound.cell, bound.is_of_clients, bound.prefers_proven) = (client_cell(kind), true, false)
+                    (limit.keying, limit.prefers_proven) = (Keying::PerClient, false);
+                    limit.meter.bucket_mut().into_iter().for_each(|bucket| bucket.index = client_meter(kind));
                 }
-                // Nor has a service's gauge, whose connections are all of one protocol anyway.
-                Level::Service(_) if kind == QuotaKind::MaxConnections => bound.prefers_proven = false,
+                // Nor has a service's open count, whose connections are all of one protocol anyway.
+                Level::Service(_) if kind == QuotaKind::MaxConnections => limit.prefers_proven = false,
                 _ => {}
             }
-            bounds.0[kind as usize] = Some(id);
+            limits.0[kind as usize] = Some(index);
         }
-        Ok(bounds)
+        Ok(limits)
     }
 }

@@ -1,43 +1,16 @@
 //! Works out which client limits hold for each network, so that one look-up answers for an address.
 
-use std::net::IpAddr;
-
 use hashbrown::HashMap;
 use ipnet::IpNet;
+use ratewall_base::{Address, Error};
+use ratewall_shared::cluster::Sharing;
 use ratewall_shared::policy::{Action, ClientOverride, ClientPolicy, Count, Level, Limit, Quota, QuotaKind, Response};
 
-use super::{BoundId, Bounds, Builder};
+use super::builder::Builder;
+use crate::ids::{ClassId, LimitIndex};
 use crate::meter::Meter;
-use crate::networks::Networks;
-use crate::{Address, Error};
-
-/// Clients that are treated alike. Class 0 is the default.
-pub(crate) type ClassId = u32;
-
-pub(crate) struct Class {
-    /// A copy of the bandwidth bound's meter, which saves the packet path a step.
-    pub(crate) bandwidth: Meter,
-    pub(crate) bounds: Bounds,
-    /// Set where an operator has blocked it.
-    pub(crate) block: Option<BoundId>,
-    pub(crate) exempt: bool,
-    pub(crate) trusted: bool,
-    /// An override for less than a whole client makes a client of that part. 0 where there is none.
-    pub(crate) own_prefix: u8,
-}
-
-impl Class {
-    pub(crate) fn has_limits(&self) -> bool {
-        self.bounds.0.iter().any(Option::is_some)
-    }
-}
-
-pub(crate) struct Clients {
-    pub(crate) classes: Vec<Class>,
-    networks: Networks<ClassId>,
-    /// What makes one client, out of 128 bits, for IPv6 and for IPv4.
-    prefixes: [u8; 2],
-}
+use crate::policy::networks::Networks;
+use crate::policy::{Class, Clients};
 
 /// What the entries that hold a network add up to.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -69,11 +42,11 @@ impl Clients {
         listings.sort_by_key(|(network, _)| Address::of_network(network).1);
 
         let mut kinds = vec![Inherited::default()];
-        let mut ids: HashMap<_, ClassId> = HashMap::from([(Inherited::default(), 0)]);
+        let mut ids: HashMap<_, ClassId> = HashMap::from([(Inherited::default(), ClassId(0))]);
         let mut networks = Networks::new();
         for (network, listing) in listings {
             let (address, length) = Address::of_network(network);
-            let mut kind = kinds[networks.get(address).map_or(0, |&id: &ClassId| id as usize)];
+            let mut kind = kinds[networks.get(address).map_or(0, |&id: &ClassId| id.index())];
             match listing {
                 Listing::Blocked => kind.blocked = true,
                 Listing::Exempt => kind.exempt = true,
@@ -89,19 +62,19 @@ impl Clients {
             }
             let id = *ids.entry(kind).or_insert_with(|| {
                 kinds.push(kind);
-                kinds.len() as ClassId - 1
+                ClassId(kinds.len() as u32 - 1)
             });
             networks.insert(network, id);
         }
 
         let block = (!blocks.is_empty()).then(|| add_block(builder)).transpose()?;
         let classes = kinds.iter().map(|kind| {
-            let bounds = builder.add_quota(&kind.quota(&policy.default), Level::Client, policy.reach)?;
-            let bandwidth = bounds.get(QuotaKind::BandwidthKbps).and_then(|bound| builder.bounds[bound as usize].meter);
+            let limits = builder.add_quota(&kind.quota(&policy.default), Level::Client, policy.reach)?;
+            let bandwidth = limits.get(QuotaKind::BandwidthKbps).map(|index| builder.limit(index).gcra());
             let Inherited { exempt, trusted, own_prefix, .. } = *kind;
             Ok(Class {
                 bandwidth: bandwidth.unwrap_or_default(),
-                bounds,
+                limits,
                 block: block.filter(|_| kind.blocked),
                 exempt,
                 trusted,
@@ -110,47 +83,17 @@ impl Clients {
         });
         Ok(Self { classes: classes.collect::<Result<_, Error>>()?, networks, prefixes })
     }
-
-    #[inline]
-    pub(crate) fn class_of(&self, address: Address) -> ClassId {
-        self.networks.get(address).copied().unwrap_or(0)
-    }
-
-    #[inline]
-    pub(crate) fn prefix_of(&self, address: Address) -> u8 {
-        self.prefixes[usize::from(address.is_v4())]
-    }
-
-    #[inline]
-    pub(crate) fn class(&self, address: Address) -> &Class {
-        &self.classes[self.class_of(address) as usize]
-    }
-
-    /// The first address of the client that `address` belongs to.
-    #[inline]
-    pub(crate) fn identify(&self, address: Address) -> Address {
-        address.masked(self.prefix_of(address))
-    }
-
-    /// The address, or the network that counts as one client with it.
-    pub(crate) fn name_of(&self, address: Address) -> String {
-        let first = IpAddr::from(self.identify(address));
-        match self.prefix_of(address) {
-            128 => first.to_string(),
-            prefix => format!("{first}/{}", prefix - if address.is_v4() { Address::V4_OFFSET } else { 0 }),
-        }
-    }
 }
 
 /// Only a client behind a trusted proxy is ever answered; any other has its packets dropped.
-fn add_block(builder: &mut Builder<'_>) -> Result<BoundId, Error> {
+fn add_block(builder: &mut Builder<'_>) -> Result<LimitIndex, Error> {
     let id = builder.add(&Limit::new(
         "client.block".to_owned(),
         Count::Connections,
         Action::Respond(Response::stock(403)),
     ))?;
-    let bound = &mut builder.bounds[id as usize];
-    (bound.is_elaborate, bound.refuses_all, bound.is_shared) = (true, true, false);
+    let limit = builder.limit(id);
+    (limit.meter, limit.sharing) = (Meter::Deny, Sharing::Off);
     Ok(id)
 }
 

@@ -1,152 +1,135 @@
 //! The one decision behind every limit: a list of claims on meters is granted whole or not at all.
 
-use std::sync::atomic::Ordering::Relaxed;
+use ratewall_base::Address;
+use ratewall_shared::policy::MAX_NAMED_LIMITS;
 
-use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
-
-use super::LimitReason;
-use crate::average::Averager;
-use crate::compile::{BLOCK_CELL, Bound, BoundId, Compiled, Tally};
-use crate::contention::Contention;
-use crate::keys::{Entry, KeyTable, OPEN, PIN, Slot, Uses};
-use crate::lease::Lease;
-use crate::meter::{Ticks, refund};
-use crate::{Origin, WorkerPolicy};
+use super::Cx;
+use crate::ids::{LimitIndex, Slot};
+use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Origin};
+use crate::policy::{CompiledLimit, CompiledPolicy};
+use crate::store::{Entry, RefCount};
+use crate::ticks::Ticks;
 
 pub(super) struct Claim {
-    pub(super) bound: BoundId,
+    pub(super) limit: LimitIndex,
     pub(super) slot: Slot,
-    /// What it has taken of the entry. Whatever nobody moves elsewhere is released with the list.
-    pub(super) uses: Uses,
-    /// Multiplies its price. At 0 it only needs its key not to be blocked.
-    pub(super) weight: u32,
-    /// Set where the meter has no room, with the wait until it has. A wait alone is a delay.
-    pub(super) excess: Option<LimitReason>,
-    pub(super) wait: Ticks,
-    /// This worker's lease covers it.
-    is_leased: bool,
-    /// It is unproven, and draws on what the bucket keeps for proven traffic.
-    is_reserved: bool,
-    /// It is refused for being unproven, so waiting would not help.
-    pub(super) has_yielded: bool,
+    /// What it has taken of the entry. Whatever is not handed over is released with the list.
+    pub(super) refs: RefCount,
+    pub(super) charge: Charge,
 }
 
-pub(super) struct Claims {
-    pub(super) list: Vec<Claim>,
-}
+const _: () = assert!(size_of::<Claim>() == 32);
+
+pub(super) struct Claims(Vec<Claim>);
 
 impl Claims {
     pub(super) fn new() -> Self {
-        Self { list: Vec::with_capacity(MAX_NAMED_LIMITS + 16) }
+        Self(Vec::with_capacity(MAX_NAMED_LIMITS + 16))
     }
 
     /// Adds a claim on an entry that something else keeps alive.
     #[inline(always)]
-    pub(super) fn add(&mut self, bound: BoundId, slot: Slot) {
-        self.list.push(Claim::new(bound, slot));
+    pub(super) fn add(&mut self, limit: LimitIndex, slot: Slot) {
+        self.0.push(Claim { limit, slot, refs: RefCount::NONE, charge: Charge { weight: 1, ..Charge::default() } });
+    }
+
+    /// Adds a claim on a limit's own entry.
+    #[inline(always)]
+    pub(super) fn add_unkeyed(&mut self, policy: &CompiledPolicy, limit: LimitIndex) {
+        self.add(limit, policy.limit(limit).slot);
     }
 
     /// Adds a claim that owns a pin on its entry.
     #[inline(always)]
-    pub(super) fn add_pinned(&mut self, bound: BoundId, slot: Slot, weight: u32) {
-        self.list.push(Claim { uses: PIN, weight, ..Claim::new(bound, slot) });
+    pub(super) fn add_pinned(&mut self, limit: LimitIndex, slot: Slot, weight: u32) {
+        self.0.push(Claim { limit, slot, refs: RefCount::PIN, charge: Charge { weight, ..Charge::default() } });
     }
 
     /// For a claim that a script has decided.
     pub(super) fn exceed_last(&mut self, wait: Ticks) {
-        if let Some(claim) = self.list.last_mut() {
-            (claim.excess, claim.wait) = (Some(LimitReason::Rate), wait);
+        if let Some(Claim { charge, .. }) = self.0.last_mut() {
+            (charge.reason, charge.wait) = (Some(LimitReason::Rate), wait);
         }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Claim> {
+        self.0.iter()
     }
 
     /// How long what has been granted must wait.
     pub(super) fn delay(&self) -> Ticks {
-        self.list.iter().filter(|claim| claim.excess.is_none()).map(|claim| claim.wait).max().unwrap_or(0)
+        let granted = self.iter().filter(|claim| claim.charge.reason.is_none());
+        granted.map(|claim| claim.charge.wait).max().unwrap_or_default()
     }
 
     /// Grants every claim, or none if one that is enforced has no room.
     #[inline]
-    pub(super) fn settle(&mut self, local: &mut WorkerPolicy, keys: &KeyTable, price: Price, now: Ticks) -> bool {
-        let granted = self.decide(local, keys, price, now);
-        if local.policy.is_shared {
-            self.keep_tabs(&local.policy, keys, price, granted, now);
+    pub(super) fn settle(&mut self, cx: &Cx<'_>, leases: &mut [Lease], cost: Cost) -> bool {
+        let granted = self.decide(cx, leases, cost);
+        if cx.policy.is_shared {
+            self.record_usage(cx, cost, granted);
         }
-        if local.policy.has_long_budgets {
-            self.note_changes(&local.policy, keys, granted);
+        if cx.policy.has_long_budgets {
+            self.record_changes(cx, granted);
         }
         granted
     }
 
-    /// A refusal spends nothing, but it can start a block or count in an average.
-    #[inline(never)]
-    fn note_changes(&self, policy: &Compiled, keys: &KeyTable, granted: bool) {
-        for claim in &self.list {
-            let bound = policy.bound(claim.bound);
-            if granted || bound.is_elaborate {
-                keys.note_change(bound, claim.slot);
-            }
-        }
-    }
-
-    /// Notes for the cluster what has been decided. What leases paid for is noted when they end.
-    #[inline(never)]
-    pub(super) fn keep_tabs(&self, policy: &Compiled, keys: &KeyTable, price: Price, granted: bool, now: Ticks) {
-        for claim in &self.list {
-            let bound = policy.bound(claim.bound);
-            if bound.cap.is_some() {
-                keys.note_place(policy, claim.bound, claim.slot, claim.excess == Some(LimitReason::Concurrency));
-            }
-            let (tokens, is_over) = (price.tokens(bound) * claim.weight, claim.excess == Some(LimitReason::Rate));
-            let is_spent = if bound.average.is_some() {
-                granted || (is_over && !price.is_repeat)
-            } else {
-                granted && claim.excess.is_none()
-            };
-            let usage = [if is_spent && !claim.is_leased { tokens } else { 0 }, if is_over { tokens } else { 0 }];
-            if bound.rate.is_some() && usage != [0; 2] {
-                keys.note_tokens(policy, claim.bound, claim.slot, usage, now);
-            }
+    /// Counts them all as open, whatever the caps say.
+    pub(super) fn force_open(&mut self, cx: &Cx<'_>) {
+        self.0.iter_mut().for_each(|claim| claim.force_open(cx));
+        if cx.policy.is_shared {
+            self.record_usage(cx, Cost::PAID, true);
         }
     }
 
     #[inline(always)]
-    fn decide(&mut self, local: &mut WorkerPolicy, keys: &KeyTable, price: Price, now: Ticks) -> bool {
-        let (policy, leases) = (&*local.policy, &mut local.leases[..]);
-        // Looking first keeps a flood of refusals from writing to shared cache lines.
+    fn decide(&mut self, cx: &Cx<'_>, leases: &mut [Lease], cost: Cost) -> bool {
+        // Checking first keeps a flood of refusals from writing to shared cache lines.
         let mut refused = false;
-        for claim in &mut self.list {
-            let bound = policy.bound(claim.bound);
-            claim.look(bound, leases, keys, price, now);
-            refused |= claim.excess.is_some() && bound.enforced;
+        for claim in &mut self.0 {
+            let (limit, attempt) = claim.attempt(cx, cost);
+            claim.check(limit, &attempt, leases);
+            refused |= claim.charge.reason.is_some() && limit.enforced;
         }
         if refused {
-            self.note_contention(policy, keys, price.origin, now);
+            self.renew_contention(cx, cost.origin);
             return false;
         }
-        for index in 0..self.list.len() {
-            let claim = &mut self.list[index];
-            let bound = policy.bound(claim.bound);
-            if claim.excess.is_none() {
-                claim.take(bound, leases, keys, price, now);
+        for index in 0..self.0.len() {
+            let claim = &mut self.0[index];
+            let (limit, attempt) = claim.attempt(cx, cost);
+            if claim.charge.reason.is_none() {
+                claim.take(limit, &attempt, leases);
             }
-            if claim.excess.is_some() && bound.enforced {
-                // Another worker took the last room since we looked.
-                self.undo(index, policy, leases, keys, price);
+            if claim.charge.reason.is_some() && limit.enforced {
+                // Another worker took the last room since we checked.
+                self.refund(cx, index, leases, cost);
                 return false;
             }
-            if claim.excess.is_some() {
-                claim.force_open(bound, keys);
+            if claim.charge.reason.is_some() {
+                claim.force_open(cx);
             }
         }
         true
     }
 
+    #[cold]
+    fn refund(&self, cx: &Cx<'_>, granted: usize, leases: &mut [Lease], cost: Cost) {
+        for claim in self.0[..granted].iter().filter(|claim| claim.charge.reason.is_none()) {
+            if let (limit, attempt @ Attempt { tokens: 1.., .. }) = claim.attempt(cx, cost) {
+                limit.meter.refund(&attempt, leases, &claim.charge);
+            }
+        }
+    }
+
     /// Proven traffic makes the limits that hold it up contended. A bucket stays so while it refuses anything.
     #[inline]
-    fn note_contention(&self, policy: &Compiled, keys: &KeyTable, origin: Origin, now: Ticks) {
-        for (claim, excess) in self.refusals(policy) {
-            let Some(contention) = policy.bound(claim.bound).contention(keys.entry(claim.slot)) else { continue };
-            match (excess, origin) {
+    fn renew_contention(&self, cx: &Cx<'_>, origin: Origin) {
+        let Cx { policy, keys, now, .. } = *cx;
+        for (claim, reason) in self.refusals(policy) {
+            let Some(contention) = policy.limit(claim.limit).contention(keys.entry(claim.slot)) else { continue };
+            match (reason, origin) {
                 (LimitReason::Rate, _) if origin == Origin::Proven || contention.is_on(now) => contention.renew(now),
                 (LimitReason::Concurrency, Origin::Proven) => {
                     [contention, Contention(&policy.shortage)].into_iter().for_each(|each| each.renew(now));
@@ -156,210 +139,145 @@ impl Claims {
         }
     }
 
-    #[cold]
-    fn undo(&self, granted: usize, policy: &Compiled, leases: &mut [Lease], keys: &KeyTable, price: Price) {
-        for claim in self.list[..granted].iter().filter(|claim| claim.excess.is_none()) {
-            let bound = policy.bound(claim.bound);
-            let (entry, tokens) = (keys.entry(claim.slot), price.tokens(bound) * claim.weight);
-            if claim.is_leased {
-                leases[bound.lease as usize].left += u64::from(tokens);
-            } else if let Some(meter) = &bound.meter {
-                refund(&entry.cells[usize::from(bound.cell)], meter.cost(tokens));
-            } else if bound.average.is_some() && tokens > 0 {
-                Averager::uncount(entry);
+    /// A refusal spends nothing, but it can start a block, and some meters count it.
+    #[inline(never)]
+    fn record_changes(&self, cx: &Cx<'_>, granted: bool) {
+        for claim in self.iter() {
+            let limit = cx.policy.limit(claim.limit);
+            if granted || limit.meter.counts_refusals() || limit.penalty.is_on() {
+                cx.recorder.record_change(limit, claim.slot);
+            }
+        }
+    }
+
+    /// For the cluster. What leases paid for is recorded when they end.
+    #[inline(never)]
+    fn record_usage(&self, cx: &Cx<'_>, cost: Cost, granted: bool) {
+        for claim @ Claim { charge, .. } in self.iter() {
+            let (limit, Attempt { tokens, .. }) = claim.attempt(cx, cost);
+            if limit.cap.is_some() {
+                cx.recorder.record_open(
+                    cx.policy,
+                    claim.limit,
+                    claim.slot,
+                    charge.reason == Some(LimitReason::Concurrency),
+                );
+            }
+            let is_over = charge.reason == Some(LimitReason::Rate);
+            let is_spent = match limit.meter.counts_refusals() {
+                true => granted || (is_over && !cost.is_repeat),
+                false => granted && charge.reason.is_none(),
+            };
+            let tokens = [if is_spent && !charge.is_leased { tokens } else { 0 }, if is_over { tokens } else { 0 }];
+            if limit.rate.is_some() && tokens != [0; 2] {
+                cx.record_tokens(claim.limit, claim.slot, tokens);
             }
         }
     }
 
     /// The claims that refused.
     #[inline]
-    pub(super) fn refusals<'a>(&'a self, policy: &'a Compiled) -> impl Iterator<Item = (&'a Claim, LimitReason)> {
-        let exceeded = self.list.iter().filter_map(|claim| Some((claim, claim.excess?)));
-        exceeded.filter(|(claim, _)| policy.bound(claim.bound).enforced)
+    pub(super) fn refusals<'a>(&'a self, policy: &'a CompiledPolicy) -> impl Iterator<Item = (&'a Claim, LimitReason)> {
+        let exceeded = self.iter().filter_map(|claim| Some((claim, claim.charge.reason?)));
+        exceeded.filter(|(claim, _)| policy.limit(claim.limit).enforced)
     }
 
     /// Says whether any was exceeded.
     #[inline]
-    pub(super) fn tally(&self, local: &mut WorkerPolicy) -> bool {
-        let mut any = false;
-        for claim in &self.list {
-            let tallies = &mut local.tallies[local.policy.bound(claim.bound).limit as usize];
-            tallies[Tally::Matched as usize] += 1;
-            tallies[Tally::Exceeded as usize] += u64::from(claim.is_exceeded());
-            any |= claim.is_exceeded();
+    pub(super) fn count(&self, cx: &mut Cx<'_>) -> bool {
+        self.iter().fold(false, |any, claim| {
+            cx.count_match(claim.limit, claim.is_exceeded());
+            any | claim.is_exceeded()
+        })
+    }
+
+    /// Tells the control thread which limits `client` has exceeded.
+    pub(super) fn report(&self, cx: &mut Cx<'_>, client: Address) {
+        self.iter()
+            .filter(|claim| claim.is_exceeded())
+            .for_each(|claim| cx.report(client, claim.limit, claim.charge.wait));
+    }
+
+    /// Offers what each claim holds to `keep`, which says whether it has taken that over.
+    #[inline]
+    pub(super) fn hand_over(&mut self, mut keep: impl FnMut(&Claim) -> bool) {
+        for claim in &mut self.0 {
+            if claim.refs != RefCount::NONE && keep(claim) {
+                claim.refs = RefCount::NONE;
+            }
         }
-        any
     }
 
     #[inline]
-    pub(super) fn release(&mut self, keys: &KeyTable, now: Ticks) {
-        for claim in self.list.iter().filter(|claim| claim.uses != 0) {
-            keys.release(claim.slot, claim.uses, now);
-        }
-        self.list.clear();
+    pub(super) fn release(&mut self, cx: &Cx<'_>) {
+        self.iter().filter(|claim| claim.refs != RefCount::NONE).for_each(|claim| cx.release(claim.slot, claim.refs));
+        self.forget();
+    }
+
+    /// In place of `release`, for claims on traffic, which hold nothing.
+    #[inline]
+    pub(super) fn forget(&mut self) {
+        self.0.clear();
     }
 }
 
 impl Claim {
-    #[inline(always)]
-    fn new(bound: BoundId, slot: Slot) -> Self {
-        Self {
-            bound,
-            slot,
-            uses: 0,
-            weight: 1,
-            excess: None,
-            wait: 0,
-            is_leased: false,
-            is_reserved: false,
-            has_yielded: false,
-        }
-    }
-
     #[inline]
-    pub(super) fn is_exceeded(&self) -> bool {
-        self.excess.is_some() || self.wait > 0
+    fn is_exceeded(&self) -> bool {
+        self.charge.reason.is_some() || !self.charge.wait.is_zero()
     }
 
     #[inline(always)]
-    fn look(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, price: Price, now: Ticks) {
-        let (entry, tokens) = (keys.entry(self.slot), price.tokens(bound) * self.weight);
-        if let Some(meter) = bound.meter.as_ref().filter(|_| tokens > 0) {
-            if tokens <= bound.batch {
-                let lease = &mut leases[bound.lease as usize];
-                if lease.left < tokens.into() {
-                    let bucket = entry.bucket(0, meter, now);
-                    // Any packet can spend from a lease, so none is taken from the reserve.
-                    if !bound
-                        .contention(entry)
-                        .is_some_and(|each| each.reserves(meter, bucket.load(Relaxed), bound.batch, now))
-                    {
-                        lease.top_up(meter, bucket, bound.batch, tokens, now);
-                    }
-                }
-                self.is_leased = lease.left >= tokens.into();
-            }
-            if !self.is_leased {
-                let full_at = entry.bucket(bound.cell.into(), meter, now).load(Relaxed);
-                self.wait = meter.wait(full_at, meter.cost(tokens), now);
-                self.excess = (self.wait > price.patience(bound)).then_some(LimitReason::Rate);
-            }
+    fn attempt<'a>(&self, cx: &Cx<'a>, cost: Cost) -> (&'a CompiledLimit, Attempt<'a>) {
+        let (limit, entry) = (cx.policy.limit(self.limit), cx.keys.entry(self.slot));
+        let tokens = limit.tokens(cost.bytes, cost.items) * self.charge.weight;
+        (limit, Attempt { entry, tokens, cost, contention: limit.contention(entry), now: cx.now })
+    }
+
+    #[inline(always)]
+    fn check(&mut self, limit: &CompiledLimit, attempt: &Attempt<'_>, leases: &mut [Lease]) {
+        let Attempt { entry, tokens, cost, contention, now } = *attempt;
+        if limit.is_full(entry) {
+            self.charge.reason = Some(LimitReason::Concurrency);
         }
-        if bound.cap.is_some_and(|cap| entry.open() >= cap) {
-            self.excess = Some(LimitReason::Concurrency);
+        limit.meter.check(attempt, leases, &mut self.charge);
+        if limit.penalty.is_on() {
+            limit.penalty.check(entry, &mut self.charge, now);
         }
-        if bound.is_elaborate {
-            self.look_further(bound, entry, tokens, price.is_repeat, now);
-        }
-        // After the blocks, since to yield is not to exceed the limit.
-        if price.origin == Origin::Unproven
-            && let Some(contention) = bound.contention(entry).filter(|contention| contention.is_on(now))
-        {
-            self.look_at_reserve(bound, entry, contention, tokens, now);
+        // After the penalty, since to yield is not to exceed the limit.
+        if cost.origin == Origin::Unproven && contention.is_some_and(|contention| contention.is_on(now)) {
+            self.check_reserve(limit, entry, tokens, now);
         }
     }
 
     #[inline(never)]
-    fn look_at_reserve(&mut self, bound: &Bound, entry: &Entry, contention: Contention<'_>, tokens: u32, now: Ticks) {
-        if let Some(meter) = bound.meter.as_ref().filter(|_| tokens > 0 && !self.is_leased) {
-            self.is_reserved = contention.reserves(meter, entry.cells[0].load(Relaxed), tokens, now);
-            if self.is_reserved && !contention.share_covers(meter, tokens, now) {
-                (self.excess, self.has_yielded) = (self.excess.or(Some(LimitReason::Rate)), true);
-            }
+    fn check_reserve(&mut self, limit: &CompiledLimit, entry: &Entry, tokens: u32, now: Ticks) {
+        if let Some(bucket) = limit.meter.bucket() {
+            bucket.check_reserve(entry, tokens, &mut self.charge, now);
         }
-        if bound.cap.is_some_and(|cap| contention.reserves_place(cap, entry.open(), now)) {
-            self.excess = Some(LimitReason::Concurrency);
-        }
-    }
-
-    /// Averages and blocks.
-    #[inline(never)]
-    fn look_further(&mut self, bound: &Bound, entry: &Entry, tokens: u32, is_repeat: bool, now: Ticks) {
-        if let Some(wait) =
-            bound.average.filter(|_| tokens > 0).and_then(|average| average.judge(entry, is_repeat, now))
-        {
-            (self.excess, self.wait) = (Some(LimitReason::Rate), wait);
-        }
-        if bound.block_for > 0 {
-            let mut left = entry.cells[BLOCK_CELL].load(Relaxed).saturating_sub(now);
-            // Trying again does not lengthen a block; a reload may have shortened it.
-            if (left == 0 && self.excess.is_some()) || left > bound.block_for {
-                left = bound.block_for;
-                entry.cells[BLOCK_CELL].store(now + left, Relaxed);
-            }
-            if left > 0 {
-                (self.excess, self.wait) = (self.excess.or(Some(LimitReason::Rate)), self.wait.max(left));
-            }
-        }
-        if bound.refuses_all {
-            self.excess = Some(LimitReason::Blocked);
+        if limit.cap.is_some_and(|cap| Contention(entry.contended_until()).reserves_place(cap, entry.open(), now)) {
+            self.charge.reason = Some(LimitReason::Concurrency);
         }
     }
 
     #[inline(always)]
-    fn take(&mut self, bound: &Bound, leases: &mut [Lease], keys: &KeyTable, price: Price, now: Ticks) {
-        let (entry, tokens) = (keys.entry(self.slot), price.tokens(bound) * self.weight);
-        if let Some(cap) = bound.cap {
-            if !entry.open_under(cap) {
-                self.excess = Some(LimitReason::Concurrency);
+    fn take(&mut self, limit: &CompiledLimit, attempt: &Attempt<'_>, leases: &mut [Lease]) {
+        if let Some(cap) = limit.cap {
+            if !attempt.entry.open_under(cap) {
+                self.charge.reason = Some(LimitReason::Concurrency);
                 return;
             }
-            self.uses += OPEN;
+            self.refs = self.refs.plus_open(1);
         }
-        match &bound.meter {
-            _ if tokens == 0 => {}
-            Some(_) if self.is_leased => leases[bound.lease as usize].left -= u64::from(tokens),
-            Some(meter) => match meter.reserve(
-                &entry.cells[usize::from(bound.cell)],
-                meter.cost(tokens),
-                now,
-                price.patience(bound),
-            ) {
-                Ok(wait) => self.wait = wait,
-                Err(wait) => (self.excess, self.wait) = (Some(LimitReason::Rate), wait),
-            },
-            None if bound.average.is_some() => Averager::count(entry),
-            None => {}
-        }
-        if self.is_reserved
-            && self.excess.is_none()
-            && let Some((meter, contention)) = bound.meter.as_ref().zip(bound.contention(entry))
-        {
-            contention.spend_share(meter, tokens, now);
+        if attempt.tokens > 0 {
+            limit.meter.take(attempt, leases, &mut self.charge);
         }
     }
 
-    /// Counts it as open whatever the cap says, for something that passes anyway.
-    pub(super) fn force_open(&mut self, bound: &Bound, keys: &KeyTable) {
-        if bound.cap.is_some() && self.uses < OPEN && keys.entry(self.slot).open_under(u32::MAX) {
-            self.uses += OPEN;
+    fn force_open(&mut self, cx: &Cx<'_>) {
+        let has_cap = cx.policy.limit(self.limit).cap.is_some();
+        if has_cap && !self.refs.has_open() && cx.keys.entry(self.slot).open_under(u32::MAX) {
+            self.refs = self.refs.plus_open(1);
         }
-    }
-}
-
-/// What something costs in a bucket that counts bytes, and in any other.
-#[derive(Clone, Copy)]
-pub(super) struct Price {
-    pub(super) bytes: u32,
-    pub(super) items: u32,
-    pub(super) can_wait: bool,
-    /// It has been refused before.
-    pub(super) is_repeat: bool,
-    pub(super) origin: Origin,
-}
-
-impl Price {
-    pub(super) const ONE: Self = Self { bytes: 0, items: 1, can_wait: false, is_repeat: false, origin: Origin::Proven };
-    /// For what has paid before, and only needs room under the caps.
-    pub(super) const PAID: Self = Self { items: 0, ..Self::ONE };
-
-    #[inline]
-    fn patience(self, bound: &Bound) -> Ticks {
-        if self.can_wait { bound.patience } else { 0 }
-    }
-
-    #[inline]
-    fn tokens(self, bound: &Bound) -> u32 {
-        if bound.count == Count::Bytes { self.bytes } else { self.items }
     }
 }

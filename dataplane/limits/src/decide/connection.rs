@@ -1,19 +1,19 @@
 //! Opening, renewing and closing connections.
 
-use ratewall_base::Time;
-use ratewall_shared::policy::{Action, Count, Overflow, Protocol, QuotaKind};
+use ratewall_shared::policy::{Action, Count, Protocol, QuotaKind};
 
-use super::claims::Price;
-use super::holds::{Chain, Role, ServerName};
-use super::key::{self, Subject};
-use super::repeats::Fingerprint;
-use super::{Connection, FlowLimiter, FlowLimits, LimitReason, Limiter, NEARLY_FULL, scopes};
-use crate::compile::{BoundId, Bounds, Compiled, ServiceId, Tally, client_cell};
-use crate::contention::Contention;
-use crate::{Address, Origin};
+use super::key::{self, MatchInput};
+use super::refs::{RefList, Role, ServerName};
+use super::retransmits::Fingerprint;
+use super::{Cx, Decider, FlowLimits};
+use crate::ids::{LimitIndex, Slot};
+use crate::meter::{Contention, Cost, LimitReason, Origin};
+use crate::policy::{BackendId, CompiledPolicy, Connection, Counter, Keying};
+use crate::store::{KeyTable, RefCount};
+use crate::ticks::Ticks;
 
-use crate::keys::{KeyId, NO_SLOT, OPEN, PIN};
-use crate::meter::{Ticks, ticks};
+/// The key table's last sixteenth is kept for proven traffic.
+const NEARLY_FULL: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionRefusal {
@@ -22,373 +22,300 @@ pub struct ConnectionRefusal {
     pub reset: bool,
 }
 
-pub(super) struct Refused {
-    pub(super) refusal: ConnectionRefusal,
-    /// A limit of its server or sub-service, if only such refused it.
-    pub(super) by_pool: Option<BoundId>,
-    pub(super) is_http: bool,
+impl ConnectionRefusal {
+    pub(crate) fn silent(excess: LimitReason) -> Self {
+        Self { excess, reset: false }
+    }
 }
 
-pub(super) const CONNECTION_KINDS: [QuotaKind; 2] = [QuotaKind::MaxConnections, QuotaKind::ConnectionsPerSecond];
+pub(crate) struct Refused {
+    pub(crate) refusal: ConnectionRefusal,
+    /// A limit of its server or sub-service, if only such refused it.
+    pub(crate) by_pool: Option<LimitIndex>,
+    pub(crate) is_http: bool,
+}
 
-impl Limiter {
-    /// The first step in fetching what [`Self::admit`] will need for this client.
+impl Decider {
     #[inline]
-    pub fn prefetch_client_index(&self, client: Address) {
-        if let Some(id) = self.usual_client_id(client) {
-            self.keys.prefetch_head(id);
-        }
+    pub(crate) fn admit(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Result<FlowLimits, ConnectionRefusal> {
+        self.claim_connection(cx, connection).map_err(|Refused { refusal, .. }| {
+            if refusal.excess != LimitReason::TableFull {
+                cx.count_service(cx.policy.service_of(connection), Counter::blocked_by(refusal.excess));
+            }
+            refusal
+        })
     }
 
-    /// The second step, once the first has had time to finish.
-    #[inline]
-    pub fn prefetch_client(&self, client: Address) {
-        if let Some(id) = self.usual_client_id(client) {
-            self.keys.prefetch_chain(id);
-        }
-    }
-
-    #[inline]
-    fn usual_client_id(&self, client: Address) -> Option<KeyId> {
-        let policy = &*self.local.policy;
-        let default = &policy.clients.classes[0];
-        let limited = default.has_limits() || policy.clients.classes.len() > 1;
-        limited.then(|| key::of_client(client, default, policy, &self.keys.seed))
-    }
-
-    /// Decides on a new connection. The ticket must be released when it ends.
-    #[inline]
-    pub fn admit(&mut self, connection: &Connection, now: impl Into<Time>) -> Result<FlowLimits, ConnectionRefusal> {
-        let now = now.into().as_nanos();
-        match self.refuse_spent_client(connection, ticks(now)) {
-            Some(excess) => Err(ConnectionRefusal { excess, reset: false }),
-            None => self.claim_connection(connection, ticks(now)).map_err(|Refused { refusal, .. }| {
-                if refusal.excess != LimitReason::TableFull {
-                    self.tally_refusal(service_of(&self.local.policy, connection), refusal.excess);
-                }
-                refusal
-            }),
-        }
-    }
-
-    #[inline]
-    pub(super) fn tally_refusal(&mut self, service: ServiceId, excess: LimitReason) {
-        self.tally_service(service, Tally::blocked_by(excess));
-    }
-
-    pub(super) fn claim_connection(&mut self, connection: &Connection, now: Ticks) -> Result<FlowLimits, Refused> {
-        let overflows = self.key_overflows;
-        let mut ticket = self.gather(connection, 0, now);
+    pub(crate) fn claim_connection(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Result<FlowLimits, Refused> {
+        let (policy, overflows) = (cx.policy, cx.telemetry.faults.key_overflows);
+        let mut flow = self.gather(cx, connection, RefList::EMPTY);
         // SYNs can be forged too, but cookies see to those.
         let origin = if connection.protocol == Protocol::Tcp { Origin::Proven } else { Origin::Unproven };
-        if origin == Origin::Proven && self.has_keys_left_under(NEARLY_FULL) {
-            Contention(&self.local.policy.shortage).renew(now);
+        if origin == Origin::Proven && cx.keys.has_left_under(NEARLY_FULL) {
+            Contention(&policy.shortage).renew(cx.now);
         }
-        let no_room = self.key_overflows != overflows && drops_overflow(&self.local.policy);
-        let (refusal, by_pool) = if no_room {
-            (ConnectionRefusal { excess: LimitReason::TableFull, reset: false }, None)
+        let (refusal, by_pool) = if cx.telemetry.faults.key_overflows != overflows && policy.drops_overflow() {
+            (ConnectionRefusal::silent(LimitReason::TableFull), None)
         } else {
             let fingerprint =
-                self.local.policy.averages_connections.then(|| Fingerprint::of(connection, &self.keys.seed, now));
-            let is_repeat = fingerprint.is_some_and(|fingerprint| self.repeats.contains(fingerprint));
-            let granted =
-                self.claims.settle(&mut self.local, &self.keys, Price { is_repeat, origin, ..Price::ONE }, now);
-            if self.claims.tally(&mut self.local) {
-                self.sight_claims(connection.client, now);
+                policy.counts_refused_connections.then(|| Fingerprint::of(connection, &cx.keys.seed, cx.now));
+            let is_repeat = fingerprint.is_some_and(|fingerprint| self.retransmits.contains(fingerprint));
+            let granted = self.settle(cx, Cost { is_repeat, origin, ..Cost::ONE });
+            if self.claims.count(cx) {
+                self.claims.report(cx, connection.client);
             }
             if granted {
-                self.keep_claims(&mut ticket, now);
-                self.expect_hello(connection, &mut ticket);
-                self.tally_service(ticket.service, Tally::Connections);
-                return Ok(ticket);
+                self.count_as_open(cx, &mut flow);
+                flow.expect_hello(policy, connection);
+                cx.count_service(flow.service, Counter::Connections);
+                return Ok(flow);
             }
-            fingerprint.into_iter().for_each(|fingerprint| self.repeats.insert(fingerprint));
-            self.connection_refusal()
+            fingerprint.into_iter().for_each(|fingerprint| self.retransmits.insert(fingerprint));
+            self.connection_refusal(policy)
         };
-        let is_http = ticket.is_http();
-        self.claims.release(&self.keys, now);
-        self.release_at(&mut ticket, now);
+        let is_http = flow.is_http();
+        self.claims.release(cx);
+        self.release(cx, &mut flow);
         Err(Refused { refusal, by_pool, is_http })
     }
 
-    /// Whether proven traffic has lately found a cap full, or the key table nearly so.
-    #[doc(hidden)]
-    #[inline]
-    pub fn has_shortage(&self, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        Contention(&self.local.policy.shortage).is_on(ticks(now))
+    pub(super) fn connection_refusal(&self, policy: &CompiledPolicy) -> (ConnectionRefusal, Option<LimitIndex>) {
+        let in_pool = |limit| policy.limit(limit).keying == Keying::PoolMember;
+        let mut refusal = ConnectionRefusal { excess: LimitReason::Rate, reset: true };
+        for (claim, reason) in self.claims.refusals(policy) {
+            // One limit that asks for silence gets it.
+            refusal.reset &= policy.info(claim.limit).action == Action::Reset || in_pool(claim.limit);
+            if reason != LimitReason::Rate && refusal.excess != LimitReason::Blocked {
+                refusal.excess = reason;
+            }
+        }
+        let limits = || self.claims.refusals(policy).map(|(claim, _)| claim.limit);
+        (refusal, limits().next().filter(|_| limits().all(in_pool)))
     }
 
-    /// Whether the keys that are left are kept for proven traffic.
-    #[doc(hidden)]
     #[inline]
-    pub fn reserves_keys(&self, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        self.has_shortage(now) && self.has_keys_left_under(NEARLY_FULL)
+    pub(crate) fn reserves_keys(policy: &CompiledPolicy, keys: &KeyTable, now: Ticks) -> bool {
+        Contention(&policy.shortage).is_on(now) && keys.has_left_under(NEARLY_FULL)
     }
 
-    /// Whether an open but unproven connection has a key or a place that is kept for proven ones.
-    #[doc(hidden)]
-    pub fn must_yield(&mut self, ticket: &FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        let mut must_yield = self.reserves_keys(now) && (ticket.client != NO_SLOT || ticket.holds != 0);
-        let now = ticks(now);
-        if ticket.is_counted() && !must_yield {
-            let mut trial = self.gather(connection, ticket.holds, now);
-            for claim in &self.claims.list {
-                let (bound, entry) = (self.local.policy.bound(claim.bound), self.keys.entry(claim.slot));
-                if let Some((cap, contention)) = bound.cap.zip(bound.contention(entry))
+    pub(crate) fn must_yield(&mut self, cx: &mut Cx<'_>, flow: &FlowLimits, connection: &Connection) -> bool {
+        let Cx { policy, keys, now, .. } = *cx;
+        let has_keys = flow.client != Slot::NONE || flow.refs != RefList::EMPTY;
+        let mut must_yield = has_keys && Self::reserves_keys(policy, keys, now);
+        if flow.is_counted() && !must_yield {
+            let mut trial = self.gather(cx, connection, flow.refs);
+            for claim in self.claims.iter() {
+                let (limit, entry) = (policy.limit(claim.limit), keys.entry(claim.slot));
+                if let Some((cap, contention)) = limit.cap.zip(limit.contention(entry))
                     && contention.reserves_place(cap, entry.open().saturating_sub(1), now)
                 {
                     contention.renew(now);
                     must_yield = true;
                 }
             }
-            self.claims.release(&self.keys, now);
-            self.release_at(&mut trial, now);
+            self.claims.release(cx);
+            self.release(cx, &mut trial);
         }
         if must_yield {
-            Contention(&self.local.policy.shortage).renew(now);
+            Contention(&policy.shortage).renew(now);
         }
         must_yield
     }
 
-    /// Counts a connection as open again if the caps have room. It has paid its rates already.
-    pub fn readmit(&mut self, ticket: &mut FlowLimits, connection: &Connection, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        let now = ticks(now);
-        let mut renewed = self.gather(connection, ticket.holds, now);
-        let granted = self.claims.settle(&mut self.local, &self.keys, Price::PAID, now);
+    pub(crate) fn readmit(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, connection: &Connection) -> bool {
+        let mut renewed = self.gather(cx, connection, flow.refs);
+        let granted = self.settle(cx, Cost::PAID);
         if granted {
-            self.keep_claims(&mut renewed, now);
+            self.count_as_open(cx, &mut renewed);
         }
-        self.replace(ticket, renewed, connection, now);
+        self.replace(cx, flow, renewed, connection);
         granted
     }
 
-    pub(super) fn connection_refusal(&self) -> (ConnectionRefusal, Option<BoundId>) {
-        let policy = &*self.local.policy;
-        let mut refusal = ConnectionRefusal { excess: LimitReason::Rate, reset: true };
-        for (claim, excess) in self.claims.refusals(policy) {
-            // One limit that asks for silence gets it.
-            refusal.reset &= policy.limit(claim.bound).action == Action::Reset || policy.bound(claim.bound).in_pool;
-            if excess != LimitReason::Rate && refusal.excess != LimitReason::Blocked {
-                refusal.excess = excess;
-            }
-        }
-        let bounds = || self.claims.refusals(policy).map(|(claim, _)| claim.bound);
-        (refusal, bounds().next().filter(|_| bounds().all(|id| policy.bound(id).in_pool)))
-    }
-
-    /// Puts a connection that is open already under the current policy, without refusing it. One
-    /// that is not `counted` only meets the limits on traffic and requests.
-    pub fn renew(&mut self, ticket: &mut FlowLimits, connection: &Connection, counted: bool, now: impl Into<Time>) {
-        let now = now.into().as_nanos();
-        let now = ticks(now);
-        let mut renewed = self.gather(connection, ticket.holds, now);
+    pub(crate) fn renew(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, connection: &Connection, counted: bool) {
+        let mut renewed = self.gather(cx, connection, flow.refs);
         if counted {
-            let policy = &*self.local.policy;
-            self.claims.list.iter_mut().for_each(|claim| claim.force_open(policy.bound(claim.bound), &self.keys));
-            if policy.is_shared {
-                self.claims.keep_tabs(policy, &self.keys, Price::PAID, true, now);
-            }
-            self.keep_claims(&mut renewed, now);
+            self.claims.force_open(cx);
+            self.count_as_open(cx, &mut renewed);
         }
-        self.replace(ticket, renewed, connection, now);
+        self.replace(cx, flow, renewed, connection);
     }
 
-    /// As [`Self::for_flow`], after renewing the ticket if it is stale.
-    #[doc(hidden)]
-    #[inline]
-    pub fn renewed<'a>(
-        &'a mut self,
-        ticket: &'a mut FlowLimits,
-        connection: &Connection,
-        now: impl Into<Time>,
-    ) -> FlowLimiter<'a> {
-        let now = now.into().as_nanos();
-        if self.is_stale(ticket) {
-            self.renew(ticket, connection, ticket.is_counted(), now);
+    /// The old limits are released last, so that no other worker sees room that is not there.
+    fn replace(&mut self, cx: &Cx<'_>, flow: &mut FlowLimits, mut renewed: FlowLimits, connection: &Connection) {
+        if flow.reads_hello() {
+            renewed.expect_hello(cx.policy, connection);
         }
-        FlowLimiter { limiter: self, ticket }
+        self.claims.release(cx);
+        renewed.refs = self
+            .refs
+            .release(cx, flow.refs, renewed.refs, |item| !matches!(item.role, Role::OwnBucket | Role::Name(_)));
+        flow.refs = RefList::EMPTY;
+        self.release(cx, flow);
+        *flow = renewed;
     }
 
-    /// The old ticket is released last, so that no other worker sees room that is not there.
-    fn replace(&mut self, ticket: &mut FlowLimits, mut renewed: FlowLimits, connection: &Connection, now: Ticks) {
-        if ticket.reads_hello() {
-            self.expect_hello(connection, &mut renewed);
-        }
-        self.claims.release(&self.keys, now);
-        let old_holds = std::mem::take(&mut ticket.holds);
-        renewed.holds = self.holds.release(old_holds, renewed.holds, &self.keys, now, |hold| {
-            !matches!(hold.role, Role::OwnBucket | Role::Name(_))
-        });
-        self.release_at(ticket, now);
-        *ticket = renewed;
-    }
-
-    /// Frees all that a ticket holds, and leaves it empty; a second call does nothing.
-    #[inline]
-    pub fn release(&mut self, ticket: &mut FlowLimits, now: impl Into<Time>) {
-        let now = now.into().as_nanos();
-        self.release_at(ticket, ticks(now));
-    }
-
-    pub(super) fn release_at(&mut self, ticket: &mut FlowLimits, now: Ticks) {
-        if ticket.is_counted() {
-            let gauges = if self.is_stale(ticket) { &self.previous_gauges } else { &self.local.gauges };
-            for slot in scopes(ticket.service).map(|scope| gauges[scope]).filter(|&slot| slot != NO_SLOT) {
-                self.keys.release(slot, OPEN, now);
+    pub(crate) fn release(&mut self, cx: &Cx<'_>, flow: &mut FlowLimits) {
+        if flow.is_counted() {
+            let counts = if flow.is_stale(cx.policy) { &self.previous_open_counts } else { &self.state.open_counts };
+            for slot in flow.service.scopes().map(|scope| counts[scope.index()]).filter(|&slot| slot != Slot::NONE) {
+                cx.release(slot, RefCount::OPEN);
             }
         }
-        if ticket.client != NO_SLOT {
-            self.keys.release(
-                ticket.client,
-                if ticket.has(FlowLimits::CLIENT_COUNTED) { PIN + OPEN } else { PIN },
-                now,
-            );
+        if flow.client != Slot::NONE {
+            cx.release(flow.client, RefCount::PIN.plus_open(flow.has(FlowLimits::CLIENT_COUNTED).into()));
         }
-        self.holds.release(ticket.holds, 0, &self.keys, now, |_| true);
-        *ticket = FlowLimits::default();
+        self.release_all(cx, &mut flow.refs);
+        *flow = FlowLimits::default();
     }
 
-    /// Whether the policy takes this for a port that servers listen on.
-    pub fn is_served(&self, connection: &Connection) -> bool {
-        service_of(&self.local.policy, connection) != 0 || self.options().http_ports.contains(&connection.port)
-    }
-
-    /// Lists the connection's claims, and makes a ticket that is not yet counted as open.
-    pub(super) fn gather(&mut self, connection: &Connection, old_holds: Chain, now: Ticks) -> FlowLimits {
-        let policy = &*self.local.policy;
-        let service = service_of(policy, connection);
-        let class_id = policy.clients.class_of(connection.client);
-        let class = &policy.clients.classes[class_id as usize];
-        let mut ticket =
-            FlowLimits { class: class_id, service, generation: policy.generation, ..FlowLimits::default() };
-
+    /// Lists the connection's claims. What it returns is not yet counted as open.
+    pub(super) fn gather(&mut self, cx: &mut Cx<'_>, connection: &Connection, old_refs: RefList) -> FlowLimits {
+        let policy = cx.policy;
+        let mut flow =
+            FlowLimits::new(policy, policy.clients.class_of(connection.client), policy.service_of(connection));
+        let class = flow.class(policy);
         if let Some(block) = class.block {
-            self.claims.add(block, policy.bound(block).slot);
-            ticket.set(FlowLimits::BLOCKED | FlowLimits::TRAFFIC_RULES, policy.bound(block).enforced);
+            self.claims.add_unkeyed(policy, block);
+            flow.set(FlowLimits::BLOCKED | FlowLimits::TRAFFIC_RULES, policy.limit(block).enforced);
         }
-        if class.has_limits() {
-            let id = key::of_client(connection.client, class, policy, &self.keys.seed);
-            ticket.client = self.keys.pin(id, now).unwrap_or(NO_SLOT);
-            self.key_overflows += u64::from(ticket.client == NO_SLOT);
-        }
-        if ticket.client != NO_SLOT {
-            for bound in CONNECTION_KINDS.into_iter().filter_map(|kind| class.bounds.get(kind)) {
-                self.claims.add(bound, ticket.client);
-            }
-            if class.bounds.get(QuotaKind::BandwidthKbps).is_some() {
-                // Restated here, so that the packet path need not check for a changed rate.
-                self.keys.entry(ticket.client).bucket(
-                    client_cell(QuotaKind::BandwidthKbps).into(),
-                    &class.bandwidth,
-                    now,
-                );
-                ticket.flags |= FlowLimits::CLIENT_BANDWIDTH;
-                // The quick path keeps no tabs.
-                let bandwidth = class.bounds.get(QuotaKind::BandwidthKbps);
-                ticket.set(
-                    FlowLimits::TRAFFIC_RULES,
-                    policy.is_shared && bandwidth.is_some_and(|id| policy.bound(id).is_shared),
-                );
-            }
-        }
-        for scope in scopes(service) {
-            for bound in CONNECTION_KINDS.into_iter().filter_map(|kind| policy.scopes[scope].bounds.get(kind)) {
-                self.claims.add(bound, policy.bound(bound).slot);
-            }
-        }
-
-        let http = policy.scopes[usize::from(service)].http;
-        if connection.protocol == Protocol::Tcp
-            && http.unwrap_or_else(|| policy.options.http_ports.contains(&connection.port))
+        if class.has_limits()
+            && let Some(slot) = cx.pin(key::of_client(connection.client, class, policy, &cx.keys.seed))
         {
-            ticket.flags |= FlowLimits::HTTP;
-            ticket.set(FlowLimits::GUARDED, guards_requests(policy, &ticket));
+            flow.client = slot;
+            class.limits.on_connections().into_iter().flatten().for_each(|limit| self.claims.add(limit, slot));
+            if let Some(limit) = class.limits.get(QuotaKind::BandwidthKbps).map(|limit| policy.limit(limit)) {
+                // Restated here, so that the packet path need not check for a changed rate.
+                limit.meter.bucket().map(|bucket| bucket.full_at(cx.keys.entry(slot), cx.now));
+                flow.set(FlowLimits::CLIENT_BANDWIDTH, true);
+                // The fast path records no usage.
+                flow.set(FlowLimits::TRAFFIC_RULES, limit.is_shared());
+            }
         }
-        let has_named_rules = !class.exempt && !policy.rules.on_names.is_empty();
+        for scope in flow.service.scopes() {
+            for limit in policy.scope(scope).limits.on_connections().into_iter().flatten() {
+                self.claims.add_unkeyed(policy, limit);
+            }
+        }
+        if connection.protocol == Protocol::Tcp
+            && policy.scope(flow.service).http.unwrap_or_else(|| policy.options.http_ports.contains(&connection.port))
+        {
+            flow.set(FlowLimits::HTTP, true);
+            flow.set(FlowLimits::ENFORCING, flow.limits_requests(policy));
+        }
         if !class.exempt && !policy.rules.on_connections.is_empty() {
-            self.gather_rules(connection, None, old_holds, &mut ticket, now);
+            self.gather_rules(cx, connection, None, old_refs, &mut flow);
         }
-        if has_named_rules && let Some(name) = self.holds.name(old_holds) {
-            self.gather_named(connection, &name, old_holds, &mut ticket, now);
+        if !class.exempt
+            && !policy.rules.on_names.is_empty()
+            && let Some(name) = self.refs.name(old_refs)
+        {
+            // An open connection is not refused, so after an overrun it meets every rule that may apply.
+            self.scan_name(cx, connection, &name, &flow);
+            self.gather_rules(cx, connection, Some(&name), old_refs, &mut flow);
         }
-        if connection.placement.server != 0 {
-            self.gather_members(connection.placement, &mut ticket, now);
+        if !connection.placement.is_none() {
+            self.gather_members(cx, connection.placement, &mut flow);
         }
-        ticket
+        flow
     }
 
     /// With a name, the rules that wait for one; without, the others.
     pub(super) fn gather_rules(
         &mut self,
+        cx: &mut Cx<'_>,
         connection: &Connection,
         name: Option<&ServerName>,
-        old_holds: Chain,
-        ticket: &mut FlowLimits,
-        now: Ticks,
+        old_refs: RefList,
+        flow: &mut FlowLimits,
     ) {
-        let policy = &*self.local.policy;
-        let subject = Subject::new(policy, connection, ticket.service, None, old_holds).named(name);
-        let rules = if name.is_some() { &policy.rules.on_names } else { &policy.rules.on_connections };
-        for rule in rules.iter().filter(|rule| subject.meets(rule, &self.local.name_matches)) {
-            let Some(slot) = subject.pin(rule, &self.keys, &self.holds, now) else {
-                self.key_overflows += 1;
+        let policy = cx.policy;
+        let input = MatchInput::new(policy, connection, flow.service).with(None, old_refs).named(name);
+        for rule in if name.is_some() { &policy.rules.on_names } else { &policy.rules.on_connections } {
+            if !input.meets(rule, &self.state.name_matches) {
                 continue;
-            };
-            if policy.bound(rule.bound).count == Count::Connections {
-                self.claims.add_pinned(rule.bound, slot, 1);
-            } else if self.holds.push(&mut ticket.holds, slot, PIN, Role::Traffic(rule.bound)) {
-                ticket.flags |= FlowLimits::TRAFFIC_RULES;
-            } else {
-                self.key_overflows += 1;
-                self.keys.release(slot, PIN, now);
             }
+            match input.pin(rule, cx.keys, &self.refs, cx.now) {
+                Some(slot) if policy.limit(rule.limit).count == Count::Connections => {
+                    self.claims.add_pinned(rule.limit, slot, 1)
+                }
+                Some(slot) => self.meter_traffic(cx, flow, rule.limit, slot),
+                None => cx.count_overflow(),
+            }
+        }
+    }
+
+    /// Adds the claims of a connection's sub-service and server.
+    #[inline(never)]
+    fn gather_members(&mut self, cx: &mut Cx<'_>, placement: BackendId, flow: &mut FlowLimits) {
+        let Cx { policy, keys, .. } = *cx;
+        for member in policy.pools.of(placement) {
+            self.claim_member(cx, member.limits.on_connections());
+            if let Some(limit) = member.limits.get(QuotaKind::BandwidthKbps)
+                && keys.entry(policy.limit(limit).slot).pin()
+            {
+                self.meter_traffic(cx, flow, limit, policy.limit(limit).slot);
+            }
+            let requests = member.limits.get(QuotaKind::RequestsPerSecond);
+            flow.set(FlowLimits::ENFORCING, flow.is_http() && requests.is_some_and(|id| policy.limit(id).enforced));
+        }
+    }
+
+    /// With pins, since a member can leave the policy while it is in use.
+    fn claim_member(&mut self, cx: &Cx<'_>, limits: [Option<LimitIndex>; 2]) {
+        for (limit, slot) in limits.into_iter().flatten().map(|limit| (limit, cx.policy.limit(limit).slot)) {
+            if cx.keys.entry(slot).pin() {
+                self.claims.add_pinned(limit, slot, 1);
+            }
+        }
+    }
+
+    /// Counts a proxied request as open on its server and sub-service. Only a new connection pays their rates.
+    pub(crate) fn claim_server(
+        &mut self,
+        cx: &mut Cx<'_>,
+        placement: BackendId,
+        is_new: bool,
+        list: &mut RefList,
+    ) -> bool {
+        for member in cx.policy.pools.of(placement) {
+            let [cap, rate] = member.limits.on_connections();
+            self.claim_member(cx, [cap, rate.filter(|_| is_new)]);
+        }
+        let granted = self.settle(cx, Cost::ONE);
+        self.claims.count(cx);
+        if granted {
+            self.claims.hand_over(|claim| self.refs.keep(cx, list, claim.slot, claim.refs, Role::Open));
+            cx.count_members(placement, Counter::Connections, is_new.into());
+        }
+        self.claims.release(cx);
+        granted
+    }
+
+    /// Takes over a pin.
+    fn meter_traffic(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, limit: LimitIndex, slot: Slot) {
+        match self.refs.keep(cx, &mut flow.refs, slot, RefCount::PIN, Role::Traffic(limit)) {
+            true => flow.set(FlowLimits::TRAFFIC_RULES, true),
+            false => cx.release(slot, RefCount::PIN),
         }
     }
 
     #[inline]
-    fn keep_claims(&mut self, ticket: &mut FlowLimits, now: Ticks) {
-        ticket.flags |= FlowLimits::COUNTED;
-        self.keep_open_counts(ticket, now);
+    fn count_as_open(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits) {
+        flow.set(FlowLimits::COUNTED, true);
+        self.keep_open_counts(cx, flow);
     }
 
-    /// Moves the open counts that the claims took into the ticket.
-    pub(super) fn keep_open_counts(&mut self, ticket: &mut FlowLimits, now: Ticks) {
-        for claim in self.claims.list.iter_mut().filter(|claim| claim.uses >= OPEN) {
+    /// Moves the open counts that the claims took into the flow.
+    pub(super) fn keep_open_counts(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits) {
+        self.claims.hand_over(|claim| {
             // Only the claims of rules and of a pool's members bring a pin of their own.
-            if claim.uses == OPEN {
-                ticket.set(FlowLimits::CLIENT_COUNTED, claim.slot == ticket.client);
-            } else if !self.holds.push(&mut ticket.holds, claim.slot, claim.uses, Role::Open) {
-                self.key_overflows += 1;
-                continue;
+            if claim.refs == RefCount::OPEN {
+                flow.set(FlowLimits::CLIENT_COUNTED, claim.slot == flow.client);
+                return true;
             }
-            claim.uses = 0;
-        }
-        self.claims.release(&self.keys, now);
+            claim.refs.has_open() && self.refs.keep(cx, &mut flow.refs, claim.slot, claim.refs, Role::Open)
+        });
+        self.claims.release(cx);
     }
-}
-
-/// Whether anything could refuse what is read as HTTP.
-#[inline]
-pub(super) fn guards_requests(policy: &Compiled, ticket: &FlowLimits) -> bool {
-    let class = &policy.clients.classes[ticket.class as usize];
-    let enforced =
-        |bounds: &Bounds| bounds.get(QuotaKind::RequestsPerSecond).is_some_and(|id| policy.bound(id).enforced);
-    scopes(ticket.service).any(|scope| enforced(&policy.scopes[scope].bounds))
-        || enforced(&class.bounds)
-        || (policy.rules.enforce_on_requests && !class.exempt)
-        || (class.trusted && policy.guards_some_client)
-        || policy.options.refuses_cleartext_http2()
-}
-
-pub(super) fn drops_overflow(policy: &Compiled) -> bool {
-    policy.options.overflow == Overflow::Drop && !policy.options.dry_run
-}
-
-#[inline]
-pub(super) fn service_of(policy: &Compiled, connection: &Connection) -> ServiceId {
-    policy.service_ids.get(&(connection.server, connection.port, connection.protocol)).copied().unwrap_or(0)
 }

@@ -3,18 +3,18 @@
 use std::cell::{Cell, OnceCell};
 use std::hash::Hasher;
 
+use ratewall_base::{Address, Seed};
 use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::Connection;
-use super::holds::{Chain, Holds, ServerName};
-use crate::compile::{CLIENT_SPACE, Class, Compiled, Key, Rule, ServiceId, Test};
-use crate::keys::{KeyId, KeyTable, Owner, Slot};
-use crate::meter::Ticks;
-use crate::patterns::Matches;
+use super::refs::{RefList, RefLists, ServerName};
+use crate::ids::{LimitId, ServiceId, Slot};
+use crate::policy::patterns::Matches;
+use crate::policy::{Class, CompiledPolicy, Condition, Connection, Key, Rule};
 use crate::request::View;
+use crate::store::{KeyId, KeyTable, Owner};
+use crate::ticks::Ticks;
 use crate::work::Overrun;
-use crate::{Address, Seed};
 
 /// User names are told apart by this many bytes.
 const AUTH_ROOM: usize = 768;
@@ -28,28 +28,28 @@ const HOST_BYTE: usize = 5;
 pub(super) type Digests = [Cell<Option<(u32, u64)>>; 8];
 
 /// Whom a decision is about.
-pub(super) struct Subject<'a> {
-    pub(super) policy: &'a Compiled,
+pub(crate) struct MatchInput<'a> {
+    policy: &'a CompiledPolicy,
     connection: &'a Connection,
     service: ServiceId,
     request: Option<&'a View<'a>>,
     digests: Option<&'a Digests>,
     server_name: &'a [u8],
     /// Where the flow's own buckets are.
-    holds: Chain,
+    refs: RefList,
     country: OnceCell<Option<Country>>,
 }
 
-impl<'a> Subject<'a> {
+impl<'a> MatchInput<'a> {
     #[inline]
-    pub(super) fn new(
-        policy: &'a Compiled,
-        connection: &'a Connection,
-        service: ServiceId,
-        request: Option<&'a View<'a>>,
-        holds: Chain,
-    ) -> Self {
-        Self { policy, connection, service, request, digests: None, server_name: b"", holds, country: OnceCell::new() }
+    pub(crate) fn new(policy: &'a CompiledPolicy, connection: &'a Connection, service: ServiceId) -> Self {
+        let (refs, country) = (RefList::EMPTY, OnceCell::new());
+        Self { policy, connection, service, request: None, digests: None, server_name: b"", refs, country }
+    }
+
+    #[inline]
+    pub(super) fn with(self, request: Option<&'a View<'a>>, refs: RefList) -> Self {
+        Self { request, refs, ..self }
     }
 
     #[inline]
@@ -71,8 +71,8 @@ impl<'a> Subject<'a> {
         rule.applies(self.connection, self.service, matches, || self.country())
     }
 
-    pub(super) fn passes(&self, test: &Test, matches: &Matches) -> bool {
-        test.holds(self.connection, self.service, matches, || self.country())
+    pub(crate) fn passes(&self, condition: &Condition, matches: &Matches) -> bool {
+        condition.holds(self.connection, self.service, matches, || self.country())
     }
 
     fn country(&self) -> Option<Country> {
@@ -87,7 +87,7 @@ impl<'a> Subject<'a> {
             (KeyPart::Text(text), _) => out.extend(text.as_bytes()),
             (KeyPart::Ip, _) => out.extend(self.policy.clients.name_of(client).as_bytes()),
             (KeyPart::Port, _) => out.extend(port.to_string().as_bytes()),
-            (KeyPart::Service, _) => out.extend(self.policy.scopes[usize::from(self.service)].name.as_bytes()),
+            (KeyPart::Service, _) => out.extend(self.policy.scopes[self.service.index()].name.as_bytes()),
             (KeyPart::Country, _) => out.extend(self.country().into_iter().flatten()),
             (KeyPart::Sni, _) => out.extend(self.server_name),
             (KeyPart::Flow, _) => {
@@ -103,15 +103,15 @@ impl<'a> Subject<'a> {
         }
     }
 
-    /// The rule's entry for this subject, pinned. `None` if there is no room for it, or its key overran the request's work.
-    pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, holds: &Holds, now: Ticks) -> Option<Slot> {
+    /// The rule's entry for this input, pinned. `None` if there is no room for it, or its key overran the request's work.
+    pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, refs: &RefLists, now: Ticks) -> Option<Slot> {
         let policy = self.policy;
-        let space = policy.limit(rule.bound).named.space;
+        let limit_id = policy.limit_id(rule.limit);
         let client = self.connection.client;
         let known = match &rule.key {
-            Key::None => policy.bound(rule.bound).slot,
+            Key::None => policy.limit(rule.limit).slot,
             Key::Client => {
-                return keys.pin(of_network(space, client, policy.clients.prefix_of(client), &keys.seed), now);
+                return keys.pin(of_network(limit_id, client, policy.clients.prefix_of(client), &keys.seed), now);
             }
             Key::Text(template, id) => {
                 let known = self.digests.map(|digests| &digests[*id as usize % digests.len()]);
@@ -120,11 +120,11 @@ impl<'a> Subject<'a> {
                     _ => self.digest(template, &keys.seed).ok()?,
                 };
                 known.inspect(|known| known.set(Some((*id, digest))));
-                return keys.pin(KeyId::digest(space, digest), now);
+                return keys.pin(KeyId::digest(limit_id, digest), now);
             }
-            Key::Flow => match holds.own_bucket(self.holds, space, keys) {
+            Key::Flow => match refs.own_bucket(self.refs, limit_id, keys) {
                 Some(slot) => slot,
-                None => return keys.add_owned(Owner::Flow, of_own_bucket(space)),
+                None => return keys.add_owned(Owner::Flow, KeyId::of_flow(limit_id)),
             },
         };
         keys.entry(known).pin().then_some(known)
@@ -143,9 +143,7 @@ impl<'a> Subject<'a> {
                 (KeyPart::Port, _) => digest.write_u16(port),
                 (KeyPart::Sni, _) => write_text(&mut digest, self.server_name),
                 // By name, because a reload can renumber services.
-                (KeyPart::Service, _) => {
-                    write_text(&mut digest, policy.scopes[usize::from(self.service)].name.as_bytes())
-                }
+                (KeyPart::Service, _) => write_text(&mut digest, policy.scopes[self.service.index()].name.as_bytes()),
                 (KeyPart::Flow, _) => {
                     digest.write_u128(client.0);
                     digest.write_u128(server.0);
@@ -187,44 +185,47 @@ fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) -> Resu
     Ok(())
 }
 
-fn finish(space: u32, digest: &SipHasher13) -> KeyId {
-    KeyId::digest(space, digest.finish128().h1)
+fn finish(limit_id: LimitId, digest: &SipHasher13) -> KeyId {
+    KeyId::digest(limit_id, digest.finish128().h1)
 }
 
-pub(super) fn of_text(space: u32, text: &[u8], seed: &Seed) -> KeyId {
+pub(super) fn of_text(limit_id: LimitId, text: &[u8], seed: &Seed) -> KeyId {
     let mut digest = seed.digest();
     digest.write(text);
-    finish(space, &digest)
+    finish(limit_id, &digest)
 }
 
-pub(super) fn of_own_bucket(space: u32) -> KeyId {
-    KeyId { low: u64::MAX, high: space }
+/// A guess at [`of_client`] that needs no look-up. `None` if no client has limits.
+#[inline]
+pub(crate) fn prefetchable_client(address: Address, policy: &CompiledPolicy, seed: &Seed) -> Option<KeyId> {
+    let default = &policy.clients.classes[0];
+    (default.has_limits() || policy.clients.classes.len() > 1).then(|| of_client(address, default, policy, seed))
 }
 
 /// The entry that holds a client's `[client]` limits.
 #[inline]
-pub(super) fn of_client(address: Address, class: &Class, policy: &Compiled, seed: &Seed) -> KeyId {
+pub(super) fn of_client(address: Address, class: &Class, policy: &CompiledPolicy, seed: &Seed) -> KeyId {
     match class.own_prefix {
-        0 => of_network(CLIENT_SPACE, address, policy.clients.prefix_of(address), seed),
-        prefix => by_digest(CLIENT_SPACE, address, prefix, seed),
+        0 => of_network(LimitId::CLIENT, address, policy.clients.prefix_of(address), seed),
+        prefix => by_digest(LimitId::CLIENT, address, prefix, seed),
     }
 }
 
 #[inline]
-fn of_network(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
+fn of_network(limit_id: LimitId, address: Address, prefix: u8, seed: &Seed) -> KeyId {
     let network = address.masked(prefix);
     if address.is_v4() {
-        KeyId::ipv4(space, network)
+        KeyId::ipv4(limit_id, network)
     } else if prefix <= 64 {
-        KeyId::ipv6(space, network)
+        KeyId::ipv6(limit_id, network)
     } else {
-        by_digest(space, address, prefix, seed)
+        by_digest(limit_id, address, prefix, seed)
     }
 }
 
-fn by_digest(space: u32, address: Address, prefix: u8, seed: &Seed) -> KeyId {
+fn by_digest(limit_id: LimitId, address: Address, prefix: u8, seed: &Seed) -> KeyId {
     let mut digest = seed.digest();
     digest.write_u8(prefix);
     digest.write_u128(address.masked(prefix).0);
-    finish(space, &digest)
+    finish(limit_id, &digest)
 }

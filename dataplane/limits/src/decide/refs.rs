@@ -1,24 +1,29 @@
 //! The entries that a connection or a request keeps in use, as linked lists.
 
 use bytemuck::Zeroable;
+use ratewall_base::{Error, Slab};
 
-use crate::compile::BoundId;
-use crate::keys::{KeyTable, NO_SLOT, Slot, Uses};
-use crate::meter::Ticks;
-use crate::{Error, Slab};
+use super::Cx;
+use crate::ids::{LimitId, LimitIndex, Slot};
+use crate::store::{KeyId, KeyTable, RefCount};
 
-/// The first hold of a list; 0 is empty.
-pub(super) type Chain = u32;
+/// The number of a list's first item.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+pub(crate) struct RefList(u32);
+
+impl RefList {
+    pub(crate) const EMPTY: Self = Self(0);
+}
 
 /// The average number of rules with lasting state that a worker has room for on each flow.
-const HOLDS_PER_FLOW: usize = 8;
+const REFS_PER_FLOW: usize = 8;
 
 #[derive(Clone, Copy, Zeroable)]
-pub(super) struct Hold {
+pub(super) struct EntryRef {
     pub(super) slot: Slot,
-    pub(super) uses: Uses,
+    pub(super) count: RefCount,
     pub(super) role: Role,
-    next: Chain,
+    next: RefList,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
@@ -27,13 +32,13 @@ pub(super) enum Role {
     /// Counts the connection as open.
     Open = 0,
     /// Meters the connection's packets.
-    Traffic(BoundId),
+    Traffic(LimitIndex),
     /// The flow's own bucket for a request rule. It is found by its entry's id, so it needs no renewal.
     OwnBucket,
     /// Counts the request with this number as in progress.
     Request(u8),
-    /// Awaits that request's status for the rule with this key space.
-    Response { number: u8, space: u32 },
+    /// Awaits that request's status for the rule with this limit id.
+    Response { number: u8, limit_id: LimitId },
     /// Keeps the server name with this number, and no entry.
     Name(u32),
 }
@@ -61,71 +66,84 @@ impl ServerName {
     }
 }
 
-pub(super) struct Holds {
-    links: Slab<Hold>,
+pub(super) struct RefLists {
+    items: Slab<EntryRef>,
     names: Slab<ServerName>,
 }
 
-impl Holds {
+impl RefLists {
     pub(super) fn new(flows: usize) -> Result<Self, Error> {
-        Ok(Self { links: Slab::new((flows * HOLDS_PER_FLOW).max(1 << 16))?, names: Slab::new(flows)? })
+        Ok(Self { items: Slab::new((flows * REFS_PER_FLOW).max(1 << 16))?, names: Slab::new(flows)? })
     }
 
     /// Whether there was room.
-    pub(super) fn push(&mut self, chain: &mut Chain, slot: Slot, uses: Uses, role: Role) -> bool {
-        let Some(number) = self.links.take() else { return false };
-        self.links[number] = Hold { slot, uses, role, next: std::mem::replace(chain, number) };
+    pub(super) fn push(&mut self, list: &mut RefList, slot: Slot, count: RefCount, role: Role) -> bool {
+        let Some(number) = self.items.take() else { return false };
+        self.items[number] = EntryRef { slot, count, role, next: std::mem::replace(list, RefList(number)) };
         true
     }
 
-    /// Whether there was room.
-    pub(super) fn push_name(&mut self, chain: &mut Chain, name: &ServerName) -> bool {
-        let Some(number) = (self.links.available() > 0).then(|| self.names.take()).flatten() else { return false };
-        self.names[number] = *name;
-        self.push(chain, NO_SLOT, 0, Role::Name(number))
+    /// As `push`, and counts it if there was no room.
+    pub(super) fn keep(
+        &mut self,
+        cx: &mut Cx<'_>,
+        list: &mut RefList,
+        slot: Slot,
+        count: RefCount,
+        role: Role,
+    ) -> bool {
+        let has_room = self.push(list, slot, count, role);
+        cx.telemetry.faults.key_overflows += u64::from(!has_room);
+        has_room
     }
 
-    pub(super) fn name(&self, chain: Chain) -> Option<ServerName> {
-        self.iter(chain)
-            .find_map(|hold| if let Role::Name(number) = hold.role { Some(self.names[number]) } else { None })
+    /// Whether there was room.
+    pub(super) fn push_name(&mut self, list: &mut RefList, name: &ServerName) -> bool {
+        let Some(number) = (self.items.available() > 0).then(|| self.names.take()).flatten() else { return false };
+        self.names[number] = *name;
+        self.push(list, Slot::NONE, RefCount::NONE, Role::Name(number))
+    }
+
+    pub(super) fn name(&self, list: RefList) -> Option<ServerName> {
+        self.iter(list)
+            .find_map(|item| if let Role::Name(number) = item.role { Some(self.names[number]) } else { None })
     }
 
     #[inline]
-    pub(super) fn iter(&self, mut chain: Chain) -> impl Iterator<Item = &Hold> {
+    pub(super) fn iter(&self, mut list: RefList) -> impl Iterator<Item = &EntryRef> {
         std::iter::from_fn(move || {
-            let hold = (chain != 0).then(|| &self.links[chain])?;
-            chain = hold.next;
-            Some(hold)
+            let item = (list != RefList::EMPTY).then(|| &self.items[list.0])?;
+            list = item.next;
+            Some(item)
         })
     }
 
-    /// The slot of the flow's own bucket for the rule with this key space.
-    pub(super) fn own_bucket(&self, chain: Chain, space: u32, keys: &KeyTable) -> Option<Slot> {
-        self.iter(chain).map(|hold| hold.slot).find(|&slot| keys.entry(slot).id() == super::key::of_own_bucket(space))
+    /// The slot of the flow's own bucket for the rule with this limit id.
+    pub(super) fn own_bucket(&self, list: RefList, limit_id: LimitId, keys: &KeyTable) -> Option<Slot> {
+        self.iter(list).map(|item| item.slot).find(|&slot| keys.entry(slot).id() == KeyId::of_flow(limit_id))
     }
 
-    /// Releases the holds that `ends` picks, and returns a chain of the rest.
+    /// Releases those that `ends` picks, and returns a list of the rest.
     #[inline]
     pub(super) fn release(
         &mut self,
-        mut chain: Chain,
-        mut kept: Chain,
-        keys: &KeyTable,
-        now: Ticks,
-        mut ends: impl FnMut(&Hold) -> bool,
-    ) -> Chain {
-        while chain != 0 {
-            let hold = self.links[chain];
-            if ends(&hold) {
-                match hold.role {
+        cx: &Cx<'_>,
+        mut list: RefList,
+        mut kept: RefList,
+        mut ends: impl FnMut(&EntryRef) -> bool,
+    ) -> RefList {
+        while list != RefList::EMPTY {
+            let item = self.items[list.0];
+            if ends(&item) {
+                match item.role {
                     Role::Name(number) => self.names.give_back(number),
-                    _ => keys.release(hold.slot, hold.uses, now),
+                    _ => cx.release(item.slot, item.count),
                 }
-                self.links.give_back(chain);
+                self.items.give_back(list.0);
             } else {
-                self.links[chain].next = std::mem::replace(&mut kept, chain);
+                self.items[list.0].next = std::mem::replace(&mut kept, list);
             }
-            chain = hold.next;
+            list = item.next;
         }
         kept
     }

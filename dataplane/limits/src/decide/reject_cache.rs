@@ -2,21 +2,19 @@
 //! what was looked up for one refusal serves the next, which makes a flood cheap.
 
 use bytemuck::Zeroable;
-use ratewall_base::Time;
+use ratewall_base::{Error, Table};
 use ratewall_shared::policy::{Protocol, QuotaKind};
 
-use super::connection::{CONNECTION_KINDS, service_of};
-use super::{Connection, ConnectionRefusal, LimitReason, Limiter, key};
-use crate::compile::{Bound, Tally, client_cell};
-use crate::events::{ROUND, Sighting};
-use crate::keys::{Entry, KeyId, Slot};
-use crate::meter::{Threshold, Ticks, ticks};
-use crate::{Error, Table};
+use super::{ConnectionRefusal, Cx, key};
+use crate::ids::{InfoIndex, MeterIndex, Slot};
+use crate::meter::{LimitReason, Threshold};
+use crate::policy::{Connection, Counter, client_meter};
+use crate::store::{Entry, KeyId, KeyTable};
+use crate::telemetry::ROUND;
+use crate::ticks::Ticks;
 
-const MEMO_BITS: u32 = 12;
-const RATE_CELL: usize = client_cell(QuotaKind::ConnectionsPerSecond) as usize;
-/// In place of the number of a limit that is off.
-const OFF: u32 = u32::MAX;
+const BITS: u32 = 12;
+const RATE: MeterIndex = client_meter(QuotaKind::ConnectionsPerSecond);
 
 /// An IPv4 client, and where it connects to.
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
@@ -37,167 +35,148 @@ impl RejectKey {
         (client.is_v4() && server.is_v4()).then(|| Self::new([client.0 as u32, server.0 as u32], port, protocol))
     }
 
-    /// Not keyed: a collision only costs the look-ups that a memo saves.
+    /// Not keyed: a collision only costs the look-ups that an entry saves.
     #[inline(always)]
     fn place(self) -> usize {
-        ((self.addresses ^ u64::from(self.port_and_protocol) << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-            >> (64 - MEMO_BITS)) as usize
+        ((self.addresses ^ u64::from(self.port_and_protocol) << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BITS))
+            as usize
     }
 }
 
-/// A client's limits on connections, and where a refusal by them is tallied.
+/// A client's limits on connections, and where a refusal by them is counted.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, packed(4))]
-struct Terms {
+struct ClientLimits {
     rate: Threshold,
     cap: u32,
-    /// The numbers of the cap and of the rate, and of the service's gauge.
-    limits: [u32; 2],
-    service: u32,
+    /// Of the cap and of the rate; `NONE` for one that is off.
+    infos: [InfoIndex; 2],
+    service: InfoIndex,
 }
 
-impl Terms {
+impl ClientLimits {
     /// Whether the cap is exceeded, and whether the rate is.
     #[inline(always)]
     fn judge(&self, entry: &Entry, now: Ticks) -> [bool; 2] {
-        [entry.open() >= self.cap, self.limits[1] != OFF && entry.is_spent(RATE_CELL, self.rate, now)]
+        [entry.open() >= self.cap, self.infos[1] != InfoIndex::NONE && self.rate.is_passed(entry, RATE, now)]
+    }
+
+    #[inline(always)]
+    fn count(&self, cx: &mut Cx<'_>, exceeded: [bool; 2]) -> Option<LimitReason> {
+        let reason = match exceeded {
+            [true, _] => LimitReason::Concurrency,
+            [_, true] => LimitReason::Rate,
+            _ => return None,
+        };
+        for (info, is_exceeded) in self.infos.into_iter().zip(exceeded) {
+            cx.telemetry.counters.add_matches(info, 1, is_exceeded.into());
+        }
+        cx.telemetry.counters.add(self.service, Counter::blocked_by(reason), 1);
+        Some(reason)
     }
 }
 
 /// It holds no verdict: that is read from the client's entry each time.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(64))]
-struct Memo {
+struct RejectEntry {
     id: KeyId,
-    approach: RejectKey,
-    /// The round in which it holds, counted from 1. In the next, the client must be sighted again.
+    key: RejectKey,
+    /// The round in which it holds, counted from 1. In the next, the client must be reported again.
     round: u32,
     slot: Slot,
-    terms: Terms,
+    limits: ClientLimits,
 }
 
-const _: () = assert!(size_of::<Memo>() == 64);
+const _: () = assert!(size_of::<RejectEntry>() == 64);
 
 fn round_of(now: Ticks) -> u32 {
-    (now / ROUND) as u32 + 1
+    (now.0 / ROUND.0) as u32 + 1
 }
 
 /// One worker's last refusals.
-pub(super) struct Memos {
-    memos: Table<Memo>,
+pub(crate) struct RejectCache {
+    entries: Table<RejectEntry>,
     /// None lasts beyond this, so that without a flood none is read.
     until: Ticks,
 }
 
-impl Memos {
-    pub(super) fn new() -> Result<Self, Error> {
-        Ok(Self { memos: Table::new(1 << MEMO_BITS)?, until: 0 })
+impl RejectCache {
+    pub(crate) fn new() -> Result<Self, Error> {
+        Ok(Self { entries: Table::new(1 << BITS)?, until: Ticks::ZERO })
     }
 
-    pub(super) fn clear(&mut self) {
-        if std::mem::take(&mut self.until) > 0 {
-            self.memos.iter_mut().for_each(|memo| memo.round = 0);
+    pub(crate) fn clear(&mut self) {
+        if !std::mem::take(&mut self.until).is_zero() {
+            self.entries.iter_mut().for_each(|entry| entry.round = 0);
         }
     }
 
     #[inline(always)]
-    fn get(&self, approach: RejectKey, now: Ticks) -> Option<&Memo> {
-        (now < self.until)
-            .then(|| &self.memos[approach.place()])
-            .filter(|memo| memo.approach == approach && memo.round == round_of(now))
-    }
-
-    fn put(&mut self, approach: RejectKey, id: KeyId, slot: Slot, terms: Terms, now: Ticks) {
-        self.until = (now + 1).next_multiple_of(ROUND);
-        self.memos[approach.place()] = Memo { id, approach, round: round_of(now), slot, terms };
-    }
-}
-
-impl Limiter {
-    /// Whether any client has lately been refused by its own limits.
-    #[inline(always)]
-    pub fn is_refusing(&self, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        ticks(now) < self.memos.until
+    pub(crate) fn is_in_use(&self, now: Ticks) -> bool {
+        now < self.until
     }
 
     #[inline(always)]
-    pub fn prefetch_reject_entry(&self, approach: RejectKey) {
-        self.memos.memos.prefetch(approach.place());
+    pub(crate) fn prefetch(&self, key: RejectKey) {
+        self.entries.prefetch(key.place());
     }
 
-    /// Whether [`Self::reject_cached`] is likely to refuse. If so, it fetches what that will need.
     #[inline(always)]
-    pub fn has_lately_refused(&self, approach: RejectKey, now: impl Into<Time>) -> bool {
-        let now = now.into().as_nanos();
-        self.memos.get(approach, ticks(now)).inspect(|memo| self.keys.entry(memo.slot).prefetch()).is_some()
+    fn get(&self, key: RejectKey, now: Ticks) -> Option<&RejectEntry> {
+        self.is_in_use(now)
+            .then(|| &self.entries[key.place()])
+            .filter(|entry| entry.key == key && entry.round == round_of(now))
     }
 
-    /// The quick form of [`Self::admit`], for a client that is still over its own limits. `None` decides nothing.
+    /// If so, it fetches the client's entry.
     #[inline(always)]
-    pub fn reject_cached(&mut self, approach: RejectKey, now: impl Into<Time>) -> Option<LimitReason> {
-        let now = now.into().as_nanos();
-        let Memo { id, slot, terms, .. } = self.memos.get(approach, ticks(now))?;
-        let exceeded = self.keys.peek_at(*slot, *id, |entry| terms.judge(entry, ticks(now)))?;
-        self.tally_spent(terms.limits, terms.service, exceeded)
+    pub(crate) fn contains(&self, keys: &KeyTable, key: RejectKey, now: Ticks) -> bool {
+        self.get(key, now).inspect(|entry| keys.entry(entry.slot).prefetch()).is_some()
     }
 
-    /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
-    pub fn refuse_outright(&mut self, connection: &Connection, now: impl Into<Time>) -> Option<ConnectionRefusal> {
-        let now = now.into().as_nanos();
-        let policy = &*self.local.policy;
-        if policy.clients.class(connection.client).block.is_some_and(|id| policy.bound(id).enforced) {
-            return Some(ConnectionRefusal { excess: LimitReason::Blocked, reset: false });
+    #[inline(always)]
+    pub(crate) fn reject_cached(&self, cx: &mut Cx<'_>, key: RejectKey) -> Option<LimitReason> {
+        let RejectEntry { id, slot, limits, .. } = self.get(key, cx.now)?;
+        limits.count(cx, cx.keys.peek_at(*slot, *id, |entry| limits.judge(entry, cx.now))?)
+    }
+
+    pub(crate) fn reject_blocked_too(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Option<ConnectionRefusal> {
+        match cx.policy.clients.class(connection.client).block.is_some_and(|id| cx.policy.limit(id).enforced) {
+            true => Some(ConnectionRefusal::silent(LimitReason::Blocked)),
+            false => self.reject(cx, connection),
         }
-        self.refuse_spent_client(connection, ticks(now)).map(|excess| ConnectionRefusal { excess, reset: false })
     }
 
+    /// Looks the client up, and caches what it needed for a refusal.
     #[inline(always)]
-    pub(super) fn refuse_spent_client(&mut self, connection: &Connection, now: Ticks) -> Option<LimitReason> {
-        let policy = &*self.local.policy;
+    pub(crate) fn reject(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Option<ConnectionRefusal> {
+        let Cx { policy, keys, now, .. } = *cx;
         let class = policy.clients.class(connection.client);
-        let [cap, rate] = CONNECTION_KINDS.map(|kind| class.bounds.get(kind).map(|id| policy.bound(id)));
+        let indexes = class.limits.on_connections();
+        let [cap, rate] = indexes.map(|index| index.map(|index| policy.limit(index)));
         // A cluster must hear of refusals too.
-        cap.or(rate).filter(|bound| bound.enforced && !bound.is_shared && class.block.is_none())?;
-        let mut terms = Terms {
-            rate: rate.and_then(|bound| bound.meter).unwrap_or_default().threshold(),
-            cap: cap.and_then(|bound| bound.cap).unwrap_or(u32::MAX),
-            limits: [cap, rate].map(|bound: Option<&Bound>| bound.map_or(OFF, |bound| bound.limit)),
-            service: OFF,
+        cap.or(rate).filter(|limit| limit.enforced && !limit.is_shared() && class.block.is_none())?;
+        let mut limits = ClientLimits {
+            rate: rate.and_then(|limit| limit.meter.bucket()).map(|bucket| bucket.gcra).unwrap_or_default().threshold(),
+            cap: cap.and_then(|limit| limit.cap).unwrap_or(u32::MAX),
+            infos: [cap, rate].map(|limit| limit.map_or(InfoIndex::NONE, |limit| limit.info)),
+            service: InfoIndex::NONE,
         };
-        let id = key::of_client(connection.client, class, policy, &self.keys.seed);
-        let (slot, exceeded) = self.keys.peek(id, |entry| terms.judge(entry, now))?;
+        let id = key::of_client(connection.client, class, policy, &keys.seed);
+        let (slot, exceeded) = keys.peek(id, |entry| limits.judge(entry, now))?;
         if exceeded == [false; 2] {
             return None;
         }
-        terms.service = policy.gauge_of(service_of(policy, connection)).unwrap_or(OFF);
-        for (limit, _) in terms.limits.into_iter().zip(exceeded).filter(|&(_, is_exceeded)| is_exceeded) {
-            let (client, space) =
-                (policy.clients.identify(connection.client), policy.limits[limit as usize].named.space);
-            self.reporter.sight(Sighting { client, space, at: now, wait: 0 });
+        limits.service = policy.counters_of(policy.service_of(connection));
+        for index in indexes.into_iter().zip(exceeded).filter_map(|(index, is_exceeded)| index.filter(|_| is_exceeded))
+        {
+            cx.report(connection.client, index, Ticks::ZERO);
         }
-        if let Some(approach) = RejectKey::of(connection) {
-            self.memos.put(approach, id, slot, terms, now);
+        if let Some(key) = RejectKey::of(connection) {
+            self.until = Ticks((now.0 + 1).next_multiple_of(ROUND.0));
+            self.entries[key.place()] = RejectEntry { id, key, round: round_of(now), slot, limits };
         }
-        self.tally_spent(terms.limits, terms.service, exceeded)
-    }
-
-    #[inline(always)]
-    fn tally_spent(&mut self, limits: [u32; 2], service: u32, exceeded: [bool; 2]) -> Option<LimitReason> {
-        let excess = match exceeded {
-            [true, _] => LimitReason::Concurrency,
-            [_, true] => LimitReason::Rate,
-            _ => return None,
-        };
-        for (limit, is_exceeded) in limits.into_iter().zip(exceeded) {
-            if let Some(tallies) = self.local.tallies.get_mut(limit as usize) {
-                tallies[Tally::Matched as usize] += 1;
-                tallies[Tally::Exceeded as usize] += u64::from(is_exceeded);
-            }
-        }
-        if let Some(tallies) = self.local.tallies.get_mut(service as usize) {
-            tallies[Tally::blocked_by(excess) as usize] += 1;
-        }
-        Some(excess)
+        limits.count(cx, exceeded).map(ConnectionRefusal::silent)
     }
 }

@@ -1,58 +1,51 @@
 //! Counting failures and scans, which only a response can show.
 
-use std::sync::atomic::Ordering::Relaxed;
+use ratewall_base::Address;
 
-use super::holds::Role;
-use super::{InProgress, Limiter};
-use crate::compile::{BLOCK_CELL, SCAN_CELL, Tally};
-use crate::events::Sighting;
-use crate::meter::ticks;
-use crate::{Address, scan};
-use ratewall_base::Time;
+use super::refs::Role;
+use super::{Cx, Decider, InProgress};
+use crate::meter::scan;
+use crate::policy::Counter;
 
-impl Limiter {
-    /// Takes in the final status of request `number`. True if the connection is to be reset for it.
+impl Decider {
     #[inline(never)]
-    pub fn judge_response(
-        &mut self,
+    pub(crate) fn judge_response(
+        &self,
+        cx: &mut Cx<'_>,
         in_progress: InProgress,
         number: u8,
         status: u16,
         client: Address,
-        now: impl Into<Time>,
     ) -> bool {
-        let now = now.into().as_nanos();
-        let (policy, now) = (&*self.local.policy, ticks(now));
+        let Cx { policy, keys, recorder, now, .. } = *cx;
         let mut resets = false;
-        for hold in self.holds.iter(in_progress.0) {
-            let Role::Response { number: awaited, space } = hold.role else { continue };
+        for item in self.refs.iter(in_progress.0) {
+            let Role::Response { number: awaited, limit_id } = item.role else { continue };
             // A reload may have removed the rule since the request.
-            let Some(rule) = policy.rules.judging(space).filter(|_| awaited == number) else { continue };
-            let (bound, entry) = (policy.bound(rule.bound), self.keys.entry(hold.slot));
-            let Some(meter) = &bound.meter else { continue };
+            let Some(rule) = policy.rules.judging(limit_id).filter(|_| awaited == number) else { continue };
+            let (limit, entry) = (policy.limit(rule.limit), keys.entry(item.slot));
+            let Some(bucket) = limit.meter.bucket() else { continue };
             let failed = rule.statuses.iter().any(|statuses| statuses.contains(&status));
-            let is_over = |slot| {
-                let wait = meter.charge(self.keys.entry(slot).bucket(0, meter, now), meter.cost(1), now).err();
-                self.keys.note_tokens(policy, rule.bound, slot, [wait.is_none().into(), wait.is_some().into()], now);
-                self.keys.note_change(bound, slot);
+            let spend = |slot| {
+                let wait = bucket.spend(keys.entry(slot), 1, now).err();
+                cx.record_tokens(rule.limit, slot, [wait.is_none().into(), wait.is_some().into()]);
+                recorder.record_change(limit, slot);
                 wait
             };
             let Some(scans) = rule.scans else {
-                if failed && entry.cells[BLOCK_CELL].load(Relaxed) <= now && is_over(hold.slot).is_some() {
-                    entry.cells[BLOCK_CELL].store(now + bound.block_for, Relaxed);
-                    self.keys.note_change(bound, hold.slot);
+                if failed && limit.penalty.left(entry, now).is_zero() && spend(item.slot).is_some() {
+                    limit.penalty.start(entry, now);
+                    recorder.record_change(limit, item.slot);
                 }
                 continue;
             };
-            let site = self.keys.entry(bound.slot);
-            let is_scanning = scan::record(&entry.cells[SCAN_CELL], &site.cells[SCAN_CELL], failed, now);
-            if is_scanning
+            if scan::record(entry.scan_history(), keys.entry(limit.slot).scan_history(), failed, now)
                 && scans.all_as_one
-                && let Some(wait) = is_over(bound.slot)
+                && let Some(wait) = spend(limit.slot)
             {
-                self.local.tallies[bound.limit as usize][Tally::Exceeded as usize] += 1;
-                self.reporter.sight(Sighting { client: policy.clients.identify(client), space, at: now, wait });
-                resets |= bound.enforced;
+                cx.count(rule.limit, Counter::Exceeded, 1);
+                cx.report(client, rule.limit, wait);
+                resets |= limit.enforced;
             }
         }
         resets

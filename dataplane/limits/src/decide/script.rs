@@ -5,95 +5,96 @@ use std::sync::Arc;
 use ratewall_script::{Host, Spent};
 use ratewall_shared::policy::{Action, KeyPart};
 
-use super::connection::drops_overflow;
-use super::key::{self, Subject};
-use crate::compile::{BoundId, Compiled, LimitInfo, TALLIES, Tally};
-use crate::keys::{KeyTable, PIN, Slot};
-use crate::meter::{Ticks, refund, seconds};
+use super::{Cx, MatchInput, RequestRefusal, key};
+use crate::ids::{LimitIndex, Slot};
+use crate::policy::{CompiledPolicy, LimitInfo};
+use crate::store::RefCount;
+use crate::ticks::Ticks;
 
-/// What scripts have spent on the request that is being decided. Each entry is pinned.
+/// What scripts have spent on the request that is being decided, and how they have refused it.
 #[derive(Default)]
-pub(super) struct Spending {
-    /// With the limiter, and the tokens that it granted and refused.
-    spent: Vec<(Slot, BoundId, [u32; 2])>,
-    /// The actions that scripts chose, by their rule.
-    pub(super) choices: Vec<Choice>,
+pub(super) struct ScriptCharges {
+    /// A pinned entry, its limiter, and the tokens that it granted and refused.
+    spent: Vec<(Slot, LimitIndex, [u32; 2])>,
+    refusals: Vec<ScriptRefusal>,
 }
 
-pub(super) struct Choice {
-    pub(super) rule: BoundId,
+pub(super) struct ScriptRefusal {
+    pub(super) rule: LimitIndex,
     pub(super) action: Option<Action>,
     /// The exceeded limiter with the longest wait.
-    pub(super) limiter: Option<BoundId>,
+    pub(super) limiter: Option<LimitIndex>,
 }
 
-impl Choice {
-    pub(super) fn limit(self, policy: &Compiled) -> Arc<LimitInfo> {
-        let limit = policy.limit(self.rule);
-        self.action
-            .map_or_else(|| Arc::clone(limit), |action| Arc::new(LimitInfo { action, ..LimitInfo::clone(limit) }))
-    }
-}
-
-impl Spending {
+impl ScriptCharges {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.spent.len()
     }
 
+    pub(super) fn refuse(&mut self, refusal: ScriptRefusal) {
+        self.refusals.push(refusal);
+    }
+
+    /// Gives `refusal` the action and the rate that the script of `rule` chose, if it has one.
+    pub(super) fn amend(&mut self, policy: &CompiledPolicy, rule: LimitIndex, refusal: &mut RequestRefusal) {
+        let Some(chosen) = self.refusals.drain(..).find(|each| each.rule == rule) else { return };
+        refusal.rate = chosen.limiter.and_then(|limiter| policy.limit(limiter).rate);
+        if let Some(action) = chosen.action {
+            refusal.limit = Arc::new(LimitInfo { action, ..LimitInfo::clone(&refusal.limit) });
+        }
+    }
+
+    pub(super) fn end_request(&mut self, cx: &Cx<'_>, admitted: bool) {
+        self.end(cx, 0, admitted);
+        self.refusals.clear();
+    }
+
     /// Ends all spending from the `first` on. Unless it is `kept`, the tokens go back.
-    pub(super) fn end(&mut self, first: usize, kept: bool, policy: &Compiled, keys: &KeyTable, now: Ticks) {
+    pub(super) fn end(&mut self, cx: &Cx<'_>, first: usize, kept: bool) {
         for (slot, limiter, [granted, refused]) in self.spent.drain(first..) {
-            if !kept {
-                refund(&keys.entry(slot).cells[0], policy.bound(limiter).pace().cost(granted));
+            let limit = cx.policy.limit(limiter);
+            if let Some(bucket) = limit.meter.bucket().filter(|_| !kept) {
+                bucket.unspend(cx.keys.entry(slot), granted);
             }
             if (kept && granted > 0) || refused > 0 {
-                keys.note_tokens(policy, limiter, slot, [if kept { granted } else { 0 }, refused], now);
+                cx.record_tokens(limiter, slot, [if kept { granted } else { 0 }, refused]);
             }
             if granted > 0 {
-                keys.note_change(policy.bound(limiter), slot);
+                cx.recorder.record_change(limit, slot);
             }
-            keys.release(slot, PIN, now);
+            cx.release(slot, RefCount::PIN);
         }
     }
 }
 
 /// What one run of a script can reach.
-pub(super) struct Run<'a> {
-    pub(super) subject: &'a Subject<'a>,
-    pub(super) keys: &'a KeyTable,
-    pub(super) tallies: &'a mut [[u64; TALLIES]],
-    pub(super) spending: &'a mut Spending,
-    pub(super) key_overflows: &'a mut u64,
-    pub(super) now: Ticks,
-    pub(super) longest: Option<(Ticks, BoundId)>,
+pub(super) struct Run<'a, 'b> {
+    pub(super) cx: &'a mut Cx<'b>,
+    pub(super) input: &'a MatchInput<'a>,
+    pub(super) charges: &'a mut ScriptCharges,
+    pub(super) longest: Option<(Ticks, LimitIndex)>,
 }
 
-impl Host for Run<'_> {
+impl Host for Run<'_, '_> {
     fn value(&mut self, part: &KeyPart, out: &mut Vec<u8>) {
-        self.subject.write_value(part, out);
+        self.input.write_value(part, out);
     }
 
     fn spend(&mut self, limiter: &str, key: &[u8], tokens: u32) -> Option<Spent> {
-        let (policy, now) = (self.subject.policy, self.now);
-        let id = *policy.rules.limiters.get(limiter)?;
-        let (bound, space) = (policy.bound(id), policy.limit(id).named.space);
-        let meter = bound.meter.as_ref()?;
-        let wait = match self.keys.pin(key::of_text(space, key, &self.keys.seed), now) {
+        let Cx { policy, keys, now, .. } = *self.cx;
+        let limiter = *policy.rules.limiters.get(limiter)?;
+        let bucket = policy.limit(limiter).meter.bucket()?;
+        let wait = match self.cx.pin(key::of_text(policy.limit_id(limiter), key, &keys.seed)) {
             Some(slot) => {
-                let charged = meter.charge(self.keys.entry(slot).bucket(0, meter, now), meter.cost(tokens), now);
-                self.spending.spent.push((slot, id, if charged.is_ok() { [tokens, 0] } else { [0, tokens] }));
+                let charged = bucket.spend(keys.entry(slot), tokens, now);
+                self.charges.spent.push((slot, limiter, if charged.is_ok() { [tokens, 0] } else { [0, tokens] }));
                 charged.err()
             }
-            None => {
-                *self.key_overflows += 1;
-                drops_overflow(policy).then_some(0)
-            }
+            None => policy.drops_overflow().then_some(Ticks::ZERO),
         };
-        let tallies = &mut self.tallies[bound.limit as usize];
-        tallies[Tally::Matched as usize] += 1;
-        tallies[Tally::Exceeded as usize] += u64::from(wait.is_some());
-        self.longest = self.longest.max(wait.map(|wait| (wait, id)));
-        Some(Spent { exceeded: wait.is_some(), wait_seconds: seconds(wait.unwrap_or(0)) })
+        self.cx.count_match(limiter, wait.is_some());
+        self.longest = self.longest.max(wait.map(|wait| (wait, limiter)));
+        Some(Spent { exceeded: wait.is_some(), wait_seconds: wait.unwrap_or_default().as_secs_f64() })
     }
 }

@@ -3,15 +3,14 @@
 //! The two are treated alike until a limit holds up proven traffic. The limit is then contended, and keeps a part of
 //! itself for that: the lower half of a bucket, and the last quarter of a cap.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::meter::{Meter, Ticks, ticks};
+use super::Gcra;
+use crate::store::TimeCell;
+use crate::ticks::Ticks;
 
 /// Longer than a host waits to send its second and third SYNs.
-const LASTS: Ticks = ticks(4_000_000_000);
+const LASTS: Ticks = Ticks::from_secs(4);
 /// So that a flood of refusals seldom writes to the shared word.
-const RENEWED_AFTER: Ticks = LASTS / 8;
+const RENEWED_AFTER: Ticks = Ticks(LASTS.0 / 8);
 /// However much proven traffic there is, the rest has one in this many tokens. DNS and the first packet of a
 /// connection that is older than the process are unproven too.
 const UNPROVEN_SHARE: u32 = 8;
@@ -25,25 +24,25 @@ pub enum Origin {
 
 /// One word: when the contention ends. Less `LASTS`, it is also the bucket of the unproven share.
 #[derive(Clone, Copy)]
-pub(crate) struct Contention<'a>(pub(crate) &'a AtomicU64);
+pub(crate) struct Contention<'a>(pub(crate) &'a TimeCell);
 
 impl Contention<'_> {
     #[inline]
     pub(crate) fn is_on(self, now: Ticks) -> bool {
-        self.0.load(Relaxed) > now
+        self.0.get() > now
     }
 
     #[inline]
     pub(crate) fn renew(self, now: Ticks) {
-        if self.0.load(Relaxed) < now + LASTS - RENEWED_AFTER {
-            self.0.fetch_max(now + LASTS, Relaxed);
+        if self.0.get() < now + LASTS - RENEWED_AFTER {
+            self.0.raise_to(now + LASTS);
         }
     }
 
     /// Whether `tokens` would come out of what a bucket keeps for proven traffic.
     #[inline]
-    pub(crate) fn reserves(self, meter: &Meter, full_at: Ticks, tokens: u32, now: Ticks) -> bool {
-        self.is_on(now) && full_at > now && full_at - now + meter.cost(tokens) > meter.capacity / 2
+    pub(crate) fn reserves(self, gcra: &Gcra, full_at: Ticks, tokens: u32, now: Ticks) -> bool {
+        self.is_on(now) && full_at > now && full_at - now + gcra.cost(tokens) > gcra.capacity / 2
     }
 
     /// Whether a cap keeps the place after `open` others for proven traffic.
@@ -51,16 +50,16 @@ impl Contention<'_> {
         self.is_on(now) && open >= cap - cap.div_ceil(4)
     }
 
-    pub(crate) fn share_covers(self, meter: &Meter, tokens: u32, now: Ticks) -> bool {
-        meter.wait(self.0.load(Relaxed).saturating_sub(LASTS), cost_in_share(meter, tokens), now) == 0
+    pub(crate) fn share_covers(self, gcra: &Gcra, tokens: u32, now: Ticks) -> bool {
+        gcra.wait(self.0.get().saturating_sub(LASTS), cost_in_share(gcra, tokens), now).is_zero()
     }
 
-    pub(crate) fn spend_share(self, meter: &Meter, tokens: u32, now: Ticks) {
-        let cost = cost_in_share(meter, tokens);
-        let _ = self.0.fetch_update(Relaxed, Relaxed, |end| Some(end.max(now + LASTS).saturating_add(cost)));
+    pub(crate) fn spend_share(self, gcra: &Gcra, tokens: u32, now: Ticks) {
+        let cost = cost_in_share(gcra, tokens);
+        let _ = self.0.update(|end| Some(Ticks(end.max(now + LASTS).0.saturating_add(cost.0))));
     }
 }
 
-fn cost_in_share(meter: &Meter, tokens: u32) -> Ticks {
-    meter.cost(tokens.saturating_mul(UNPROVEN_SHARE))
+fn cost_in_share(gcra: &Gcra, tokens: u32) -> Ticks {
+    gcra.cost(tokens.saturating_mul(UNPROVEN_SHARE))
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::client::Client;
 use self::site::Site;
-use crate::meter::Ticks;
+use crate::ticks::Ticks;
 
 /// The classifier's second is 2^36 ticks, or 1.07 s.
 type Second = u32;
@@ -25,13 +25,13 @@ pub(crate) enum Reputation {
 /// Writes nothing.
 #[inline]
 pub(crate) fn reputation(client: &AtomicU64, site: &AtomicU64, now: Ticks) -> Reputation {
-    let now = (now >> SECOND_BITS) as Second;
+    let now = (now.0 >> SECOND_BITS) as Second;
     Client::unpack(client.load(Relaxed), &Site::unpack(site.load(Relaxed), now), now).reputation()
 }
 
 /// Notes a response. True if it is a failure that counts as scanning.
 pub(crate) fn record(client: &AtomicU64, site: &AtomicU64, failed: bool, now: Ticks) -> bool {
-    let now = (now >> SECOND_BITS) as Second;
+    let now = (now.0 >> SECOND_BITS) as Second;
     let site_word = site.load(Relaxed);
     let mut everyone = Site::unpack(site_word, now);
     let mut this = Client::unpack(client.load(Relaxed), &everyone, now);

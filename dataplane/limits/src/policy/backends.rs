@@ -1,4 +1,4 @@
-//! What all workers know of each server: its link address, and whether it is up.
+//! What all workers know of each server: its MAC address, and whether it is up.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -6,10 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use hashbrown::{HashMap, HashSet};
-use ratewall_base::MacAddr;
-use ratewall_shared::policy::{Health, Presence};
-
-use crate::Address;
+use ratewall_base::{Address, MacAddr};
+use ratewall_shared::policy::{Health, LocalAddrs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -24,27 +22,27 @@ pub struct Backend {
     pub endpoint: SocketAddr,
     pub health: Health,
     /// The address, a byte for whether it is known, and one for whether it has lately been heard.
-    link: AtomicU64,
+    mac: AtomicU64,
     status: AtomicU8,
 }
 
 impl Backend {
     pub fn new(endpoint: SocketAddr, health: Health) -> Self {
-        Self { endpoint, health, link: 0.into(), status: (Status::Pending as u8).into() }
+        Self { endpoint, health, mac: 0.into(), status: (Status::Pending as u8).into() }
     }
 
     pub fn mac(&self) -> Option<MacAddr> {
-        let [link @ .., is_known, _] = self.link.load(Relaxed).to_le_bytes();
-        (is_known == 1).then_some(link)
+        let [mac @ .., is_known, _] = self.mac.load(Relaxed).to_le_bytes();
+        (is_known == 1).then_some(mac)
     }
 
     pub fn set_mac(&self, [a, b, c, d, e, f]: MacAddr) {
-        self.link.store(u64::from_le_bytes([a, b, c, d, e, f, 1, 1]), Relaxed);
+        self.mac.store(u64::from_le_bytes([a, b, c, d, e, f, 1, 1]), Relaxed);
     }
 
     /// Whether any worker has heard from it since the last call.
     pub fn take_heard(&self) -> bool {
-        self.link.fetch_and(u64::MAX >> 8, Relaxed) >> 56 != 0
+        self.mac.fetch_and(u64::MAX >> 8, Relaxed) >> 56 != 0
     }
 
     #[inline]
@@ -60,7 +58,7 @@ impl Backend {
 /// The addresses that one policy makes the box answer for, and the servers that it must watch.
 #[derive(Default)]
 pub struct Topology {
-    pub presence: Presence,
+    pub presence: LocalAddrs,
     /// Of the services that have a pool.
     pub virtual_addresses: HashSet<Address>,
     /// Those of them that have a proxied service.
@@ -72,27 +70,27 @@ pub struct Topology {
 impl Topology {
     /// One for each health check of a server, whether or not that is enabled. None once it has left the policy.
     pub fn backends_at(&self, (address, port): (Address, u16)) -> impl Iterator<Item = &Arc<Backend>> {
-        self.targets.get(&address).into_iter().flatten().filter(move |target| target.endpoint.port() == port)
+        self.targets.get(&address).into_iter().flatten().filter(move |backend| backend.endpoint.port() == port)
     }
 
-    /// The target for a server. One that the policy before knew keeps what was known of it.
-    pub(crate) fn watch(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Backend> {
+    /// The backend for a server. One that the policy before knew keeps what was known of it.
+    pub(crate) fn add_backend(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Backend> {
         let address = Address::from(endpoint.ip());
-        let is_it = |target: &&Arc<Backend>| target.endpoint == endpoint && target.health == *health;
+        let is_it = |backend: &&Arc<Backend>| backend.endpoint == endpoint && backend.health == *health;
         let listed = self.targets.entry(address).or_default();
-        if let Some(target) = listed.iter().find(is_it) {
-            return Arc::clone(target);
+        if let Some(backend) = listed.iter().find(is_it) {
+            return Arc::clone(backend);
         }
         let before = previous.targets.get(&address).map_or(&[][..], Vec::as_slice);
-        let target = before.iter().find(is_it).cloned().unwrap_or_else(|| {
-            let target = Backend::new(endpoint, health.clone());
+        let backend = before.iter().find(is_it).cloned().unwrap_or_else(|| {
+            let backend = Backend::new(endpoint, health.clone());
             if let Some(old) = before.iter().find(|old| old.endpoint == endpoint) {
-                old.mac().into_iter().for_each(|link| target.set_mac(link));
-                target.set_status(old.status());
+                old.mac().into_iter().for_each(|mac| backend.set_mac(mac));
+                backend.set_status(old.status());
             }
-            Arc::new(target)
+            Arc::new(backend)
         });
-        listed.push(Arc::clone(&target));
-        target
+        listed.push(Arc::clone(&backend));
+        backend
     }
 }

@@ -1,119 +1,97 @@
 //! A limit with its figures divided out for the packet path.
 
 use ratewall_shared::cluster::Sharing;
-use ratewall_shared::policy::{Count, Limit, Rate};
+use ratewall_shared::policy::{Count, QuotaKind, Rate};
 
-use crate::average::Averager;
-use crate::contention::Contention;
-use crate::keys::{Entry, Slot};
-use crate::meter::{Meter, Ticks, ticks, ticks_in};
+use crate::ids::{InfoIndex, LimitIndex, MeterIndex, Slot};
+use crate::meter::{Contention, Gcra, Meter, Penalty};
+use crate::store::Entry;
+use crate::ticks::Ticks;
 
-/// A rule's entry has its bucket in cell 0, the end of its block in this one, and a scan history in the next.
-pub(crate) const BLOCK_CELL: usize = 1;
-pub(crate) const SCAN_CELL: usize = 2;
-/// In place of the scan history, for a limit that forged traffic can reach.
-const CONTENTION_CELL: usize = 2;
-
-/// Each class of clients has bounds of its own for the same limits.
-#[derive(Clone, Copy)]
-pub(crate) struct Bound {
-    pub(crate) meter: Option<Meter>,
-    pub(crate) cap: Option<u32>,
-    /// Index into `Compiled::limits`.
-    pub(crate) limit: u32,
-    /// Where its state is, if it has no key.
-    pub(crate) slot: Slot,
-    /// Which of an entry's cells is its bucket.
-    pub(crate) cell: u8,
-    pub(crate) count: Count,
-    pub(crate) enforced: bool,
-    /// It limits the connections of a server or a sub-service.
-    pub(crate) in_pool: bool,
-    /// Unproven traffic meets it, and yields when it is contended.
-    pub(crate) prefers_proven: bool,
-    /// The tokens that a worker leases at once; 0 where it goes to the bucket each time.
-    pub(crate) batch: u32,
-    /// Index into `WorkerPolicy::leases`.
-    pub(crate) lease: u32,
-    /// How long a request may wait for its token.
-    pub(crate) patience: Ticks,
-    /// Whether any of the next three is set.
-    pub(crate) is_elaborate: bool,
-    pub(crate) refuses_all: bool,
-    pub(crate) average: Option<Averager>,
-    pub(crate) block_for: Ticks,
-    pub(crate) rate: Option<Rate>,
-    /// Its bucket, block or average lasts so long that it is saved as it changes.
-    pub(crate) is_long: bool,
-    pub(crate) is_keyed: bool,
-    /// It is one of the `[client]` limits, which have one entry between them.
-    pub(crate) is_of_clients: bool,
-    /// With the other nodes of a cluster.
-    pub(crate) is_shared: bool,
-    /// Its figures are the share of a node that is alone.
-    pub(crate) is_divided: bool,
+/// Which entries hold a limit's state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Keying {
+    /// One for each key.
+    PerKey,
+    /// One for each client, which all `[client]` limits share.
+    PerClient,
+    /// Only its own.
+    Single,
+    /// The same, for the connections of a server or a sub-service.
+    PoolMember,
 }
 
-/// A bucket that takes longer to refill is slow.
-const SLOW_REFILL: Ticks = ticks(5_000_000_000);
+#[derive(Clone, Copy)]
+pub(crate) struct CompiledLimit {
+    pub(crate) meter: Meter,
+    pub(crate) cap: Option<u32>,
+    pub(crate) penalty: Penalty,
+    pub(crate) count: Count,
+    /// As it was written.
+    pub(crate) rate: Option<Rate>,
+    pub(crate) info: InfoIndex,
+    /// Its own entry.
+    pub(crate) slot: Slot,
+    pub(crate) keying: Keying,
+    /// With the other nodes of a cluster. While this node is alone, the figures are its share.
+    pub(crate) sharing: Sharing,
+    pub(crate) enforced: bool,
+    /// Unproven traffic meets it, and yields when it is contended.
+    pub(crate) prefers_proven: bool,
+    /// Its meter or penalty lasts so long that it is saved as it changes.
+    pub(crate) is_long: bool,
+}
 
-impl Bound {
-    pub(super) fn new(limit: &Limit, index: u32, slot: Slot, enforced: bool) -> Self {
-        let average = limit.average.zip(limit.rate).map(|(average, rate)| Averager::new(average, &rate));
-        let meter = limit.rate.filter(|_| average.is_none()).map(|rate| Meter::new(&rate, limit.count));
-        let block_for = limit.block_for.map_or(0, ticks_in);
-        let lasts =
-            [meter.map_or(0, |meter| meter.capacity), average.map_or(0, |average| 2 * average.interval), block_for];
-        Self {
-            meter,
-            cap: limit.concurrent.map(|cap| cap.try_into().unwrap_or(u32::MAX)),
-            limit: index,
-            slot,
-            cell: 0,
-            count: limit.count,
-            enforced,
-            in_pool: false,
-            prefers_proven: average.is_none()
-                && matches!(limit.count, Count::Connections | Count::Packets | Count::Bytes),
-            batch: 0,
-            lease: 0,
-            patience: limit.max_delay.filter(|_| enforced).map_or(0, ticks_in),
-            is_elaborate: average.is_some() || limit.block_for.is_some(),
-            refuses_all: false,
-            average,
-            block_for,
-            rate: limit.rate,
-            is_long: lasts.iter().any(|&time| time > SLOW_REFILL),
-            is_keyed: true,
-            is_of_clients: false,
-            is_shared: false,
-            is_divided: false,
-        }
+impl CompiledLimit {
+    /// A bucket that takes longer to refill is slow.
+    pub(crate) const SLOW_REFILL: Ticks = Ticks::from_secs(5);
+
+    pub(crate) fn is_keyed(&self) -> bool {
+        matches!(self.keying, Keying::PerKey | Keying::PerClient)
     }
 
-    pub(super) fn share(&mut self, sharing: Sharing) {
-        self.is_shared = sharing != Sharing::Off;
-        if let Sharing::Alone(nodes) = sharing {
-            self.is_divided = true;
-            self.meter = self.meter.map(|meter| meter.divided(nodes));
-            self.cap = self.cap.map(|cap| cap.div_ceil(nodes));
-            self.average.iter_mut().for_each(|average| average.allowed = average.allowed.div_ceil(nodes.into()));
-        }
+    pub(crate) fn is_of_clients(&self) -> bool {
+        self.keying == Keying::PerClient
+    }
+
+    #[inline]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.sharing != Sharing::Off
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self, entry: &Entry) -> bool {
+        self.cap.is_some_and(|cap| entry.open() >= cap)
     }
 
     #[inline]
     pub(crate) fn contention<'a>(&self, entry: &'a Entry) -> Option<Contention<'a>> {
-        self.prefers_proven.then(|| Contention(&entry.cells[CONTENTION_CELL]))
+        self.prefers_proven.then(|| Contention(entry.contended_until()))
     }
 
-    /// Its bucket, or for an average one of the same rate.
-    pub(crate) fn pace(&self) -> Meter {
-        self.meter.or_else(|| Some(Meter::new(&self.rate?, self.count))).unwrap_or_default()
+    /// What a packet costs.
+    #[inline]
+    pub(crate) fn tokens(&self, bytes: u32, items: u32) -> u32 {
+        if self.count == Count::Bytes { bytes } else { items }
+    }
+
+    /// That of its bucket, or for another meter that of a bucket of the same rate.
+    pub(crate) fn gcra(&self) -> Gcra {
+        let of_rate = || self.rate.map(|rate| Gcra::new(&rate, self.count)).unwrap_or_default();
+        self.meter.bucket().map_or_else(of_rate, |bucket| bucket.gcra)
+    }
+
+    pub(crate) fn meter_index(&self) -> MeterIndex {
+        self.meter.bucket().map_or(MeterIndex::FIRST, |bucket| bucket.index)
+    }
+
+    pub(crate) fn max_delay(&self) -> Ticks {
+        self.meter.bucket().map_or(Ticks::ZERO, |bucket| bucket.max_delay)
     }
 
     /// Whether its debt lasts so long that a node which has not seen the key must know of it.
     pub(crate) fn is_lasting(&self) -> bool {
-        !self.is_of_clients && self.meter.is_some_and(|meter| meter.capacity > SLOW_REFILL)
+        !self.is_of_clients() && self.meter.bucket().is_some_and(|bucket| bucket.gcra.capacity > Self::SLOW_REFILL)
     }
 
     /// Whether every node of a cluster must know of each token. Bytes are too many for that.
@@ -124,5 +102,28 @@ impl Bound {
     /// Whether its requests are followed to their responses.
     pub(crate) fn judges_responses(&self) -> bool {
         matches!(self.count, Count::Failures | Count::Scans)
+    }
+}
+
+/// The limits of one level, by `QuotaKind`.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct QuotaLimits(pub(crate) [Option<LimitIndex>; 4]);
+
+impl QuotaLimits {
+    #[inline]
+    pub(crate) fn get(&self, kind: QuotaKind) -> Option<LimitIndex> {
+        self.0[kind as usize]
+    }
+
+    /// The cap and the rate.
+    #[inline]
+    pub(crate) fn on_connections(&self) -> [Option<LimitIndex>; 2] {
+        [self.get(QuotaKind::MaxConnections), self.get(QuotaKind::ConnectionsPerSecond)]
+    }
+
+    /// Of a service or a member of a pool, which always has one.
+    #[inline]
+    pub(crate) fn open_count(&self) -> LimitIndex {
+        self.get(QuotaKind::MaxConnections).unwrap_or_default()
     }
 }

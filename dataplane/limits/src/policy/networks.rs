@@ -2,8 +2,7 @@
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-
-use crate::Address;
+use ratewall_base::Address;
 
 /// One hash probe for each prefix length in use, whatever the number of networks.
 pub(crate) struct Networks<V> {

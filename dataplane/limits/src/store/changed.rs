@@ -4,8 +4,7 @@ use std::iter;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use super::Slot;
-use crate::{Error, Table};
+use super::{Error, Slot, Table};
 
 const BITS: usize = u64::BITS as usize;
 
@@ -18,14 +17,14 @@ pub(crate) struct Changed {
 }
 
 impl Changed {
-    pub(super) fn new(slots: usize) -> Result<Self, Error> {
+    pub(crate) fn new(slots: usize) -> Result<Self, Error> {
         Ok(Self { slots: Table::new(slots.div_ceil(BITS))?, words: Table::new(slots.div_ceil(BITS * BITS))? })
     }
 
     /// Call it after the change. Only the first mark of a slot writes to shared memory.
     #[inline]
-    pub(super) fn mark(&self, slot: Slot) {
-        let (index, bit) = (slot as usize / BITS, 1 << (slot as usize % BITS));
+    pub(crate) fn mark(&self, slot: Slot) {
+        let (index, bit) = (slot.index() / BITS, 1 << (slot.index() % BITS));
         // With the fence in `take`: either this sees the bit cleared, or the taker sees the change.
         fence(SeqCst);
         if self.slots[index].load(Relaxed) & bit == 0 && self.slots[index].fetch_or(bit, AcqRel) == 0 {
@@ -33,9 +32,9 @@ impl Changed {
         }
     }
 
-    pub(super) fn take(&self) -> Vec<Slot> {
+    pub(crate) fn take(&self) -> Vec<Slot> {
         let words = (0..self.words.len()).flat_map(|index| take_bits(&self.words, index));
-        let slots = words.flat_map(|index| take_bits(&self.slots, index)).map(|slot| slot as Slot).collect();
+        let slots = words.flat_map(|index| take_bits(&self.slots, index)).map(|slot| Slot(slot as u32)).collect();
         fence(SeqCst);
         slots
     }
@@ -62,13 +61,12 @@ mod tests {
         const SLOTS: usize = 10_000;
         let changed = Changed::new(SLOTS).unwrap();
         let (values, mut copy): (Vec<_>, _) = ((0..SLOTS).map(|_| AtomicU64::new(0)).collect(), vec![0; SLOTS]);
-        let mut catch_up =
-            || changed.take().iter().for_each(|&at| copy[at as usize] = values[at as usize].load(Relaxed));
+        let mut catch_up = || changed.take().iter().for_each(|&at| copy[at.index()] = values[at.index()].load(Relaxed));
         thread::scope(|scope| {
             let work = || {
                 for slot in (0..20 * SLOTS).map(|step| step * 37 % SLOTS) {
                     values[slot].fetch_add(1, Relaxed);
-                    changed.mark(slot as Slot);
+                    changed.mark(Slot(slot as u32));
                 }
             };
             let workers = [scope.spawn(work), scope.spawn(work)];

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{Error, Table};
+use super::{Error, Table};
 
 /// Few buckets have a queue at any one time, so they share these instead of each key having its own.
 const CELLS: usize = 1 << 16;
@@ -16,7 +16,7 @@ pub(crate) struct Queued {
 }
 
 impl Queued {
-    pub(super) fn new() -> Result<Self, Error> {
+    pub(crate) fn new() -> Result<Self, Error> {
         Ok(Self { flows: Counts(Table::new(CELLS)?), weights: Counts(Table::new(CELLS)?) })
     }
 }

@@ -1,18 +1,20 @@
-//! A cap on what is open across the cluster. Other nodes' connections are counted in the entry as phantoms.
+//! A cap on what is open across the cluster. Other nodes' connections are added to the entry's open count.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use ratewall_shared::cluster::{Standing, Usage};
+use ratewall_shared::cluster::{GlobalUsage, Usage};
 
-use crate::keys::{KeyTable, OPEN, Slot, Tab};
-use crate::meter::{Ticks, ticks};
+use super::recorder::{KeyState, UsageTable};
+use crate::ids::Slot;
+use crate::store::RefCount;
+use crate::ticks::Ticks;
 
 /// The store forgets a cap that nobody has spoken of for an hour.
-const REFRESH: Ticks = ticks(600_000_000_000);
+const REFRESH: Ticks = Ticks::from_secs(600);
 /// A node stays busy or starved for this long, so that the others see it steadily.
-const MARK_LASTS: Ticks = ticks(500_000_000);
+const MARK_LASTS: Ticks = Ticks::from_nanos(500_000_000);
 
-pub(super) struct Cap {
+pub(super) struct SharedCap {
     cap: u32,
     /// What was last reported: the open count, and the two marks.
     told: Option<(u32, [bool; 2])>,
@@ -20,12 +22,12 @@ pub(super) struct Cap {
     marked_until: [Ticks; 2],
 }
 
-impl Cap {
+impl SharedCap {
     pub(super) fn new(cap: u32) -> Self {
-        Self { cap, told: None, told_at: 0, marked_until: [0; 2] }
+        Self { cap, told: None, told_at: Ticks::ZERO, marked_until: [Ticks::ZERO; 2] }
     }
 
-    /// Its phantoms were worked out for the old figure, and a report brings new ones.
+    /// Its remote count was worked out for the old figure, and a report brings a new one.
     pub(super) fn resize(&mut self, cap: u32) {
         if std::mem::replace(&mut self.cap, cap) != cap {
             self.repeat();
@@ -40,8 +42,9 @@ impl Cap {
         self.told == Some((0, [false; 2]))
     }
 
-    pub(super) fn report(&mut self, tab: &Tab, open: u32, now: Ticks) -> Option<Usage> {
-        for (until, _) in self.marked_until.iter_mut().zip(tab.take_marks()).filter(|(_, is_marked)| *is_marked) {
+    pub(super) fn report(&mut self, key: KeyState<'_>, now: Ticks) -> Option<Usage> {
+        let open = key.open_here();
+        for (until, _) in self.marked_until.iter_mut().zip(key.usage.take_marks()).filter(|(_, is_marked)| *is_marked) {
             *until = now + MARK_LASTS;
         }
         let marks @ [busy, starved] = self.marked_until.map(|until| now < until);
@@ -54,7 +57,7 @@ impl Cap {
 
     /// Nodes that are busy at once share out what is left, or what is too much: if each took it all,
     /// they would swing further and further past the cap.
-    pub(super) fn phantoms(&self, others: &Standing) -> u32 {
+    pub(super) fn remote_open(&self, others: &GlobalUsage) -> u32 {
         let (cap, here, busy) =
             (i64::from(self.cap), i64::from(self.told.map_or(0, |(open, _)| open)), others.busy + 1);
         let left = cap - here - i64::from(others.open);
@@ -68,12 +71,12 @@ impl Cap {
     }
 }
 
-/// The caller has a pin, or the entry has phantoms: either keeps it alive.
-pub(super) fn haunt(keys: &KeyTable, slot: Slot, phantoms: u32) {
-    let before = super::tabs(keys).of(slot).phantoms.swap(phantoms, Relaxed);
-    if phantoms > before {
-        keys.entry(slot).add_open(phantoms - before);
-    } else if phantoms < before {
-        keys.release(slot, u64::from(before - phantoms) * OPEN, 0);
+/// The caller has a pin, or the entry has a remote count: either keeps it alive.
+pub(super) fn set_remote_open(table: &UsageTable, slot: Slot, remote_open: u32) {
+    let before = table.state(slot).usage.remote_open.swap(remote_open, Relaxed);
+    if remote_open > before {
+        table.keys.entry(slot).add_open(remote_open - before);
+    } else if remote_open < before {
+        table.keys.release(slot, RefCount::NONE.plus_open(before - remote_open), Ticks::ZERO);
     }
 }

@@ -2,24 +2,24 @@
 
 use ratewall_shared::budgets::BudgetKey;
 
-use crate::compile::Bound;
-use crate::keys::{CAP, Lane};
+use crate::ids::MeterIndex;
+use crate::policy::CompiledLimit;
 
-fn meter(bound: &Bound, lane: Lane) -> Option<&'static str> {
-    match lane {
-        CAP => bound.cap.map(|_| "cap"),
-        _ => bound.average.map(|_| "average").or(bound.meter.map(|_| "rate")),
+fn meter_word(limit: &CompiledLimit, meter: MeterIndex) -> Option<&'static str> {
+    match meter {
+        MeterIndex::CAP => limit.cap.map(|_| "cap"),
+        _ => limit.meter.word(),
     }
 }
 
-pub(super) fn write(limit: &str, bound: &Bound, lane: Lane, key: BudgetKey) -> String {
+pub(super) fn write(name: &str, limit: &CompiledLimit, meter: MeterIndex, key: BudgetKey) -> String {
     let key = match key {
         BudgetKey::All => "all".to_owned(),
         BudgetKey::Ipv4(address) => address.to_string(),
         BudgetKey::Ipv6(address) => address.to_string(),
         BudgetKey::Digest(digest) => format!("#{digest:x}"),
     };
-    format!("{}/{}/{key}/{limit}", meter(bound, lane).unwrap_or_default(), bound.count.word())
+    format!("{}/{}/{key}/{name}", meter_word(limit, meter).unwrap_or_default(), limit.count.word())
 }
 
 /// The limit, and whose it is.
@@ -34,7 +34,7 @@ pub(super) fn read(name: &str) -> Option<(&str, BudgetKey)> {
     Some((limit, key))
 }
 
-pub(super) fn fits(name: &str, bound: &Bound, lane: Lane) -> bool {
+pub(super) fn fits(name: &str, limit: &CompiledLimit, meter: MeterIndex) -> bool {
     let mut parts = name.split('/');
-    parts.next() == meter(bound, lane) && parts.next() == Some(bound.count.word())
+    parts.next() == meter_word(limit, meter) && parts.next() == Some(limit.count.word())
 }

@@ -1,52 +1,53 @@
 //! What workers tell the control thread, in a bounded queue that nobody waits for.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
+use bytemuck::Zeroable;
 use crossbeam_queue::ArrayQueue;
+use ratewall_base::{Address, Error, Seed, Table};
 
-use crate::meter::{Ticks, ticks};
-use crate::{Address, Error, Seed, Table};
+use crate::ids::LimitId;
+use crate::store::TimeCell;
+use crate::ticks::Ticks;
 
 /// A worker reports a client and a limit once in each round, of 2^35 ticks (0.54 s).
 const ROUND_SHIFT: u32 = 35;
-pub(crate) const ROUND: Ticks = 1 << ROUND_SHIFT;
+pub(crate) const ROUND: Ticks = Ticks(1 << ROUND_SHIFT);
 /// The most that one worker reports in a round.
 const BUDGET: u32 = 8_192;
 const RECENT: u32 = 2 * BUDGET;
 /// Making a queue writes all of it, and a fuzzer makes one for each input.
 const QUEUE: usize = if cfg!(fuzzing) { 256 } else { 32_768 };
-const COMPLAINT_INTERVAL: Ticks = ticks(5_000_000_000);
+const WARNING_INTERVAL: Ticks = Ticks::from_secs(5);
 
 pub(crate) enum Event {
-    LimitReason(Sighting),
+    Exceeded(ExceededEvent),
     ScriptFailed(String),
 }
 
-/// A client over the limit with this key space.
+/// A client over the limit with this id.
 #[derive(Clone, Copy)]
-pub(crate) struct Sighting {
+pub(crate) struct ExceededEvent {
     pub(crate) client: Address,
-    pub(crate) space: u32,
+    pub(crate) limit_id: LimitId,
     pub(crate) at: Ticks,
     pub(crate) wait: Ticks,
 }
 
 pub(crate) struct Events {
     pub(crate) queue: ArrayQueue<Event>,
-    /// When a sighting last went unreported.
-    pub(crate) lost_at: AtomicU64,
+    /// When an event last went unreported.
+    pub(crate) lost_at: TimeCell,
 }
 
 impl Events {
     pub(crate) fn new() -> Self {
-        Self { queue: ArrayQueue::new(QUEUE), lost_at: 0.into() }
+        Self { queue: ArrayQueue::new(QUEUE), lost_at: TimeCell::zeroed() }
     }
 }
 
 /// One worker's end, which keeps a flood from becoming a flood of events.
-pub(crate) struct Reporter {
+pub(crate) struct EventSender {
     events: Arc<Events>,
     seed: Seed,
     /// Fingerprints of what it has lately heard of.
@@ -56,15 +57,22 @@ pub(crate) struct Reporter {
     quiet_until: Ticks,
 }
 
-impl Reporter {
+impl EventSender {
     pub(crate) fn new(events: Arc<Events>, seed: Seed) -> Result<Self, Error> {
-        Ok(Self { events, seed, recent: Table::new(RECENT as usize)?, round: 0, left: BUDGET, quiet_until: 0 })
+        Ok(Self {
+            events,
+            seed,
+            recent: Table::new(RECENT as usize)?,
+            round: 0,
+            left: BUDGET,
+            quiet_until: Ticks::ZERO,
+        })
     }
 
     /// Whether this flow comes up for the first time in this round. Flows' numbers need no hashing.
     #[inline(always)]
     pub(crate) fn is_new_flow(&mut self, flow: u32, now: Ticks) -> bool {
-        self.is_new(flow, !flow ^ ((now >> ROUND_SHIFT) as u32 % RECENT))
+        self.is_new(flow, !flow ^ ((now.0 >> ROUND_SHIFT) as u32 % RECENT))
     }
 
     #[inline(always)]
@@ -73,31 +81,31 @@ impl Reporter {
     }
 
     #[inline(always)]
-    pub(crate) fn sight(&mut self, sighting: Sighting) {
-        let Sighting { client, space, at, .. } = sighting;
+    pub(crate) fn report(&mut self, event: ExceededEvent) {
+        let ExceededEvent { client, limit_id, at, .. } = event;
         let client = client.0 as u64 ^ ((client.0 >> 64) as u64).rotate_left(17);
-        let hash = self.seed.mix(client, (at >> ROUND_SHIFT) << 32 | u64::from(space));
+        let hash = self.seed.mix(client, (at.0 >> ROUND_SHIFT) << 32 | u64::from(limit_id.0));
         if self.is_new(hash as u32, (hash >> 32) as u32) {
-            self.report(sighting);
+            self.send(event);
         }
     }
 
     #[inline(never)]
-    fn report(&mut self, sighting: Sighting) {
-        if std::mem::replace(&mut self.round, sighting.at >> ROUND_SHIFT) != self.round {
+    fn send(&mut self, event: ExceededEvent) {
+        if std::mem::replace(&mut self.round, event.at.0 >> ROUND_SHIFT) != self.round {
             self.left = BUDGET;
         }
         if self.left > 0 {
-            self.left = if self.events.queue.push(Event::LimitReason(sighting)).is_ok() { self.left - 1 } else { 0 };
+            self.left = if self.events.queue.push(Event::Exceeded(event)).is_ok() { self.left - 1 } else { 0 };
             if self.left == 0 {
-                self.events.lost_at.store(sighting.at, Relaxed);
+                self.events.lost_at.set(event.at);
             }
         }
     }
 
     pub(crate) fn script_failed(&mut self, message: impl FnOnce() -> String, now: Ticks) {
         if now >= self.quiet_until {
-            self.quiet_until = now + COMPLAINT_INTERVAL;
+            self.quiet_until = now + WARNING_INTERVAL;
             let _ = self.events.queue.push(Event::ScriptFailed(message()));
         }
     }

@@ -2,110 +2,118 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::{HashMap, HashSet};
-use ratewall_shared::insight::{Limited, LimitedList};
+use ratewall_base::Address;
+use ratewall_shared::explain::{Limited, LimitedList};
 use ratewall_shared::policy::Count;
 
-use crate::compile::{Bound, Compiled};
-use crate::events::{Event, Events, ROUND, Sighting};
-use crate::journal::{Journal, LogEvent};
-use crate::meter::{Ticks, seconds, ticks_in};
-use crate::{Address, Status, Topology};
+use super::events::{Event, Events, ExceededEvent, ROUND};
+use super::log_throttle::{LogEvent, LogThrottle};
+use crate::ids::LimitId;
+use crate::policy::{Backend, CompiledLimit, CompiledPolicy, Status, Topology};
+use crate::ticks::Ticks;
 
 const MAX_LISTED: usize = 100_000;
-/// A client that goes on being limited is sighted again within this time.
-const LINGER: Ticks = 3 * ROUND;
+/// A client that goes on being limited is reported again within this time.
+const LINGER: Ticks = Ticks(3 * ROUND.0);
 
-pub(crate) struct Watch {
+pub(crate) struct LimitedClients {
     pub(crate) events: Arc<Events>,
-    sighted: HashMap<(Address, u32), Sighting>,
+    exceeded: HashMap<(Address, LimitId), ExceededEvent>,
     pruned_at: Ticks,
-    journal: Journal,
+    throttle: LogThrottle,
     servers_down: HashSet<SocketAddr>,
 }
 
-impl Watch {
+impl LimitedClients {
     pub(crate) fn new() -> Self {
         Self {
             events: Arc::new(Events::new()),
-            sighted: HashMap::new(),
-            pruned_at: 0,
-            journal: Journal::default(),
+            exceeded: HashMap::new(),
+            pruned_at: Ticks::ZERO,
+            throttle: LogThrottle::default(),
             servers_down: HashSet::new(),
         }
     }
 
     /// Takes in the waiting events, and returns what should be logged.
-    pub(crate) fn collect(&mut self, policy: &Compiled, now: Ticks) -> Vec<LogEvent> {
+    pub(crate) fn collect(&mut self, policy: &CompiledPolicy, now: Ticks) -> Vec<LogEvent> {
         if now >= self.pruned_at + ROUND {
             self.pruned_at = now;
-            self.sighted.retain(|_, sighting| is_current(sighting, now));
+            self.exceeded.retain(|_, event| is_current(event, now));
         }
-        let (mut notes, mut bounds) = (self.journal.due(now), None);
+        let (mut log, mut limits) = (self.throttle.due(now), None);
         for event in std::iter::from_fn(|| self.events.queue.pop()).take(self.events.queue.len()) {
             match event {
-                Event::ScriptFailed(message) => notes.push(LogEvent::Complaint(message)),
-                Event::LimitReason(sighting) => {
-                    if let Some(bound) = bounds.get_or_insert_with(|| policy.bounds_by_space()).get(&sighting.space) {
-                        notes.extend(note(&mut self.journal, &sighting, bound, policy));
+                Event::ScriptFailed(message) => log.push(LogEvent::Complaint(message)),
+                Event::Exceeded(event) => {
+                    if let Some(limit) = limits.get_or_insert_with(|| policy.limits_by_id()).get(&event.limit_id) {
+                        log.extend(log_event(&mut self.throttle, &event, limit, policy));
                     }
-                    let key = (sighting.client, sighting.space);
-                    if self.sighted.len() < MAX_LISTED || self.sighted.contains_key(&key) {
-                        self.sighted.insert(key, sighting);
+                    let key = (event.client, event.limit_id);
+                    if self.exceeded.len() < MAX_LISTED || self.exceeded.contains_key(&key) {
+                        self.exceeded.insert(key, event);
                     } else {
-                        self.events.lost_at.store(now, Relaxed);
+                        self.events.lost_at.set(now);
                     }
                 }
             }
         }
-        notes
+        log
     }
 
     /// What to log of servers that have gone down or come back since the last call.
     pub(crate) fn server_changes(&mut self, topology: &Topology) -> Vec<String> {
-        let targets = || topology.targets.values().flatten();
-        let down = targets().filter(|target| target.status() == Status::Down).map(|target| target.endpoint).collect();
+        let backends = || topology.targets.values().flatten();
+        let down =
+            backends().filter(|backend| backend.status() == Status::Down).map(|backend| backend.endpoint).collect();
         let before = std::mem::replace(&mut self.servers_down, down);
-        let describe = |target: &Arc<crate::Backend>| match (before.contains(&target.endpoint), target.status()) {
-            (false, Status::Down) if target.mac().is_none() => Some("down: it answers no ARP or neighbour discovery"),
+        let describe = |backend: &Arc<Backend>| match (before.contains(&backend.endpoint), backend.status()) {
+            (false, Status::Down) if backend.mac().is_none() => Some("down: it answers no ARP or neighbour discovery"),
             (false, Status::Down) => Some("down: it fails its health check"),
-            (true, Status::Up) if !self.servers_down.contains(&target.endpoint) => Some("up again"),
+            (true, Status::Up) if !self.servers_down.contains(&backend.endpoint) => Some("up again"),
             _ => None,
         };
-        targets().filter_map(|target| Some(format!("server {} is {}", target.endpoint, describe(target)?))).collect()
+        backends()
+            .filter_map(|backend| Some(format!("server {} is {}", backend.endpoint, describe(backend)?)))
+            .collect()
     }
 
-    pub(crate) fn limited(&self, policy: &Compiled, now: Ticks) -> LimitedList {
-        let bounds = policy.bounds_by_space();
-        let current = self.sighted.values().filter(|sighting| is_current(sighting, now));
+    pub(crate) fn list(&self, policy: &CompiledPolicy, now: Ticks) -> LimitedList {
+        let limits = policy.limits_by_id();
+        let current = self.exceeded.values().filter(|event| is_current(event, now));
         let mut clients: Vec<Limited> = current
-            .filter_map(|sighting| {
-                let bound = bounds.get(&sighting.space)?;
-                let (limit, enforced) = (&policy.limits[bound.limit as usize], bound.enforced);
-                let wait_seconds = seconds((sighting.at + sighting.wait).saturating_sub(now));
-                let client = policy.clients.name_of(sighting.client);
+            .filter_map(|event| {
+                let limit = limits.get(&event.limit_id)?;
+                let (limit, enforced) = (&policy.info_of(limit), limit.enforced);
+                let wait_seconds = (event.at + event.wait).saturating_sub(now).as_secs_f64();
+                let client = policy.clients.name_of(event.client);
                 Some(Limited { client, limit: limit.name.clone(), wait_seconds, enforced })
             })
             .collect();
         clients.sort_by(|a, b| b.wait_seconds.total_cmp(&a.wait_seconds).then_with(|| a.client.cmp(&b.client)));
-        let lost_at = self.events.lost_at.load(Relaxed);
-        LimitedList { clients, complete: lost_at == 0 || now > lost_at + LINGER }
+        let lost_at = self.events.lost_at.get();
+        LimitedList { clients, complete: lost_at.is_zero() || now > lost_at + LINGER }
     }
 }
 
-fn note(journal: &mut Journal, sighting: &Sighting, bound: &Bound, policy: &Compiled) -> Option<LogEvent> {
-    if bound.count == Count::Bytes {
-        journal.bandwidth_exceeded(sighting.at);
+fn log_event(
+    throttle: &mut LogThrottle,
+    event: &ExceededEvent,
+    limit: &CompiledLimit,
+    policy: &CompiledPolicy,
+) -> Option<LogEvent> {
+    if limit.count == Count::Bytes {
+        throttle.bandwidth_exceeded(event.at);
     }
-    journal.is_news(sighting, ticks_in(policy.options.client_repeat_delay)).then(|| LogEvent::ClientLimited {
-        client: policy.clients.name_of(sighting.client),
-        limit: policy.limits[bound.limit as usize].name.clone(),
-        enforced: bound.enforced,
+    throttle.is_news(event, Ticks::from(policy.options.client_repeat_delay)).then(|| LogEvent::ClientLimited {
+        client: policy.clients.name_of(event.client),
+        limit: policy.info_of(limit).name.clone(),
+        enforced: limit.enforced,
     })
 }
 
-fn is_current(sighting: &Sighting, now: Ticks) -> bool {
-    now < sighting.at + sighting.wait.max(LINGER)
+fn is_current(event: &ExceededEvent, now: Ticks) -> bool {
+    now < event.at + event.wait.max(LINGER)
 }

@@ -3,12 +3,12 @@
 //! The gaps between picks are exponential, so no pattern in the traffic can keep in step with them, and a gap may be
 //! drawn afresh at any time without bias.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
-
-use crate::Address;
+use ratewall_base::{Address, Seed, Time};
 
 const PERIOD_NS: u64 = 100_000_000;
 /// The most by which the gaps grow at once, so that a short burst does not blind the rest of its period.
@@ -67,6 +67,41 @@ pub(crate) fn budget(workers: usize) -> u64 {
     (4_000 / workers as u64).min(1_000)
 }
 
+/// One worker's end.
+pub(crate) struct Samplers {
+    by_stream: [Sampler; STREAMS],
+    samples: Arc<Samples>,
+}
+
+impl Samplers {
+    pub(super) fn new(samples: Arc<Samples>, budget: u64, seed: Seed) -> Self {
+        Self { by_stream: std::array::from_fn(|stream| Sampler::new(budget, seed.mix(stream as u64, 0))), samples }
+    }
+
+    pub(crate) fn switch(&mut self, is_on: bool) {
+        self.by_stream.iter_mut().for_each(|sampler| sampler.switch(is_on));
+    }
+
+    pub(crate) fn tune(&mut self, now: Time) {
+        self.by_stream.iter_mut().for_each(|sampler| sampler.tick(now));
+    }
+
+    /// If true, `sample` must follow.
+    #[inline(always)]
+    pub(crate) fn is_due(&mut self, stream: Stream, size: u32) -> bool {
+        self.by_stream[stream as usize].is_due(size)
+    }
+
+    /// Returns how many like it the sample stands for.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn sample(&mut self, stream: Stream, client: Address, size: u32, admitted: bool, now: Time) -> u64 {
+        let (count, second) = (self.by_stream[stream as usize].pick(size, now), now.as_nanos() / 1_000_000_000);
+        self.samples.push(Sample { client, second: second as u32, count, size, stream, admitted });
+        count.into()
+    }
+}
+
 /// One worker's picker for one stream.
 #[derive(Clone, Copy)]
 pub(crate) struct Sampler {
@@ -81,7 +116,7 @@ pub(crate) struct Sampler {
 
 #[derive(Clone, Copy, Default)]
 struct Period {
-    start: u64,
+    start: Time,
     picks: u64,
     events: f64,
     weight: f64,
@@ -105,7 +140,7 @@ impl Sampler {
     }
 
     /// How many events like it the one that is due stands for.
-    pub(crate) fn pick(&mut self, size: u32, now: u64) -> u32 {
+    pub(crate) fn pick(&mut self, size: u32, now: Time) -> u32 {
         let mut count = u32::from(self.is_on);
         if self.is_on && self.mean_gap > 0.0 {
             let chance = -(-f64::from(size) / self.mean_gap).exp_m1();
@@ -123,16 +158,16 @@ impl Sampler {
     }
 
     /// Lets the gaps shrink when the load has fallen.
-    pub(crate) fn tick(&mut self, now: u64) {
-        if now.saturating_sub(self.period.start) >= PERIOD_NS {
+    pub(crate) fn tick(&mut self, now: Time) {
+        if now - self.period.start >= PERIOD_NS {
             self.adapt(now);
             self.draw_gap();
         }
     }
 
-    fn adapt(&mut self, now: u64) {
+    fn adapt(&mut self, now: Time) {
         let Period { start, events, weight, .. } = self.period;
-        let scale = (PERIOD_NS as f64 / now.saturating_sub(start) as f64).min(STEEPEST) / self.budget as f64;
+        let scale = (PERIOD_NS as f64 / (now - start) as f64).min(STEEPEST) / self.budget as f64;
         self.mean_gap = if events * scale <= 1.0 { 0.0 } else { weight * scale };
         self.period = Period { start: now, ..Period::default() };
     }
@@ -162,7 +197,7 @@ mod tests {
     fn second(sampler: &mut Sampler, start: u64, rate: u64, sizes: [u32; 2]) -> (u64, [u64; 2]) {
         let (mut picks, mut counts) = (0, [0; 2]);
         for event in 0..rate {
-            let (now, kind) = (start * 1_000_000_000 + event * 1_000_000_000 / rate, event as usize % 2);
+            let (now, kind) = (Time::from(start * 1_000_000_000 + event * 1_000_000_000 / rate), event as usize % 2);
             sampler.tick(now);
             if sampler.is_due(sizes[kind]) {
                 picks += 1;

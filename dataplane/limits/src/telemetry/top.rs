@@ -7,12 +7,12 @@ mod window;
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use ratewall_base::{Address, Time};
 use ratewall_shared::stats::{TopClient, TopList};
 use summary::{Figures, Summary};
 use window::{Merge, Window};
 
-use crate::Address;
-use crate::sampling::{STREAMS, Sample, Samples, Stream};
+use super::sampler::{STREAMS, Sample, Samples, Stream};
 
 const LISTED: usize = 10;
 const SECOND: u64 = 1_000_000_000;
@@ -72,20 +72,20 @@ pub(crate) struct Top {
     /// The second under way, and its summary by stream.
     second: u64,
     current: [Summary; STREAMS],
-    /// In nanoseconds: the start or the last reset, and the last collection.
-    since: u64,
-    pub(crate) now: u64,
+    /// The start or the last reset, and the last collection.
+    since: Time,
+    pub(crate) now: Time,
 }
 
 impl Top {
-    pub(crate) fn new(coverage: Coverage, now: u64) -> Self {
+    pub(crate) fn new(coverage: Coverage, now: Time) -> Self {
         let keep = coverage.keep();
         let windows = MEASURES.iter().flat_map(|measure| {
             coverage.windows().iter().map(move |&seconds| (measure, Window::new(seconds, measure.merge, keep)))
         });
         let current = std::array::from_fn(|_| Summary::new(keep));
         let mut top = Self { coverage, windows: windows.collect(), second: 0, current, since: now, now };
-        top.advance(now / SECOND);
+        top.advance(now.as_nanos() / SECOND);
         top
     }
 
@@ -95,13 +95,13 @@ impl Top {
         *self = Self::new(self.coverage, self.now);
     }
 
-    pub(crate) fn collect(&mut self, samples: &Samples, now: u64) {
+    pub(crate) fn collect(&mut self, samples: &Samples, now: Time) {
         std::iter::from_fn(|| samples.queue.pop()).take(samples.queue.len()).for_each(|sample| self.add(&sample));
         for (summary, lost) in self.current.iter_mut().zip(&samples.lost) {
             summary.lost += lost.swap(0, Relaxed) as f64;
         }
         self.now = self.now.max(now);
-        self.advance(self.now / SECOND);
+        self.advance(self.now.as_nanos() / SECOND);
     }
 
     fn add(&mut self, sample: &Sample) {
@@ -126,7 +126,7 @@ impl Top {
     pub(crate) fn lists(&self, name_of: impl Fn(Address) -> String) -> Vec<TopList> {
         let current = self.current.clone().map(Summary::trimmed);
         let list = |(measure, window): &(&Measure, Window)| {
-            let covered = self.now.saturating_sub(self.since.max(window.first_second() * SECOND)).max(SECOND);
+            let covered = (self.now - self.since.max((window.first_second() * SECOND).into())).max(SECOND);
             let scale = measure.per_second.map_or(1.0, |unit| unit * SECOND as f64 / covered as f64);
             let summary = window.summary(&current[measure.stream as usize]);
             let heaviest = summary.heaviest(LISTED);

@@ -1,4 +1,4 @@
-//! Budgets that are read from one compiler and advanced in another.
+//! Budgets that are read from one control and advanced in another.
 
 use std::time::Duration;
 
@@ -19,12 +19,12 @@ fn offer(workers: &mut Workers, client: usize, offered: usize) -> usize {
 }
 
 fn read(workers: &Workers) -> Vec<LimitBudgets> {
-    workers.compiler.budgets(Duration::from_secs(1), workers.now)
+    workers.control.budgets(Duration::from_secs(1), workers.now)
 }
 
 fn resume(keys: &str, saved: &[LimitBudgets], age: Duration) -> Workers {
     let workers = start(keys);
-    assert_eq!(workers.compiler.advance(saved, age, 0), 0);
+    assert_eq!(workers.control.advance(saved, age, 0), 0);
     workers
 }
 
@@ -49,7 +49,7 @@ fn advancing_never_gives_tokens_back_and_skips_a_limit_that_counts_something_els
     offer(&mut workers, 0, 2);
     let saved = read(&workers);
     offer(&mut workers, 0, 5);
-    workers.compiler.advance(&saved, Duration::ZERO, 0);
+    workers.control.advance(&saved, Duration::ZERO, 0);
     assert_eq!(offer(&mut workers, 0, 10), 3);
     assert_eq!(read(&resume("key = '$ip'\nrate = '10/day'\ncount = 'connections'", &saved, HOUR)), []);
 }
@@ -75,14 +75,14 @@ fn a_smaller_table_keeps_those_that_have_spent_most() {
     saved[0].budgets =
         (1..=100).map(|n| ratewall_shared::budgets::Budget { key: key(n), spent: n.into(), ..one }).collect();
     let after = start(rule);
-    assert_eq!(after.compiler.advance(&saved, Duration::ZERO, 0), 36);
+    assert_eq!(after.control.advance(&saved, Duration::ZERO, 0), 36);
     let kept = read(&after).remove(0).budgets;
     assert!(kept.len() == 64 && kept.iter().all(|budget| budget.spent > 36.5));
 }
 
 #[test]
 fn only_the_long_budgets_that_have_changed_are_given_as_changed() {
-    let changed = |workers: &Workers| workers.compiler.changed_budgets(Duration::from_secs(1), workers.now);
+    let changed = |workers: &Workers| workers.control.changed_budgets(Duration::from_secs(1), workers.now);
     for rule in ["rate = '5/day'", "rate = '1/s'\nblock_for = '1h'", "rate = '5/h'\naverage = { interval = '1h' }"] {
         let mut workers = start(&format!("key = '$ip'\n{rule}"));
         (0..3).for_each(|client| _ = offer(&mut workers, client, 2));

@@ -15,19 +15,20 @@ const NOW: u64 = SECOND;
 const BYTES: u32 = 100;
 const BURST: usize = 50_000;
 
-/// Counts how often one thread's step followed another's. On a busy machine, a short race may have no overlap at all.
+/// Counts the steps during which another thread began one. On a busy machine, a short race may have none.
 #[derive(Default)]
 struct Track {
     last_thread: AtomicUsize,
-    changes: AtomicUsize,
+    overlaps: AtomicUsize,
 }
 
 impl Track {
-    /// Repeats `round` until its threads have run side by side for long enough, or patience ends.
+    /// Repeats `round` until its threads have overlapped plenty or `patience` ends, but in any case until they have
+    /// overlapped at all. Preemption sees to that even on one core.
     fn repeat(patience: Duration, round: impl Fn(&Self)) {
         let (track, start) = (Self::default(), Instant::now());
-        round(&track);
-        while track.changes.load(Relaxed) < 20_000 && start.elapsed() < patience {
+        while track.overlaps.load(Relaxed) < if start.elapsed() < patience { 20_000 } else { 10 } {
+            assert!(start.elapsed() < Duration::from_secs(60), "the threads have not overlapped");
             round(&track);
         }
     }
@@ -37,12 +38,15 @@ impl Track {
         let start = &Barrier::new(workers.all.len());
         let run = &|thread, worker: &mut Worker| {
             start.wait();
-            let note_change = |_: &usize| {
-                if self.last_thread.swap(thread, Relaxed) != thread {
-                    self.changes.fetch_add(1, Relaxed);
+            let tracked = |number| {
+                self.last_thread.store(thread, Relaxed);
+                let count = step(worker, number);
+                if self.last_thread.load(Relaxed) != thread {
+                    self.overlaps.fetch_add(1, Relaxed);
                 }
+                count
             };
-            (0..steps).inspect(note_change).map(|number| step(worker, number)).sum::<usize>()
+            (0..steps).map(tracked).sum::<usize>()
         };
         std::thread::scope(|scope| {
             let spawn = |(thread, worker)| scope.spawn(move || run(thread, worker));
@@ -78,18 +82,18 @@ fn a_cap_is_never_exceeded_and_returns_to_zero() {
             let held: Vec<_> = (1..CAP).map(|_| workers.all[0].open(0, NOW).expect("room")).collect();
             let inside = AtomicUsize::new(held.len());
             let admitted = track.race(&mut workers, 20_000, |worker, _| {
-                let Some(ticket) = worker.open(0, NOW) else { return 0 };
+                let Some(flow) = worker.open(0, NOW) else { return 0 };
                 assert!(inside.fetch_add(1, SeqCst) < CAP, "over the cap: {toml}");
                 (0..4).for_each(|_| std::hint::spin_loop());
                 inside.fetch_sub(1, SeqCst);
-                worker.close(ticket, NOW);
+                worker.close(flow, NOW);
                 1
             });
             assert!(admitted > 0, "{toml}");
-            held.into_iter().for_each(|ticket| workers.all[0].close(ticket, NOW));
+            held.into_iter().for_each(|flow| workers.all[0].close(flow, NOW));
 
             let mut stats = Stats::default();
-            workers.compiler.fill_stats(&mut stats);
+            workers.control.fill_stats(&mut stats);
             assert_eq!(stats.services[0].active, 0, "{toml}");
             assert_eq!((0..2 * CAP).filter_map(|turn| workers.all[turn % THREADS].open(0, NOW)).count(), CAP, "{toml}");
         });

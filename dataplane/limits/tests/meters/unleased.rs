@@ -137,17 +137,17 @@ proptest! {
             workers.advance(model.pause_ns(&step, 1, workers.now));
             let (worker, now) = (step.worker % size, workers.now);
             if step.close < open.len() {
-                let (owner, _, ticket): (usize, _, _) = open.swap_remove(step.close);
-                workers.all[owner].close(ticket, now);
+                let (owner, _, flow): (usize, _, _) = open.swap_remove(step.close);
+                workers.all[owner].close(flow, now);
             }
             let of_client = open.iter().filter(|(_, client, _)| *client == step.client).count();
-            let ticket = workers.all[worker].open(step.client, now);
+            let flow = workers.all[worker].open(step.client, now);
             if open.len() == total || of_client == each {
-                prop_assert!(ticket.is_none(), "admitted beside {} open, {of_client} of them its own", open.len());
+                prop_assert!(flow.is_none(), "admitted beside {} open, {of_client} of them its own", open.len());
             } else {
-                model.follow(ticket.is_some(), step.client, 1, now);
+                model.follow(flow.is_some(), step.client, 1, now);
             }
-            open.extend(ticket.map(|ticket| (worker, step.client, ticket)));
+            open.extend(flow.map(|flow| (worker, step.client, flow)));
         }
     }
 }

@@ -1,9 +1,9 @@
-//! The limiters of one compiler, driven as workers drive them.
+//! The limiters of one control, driven as workers drive them.
 
 use std::net::Ipv4Addr;
 
 use ratewall_limits::{
-    Address, Compiler, Connection, InProgress, Limiter, Origin, Request, TableSizes, Ticket, TrafficVerdict,
+    Address, Connection, FlowLimits, InProgress, Limiter, LimitsControl, Origin, Request, TableSizes, TrafficVerdict,
 };
 use ratewall_shared::config::Config;
 use ratewall_shared::policy::{Count, Policy, Protocol, Rate};
@@ -44,27 +44,27 @@ fn connection(client: usize) -> Connection {
 pub(crate) struct Worker {
     limiter: Limiter,
     /// Each client's connection for its requests and packets, once it has sent any.
-    tickets: [Option<Ticket>; CLIENTS],
+    flows: [Option<FlowLimits>; CLIENTS],
     publish_at: u64,
 }
 
 impl Worker {
-    pub(crate) fn open(&mut self, client: usize, now: u64) -> Option<Ticket> {
+    pub(crate) fn open(&mut self, client: usize, now: u64) -> Option<FlowLimits> {
         self.limiter.admit(&connection(client), now).ok()
     }
 
-    pub(crate) fn close(&mut self, mut ticket: Ticket, now: u64) {
-        self.limiter.release(&mut ticket, now);
+    pub(crate) fn close(&mut self, mut flow: FlowLimits, now: u64) {
+        self.limiter.release(&mut flow, now);
     }
 
     /// Whether one connection, request or packet passes. Only packets have `bytes`.
     pub(crate) fn offer(&mut self, count: Count, client: usize, bytes: u32, now: u64) -> bool {
         if count == Count::Connections {
-            return self.open(client, now).map(|ticket| self.close(ticket, now)).is_some();
+            return self.open(client, now).map(|flow| self.close(flow, now)).is_some();
         }
         let (limiter, connection) = (&mut self.limiter, connection(client));
-        let ticket = self.tickets[client].get_or_insert_with(|| limiter.admit(&connection, now).expect("no limit"));
-        let mut limits = limiter.for_flow(ticket).expect("a ticket of this policy");
+        let flow = self.flows[client].get_or_insert_with(|| limiter.admit(&connection, now).expect("no limit"));
+        let mut limits = limiter.for_flow(flow).expect("a flow of this policy");
         if count != Count::Requests {
             return limits.charge(bytes, || Origin::Proven, now) == TrafficVerdict::Pass;
         }
@@ -72,7 +72,7 @@ impl Worker {
         let verdict = limits.admit_request(
             &connection,
             &GET,
-            ratewall_limits::Turn { in_progress: &mut in_progress, number: 0, can_wait: false },
+            ratewall_limits::RequestSlot { in_progress: &mut in_progress, number: 0, can_wait: false },
             now,
         );
         limiter.end_request(&mut in_progress, 0, now);
@@ -85,7 +85,7 @@ impl Worker {
 }
 
 pub(crate) struct Workers {
-    pub(crate) compiler: Compiler,
+    pub(crate) control: LimitsControl,
     pub(crate) all: Vec<Worker>,
     pub(crate) now: u64,
 }
@@ -93,13 +93,13 @@ pub(crate) struct Workers {
 impl Workers {
     pub(crate) fn new(workers: usize, policy: &Policy) -> Self {
         let sizes = TableSizes { workers, max_flows: 1_024, max_keys: 64 };
-        let compiler = Compiler::new(sizes, policy).expect("a policy that compiles");
+        let control = LimitsControl::new(sizes, policy).expect("a policy that compiles");
         let worker = |number| Worker {
-            limiter: compiler.limiter().expect("memory for the tables"),
-            tickets: [None; CLIENTS],
+            limiter: control.limiter().expect("memory for the tables"),
+            flows: [None; CLIENTS],
             publish_at: PUBLISH_NS * number / workers as u64,
         };
-        Self { all: (1..=workers as u64).map(worker).collect(), compiler, now: 0 }
+        Self { all: (1..=workers as u64).map(worker).collect(), control, now: 0 }
     }
 
     /// Lets time pass. Each worker publishes and expires keys at its own times.

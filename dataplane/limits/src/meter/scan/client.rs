@@ -41,19 +41,19 @@ pub(super) struct Client {
     alarms: u32,
     /// It has been good, and not convicted since.
     is_trusted: bool,
-    has_complained: bool,
+    has_voted_failure: bool,
     /// The site has worked for others while this client was a suspect.
-    is_witnessed: bool,
+    is_confirmed: bool,
     /// Bad on such evidence, which a later failure of the site does not undo.
     is_convicted: bool,
     seen_at: Second,
 }
 
 impl Client {
-    /// As it stands at `now`, with any pardon that is due.
+    /// As it stands at `now`, with any reset that is due.
     #[inline]
     pub(super) fn unpack(word: u64, site: &Site, now: Second) -> Self {
-        let [score, history, burst, rest, alarms, trusted, complained, witnessed, convicted, time] =
+        let [score, history, burst, rest, alarms, trusted, voted_failure, is_confirmed, convicted, time] =
             split(word, WIDTHS);
         let mut client = Self {
             score: score as i32 + BEST,
@@ -62,8 +62,8 @@ impl Client {
             rest,
             alarms,
             is_trusted: trusted != 0,
-            has_complained: complained != 0,
-            is_witnessed: witnessed != 0,
+            has_voted_failure: voted_failure != 0,
+            is_confirmed: is_confirmed != 0,
             is_convicted: convicted != 0,
             seen_at: time,
         };
@@ -71,7 +71,7 @@ impl Client {
             return Self { alarms: site.alarms, seen_at: now, ..Self::default() };
         }
         client.seen_at = time.saturating_sub(client.hold());
-        client.pardon(site);
+        client.reset_after_outage(site);
         client
     }
 
@@ -85,8 +85,8 @@ impl Client {
             self.rest,
             self.alarms,
             self.is_trusted.into(),
-            self.has_complained.into(),
-            self.is_witnessed.into(),
+            self.has_voted_failure.into(),
+            self.is_confirmed.into(),
             self.is_convicted.into(),
             self.seen_at + self.hold(),
         ];
@@ -108,7 +108,7 @@ impl Client {
         let is_new = self.burst == 0;
         if now > self.seen_at {
             let elapsed = now - self.seen_at;
-            self.is_witnessed |= self.score >= SUSPECT && site.has_worked_within(elapsed, now);
+            self.is_confirmed |= self.score >= SUSPECT && site.has_worked_within(elapsed, now);
             (self.burst, self.rest, self.seen_at) = (0, self.rest.saturating_sub(elapsed), now);
         }
         self.history = (self.history << 1 | u32::from(failed)) % (1 << HISTORY);
@@ -123,7 +123,7 @@ impl Client {
         if !self.is_bad() {
             self.vote(is_content, is_troubled, site, now);
         }
-        self.pardon(site);
+        self.reset_after_outage(site);
     }
 
     /// The score rises for a client that is nearer to failing always than to the baseline.
@@ -135,8 +135,8 @@ impl Client {
         let step = if is_discounted { (step + step.signum() * BURST_DISCOUNT / 2) / BURST_DISCOUNT } else { step };
         self.score = (self.score + step).clamp(BEST, WORST);
 
-        self.is_witnessed &= self.score >= SUSPECT;
-        self.is_convicted |= failed && self.score >= GUILTY && self.is_witnessed && !site.is_in_doubt();
+        self.is_confirmed &= self.score >= SUSPECT;
+        self.is_convicted |= failed && self.score >= GUILTY && self.is_confirmed && !site.may_be_failing();
         self.is_convicted &= self.score >= SUSPECT;
         self.is_trusted &= !self.is_convicted;
         if !self.is_trusted && self.score <= TRUSTED {
@@ -147,21 +147,21 @@ impl Client {
 
     fn vote(&mut self, is_content: bool, is_troubled: bool, site: &mut Site, now: Second) {
         let is_good = self.reputation() == Reputation::Good;
-        // Strangers' vouches are ignored with their complaints, or pages that load would hide assets that do not.
+        // Strangers' votes are ignored both ways, or pages that load would hide assets that do not.
         let is_heard = self.is_trusted || site.believes_strangers(now);
         // Once only, so that no client can raise the alarm alone.
-        if is_troubled && !self.has_complained && is_heard {
-            (self.has_complained, self.rest) = (true, REST);
-            site.complain(now);
+        if is_troubled && !self.has_voted_failure && is_heard {
+            (self.has_voted_failure, self.rest) = (true, REST);
+            site.vote_failure(now);
         }
         if self.rest > 0 {
             return;
         }
         if is_content && self.score < 0 && is_heard {
-            self.has_complained = false;
-            site.vouch(is_good, now);
+            self.has_voted_failure = false;
+            site.vote_success(is_good, now);
         } else if is_troubled && site.is_failing {
-            if is_good { site.complain(now) } else { site.keep_doubting(now) }
+            if is_good { site.vote_failure(now) } else { site.renew_outage(now) }
         } else if !is_good {
             return;
         }
@@ -174,10 +174,10 @@ impl Client {
 
     /// Forgives the failures that were collected before the site was known to be failing.
     #[inline]
-    fn pardon(&mut self, site: &Site) {
+    fn reset_after_outage(&mut self, site: &Site) {
         if std::mem::replace(&mut self.alarms, site.alarms) != site.alarms && !self.is_convicted {
             self.score = self.score.min(if self.is_trusted { TRUSTED } else { 0 });
-            self.is_witnessed = false;
+            self.is_confirmed = false;
         }
     }
 

@@ -84,7 +84,7 @@ fn check(cases: &[(&str, Scenario, u64)]) {
     for (row, scanners, others) in rows {
         assert!(100 * count(&scanners, |fate| fate.bad_after.is_some()) >= 90 * scanners.len(), "missed: {row}");
         assert_eq!(count(&others, |fate| fate.bad_after.is_some() || fate.served < fate.sent), 0, "harmed: {row}");
-        assert!(include_str!("../../../../docs/scans.md").contains(&row), "docs/scans.md lacks {row}");
+        assert!(include_str!("../../../../../docs/scans.md").contains(&row), "docs/scans.md lacks {row}");
     }
 }
 

@@ -7,10 +7,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytemuck::Zeroable;
 use ratewall_shared::policy::{Count, Rate};
 
 use super::{Reputation, record, reputation};
-use crate::meter::{Meter, ticks};
+use crate::meter::Gcra;
+use crate::store::TimeCell;
+use crate::ticks::Ticks;
 
 const BAD_COST: u32 = 10;
 const IDLE_TIMEOUT_NS: u64 = 300_000_000_000;
@@ -71,7 +74,7 @@ struct Visitor<'a> {
     group: &'a Group,
     leaves: f64,
     word: AtomicU64,
-    bucket: AtomicU64,
+    bucket: TimeCell,
     fate: Fate,
 }
 
@@ -81,8 +84,8 @@ fn nanos(seconds: f64) -> u64 {
 
 impl Scenario {
     pub(super) fn run(&self, seed: u64, has_key: bool) -> Vec<Fate> {
-        let meter = Meter::new(&Rate { count: 10, period: Duration::from_secs(1), burst: 100 }, Count::Scans);
-        let (site, shared_bucket) = (AtomicU64::new(0), AtomicU64::new(0));
+        let meter = Gcra::new(&Rate { count: 10, period: Duration::from_secs(1), burst: 100 }, Count::Scans);
+        let (site, shared_bucket) = (AtomicU64::new(0), TimeCell::zeroed());
         let mut random = Random(seed);
         let (mut visitors, mut queue) = (Vec::new(), BinaryHeap::new());
         for group in self.groups.iter().flat_map(|group| std::iter::repeat_n(group, group.count)) {
@@ -90,12 +93,12 @@ impl Scenario {
             queue.push(Reverse((nanos(arrives), visitors.len())));
             let (leaves, fate) =
                 (self.seconds.min(arrives + group.stays), Fate { scans: group.scans, ..Fate::default() });
-            visitors.push(Visitor { group, leaves, word: 0.into(), bucket: 0.into(), fate });
+            visitors.push(Visitor { group, leaves, word: 0.into(), bucket: TimeCell::zeroed(), fate });
         }
         while let Some(Reverse((ns, index))) = queue.pop() {
             let Visitor { group, leaves, word, bucket, fate } = &mut visitors[index];
-            let (time, now) = (ns as f64 / 1e9, ticks(ns));
-            if word.load(Relaxed) + ticks(IDLE_TIMEOUT_NS) < now {
+            let (time, now) = (ns as f64 / 1e9, Ticks::from_nanos(ns));
+            if Ticks(word.load(Relaxed)) + Ticks::from_nanos(IDLE_TIMEOUT_NS) < now {
                 word.store(0, Relaxed);
             }
             let tokens = match reputation(word, &site, now) {

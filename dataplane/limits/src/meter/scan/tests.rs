@@ -1,8 +1,7 @@
 use super::Reputation::{Bad, Good, Unknown};
 use super::*;
-use crate::meter::ticks;
 
-const SECOND: Ticks = ticks(1_000_000_000);
+const SECOND: Ticks = Ticks::from_secs(1);
 
 #[derive(Default)]
 struct World {
@@ -16,7 +15,7 @@ impl World {
     fn run(&mut self, seconds: u32, failing: &[usize], succeeding: &[usize]) -> usize {
         let mut scans = 0;
         for _ in 0..seconds {
-            self.now += SECOND;
+            self.now = self.now + SECOND;
             for (group, failed) in [(failing, true), (succeeding, false)] {
                 scans += group.iter().filter(|&&at| record(&self.clients[at], &self.site, failed, self.now)).count();
             }
@@ -32,7 +31,7 @@ impl World {
 #[test]
 fn a_client_moves_through_all_classes_and_back() {
     // Also where the site's stamps wrap, and near the clock's end.
-    for now in [0, ((1 << 19) - 40) << SECOND_BITS, ticks(u64::MAX) - 1_000 * SECOND] {
+    for now in [Ticks::ZERO, Ticks(((1 << 19) - 40) << SECOND_BITS), Ticks::from_nanos(u64::MAX) - SECOND * 1_000] {
         let mut world = World { now, ..World::default() };
         let mut classes = vec![world.class(0)];
         for second in 0..240 {
@@ -52,8 +51,8 @@ fn the_word_reads_as_a_time_that_holds_only_bad_clients() {
     let mut world = World::default();
     world.run(100, &[0], &[1]);
     let [bad, good] = [0, 1].map(|client| world.clients[client].load(Relaxed));
-    assert!(good.abs_diff(world.now) < 2 * SECOND);
-    assert!(bad.abs_diff(world.now + 600 * SECOND) < 2 * SECOND);
+    assert!(good.abs_diff(world.now.0) < 2 * SECOND.0);
+    assert!(bad.abs_diff(world.now.0 + 600 * SECOND.0) < 2 * SECOND.0);
     world.run(595, &[], &[]);
     assert_eq!(world.class(0), Bad);
     world.run(10, &[], &[]);
@@ -61,7 +60,7 @@ fn the_word_reads_as_a_time_that_holds_only_bad_clients() {
 }
 
 #[test]
-fn the_first_to_meet_an_outage_is_pardoned_even_if_absent() {
+fn the_first_to_meet_an_outage_is_reset_even_if_absent() {
     let mut world = World::default();
     assert_eq!(world.run(80, &[0], &[]), 80);
     assert_eq!(world.class(0), Bad);
@@ -101,7 +100,7 @@ fn the_site_word_is_written_a_few_times_a_second() {
     // 10,000 responses a second for a minute, the second half of it an outage.
     for step in 0..600_000 {
         let before = site.load(Relaxed);
-        record(&clients[step % clients.len()], &site, step >= 300_000, step as u64 * SECOND / 10_000);
+        record(&clients[step % clients.len()], &site, step >= 300_000, SECOND * step as u64 / 10_000);
         writes += u32::from(site.load(Relaxed) != before);
     }
     assert!((1..600).contains(&writes), "{writes}");

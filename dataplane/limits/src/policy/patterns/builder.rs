@@ -1,13 +1,13 @@
 //! Collects a policy's patterns, and compiles them within a bound on memory.
 
 use hashbrown::HashMap;
+use ratewall_base::Error;
 use ratewall_shared::policy::{Field, Pattern};
 use regex_automata::nfa::thompson::{Compiler, Config, WhichCaptures};
 
 use super::dfa::Branch;
 use super::field::FieldPatterns;
 use super::{PatternId, Patterns, branches, literals};
-use crate::Error;
 
 /// The most that one branch may compile to, and all of them.
 const MAX_BRANCH: usize = 64 << 20;

@@ -6,7 +6,7 @@ use ratewall_shared::policy::Pattern;
 use regex::bytes::RegexBuilder;
 
 use super::*;
-use crate::Request;
+use crate::request::Request;
 
 struct Scanner {
     patterns: Patterns,

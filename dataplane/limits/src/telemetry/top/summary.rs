@@ -1,8 +1,7 @@
 //! The heaviest clients in bounded memory: Space-Saving, in a form that merges.
 
 use hashbrown::HashMap;
-
-use crate::Address;
+use ratewall_base::Address;
 
 /// Trimming waits for this many times the clients that it keeps, which spreads its cost.
 const SLACK: usize = 4;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::sampling::{Sampler, budget};
+use crate::telemetry::sampler::{Sampler, budget};
 
 struct Rig {
     top: Top,
@@ -9,20 +9,20 @@ struct Rig {
 
 impl Rig {
     fn new(budget: u64) -> Self {
-        Self { top: Top::new(Coverage::Live, 0), samples: Samples::new(1), sampler: Sampler::new(budget, 7) }
+        Self { top: Top::new(Coverage::Live, Time::ZERO), samples: Samples::new(1), sampler: Sampler::new(budget, 7) }
     }
 
     fn connect(&mut self, client: u32, admitted: bool, now: u64) {
-        self.sampler.tick(now);
+        self.sampler.tick(now.into());
         if self.sampler.is_due(1) {
-            let (count, second) = (self.sampler.pick(1, now), (now / SECOND) as u32);
+            let (count, second) = (self.sampler.pick(1, now.into()), (now / SECOND) as u32);
             let (client, stream) = (Address(client.into()), Stream::Connections);
             self.samples.push(Sample { client, second, count, size: 1, stream, admitted });
         }
     }
 
     fn list(&mut self, measure: &str, seconds: u64, now: u64) -> TopList {
-        self.top.collect(&self.samples, now);
+        self.top.collect(&self.samples, now.into());
         let mut lists = self.top.lists(|client| client.0.to_string()).into_iter();
         lists.find(|list| list.measure == measure && list.window_seconds == seconds).expect("such a list")
     }
@@ -37,7 +37,7 @@ impl Rig {
                 self.connect(client, light / 250 % 4 != 0, now);
             }
             if light % 5_000 == 0 {
-                self.top.collect(&self.samples, now);
+                self.top.collect(&self.samples, now.into());
             }
         }
     }
