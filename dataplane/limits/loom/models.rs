@@ -1,4 +1,4 @@
-//! The key table's own source under loom, which tries each interleaving and each stale read that the orderings allow.
+//! The key table's own source under loom, which tries interleavings, and the stale reads that the orderings allow.
 #![cfg(test)]
 #![allow(dead_code)]
 
@@ -85,7 +85,10 @@ fn race<T: 'static>(
     [one, other]: [fn(&KeyTable) -> T; 2],
     after: fn(&KeyTable, [T; 2]),
 ) {
-    loom::model(move || {
+    let mut model = loom::model::Builder::new();
+    // Each more costs four times as much.
+    model.preemption_bound = model.preemption_bound.or(Some(2));
+    model.check(move || {
         let table = Arc::new(KeyTable::new(keys, 0).unwrap());
         before(&table);
         let threads = [one, other].map(|run| {

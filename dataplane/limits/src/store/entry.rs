@@ -1,6 +1,6 @@
 //! The state of one key.
 
-use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::{AtomicU32, AtomicU64, KeyId, MeterIndex, Slot, Ticks, Zeroable, prefetch};
 
@@ -186,13 +186,14 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn next(&self, order: Ordering) -> Slot {
-        Slot(self.next.load(order))
+    pub(super) fn next(&self) -> Slot {
+        Slot(self.next.load(Acquire))
     }
 
+    /// Releases, so that a reader who follows a reused entry's link also sees that its chain has changed.
     #[inline]
-    pub(super) fn set_next(&self, next: Slot, order: Ordering) {
-        self.next.store(next.0, order);
+    pub(super) fn set_next(&self, next: Slot) {
+        self.next.store(next.0, Release);
     }
 
     /// Fails if the entry has been freed.

@@ -25,7 +25,7 @@ impl FreeList {
 
     pub(super) fn take(&self, entries: &[Entry]) -> Option<Slot> {
         let popped = self.free.fetch_update(AcqRel, Acquire, |top| {
-            (first(top) != Slot::NONE).then(|| with_slot(top, entries[first(top).index()].next(Relaxed)))
+            (first(top) != Slot::NONE).then(|| with_slot(top, entries[first(top).index()].next()))
         });
         let fresh = || self.untouched.fetch_update(Relaxed, Relaxed, |slot| (slot < self.end.0).then_some(slot + 1));
         let slot = popped.map(first).or_else(|_| fresh().map(Slot)).ok()?;
@@ -36,7 +36,7 @@ impl FreeList {
     pub(super) fn give_back(&self, entries: &[Entry], slot: Slot) {
         self.used.fetch_sub(1, Relaxed);
         let _ = self.free.fetch_update(AcqRel, Acquire, |top| {
-            entries[slot.index()].set_next(first(top), Relaxed);
+            entries[slot.index()].set_next(first(top));
             Some(with_slot(top, slot))
         });
     }

@@ -3,7 +3,7 @@
 //! Keys hang in hash chains. A chain's head carries a version that every change bumps, and new keys
 //! go in at the head by compare-and-swap, so two workers can never both add the same key.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::entry::{Entry, RefCount};
 use super::freelist::{FreeList, VERSION, first, with_slot};
@@ -109,7 +109,7 @@ impl KeyTable {
             })?;
             let entry = self.entry(slot);
             entry.init(id);
-            entry.set_next(first(seen), Relaxed);
+            entry.set_next(first(seen));
             if head.compare_exchange(seen, with_slot(seen, slot), AcqRel, Relaxed).is_ok() {
                 return Some(slot);
             }
@@ -132,7 +132,7 @@ impl KeyTable {
                 fence(Acquire);
                 return (head.load(Relaxed) == seen).then_some((slot, value));
             }
-            slot = entry.next(Acquire);
+            slot = entry.next();
             if head.load(Acquire) != seen {
                 break;
             }
@@ -159,7 +159,7 @@ impl KeyTable {
             while slot != Slot::NONE {
                 let entry = self.entry(slot);
                 let pinned = entry.id() == id && entry.pin();
-                let next = entry.next(Acquire);
+                let next = entry.next();
                 // An entry is reused only after its chain's version has moved on.
                 if head.load(Acquire) != seen {
                     if pinned {
@@ -249,15 +249,15 @@ impl KeyTable {
             head.fetch_and(!UNLINKING, AcqRel);
             return;
         }
-        let next = entry.next(Relaxed);
+        let next = entry.next();
         let pop = |seen: u64| (first(seen) == slot).then(|| with_slot(seen, next) & !UNLINKING);
         if let Err(seen) = head.fetch_update(AcqRel, Acquire, pop) {
             // Others only add at the head, so the rest of the chain holds still.
             let mut before = self.entry(first(seen));
-            while before.next(Relaxed) != slot {
-                before = self.entry(before.next(Relaxed));
+            while before.next() != slot {
+                before = self.entry(before.next());
             }
-            before.set_next(next, Release);
+            before.set_next(next);
             head.fetch_add(VERSION - UNLINKING, AcqRel);
         }
         self.keyed.give_back(&self.entries, slot);
