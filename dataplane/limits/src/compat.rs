@@ -109,87 +109,79 @@ impl Limiter {
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn charge(&mut self, ticket: &FlowLimits, bytes: u32, now: u64) -> TrafficVerdict {
-        self.for_flow(&mut { *ticket })
+    pub fn charge(&mut self, limits: &FlowLimits, bytes: u32, now: u64) -> TrafficVerdict {
+        self.for_flow(&mut { *limits })
             .map_or(TrafficVerdict::Pass, |mut flow| flow.charge(bytes, || Origin::Proven, now))
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn charge_waiting(&mut self, ticket: &FlowLimits, bytes: u32, now: u64) -> TrafficVerdict {
-        self.for_flow(&mut { *ticket })
+    pub fn charge_waiting(&mut self, limits: &FlowLimits, bytes: u32, now: u64) -> TrafficVerdict {
+        self.for_flow(&mut { *limits })
             .map_or(TrafficVerdict::Pass, |mut flow| flow.charge_waiting(bytes, Origin::Proven, now))
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn tally_waiting(&mut self, ticket: &FlowLimits, meter: MeterId) {
-        self.for_flow(&mut { *ticket }).into_iter().for_each(|mut flow| flow.tally_waiting(meter));
+    pub fn tally_waiting(&mut self, limits: &FlowLimits, meter: MeterId) {
+        self.for_flow(&mut { *limits }).into_iter().for_each(|mut flow| flow.tally_waiting(meter));
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn sight_traffic(&mut self, ticket: &FlowLimits, client: Address, now: u64) {
-        self.for_flow(&mut { *ticket }).into_iter().for_each(|mut flow| flow.report_traffic(client, now));
+    pub fn sight_traffic(&mut self, limits: &FlowLimits, client: Address, now: u64) {
+        self.for_flow(&mut { *limits }).into_iter().for_each(|mut flow| flow.report_traffic(client, now));
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn meters(&self, ticket: &FlowLimits) -> impl Iterator<Item = MeterId> {
-        self.parts_for(ticket).into_iter().flat_map(|(decider, policy)| decider.meters(policy, ticket))
+    pub fn meters(&self, limits: &FlowLimits) -> impl Iterator<Item = MeterId> {
+        self.parts_for(limits).into_iter().flat_map(|(decider, policy)| decider.meters(policy, limits))
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn earning_ns(&self, ticket: &FlowLimits, meter: MeterId, bytes: u32) -> u64 {
-        self.parts_for(ticket).map_or(0, |(decider, policy)| decider.earning_ns(policy, ticket, meter, bytes))
+    pub fn earning_ns(&self, limits: &FlowLimits, meter: MeterId, bytes: u32) -> u64 {
+        self.parts_for(limits).map_or(0, |(decider, policy)| decider.earning_ns(policy, limits, meter, bytes))
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn is_trusted_proxy(&self, ticket: &FlowLimits) -> bool {
-        self.parts_for(ticket).is_some_and(|(_, policy)| ticket.class(policy).trusted)
+    pub fn is_trusted_proxy(&self, limits: &FlowLimits) -> bool {
+        self.parts_for(limits).is_some_and(|(_, policy)| limits.class(policy).trusted)
     }
 
     #[deprecated = "use `for_flow`"]
-    pub fn end_hello(&self, ticket: &mut FlowLimits) {
-        self.parts_for(ticket).into_iter().for_each(|(_, policy)| ticket.end_hello(policy));
+    pub fn end_hello(&self, limits: &mut FlowLimits) {
+        self.parts_for(limits).into_iter().for_each(|(_, policy)| limits.end_hello(policy));
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn admit_hello(
         &mut self,
-        ticket: &mut FlowLimits,
+        limits: &mut FlowLimits,
         connection: &Connection,
         name: &[u8],
         now: u64,
     ) -> Result<(), ConnectionRefusal> {
-        self.renewed(ticket, connection, now).admit_hello(connection, name, now)
+        self.renewed(limits, connection, now).admit_hello(connection, name, now)
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn admit_request(
         &mut self,
-        ticket: &mut FlowLimits,
+        limits: &mut FlowLimits,
         connection: &Connection,
         request: &Request<'_>,
-        turn: RequestSlot<'_>,
+        slot: RequestSlot<'_>,
         now_ns: u64,
     ) -> RequestVerdict {
-        self.renewed(ticket, connection, now_ns).admit_request(connection, request, turn, now_ns)
+        self.renewed(limits, connection, now_ns).admit_request(connection, request, slot, now_ns)
     }
 
     #[deprecated = "use `for_flow`"]
     pub fn admit_errand(
         &mut self,
-        ticket: &mut FlowLimits,
+        limits: &mut FlowLimits,
         connection: &Connection,
         request: &Request<'_>,
-        warm: HasIdleConn<'_>,
+        has_idle_conn: HasIdleConn<'_>,
         now: u64,
     ) -> (RequestVerdict, ProxiedRequest) {
-        self.renewed(ticket, connection, now).admit_proxied(connection, &request.into(), warm, now)
-    }
-}
-
-// Never released: these go with the engine's last call to them.
-impl FlowLimiter<'_> {
-    #[deprecated = "use `report_traffic`"]
-    pub fn sight_traffic(&mut self, client: Address, now: u64) {
-        self.report_traffic(client, now);
+        self.renewed(limits, connection, now).admit_proxied(connection, &request.into(), has_idle_conn, now)
     }
 }

@@ -62,7 +62,7 @@ impl Rules {
         let limiters = limiters.collect::<Result<_, Error>>()?;
         let patterns = patterns.build()?;
         let mut request_limits = url_rules.iter().map(|rule| rule.1).chain(on_requests.iter().map(|rule| rule.limit));
-        // Nothing is tallied under it, so any limit's state will do.
+        // Nothing is counted under it, so any limit's state will do.
         let overrun = builder.infos.last().map(|limit| {
             let (action, state) = (policy.options.error_response.action(), Arc::clone(&limit.state));
             Arc::new(LimitInfo { name: OVERRUN.to_owned(), action, state, listed: false })
