@@ -51,7 +51,7 @@ pub(crate) fn advance(flow: &mut Flow, frame: &[u8], headers: &Headers, now: Tim
     TrackResult::Unusual
 }
 
-/// Gives a packet its flow, and moves that on. False if it has none.
+/// Gives a packet its flow, and moves that on. False if it has none. One that comes with its flow is known to be unusual.
 #[inline(always)]
 pub(crate) fn track<P: FramePool>(
     cx: &mut Cx<P>,
@@ -59,23 +59,31 @@ pub(crate) fn track<P: FramePool>(
     packet: &mut Packet<P::Frame>,
     lookup: &Lookup,
 ) -> Step<bool> {
-    let Some(id) = cx.flows.find(lookup, || packet.headers.addresses(packet.bytes())) else { return Continue(false) };
-    if packet.from() == Side::Outside && cx.flows[id].is_found_by_server(lookup) {
-        return Break(Verdict::Drop(DropReason::PoolConflict));
+    if packet.flow == FlowId::NONE {
+        let Some(id) = cx.flows.find(lookup, || packet.headers.addresses(packet.bytes())) else {
+            return Continue(false);
+        };
+        if packet.from() == Side::Outside && cx.flows[id].is_found_by_server(lookup) {
+            return Break(Verdict::Drop(DropReason::PoolConflict));
+        }
+        packet.flow = id;
+        TrackedFlow::new(cx, stages, id).renew_if_stale();
+        match advance(&mut cx.flows[id], packet.bytes(), &packet.headers, cx.now) {
+            TrackResult::Forward => return Continue(true),
+            TrackResult::Inspect(segment) => {
+                packet.segment = Some(segment);
+                return Continue(true);
+            }
+            TrackResult::Unusual => {}
+        }
     }
-    packet.flow = id;
-    TrackedFlow::new(cx, stages, id).renew_if_stale();
-    match advance(&mut cx.flows[id], packet.bytes(), &packet.headers, cx.now) {
-        TrackResult::Forward => {}
-        TrackResult::Inspect(segment) => packet.segment = Some(segment),
-        TrackResult::Unusual => TrackedFlow::new(cx, stages, id).on_unusual(packet)?,
-    }
+    TrackedFlow::new(cx, stages, packet.flow).on_unusual(packet)?;
     Continue(packet.flow != FlowId::NONE)
 }
 
 impl<P: FramePool> TrackedFlow<'_, P> {
     /// Leaves the packet with no flow if it starts a new connection in this one's place.
-    #[inline(never)]
+    #[inline(always)]
     fn on_unusual(&mut self, packet: &mut Packet<P::Frame>) -> Step {
         self.stages.synproxy.intercept(self.cx, packet)?;
         let Some(segment) = packet.tcp() else { return self.on_unreadable(&packet.headers) };

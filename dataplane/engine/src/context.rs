@@ -76,7 +76,7 @@ impl<P: FramePool> Cx<P> {
     }
 
     /// Whose share of a pool the flow draws on.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn holder(&self, id: FlowId) -> Holder {
         match self.flows[id].state().is_proven() {
             true => self.holder_at(self.flows.connection(id).client),

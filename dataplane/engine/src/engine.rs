@@ -15,7 +15,7 @@ use timers::Timers;
 use crate::conntrack::{self, TrackedFlow};
 use crate::context::Cx;
 use crate::counters::{Published, Total};
-use crate::flow::FlowId;
+use crate::flow::{Flow, FlowId};
 use crate::inspect::Passes;
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::proxy_handle::ProxyHandle;
@@ -54,17 +54,21 @@ fn slow_path<P: FramePool>(
         stages.responder.intercept(cx, packet, &segment)?;
         stages.inspection(cx, packet.flow).inspect(packet, &segment)?;
     }
-    cx.nat.translate(&cx.flows, packet.flow, packet.frame.bytes_mut(), &packet.headers);
-    stages.synproxy.translate_to_server(cx, packet);
-    stages.delays.check(cx, packet)?;
+    if cx.flows[packet.flow].has(Flow::REWRITTEN_OR_HELD) {
+        cx.nat.translate(&cx.flows, packet.flow, packet.frame.bytes_mut(), &packet.headers);
+        stages.synproxy.translate_to_server(cx, packet);
+        stages.delays.check(cx, packet)?;
+    }
     stages.shaper.meter(cx, packet.flow, packet.frame.bytes(), &packet.headers)
 }
 
 /// Gives a packet to whoever its verdict names. One that no step has stopped goes out.
 #[inline(always)]
 fn apply<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, packet: Packet<P::Frame>, step: Step) {
-    let id = packet.flow;
-    match step.break_value().unwrap_or(Verdict::Forward) {
+    let (id, Break(verdict)) = (packet.flow, step) else {
+        return cx.egress.forward(packet.frame, packet.headers.from());
+    };
+    match verdict {
         Verdict::Forward => cx.egress.forward(packet.frame, packet.headers.from()),
         Verdict::Drop(reason) => cx.egress.drop_packet(packet, reason),
         Verdict::DropAnd(reason, change) => {
@@ -76,7 +80,7 @@ fn apply<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, packet: Packet<P:
             stages.defrag.insert(cx, packet);
             while let Some((frame, headers)) = stages.defrag.pop_ready() {
                 let meta = PacketMeta::of(cx, frame.bytes(), headers);
-                handle(cx, stages, frame, &meta);
+                handle(cx, stages, frame, &meta, FlowId::NONE);
             }
         }
         Verdict::Reorder { gap } => stages.inspection(cx, id).hold(packet, gap),
@@ -86,9 +90,11 @@ fn apply<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, packet: Packet<P:
 }
 
 /// Takes a new frame all the way, and then does what that has made due on its flow.
+///
+/// `flow` is set if the short cut has found it, and has left the frame because it is unusual.
 #[inline(never)]
-fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta) {
-    let mut packet = Packet::new(frame, meta.headers, cx.now);
+fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta, flow: FlowId) {
+    let mut packet = Packet { flow, ..Packet::new(frame, meta.headers, cx.now) };
     let step = slow_path(cx, stages, &mut packet, Some(meta));
     let (id, ends_flow) = (packet.flow, packet.ends_flow);
     apply(cx, stages, packet, step);
@@ -108,8 +114,15 @@ fn resume<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, mut packet: Pack
 /// Sends our response to a rejected request once it is due, and the segments that inspection holds once it can read them.
 #[inline(always)]
 fn follow_up<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, id: FlowId) {
+    if stages.inspector.has_unfinished_work(&cx.flows[id], id) {
+        finish_inspection(cx, stages, id);
+    }
+}
+
+#[inline(never)]
+fn finish_inspection<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, id: FlowId) {
     let mut passes = Passes::default();
-    while stages.inspector.has_unfinished_work(&cx.flows[id], id) {
+    loop {
         if stages.inspector.is_rejecting(id) {
             TrackedFlow::new(cx, stages, id).change(FlowChange::Reject);
         }

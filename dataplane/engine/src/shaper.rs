@@ -53,10 +53,12 @@ impl<F: Frame> Shaper<F> {
         {
             return Break(queue_behind(cx, id, frame, headers, meter));
         }
-        let (state, limits) = (flow.state(), cx.limiter.for_flow(&mut flow.limits));
-        let origin = || state.origin_of(frame, headers);
-        let reason = match limits.map_or(TrafficVerdict::Pass, |mut each| each.charge(headers.ip_len(), origin, cx.now))
-        {
+        let state = flow.state();
+        let verdict = match cx.limiter.for_flow(&mut flow.limits) {
+            Some(mut limits) => limits.charge(headers.ip_len(), move || state.origin_of(frame, headers), cx.now),
+            None => TrafficVerdict::Pass,
+        };
+        let reason = match verdict {
             TrafficVerdict::Pass => {
                 cx.count_packet(id, headers, true);
                 return Continue(());

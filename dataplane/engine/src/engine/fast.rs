@@ -5,7 +5,7 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use super::burst::{Next, PacketMeta};
-use super::{apply, follow_up, resume};
+use super::{apply, follow_up, resume, slow_path};
 use crate::conntrack::{self, TrackResult};
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId};
@@ -20,17 +20,17 @@ pub(super) fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame
     if *next == Next::RecentlyRejected {
         return match admission::reject_cached(cx, &mut stages.flood, &frame, headers, lookup) {
             Some(reason) => cx.egress.drop(frame, reason),
-            None => super::handle(cx, stages, frame, meta),
+            None => super::handle(cx, stages, frame, meta, FlowId::NONE),
         };
     }
     if !cx.flows.is_ipv4_candidate_right(lookup, headers) || cx.flows[id].is_stale(&cx.limiter) {
-        return super::handle(cx, stages, frame, meta);
+        return super::handle(cx, stages, frame, meta, FlowId::NONE);
     }
     match conntrack::advance(&mut cx.flows[id], frame.bytes(), headers, cx.now) {
         TrackResult::Forward if !cx.flows[id].has(Flow::REWRITTEN_OR_HELD) => meter(cx, stages, id, frame, headers),
         TrackResult::Forward => rewrite(cx, stages, id, frame, headers),
         TrackResult::Inspect(segment) => inspect(cx, stages, id, frame, headers, &segment),
-        TrackResult::Unusual => super::handle(cx, stages, frame, meta),
+        TrackResult::Unusual => super::handle(cx, stages, frame, meta, id),
     }
 }
 
@@ -73,6 +73,8 @@ fn inspect<P: FramePool>(
     headers: &Headers,
     segment: &Segment,
 ) {
-    resume(cx, stages, Packet { flow, segment: Some(*segment), ..Packet::new(frame, *headers, cx.now) }, Continue(()));
+    let mut packet = Packet { flow, segment: Some(*segment), ..Packet::new(frame, *headers, cx.now) };
+    let step = slow_path(cx, stages, &mut packet, None);
+    apply(cx, stages, packet, step);
     follow_up(cx, stages, flow);
 }

@@ -170,6 +170,6 @@ fn reinject<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Fram
     match meta.lookup.candidate {
         // An earlier segment has ended the flow, and this one must not open another.
         FlowId::NONE => cx.egress.forward(frame, Side::Inside),
-        _ => handle(cx, stages, frame, &meta),
+        _ => handle(cx, stages, frame, &meta, FlowId::NONE),
     }
 }

@@ -155,18 +155,21 @@ impl FlowTable {
     /// The flow with this key, at its service or at its server.
     #[inline(always)]
     pub(crate) fn find(&self, lookup: &Lookup, addresses: impl Fn() -> [Address; 2]) -> Option<FlowId> {
-        let is_it = |id: FlowId| {
-            let by_server = self[id].key != lookup.key;
-            (!by_server || (self[id].has(Flow::POOLED) && self.translations[id].key == lookup.key))
-                && (!lookup.key.is_ipv6() || {
-                    let [outside, inside] = self.ipv6[id];
-                    addresses() == [outside, if by_server { self.ipv6_servers[id] } else { inside }].map(Address)
-                })
-        };
-        if lookup.candidate != FlowId::NONE && is_it(lookup.candidate) {
+        if lookup.candidate != FlowId::NONE && self.has_key(lookup.candidate, &lookup.key, &addresses) {
             return Some(lookup.candidate);
         }
-        self.search(lookup.slot, |number| is_it(FlowId(number & !BY_SERVER))).map(|at| self.flow_at(at))
+        let is_it = |number| self.has_key(FlowId(number & !BY_SERVER), &lookup.key, &addresses);
+        self.search(lookup.slot, is_it).map(|at| self.flow_at(at))
+    }
+
+    #[inline(always)]
+    fn has_key(&self, id: FlowId, key: &FlowKey, addresses: impl Fn() -> [Address; 2]) -> bool {
+        let by_server = self[id].key != *key;
+        (!by_server || (self[id].has(Flow::POOLED) && self.translations[id].key == *key))
+            && (!key.is_ipv6() || {
+                let [outside, inside] = self.ipv6[id];
+                addresses() == [outside, if by_server { self.ipv6_servers[id] } else { inside }].map(Address)
+            })
     }
 
     pub(crate) fn flow_of(&self, frame: &[u8], headers: &Headers) -> Option<FlowId> {
