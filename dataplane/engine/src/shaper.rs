@@ -48,6 +48,30 @@ impl<F: Frame> Shaper<F> {
         if !flow.has(Flow::LIMITED | Flow::REWRITTEN_OR_HELD) {
             return Continue(());
         }
+        match self.charge_fast(&mut cx.limiter, flow, headers, cx.now) {
+            Some(passes) => count_charged(cx, id, headers, passes),
+            None => self.meter_slowly(cx, id, frame, headers),
+        }
+    }
+
+    /// Whether the packet passes, in the common case that is quick to decide. It must go to `count_charged` next.
+    #[inline(always)]
+    pub(crate) fn charge_fast(
+        &self,
+        limiter: &mut Limiter,
+        flow: &mut Flow,
+        headers: &Headers,
+        now: Time,
+    ) -> Option<bool> {
+        if !self.scheduler.is_idle() {
+            return None;
+        }
+        limiter.for_flow(&mut flow.limits)?.charge_fast(headers.ip_len(), now)
+    }
+
+    #[inline(never)]
+    fn meter_slowly<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
+        let flow = &mut cx.flows[id];
         if !self.scheduler.is_idle()
             && let Some(meter) = self.queue_ahead(flow, &mut cx.limiter)
         {
@@ -55,27 +79,21 @@ impl<F: Frame> Shaper<F> {
         }
         let state = flow.state();
         let verdict = match cx.limiter.for_flow(&mut flow.limits) {
-            Some(mut limits) => limits.charge(headers.ip_len(), move || state.origin_of(frame, headers), cx.now),
+            Some(mut limits) => limits.charge(headers.ip_len(), || state.origin_of(frame, headers), cx.now),
             None => TrafficVerdict::Pass,
         };
-        let reason = match verdict {
-            TrafficVerdict::Pass => {
-                cx.count_packet(id, headers, true);
-                return Continue(());
+        match verdict {
+            TrafficVerdict::Pass => count_charged(cx, id, headers, true),
+            TrafficVerdict::Drop => count_charged(cx, id, headers, false),
+            TrafficVerdict::Wait(wait) => Break(Verdict::Shape(wait)),
+            TrafficVerdict::Blocked => {
+                cx.count_packet(id, headers, false);
+                Break(Verdict::Drop(DropReason::Blocked))
             }
-            TrafficVerdict::Wait(wait) => return Break(Verdict::Shape(wait)),
-            TrafficVerdict::Blocked => DropReason::Blocked,
-            TrafficVerdict::Drop => {
-                report_excess(cx, id);
-                DropReason::Bandwidth
-            }
-        };
-        cx.count_packet(id, headers, false);
-        Break(Verdict::Drop(reason))
+        }
     }
 
     /// A bucket for which packets are waiting already that this flow's must not overtake.
-    #[inline(never)]
     fn queue_ahead(&self, flow: &mut Flow, limiter: &mut Limiter) -> Option<MeterId> {
         match flow.queue {
             FlowQueueId::NONE => {
@@ -192,6 +210,17 @@ impl<F: Frame> Shaper<F> {
         let bytes = self.scheduler.flow_queue(number).bytes(Side::Inside);
         (bytes, cx.limits(id).map_or(0, |limits| limits.earning_ns(meter, bytes as u32)).saturating_mul(parts))
     }
+}
+
+#[inline(always)]
+pub(crate) fn count_charged<P: FramePool>(cx: &mut Cx<P>, id: FlowId, headers: &Headers, passes: bool) -> Step {
+    if passes {
+        cx.count_packet(id, headers, true);
+        return Continue(());
+    }
+    report_excess(cx, id);
+    cx.count_packet(id, headers, false);
+    Break(Verdict::Drop(DropReason::Bandwidth))
 }
 
 #[inline(never)]

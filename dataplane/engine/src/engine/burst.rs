@@ -38,7 +38,7 @@ pub(super) enum Next {
 }
 
 /// Takes all of `arrivals`. `view` gives one's frame, its side, and for a fragment its datagram's ports if they are known.
-#[inline(always)]
+#[inline(never)]
 pub(super) fn run<P: FramePool, T>(
     cx: &mut Cx<P>,
     stages: &mut Stages<P>,
@@ -70,9 +70,7 @@ pub(super) fn run<P: FramePool, T>(
         if metas.iter().fold(false, |any, meta| any | meta.prefetch_meters(cx)) {
             metas.iter().for_each(|meta| prefetch_stages(cx, stages, meta.lookup.candidate));
         }
-        for (meta, arrival) in metas.iter().zip(&mut arrivals) {
-            fast::handle(cx, stages, into_frame(arrival), meta);
-        }
+        fast::run(cx, stages, metas, arrivals.by_ref().map(&into_frame));
     }
 }
 

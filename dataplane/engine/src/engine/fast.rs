@@ -5,45 +5,61 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use super::burst::{Next, PacketMeta};
-use super::{apply, follow_up, resume, slow_path};
+use super::{apply, follow_up, handle, resume, slow_path};
 use crate::conntrack::{self, TrackResult};
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId};
 use crate::packet::{Packet, Step, Verdict};
+use crate::shaper::count_charged;
 use crate::stages::Stages;
 use crate::wire::{Headers, Segment};
 use crate::{Frame, FramePool, admission};
 
-#[inline(always)]
-pub(super) fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta) {
-    let (PacketMeta { headers, lookup, next }, id) = (meta, meta.lookup.candidate);
-    if *next == Next::RecentlyRejected {
-        return match admission::reject_cached(cx, &mut stages.flood, &frame, headers, lookup) {
-            Some(reason) => cx.egress.drop(frame, reason),
-            None => super::handle(cx, stages, frame, meta, FlowId::NONE),
-        };
-    }
-    if !cx.flows.is_ipv4_candidate_right(lookup, headers) || cx.flows[id].is_stale(&cx.limiter) {
-        return super::handle(cx, stages, frame, meta, FlowId::NONE);
-    }
-    match conntrack::advance(&mut cx.flows[id], frame.bytes(), headers, cx.now) {
-        TrackResult::Forward if !cx.flows[id].has(Flow::REWRITTEN_OR_HELD) => meter(cx, stages, id, frame, headers),
-        TrackResult::Forward => rewrite(cx, stages, id, frame, headers),
-        TrackResult::Inspect(segment) => inspect(cx, stages, id, frame, headers, &segment),
-        TrackResult::Unusual => super::handle(cx, stages, frame, meta, id),
-    }
-}
-
-#[inline(always)]
-fn meter<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, id: FlowId, frame: P::Frame, headers: &Headers) {
-    match stages.shaper.meter(cx, id, frame.bytes(), headers) {
-        Continue(()) => cx.egress.forward(frame, headers.from()),
-        Break(Verdict::Drop(reason)) => cx.egress.drop(frame, reason),
-        step => finish(cx, stages, id, frame, headers, step),
-    }
-}
-
+/// A function of its own, so that what its loop needs stays in registers.
 #[inline(never)]
+pub(super) fn run<P: FramePool>(
+    cx: &mut Cx<P>,
+    stages: &mut Stages<P>,
+    metas: &[PacketMeta],
+    mut frames: impl Iterator<Item = P::Frame>,
+) {
+    for meta in metas {
+        let (PacketMeta { headers, lookup, .. }, id, now) = (meta, meta.lookup.candidate, cx.now);
+        let Some(frame) = frames.next() else { return };
+        let Some(flow) = cx.flows.ipv4_candidate(lookup, headers.from()).filter(|flow| !flow.is_stale(&cx.limiter))
+        else {
+            reject_or_handle(cx, stages, frame, meta);
+            continue;
+        };
+        match conntrack::advance(flow, frame.bytes(), headers, now) {
+            TrackResult::Forward if flow.has(Flow::REWRITTEN_OR_HELD) => {
+                translate_and_meter(cx, stages, id, frame, headers)
+            }
+            TrackResult::Forward if !flow.has(Flow::LIMITED) => cx.egress.forward(frame, headers.from()),
+            TrackResult::Forward => match stages.shaper.charge_fast(&mut cx.limiter, flow, headers, now) {
+                Some(passes) => {
+                    let step = count_charged(cx, id, headers, passes);
+                    finish(cx, stages, id, frame, headers, step);
+                }
+                None => translate_and_meter(cx, stages, id, frame, headers),
+            },
+            TrackResult::Inspect(segment) => inspect(cx, stages, id, frame, headers, &segment),
+            TrackResult::Unusual => handle(cx, stages, frame, meta, id),
+        }
+    }
+}
+
+#[inline(always)]
+fn reject_or_handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta) {
+    if meta.next == Next::RecentlyRejected
+        && let Some(reason) = admission::reject_cached(cx, &mut stages.flood, &frame, &meta.headers, &meta.lookup)
+    {
+        return cx.egress.drop(frame, reason);
+    }
+    handle(cx, stages, frame, meta, FlowId::NONE);
+}
+
+#[inline(always)]
 fn finish<P: FramePool>(
     cx: &mut Cx<P>,
     stages: &mut Stages<P>,
@@ -52,16 +68,28 @@ fn finish<P: FramePool>(
     headers: &Headers,
     step: Step,
 ) {
-    apply(cx, stages, Packet { flow, ..Packet::new(frame, *headers, cx.now) }, step);
+    match step {
+        Continue(()) => cx.egress.forward(frame, headers.from()),
+        Break(Verdict::Drop(reason)) => cx.egress.drop(frame, reason),
+        step => resume(cx, stages, Packet { flow, ..Packet::new(frame, *headers, cx.now) }, step),
+    }
 }
 
+/// For a pooled flow, and for one whose limits take longer to decide.
 #[inline(never)]
-fn rewrite<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, flow: FlowId, mut frame: P::Frame, headers: &Headers) {
+fn translate_and_meter<P: FramePool>(
+    cx: &mut Cx<P>,
+    stages: &mut Stages<P>,
+    flow: FlowId,
+    mut frame: P::Frame,
+    headers: &Headers,
+) {
     if cx.flows[flow].has(Flow::SPLICED | Flow::DELAYED) {
         return resume(cx, stages, Packet { flow, ..Packet::new(frame, *headers, cx.now) }, Continue(()));
     }
     cx.nat.translate(&cx.flows, flow, frame.bytes_mut(), headers);
-    meter(cx, stages, flow, frame, headers);
+    let step = stages.shaper.meter(cx, flow, frame.bytes(), headers);
+    finish(cx, stages, flow, frame, headers, step);
 }
 
 #[inline(never)]

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use bytemuck::Zeroable;
 use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, Time};
 use ratewall_limits::{BackendChoice, BackendId, Connection};
-use wide::{CmpEq, i16x8};
+use wide::{CmpEq, i8x16, i16x8, i16x16};
 
 use super::{ByFlow, CoarseTime, Cursor, Flow, FlowId, FlowKey, State};
 use crate::wire::{Headers, Side};
@@ -45,7 +45,8 @@ impl Bucket {
     #[inline(always)]
     fn slots_with(&self, tag: u16) -> u32 {
         let (lanes, wanted): (&[i16x8; 4], _) = (bytemuck::cast_ref(self), i16x8::splat(tag as i16));
-        (lanes[0].cmp_eq(wanted).move_mask() | lanes[1].cmp_eq(wanted).move_mask() << 8) as u32 & ((1 << SLOTS) - 1)
+        let found: i16x16 = bytemuck::cast([lanes[0].cmp_eq(wanted), lanes[1].cmp_eq(wanted)]);
+        i8x16::from_i16x16_saturate(found).move_mask() as u32 & ((1 << SLOTS) - 1)
     }
 }
 
@@ -145,11 +146,11 @@ impl FlowTable {
 
     /// The quick form of `find`. An IPv6 key has only a hash of the addresses, so it proves nothing.
     #[inline(always)]
-    pub(crate) fn is_ipv4_candidate_right(&self, Lookup { key, candidate, .. }: &Lookup, headers: &Headers) -> bool {
-        let flow = &self[*candidate];
-        let is_reply =
-            || flow.has(Flow::POOLED) && headers.from() == Side::Inside && self.translations[*candidate].key == *key;
-        *candidate != FlowId::NONE && (flow.key == *key || is_reply()) && !key.is_ipv6()
+    pub(crate) fn ipv4_candidate(&mut self, Lookup { key, candidate, .. }: &Lookup, from: Side) -> Option<&mut Flow> {
+        // With no candidate this is the free flow, whose key no packet has.
+        let flow = &mut self.flows[candidate.0];
+        let is_reply = || flow.has(Flow::POOLED) && from == Side::Inside && self.translations[*candidate].key == *key;
+        ((flow.key == *key || is_reply()) && !key.is_ipv6()).then_some(flow)
     }
 
     /// The flow with this key, at its service or at its server.

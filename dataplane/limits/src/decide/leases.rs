@@ -43,13 +43,10 @@ impl Leases {
             }
             self.client_packets[usize::from(passes)] += 1;
         }
-        let mut spend = |scope: usize| {
-            leases[scope].left -= if passes { u64::from(bytes) } else { 0 };
-            leases[scope].packets += 1;
-        };
-        spend(0);
+        let spent = if passes { u64::from(bytes) } else { 0 };
+        leases[0].count_packet(spent);
         if service != 0 {
-            spend(service);
+            leases[service].count_packet(spent);
         }
         Some(passes)
     }

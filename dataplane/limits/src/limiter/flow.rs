@@ -62,11 +62,17 @@ impl FlowLimiter<'_> {
     #[inline(always)]
     pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: impl Into<Time>) -> TrafficVerdict {
         let now = now.into();
-        match self.limiter.decider.charge_fast(&self.limiter.context.at(now), self.flow, bytes) {
+        match self.charge_fast(bytes, now) {
             Some(true) => TrafficVerdict::Pass,
             Some(false) => TrafficVerdict::Drop,
             None => self.limiter.charge_claims(self.flow, bytes, origin(), now, true),
         }
+    }
+
+    /// Whether the packet passes, where the leases and its client's bucket settle that. `None` charges nothing.
+    #[inline(always)]
+    pub fn charge_fast(&mut self, bytes: u32, now: Time) -> Option<bool> {
+        self.limiter.decider.charge_fast(&self.limiter.context.at(now), self.flow, bytes)
     }
 
     /// Tries again for a packet that was told to wait, and has been counted.

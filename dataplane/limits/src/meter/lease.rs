@@ -35,6 +35,11 @@ impl Lease {
     /// Stands in for a limit that is off, so that the packet path need not ask.
     pub(crate) const ENDLESS: Self = Self { left: u64::MAX, packets: 0, taken: 0 };
 
+    #[inline(always)]
+    pub(crate) fn count_packet(&mut self, spent: u64) {
+        (self.left, self.packets) = (self.left - spent, self.packets + 1);
+    }
+
     /// Fills up to `batch` tokens, or as far as the bucket allows if that covers `needed`.
     #[inline(never)]
     pub(super) fn top_up(&mut self, gcra: &Gcra, bucket: &TimeCell, batch: u32, needed: u32, now: Ticks) {
