@@ -21,16 +21,7 @@ impl Work for Sum<'_> {
 
     #[inline(always)]
     fn run(self, _: impl Vectors) -> u64 {
-        // Halves of words are added apart, in lanes that cannot overflow within 64 KB.
-        let (blocks, rest) = self.0.as_chunks::<64>();
-        let (mut wrapped, mut high) = ([0_u32; 16], [0_u32; 16]);
-        for block in blocks {
-            for (lane, word) in bytemuck::cast::<_, [u32; 16]>(*block).into_iter().enumerate() {
-                (wrapped[lane], high[lane]) = (wrapped[lane].wrapping_add(word), high[lane] + (word >> 16));
-            }
-        }
-        let lane = |lane: usize| wrapped[lane].wrapping_sub(high[lane] << 16) + high[lane];
-        u64::from((0..16).map(lane).sum::<u32>()) + sum(rest)
+        sum(self.0)
     }
 }
 
@@ -43,7 +34,13 @@ pub(super) fn sum(bytes: &[u8]) -> u64 {
 
 #[inline(always)]
 fn sum_of_any(bytes: &[u8]) -> u64 {
-    if bytes.len() < WIDE_FROM { sum(bytes) } else { with_widest(Sum(bytes)) }
+    if bytes.len() >= WIDE_FROM {
+        return with_widest(Sum(bytes));
+    }
+    // With carries, since for so few bytes a vector loop takes longer to set up than to run.
+    let (words, rest) = bytes.as_chunks::<8>();
+    let total: u128 = words.iter().map(|word| u128::from(u64::from_ne_bytes(*word))).sum();
+    (total >> 32) as u64 + u64::from(total as u32) + if rest.is_empty() { 0 } else { sum(rest) }
 }
 
 #[inline]
@@ -70,8 +67,11 @@ pub(crate) fn check_tcp(frame: &[u8], headers: &Headers) -> Checksum {
     };
     let pseudo_header = pseudo_header(frame, headers);
     let contents = sum_of_any(segment);
-    if fold(pseudo_header + contents) == 0xffff && (headers.is_ipv6 || fold(sum(&frame[network..transport])) == 0xffff)
-    {
+    let ip_header = || match &frame[network..transport] {
+        plain if plain.len() == 20 => sum(plain),
+        with_options => sum_of_any(with_options),
+    };
+    if fold(pseudo_header + contents) == 0xffff && (headers.is_ipv6 || fold(ip_header()) == 0xffff) {
         return Checksum::Good;
     }
     let field = u16::from_ne_bytes([segment[16], segment[17]]);
