@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use ratewall_control::Controller;
 use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::Dataplane;
-use ratewall_shared::insight::{Explanation, LimitedList, Question};
+use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::message::{Reply, Request};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -69,7 +69,7 @@ impl Dataplane for InForce {
         LimitedList::default()
     }
 
-    fn explain(&mut self, _: &Question) -> Result<Explanation, String> {
+    fn explain(&mut self, _: &ExplainQuery) -> Result<Explanation, String> {
         Ok(Explanation::default())
     }
 

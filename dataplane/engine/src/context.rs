@@ -90,7 +90,7 @@ impl<P: FramePool> Cx<P> {
     }
 
     /// Whether a segment's checksums are right, as far as they can be judged.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_intact(&mut self, packet: &Packet<P::Frame>) -> bool {
         if packet.frame.checksum_verified() {
             return true;

@@ -2,12 +2,13 @@
 
 mod burst;
 mod fast;
+mod meta;
 mod timers;
 
 use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
-use burst::{Next, PacketMeta};
+use meta::{Next, PacketMeta};
 use ratewall_limits::{Limiter, WorkerPolicy};
 use ratewall_proxy::TlsConfigs;
 use timers::Timers;

@@ -6,7 +6,8 @@ mod lines;
 mod stream;
 
 pub(crate) use head::{
-    Body, Flaw, Parsed, RequestHead, ResponseHead, Switch, Unfinished, is_http2_preface, is_switch_to_http2,
-    parse_request, parse_response,
+    Body, Parsed, RequestHead, ResponseHead, Switch, Unfinished, is_http2_preface, is_switch_to_http2, parse_request,
+    parse_response,
 };
+pub(crate) use headers::Flaw;
 pub(crate) use stream::{Phase, Stream};

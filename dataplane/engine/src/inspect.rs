@@ -10,11 +10,10 @@ mod timeouts;
 use std::ops::ControlFlow::{Break, Continue};
 
 use bytemuck::Zeroable;
-use framing::Http;
+use framing::{Http, Reread};
 use ratewall_limits::Request;
 use reader::{InspectResult, Reader};
 pub(crate) use reorder::Passes;
-use reorder::Reread;
 use sni::HelloReassembly;
 use timeouts::RequestTimer;
 

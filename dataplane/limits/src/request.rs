@@ -62,12 +62,12 @@ pub struct ParsedRequest<'a> {
     pub target: &'a [u8],
     pub version: &'a [u8],
     pub host: &'a [u8],
-    pub headers: Headers<'a>,
+    pub headers: RequestHeaders<'a>,
 }
 
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug)]
-pub enum Headers<'a> {
+pub enum RequestHeaders<'a> {
     /// From the inline path, as in [`Request`].
     Lines(&'a [u8]),
     /// From the proxy.
@@ -77,7 +77,7 @@ pub enum Headers<'a> {
 impl<'a> From<&Request<'a>> for ParsedRequest<'a> {
     #[inline]
     fn from(&Request { method, target, version, host, headers }: &Request<'a>) -> Self {
-        Self { method, target, version, host, headers: Headers::Lines(headers) }
+        Self { method, target, version, host, headers: RequestHeaders::Lines(headers) }
     }
 }
 
@@ -87,10 +87,10 @@ impl ParsedRequest<'_> {
     pub(crate) fn forwarded_client(&self, is_trusted: impl Fn(Address) -> bool) -> Option<Address> {
         const NAME: &str = "x-forwarded-for";
         let values = match self.headers {
-            Headers::Lines(text) => {
+            RequestHeaders::Lines(text) => {
                 Left(text.rsplit(|&byte| byte == b'\n').filter_map(|line| header_value(line, NAME.as_bytes())))
             }
-            Headers::Map(map) => Right(map.get_all(NAME).into_iter().rev().map(HeaderValue::as_bytes)),
+            RequestHeaders::Map(map) => Right(map.get_all(NAME).into_iter().rev().map(HeaderValue::as_bytes)),
         };
         let hops = values.flat_map(|value| value.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
         hops.filter(|hop| !hop.is_empty()).take(MAX_HOPS).map_while(parse_hop).find(|&address| !is_trusted(address))
@@ -194,8 +194,10 @@ impl<'a> View<'a> {
     pub(crate) fn headers(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
         let work = self.work;
         let pairs = match self.request.headers {
-            Headers::Lines(text) => Left(entries(text, b'\n', work).filter_map(|line| name_and_value(line, b':'))),
-            Headers::Map(map) => Right(fields(map, work)),
+            RequestHeaders::Lines(text) => {
+                Left(entries(text, b'\n', work).filter_map(|line| name_and_value(line, b':')))
+            }
+            RequestHeaders::Map(map) => Right(fields(map, work)),
         };
         pairs.map(move |(name, value)| (name, trim(value, work)))
     }
@@ -205,8 +207,8 @@ impl<'a> View<'a> {
     fn header<'n>(&self, name: &'n [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
         let work = self.work;
         let values = match self.request.headers {
-            Headers::Lines(text) => Left(entries(text, b'\n', work).filter_map(|line| header_value(line, name))),
-            Headers::Map(map) => {
+            RequestHeaders::Lines(text) => Left(entries(text, b'\n', work).filter_map(|line| header_value(line, name))),
+            RequestHeaders::Map(map) => {
                 Right(fields(map, work).filter(|each| each.0.eq_ignore_ascii_case(name)).map(|each| each.1))
             }
         };
@@ -244,7 +246,7 @@ mod tests {
 
     fn request<'a>(target: &'a str, host: &'a str, headers: &'a str) -> ParsedRequest<'a> {
         let (target, host, headers) = (target.as_bytes(), host.as_bytes(), headers.as_bytes());
-        ParsedRequest { method: b"GET", target, version: b"HTTP/1.1", host, headers: Headers::Lines(headers) }
+        ParsedRequest { method: b"GET", target, version: b"HTTP/1.1", host, headers: RequestHeaders::Lines(headers) }
     }
 
     fn field(request: ParsedRequest<'_>, field: Field) -> String {
@@ -298,7 +300,7 @@ mod tests {
         let text = "x-key: k \nx-key:l\ncookie:a=1; b=2\nx-forwarded-for:::1\nx-forwarded-for:::2, ::3\n";
         let pairs = text.lines().filter_map(|line| line.split_once(':'));
         let map: HeaderMap = pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        let [of_lines, of_map] = [Headers::Lines(text.as_bytes()), Headers::Map(&map)].map(|headers| {
+        let [of_lines, of_map] = [RequestHeaders::Lines(text.as_bytes()), RequestHeaders::Map(&map)].map(|headers| {
             let request = ParsedRequest { headers, ..request("/", "", "") };
             let values = [Field::Header("X-Key".into()), Field::Cookie("b".into())].map(|name| field(request, name));
             let all = format!("{:?}", View::new(&request, &mut Vec::new(), &Work::new()).headers().collect::<Vec<_>>());

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ratewall_limits::{
-    BackendChoice, HasIdleConn, Headers, LimitInfo, LimitReason, Limiter, ParsedRequest, ProxiedRequest, Request,
-    RequestRefusal,
+    BackendChoice, HasIdleConn, LimitInfo, LimitReason, Limiter, ParsedRequest, ProxiedRequest, Request,
+    RequestHeaders, RequestRefusal,
 };
 use ratewall_shared::policy::Action;
 
@@ -71,8 +71,8 @@ impl EngineHandle for Adapter<'_> {
     fn admit(&mut self, flow: u32, request: &ParsedRequest<'_>, has_idle_conn: HasIdleConn<'_>) -> Admission {
         let ParsedRequest { method, target, version, host, headers } = *request;
         let lines = match headers {
-            Headers::Lines(lines) => vec![lines],
-            Headers::Map(map) => {
+            RequestHeaders::Lines(lines) => vec![lines],
+            RequestHeaders::Map(map) => {
                 map.iter().flat_map(|(name, value)| [name.as_ref(), &b":"[..], value.as_bytes(), b"\n"]).collect()
             }
         };

@@ -2,6 +2,7 @@
 
 mod download;
 mod exchange;
+mod guard;
 mod headers;
 mod replies;
 

@@ -4,7 +4,7 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use super::burst::{Next, PacketMeta};
+use super::meta::{Next, PacketMeta};
 use super::{apply, follow_up, handle, resume, slow_path};
 use crate::conntrack::{self, TrackResult};
 use crate::context::Cx;

@@ -2,7 +2,7 @@
 
 use ratewall_base::Time;
 
-use super::burst::PacketMeta;
+use super::meta::PacketMeta;
 use super::{apply, follow_up, handle};
 use crate::conntrack::TrackedFlow;
 use crate::context::Cx;

@@ -228,6 +228,7 @@ impl Tcp {
     }
 
     /// As `observe`, for a segment that may have FIN.
+    #[inline]
     pub(crate) fn observe_closing(&mut self, from: Side, segment: &Segment) -> bool {
         let is_new_fin = segment.has(FIN) && after(segment.end(), self.ack(from.other()));
         if !segment.has(ACK) || (is_new_fin && !self.is_in_window(from, segment.seq)) || !self.observe(from, segment) {

@@ -4,7 +4,7 @@
 use bytemuck::Zeroable;
 use ratewall_limits::Request;
 
-use super::headers::{HeaderFields, decimal, is_blank, is_named};
+use super::headers::{Flaw, HeaderFields, decimal, is_blank, is_named};
 use super::lines::Lines;
 use crate::wire::vector::{Vectors, Work, with_widest};
 
@@ -39,13 +39,6 @@ impl<H> Parsed<H> {
     pub(crate) fn is_head(&self) -> bool {
         matches!(self, Self::Whole(..) | Self::Unfinished(Unfinished::Headers))
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flaw {
-    ConflictingLength,
-    MalformedHead,
-    MalformedChunk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

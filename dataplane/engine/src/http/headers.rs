@@ -1,8 +1,14 @@
 //! Finds the four headers that decide framing and host, and passes over the rest.
 
-use super::Flaw;
 use super::lines::Lines;
 use crate::wire::vector::Vectors;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    ConflictingLength,
+    MalformedHead,
+    MalformedChunk,
+}
 
 /// By first letter, the length of the header name that matters; 0 where none does.
 const NAME_LENGTHS: [u8; 256] = {

@@ -3,7 +3,6 @@
 use bytemuck::Zeroable;
 use ratewall_limits::InProgress;
 
-use super::Reread;
 use crate::buffers::Chain;
 use crate::context::Cx;
 use crate::counters::Notice;
@@ -34,6 +33,15 @@ pub(super) struct Http {
 }
 
 const _: () = assert!(size_of::<Http>() == 64);
+
+/// Whether a flow's held segments are worth another look.
+#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub(super) enum Reread {
+    No = 0,
+    AsHttp,
+    AsHello,
+}
 
 /// Whatever changes when a held segment may have become readable.
 pub(super) type Position = [(u32, Phase); 2];

@@ -2,11 +2,10 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use bytemuck::Zeroable;
 use smoltcp::storage::Assembler;
 
 use super::Inspection;
-use super::framing::Position;
+use super::framing::{Position, Reread};
 use crate::counters::Notice;
 use crate::flow::Flow;
 use crate::packet::{Packet, Step, Verdict};
@@ -20,15 +19,6 @@ const TIMEOUT_NS: u64 = 3_000_000_000;
 /// A server resends only its gap, perhaps after its longest timeout. With what follows given up, we could no longer
 /// tell where its responses end, and so when a rejection is due.
 const RESPONSE_TIMEOUT_NS: u64 = 120_000_000_000;
-
-/// Whether a flow's held segments are worth another look.
-#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
-#[repr(u8)]
-pub(super) enum Reread {
-    No = 0,
-    AsHttp,
-    AsHello,
-}
 
 /// How far `next_held` has come. It goes round the queue until a whole pass has moved nothing.
 #[derive(Default)]

@@ -99,11 +99,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_wide_sum_agrees_with_the_plain_one_up_to_the_largest_segment() {
-        let mixed: Vec<u8> = (0..65_535_u32).map(|at| (at.wrapping_mul(at) >> 3) as u8).collect();
+    fn every_sum_agrees_with_one_by_words_up_to_the_largest_segment() {
+        let mixed: Vec<u8> = (0..65_535_u32).map(|at| (at.wrapping_mul(at) >> 3) as u8 | 1).collect();
         for bytes in [&mixed[..], &[0xff; 65_535]] {
-            for len in [128, 191, 1_461, 65_535] {
-                assert_eq!(fold(with_widest(Sum(&bytes[..len]))), fold(sum(&bytes[..len])));
+            for bytes in (1..200).chain([1_461, 65_535]).map(|len| &bytes[..len]) {
+                let words = bytes.chunks(2).map(|word| u16::from_ne_bytes([word[0], *word.get(1).unwrap_or(&0)]));
+                assert_eq!(fold(sum_of_any(bytes)), fold(words.map(u64::from).sum()), "{} bytes", bytes.len());
             }
         }
     }

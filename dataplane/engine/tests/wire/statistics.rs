@@ -1,6 +1,6 @@
 //! Top clients, counts of traffic, and what is logged of limited clients.
 
-use ratewall_engine::Note;
+use ratewall_engine::LogEvent;
 use ratewall_shared::stats::{TopList, Traffic};
 
 use crate::harness::*;
@@ -93,7 +93,7 @@ fn the_switch_works_while_running() {
 #[test]
 fn a_client_is_logged_again_only_after_going_unlimited_for_the_delay() {
     let wall = Wall::new(2, "[options]\nclient_repeat_delay = '20s'\n[client]\nconnections_per_second = 1");
-    let limited = || Note::ClientLimited {
+    let limited = || LogEvent::ClientLimited {
         client: "10.0.0.1".into(),
         limit: "client.connections_per_second".into(),
         enforced: true,
@@ -110,7 +110,7 @@ fn exceeding_bandwidth_is_logged() {
     let wall = Wall::new(1, "[global]\nbandwidth_kbps = 800");
     let path = wall.path(client(1));
     (0..200).for_each(|_| wall.send(Outside, path.udp(Outside, 1_000)));
-    assert!(matches!(wall.notes()[..], [Note::ClientLimited { .. }]));
+    assert!(matches!(wall.notes()[..], [LogEvent::ClientLimited { .. }]));
     wall.advance(seconds(10));
-    assert_eq!(wall.notes(), [Note::BandwidthExceeded { seconds: 10 }]);
+    assert_eq!(wall.notes(), [LogEvent::BandwidthExceeded { seconds: 10 }]);
 }

@@ -12,7 +12,7 @@ use crate::ids::ServiceId;
 use crate::meter::Reading;
 use crate::meter::scan::{self, Reputation};
 use crate::policy::{BackendChoice, Connection};
-use crate::request::{Headers, ParsedRequest, View};
+use crate::request::{ParsedRequest, RequestHeaders, View};
 use crate::work::Work;
 
 fn header_lines(request: &ExplainRequest) -> String {
@@ -41,7 +41,7 @@ impl Decider {
         let request = question.request.as_ref().map(|asked| {
             let [method, target, host, headers] =
                 [&asked.method, &asked.target, &asked.host, &headers].map(String::as_bytes);
-            ParsedRequest { method, target, version: b"HTTP/1.1", host, headers: Headers::Lines(headers) }
+            ParsedRequest { method, target, version: b"HTTP/1.1", host, headers: RequestHeaders::Lines(headers) }
         });
         // A proxied connection has no server until it has a request.
         let is_proxied = policy.is_proxied(&connection);

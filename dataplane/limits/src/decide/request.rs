@@ -1,19 +1,18 @@
 //! Deciding on HTTP requests.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 
 use bytemuck::Zeroable;
-use ratewall_shared::policy::{QuotaKind, Rate, ScriptFailure};
+use ratewall_shared::policy::{QuotaKind, ScriptFailure};
 
 use super::key::{self, Digests, MatchInput};
 use super::refs::{RefList, Role};
 use super::script::{Run, ScriptRefusal};
-use super::{Cx, Decider, FlowLimits};
+use super::{Cx, Decider, FlowLimits, RequestRefusal};
 use crate::ids::{LimitIndex, Slot};
 use crate::meter::scan::{self, Reputation};
 use crate::meter::{Cost, LimitReason};
-use crate::policy::{CompiledPolicy, Connection, Counter, Key, LimitInfo};
+use crate::policy::{CompiledPolicy, Connection, Counter, Key};
 use crate::request::{ParsedRequest, View};
 use crate::store::RefCount;
 use crate::ticks::Ticks;
@@ -49,37 +48,6 @@ pub struct RequestVerdict {
     /// How long an admitted request must be held back.
     pub delay_ns: u64,
     pub refusal: Option<RequestRefusal>,
-}
-
-pub struct RequestRefusal {
-    /// The limit with the longest wait; its action applies.
-    pub limit: Arc<LimitInfo>,
-    pub excess: LimitReason,
-    pub rate: Option<Rate>,
-    pub cap: Option<u32>,
-    /// Rounded up, and at least 1.
-    pub retry_after_seconds: u64,
-    pub by_url_rule_alone: bool,
-}
-
-impl RequestRefusal {
-    pub(crate) fn new(policy: &CompiledPolicy, limit: LimitIndex, excess: LimitReason, wait: Ticks) -> Self {
-        Self {
-            limit: Arc::clone(policy.info(limit)),
-            excess,
-            rate: policy.limit(limit).rate,
-            cap: policy.limit(limit).cap,
-            retry_after_seconds: wait.as_nanos().div_ceil(1_000_000_000).max(1),
-            by_url_rule_alone: false,
-        }
-    }
-
-    /// The request may well be within the rule's limit, so the rule's own action and figures would mislead.
-    #[cold]
-    fn for_overrun(policy: &CompiledPolicy, rule: LimitIndex) -> Self {
-        let refusal = Self::new(policy, rule, LimitReason::Rate, Ticks::ZERO);
-        Self { limit: policy.rules.overrun.clone().unwrap_or(refusal.limit), rate: None, cap: None, ..refusal }
-    }
 }
 
 /// A request, and what is known of it once its claims are listed.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::Version;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::exchange::RequestGuard;
+use super::guard::RequestGuard;
 use crate::conn::{Conn, Fault, StreamTimer};
 use crate::upstream::{Checkout, NextFrame};
 

@@ -1,6 +1,5 @@
 //! One request: to the limits, to a server, and its response back.
 
-use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 
@@ -9,15 +8,15 @@ use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
-use ratewall_limits::{Address, NoBackend, ProxiedRequest, RequestRefusal};
+use ratewall_limits::{NoBackend, RequestRefusal};
 use tokio::sync::oneshot::Receiver;
 
 use super::download::{Download, Reply};
+use super::guard::RequestGuard;
 use super::replies::{self, Outcome, cancelled};
 use super::{Client, headers};
-use crate::conn::{Conn, Fault, InFlight};
+use crate::conn::{Fault, InFlight};
 use crate::engine::{Admission, EngineHandle, ProxyEvent};
-use crate::runtime::Runtime;
 use crate::upstream::{Checkout, RequestBody, Upgraded, Upload};
 
 /// How many connections a request may try.
@@ -38,43 +37,6 @@ impl HeadCharge {
 impl Drop for HeadCharge {
     fn drop(&mut self) {
         self.0.head_bytes.set(self.0.head_bytes.get() - self.1);
-    }
-}
-
-/// An admitted request. It holds its places under the limits until it is dropped.
-pub(super) struct RequestGuard {
-    pub(super) client: Rc<Client>,
-    /// Behind a trusted proxy, the forwarded client.
-    requester: Address,
-    is_from_trusted_proxy: bool,
-    admitted: RefCell<ProxiedRequest>,
-    /// Its server's, once it has one.
-    conn: Cell<Option<Rc<Conn>>>,
-    _in_flight: InFlight,
-}
-
-impl RequestGuard {
-    fn runtime(&self) -> &Rc<Runtime<Conn>> {
-        &self.client.conn.runtime
-    }
-
-    fn acquire(&self, engine: &mut dyn EngineHandle, reuse: bool) -> Result<Checkout, NoBackend> {
-        let server = self.client.upstream.acquire(self.requester, engine, &mut self.admitted.borrow_mut(), reuse)?;
-        self.conn.set(Some(Rc::clone(server.conn())));
-        Ok(server)
-    }
-
-    async fn acquire_later(self: &Rc<Self>, reuse: bool) -> Result<Checkout, NoBackend> {
-        let guard = Rc::clone(self);
-        self.runtime().call(move |engine| guard.acquire(engine, reuse)).await.unwrap_or(Err(NoBackend::Down))
-    }
-}
-
-impl Drop for RequestGuard {
-    fn drop(&mut self) {
-        let (admitted, now) = (*self.admitted.get_mut(), self.runtime().now.get());
-        let traffic = self.conn.take().map(|conn| conn.traffic.take()).unwrap_or_default();
-        self.runtime().post(move |engine| engine.limiter().end_proxied(admitted, traffic, now));
     }
 }
 

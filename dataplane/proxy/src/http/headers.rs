@@ -3,7 +3,7 @@
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, Entry, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
-use ratewall_limits::{Headers, ParsedRequest};
+use ratewall_limits::{ParsedRequest, RequestHeaders};
 
 use super::Client;
 
@@ -107,7 +107,7 @@ pub(super) fn view(head: &Parts) -> ParsedRequest<'_> {
             _ => b"HTTP/1.1",
         },
         host: head.headers.get(HOST).map_or(&[], HeaderValue::as_bytes),
-        headers: Headers::Map(&head.headers),
+        headers: RequestHeaders::Map(&head.headers),
     }
 }
 

@@ -4,9 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, Note, Side, Sizes, Source};
+use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, LogEvent, Side, Sizes, Source};
 use ratewall_shared::config::Config;
-use ratewall_shared::insight::{Explanation, Question, QuestionRequest};
+use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 
@@ -234,7 +234,7 @@ impl Wall {
     }
 
     /// What has come up for the log. Also brings the top clients up to date.
-    pub(crate) fn notes(&self) -> Vec<Note> {
+    pub(crate) fn notes(&self) -> Vec<LogEvent> {
         self.coordinator.borrow_mut().collect(self.now.get())
     }
 
@@ -254,16 +254,16 @@ impl Wall {
     /// For a GET of `target` from the web server.
     pub(crate) fn explain(&self, client: IpAddr, target: &str) -> Explanation {
         let (method, host) = ("GET".into(), "example.com".into());
-        let request = Some(QuestionRequest { method, target: target.into(), host, headers: Vec::new() });
-        let question = Question { client, server: Some(WEB.ip()), port: WEB.port(), udp: false, sni: None, request };
-        self.coordinator.borrow().explain(&question, self.now.get()).expect("an explanation")
+        let request = Some(ExplainRequest { method, target: target.into(), host, headers: Vec::new() });
+        let query = ExplainQuery { client, server: Some(WEB.ip()), port: WEB.port(), udp: false, sni: None, request };
+        self.coordinator.borrow().explain(&query, self.now.get()).expect("an explanation")
     }
 
     /// For TLS to the web server's address.
     pub(crate) fn explain_hello(&self, client: IpAddr, name: &str) -> Explanation {
         let sni = Some(name.to_owned());
-        let question = Question { client, server: Some(WEB.ip()), port: 443, udp: false, sni, request: None };
-        self.coordinator.borrow().explain(&question, self.now.get()).expect("an explanation")
+        let query = ExplainQuery { client, server: Some(WEB.ip()), port: 443, udp: false, sni, request: None };
+        self.coordinator.borrow().explain(&query, self.now.get()).expect("an explanation")
     }
 
     /// Also checks that every packet is accounted for.

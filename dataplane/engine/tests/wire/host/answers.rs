@@ -34,7 +34,7 @@ fn advertisement(about: IpAddr, to: IpAddr, flags: u8, link: Link) -> Vec<u8> {
     icmp(about, to, 255, &[&[136, 0, 0, 0, flags, 0, 0, 0][..], &octets(about), &[2, 1], &link].concat())
 }
 
-fn question(asker: IpAddr, about: IpAddr, tags: &[u8]) -> Vec<u8> {
+fn query(asker: IpAddr, about: IpAddr, tags: &[u8]) -> Vec<u8> {
     // A probe for a duplicate carries a nonce instead (RFC 7527).
     let option = [&[if asker.is_unspecified() { 14 } else { 1 }, 1][..], &PEER].concat();
     let body = if about.is_ipv4() {
@@ -73,9 +73,9 @@ fn it_says_where_its_addresses_are_each_on_its_own_side() {
                 advertisement(ours, asker, 0x60, link)
             };
             let frame = padded(&[&PEER, &link, tags, &body]);
-            assert_eq!(answers(&wall, side, question(asker, ours, tags)), [Seen { to: side, frame }]);
-            assert!(wall.crosses(side.other(), question(asker, ours, tags)));
-            assert!(wall.crosses(side, question(asker, ip(site.server), tags)));
+            assert_eq!(answers(&wall, side, query(asker, ours, tags)), [Seen { to: side, frame }]);
+            assert!(wall.crosses(side.other(), query(asker, ours, tags)));
+            assert!(wall.crosses(side, query(asker, ip(site.server), tags)));
         }
     }
 }
@@ -89,7 +89,7 @@ fn it_defends_its_addresses_against_duplicates() {
                 true => padded(&[&PEER, &link, &arp(2, (&link, ours), (&PEER, nobody))]),
                 false => padded(&[&ALL_NODES, &link, &advertisement(ours, ip("ff02::1"), 0x20, link)]),
             };
-            assert_eq!(answers(&wall, side, question(nobody, ours, &[])), [Seen { to: side, frame }]);
+            assert_eq!(answers(&wall, side, query(nobody, ours, &[])), [Seen { to: side, frame }]);
         }
     }
 }
@@ -111,7 +111,7 @@ fn invalid_solicitations_get_no_answer() {
         assert!(wall.crosses(Outside, padded(&[&BROADCAST, &PEER, &body])));
     }
     let (wall, _) = settled(IPV4, 1);
-    assert!(wall.crosses(Outside, question(router, ip("::ffff:192.0.2.10"), &[])));
+    assert!(wall.crosses(Outside, query(router, ip("::ffff:192.0.2.10"), &[])));
 }
 
 #[test]
@@ -191,7 +191,7 @@ fn damaged_frames_get_one_answer_at_most_and_harm_nothing() {
                 Path { outside, inside, tags: &[] }.tcp(Inside, &Segment { flags: SYN | ACK, ..Segment::default() });
             let short_ping = icmp(peer, ours, 64, &[if site.is_ipv4() { 8 } else { 128 }, 0, 0, 0, 0, 0, 0, 0]);
             for frame in
-                [question(peer, ours, QINQ), padded(&[&link, &PEER, &short_ping]), [&link, &segment[6..]].concat()]
+                [query(peer, ours, QINQ), padded(&[&link, &PEER, &short_ping]), [&link, &segment[6..]].concat()]
             {
                 assert!(mutations(&frame).all(|frame| answers(&wall, side, frame).len() <= 1));
             }
