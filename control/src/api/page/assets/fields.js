@@ -70,6 +70,7 @@ export const OPTIONS = {
     },
     { key: "bandwidth", label: "Excess throughput", choices: [["shape", "Queue briefly"], ["police", "Drop"]] },
     { key: "overflow", label: "When a table is full", choices: [["pass", "Pass new flows"], ["drop", "Drop them"]] },
+    { key: "script_failure", label: "When a script fails", choices: [["pass", "Pass"], ["refuse", "Refuse"]] },
     { key: "http_ports", label: "HTTP ports", hint: "Where requests are read" },
     { key: "cleartext_http2", label: "HTTP/2 on those ports", choices: [["pass", "Pass unread"], ["refuse", "Reset"]] },
     { key: "dry_run", label: "Dry run", kind: "flag", hint: "Count the excess, and let it pass" },
