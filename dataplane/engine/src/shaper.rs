@@ -54,7 +54,7 @@ impl<F: Frame> Shaper<F> {
         }
     }
 
-    /// Whether the packet passes, in the common case that is quick to decide. It must go to `count_charged` next.
+    /// Whether the packet passes, in the common case that is quick to decide. The caller must count it.
     #[inline(always)]
     pub(crate) fn charge_fast(
         &self,
@@ -63,14 +63,22 @@ impl<F: Frame> Shaper<F> {
         headers: &Headers,
         now: Time,
     ) -> Option<bool> {
-        if !self.scheduler.is_idle() {
+        let (is_shaped, mut limits) = (flow.is_shaped(), limiter.for_flow(&mut flow.limits)?);
+        if !self.scheduler.is_idle() && (is_shaped || limits.any_meter(|each| self.scheduler.may_have_queue(each))) {
             return None;
         }
-        limiter.for_flow(&mut flow.limits)?.charge_fast(headers.ip_len(), now)
+        limits.charge_fast(headers.ip_len(), now)
     }
 
+    /// For a packet that `charge_fast` has left undecided.
     #[inline(never)]
-    fn meter_slowly<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
+    pub(crate) fn meter_slowly<P: FramePool>(
+        &self,
+        cx: &mut Cx<P>,
+        id: FlowId,
+        frame: &[u8],
+        headers: &Headers,
+    ) -> Step {
         let flow = &mut cx.flows[id];
         if !self.scheduler.is_idle()
             && let Some(meter) = self.queue_ahead(flow, &mut cx.limiter)
@@ -79,7 +87,7 @@ impl<F: Frame> Shaper<F> {
         }
         let state = flow.state();
         let verdict = match cx.limiter.for_flow(&mut flow.limits) {
-            Some(mut limits) => limits.charge(headers.ip_len(), || state.origin_of(frame, headers), cx.now),
+            Some(mut limits) => limits.charge_slowly(headers.ip_len(), state.origin_of(frame, headers), cx.now),
             None => TrafficVerdict::Pass,
         };
         match verdict {

@@ -111,7 +111,7 @@ impl Decider {
         *list = self.refs.release(cx, *list, RefList::EMPTY, |_| true);
     }
 
-    #[inline]
+    #[inline(never)]
     fn settle(&mut self, cx: &Cx<'_>, cost: Cost) -> bool {
         self.claims.settle(cx, self.state.leases.all(), cost)
     }

@@ -278,6 +278,19 @@ impl Limiter {
         prefetch(flow.client(&self.context.keys).bucket(CLIENT_BANDWIDTH));
     }
 
+    /// Says whether rules meter the flow's packets. If so, `prefetch_rule_meters` should follow a while later.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch_rule_list(&self, flow: &FlowLimits) -> bool {
+        self.decider.prefetch_rule_list(flow)
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch_rule_meters(&self, flow: &FlowLimits) {
+        self.decider.prefetch_rule_meters(flow, &self.context.keys);
+    }
+
     /// Tells all workers that a flow has begun to queue for `meter`. If true, `leave_queue` must follow.
     pub fn join_queue(&self, meter: MeterId) -> bool {
         self.queued.flows.replace(meter.0, 0, 1)

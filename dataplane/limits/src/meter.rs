@@ -15,7 +15,7 @@ use average::Averager;
 pub(crate) use bucket::Bucket;
 pub(crate) use contention::Contention;
 pub use contention::Origin;
-pub(crate) use gcra::{Gcra, Threshold};
+pub(crate) use gcra::{Gcra, Threshold, refund};
 pub(crate) use lease::Lease;
 pub(crate) use penalty::Penalty;
 use ratewall_shared::budgets::Budget;

@@ -53,6 +53,7 @@ pub(super) fn run<P: FramePool, T>(
 #[inline(always)]
 fn prefetch_stages<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, id: FlowId) {
     let flow = &cx.flows[id];
+    cx.limiter.prefetch_rule_meters(&flow.limits);
     if flow.has(Flow::POOLED) {
         cx.flows.prefetch_translation(id);
     }

@@ -1,4 +1,4 @@
-//! Short cuts for the middle of an IPv4 flow, and for a client that has just been rejected.
+//! Short cuts for the middle of a flow, and for a client that has just been rejected.
 //!
 //! They leave out only steps of the slow path that would do nothing, and give it whatever they cannot settle.
 
@@ -26,8 +26,7 @@ pub(super) fn run<P: FramePool>(
     for meta in metas {
         let (PacketMeta { headers, lookup, .. }, id, now) = (meta, meta.lookup.candidate, cx.now);
         let Some(frame) = frames.next() else { return };
-        let Some(flow) = cx.flows.ipv4_candidate(lookup, headers.from()).filter(|flow| !flow.is_stale(&cx.limiter))
-        else {
+        let Some(flow) = cx.flows.confirm(lookup, &frame, headers).filter(|flow| !flow.is_stale(&cx.limiter)) else {
             reject_or_handle(cx, stages, frame, meta);
             continue;
         };
@@ -36,13 +35,18 @@ pub(super) fn run<P: FramePool>(
                 translate_and_meter(cx, stages, id, frame, headers)
             }
             TrackResult::Forward if !flow.has(Flow::LIMITED) => cx.egress.forward(frame, headers.from()),
-            TrackResult::Forward => match stages.shaper.charge_fast(&mut cx.limiter, flow, headers, now) {
-                Some(passes) => {
-                    let step = count_charged(cx, id, headers, passes);
-                    finish(cx, stages, id, frame, headers, step);
-                }
-                None => translate_and_meter(cx, stages, id, frame, headers),
-            },
+            TrackResult::Forward => {
+                let step = match stages.shaper.charge_fast(&mut cx.limiter, flow, headers, now) {
+                    Some(true) => {
+                        cx.count_packet(id, headers, true);
+                        cx.egress.forward(frame, headers.from());
+                        continue;
+                    }
+                    Some(false) => count_charged(cx, id, headers, false),
+                    None => stages.shaper.meter_slowly(cx, id, frame.bytes(), headers),
+                };
+                finish(cx, stages, id, frame, headers, step);
+            }
             TrackResult::Inspect(segment) => inspect(cx, stages, id, frame, headers, &segment),
             TrackResult::Unusual => handle(cx, stages, frame, meta, id),
         }
@@ -75,7 +79,6 @@ fn finish<P: FramePool>(
     }
 }
 
-/// For a pooled flow, and for one whose limits take longer to decide.
 #[inline(never)]
 fn translate_and_meter<P: FramePool>(
     cx: &mut Cx<P>,

@@ -82,7 +82,7 @@ impl PacketMeta {
     pub(super) fn prefetch_flow<P: FramePool>(&mut self, cx: &Cx<P>) {
         self.lookup.candidate = if self.next == Next::Flow { cx.flows.candidate(&self.lookup) } else { FlowId::NONE };
         if self.lookup.candidate != FlowId::NONE {
-            cx.flows.prefetch(self.lookup.candidate);
+            cx.flows.prefetch_candidate(&self.lookup);
         } else if let Some(client) = self.headers.ipv4_client().filter(|_| self.next == Next::Flow) {
             match cx.limiter.has_lately_refused(self.headers.reject_key(), cx.now) {
                 true => self.next = Next::RecentlyRejected,
@@ -91,7 +91,7 @@ impl PacketMeta {
         }
     }
 
-    /// Says whether the flow has more state, in the stages.
+    /// Says whether the flow has more state: in the stages, or under rules.
     #[inline(always)]
     pub(super) fn prefetch_meters<P: FramePool>(&self, cx: &Cx<P>) -> bool {
         if self.lookup.candidate == FlowId::NONE {
@@ -102,6 +102,6 @@ impl PacketMeta {
         }
         let flow = &cx.flows[self.lookup.candidate];
         cx.limiter.prefetch_traffic(&flow.limits);
-        flow.has(Flow::INSPECTED | Flow::POOLED)
+        cx.limiter.prefetch_rule_list(&flow.limits) | flow.has(Flow::INSPECTED | Flow::POOLED)
     }
 }

@@ -25,7 +25,7 @@ impl FlowKey {
         let ports = u64::from(headers.ports[0]) | u64::from(headers.ports[1]) << 16;
         let rest = ports | u64::from(headers.vlans) << 32 | Self::IN_USE | if headers.is_tcp { Self::TCP } else { 0 };
         if headers.is_ipv6 {
-            return Self { addresses: hash_pair(headers.addresses(frame), seed), rest: rest | Self::IPV6 };
+            return Self { addresses: hash_pair(headers.ipv6_addresses(frame), seed), rest: rest | Self::IPV6 };
         }
         let [outside, inside] = headers.ipv4_addresses();
         Self { addresses: u64::from(outside) | u64::from(inside) << 32, rest }
@@ -60,7 +60,7 @@ impl FlowKey {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn hash_pair(addresses: [Address; 2], seed: &Seed) -> u64 {
     let [outside, inside] = addresses.map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
     outside ^ inside.rotate_left(1)

@@ -5,7 +5,7 @@
 use std::net::SocketAddr;
 
 use bytemuck::Zeroable;
-use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, Time};
+use ratewall_base::{Address, Error, Frame, MacAddr, Seed, Slab, Table, Time};
 use ratewall_limits::{BackendChoice, BackendId, Connection};
 use wide::{CmpEq, i8x16, i16x8, i16x16};
 
@@ -129,8 +129,11 @@ impl FlowTable {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch(&self, id: FlowId) {
-        self.flows.prefetch(id.0);
+    pub(crate) fn prefetch_candidate(&self, lookup: &Lookup) {
+        self.flows.prefetch(lookup.candidate.0);
+        if lookup.key.is_ipv6() {
+            self.ipv6.prefetch(lookup.candidate);
+        }
     }
 
     /// The flow that the index suggests, by its tag alone.
@@ -144,13 +147,21 @@ impl FlowTable {
         FlowId(self.buckets[bucket].flows[slot] & !BY_SERVER)
     }
 
-    /// The quick form of `find`. An IPv6 key has only a hash of the addresses, so it proves nothing.
+    /// The quick form of `find`: the candidate, if it is the packet's flow.
     #[inline(always)]
-    pub(crate) fn ipv4_candidate(&mut self, Lookup { key, candidate, .. }: &Lookup, from: Side) -> Option<&mut Flow> {
+    pub(crate) fn confirm(&mut self, lookup: &Lookup, frame: &impl Frame, headers: &Headers) -> Option<&mut Flow> {
         // With no candidate this is the free flow, whose key no packet has.
-        let flow = &mut self.flows[candidate.0];
-        let is_reply = || flow.has(Flow::POOLED) && from == Side::Inside && self.translations[*candidate].key == *key;
-        ((flow.key == *key || is_reply()) && !key.is_ipv6()).then_some(flow)
+        let (Lookup { key, candidate: id, .. }, flow) = (lookup, &mut self.flows[lookup.candidate.0]);
+        let by_server = flow.key != *key;
+        let is_reply =
+            || flow.has(Flow::POOLED) && headers.from() == Side::Inside && self.translations[*id].key == *key;
+        // An IPv6 key has only a hash of the addresses.
+        let has_addresses = || {
+            let [outside, inside] = self.ipv6[*id];
+            let inside = if by_server { self.ipv6_servers[*id] } else { inside };
+            headers.ipv6_addresses(frame.bytes()) == [Address(outside), Address(inside)]
+        };
+        ((!by_server || is_reply()) && (!key.is_ipv6() || has_addresses())).then_some(flow)
     }
 
     /// The flow with this key, at its service or at its server.

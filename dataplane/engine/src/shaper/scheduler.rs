@@ -24,6 +24,7 @@ const CLIENT_WEIGHT: u64 = 4_096;
 const LONGEST_SLEEP_NS: u64 = 50_000_000;
 /// A paced meter queue that was served late may make up for this much.
 const CATCH_UP_NS: u64 = 20_000_000;
+const MARKS: usize = 4_096;
 
 type ShareId = u32;
 type MeterQueueId = u32;
@@ -78,6 +79,8 @@ pub(super) struct Scheduler {
     queue_ids: HashMap<MeterId, MeterQueueId>,
     /// By meter queue.
     wakes: TimerQueue,
+    /// How many meter queues there are for each remainder of a meter's number, so that most meters need no look-up.
+    marks: Box<[u16; MARKS]>,
 }
 
 impl Scheduler {
@@ -94,6 +97,7 @@ impl Scheduler {
             queues: Slab::new(most)?,
             queue_ids: HashMap::with_capacity(2 * most + 2),
             wakes: TimerQueue::new(most + 1),
+            marks: Box::new([0; MARKS]),
         })
     }
 
@@ -102,8 +106,13 @@ impl Scheduler {
         self.queue_ids.is_empty()
     }
 
+    #[inline(always)]
+    pub(super) fn may_have_queue(&self, meter: MeterId) -> bool {
+        self.marks[meter.number() % MARKS] != 0
+    }
+
     pub(super) fn has_queue(&self, meter: MeterId) -> bool {
-        self.queue_ids.contains_key(&meter)
+        self.may_have_queue(meter) && self.queue_ids.contains_key(&meter)
     }
 
     #[inline]
@@ -154,6 +163,7 @@ impl Scheduler {
         const ROOM: &str = "there are as many of these as of flow queues";
         let queue = *self.queue_ids.entry(wait.meter).or_insert_with(|| {
             let queue = self.queues.take().expect(ROOM);
+            self.marks[wait.meter.number() % MARKS] += 1;
             self.queues[queue] =
                 MeterQueue { meter: wait.meter, packet_ns: wait.packet_ns, paced_at: now, ..MeterQueue::zeroed() };
             self.wakes.set(queue as usize, wake_time(wait, now));
@@ -187,6 +197,7 @@ impl Scheduler {
         if self.queues[queue].shares.len == 0 {
             self.wakes.set(queue as usize, Time::NEVER);
             self.queue_ids.remove(&self.queues[queue].meter);
+            self.marks[self.queues[queue].meter.number() % MARKS] -= 1;
             self.queues.give_back(queue);
         }
     }

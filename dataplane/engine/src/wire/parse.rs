@@ -75,32 +75,58 @@ fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
 }
 
 impl Headers {
-    /// As `parse`, in place. Most frames are untagged IPv4 with no options, whose offsets are known.
+    /// As `parse`, in place. Most frames have at most one tag and no IP options or extensions, so their offsets are known.
     #[inline(always)]
     pub(crate) fn reparse(&mut self, frame: &[u8], from: Side) {
-        let is_plain = |bytes: &&[u8; 42]| {
-            be32(*bytes, 12) >> 8 == u32::from(IPV4) << 8 | 0x45
-                && be16(*bytes, 16) >= 28
-                && be16(*bytes, 20) & 0x3fff == 0
-                && (bytes[23] == TCP || bytes[23] == UDP)
-        };
-        let Some(bytes) = frame.first_chunk().filter(is_plain) else { return *self = Self::parse(frame, from) };
         let from_inside = from == Side::Inside;
-        let (addresses, ports) = (u64::from(be32(bytes, 26)) << 32 | u64::from(be32(bytes, 30)), be32(bytes, 34));
-        let (addresses, ports) =
-            if from_inside { (addresses, ports) } else { (addresses.rotate_left(32), ports.rotate_left(16)) };
-        *self = Self {
-            ipv4: [addresses as u32, (addresses >> 32) as u32],
-            ports: [ports as u16, (ports >> 16) as u16],
-            vlans: 0,
-            end: 14 + u32::from(be16(bytes, 16)),
-            transport: 34,
-            network: 14,
-            kind: Kind::Unfragmented,
-            is_tcp: bytes[23] == TCP,
-            is_ipv6: false,
-            from_inside,
+        if !self.read_plain::<14>(frame, 0, from_inside) {
+            match frame.first_chunk::<16>() {
+                Some(bytes @ [.., 0x81, 0, _, _])
+                    if self.read_plain::<18>(frame, u32::from(be16(bytes, 14) & 0xfff), from_inside) => {}
+                _ => *self = Self::parse(frame, from),
+            }
+        }
+    }
+
+    /// For an IP header at `NETWORK` that TCP or UDP follows at once. Changes nothing if there is none.
+    #[inline(always)]
+    fn read_plain<const NETWORK: usize>(&mut self, frame: &[u8], vlans: u32, from_inside: bool) -> bool {
+        let plain = |ipv4, ports: u32, end: u32, transport: usize, protocol: u8, is_ipv6| {
+            let ports = if from_inside { ports } else { ports.rotate_left(16) };
+            Self {
+                ipv4,
+                ports: [ports as u16, (ports >> 16) as u16],
+                vlans,
+                end: NETWORK as u32 + end,
+                transport: (NETWORK + transport) as u16,
+                network: NETWORK as u8,
+                kind: Kind::Unfragmented,
+                is_tcp: protocol == TCP,
+                is_ipv6,
+                from_inside,
+            }
         };
+        // Both start at the EtherType.
+        if let Some(bytes) = frame.get(NETWORK - 2..NETWORK + 28)
+            && be32(bytes, 0) >> 8 == u32::from(IPV4) << 8 | 0x45
+            && be16(bytes, 4) >= 28
+            && be16(bytes, 8) & 0x3fff == 0
+            && matches!(bytes[11], TCP | UDP)
+        {
+            let addresses = u64::from(be32(bytes, 14)) << 32 | u64::from(be32(bytes, 18));
+            let addresses = if from_inside { addresses } else { addresses.rotate_left(32) };
+            let ipv4 = [addresses as u32, (addresses >> 32) as u32];
+            *self = plain(ipv4, be32(bytes, 22), be16(bytes, 4).into(), 20, bytes[11], false);
+        } else if let Some(bytes) = frame.get(NETWORK - 2..NETWORK + 48)
+            && be32(bytes, 0) >> 12 == u32::from(IPV6) << 4 | 6
+            && be16(bytes, 6) >= 8
+            && matches!(bytes[8], TCP | UDP)
+        {
+            *self = plain([0; 2], be32(bytes, 42), 40 + u32::from(be16(bytes, 6)), 40, bytes[8], true);
+        } else {
+            return false;
+        }
+        true
     }
 
     pub(crate) fn parse_fast(frame: &[u8], from: Side) -> Self {
@@ -241,13 +267,14 @@ impl Headers {
     /// By side.
     #[inline]
     pub(crate) fn addresses(&self, frame: &[u8]) -> [Address; 2] {
-        if !self.is_ipv6 {
-            return self.ipv4.map(Address::v4);
-        }
-        let read = |at: usize| {
-            frame[usize::from(self.network) + at..].first_chunk().map_or(0, |bytes| u128::from_be_bytes(*bytes))
-        };
-        by_side(self.from_inside, Address(read(8)), Address(read(24)))
+        if self.is_ipv6 { self.ipv6_addresses(frame) } else { self.ipv4.map(Address::v4) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ipv6_addresses(&self, frame: &[u8]) -> [Address; 2] {
+        let both = frame.get(usize::from(self.network) + 8..).and_then(<[u8]>::first_chunk::<32>).unwrap_or(&[0; 32]);
+        let [source, destination]: [[u8; 16]; 2] = bytemuck::cast(*both);
+        by_side(self.from_inside, Address(u128::from_be_bytes(source)), Address(u128::from_be_bytes(destination)))
     }
 
     /// As the limits see it.
@@ -305,14 +332,16 @@ mod tests {
 
     #[test]
     fn the_short_cut_agrees_with_the_full_parser_whatever_byte_changes() {
-        let mut plain: Vec<u8> = (0..60).collect();
-        plain[12..24].copy_from_slice(&[8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, TCP]);
-        for (at, byte) in (0..42).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
-            let (mut frame, mut headers) = (plain.clone(), Headers::default());
-            frame[at] = byte;
-            for from in Side::BOTH {
-                headers.reparse(&frame, from);
-                assert_eq!(headers, Headers::parse(&frame, from));
+        let (ipv4, ipv6) =
+            ([8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, TCP], [0x86, 0xdd, 0x60, 0, 0, 0, 0, 8, UDP, 64, 1, 2]);
+        for (tag, ip) in [&[][..], &[0x81, 0, 0, 7]].into_iter().flat_map(|tag| [(tag, ipv4), (tag, ipv6)]) {
+            let plain = [&[2; 12], tag, &ip, &(0..42).collect::<Vec<u8>>()].concat();
+            let changed = (12..plain.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)));
+            let changed = changed.map(|(at, byte)| [&plain[..at], &[byte], &plain[at + 1..]].concat());
+            for frame in changed.chain((0..plain.len()).map(|len| plain[..len].to_vec())) {
+                for from in Side::BOTH {
+                    assert_eq!(Headers::parse_fast(&frame, from), Headers::parse(&frame, from), "{frame:x?}");
+                }
             }
         }
     }

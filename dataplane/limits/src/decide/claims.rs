@@ -63,7 +63,7 @@ impl Claims {
     }
 
     /// Grants every claim, or none if one that is enforced has no room.
-    #[inline]
+    #[inline(always)]
     pub(super) fn settle(&mut self, cx: &Cx<'_>, leases: &mut [Lease], cost: Cost) -> bool {
         let granted = self.decide(cx, leases, cost);
         if cx.policy.is_shared {

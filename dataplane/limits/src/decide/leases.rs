@@ -3,7 +3,7 @@
 use ratewall_shared::policy::{BandwidthMode, QuotaKind};
 
 use super::{Cx, FlowLimits};
-use crate::ids::MeterIndex;
+use crate::ids::{MeterIndex, Slot};
 use crate::meter::Lease;
 use crate::policy::{CompiledPolicy, Counter, client_meter};
 
@@ -12,6 +12,8 @@ pub(crate) const CLIENT_BANDWIDTH: MeterIndex = client_meter(QuotaKind::Bandwidt
 pub(super) struct Leases {
     /// As [`CompiledPolicy::leased`].
     leases: Vec<Lease>,
+    /// Of their buckets.
+    pub(super) slots: Vec<Slot>,
     /// Packets that the fast path charged to their client, not yet counted: policed, and passed.
     client_packets: [u64; 2],
 }
@@ -19,12 +21,25 @@ pub(super) struct Leases {
 impl Leases {
     pub(super) fn new(policy: &CompiledPolicy) -> Self {
         let leases = policy.leased.iter().map(|limit| limit.map_or(Lease::ENDLESS, |_| Lease::default())).collect();
-        Self { leases, client_packets: [0; 2] }
+        let slots =
+            policy.leased.iter().map(|limit| limit.map_or(Slot::NONE, |limit| policy.limit(limit).slot)).collect();
+        Self { leases, slots, client_packets: [0; 2] }
     }
 
     #[inline(always)]
     pub(super) fn all(&mut self) -> &mut [Lease] {
         &mut self.leases
+    }
+
+    /// Whether `charge` would pass the packet. Takes nothing.
+    #[inline(always)]
+    pub(super) fn covers(&self, cx: &Cx<'_>, flow: &FlowLimits, bytes: u32) -> bool {
+        let client_has_room = || {
+            let (gcra, full_at) = (&flow.class(cx.policy).bandwidth, flow.client(cx.keys).bucket(CLIENT_BANDWIDTH));
+            gcra.wait(full_at.get(), gcra.cost(bytes), cx.now).is_zero()
+        };
+        self.leases[flow.service.index()].left.min(self.leases[0].left) >= u64::from(bytes)
+            && (!flow.has(FlowLimits::CLIENT_BANDWIDTH) || client_has_room())
     }
 
     /// The common case: the leases cover it, and the client has room or is policed. Says whether it passes.

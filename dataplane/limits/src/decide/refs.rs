@@ -109,6 +109,13 @@ impl RefLists {
             .find_map(|item| if let Role::Name(number) = item.role { Some(self.names[number]) } else { None })
     }
 
+    /// A flow's items are taken one after another, so the second is likely just before the first.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, list: RefList) {
+        self.items.prefetch(list.0);
+        self.items.prefetch(list.0.wrapping_sub(1));
+    }
+
     #[inline]
     pub(super) fn iter(&self, mut list: RefList) -> impl Iterator<Item = &EntryRef> {
         std::iter::from_fn(move || {

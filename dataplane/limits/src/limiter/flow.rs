@@ -65,14 +65,26 @@ impl FlowLimiter<'_> {
         match self.charge_fast(bytes, now) {
             Some(true) => TrafficVerdict::Pass,
             Some(false) => TrafficVerdict::Drop,
-            None => self.limiter.charge_claims(self.flow, bytes, origin(), now, true),
+            None => self.charge_slowly(bytes, origin(), now),
         }
     }
 
-    /// Whether the packet passes, where the leases and its client's bucket settle that. `None` charges nothing.
+    /// Whether the packet passes, in the common cases that are quick to decide. `None` charges nothing.
     #[inline(always)]
     pub fn charge_fast(&mut self, bytes: u32, now: Time) -> Option<bool> {
-        self.limiter.decider.charge_fast(&self.limiter.context.at(now), self.flow, bytes)
+        self.limiter.decider.charge_fast(&mut self.limiter.context, self.flow, bytes, now)
+    }
+
+    /// For a packet that `charge_fast` has left undecided.
+    #[inline(always)]
+    pub fn charge_slowly(&mut self, bytes: u32, origin: Origin, now: Time) -> TrafficVerdict {
+        self.limiter.charge_claims(self.flow, bytes, origin, now, true)
+    }
+
+    /// A quick form of `meters().any(test)`, which may also ask about buckets that meter none of its packets.
+    #[inline(always)]
+    pub fn any_meter(&self, test: impl FnMut(MeterId) -> bool) -> bool {
+        self.limiter.decider.any_meter(self.flow, test)
     }
 
     /// Tries again for a packet that was told to wait, and has been counted.

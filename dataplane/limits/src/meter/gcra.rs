@@ -123,6 +123,6 @@ impl Gcra {
     }
 }
 
-pub(super) fn refund(bucket: &TimeCell, cost: Ticks) {
+pub(crate) fn refund(bucket: &TimeCell, cost: Ticks) {
     let _ = bucket.update(|full_at| Some(full_at.saturating_sub(cost)));
 }
