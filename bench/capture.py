@@ -3,32 +3,60 @@
 import random
 import struct
 from collections.abc import Iterable
-from ipaddress import IPv4Address
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 
 SERVER = IPv4Address("192.0.2.10")
+IPV6_SERVER = IPv6Address("2001:db8::10")
 SERVER_PORT = 5000
 FRAME_BYTES = 64
 
-# 198.18.0.0/15 is set aside for benchmarks, and holds 131,072 clients.
+# 198.18.0.0/15 is set aside for benchmarks, and holds 131,072 clients. So is 2001:2::/48, but it has too few /64s.
 _FIRST_CLIENT = IPv4Address("198.18.0.0")
-_ETHERNET = bytes.fromhex("020000000002 020000000001 0800")
+_FIRST_IPV6_CLIENT = IPv6Address("2001:db8:100::1")
+_MACS = bytes.fromhex("020000000002 020000000001")
+_TAG = bytes.fromhex("8100 0007")
+_TCP = 6
 _UDP = 17
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """One packet from each client: a datagram, or a SYN."""
+
+    flows: int = 100_000
+    is_tagged: bool = False
+    is_ipv6: bool = False
+    is_syn: bool = False
+
+
+def client(number: int) -> IPv4Address:
+    return _FIRST_CLIENT + number
 
 
 def _checksum(data: bytes) -> bytes:
     return (0xFFFF - int.from_bytes(data, "big") % 0xFFFF).to_bytes(2, "big")
 
 
-def _datagram(client: IPv4Address, port: int) -> bytes:
-    ip_length = FRAME_BYTES - len(_ETHERNET)
-    udp_length = ip_length - 20
-    addresses = client.packed + SERVER.packed
-    ip = struct.pack("!BBHHHBB", 0x45, 0, ip_length, 0, 0x4000, 64, _UDP)
-    udp = struct.pack("!HHH", port, SERVER_PORT, udp_length)
-    pseudo_header = addresses + struct.pack("!HH", _UDP, udp_length)
-    headers = ip + _checksum(ip + addresses) + addresses + udp + _checksum(pseudo_header + udp)
-    return (_ETHERNET + headers).ljust(FRAME_BYTES, b"\0")
+def _frame(traffic: Traffic, number: int, port: int) -> bytes:
+    link = _MACS + (_TAG if traffic.is_tagged else b"") + (b"\x86\xdd" if traffic.is_ipv6 else b"\x08\x00")
+    length = FRAME_BYTES - len(link) - (40 if traffic.is_ipv6 else 20)
+    protocol = _TCP if traffic.is_syn else _UDP
+    if traffic.is_syn:
+        length = 20
+        before, after = struct.pack("!HHIIBBH", port, SERVER_PORT, number, 0, 5 << 4, 2, 65535), bytes(2)
+    else:
+        before, after = struct.pack("!HHH", port, SERVER_PORT, length), b""
+    if traffic.is_ipv6:
+        addresses = (_FIRST_IPV6_CLIENT + (number << 64)).packed + IPV6_SERVER.packed
+        ip = struct.pack("!IHBB", 6 << 28, length, protocol, 64) + addresses
+    else:
+        addresses = client(number).packed + SERVER.packed
+        start = struct.pack("!BBHHHBB", 0x45, 0, 20 + length, 0, 0x4000, 64, protocol)
+        ip = start + _checksum(start + addresses) + addresses
+    checksum = _checksum(addresses + struct.pack("!HH", protocol, length) + before)
+    return (link + ip + before + checksum + after).ljust(FRAME_BYTES, b"\0")
 
 
 def _write(path: Path, frames: Iterable[bytes]) -> None:
@@ -38,11 +66,11 @@ def _write(path: Path, frames: Iterable[bytes]) -> None:
             file.write(struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame)
 
 
-def write_udp_flows(path: Path, flows: int) -> None:
-    """One datagram from each of `flows` clients, in an order that no prefetcher can guess."""
-    chance = random.Random(flows)
-    numbers = chance.sample(range(flows), flows)
-    _write(path, (_datagram(_FIRST_CLIENT + number, chance.randrange(1024, 65536)) for number in numbers))
+def write_flows(path: Path, traffic: Traffic) -> None:
+    """In an order of addresses that no prefetcher can guess."""
+    chance = random.Random(traffic.flows)
+    numbers = chance.sample(range(traffic.flows), traffic.flows)
+    _write(path, (_frame(traffic, number, chance.randrange(1024, 65536)) for number in numbers))
 
 
 def write_announcements(path: Path, hosts: Iterable[str]) -> None:

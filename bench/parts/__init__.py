@@ -12,6 +12,7 @@ PROXY_PARTS: dict[str, Part] = {"tls": tls.run, "idle": idle.run, "storm": storm
 
 PARTS: dict[str, Part] = {
     "forwarding": forwarding.run,
+    "unkind": forwarding.unkind,
     "watched": watched.run,
     "scale": engine.scale,
     "costs": engine.costs,

@@ -50,7 +50,7 @@ def _policy(protocol: str, pooled: bool) -> str:
 
 def _binary_mpps(context: Context, flows: int, pooled: bool) -> float:
     clients, servers = context.scratch / "clients.pcap", context.scratch / "servers.pcap"
-    capture.write_udp_flows(clients, flows)
+    capture.write_flows(clients, capture.Traffic(flows))
     # Only what is heard after a check has begun counts, so they go on for some milliseconds.
     capture.write_announcements(servers, SERVERS * 10_000)
     # With no file to write to, a pcap port frees what it is sent.

@@ -35,7 +35,7 @@ def run(context: Context) -> list[Comparison]:
 
 def _compare(context: Context, flows: int) -> Comparison:
     path = context.scratch / f"{flows}.pcap"
-    capture.write_udp_flows(path, flows)
+    capture.write_flows(path, capture.Traffic(flows))
     ports = (f"net_pcap0,rx_pcap={path},infinite_rx=1", "net_null0,no-rx=1")
     subject, peer = alternate(
         context.runs,
