@@ -1,6 +1,7 @@
 //! The meters of several workers: against an exact model on a virtual clock, and under racing threads.
 
 mod carried;
+mod fast_path;
 mod leased;
 mod model;
 mod races;

@@ -46,6 +46,8 @@ pub(crate) struct Worker {
     /// Each client's connection for its requests and packets, once it has sent any.
     flows: [Option<FlowLimits>; CLIENTS],
     publish_at: u64,
+    /// Packets are charged through lists of claims alone.
+    pub(crate) skips_fast_path: bool,
 }
 
 impl Worker {
@@ -65,7 +67,9 @@ impl Worker {
         let (limiter, connection) = (&mut self.limiter, connection(client));
         let flow = self.flows[client].get_or_insert_with(|| limiter.admit(&connection, now).expect("no limit"));
         let mut limits = limiter.for_flow(flow).expect("a flow of this policy");
-        if count != Count::Requests {
+        if count != Count::Requests && self.skips_fast_path {
+            return limits.charge_slowly(bytes, Origin::Proven, now.into()) == TrafficVerdict::Pass;
+        } else if count != Count::Requests {
             return limits.charge(bytes, || Origin::Proven, now) == TrafficVerdict::Pass;
         }
         let mut in_progress = InProgress::default();
@@ -98,6 +102,7 @@ impl Workers {
             limiter: control.limiter().expect("memory for the tables"),
             flows: [None; CLIENTS],
             publish_at: PUBLISH_NS * number / workers as u64,
+            skips_fast_path: false,
         };
         Self { all: (1..=workers as u64).map(worker).collect(), control, now: 0 }
     }
