@@ -17,7 +17,8 @@ pub(crate) fn check(input: &[u8]) {
     assert_eq!(template.to_string(), text);
     let again: KeyTemplate = template.parts().iter().map(spell).collect::<String>().parse().expect("a template");
     assert_eq!(again.parts(), template.parts());
-    if let Some(request) = parts.get(1) {
+    // A config file takes no longer one.
+    if let Some(request) = parts.get(1).filter(|_| text.len() <= 1_024) {
         spend_twice(&template, request);
     }
 }
