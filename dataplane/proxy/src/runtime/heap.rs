@@ -187,15 +187,21 @@ pub(crate) fn ask_for_trim() {
 /// use. It walks every thread's heap, so call it from one that forwards no packets.
 #[doc(hidden)]
 pub fn trim_heap() {
+    static TUNED: std::sync::Once = std::sync::Once::new();
+    // Left to itself, glibc raises these as large blocks are freed. Then the tables of each new policy come from a heap,
+    // and the pages that they touched stay resident.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this takes no pointer, and locks what it changes.
+    TUNED.call_once(|| unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    });
     let blocks = std::mem::take(&mut *TRIM_REQUESTS.lock().unwrap_or_else(PoisonError::into_inner));
     if !blocks.is_empty() {
+        drop(blocks);
         #[cfg(target_env = "gnu")]
-        // SAFETY: these take no pointer, and lock what they change.
+        // SAFETY: likewise.
         unsafe {
-            // Left to itself, glibc raises this to as much as 64 MiB a heap. Setting one threshold fixes both.
-            libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
-            libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
-            drop(blocks);
             libc::malloc_trim(0);
         }
     }
