@@ -49,6 +49,10 @@ class Ratewall:
             raise BenchError("ratewall stopped answering")
         return snapshot
 
+    def reset_stats(self) -> None:
+        command = [str(self.binary), "reset-stats", "--socket", str(self.socket)]
+        subprocess.run(command, capture_output=True, timeout=PATIENCE_SECONDS, check=True)
+
     def settled(self) -> Snapshot:
         """Holds all that has happened until now."""
         time.sleep(_STALEST_SECONDS)

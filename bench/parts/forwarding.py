@@ -69,15 +69,22 @@ def _compare(context: Context, case: Case) -> Comparison:
     return Comparison(case.name, "Mpps", subject, peer)
 
 
+def _one_at_a_time(traffic: Traffic) -> str:
+    """Admits flows from all over the capture, so that they lie in the tables in another order than they are visited in."""
+    rule = f'[[rule]]\nname = "opening"\ncount = "connections"\nrate = "{traffic.flows}/s"\nburst = 1\n'
+    return "" if traffic.is_syn else rule
+
+
 def _ratewall_mpps(context: Context, ports: tuple[str, str], case: Case) -> float:
-    with ratewall.running(context, ports, case.policy) as running:
+    with ratewall.running(context, ports, case.policy + _one_at_a_time(case.traffic)) as running:
+        if not case.traffic.is_syn:
+            running.child.wait_until(lambda: running.snapshot().stats["tables"]["flows"] == case.traffic.flows)
+            running.reset_stats()
         time.sleep(WARM_UP_SECONDS)
         running.child.wait_until(lambda: not case.drops or any(running.snapshot().stats["packets"]["dropped"].values()))
         first = running.snapshot()
         time.sleep(context.seconds)
         last = running.snapshot()
-    if case.limits == _LEVELS and not case.drops:
-        policies.check_three_levels(last.stats, case.traffic.flows)
     _check(case, last.stats)
     received: int = last.stats["packets"]["received"] - first.stats["packets"]["received"]
     return received / (last.seconds - first.seconds) / 1e6
@@ -91,3 +98,5 @@ def _check(case: Case, stats: Stats) -> None:
         # The counters of a running worker are read one after another.
         if policies.limit(stats, name)["matched"] < 0.98 * stats["packets"]["sent"]:
             raise BenchError(f"not every packet met {name}")
+    if not case.traffic.is_syn and stats["tables"]["keys"] < case.traffic.flows and _LEVELS[0] in case.limits:
+        raise BenchError(f"not all clients were tracked: {stats['tables']}")
