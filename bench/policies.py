@@ -37,9 +37,9 @@ def limit(stats: dict[str, Any], name: str) -> dict[str, Any]:
     raise BenchError(f"the limit {name} was not armed")
 
 
-def check_three_levels(stats: dict[str, Any], flows: int) -> None:
+def check_three_levels(stats: dict[str, Any], flows: int, meant_drop: str = "") -> None:
     """A rate means nothing unless every flow and every packet went through every limit."""
-    if any(stats["packets"]["dropped"].values()):
+    if any(count for reason, count in stats["packets"]["dropped"].items() if reason != meant_drop):
         raise BenchError(f"ratewall dropped packets: {stats['packets']['dropped']}")
     if stats["connections"]["admitted"] < flows or stats["tables"]["keys"] < flows:
         raise BenchError(f"not all {flows} flows and clients were tracked: {stats['tables']}")

@@ -79,6 +79,9 @@ def _ratewall_mpps(context: Context, ports: tuple[str, str], case: Case) -> floa
     with ratewall.running(context, ports, case.policy + _one_at_a_time(case.traffic)) as running:
         if not case.traffic.is_syn:
             running.child.wait_until(lambda: running.snapshot().stats["tables"]["flows"] == case.traffic.flows)
+            if _LEVELS[0] in case.limits and not case.drops:
+                # Now, since the reset forgets how the flows opened.
+                policies.check_three_levels(running.settled().stats, case.traffic.flows, meant_drop="connection_rate")
             running.reset_stats()
         time.sleep(WARM_UP_SECONDS)
         running.child.wait_until(lambda: not case.drops or any(running.snapshot().stats["packets"]["dropped"].values()))
@@ -96,7 +99,8 @@ def _check(case: Case, stats: Stats) -> None:
         raise BenchError(f"packets should be dropped for {case.drops}, and were for {reasons}")
     for name in case.limits:
         # The counters of a running worker are read one after another.
-        if policies.limit(stats, name)["matched"] < 0.98 * stats["packets"]["sent"]:
-            raise BenchError(f"not every packet met {name}")
+        found = policies.limit(stats, name)
+        if found["matched"] < 0.98 * stats["packets"]["sent"] or (found["exceeded"] and not case.drops):
+            raise BenchError(f"{name} should match every packet, and refuse none unless drops are meant: {found}")
     if not case.traffic.is_syn and stats["tables"]["keys"] < case.traffic.flows and _LEVELS[0] in case.limits:
         raise BenchError(f"not all clients were tracked: {stats['tables']}")
