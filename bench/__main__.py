@@ -10,7 +10,8 @@ from pathlib import Path
 
 from bench import machine
 from bench.harness import BenchError, CannotRun, Context
-from bench.parts import PARTS, PROXY_PARTS
+from bench.parts import CHOICES, PARTS, PROXY_PARTS
+from bench.parts.forwarding import ROWS
 from bench.report import Result, as_json, as_table
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -26,13 +27,15 @@ def positive(text: str) -> int:
 
 
 def parse_arguments() -> argparse.Namespace:
+    parts = (f"  {name}: {part.__doc__}" for name, part in PARTS.items())
+    rows = (f"  of {part}: {', '.join(names)}" for part, names in ROWS.items())
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description="Measures ratewall beside its peers.",
-        epilog="parts:\n" + "\n".join(f"  {name}: {p.__doc__}" for name, p in PARTS.items()),
+        epilog="\n".join(["parts:", *parts, "", "single rows:", *rows]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="or a single row; default: all parts")
     parser.add_argument("--runs", type=positive, help=f"of each contender (default {RUNS})")
     seconds = f"of each run (default {SECONDS}; with TLS {PROXY_SECONDS})"
     parser.add_argument("--seconds", type=positive, help=seconds)
@@ -40,8 +43,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--binary", type=Path, help="measure this instead of a new release build")
     arguments = parser.parse_args()
     for name in arguments.parts:
-        if name not in PARTS:
-            parser.error(f"there is no part {name!r}; choose from {', '.join(PARTS)}")
+        if name not in CHOICES:
+            parser.error(f"there is no part or row {name!r}; choose from {', '.join(CHOICES)}")
     if arguments.json and not arguments.json.parent.is_dir():
         parser.error(f"--json: {arguments.json.parent} is not a directory")
     return arguments
@@ -67,7 +70,7 @@ def main() -> None:
             seconds = PROXY_SECONDS if name in PROXY_PARTS else SECONDS
             context = Context(binary, Path(scratch), arguments.runs or RUNS, arguments.seconds or seconds, host)
             try:
-                results[name] = Result(context.runs, context.seconds, PARTS[name](context))
+                results[name] = Result(context.runs, context.seconds, CHOICES[name](context))
                 print(as_table(name, results[name].comparisons), flush=True)
             except CannotRun as reason:
                 not_run[name] = str(reason)

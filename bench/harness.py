@@ -54,6 +54,8 @@ class Comparison:
     peer: Series
     # What else a reader needs to judge the figures.
     note: str = field(default="", kw_only=True)
+    # The least that the ratio should be.
+    target: float | None = field(default=None, kw_only=True)
 
     @property
     def ratio(self) -> float:

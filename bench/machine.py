@@ -37,14 +37,17 @@ def _fields(path: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in lines}
 
 
-def describe() -> Machine:
+def free_hugepages_kib() -> int:
     memory = _fields("/proc/meminfo")
-    page_kib = int(memory.get("Hugepagesize", "0").split()[0])
+    return int(memory.get("HugePages_Free", "0")) * int(memory.get("Hugepagesize", "0").split()[0])
+
+
+def describe() -> Machine:
     version = ["pkg-config", "--modversion", "libdpdk"]
     return Machine(
         cpu=_fields("/proc/cpuinfo").get("model name", platform.machine()),
         cores=sorted(os.sched_getaffinity(0)),
         kernel=platform.release(),
         dpdk=subprocess.run(version, capture_output=True, text=True, check=False).stdout.strip(),
-        hugepages=int(memory.get("HugePages_Free", "0")) * page_kib >= ENOUGH_HUGEPAGES_KIB,
+        hugepages=free_hugepages_kib() >= ENOUGH_HUGEPAGES_KIB,
     )

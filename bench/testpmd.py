@@ -19,7 +19,7 @@ def command(context: Context, ports: Sequence[str], mbufs: int, mode: str, core:
         f"--lcores=0@{machine.control_core},1@{core}",
         "--no-pci",
         "--no-telemetry",
-        *(["--in-memory"] if machine.hugepages else ["--no-huge", "--no-shconf", "-m1024"]),
+        *(["--in-memory"] if machine.hugepages else ["--no-huge", "--no-shconf", f"-m{max(1024, mbufs * 3 // 1024)}"]),
         *(f"--vdev={port}" for port in ports),
         "--",
         f"--forward-mode={mode}",

@@ -12,7 +12,9 @@ PROXY_PARTS: dict[str, Part] = {"tls": tls.run, "idle": idle.run, "storm": storm
 
 PARTS: dict[str, Part] = {
     "forwarding": forwarding.run,
+    "million": forwarding.million,
     "unkind": forwarding.unkind,
+    "limiting": forwarding.limiting,
     "watched": watched.run,
     "scale": engine.scale,
     "costs": engine.costs,
@@ -28,3 +30,6 @@ PARTS: dict[str, Part] = {
     "accuracy": accuracy.run,
     **PROXY_PARTS,
 }
+
+# What can be asked for: the parts, and single rows of some.
+CHOICES: dict[str, Part] = PARTS | {name: row for rows in forwarding.ROWS.values() for name, row in rows.items()}
