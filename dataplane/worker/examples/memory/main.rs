@@ -5,6 +5,7 @@
 //! CONFIG gives the cores, the table sizes and the policy. TRAFFIC names a script in `script.rs`.
 //! With `offload` the ports vouch for checksums, and `hosts` puts those of `network.rs` behind them.
 
+mod buffer;
 mod clients;
 mod network;
 mod port;
@@ -17,9 +18,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
+use buffer::Buffers;
 use clients::Clients;
 use network::{Network, Samples};
-use port::{Buffers, Progress, ScriptedPort};
+use port::{Progress, ScriptedPort};
 use ratewall_engine::{Coordinator, Side, Sizes, Source};
 use ratewall_shared::config::Config;
 use ratewall_shared::dataplane::{Dataplane, Idle};

@@ -1,6 +1,5 @@
 //! A port that plays a script as fast as the worker takes it, and times its own work.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -8,66 +7,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use ratewall_engine::{BURST, Frame, FramePool, Side};
 use ratewall_worker::{Port, Sent};
 
+use crate::buffer::{Buffer, Buffers};
 use crate::clients::Clients;
 use crate::network::{Network, SERVICE};
 use crate::script::Script;
 
 /// This many flows go through each step before any goes on to the next.
 const IN_FLIGHT: usize = 1_024;
-const ROOM: usize = 1_536;
-
-#[repr(C, align(64))]
-struct Contents {
-    bytes: [u8; ROOM],
-    len: usize,
-    is_verified: bool,
-}
-
-pub(crate) struct Buffer(Box<Contents>);
-
-thread_local! {
-    static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
-}
-
-impl Buffer {
-    fn take(spare: &mut Vec<Self>) -> Self {
-        spare.pop().unwrap_or_else(|| Self(Box::new(Contents { bytes: [0; ROOM], len: 0, is_verified: false })))
-    }
-}
-
-impl Frame for Buffer {
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        &self.0.bytes[..self.0.len]
-    }
-
-    #[inline]
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.0.bytes[..self.0.len]
-    }
-
-    fn truncate(&mut self, len: usize) {
-        self.0.len = self.0.len.min(len);
-    }
-
-    #[inline]
-    fn checksum_verified(&self) -> bool {
-        self.0.is_verified
-    }
-}
-
-pub(crate) struct Buffers;
-
-impl FramePool for Buffers {
-    type Frame = Buffer;
-
-    fn frame(&mut self, bytes: &[u8]) -> Option<Buffer> {
-        let mut buffer = SPARE.with_borrow_mut(Buffer::take);
-        buffer.0.bytes.get_mut(..bytes.len())?.copy_from_slice(bytes);
-        buffer.0.len = bytes.len();
-        Some(buffer)
-    }
-}
 
 /// Written by one worker only, but for `may_start`.
 #[derive(Default)]
@@ -139,15 +85,9 @@ impl Port for ScriptedPort {
         let burst = &clients[self.next..last.min(self.next + BURST)];
         if step.from == self.side {
             let started = self.clock.raw();
-            SPARE.with_borrow_mut(|spare| {
-                frames.extend(burst.iter().map(|&client| {
-                    let mut buffer = Buffer::take(spare);
-                    let host = self.network.as_ref().map_or(SERVICE, |network| network.server_of(client));
-                    buffer.0.len =
-                        self.script.write(step, client, host, self.lap.saturating_sub(1), &mut buffer.0.bytes);
-                    buffer.0.is_verified = self.verifies_checksums;
-                    buffer
-                }));
+            Buffer::fill(frames, burst, self.verifies_checksums, |client, frame| {
+                let host = self.network.as_ref().map_or(SERVICE, |network| network.server_of(client));
+                self.script.write(step, client, host, self.lap.saturating_sub(1), frame)
             });
             add(&self.progress.packets, burst.len() as u64);
             add(&self.progress.making_ns, self.clock.delta_as_nanos(started, self.clock.raw()));
@@ -177,8 +117,6 @@ impl Port for ScriptedPort {
     }
 
     fn free(frames: &mut Vec<Buffer>) {
-        if !frames.is_empty() {
-            SPARE.with_borrow_mut(|spare| spare.append(frames));
-        }
+        Buffer::free(frames);
     }
 }

@@ -1,0 +1,1 @@
+"""Instructions for each packet, counted by callgrind: a measure of speed that a busy machine does not move."""
