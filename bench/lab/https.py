@@ -43,9 +43,10 @@ def certificate(lab: Lab) -> Path:
 
 
 @contextmanager
-def through_ratewall(lab: Lab, policy: str = "") -> Iterator[Ratewall]:
-    """`policy` continues [client]."""
+def through_ratewall(lab: Lab, policy: str = "", settings: str = "") -> Iterator[Ratewall]:
+    """`policy` continues [client], and `settings` [dataplane]."""
     service = f"""address = "10.2.0.250/16"
+        {settings}
         [options]
         proxy_idle_timeout = "1h"
         [client]

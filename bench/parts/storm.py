@@ -1,4 +1,4 @@
-"""What a storm of TLS handshakes does to inline traffic on the same worker."""
+"""What a storm of TLS handshakes does to inline traffic: on the same worker, and with the proxy on another core."""
 
 import statistics
 import sys
@@ -23,7 +23,14 @@ _SHORTEST_SECONDS = 2
 
 
 def run(context: Context) -> list[Comparison]:
-    """the latency of inline UDP during a storm of TLS handshakes on its worker, beside none"""
+    """the latency of inline UDP during a storm of TLS handshakes, beside none, without and with proxy_cores"""
+    found = _compare(context, "", "")
+    # On two cores the proxy shares one with the load. That slows the storm, and leaves the forwarding core as it is.
+    others = [core for core in context.machine.cores if core != context.machine.worker_core]
+    return found + (_compare(context, f"proxy_cores = [{others[-1]}]", ", proxy_cores") if others else [])
+
+
+def _compare(context: Context, settings: str, suffix: str) -> list[Comparison]:
     found: dict[str, list[transit.Transits]] = defaultdict(list)
     storms: list[tuple[float, float]] = []
 
@@ -36,7 +43,7 @@ def run(context: Context) -> list[Comparison]:
         return Series(name, [each.percentile(percent) for each in found[name]])
 
     context = replace(context, seconds=max(context.seconds, _SHORTEST_SECONDS))
-    with lab(context) as network, web.origin(network), https.through_ratewall(network, _LIMITS) as running:
+    with lab(context) as network, web.origin(network), https.through_ratewall(network, _LIMITS, settings) as running:
         alternate(context.runs, {name: partial(measure, network, running, name) for name in ("storm", "calm")})
         timed = sum(len(each.microseconds) for runs in found.values() for each in runs)
         stats = running.settled().stats
@@ -44,13 +51,16 @@ def run(context: Context) -> list[Comparison]:
     wires.check_counted(stats, {"client.connections_per_second": begun, "client.bandwidth_kbps": timed})
     rate, busy = map(statistics.median, zip(*storms, strict=True))
     lost = statistics.mean(each.lost_share for each in found["storm"])
-    note = f"in the storm: {rate:.0f} handshakes/s, the worker {busy:.0%} busy, {lost:.3%} of the UDP lost"
-    return [Comparison(f"p{each}", "µs", series("storm", each), series("calm", each), note=note) for each in (50, 99)]
+    note = f"in the storm: {rate:.0f} handshakes/s, forwarding core {busy:.0%} busy, {lost:.3%} of the UDP lost"
+    return [
+        Comparison(f"p{each}{suffix}", "µs", series("storm", each), series("calm", each), note=note)
+        for each in (50, 99)
+    ]
 
 
 @contextmanager
 def _storm(network: Lab, running: Ratewall, storms: list[tuple[float, float]]) -> Iterator[None]:
-    """Adds its handshakes a second and the worker's busy share to `storms`."""
+    """Adds its handshakes a second and the forwarding worker's busy share to `storms`."""
     before = running.settled().stats["connections"]["admitted"]
     numbers = map(str, (https.PORT, WAITING_HANDSHAKES, network.context.seconds + PATIENCE_SECONDS))
     with network.client.spawn(sys.executable, "-I", hellos.__file__, https.SERVICE, *numbers) as child:

@@ -42,7 +42,7 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: { severity: warning, core: "2" }
-            exp_annotations: { summary: "Core 2 is 90% busy. Add to dataplane.cores." }
+            exp_annotations: { summary: "Core 2 is 90% busy. Add to the list that it is in: dataplane.cores or proxy_cores." }
       - alertname: RatewallLosingPackets
         eval_time: 15m
         exp_alerts:

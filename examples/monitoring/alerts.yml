@@ -14,7 +14,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "Core {{ $labels.core }} is {{ $value | humanizePercentage }} busy. Add to dataplane.cores."
+          summary: "Core {{ $labels.core }} is {{ $value | humanizePercentage }} busy. Add to the list that it is in: dataplane.cores or proxy_cores."
 
       - alert: RatewallLosingPackets
         expr: rate(ratewall_packets_dropped_total{reason=~"tx_full|handoff_full|no_buffer|inspection_full"}[5m]) > 1

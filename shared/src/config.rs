@@ -139,8 +139,8 @@ impl Config {
 
     fn from_root(root: &Node<'_>, path: &Path, files: Files<'_>, warnings: &mut Warnings) -> Result<Self, Fault> {
         let root = root.section(schema::ROOT)?;
-        let dataplane = root.section("dataplane", schema::DATAPLANE)?;
-        let (local_addrs, dataplane) = (local_addrs::read(&dataplane)?, settings::dataplane(&dataplane)?);
+        let dataplane_table = root.section("dataplane", schema::DATAPLANE)?;
+        let (local_addrs, dataplane) = (local_addrs::read(&dataplane_table)?, settings::dataplane(&dataplane_table)?);
         let control = root.section("control", schema::CONTROL)?;
         let (socket, state_file) = (settings::socket(&control, path)?, settings::state_file(&control, path)?);
         let metrics = settings::metrics(&root)?;
@@ -190,6 +190,11 @@ impl Config {
             sharing: Default::default(),
         };
         lint::warn(&policy, service_tables, rule_tables, warnings);
+        if !dataplane.proxy_cores.is_empty() && !policy.services.iter().any(|service| service.is_proxied) {
+            let message =
+                "no service is proxied, so these cores have no work; move them to `cores`, or give a service `tls`";
+            warnings.add("idle proxy cores", dataplane_table.fault_at("proxy_cores", message));
+        }
         Ok(Self { dataplane, socket, state_file, metrics, api, cluster, log, policy, warnings: Vec::new() })
     }
 }

@@ -18,6 +18,8 @@ pub struct Settings {
     pub inside: Option<String>,
     /// One pinned worker each. Empty is one worker, on the last core that the process may use.
     pub cores: Vec<usize>,
+    /// One more worker each, for the proxy alone. Empty leaves that to the workers on `cores`.
+    pub proxy_cores: Vec<usize>,
     pub max_flows: usize,
     pub max_keys: usize,
     pub hugepages: Hugepages,
@@ -35,6 +37,16 @@ impl Settings {
     pub const MAX_MTU: u16 = 16_000;
     /// The most that `max_flows` and `max_keys` may each be.
     pub const MAX_TABLE: usize = 1_000_000_000;
+
+    /// What is wrong with `proxy_cores` on any machine, and the cure.
+    #[doc(hidden)]
+    pub fn proxy_cores_problem(&self) -> Option<String> {
+        if let Some(core) = self.proxy_cores.iter().find(|core| self.cores.contains(core)) {
+            return Some(format!("core {core} is in dataplane.cores too; take it out of one of the two lists"));
+        }
+        (self.cores.len().max(1) + self.proxy_cores.len() > Self::MAX_WORKERS)
+            .then(|| format!("too many workers; list at most {} here and in cores together", Self::MAX_WORKERS))
+    }
 }
 
 impl Default for Settings {
@@ -43,6 +55,7 @@ impl Default for Settings {
             outside: None,
             inside: None,
             cores: Vec::new(),
+            proxy_cores: Vec::new(),
             max_flows: 1_000_000,
             max_keys: 1_000_000,
             hugepages: Hugepages::Auto,

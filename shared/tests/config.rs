@@ -437,3 +437,17 @@ fn what_would_take_too_much_memory_is_refused_before_it_is_parsed() {
     refused(&rule(&format!("key = '{}'", "$ip".repeat(400))), 4, "too long", "1024 bytes");
     assert!(parse(&format!("{long} = 1")).unwrap_err().message.len() < 2_100);
 }
+
+#[test]
+fn proxy_cores_are_apart_from_the_others_and_have_work() {
+    let parse = |keys: &str| Config::parse(&format!("[dataplane]\n{keys}"), "test.toml".as_ref());
+    let both = parse("cores = [1, 2]\nproxy_cores = [3, 2]").unwrap_err();
+    assert!(both.line == Some(3) && both.message.contains("core 2 is in dataplane.cores too"), "{both}");
+    assert!(parse(&format!("proxy_cores = {:?}", [1; 64])).unwrap_err().message.contains("at most 64"));
+
+    let idle = parse("proxy_cores = [3]").unwrap();
+    assert!(matches!(&idle.warnings[..], [only] if only.message.contains("no service is proxied")));
+    let service = "[[service]]\nname = 'a'\naddress = '192.0.2.10'\nport = 80\nproxy = true\nserver = [{ address = '192.0.2.101' }]";
+    let used = parse(&format!("address = '192.0.2.250/24'\nproxy_cores = [3]\n{service}")).unwrap();
+    assert_eq!((used.dataplane.proxy_cores, used.warnings), (vec![3], Vec::new()));
+}

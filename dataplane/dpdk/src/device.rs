@@ -28,6 +28,7 @@ pub struct Device {
     port: Port,
     info: sys::rte_eth_dev_info,
     driver: String,
+    senders: usize,
 }
 
 impl Device {
@@ -55,7 +56,7 @@ impl Device {
             return Err(Error::new(STEP, "it is already in use as another port"));
         }
         claimed.push(id);
-        Ok(Self { port: Port { id, started: false }, info, driver })
+        Ok(Self { port: Port { id, started: false }, info, driver, senders: 0 })
     }
 
     /// The largest MTU that the device can be configured with.
@@ -66,6 +67,12 @@ impl Device {
     pub fn numa_node(&self) -> Option<u16> {
         // SAFETY: the port id is valid.
         u16::try_from(unsafe { sys::rte_eth_dev_socket_id(self.port.id) }).ok()
+    }
+
+    /// Asks for a transmit queue for each of `senders` that receive nothing. Not every device gives them.
+    #[doc(hidden)]
+    pub fn add_senders(&mut self, senders: usize) {
+        self.senders += senders;
     }
 
     /// Starts the device in promiscuous mode, receiving into `pool`.
@@ -94,7 +101,8 @@ impl Device {
 
     fn start_with_best_setup(&self, config: &PortConfig, pool: Mempool) -> Result<PortSetup, Error> {
         let mut first_error = None;
-        for setup in setup::negotiate(&self.driver, &self.info, config) {
+        let steps = setup::negotiate(&self.driver, &self.info, config);
+        for setup in setup::with_senders(steps, &self.driver, &self.info, self.senders) {
             let error = match self.configure(&setup).map(|()| self.start_queues(&setup, pool)) {
                 Ok(Ok(())) => return Ok(setup),
                 Ok(Err(error)) if !config.is_nic => return Err(error),

@@ -17,7 +17,7 @@ use crate::flow::{Flow, Lookup, State, Tcp};
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::wire::{Kind, Segment, Side};
-use crate::{DropReason, FramePool, untracked};
+use crate::{DropReason, FramePool, proxy_workers, untracked};
 
 /// How many flows a full table looks at, in search of one that is of no use to anybody.
 const EVICTION_SCAN: usize = 16;
@@ -39,6 +39,8 @@ pub(crate) fn open<P: FramePool>(
     packet: &mut Packet<P::Frame>,
     lookup: &Lookup,
 ) -> Step {
+    // Before any cookie, which only the worker that issued it can check.
+    proxy_workers::steer(cx, stages, packet)?;
     let mut opening = Opening { cx, stages, packet, lookup, cookie: None };
     match opening.check_cookie()? {
         Some(pending) => opening.open_by_cookie(pending),

@@ -38,12 +38,11 @@ pub(crate) struct Cx<P: FramePool> {
 }
 
 impl<P: FramePool> Cx<P> {
-    pub(crate) fn new(worker: usize, sizes: &Sizes, source: Source, limiter: Limiter, pool: P) -> Result<Self, Error> {
+    pub(crate) fn new(worker: Worker, sizes: &Sizes, source: Source, limiter: Limiter, pool: P) -> Result<Self, Error> {
         let (flows, [reordered, ..]) = (sizes.tables().flows_per_worker(), sizes.held_frames());
         Ok(Self {
             now: Time::ZERO,
             source,
-            worker: Worker::new(worker, sizes.workers),
             flows: FlowTable::new(flows)?,
             active: 0,
             limiter,
@@ -51,7 +50,8 @@ impl<P: FramePool> Cx<P> {
             buffers: ReassemblyBuffers::new(flows)?,
             reordered: HeldPackets::new(reordered),
             counters: Counters::new(),
-            egress: Egress::new(pool, sizes.max_held + UNHELD_FRAMES),
+            egress: Egress::new(pool, sizes.max_held + UNHELD_FRAMES, worker.is_proxy_worker()),
+            worker,
         })
     }
 

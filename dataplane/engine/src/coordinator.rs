@@ -12,13 +12,16 @@ use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
 use crate::counters::{Gauge, Published, Total};
+use crate::steering::Worker;
 use crate::{Engine, Error, FramePool, Sizes, Source, Update};
 
 /// How often the certificates in use are checked for their dates.
 const CERTIFICATE_CHECK_NS: u64 = 60_000_000_000;
 
 pub struct Coordinator {
+    /// Of the forwarding workers.
     sizes: Sizes,
+    proxy_workers: usize,
     source: Source,
     limits: LimitsControl,
     certificates: Certificates,
@@ -39,8 +42,22 @@ impl Coordinator {
 
     /// With another coordinator's secret, it can take over that one's budgets.
     pub fn with_secret(sizes: Sizes, source: Source, policy: &Policy, secret: Option<Secret>) -> Result<Self, Error> {
-        let published = (0..sizes.workers).map(|_| Arc::new(Published::new())).collect();
-        let mut limits = LimitsControl::with_secret(sizes.tables(), policy, secret)?;
+        Self::with_proxy_workers(sizes, 0, source, policy, secret)
+    }
+
+    /// The proxy runs only on that many more workers, numbered after those of `sizes`. They have no receive queue, and
+    /// share a `max_flows` of their own.
+    #[doc(hidden)]
+    pub fn with_proxy_workers(
+        sizes: Sizes,
+        proxy_workers: usize,
+        source: Source,
+        policy: &Policy,
+        secret: Option<Secret>,
+    ) -> Result<Self, Error> {
+        let workers = sizes.workers + proxy_workers;
+        let published = (0..workers).map(|_| Arc::new(Published::new())).collect();
+        let mut limits = LimitsControl::with_secret(TableSizes { workers, ..sizes.tables() }, policy, secret)?;
         if source == Source::Capture {
             limits.cover_whole_run();
         }
@@ -48,7 +65,12 @@ impl Coordinator {
             Source::Wire => Certificates::default().successor(policy, Expiry::Allow).map_err(Error::Certificate)?,
             Source::Capture => Certificates::default(),
         };
-        Ok(Self { sizes, source, limits, certificates, next_certificate_check: 0, published })
+        Ok(Self { sizes, proxy_workers, source, limits, certificates, next_certificate_check: 0, published })
+    }
+
+    #[doc(hidden)]
+    pub fn proxy_workers(&self) -> usize {
+        self.proxy_workers
     }
 
     /// Its tables get their memory from whichever thread first fills them.
@@ -61,8 +83,11 @@ impl Coordinator {
         &self,
         worker: usize,
     ) -> Result<impl FnOnce(P) -> Result<Engine<P>, Error> + Send + use<P>, Error> {
-        let (published, limiter) = (Arc::clone(&self.published[worker]), self.limits.limiter()?);
-        let (sizes, source, tls_configs) = (self.sizes, self.source, self.certificates.configs());
+        let published = Arc::clone(&self.published[worker]);
+        let worker = Worker::new(worker, self.sizes.workers, self.proxy_workers);
+        let sizes = Sizes { workers: worker.count(), ..self.sizes };
+        let limiter = self.limits.limiter_for_flows(sizes.tables().flows_per_worker())?;
+        let (source, tls_configs) = (self.source, self.certificates.configs());
         Ok(move |pool| Engine::new(worker, &sizes, source, limiter, tls_configs, published, pool))
     }
 
@@ -187,7 +212,8 @@ impl Coordinator {
                 *stats.notices.entry(notice.to_owned()).or_default() += count;
             }
             if self.source == Source::Wire {
-                let (received, flows) = (worker.total(Total::Received), worker.gauge(Gauge::Flows));
+                let received = worker.total(Total::Received) + worker.total(Total::TakenOver);
+                let flows = worker.gauge(Gauge::Flows);
                 let (busy_ns, elapsed_ns) = (worker.total(Total::BusyNs), worker.total(Total::ElapsedNs));
                 stats.workers.push(WorkerStats { received, flows, busy_ns, elapsed_ns, ..WorkerStats::default() });
             }

@@ -116,6 +116,8 @@ pub(crate) enum Total {
     Generated,
     Sent,
     HandedOver,
+    /// By a proxy worker, which has no receive queue.
+    TakenOver,
     Admitted,
     RefusedRate,
     RefusedConcurrency,

@@ -14,6 +14,8 @@ pub struct Handoff<F> {
     worker: u8,
     /// For a fragment, the ports that its datagram's first fragment showed.
     pub(crate) ports: Option<Ports>,
+    /// A proxy worker has found that it is none of the proxy's.
+    pub(crate) is_returned: bool,
 }
 
 impl<F> Handoff<F> {
@@ -37,13 +39,14 @@ pub(crate) struct Egress<P: FramePool> {
     /// Where a frame of our own is written.
     tx_buf: Vec<u8>,
     counters: Counters,
+    is_of_proxy_worker: bool,
 }
 
 impl<P: FramePool> Egress<P> {
-    pub(crate) fn new(pool: P, frames: usize) -> Self {
+    pub(crate) fn new(pool: P, frames: usize, is_of_proxy_worker: bool) -> Self {
         let list = || Vec::with_capacity(frames);
         let output = Output { to: [list(), list()], handoffs: Vec::with_capacity(frames), discarded: list() };
-        Self { output, pool, tx_buf: Vec::with_capacity(1 << 17), counters: Counters::new() }
+        Self { output, pool, tx_buf: Vec::with_capacity(1 << 17), counters: Counters::new(), is_of_proxy_worker }
     }
 
     #[inline(always)]
@@ -72,8 +75,8 @@ impl<P: FramePool> Egress<P> {
     #[inline]
     pub(crate) fn hand_over(&mut self, Packet { frame, headers, .. }: Packet<P::Frame>, worker: u8, knows_ports: bool) {
         self.counters.add(Total::HandedOver, 1);
-        let ports = knows_ports.then_some(headers.ports);
-        self.output.handoffs.push(Handoff { frame, from: headers.from(), worker, ports });
+        let (ports, is_returned) = (knows_ports.then_some(headers.ports), self.is_of_proxy_worker);
+        self.output.handoffs.push(Handoff { frame, from: headers.from(), worker, ports, is_returned });
     }
 
     /// Takes back the frames that were sent inwards to `mac`.

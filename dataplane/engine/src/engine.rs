@@ -21,7 +21,10 @@ use crate::inspect::Passes;
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::proxy_handle::ProxyHandle;
 use crate::stages::Stages;
-use crate::{DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source, admission, icmp_errors};
+use crate::steering::Worker;
+use crate::{
+    DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source, admission, icmp_errors, proxy_workers,
+};
 
 /// How many packets are parsed and looked up together.
 pub const BURST: usize = 32;
@@ -149,7 +152,7 @@ pub struct Engine<P: FramePool> {
 
 impl<P: FramePool> Engine<P> {
     pub(crate) fn new(
-        worker: usize,
+        worker: Worker,
         sizes: &Sizes,
         source: Source,
         limiter: Limiter,
@@ -157,7 +160,8 @@ impl<P: FramePool> Engine<P> {
         published: Arc<Published>,
         pool: P,
     ) -> Result<Self, Error> {
-        let (mut cx, mut stages) = (Cx::new(worker, sizes, source, limiter, pool)?, Stages::new(worker, sizes)?);
+        let (mut stages, mut cx) =
+            (Stages::new(worker.number(), sizes)?, Cx::new(worker, sizes, source, limiter, pool)?);
         stages.adopt_policy(&mut cx, &tls_configs);
         Ok(Self { cx, stages, burst: Box::new([PacketMeta::default(); BURST]), timers: Timers::default(), published })
     }
@@ -174,7 +178,9 @@ impl<P: FramePool> Engine<P> {
     pub fn handle_handoffs(&mut self, handoffs: &mut Vec<Handoff<P::Frame>>, now: u64) {
         let Self { cx, stages, burst, timers, .. } = self;
         timers.advance(cx, stages, now.into());
-        burst::run(cx, stages, burst, handoffs, |each| (&each.frame, each.from, each.ports), |each| each.frame);
+        proxy_workers::take_handoffs(cx, stages, handoffs, |cx, stages, handoffs| {
+            burst::run(cx, stages, burst, handoffs, |each| (&each.frame, each.from, each.ports), |each| each.frame);
+        });
     }
 
     /// Does what is due. Call it in every round of the loop, before the output is drained.

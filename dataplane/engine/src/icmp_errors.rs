@@ -7,7 +7,7 @@ use crate::flow::Flow;
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::wire::{Side, icmp};
-use crate::{Frame, FramePool};
+use crate::{Frame, FramePool, proxy_workers};
 
 /// Lets the packet go on if it is no error, or if the flow that it quotes is not pooled.
 pub(crate) fn translate<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, packet: &mut Packet<P::Frame>) -> Step {
@@ -21,7 +21,9 @@ pub(crate) fn translate<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, packet: &m
     if let Some(owner) = cx.worker.other_owner(|| outside, quoted.ports[0]) {
         return Break(Verdict::HandOver { owner, knows_ports: false });
     }
-    let Some(id) = cx.flows.flow_of(frame, &quoted) else { return Continue(()) };
+    let Some(id) = cx.flows.flow_of(frame, &quoted) else {
+        return proxy_workers::steer_error(cx, stages, &quoted, [outside, inside]);
+    };
     if cx.flows[id].has(Flow::SPLICED) && from == Side::Outside {
         icmp::shift_sequence(frame, from, stages.synproxy.offset(id).wrapping_neg());
     }

@@ -13,6 +13,7 @@ mod admission;
 mod conntrack;
 mod icmp_errors;
 mod proxy_handle;
+mod proxy_workers;
 mod stages;
 
 // The stages.

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use hashbrown::HashSet;
 use ratewall_base::{Address, Seed};
 use ratewall_limits::{Connection, Limiter};
 use ratewall_proxy::{AddrPair, Peer, Proxy, TlsConfigs};
@@ -16,12 +17,14 @@ use crate::context::Cx;
 use crate::flow::FlowId;
 use crate::local::PROBE_PORTS;
 use crate::steering::Worker;
-use crate::{FramePool, Source};
+use crate::{FramePool, Handoff, Source};
 
 /// Of a worker's source ports, the proxy leaves an eighth free, so this many tries find one.
 const PORT_TRIES: u32 = 256;
 /// From a port that is taken, since its neighbours are likely taken too. It shares no factor with the number of ports.
 const PORT_LEAP: u32 = 28_141;
+/// Two bursts from each of as many workers as there can be.
+const RETURNED_AT_ONCE: usize = 4_096;
 
 pub(crate) struct ProxyPort<F> {
     /// From the first policy that has a proxied service. Shared, since it calls back into the engine.
@@ -33,6 +36,11 @@ pub(crate) struct ProxyPort<F> {
     pub(crate) to_clients: VecDeque<F>,
     /// The connections that it has finished with.
     pub(crate) finished: Vec<(FlowId, AddrPair)>,
+    /// Where there are proxy workers: the services that any policy has proxied, since connections outlive a policy.
+    pub(crate) ever_proxied: HashSet<(Address, u16)>,
+    /// What proxy workers have sent back, and whether that is being handled now.
+    pub(crate) returned: Vec<Handoff<F>>,
+    pub(crate) is_handling_returned: bool,
 }
 
 /// We are the inside end of a client's connection, and the outside end of a server's.
@@ -48,13 +56,26 @@ pub(crate) fn addresses_of(connection: &Connection, peer: Peer) -> AddrPair {
 impl<F> ProxyPort<F> {
     /// Servers may remember the ports of our last run, so `seed` chooses the first.
     pub(crate) fn new(seed: Seed) -> Self {
-        let (punted, to_clients, finished) = Default::default();
-        Self { proxy: None, is_behind: false, last_port: seed.mix(0, 0) as u16, punted, to_clients, finished }
+        Self {
+            proxy: None,
+            is_behind: false,
+            last_port: seed.mix(0, 0) as u16,
+            punted: VecDeque::new(),
+            to_clients: VecDeque::new(),
+            finished: Vec::new(),
+            ever_proxied: HashSet::new(),
+            returned: Vec::new(),
+            is_handling_returned: false,
+        }
     }
 
     pub(crate) fn adopt<P: FramePool>(&mut self, cx: &Cx<P>, tls_configs: &TlsConfigs) {
-        if cx.source == Source::Wire && !cx.limiter.topology().proxied_addresses.is_empty() {
+        if cx.source == Source::Wire && cx.worker.runs_proxy() && !cx.limiter.topology().proxied_addresses.is_empty() {
             self.proxy.get_or_insert_with(|| Rc::new(Proxy::new(cx.worker.count())));
+        }
+        if cx.worker.has_proxy_workers() {
+            self.ever_proxied.extend(cx.limiter.proxied_services());
+            self.returned.reserve(RETURNED_AT_ONCE);
         }
         self.get().inspect(|proxy| proxy.set_tls_configs(tls_configs.clone()));
     }
@@ -91,7 +112,7 @@ impl<F> ProxyPort<F> {
     ) -> Option<AddrPair> {
         let (first, last) = (u32::from(PROBE_PORTS.end), u32::from(self.last_port));
         let port_at = |step| (first + (last.saturating_sub(first) + step) % (65_536 - first)) as u16;
-        let is_ours = |port: &u16| worker.other_owner(|| own, *port).is_none();
+        let is_ours = |port: &u16| worker.owns(own, *port);
         let ports =
             (0..PORT_TRIES).filter_map(|n| (1..1 << 16).map(|step| port_at(n * PORT_LEAP + step)).find(is_ours));
         let mut candidates = ports.map(|port| AddrPair { local: SocketAddr::new(own.into(), port), remote: server });
@@ -113,7 +134,7 @@ mod tests {
 
     #[test]
     fn source_ports_are_free_and_their_replies_reach_this_worker() {
-        let (mut port, worker, server) = (stages().proxy, Worker::new(2, 3), SocketAddr::new(SERVER.into(), 80));
+        let (mut port, worker, server) = (stages().proxy, Worker::new(2, 3, 0), SocketAddr::new(SERVER.into(), 80));
         for _ in 0..100 {
             let source =
                 port.pick_port(&worker, CLIENT, server, &|each| each.local.port() % 4 != 0).unwrap().local.port();

@@ -5,8 +5,9 @@
 //! will do it: a single 1 in the key adds one window of the input to the low bits of the hash, so
 //! each port gets a key whose 1s pick windows of the outside endpoint only.
 //!
-//! One key serves IPv4 and IPv6, whose fields lie at different offsets. IPv4 agrees on both ports;
-//! IPv6 agrees on the outside port, and its replies are handed over.
+//! One key serves IPv4 and IPv6, whose fields lie at different offsets. IPv4 agrees on both ports,
+//! and IPv6 on the outside port. On the inside, the windows for IPv4 also take in a part of an IPv6 server's
+//! address, so IPv6 replies are spread over the queues and then handed over.
 
 use ratewall_base::Address;
 
@@ -20,13 +21,15 @@ const VALUES: usize = 1 << BITS;
 const ADDRESS_WINDOWS: [usize; 4] = [4, 11, 18, 25];
 const PORT_WINDOWS: [usize; 2] = [2, 9];
 /// Beyond the end of the IPv4 input: the low bits of an IPv6 source, and its port.
-const IPV6_WINDOWS: [usize; 4] = [114, 121, 256 + 2, 256 + 9];
+const IPV6_SOURCE_WINDOWS: [usize; 4] = [114, 121, 256 + 2, 256 + 9];
+/// All that the outside port reads of an IPv6 source and its port, in the places of the destination and its port.
+const IPV6_DESTINATION_WINDOWS: [usize; 10] = [132, 139, 146, 153, 194, 201, 242, 249, 272 + 2, 272 + 9];
 
 /// The Toeplitz key for a port, `len` bytes long.
 pub fn rss_key(side: Side, len: usize) -> Vec<u8> {
     let (address, port, ipv6) = match side {
-        Side::Outside => (0, 64, &IPV6_WINDOWS[..]),
-        Side::Inside => (32, 80, &[][..]),
+        Side::Outside => (0, 64, &IPV6_SOURCE_WINDOWS[..]),
+        Side::Inside => (32, 80, &IPV6_DESTINATION_WINDOWS[..]),
     };
     let ipv4 = ADDRESS_WINDOWS.map(|start| address + start).into_iter().chain(PORT_WINDOWS.map(|start| port + start));
     let mut key = vec![0; len];
@@ -62,21 +65,74 @@ impl Steering {
     }
 }
 
-/// One worker among all.
+/// One worker among all. The forwarding workers come first, and then any proxy workers.
 pub(crate) struct Worker {
     number: u8,
+    /// Of its own kind.
     count: usize,
-    /// `None` where there is only one.
+    /// `None` where whatever it is given is its own: it is the only forwarding worker, or a proxy worker.
     steering: Option<Steering>,
+    /// `None` where there are no proxy workers.
+    kinds: Option<Box<Kinds>>,
+}
+
+struct Kinds {
+    forwarding: Steering,
+    proxy: Steering,
+    first_proxy: u8,
 }
 
 impl Worker {
-    pub(crate) fn new(number: usize, count: usize) -> Self {
-        Self { number: number as u8, count, steering: (count > 1).then(|| Steering::new(count)) }
+    pub(crate) fn new(number: usize, forwarding: usize, proxy: usize) -> Self {
+        let kinds = || Kinds {
+            forwarding: Steering::new(forwarding),
+            proxy: Steering::new(proxy),
+            first_proxy: forwarding as u8,
+        };
+        Self {
+            number: number as u8,
+            count: if number < forwarding { forwarding } else { proxy },
+            steering: (forwarding > 1 && number < forwarding).then(|| Steering::new(forwarding)),
+            kinds: (proxy > 0).then(|| Box::new(kinds())),
+        }
     }
 
+    pub(crate) fn number(&self) -> usize {
+        self.number.into()
+    }
+
+    /// How many there are of its kind.
     pub(crate) fn count(&self) -> usize {
         self.count
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_proxy_workers(&self) -> bool {
+        self.kinds.is_some()
+    }
+
+    pub(crate) fn is_proxy_worker(&self) -> bool {
+        self.kinds.as_ref().is_some_and(|kinds| self.number >= kinds.first_proxy)
+    }
+
+    pub(crate) fn runs_proxy(&self) -> bool {
+        self.is_proxy_worker() || !self.has_proxy_workers()
+    }
+
+    /// The owner of this outside endpoint among the workers of the other kind, if there are two kinds.
+    pub(crate) fn counterpart(&self, outside: Address, port: u16) -> Option<u8> {
+        self.kinds.as_ref().map(|kinds| match self.is_proxy_worker() {
+            true => kinds.forwarding.owner(outside, port),
+            false => kinds.first_proxy + kinds.proxy.owner(outside, port),
+        })
+    }
+
+    /// Whether it is the owner of this outside endpoint among its own kind.
+    pub(crate) fn owns(&self, outside: Address, port: u16) -> bool {
+        match self.kinds.as_ref().filter(|_| self.is_proxy_worker()) {
+            Some(kinds) => kinds.first_proxy + kinds.proxy.owner(outside, port) == self.number,
+            None => self.other_owner(|| outside, port).is_none(),
+        }
     }
 
     /// The owner of the flows of this outside endpoint, unless it is this worker.
@@ -110,6 +166,22 @@ mod tests {
             assert_eq!(queue(Side::Inside, &[&server, &client, &[0, 80], &ports], 5), owner);
             let ipv6 = queue(Side::Outside, &[&bits.to_be_bytes(), &(!bits).to_le_bytes(), &ports, &[0, 80]], 5);
             assert_eq!(ipv6, steering.owner(Address(bits), port));
+        }
+    }
+
+    #[test]
+    fn one_servers_ipv6_replies_spread_over_the_queues() {
+        const NETWORK: u128 = 0x2001_0db8 << 96;
+        let by_port = |n: u16| (NETWORK | 7, 40_000 + 2 * n);
+        let by_host = |n: u16| (NETWORK | u128::from(n), 40_000);
+        for client in [by_port, by_host] {
+            let mut counts = [0; 8];
+            for (address, port) in (0..800).map(client) {
+                let fields =
+                    [&(NETWORK | 0x10).to_be_bytes()[..], &address.to_be_bytes(), &[0, 80], &port.to_be_bytes()];
+                counts[usize::from(queue(Side::Inside, &fields, 8))] += 1;
+            }
+            assert!(counts.iter().all(|count| (80..=120).contains(count)), "{counts:?}");
         }
     }
 

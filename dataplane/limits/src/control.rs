@@ -60,6 +60,12 @@ impl LimitsControl {
         self.limiter_for(self.sizes)
     }
 
+    /// For a worker whose table of `flows` is not an even share of the box's.
+    #[doc(hidden)]
+    pub fn limiter_for_flows(&self, flows: usize) -> Result<Limiter, Error> {
+        self.limiter_for(TableSizes { max_flows: flows * self.sizes.workers, ..self.sizes })
+    }
+
     fn limiter_for(&self, sizes: TableSizes) -> Result<Limiter, Error> {
         let (policy, keys, recorder) = (Arc::clone(&self.policy), Arc::clone(&self.keys), Arc::clone(&self.recorder));
         let telemetry = self.monitor.for_worker(&policy, keys.seed)?;

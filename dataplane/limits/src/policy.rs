@@ -45,6 +45,12 @@ pub(crate) struct ServiceScope {
     pub(crate) name: String,
 }
 
+impl ServiceScope {
+    pub(crate) fn is_proxied(&self) -> bool {
+        self.pool.as_ref().is_some_and(|pool| pool.routes.is_some())
+    }
+}
+
 pub(crate) struct CompiledPolicy {
     /// Differs from that of the policy before.
     pub(crate) generation: u8,
@@ -120,7 +126,7 @@ impl CompiledPolicy {
     }
 
     pub(crate) fn is_proxied(&self, connection: &Connection) -> bool {
-        self.pool_of(connection).is_some_and(|pool| pool.routes.is_some())
+        self.scope(self.service_of(connection)).is_proxied()
     }
 
     pub(crate) fn drops_overflow(&self) -> bool {

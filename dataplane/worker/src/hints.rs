@@ -36,7 +36,11 @@ impl Hints {
              \"{MISSED_BY_PORT}\"). Under load, add to dataplane.cores or set dataplane.idle = \
              \"poll\"; if frames are longer than the MTU of {mtu}, raise dataplane.mtu"
         );
+        let handoff = "a worker cannot keep up with the packets that are handed to it (counted as \"handoff_full\"). \
+                       See which is busy in ratewall top, and add to dataplane.proxy_cores if its core is one of \
+                       those, or else to dataplane.cores";
         let pending = vec![
+            ("handoff_full", handoff.to_owned()),
             ("unfinished_checksum", checksums),
             ("oversize", oversize),
             ("truncated_frame", truncated),

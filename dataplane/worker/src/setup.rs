@@ -50,7 +50,8 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
     findings.conclude()?;
     let Plan { cores, specs, framing, budget, memory, sizes } =
         plan.ok_or_else(|| Error::new("the checks ended early; ratewall doctor shows them"))?;
-    let coordinator = Coordinator::with_secret(sizes, Source::Wire, policy, saved.map(|saved| saved.secret))?;
+    let (proxy_workers, secret) = (cores.proxy.len(), saved.map(|saved| saved.secret));
+    let coordinator = Coordinator::with_proxy_workers(sizes, proxy_workers, Source::Wire, policy, secret)?;
 
     specs.iter().try_for_each(interface::prepare)?;
     let eal = Eal::init(&cores.control, &eal_args(settings, &specs, &memory)).map_err(|error| {
@@ -64,11 +65,11 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
     let inside = OpenedPort::open(eal, &specs[1], framing, sizes.workers)?;
     let pool = Mempool::new(eal, budget.pool, outside.numa_node().or(inside.numa_node()))
         .map_err(|error| Error::new(format!("{error}. {}", memory.cure())))?;
-    let (outside, outside_monitor) = outside.start(pool)?;
-    let (inside, inside_monitor) = inside.start(pool)?;
+    let (outside, outside_monitor) = outside.start(pool, proxy_workers)?;
+    let (inside, inside_monitor) = inside.start(pool, proxy_workers)?;
 
     let config = WorkersConfig {
-        cores: cores.workers,
+        cores: cores.all().collect(),
         idle: settings.idle,
         handoff_backlog: budget.handoff_backlog,
         eal: Some(eal),
@@ -76,8 +77,8 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
     let ports = outside.into_iter().zip(inside).map(<[_; 2]>::from).collect();
     saved.into_iter().for_each(|saved| crate::workers::restore(&coordinator, saved));
     let workers = Workers::start(&config, coordinator, ports, || pool)?;
-    let (cores, mtu, mbufs) = (&config.cores, framing.mtu, pool.capacity());
-    tracing::info!("workers on cores {cores:?}, MTU {mtu}, {mbufs} mbufs");
+    let (mtu, mbufs) = (framing.mtu, pool.capacity());
+    tracing::info!("{cores}, MTU {mtu}, {mbufs} mbufs");
     let ports = Ports::new([outside_monitor, inside_monitor], settings.pass_link_loss).map_err(Error::new)?;
     Ok(Running::new(workers, ports, pool, mtu))
 }

@@ -9,7 +9,7 @@ use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, LogEvent, Side};
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::ClusterSync;
-use ratewall_shared::dataplane::{Dataplane, Idle};
+use ratewall_shared::dataplane::{Dataplane, Idle, Settings};
 use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -31,7 +31,7 @@ pub struct WorkersConfig {
     /// One pinned worker each.
     pub cores: Vec<usize>,
     pub idle: Idle,
-    /// How many frames may be on their way to one worker from the others.
+    /// How many frames one worker may have on their way to forwarding workers, and as many to proxy workers.
     pub handoff_backlog: usize,
     /// Where the frames are mbufs: gives each worker its own cache of them.
     pub eal: Option<Eal>,
@@ -87,8 +87,12 @@ impl Workers {
         if ports.len() != config.cores.len() {
             return Err(Error::new("each worker needs one core and one pair of ports"));
         }
-        let relays = [relays(&ports, Side::Outside)?, relays(&ports, Side::Inside)?];
-        let rings = handoff::connect(ports.len(), config.handoff_backlog);
+        if ports.len() > Settings::MAX_WORKERS {
+            return Err(Error::new(format!("there can be at most {} workers", Settings::MAX_WORKERS)));
+        }
+        let forwarding = ports.len().saturating_sub(coordinator.proxy_workers());
+        let relays = [relays(&ports, forwarding, Side::Outside)?, relays(&ports, forwarding, Side::Inside)?];
+        let rings = handoff::connect(ports.len(), coordinator.proxy_workers(), config.handoff_backlog);
         let clock = Clock::start();
         let mut workers = Self { coordinator, clock: clock.clone(), handles: Vec::new(), failure: None };
         for (index, (ports, rings)) in ports.into_iter().zip(rings).enumerate() {
@@ -273,10 +277,10 @@ fn pin_to(core: usize, eal: Option<Eal>) -> Result<Option<Lcore>, Error> {
     eal.map(Eal::register_thread).transpose().map_err(|error| Error::new(error.to_string()))
 }
 
-/// For each worker, who sends for it on `side` if it cannot.
-fn relays<P: Port>(ports: &[[P; 2]], side: Side) -> Result<Vec<Option<usize>>, Error> {
+/// For each worker, which of the `forwarding` ones sends for it on `side` if it cannot.
+fn relays<P: Port>(ports: &[[P; 2]], forwarding: usize, side: Side) -> Result<Vec<Option<usize>>, Error> {
     let can_send = |worker: &usize| ports[*worker][side as usize].can_send();
-    let senders: Vec<usize> = (0..ports.len()).filter(can_send).collect();
+    let senders: Vec<usize> = (0..forwarding).filter(can_send).collect();
     if senders.is_empty() {
         return Err(Error::new("a port has no transmit queue"));
     }

@@ -64,6 +64,7 @@ pub(super) const DATAPLANE: &[Key] = &[
     key("outside", Text),
     key("inside", Text),
     preset("cores", List, "[]"),
+    preset("proxy_cores", List, "[]"),
     preset("max_flows", Number, "1000000"),
     preset("max_keys", Number, "1000000"),
     preset("hugepages", Text, "'auto'"),

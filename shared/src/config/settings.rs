@@ -18,10 +18,12 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     let hugepages = [("auto", Hugepages::Auto), ("on", Hugepages::On), ("off", Hugepages::Off)];
     let idle = [("sleep", Idle::Sleep), ("poll", Idle::Poll)];
     let eal_args = |list: &Node<'_>| list.each(|node| argument(node, "one argument for DPDK, in quotes"));
+    let cores = |key| table.read(key, |list| list.each(|node| node.number(0..=65_535)));
     let settings = Settings {
         outside: port("outside")?,
         inside: port("inside")?,
-        cores: table.read("cores", |list| list.each(|node| node.number(0..=65_535)))?.unwrap_or_default(),
+        cores: cores("cores")?.unwrap_or_default(),
+        proxy_cores: cores("proxy_cores")?.unwrap_or_default(),
         max_flows: size("max_flows")?.unwrap_or(default.max_flows),
         max_keys: size("max_keys")?.unwrap_or(default.max_keys),
         hugepages: table.read("hugepages", |node| node.choice(&hugepages))?.unwrap_or(default.hugepages),
@@ -33,6 +35,9 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     };
     if settings.cores.len() > Settings::MAX_WORKERS {
         return Err(table.fault_at("cores", format!("too many workers; list at most {}", Settings::MAX_WORKERS)));
+    }
+    if let Some(problem) = settings.proxy_cores_problem() {
+        return Err(table.fault_at("proxy_cores", problem));
     }
     if settings.outside.is_some() && settings.outside == settings.inside {
         return Err(table.fault_at("inside", "this is the outside port too; name the port that faces the servers"));

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use crate::harness::http::head;
 use crate::harness::proxy::{ECDSA, SECURE, VERSIONS, fetch, files_of, secure, status};
-use crate::harness::{Lab, client, run, skip, wait_for};
+use crate::harness::{Lab, allowed_cores, client, run, skip, wait_for};
 
 fn s_client(lab: &Lab) -> Command {
     let mut command = lab.client.command("timeout");
@@ -27,6 +27,23 @@ fn session(lab: &Lab, arguments: &str) -> String {
 fn assert_session(lab: &Lab, arguments: &str, expected: &str) {
     let said = session(lab, arguments);
     assert!(said.contains(expected) && said.contains("hello"), "{arguments}: no {expected:?} in:\n{said}");
+}
+
+#[test]
+fn a_proxy_core_ends_tls_for_a_forwarding_core() {
+    let Some(&core) = allowed_cores().get(1) else { return skip("this needs two cores") };
+    let lab = Lab::new().with_origins(1);
+    let wall = lab.start_proxy(1, &format!("proxy_cores = [{core}]\n{}", secure("")));
+    for version in VERSIONS {
+        assert_eq!(status(&mut lab.https(SECURE, version, "/")), 200);
+    }
+    let mut open = s_client(&lab).spawn().unwrap();
+    let stats = wall.stats_when(|stats| stats.proxy.full_handshakes == 3 && stats.proxy.clients == 1);
+    let [forwarding, proxy] = &stats.workers[..] else { panic!("{:?}", stats.workers) };
+    assert!(forwarding.flows == 0 && proxy.flows > 0 && proxy.core == core, "{:?}", stats.workers);
+    drop(open.stdin.take());
+    open.wait().unwrap();
+    wall.clients_gone();
 }
 
 #[test]

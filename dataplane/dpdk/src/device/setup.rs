@@ -13,6 +13,9 @@ const USUAL_RSS_KEY_LEN: usize = 40;
 const OLD_IXGBE_RSS_QUEUES: u16 = 16;
 /// Steering needs seven bits of the hash to reach the table.
 const FULL_RSS_TABLE_LEN: u16 = 128;
+/// These set each direction up by itself. Others make queues in pairs, and could deliver to one that nobody reads.
+const WITH_UNPAIRED_QUEUES: [&str; 7] =
+    ["net_ixgbe", "net_i40e", "net_ice", "net_iavf", "net_e1000_igb", "mlx5_pci", "net_bnxt"];
 
 /// What a device is wanted to do.
 pub struct PortConfig {
@@ -87,6 +90,22 @@ pub(super) fn negotiate(driver: &str, info: &sys::rte_eth_dev_info, config: &Por
     }
     let is_new = |(at, setup): &(usize, &PortSetup)| !steps[..*at].contains(setup);
     steps.iter().enumerate().filter(is_new).map(|(_, setup)| setup.clone()).collect()
+}
+
+/// Puts one more step first, with a transmit queue for each of `senders`, as far as the device has them.
+pub(super) fn with_senders(
+    mut steps: Vec<PortSetup>,
+    driver: &str,
+    info: &sys::rte_eth_dev_info,
+    senders: usize,
+) -> Vec<PortSetup> {
+    if let Some(best) = steps.first().filter(|_| WITH_UNPAIRED_QUEUES.contains(&driver)) {
+        let tx_queues = (usize::from(best.tx_queues) + senders).min(info.max_tx_queues.into()) as u16;
+        if tx_queues > best.tx_queues {
+            steps.insert(0, PortSetup { tx_queues, ..best.clone() });
+        }
+    }
+    steps
 }
 
 fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> PortSetup {

@@ -15,7 +15,8 @@ const SEND_BUFFER: i32 = 4 << 20;
 
 pub struct PacketSocket {
     socket: Arc<OwnedFd>,
-    ring: Ring,
+    /// `None` where it only sends.
+    ring: Option<Ring>,
     pool: Mempool,
     max_frame: usize,
 }
@@ -35,7 +36,7 @@ impl PacketSocket {
         for _ in 0..count {
             let socket = open_socket(libc::AF_PACKET, libc::SOCK_RAW)?;
             let mut ring = Ring::new(&socket, max_frame)?;
-            attach(&socket, interface)?;
+            attach(&socket, interface, libc::ETH_P_ALL as u16)?;
             if count > 1 {
                 group = Some(join_group(&socket, group)?);
                 // Until it joined, this socket got copies of the others' frames.
@@ -43,18 +44,28 @@ impl PacketSocket {
                     ring.release();
                 }
             }
-            sockets.push(Self { socket: Arc::new(socket), ring, pool, max_frame });
+            sockets.push(Self { socket: Arc::new(socket), ring: Some(ring), pool, max_frame });
         }
         let watched = sockets.iter().map(|each| Arc::clone(&each.socket)).collect();
         Ok((sockets, Monitor { sockets: watched, missed: 0 }))
     }
 
+    /// Opens one more, which receives nothing.
+    #[doc(hidden)]
+    pub fn open_sender(interface: &Interface, pool: Mempool, monitor: &mut Monitor) -> io::Result<Self> {
+        let socket = Arc::new(open_socket(libc::AF_PACKET, libc::SOCK_RAW)?);
+        attach(&socket, interface, 0)?;
+        monitor.sockets.push(Arc::clone(&socket));
+        Ok(Self { socket, ring: None, pool, max_frame: 0 })
+    }
+
     /// Appends up to a burst of whole frames. Returns how many more were dropped as too long.
     #[inline]
     pub fn receive(&mut self, frames: &mut Vec<Mbuf>) -> usize {
+        let Some(ring) = &mut self.ring else { return 0 };
         let mut too_long = 0;
         for _ in 0..MAX_BURST {
-            let Some(slot) = self.ring.peek() else { break };
+            let Some(slot) = ring.peek() else { break };
             let tag = slot.tag.as_ref().map_or(&[][..], |tag| tag);
             if slot.is_outgoing {
                 // The host's own traffic: it is already on its way.
@@ -69,7 +80,7 @@ impl PacketSocket {
                 }
                 frames.push(frame);
             }
-            self.ring.release();
+            ring.release();
         }
         too_long
     }
@@ -138,7 +149,8 @@ impl Monitor {
     }
 }
 
-fn attach(socket: &OwnedFd, interface: &Interface) -> io::Result<()> {
+/// The socket receives the frames of `protocol`, and none if that is 0.
+fn attach(socket: &OwnedFd, interface: &Interface, protocol: u16) -> io::Result<()> {
     // These only save work or drops, and may be refused by an old kernel or without root.
     let _ = set_option(socket, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1);
     let _ = set_option(socket, SOL_SOCKET, libc::SO_SNDBUFFORCE, &SEND_BUFFER)
@@ -154,7 +166,7 @@ fn attach(socket: &OwnedFd, interface: &Interface) -> io::Result<()> {
 
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_protocol: protocol.to_be(),
         sll_ifindex: interface.index,
         sll_hatype: 0,
         sll_pkttype: 0,

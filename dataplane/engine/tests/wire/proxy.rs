@@ -1,5 +1,6 @@
 //! The proxy's TCP, against peers that keep to no rule. Real clients and servers meet it in the lab.
 
+mod cores;
 mod hogs;
 mod memory;
 mod panics;
@@ -114,8 +115,9 @@ fn the_first_window_is_ten_segments() {
 
 #[test]
 fn segments_shrink_when_a_router_finds_one_too_big() {
-    for (address, kind, headers) in [(client(1), [3, 4], 40), (both_versions()[1], [2, 0], 60)] {
-        let wall = start("");
+    let versions = [(client(1), [3, 4], 40), (both_versions()[1], [2, 0], 60)];
+    for (proxy_workers, (address, kind, headers)) in [0, 2].into_iter().flat_map(|n| versions.map(|each| (n, each))) {
+        let wall = start_proxy_apart(SIZES, proxy_workers, &parse_policy(&config("")));
         let path = wall.path(address);
         let (mut client, mut server) = requested(&wall, path);
         long_response(&mut server, &mut client, 40);

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use ratewall_base::Time;
+use ratewall_base::{Address, Time};
 use ratewall_shared::stats::Traffic;
 
 use super::Limiter;
@@ -23,6 +23,14 @@ impl Limiter {
 
     pub fn is_proxied(&self, connection: &Connection) -> bool {
         self.context.policy.is_proxied(connection)
+    }
+
+    /// The address and port of each proxied service.
+    #[doc(hidden)]
+    pub fn proxied_services(&self) -> impl Iterator<Item = (Address, u16)> {
+        let policy = &self.context.policy;
+        let proxied = policy.service_ids.iter().filter(|&(_, &id)| policy.scope(id).is_proxied());
+        proxied.map(|(&(address, port, _), _)| (address, port))
     }
 
     /// As [`Self::admit`], with a server. `is_taken` names those that the client's port already has a flow with.

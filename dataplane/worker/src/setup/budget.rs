@@ -28,7 +28,7 @@ const AF_XDP_RINGS: usize = 2048 + 2048 + DESCRIPTORS as usize;
 
 /// For one worker. Half is for shaping, and holds 10 ms of full frames at 10 Gbit/s.
 const HELD: usize = 16_384;
-/// For one worker: a millisecond's sleep at 4 Mpps.
+/// What one worker may have on its way to the workers of one kind: a millisecond's sleep at 4 Mpps.
 const HANDOFF_BACKLOG: usize = 4096;
 const CACHE: usize = 256;
 /// One worker's bursts in and out, and the frames that it generates in a round.
@@ -101,13 +101,17 @@ impl MbufBudget {
     /// The shares add up to no more than the pool, so that receiving never runs out of mbufs.
     pub(super) fn plan(
         setting: Option<usize>,
-        workers: usize,
+        forwarding: usize,
+        proxy: usize,
         specs: &[PortSpec; 2],
         framing: Framing,
     ) -> Result<Self, Error> {
+        let workers = forwarding + proxy;
         let in_ports = kept_by_port(&specs[0], workers)? + kept_by_port(&specs[1], workers)?;
         let fixed = in_ports + workers * IN_HAND;
-        let full_backlog = if workers > 1 { HANDOFF_BACKLOG } else { 0 };
+        // A proxy worker sends only to forwarding workers, and those to both kinds.
+        let backlogs = usize::from(forwarding > 1) + usize::from(proxy > 0);
+        let full_backlog = backlogs * HANDOFF_BACKLOG;
         let ample = fixed + workers * (HELD + full_backlog + cached(CACHE));
         let least = fixed + workers * LEAST_SHARE;
         let mbufs = setting.unwrap_or(ample);
@@ -122,12 +126,12 @@ impl MbufBudget {
         }
         let share = (mbufs - fixed) / workers;
         let cache = CACHE.min(share / 8);
-        let handoff_backlog = full_backlog.min(share / 3);
+        let handed_over = full_backlog.min(share / 3);
         let dma = specs.iter().any(|spec| matches!(spec.kind, Kind::Pci | Kind::OtherVdev));
         Ok(Self {
             pool: PoolConfig { mbufs, room: framing.room(specs)?, cache, dma },
-            max_held: share - handoff_backlog - cached(cache),
-            handoff_backlog,
+            max_held: share - handed_over - cached(cache),
+            handoff_backlog: handed_over / backlogs.max(1),
         })
     }
 }
@@ -159,17 +163,22 @@ mod tests {
     use super::*;
 
     fn plan(mbufs: Option<usize>, workers: usize, mtu: u16) -> Result<MbufBudget, Error> {
+        plan_with_proxy(mbufs, workers, 0, mtu)
+    }
+
+    fn plan_with_proxy(mbufs: Option<usize>, forwarding: usize, proxy: usize, mtu: u16) -> Result<MbufBudget, Error> {
         let nic = |address| PortSpec::parse(Side::Outside, Some(address)).unwrap();
         let specs = [nic("03:00.0"), nic("03:00.1")];
-        MbufBudget::plan(mbufs, workers, &specs, Framing::choose(Some(mtu), &specs)?)
+        MbufBudget::plan(mbufs, forwarding, proxy, &specs, Framing::choose(Some(mtu), &specs)?)
     }
 
     #[test]
     fn the_shares_fit_in_the_pool() {
-        for workers in [1, 2, 4, 64] {
+        for (forwarding, proxy, backlogs) in [(1, 0, 0), (2, 0, 1), (64, 0, 1), (1, 1, 1), (4, 2, 2)] {
+            let workers = forwarding + proxy;
             for mbufs in [None, Some(workers * 8704), Some(workers * 100_000)] {
-                let budget = plan(mbufs, workers, 1500).unwrap();
-                let each = 4 * 2048 + budget.max_held + budget.handoff_backlog;
+                let budget = plan_with_proxy(mbufs, forwarding, proxy, 1500).unwrap();
+                let each = 4 * 2048 + budget.max_held + backlogs * budget.handoff_backlog;
                 assert!(workers * (each + 2 * budget.pool.cache) < budget.pool.mbufs);
                 assert!(budget.max_held >= 2 * BURST, "{budget:?}");
             }

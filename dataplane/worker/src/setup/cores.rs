@@ -1,6 +1,6 @@
 //! Which cores run workers, and which are left for everything else.
 
-use std::thread;
+use std::{fmt, thread};
 
 use core_affinity::CoreId;
 use ratewall_shared::dataplane::Settings;
@@ -15,28 +15,45 @@ const MAX_CORES: usize = 1024;
 #[derive(Debug)]
 pub(super) struct Cores {
     pub(super) workers: Vec<usize>,
+    pub(super) proxy: Vec<usize>,
     pub(super) control: Vec<usize>,
 }
 
+impl fmt::Display for Cores {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "workers on cores {:?}", self.workers)?;
+        if self.proxy.is_empty() { Ok(()) } else { write!(f, ", the proxy on cores {:?}", self.proxy) }
+    }
+}
+
 impl Cores {
-    pub(super) fn choose(asked: &[usize]) -> Result<Self, Error> {
+    pub(super) fn choose(settings: &Settings) -> Result<Self, Error> {
+        let Settings { cores: asked, proxy_cores, .. } = settings;
         if asked.len() > Settings::MAX_WORKERS {
             let problem = format!("{} workers, of at most {}", asked.len(), Settings::MAX_WORKERS);
             return Err(Error::setting("cores", problem));
         }
+        if let Some(problem) = settings.proxy_cores_problem() {
+            return Err(Error::setting("proxy_cores", problem));
+        }
         // Isolated cores are outside our affinity and yet usable, so only trying tells.
         let usable = usable_cores();
-        if let Some(core) = asked.iter().find(|core| !usable.contains(core)) {
-            return Err(Error::setting(
-                "cores",
-                format!(
+        for (key, cores) in [("cores", asked), ("proxy_cores", proxy_cores)] {
+            if let Some(core) = cores.iter().find(|core| !usable.contains(core)) {
+                let problem = format!(
                     "core {core} does not exist, is offline, or is outside this process's cpuset. \
                      The usable cores are {usable:?}: choose among them (lscpu -e describes them)"
-                ),
-            ));
+                );
+                return Err(Error::setting(key, problem));
+            }
         }
         let ours = core_affinity::get_core_ids().unwrap_or_default();
-        Self::share(asked, ours.into_iter().map(|core| core.id).collect())
+        Self::share(asked, proxy_cores, ours.into_iter().map(|core| core.id).collect())
+    }
+
+    /// By worker.
+    pub(super) fn all(&self) -> impl Iterator<Item = usize> {
+        self.workers.iter().chain(&self.proxy).copied()
     }
 
     /// A worker on another NUMA node than its NIC reads every packet across the processors' link.
@@ -54,25 +71,38 @@ impl Cores {
         let mut lists: Vec<String> = nics.iter().filter_map(Nic::local_cores).collect();
         lists.dedup();
         for list in lists {
-            let far: Vec<_> = self.workers.iter().filter(|&&core| !is_listed(core, &list)).collect();
-            if !far.is_empty() {
-                let problem = format!("{far:?} are not on the NIC's NUMA node, which is slower. Choose among {list}");
-                findings.warn("cores", Error::setting("cores", problem));
+            for (key, cores) in [("cores", &self.workers), ("proxy_cores", &self.proxy)] {
+                let far: Vec<_> = cores.iter().filter(|&&core| !is_listed(core, &list)).collect();
+                if !far.is_empty() {
+                    let problem =
+                        format!("{far:?} are not on the NIC's NUMA node, which is slower. Choose among {list}");
+                    findings.warn("cores", Error::setting(key, problem));
+                }
             }
         }
         if findings.0.len() == before {
-            findings.ok("cores", format!("workers on cores {:?}", self.workers));
+            findings.ok("cores", self.to_string());
         }
     }
 
-    fn share(asked: &[usize], ours: Vec<usize>) -> Result<Self, Error> {
-        let workers = match (asked, ours.last()) {
-            (_, None) => return Err(Error::new("could not read this process's CPU affinity")),
+    fn share(asked: &[usize], proxy: &[usize], ours: Vec<usize>) -> Result<Self, Error> {
+        let workers = match (asked, ours.iter().rfind(|core| !proxy.contains(core))) {
+            _ if ours.is_empty() => return Err(Error::new("could not read this process's CPU affinity")),
+            ([], None) => {
+                let problem = "these leave no core to forward on. Take one out, or name another in dataplane.cores";
+                return Err(Error::setting("proxy_cores", problem));
+            }
             ([], Some(&last)) => vec![last],
             _ => asked.to_vec(),
         };
-        let free: Vec<usize> = ours.iter().copied().filter(|c| !workers.contains(c)).collect();
-        Ok(Self { workers, control: if free.is_empty() { ours } else { free } })
+        let without = |taken: &[usize], cores: &[usize]| -> Option<Vec<usize>> {
+            Some(cores.iter().copied().filter(|core| !taken.contains(core)).collect::<Vec<_>>())
+                .filter(|left| !left.is_empty())
+        };
+        // With no core to itself, control had better delay the proxy than the wire.
+        let off_the_wire = without(&workers, &ours).unwrap_or(ours);
+        let control = without(proxy, &off_the_wire).unwrap_or(off_the_wire);
+        Ok(Self { workers, proxy: proxy.to_vec(), control })
     }
 }
 
@@ -94,7 +124,7 @@ mod tests {
     use super::*;
 
     fn share(asked: &[usize], ours: &[usize]) -> (Vec<usize>, Vec<usize>) {
-        let cores = Cores::share(asked, ours.to_vec()).unwrap();
+        let cores = Cores::share(asked, &[], ours.to_vec()).unwrap();
         (cores.workers, cores.control)
     }
 
@@ -107,8 +137,22 @@ mod tests {
     }
 
     #[test]
+    fn the_proxy_keeps_its_cores_unless_control_has_no_other() {
+        let share =
+            |proxy: &[usize], ours: &[usize]| Cores::share(&[], proxy, ours.to_vec()).map(|c| (c.workers, c.control));
+        assert_eq!(share(&[2], &[0, 1, 2]).unwrap(), (vec![1], vec![0]));
+        assert_eq!(share(&[0], &[0, 1]).unwrap(), (vec![1], vec![0]));
+        assert!(share(&[0, 1], &[0, 1]).unwrap_err().to_string().contains("no core to forward on"));
+    }
+
+    #[test]
     fn a_core_that_does_not_exist_is_named_beside_those_that_do() {
-        let message = Cores::choose(&[99_999]).unwrap_err().to_string();
-        assert!(message.contains("core 99999") && message.contains("usable cores are ["));
+        for (key, cores, proxy_cores) in [("cores", vec![99_999], vec![]), ("proxy_cores", vec![], vec![99_999])] {
+            let message =
+                Cores::choose(&Settings { cores, proxy_cores, ..Settings::default() }).unwrap_err().to_string();
+            assert!(
+                message.starts_with(&format!("dataplane.{key}: core 99999")) && message.contains("usable cores are [")
+            );
+        }
     }
 }

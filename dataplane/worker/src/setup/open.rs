@@ -62,25 +62,29 @@ impl<'a> OpenedPort<'a> {
         }
     }
 
-    /// Returns each worker's share of the port.
-    pub(super) fn start(self, pool: Mempool) -> Result<(Vec<LivePort>, PortMonitor), Error> {
+    /// Returns each worker's share of the port, and then that of each of `senders`, which receive nothing.
+    pub(super) fn start(self, pool: Mempool, senders: usize) -> Result<(Vec<LivePort>, PortMonitor), Error> {
         let Self { spec, driver, framing, workers } = self;
         let monitor =
             |handle| PortMonitor::new(handle, spec.interface.as_ref().map(|(name, found)| (name.clone(), found.index)));
         match driver {
             Driver::Kernel(interface) => {
-                let opened = PacketSocket::open(interface, workers, framing.max_frame(), pool);
-                let (sockets, stats) =
-                    opened.map_err(|error| spec.error(format!("could not open a packet socket: {error}")))?;
-                tracing::info!("{spec}: kernel interface, {workers} packet socket(s)");
+                let failed = |error| spec.error(format!("could not open a packet socket: {error}"));
+                let (mut sockets, mut stats) =
+                    PacketSocket::open(interface, workers, framing.max_frame(), pool).map_err(failed)?;
+                for _ in 0..senders {
+                    sockets.push(PacketSocket::open_sender(interface, pool, &mut stats).map_err(failed)?);
+                }
+                tracing::info!("{spec}: kernel interface, {} packet socket(s)", sockets.len());
                 let ports = sockets.into_iter().map(LivePort::Kernel).collect();
                 Ok((ports, monitor(PortHandle::Kernel(stats))))
             }
-            Driver::Device(device) => {
+            Driver::Device(mut device) => {
+                device.add_senders(senders);
                 let config = configure(spec, framing, workers);
                 let queues = device.start(&config, pool).map_err(|error| refused(spec, &error))?;
                 tracing::info!("{spec}: {}", queues.description);
-                let (ports, handle) = deal(queues, workers);
+                let (ports, handle) = deal(queues, workers, senders);
                 Ok((ports, monitor(handle)))
             }
         }
@@ -99,8 +103,8 @@ fn configure(spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
     }
 }
 
-fn deal(queues: Queues, workers: usize) -> (Vec<LivePort>, PortHandle) {
-    let mut hands: Vec<Vec<_>> = (0..workers).map(|_| Vec::new()).collect();
+fn deal(queues: Queues, workers: usize, senders: usize) -> (Vec<LivePort>, PortHandle) {
+    let mut hands: Vec<Vec<_>> = (0..workers + senders).map(|_| Vec::new()).collect();
     for (index, queue) in queues.rx.into_iter().enumerate() {
         hands[index % workers].push(queue);
     }

@@ -26,7 +26,7 @@ pub(super) struct Plan {
 
 /// Goes on past a fault for as long as it can. The plan is good only if no error was found.
 pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut Findings) -> Option<Plan> {
-    let cores = findings.require("cores", Cores::choose(&settings.cores));
+    let cores = findings.require("cores", Cores::choose(settings));
     let ports = [(Side::Outside, &settings.outside), (Side::Inside, &settings.inside)];
     let specs = ports.map(|(side, text)| findings.require("ports", PortSpec::parse(side, text.as_deref())));
     let known: Vec<&PortSpec> = specs.iter().flatten().collect();
@@ -50,14 +50,15 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     let specs = findings.require("ports", PortSpec::pair(outside, inside))?;
     let framing = findings.require("mtu", Framing::choose(settings.mtu, &specs))?;
     framing.check_interfaces(&specs, findings);
-    let workers = settings.cores.len().max(1);
-    let budget = findings.require("mbufs", MbufBudget::plan(settings.mbufs, workers, &specs, framing))?;
+    let (workers, proxy_workers) = (settings.cores.len().max(1), settings.proxy_cores.len());
+    let budget =
+        findings.require("mbufs", MbufBudget::plan(settings.mbufs, workers, proxy_workers, &specs, framing))?;
     let memory = Memory::choose(machine, settings.hugepages, &budget.pool, &nodes, findings);
     if pins_memory {
         memory.check_lockable(machine, findings);
     }
     let (max_flows, max_keys) = (settings.max_flows, settings.max_keys);
     let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };
-    tables::check(machine, sizes, memory.plain_mib(), findings);
+    tables::check(machine, sizes, proxy_workers, memory.plain_mib(), findings);
     Some(Plan { cores: cores?, specs, framing, budget, memory, sizes })
 }

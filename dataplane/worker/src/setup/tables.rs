@@ -10,8 +10,8 @@ use crate::Error;
 const CHECK: &str = "memory";
 
 /// `plain_mib` is what DPDK takes of ordinary memory.
-pub(super) fn check(machine: &Machine, sizes: Sizes, plain_mib: usize, findings: &mut Findings) {
-    let Some(tables) = findings.require(CHECK, measure_mib(sizes)) else { return };
+pub(super) fn check(machine: &Machine, sizes: Sizes, proxy_workers: usize, plain_mib: usize, findings: &mut Findings) {
+    let Some(tables) = findings.require(CHECK, measure_mib(sizes, proxy_workers)) else { return };
     let needed = tables + plain_mib;
     let need = format!("up to {needed} MiB of ordinary memory are needed, {tables} of them for full tables");
     match kib(machine, "proc/meminfo", "MemAvailable:").map(|kib| kib / 1024) {
@@ -34,11 +34,11 @@ pub(super) fn check(machine: &Machine, sizes: Sizes, plain_mib: usize, findings:
 
 /// Makes the tables and sees how much the process grew, since a formula would miss the next table
 /// that is added. They get no memory until they are written, so this is cheap.
-fn measure_mib(sizes: Sizes) -> Result<usize, Error> {
+fn measure_mib(sizes: Sizes, proxy_workers: usize) -> Result<usize, Error> {
     let reserved = || kib(&Machine::at("/"), "proc/self/status", "VmData:").unwrap_or(0);
     let before = reserved();
-    let coordinator = Coordinator::new(sizes, Source::Wire, &Policy::default())?;
-    let engines = (0..sizes.workers).map(|worker| coordinator.engine(worker, HeapPool));
+    let coordinator = Coordinator::with_proxy_workers(sizes, proxy_workers, Source::Wire, &Policy::default(), None)?;
+    let engines = (0..sizes.workers + proxy_workers).map(|worker| coordinator.engine(worker, HeapPool));
     let _engines = engines.collect::<Result<Vec<_>, _>>()?;
     Ok(reserved().saturating_sub(before).div_ceil(1024))
 }

@@ -125,3 +125,13 @@ fn descriptors_keep_to_the_limits_and_the_alignment() {
     };
     assert_eq!([fit(0, 0, 0), fit(64, 1000, 32), fit(4096, 8192, 1), fit(0, 4096, 96)], [2048, 992, 4096, 2016]);
 }
+
+#[test]
+fn senders_get_transmit_queues_only_where_those_need_no_receive_queue() {
+    for (model, workers, tx_queues) in [(I40E, 4, 6), (MLX5, 1, 3), (ICE, 63, 64), (ICE, 64, 64), (VIRTIO_RSS, 4, 4)] {
+        let without = steps(&model, workers);
+        let with = with_senders(without.clone(), model.0, &info(&model), 2);
+        assert_eq!(with[0], PortSetup { tx_queues, ..without[0].clone() });
+        assert!(with.ends_with(&without) && with.len() == without.len() + usize::from(with[0] != without[0]));
+    }
+}

@@ -31,7 +31,12 @@ pub(crate) fn config(options: &str) -> String {
 
 /// With the servers of such a config up.
 pub(crate) fn start_proxy(sizes: Sizes, policy: &Policy) -> Wall {
-    let mut wall = Wall::with_policy(sizes, policy);
+    start_proxy_apart(sizes, 0, policy)
+}
+
+/// The same, with that many workers for the proxy alone.
+pub(crate) fn start_proxy_apart(sizes: Sizes, proxy_workers: usize, policy: &Policy) -> Wall {
+    let mut wall = Wall::with_proxy_workers(sizes, proxy_workers, policy);
     Servers::bring_up(&wall, &HOSTS);
     wall.poll_after_each_burst();
     wall.take();

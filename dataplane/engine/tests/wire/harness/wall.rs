@@ -29,6 +29,8 @@ pub(crate) enum Arrival {
 pub(crate) struct Wall {
     coordinator: RefCell<Coordinator>,
     engines: RefCell<Vec<Engine<HeapPool>>>,
+    /// The first engines, which have receive queues.
+    forwarding: usize,
     now: Cell<u64>,
     arrival: Cell<Arrival>,
     turn: Cell<usize>,
@@ -52,10 +54,16 @@ impl Wall {
     }
 
     pub(crate) fn with_policy(sizes: Sizes, policy: &Policy) -> Self {
-        let coordinator = Coordinator::new(sizes, Source::Wire, policy).expect("a policy that compiles");
+        Self::with_proxy_workers(sizes, 0, policy)
+    }
+
+    pub(crate) fn with_proxy_workers(sizes: Sizes, proxy_workers: usize, policy: &Policy) -> Self {
+        let coordinator = Coordinator::with_proxy_workers(sizes, proxy_workers, Source::Wire, policy, None);
+        let coordinator = coordinator.expect("a policy that compiles");
         let engine = |worker| coordinator.engine(worker, HeapPool).expect("memory for the tables");
         Self {
-            engines: RefCell::new((0..sizes.workers).map(engine).collect()),
+            engines: RefCell::new((0..sizes.workers + proxy_workers).map(engine).collect()),
+            forwarding: sizes.workers,
             coordinator: RefCell::new(coordinator),
             now: Cell::new(0),
             arrival: Cell::new(Arrival::InTurn),
@@ -153,7 +161,7 @@ impl Wall {
 
     pub(crate) fn send_burst(&self, from: Side, mut frames: Vec<Vec<u8>>) {
         let queue = match self.arrival.get() {
-            Arrival::InTurn => self.turn.replace(self.turn.get() + 1) % self.engines.borrow().len(),
+            Arrival::InTurn => self.turn.replace(self.turn.get() + 1) % self.forwarding,
             Arrival::On(queues) => queues[from as usize],
         };
         self.engines.borrow_mut()[queue].handle_burst(from, &mut frames, self.now.get());
