@@ -38,20 +38,17 @@ impl Clients {
         listings.extend(policy.exempt.iter().map(|network| (network, Listing::Exempt)));
         listings.extend(policy.trusted_proxies.iter().map(|network| (network, Listing::Trusted)));
         listings.extend(blocks.iter().map(|network| (network, Listing::Blocked)));
-        // Widest first, so that each network finds those around it already done.
-        listings.sort_by_key(|(network, _)| Address::of_network(network).1);
 
         let mut kinds = vec![Inherited::default()];
         let mut ids: HashMap<_, ClassId> = HashMap::from([(Inherited::default(), ClassId(0))]);
-        let mut networks = Networks::new();
-        for (network, listing) in listings {
-            let (address, length) = Address::of_network(network);
-            let mut kind = kinds[networks.get(address).map_or(0, |&id: &ClassId| id.index())];
+        let networks = Networks::new(listings.iter().map(|&(network, _)| network), |place, around: ClassId| {
+            let ((network, listing), mut kind) = (&listings[place], kinds[around.index()]);
             match listing {
                 Listing::Blocked => kind.blocked = true,
                 Listing::Exempt => kind.exempt = true,
                 Listing::Trusted => kind.trusted = true,
                 Listing::Override(entry) => {
+                    let (address, length) = Address::of_network(network);
                     let client_prefix = prefixes[usize::from(address.is_v4())];
                     let single = if address.is_v4() { 128 } else { client_prefix.max(64) };
                     kind.add_override(&entry.quota, length >= single);
@@ -60,12 +57,11 @@ impl Clients {
                     }
                 }
             }
-            let id = *ids.entry(kind).or_insert_with(|| {
+            *ids.entry(kind).or_insert_with(|| {
                 kinds.push(kind);
                 ClassId(kinds.len() as u32 - 1)
-            });
-            networks.insert(network, id);
-        }
+            })
+        });
 
         let block = (!blocks.is_empty()).then(|| add_block(builder)).transpose()?;
         let classes = kinds.iter().map(|kind| {

@@ -48,7 +48,7 @@ pub(crate) struct Clients {
 impl Clients {
     #[inline]
     pub(crate) fn class_of(&self, address: Address) -> ClassId {
-        self.networks.get(address).copied().unwrap_or_default()
+        self.networks.get(address)
     }
 
     #[inline]

@@ -65,7 +65,7 @@ pub(crate) enum Key {
 
 pub(crate) struct Condition {
     pub(crate) services: Vec<ServiceId>,
-    pub(crate) clients: Option<Networks<()>>,
+    pub(crate) clients: Option<Networks<bool>>,
     pub(crate) countries: Vec<Country>,
     pub(crate) ports: Vec<RangeInclusive<u16>>,
     pub(crate) protocol: Option<Protocol>,
@@ -159,7 +159,7 @@ impl Condition {
         (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
-            && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client).is_some())
+            && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client))
             && (self.countries.is_empty() || country().is_some_and(|country| self.countries.contains(&country)))
     }
 }
