@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
-from ipaddress import IPv4Address
+from ipaddress import IPv4Network
+from random import Random
 
 from bench import policies
 from bench.harness import BenchError, Comparison, Context, Series, alternate
@@ -79,13 +80,25 @@ def costs(context: Context) -> list[Comparison]:
     return found
 
 
+def _networks(count: int) -> list[IPv4Network]:
+    """As in a block list: twenty prefix lengths, mostly /32 and /24, all over. One in ten lies among the clients."""
+    lengths = range(13, 33)
+    weights = [{24: 25.0, 32: 50.0}.get(length, 1.4 ** min(length - 20, 2)) for length in lengths]
+    dice = Random(1)
+    found: dict[IPv4Network, None] = {}
+    while len(found) < count:
+        address = 10 << 24 | dice.getrandbits(18) if len(found) % 10 == 0 else dice.randrange(11 << 24, 224 << 24)
+        found[IPv4Network((address, dice.choices(lengths, weights)[0]), strict=False)] = None
+    return list(found)
+
+
 def policy_size(context: Context) -> list[Comparison]:
-    """1,000 URL rules and 100,000 client overrides, beside 10 of each"""
+    """1,000 URL rules, and 100,000 client overrides of twenty prefix lengths, beside 10 of each"""
 
     def overridden(count: int) -> Load:
-        first = IPv4Address("10.0.0.0")
         entries = (
-            f"[[client.override]]\nnetwork = '{first + n}'\nmax_connections = {100 + n % 100}\n" for n in range(count)
+            f"[[client.override]]\nnetwork = '{network}'\nmax_connections = {100 + n % 100}\n"
+            for n, network in enumerate(_networks(count))
         )
         return _plain("connections", extra="".join(entries))
 
