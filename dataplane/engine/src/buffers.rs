@@ -57,7 +57,7 @@ impl ReassemblyBuffers {
     }
 
     /// Whether `len` more bytes fit. `lasting` ones may stay for as long as a client likes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_room(&self, chain: Chain, holder: Holder, len: usize, lasting: bool) -> bool {
         let needed = len / BLOCK_BYTES + 1;
         let chain_len = if chain == Chain::NONE { 0 } else { self.blocks[chain.0].chain_len.into() };
@@ -76,8 +76,22 @@ impl ReassemblyBuffers {
     }
 
     /// The caller has checked `has_room`.
-    #[inline]
-    pub(crate) fn append(&mut self, mut chain: Chain, holder: Holder, mut seq: u32, mut bytes: &[u8]) -> Chain {
+    #[inline(always)]
+    pub(crate) fn append(&mut self, chain: Chain, holder: Holder, seq: u32, bytes: &[u8]) -> Chain {
+        if chain != Chain::NONE || !(1..=BLOCK_BYTES).contains(&bytes.len()) {
+            return self.append_blocks(chain, holder, seq, bytes);
+        }
+        let Some(number) = self.blocks.take() else { return chain };
+        self.holdings.add(holder);
+        let block = &mut self.blocks[number];
+        (block.older, block.holder, block.seq, block.len, block.chain_len) =
+            (chain, holder, seq, bytes.len() as u16, 1);
+        block.bytes[..bytes.len()].copy_from_slice(bytes);
+        Chain(number)
+    }
+
+    #[inline(never)]
+    fn append_blocks(&mut self, mut chain: Chain, holder: Holder, mut seq: u32, mut bytes: &[u8]) -> Chain {
         while !bytes.is_empty() {
             let newest = &self.blocks[chain.0];
             if chain == Chain::NONE || newest.end() != seq || usize::from(newest.len) == BLOCK_BYTES {
@@ -134,16 +148,23 @@ impl ReassemblyBuffers {
     }
 
     /// Frees the blocks that end by `seq`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn forget_before(&mut self, chain: Chain, seq: u32) -> Chain {
+        if chain != Chain::NONE && after(self.blocks[chain.0].end(), seq) {
+            return self.forget_older(chain, seq);
+        }
+        self.forget(chain);
+        Chain::NONE
+    }
+
+    /// As `forget_before`, where the newest block stays.
+    #[inline(never)]
+    fn forget_older(&mut self, chain: Chain, seq: u32) -> Chain {
         let (mut last_kept, mut kept, mut at) = (Chain::NONE, 0, chain);
         while at != Chain::NONE && after(self.blocks[at.0].end(), seq) {
             (last_kept, kept, at) = (at, kept + 1, self.blocks[at.0].older);
         }
         self.forget(at);
-        if last_kept == Chain::NONE {
-            return Chain::NONE;
-        }
         self.blocks[last_kept.0].older = Chain::NONE;
         self.blocks[chain.0].chain_len = kept;
         chain
@@ -152,9 +173,10 @@ impl ReassemblyBuffers {
     #[inline]
     pub(crate) fn forget(&mut self, mut chain: Chain) {
         while chain != Chain::NONE {
+            let Block { holder, older, .. } = self.blocks[chain.0];
             self.blocks.give_back(chain.0);
-            self.holdings.remove(self.blocks[chain.0].holder);
-            chain = self.blocks[chain.0].older;
+            self.holdings.remove(holder);
+            chain = older;
         }
     }
 }

@@ -33,11 +33,11 @@ impl Holder {
 }
 
 /// A count-min sketch: it has a fixed size, and never says that a client holds less than it does.
-pub(crate) struct Holdings(Vec<u32>);
+pub(crate) struct Holdings(Box<[u32; 2 * COUNTERS]>);
 
 impl Holdings {
     pub(crate) fn new() -> Self {
-        Self(vec![0; 2 * COUNTERS])
+        Self(Box::new([0; 2 * COUNTERS]))
     }
 
     #[inline]

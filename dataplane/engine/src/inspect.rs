@@ -1,6 +1,8 @@
 //! Reads HTTP requests and TLS server names as they pass, and puts them to the limits.
 
+mod fast;
 mod framing;
+mod messages;
 mod reader;
 mod reject;
 mod reorder;
@@ -11,8 +13,9 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use bytemuck::Zeroable;
 use framing::{Http, Reread};
+use messages::InspectResult;
 use ratewall_limits::Request;
-use reader::{InspectResult, Reader};
+use reader::Reader;
 pub(crate) use reorder::Passes;
 use sni::HelloReassembly;
 use timeouts::RequestTimer;
@@ -179,6 +182,7 @@ impl<P: FramePool> Inspection<'_, P> {
         *self.http = Http::zeroed();
     }
 
+    #[inline(always)]
     pub(crate) fn note_server_clock(&mut self, server: &Options) {
         if let Some((clock, _)) = server.timestamps {
             self.http.server_clock = clock;
@@ -192,9 +196,9 @@ impl<P: FramePool> Inspection<'_, P> {
         self.http.catch_up(self.cx, Side::Inside, server.seq);
     }
 
-    /// For a segment that the receiver's TCP will take.
-    #[inline(always)]
-    pub(crate) fn inspect(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
+    /// A segment's whole way. `fast.rs` is only a short cut.
+    #[inline(never)]
+    fn inspect_any(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
         if self.flow().limits.reads_hello()
             && let Some(step) = self.inspect_hello(packet, segment)
         {
@@ -216,13 +220,7 @@ impl<P: FramePool> Inspection<'_, P> {
     #[inline(always)]
     fn take_acknowledgement(&mut self, packet: &Packet<P::Frame>, segment: &Segment) {
         if packet.from() == Side::Inside {
-            self.note_server_clock(&packet.options(segment));
-            let requests = &mut self.http.streams[Side::Outside as usize];
-            if requests.has_saved() {
-                let (acknowledged, head) = (self.cx.flows[self.id].tcp.ack(Side::Inside), requests.head_start());
-                let needed_from = if after(acknowledged, head) { head } else { acknowledged };
-                requests.saved = self.cx.buffers.forget_before(requests.saved, needed_from);
-            }
+            self.take_server_acknowledgement(packet, segment);
         }
         let (tcp, peer) = (&self.flow().tcp, packet.from().other());
         if tcp.is_loose() {
@@ -231,16 +229,44 @@ impl<P: FramePool> Inspection<'_, P> {
         }
     }
 
+    #[inline(always)]
+    fn take_server_acknowledgement(&mut self, packet: &Packet<P::Frame>, segment: &Segment) {
+        self.note_server_clock(&packet.options(segment));
+        let requests = &mut self.http.streams[Side::Outside as usize];
+        if requests.has_saved() {
+            let (acknowledged, head) = (self.cx.flows[self.id].tcp.ack(Side::Inside), requests.head_start());
+            let needed_from = if after(acknowledged, head) { head } else { acknowledged };
+            requests.saved = self.cx.buffers.forget_before(requests.saved, needed_from);
+        }
+    }
+
     /// `is_new` unless the segment has been held.
     #[inline(always)]
     fn read(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment, is_new: bool) -> Step {
-        let (from, is_strict) = (packet.from(), self.is_strict(packet.from()));
-        let Self { cx, id, http, timer, scratch, responder, delays, .. } = self;
-        let mut reader = Reader { cx, id: *id, http, timer, responder, delays, packet, segment, from, is_strict };
-        match reader.read(&mut scratch.text) {
+        let (mut reader, scratch) = self.reader(packet, segment);
+        match reader.read(scratch) {
             InspectResult::Done => Continue(()),
             result => self.act(result, packet, segment, is_new),
         }
+    }
+
+    /// For what a short cut has left of a server's segment.
+    #[inline(never)]
+    fn read_on(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> InspectResult {
+        let holder = self.cx.holder(self.id);
+        let (mut reader, scratch) = self.reader(packet, segment);
+        reader.read_on(holder, scratch)
+    }
+
+    #[inline(always)]
+    fn reader<'a>(
+        &'a mut self,
+        packet: &'a Packet<P::Frame>,
+        segment: &'a Segment,
+    ) -> (Reader<'a, P>, &'a mut Vec<u8>) {
+        let (from, is_strict) = (packet.from(), self.is_strict(packet.from()));
+        let Self { cx, id, http, timer, scratch, responder, delays, .. } = self;
+        (Reader { cx, id: *id, http, timer, responder, delays, packet, segment, from, is_strict }, &mut scratch.text)
     }
 
     #[inline(never)]

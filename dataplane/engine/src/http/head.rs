@@ -4,7 +4,7 @@
 use bytemuck::Zeroable;
 use ratewall_limits::Request;
 
-use super::headers::{Flaw, HeaderFields, decimal, is_blank, is_named};
+use super::headers::{Flaw, HeaderFields, after_one_space, decimal, is_blank, is_named};
 use super::lines::Lines;
 use crate::wire::vector::{Vectors, Work, with_widest};
 
@@ -104,29 +104,23 @@ pub(crate) fn parse_response(text: &[u8]) -> Parsed<ResponseHead> {
 
 #[inline(always)]
 fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
-    let method_len = text.iter().take(LONGEST_METHOD).take_while(|&&byte| TOKEN[usize::from(byte)]).count();
+    let method_len = match text.starts_with(b"GET ") {
+        true => 3,
+        false => text.iter().take(LONGEST_METHOD).take_while(|&&byte| TOKEN[usize::from(byte)]).count(),
+    };
     if text.get(method_len).is_some_and(|next| method_len == 0 || !is_blank(next)) {
         return Parsed::Unfinished(Unfinished::NotHttp);
     }
     let mut lines = Lines::new(text, vectors);
     let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
-    let (method, rest) = (&line[..method_len], line[method_len..].trim_ascii());
-    let version_start = match rest {
-        [.., b' ', b'H', b'T', b'T', b'P', b'/', b'1', b'.', b'1'] => rest.len() - 8,
-        _ => rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1),
-    };
-    let (target, version) = rest.split_at(version_start);
-    let mut request = Request { method, target: target.trim_ascii(), version, host: b"", headers: b"" };
-    if !version.first_chunk::<5>().is_some_and(|name| is_named(name, b"http/")) || target.is_empty() {
-        // HTTP/0.9 has neither version nor headers, and servers still answer it.
-        if method != b"GET" || !(rest.starts_with(b"/") || rest.windows(3).any(|three| three == b"://")) {
-            return Parsed::Unfinished(Unfinished::NotHttp);
-        }
-        (request.target, request.version) = (rest, b"HTTP/0.9");
-        return Parsed::Whole(RequestHead { request, body: Body::Length(0), switch: Switch::None }, lines.at);
-    }
-    if method == b"PRI" && version == b"HTTP/2.0" {
+    let (method, rest) = line.split_at(method_len);
+    let usual = rest.strip_suffix(b" HTTP/1.1").and_then(after_one_space).map(|target| (target, &b"HTTP/1.1"[..]));
+    let Some((target, version)) = usual.or_else(|| target_and_version(method, rest.trim_ascii())) else {
         return Parsed::Unfinished(Unfinished::NotHttp);
+    };
+    if version.is_empty() {
+        let request = Request { method, target, version: b"HTTP/0.9", host: b"", headers: b"" };
+        return Parsed::Whole(RequestHead { request, body: Body::Length(0), switch: Switch::None }, lines.at);
     }
 
     let headers_start = lines.at;
@@ -145,8 +139,20 @@ fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
         _ if headers.upgrade => Switch::Upgrade,
         _ => Switch::None,
     };
-    (request.host, request.headers) = (headers.host.unwrap_or_default(), &text[headers_start..lines.at]);
-    Parsed::Whole(RequestHead { request, body, switch }, lines.at)
+    let (host, headers) = (headers.host.unwrap_or_default(), &text[headers_start..lines.at]);
+    Parsed::Whole(RequestHead { request: Request { method, target, version, host, headers }, body, switch }, lines.at)
+}
+
+/// Splits what follows the method. `None` if this is no request of HTTP/1.x or before.
+#[inline(never)]
+fn target_and_version<'a>(method: &[u8], rest: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (target, version) = rest.split_at(rest.iter().rposition(is_blank).map_or(0, |blank| blank + 1));
+    if !version.first_chunk::<5>().is_some_and(|name| is_named(name, b"http/")) || target.is_empty() {
+        // HTTP/0.9 has neither version nor headers, and servers still answer it.
+        let is_target = rest.starts_with(b"/") || rest.windows(3).any(|three| three == b"://");
+        return (method == b"GET" && is_target).then_some((rest, b""));
+    }
+    (method != b"PRI" || version != b"HTTP/2.0").then(|| (target.trim_ascii(), version))
 }
 
 #[inline(always)]
@@ -156,7 +162,11 @@ fn read_response(text: &[u8], vectors: impl Vectors) -> Parsed<ResponseHead> {
     }
     let mut lines = Lines::new(text, vectors);
     let Some(line) = lines.next() else { return Parsed::Unfinished(Unfinished::FirstLine) };
-    let Some(status) = line.get(8..).and_then(|rest| decimal(rest.trim_ascii_start().get(..3)?)) else {
+    let digits = match line.get(8..) {
+        Some([b' ', rest @ ..]) if rest.first().is_some_and(u8::is_ascii_digit) => rest,
+        rest => rest.unwrap_or_default().trim_ascii_start(),
+    };
+    let Some(status) = digits.get(..3).and_then(decimal) else {
         return Parsed::Unfinished(Unfinished::NotHttp);
     };
     let Some(headers) = HeaderFields::read(&mut lines) else { return Parsed::Unfinished(Unfinished::Headers) };

@@ -22,11 +22,18 @@ const NAME_LENGTHS: [u8; 256] = {
     lengths
 };
 
-/// Whether `text` surely starts with a line that is neither empty, nor folded, nor a header that matters.
+/// Whether the line at `start` is surely neither empty, nor folded, nor a header that matters.
 #[inline(always)]
-fn is_dull(text: &[u8]) -> bool {
-    let after_name = text.first().and_then(|&first| text.get(usize::from(NAME_LENGTHS[usize::from(first)])));
+fn is_dull(text: &[u8], start: usize) -> bool {
+    let after_name = text.get(start).and_then(|&first| text.get(start + usize::from(NAME_LENGTHS[usize::from(first)])));
     after_name.is_some_and(|&next| next != b':' && next > b' ')
+}
+
+/// What lies after one space, if that is all there is to trim.
+#[inline(always)]
+pub(super) fn after_one_space(text: &[u8]) -> Option<&[u8]> {
+    let [b' ', rest @ ..] = text else { return None };
+    (*rest.first()? > b' ' && *rest.last()? > b' ').then_some(rest)
 }
 
 pub(super) fn is_blank(byte: &u8) -> bool {
@@ -51,30 +58,40 @@ impl<'a> HeaderFields<'a> {
         let mut headers = Self::default();
         // Where the last line that mattered ends.
         let mut mattered_until = 0;
-        loop {
-            lines.skip_while(is_dull)?;
-            let last_mattered = lines.at == mattered_until;
-            let line = lines.next()?;
-            let matters = match line.first().map(|first| first | 0x20) {
-                None => return Some(headers),
-                Some(first @ (b'c' | b't' | b'h' | b'u')) => headers.add(first, line),
-                // A folded line is joined to the last by some, and stands alone for others.
-                Some(_) if is_blank(&line[0]) => {
-                    if last_mattered || line.trim_ascii().is_empty() || Self::matters(line.trim_ascii()) {
-                        headers.flaw = Some(Flaw::MalformedHead);
-                    }
-                    false
+        lines.until(
+            is_dull,
+            #[inline(always)]
+            |line, span| {
+                if !line.is_empty() && headers.add_line(line, span.start == mattered_until) {
+                    mattered_until = span.end;
                 }
-                Some(_) => false,
-            };
-            mattered_until = if matters { lines.at } else { 0 };
+                line.is_empty()
+            },
+        )?;
+        Some(headers)
+    }
+
+    /// Whether the line was one that matters. Out of line, so that the search for such lines keeps its registers.
+    #[inline(never)]
+    fn add_line(&mut self, line: &'a [u8], last_mattered: bool) -> bool {
+        match line.first() {
+            // A folded line is joined to the last by some, and stands alone for others.
+            Some(first) if is_blank(first) => {
+                self.add_folded(line, last_mattered);
+                false
+            }
+            Some(first) => self.add(first | 0x20, line),
+            None => false,
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn matters(line: &'a [u8]) -> bool {
-        Self::default().add(line[0] | 0x20, line)
+    fn add_folded(&mut self, line: &'a [u8], last_mattered: bool) {
+        let line = line.trim_ascii();
+        if last_mattered || line.first().is_none_or(|first| Self::default().add(first | 0x20, line)) {
+            self.flaw = Some(Flaw::MalformedHead);
+        }
     }
 
     /// Whether the line, whose first letter is `first`, was one that matters.
@@ -89,24 +106,37 @@ impl<'a> HeaderFields<'a> {
         } else if first == b'c'
             && let Some(value) = self.value(line, b"content-length")
         {
-            for length in value.split(|&byte| byte == b',').map(|digits| decimal(digits.trim_ascii())) {
-                if length.is_none() || self.length.is_some_and(|other| Some(other) != length) {
-                    self.flaw = Some(Flaw::ConflictingLength);
-                }
-                self.length = length;
+            match decimal(value) {
+                length @ Some(_) if self.length.is_none() => self.length = length,
+                _ => self.add_lengths(value),
             }
         } else if first == b't'
             && let Some(value) = self.value(line, b"transfer-encoding")
         {
-            let last = value.rsplit(|&byte| byte == b',').next().unwrap_or_default();
-            if self.chunked.replace(last.trim_ascii().eq_ignore_ascii_case(b"chunked")) == Some(true) {
-                self.flaw = Some(Flaw::ConflictingLength);
-            }
+            self.add_codings(value);
         } else {
             self.upgrade |= first == b'u' && self.value(line, b"upgrade").is_some();
             return false;
         }
         true
+    }
+
+    #[inline(never)]
+    fn add_lengths(&mut self, list: &[u8]) {
+        for length in list.split(|&byte| byte == b',').map(|digits| decimal(digits.trim_ascii())) {
+            if length.is_none() || self.length.is_some_and(|other| Some(other) != length) {
+                self.flaw = Some(Flaw::ConflictingLength);
+            }
+            self.length = length;
+        }
+    }
+
+    #[inline(never)]
+    fn add_codings(&mut self, list: &[u8]) {
+        let last = list.rsplit(|&byte| byte == b',').next().unwrap_or_default();
+        if self.chunked.replace(last.trim_ascii().eq_ignore_ascii_case(b"chunked")) == Some(true) {
+            self.flaw = Some(Flaw::ConflictingLength);
+        }
     }
 
     #[inline(always)]
@@ -120,7 +150,7 @@ impl<'a> HeaderFields<'a> {
             self.flaw = Some(Flaw::MalformedHead);
             return None;
         }
-        Some(rest[1..].trim_ascii())
+        Some(after_one_space(&rest[1..]).unwrap_or_else(|| rest[1..].trim_ascii()))
     }
 }
 

@@ -133,6 +133,13 @@ impl Stream {
         };
     }
 
+    /// Moves past a whole body of `len` bytes.
+    #[inline]
+    pub(crate) fn end_body(&mut self, len: usize) {
+        self.advance(len);
+        (self.phase, self.count) = (Phase::Between, 0);
+    }
+
     /// Skips body bytes, now that the sender has got as far as `end`. True if that ends a message.
     #[inline]
     pub(crate) fn skip_to(&mut self, end: u32) -> bool {

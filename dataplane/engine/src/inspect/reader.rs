@@ -1,7 +1,8 @@
 //! Reads a segment's bytes as HTTP, and puts each request to the limits.
 
-use ratewall_limits::{Request, RequestSlot};
+use ratewall_limits::Request;
 
+use super::messages::InspectResult;
 use super::{Http, RequestTimer};
 use crate::context::Cx;
 use crate::counters::Notice;
@@ -16,26 +17,6 @@ use crate::packet::Packet;
 use crate::responder::{RejectReason, Responder};
 use crate::wire::{Segment, Side, URG, after};
 use crate::{DropReason, FramePool, Source};
-
-pub(super) enum InspectResult {
-    /// All of it may go on.
-    Done,
-    /// The connection is not HTTP, or no longer.
-    NotHttp,
-    /// It cannot be read from `unread` on, until a gap is filled or a response has come.
-    Early {
-        unread: u32,
-    },
-    /// It holds bytes of a rejected request.
-    Rejected,
-    Drop(DropReason),
-    /// It holds a failing response that a scan rule resets the connection for.
-    Scanning,
-    /// It starts HTTP/2, which the options refuse.
-    Http2,
-    /// We and the server could read the stream differently.
-    Ambiguous(Notice),
-}
 
 /// A segment being read. Methods that return `None` want the reading to go on.
 pub(super) struct Reader<'a, P: FramePool> {
@@ -59,7 +40,7 @@ impl<P: FramePool> Reader<'_, P> {
     }
 
     /// `scratch` is for a head that came in pieces.
-    #[inline(always)]
+    #[inline]
     pub(super) fn read(&mut self, scratch: &mut Vec<u8>) -> InspectResult {
         let (segment, data, stream) = (self.segment, self.segment.data(self.packet.bytes()), *self.stream());
         if self.is_strict {
@@ -89,8 +70,12 @@ impl<P: FramePool> Reader<'_, P> {
         if self.is_strict && !self.make_room_to_save(holder, data.len()) {
             return InspectResult::Drop(DropReason::InspectionFull);
         }
+        self.read_on(holder, scratch)
+    }
 
-        let first = self.stream().next;
+    /// For an intact segment that has unread bytes, with room to save them.
+    pub(super) fn read_on(&mut self, holder: Holder, scratch: &mut Vec<u8>) -> InspectResult {
+        let (segment, data, first) = (self.segment, self.segment.data(self.packet.bytes()), self.stream().next);
         let mut last = first;
         let result = loop {
             let next = self.stream().next;
@@ -170,7 +155,7 @@ impl<P: FramePool> Reader<'_, P> {
                     self.http.seek_again(self.cx, Side::Inside);
                     return Some(InspectResult::Done);
                 }
-                Parsed::Whole(head, len) => return self.on_response(&head, len - earlier),
+                Parsed::Whole(head, len) => return self.http.on_response(self.cx, self.id, &head, len - earlier),
                 Parsed::Unfinished(unfinished) => unfinished,
             },
         };
@@ -225,56 +210,15 @@ impl<P: FramePool> Reader<'_, P> {
     /// `len` is how much of the head lies in this segment.
     #[inline]
     fn on_request(&mut self, holder: Holder, head: &RequestHead<'_>, len: usize) -> Option<InspectResult> {
-        let Self { cx, http, id, .. } = self;
-        if http.unanswered.len() >= u8::MAX.into() {
-            // Their responses are going unseen, and their numbers would repeat.
-            http.end_requests(cx);
-        }
-        let (connection, flow) = (cx.flows.connection(*id), &mut cx.flows[*id]);
-        let can_wait = self.delays.has_room(*id, holder, flow);
-        let slot = RequestSlot { number: http.unanswered.next_number(), in_progress: &mut http.in_progress, can_wait };
-        let mut limits = cx.limiter.renewed(&mut flow.limits, &connection, cx.now);
-        let verdict = limits.admit_request(&connection, &head.request, slot, cx.now);
-        cx.counters.count_request(&verdict);
-        if let Some(refusal) = verdict.refusal {
-            return self.reject(RejectReason::Limit(refusal), Some(&head.request));
-        }
-        http.unanswered.push(head);
-        http.streams[Side::Outside as usize].end_head(len, head.body);
-        // A capture goes on with the response, whenever the request would have gone.
-        if verdict.delay_ns > 0 && cx.source == Source::Wire {
-            self.delays.delay(flow, *id, holder, cx.now + verdict.delay_ns);
-        }
-        None
+        let (connection, Self { cx, http, delays, id, .. }) = (self.cx.flows.connection(self.id), &mut *self);
+        let refusal = http.on_request(cx, delays, (*id, &connection, holder), head, len)?;
+        self.reject(RejectReason::Limit(refusal), Some(&head.request))
     }
 
     fn reject(&mut self, reason: RejectReason, request: Option<&Request<'_>>) -> Option<InspectResult> {
         let rejection = self.http.rejection(self.packet.template(), reason);
         self.http.is_rejecting = self.responder.prepare(self.cx, self.id, rejection, request);
         Some(InspectResult::Rejected)
-    }
-
-    /// RFC 9112 section 6.3 says which responses have a body.
-    #[inline]
-    fn on_response(&mut self, &ResponseHead { status, body, .. }: &ResponseHead, len: usize) -> Option<InspectResult> {
-        let Self { cx, http, .. } = self;
-        if status == 101 || (http.unanswered.oldest_is_connect() && (200..300).contains(&status)) {
-            return Some(InspectResult::NotHttp);
-        }
-        if status >= 200 && !http.in_progress.is_empty() {
-            let (number, client) = (http.unanswered.oldest_number(), cx.flows.connection(self.id).client);
-            if cx.limiter.judge_response(http.in_progress, number, status, client, cx.now) {
-                return Some(InspectResult::Scanning);
-            }
-        }
-        let [requests, responses] = &mut http.streams;
-        requests.is_guess &= http.unanswered.is_empty();
-        let is_empty = http.unanswered.oldest_is_head() || matches!(status, ..200 | 204 | 304);
-        responses.end_head(len, if is_empty { Body::Length(0) } else { body });
-        if status < 200 {
-            responses.phase = Phase::Between;
-        }
-        None
     }
 
     fn on_flaw(&mut self, notice: Notice) -> Option<InspectResult> {

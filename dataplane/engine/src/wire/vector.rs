@@ -19,8 +19,8 @@ pub(crate) trait Vectors: Copy {
 #[inline(always)]
 pub(crate) fn with_widest<W: Work>(work: W) -> W::Output {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        // SAFETY: the CPU has AVX2.
+    if avx2::is_supported() {
+        // SAFETY: the CPU has all that it needs.
         return unsafe { avx2::run(work) };
     }
     with_baseline(work)
@@ -47,6 +47,7 @@ impl Vectors for Baseline {
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
     use std::arch::x86_64::{__m256i, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_set1_epi8};
+    use std::sync::LazyLock;
 
     use super::{Vectors, Work};
 
@@ -54,7 +55,15 @@ mod avx2 {
     #[derive(Clone, Copy)]
     struct Avx2;
 
-    #[target_feature(enable = "avx2")]
+    #[inline(always)]
+    pub(super) fn is_supported() -> bool {
+        static IS_SUPPORTED: LazyLock<bool> = LazyLock::new(|| {
+            is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("bmi2")
+        });
+        *IS_SUPPORTED
+    }
+
+    #[target_feature(enable = "avx2,bmi1,bmi2")]
     pub(super) fn run<W: Work>(work: W) -> W::Output {
         work.run(Avx2)
     }
