@@ -132,6 +132,15 @@ fn a_reader_without_a_pin_never_sees_the_next_key_in_its_entry() {
 }
 
 #[test]
+fn the_first_of_a_chain_is_pinned_only_for_its_own_key() {
+    let pin = |table: &KeyTable| table.pin_if_first(&table.start_lookup(A)).is_some();
+    race(1, add_idle_a, [pin, |table| spend(table, B, IN_DEBT)], |table, [is_pinned, is_evicted]| {
+        assert!(!(is_pinned && is_evicted));
+        assert_eq!(table.entry(FIRST_KEYED).id().low, if is_evicted { B.low } else { A.low });
+    });
+}
+
+#[test]
 fn eviction_loses_no_debt() {
     let sweep = |table: &KeyTable| {
         table.sweep(1, NOW);

@@ -19,7 +19,7 @@ mod script;
 mod sni;
 mod traffic;
 
-use claims::Claims;
+use claims::{Claims, WantedKeys};
 pub use connection::ConnectionRefusal;
 pub(crate) use context::{Context, Cx};
 pub use flow::FlowLimits;
@@ -76,6 +76,7 @@ pub(crate) struct Decider {
     /// Where flows of the policy before are counted as open.
     previous_open_counts: Vec<Slot>,
     claims: Claims,
+    wanted_keys: WantedKeys,
     refs: RefLists,
     retransmits: RetransmitFilter,
     script_charges: ScriptCharges,
@@ -89,6 +90,7 @@ impl Decider {
             state,
             previous_open_counts: Vec::new(),
             claims: Claims::new(),
+            wanted_keys: WantedKeys::new(),
             refs: RefLists::new(flows)?,
             retransmits: RetransmitFilter::new()?,
             script_charges: ScriptCharges::default(),

@@ -150,7 +150,7 @@ pub(crate) struct View<'a> {
 
 impl<'a> View<'a> {
     /// `scratch` is only written for a target that is not in its plain form already.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(request: &'a ParsedRequest<'a>, scratch: &'a mut Vec<u8>, work: &'a Work) -> Self {
         let (authority, origin_form) = split_authority(request.target);
         let (url, path_len) = target::resolve(origin_form, scratch);
@@ -175,18 +175,28 @@ impl<'a> View<'a> {
     }
 
     /// The field's first value. A missing one is empty.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value(&self, field: &Field) -> &'a [u8] {
         match field {
-            Field::UserAgent => self.header(b"user-agent").next().unwrap_or_default(),
-            Field::Header(name) => self.header(name.as_bytes()).next().unwrap_or_default(),
-            Field::Cookie(name) => self.cookies().find(|pair| pair.0 == name.as_bytes()).unwrap_or_default().1,
+            Field::UserAgent => self.first_header(b"user-agent"),
+            Field::Header(name) => self.first_header(name.as_bytes()),
+            Field::Cookie(name) => self.first_cookie(name.as_bytes()),
             Field::Method => self.request.method,
             Field::Host => self.host(),
             Field::Path => &self.url[..self.path_len],
             Field::Query => self.url.get(self.path_len + 1..).unwrap_or_default(),
             Field::Url => self.url,
         }
+    }
+
+    #[inline(never)]
+    fn first_header(&self, name: &[u8]) -> &'a [u8] {
+        self.header(name).next().unwrap_or_default()
+    }
+
+    #[inline(never)]
+    fn first_cookie(&self, name: &[u8]) -> &'a [u8] {
+        self.cookies().find(|pair| pair.0 == name).unwrap_or_default().1
     }
 
     /// Each header's name and value.

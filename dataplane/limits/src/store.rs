@@ -20,7 +20,7 @@ pub(crate) use queued::Queued;
 use ratewall_base::{Error, Seed, Table, prefetch};
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
 pub(crate) use sweeper::Sweeper;
-pub(crate) use table::{KeyTable, Owner};
+pub(crate) use table::{KeyLookup, KeyTable, Owner};
 pub(crate) use usage::KeyUsage;
 
 use crate::ids::{MeterIndex, Slot};

@@ -48,6 +48,7 @@ impl Rules {
             };
             list.push(Rule {
                 limit,
+                limit_id: builder.limit_id(limit),
                 key: if is_unkeyed && scans.is_some() { Key::Client } else { key },
                 template: rule.key.clone(),
                 statuses: rule.limit.statuses.clone(),
@@ -131,6 +132,11 @@ impl Condition {
         let service = |name: &String| services.get(name.as_str()).copied().unwrap_or(ServiceId(u16::MAX));
         let name = conditions.sni.as_ref().map(|pattern| patterns.add(&Field::Host, pattern));
         Self {
+            is_on_connection: !(conditions.services.is_empty()
+                && conditions.clients.is_none()
+                && conditions.countries.is_empty()
+                && conditions.ports.is_empty()
+                && conditions.protocol.is_none()),
             services: conditions.services.iter().map(service).collect(),
             clients: conditions.clients.as_deref().map(Networks::of),
             countries: conditions.countries.clone(),

@@ -1,13 +1,13 @@
 //! The one decision behind every limit: a list of claims on meters is granted whole or not at all.
 
 use ratewall_base::Address;
-use ratewall_shared::policy::MAX_NAMED_LIMITS;
+use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
 
 use super::Cx;
 use crate::ids::{LimitIndex, Slot};
-use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Origin};
+use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Meter, Origin};
 use crate::policy::{CompiledLimit, CompiledPolicy};
-use crate::store::{Entry, RefCount};
+use crate::store::{Entry, KeyId, KeyLookup, KeyTable, RefCount};
 use crate::ticks::Ticks;
 
 pub(super) struct Claim {
@@ -21,6 +21,42 @@ pub(super) struct Claim {
 const _: () = assert!(size_of::<Claim>() == 32);
 
 pub(super) struct Claims(Vec<Claim>);
+
+/// The keys of claims that have no entries yet, each with its claim's place.
+pub(super) struct WantedKeys(Vec<(KeyLookup, u32)>);
+
+impl WantedKeys {
+    pub(super) fn new() -> Self {
+        Self(Vec::with_capacity(MAX_NAMED_LIMITS))
+    }
+
+    /// Adds a claim, which is not to be used before `pin`.
+    #[inline(always)]
+    pub(super) fn add(&mut self, claims: &mut Claims, keys: &KeyTable, limit: LimitIndex, id: KeyId, weight: u32) {
+        self.0.push((keys.start_lookup(id), claims.0.len() as u32));
+        claims.add_pinned(limit, Slot::NONE, weight);
+    }
+
+    /// Gives each claim its entry. Those that find no room are taken out, and the last of their limits is returned.
+    pub(super) fn pin(&mut self, claims: &mut Claims, cx: &mut Cx<'_>) -> Option<LimitIndex> {
+        let (keys, mut without_room) = (cx.keys, None);
+        self.0.iter().for_each(|(lookup, _)| keys.prefetch_first(lookup));
+        self.0.retain(|(lookup, place)| {
+            keys.pin_if_first(lookup).map(|slot| claims.0[*place as usize].slot = slot).is_none()
+        });
+        for (lookup, place) in self.0.drain(..) {
+            let claim = &mut claims.0[place as usize];
+            match cx.pin(lookup.id) {
+                Some(slot) => claim.slot = slot,
+                None => without_room = Some(claim.limit),
+            }
+        }
+        if without_room.is_some() {
+            claims.0.retain(|claim| claim.slot != Slot::NONE || claim.refs == RefCount::NONE);
+        }
+        without_room
+    }
+}
 
 impl Claims {
     pub(super) fn new() -> Self {
@@ -66,13 +102,59 @@ impl Claims {
     #[inline(always)]
     pub(super) fn settle(&mut self, cx: &Cx<'_>, leases: &mut [Lease], cost: Cost) -> bool {
         let granted = self.decide(cx, leases, cost);
+        self.record(cx, cost, granted);
+        granted
+    }
+
+    /// A short cut for the usual request, whose limits are all plain buckets with a token to spare: settles, counts
+    /// and releases its claims. If it returns false, it has taken nothing.
+    #[inline(always)]
+    pub(super) fn grant_request(&mut self, cx: &mut Cx<'_>, leases: &mut [Lease]) -> bool {
+        let Cx { policy, keys, now, .. } = *cx;
+        let attempt = |claim: &Claim, limit: &CompiledLimit| {
+            let entry = keys.entry(claim.slot);
+            Attempt { entry, tokens: 1, cost: Cost::ONE, contention: limit.contention(entry), now }
+        };
+        for claim in &mut self.0 {
+            let (limit, mut charge) = (policy.limit(claim.limit), Charge::default());
+            let is_plain = limit.count == Count::Requests && limit.cap.is_none() && !limit.penalty.is_on();
+            if !(is_plain && matches!(limit.meter, Meter::Bucket(_)) && claim.charge.reason.is_none()) {
+                return false;
+            }
+            limit.meter.check(&attempt(claim, limit), leases, &mut charge);
+            if charge.reason.is_some() {
+                return false;
+            }
+            claim.charge.is_leased = charge.is_leased;
+        }
+        for (index, claim) in self.0.iter().enumerate() {
+            let limit = policy.limit(claim.limit);
+            let mut charge = Charge { is_leased: claim.charge.is_leased, ..Charge::default() };
+            limit.meter.take(&attempt(claim, limit), leases, &mut charge);
+            if charge.reason.is_some() {
+                self.refund(cx, index, leases, Cost::ONE);
+                return false;
+            }
+        }
+        self.record(cx, Cost::ONE, true);
+        for claim in &self.0 {
+            cx.count_match(claim.limit, false);
+            if claim.refs != RefCount::NONE {
+                keys.release(claim.slot, claim.refs, now);
+            }
+        }
+        self.forget();
+        true
+    }
+
+    #[inline(always)]
+    fn record(&self, cx: &Cx<'_>, cost: Cost, granted: bool) {
         if cx.policy.is_shared {
             self.record_usage(cx, cost, granted);
         }
         if cx.policy.has_long_budgets {
             self.record_changes(cx, granted);
         }
-        granted
     }
 
     /// Counts them all as open, whatever the caps say.

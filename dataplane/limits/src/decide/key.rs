@@ -38,13 +38,15 @@ pub(crate) struct MatchInput<'a> {
     /// Where the flow's own buckets are.
     refs: RefList,
     country: OnceCell<Option<Country>>,
+    /// The key `$ip`, under no rule yet.
+    client_key: OnceCell<KeyId>,
 }
 
 impl<'a> MatchInput<'a> {
     #[inline]
     pub(crate) fn new(policy: &'a CompiledPolicy, connection: &'a Connection, service: ServiceId) -> Self {
-        let (refs, country) = (RefList::EMPTY, OnceCell::new());
-        Self { policy, connection, service, request: None, digests: None, server_name: b"", refs, country }
+        let (refs, country, client_key) = (RefList::EMPTY, OnceCell::new(), OnceCell::new());
+        Self { policy, connection, service, request: None, digests: None, server_name: b"", refs, country, client_key }
     }
 
     #[inline]
@@ -66,7 +68,7 @@ impl<'a> MatchInput<'a> {
         rule.may_apply(self.connection, self.service, || self.country())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn meets(&self, rule: &Rule, matches: &Matches) -> bool {
         rule.applies(self.connection, self.service, matches, || self.country())
     }
@@ -103,33 +105,45 @@ impl<'a> MatchInput<'a> {
         }
     }
 
-    /// The rule's entry for this input, pinned. `None` if there is no room for it, or its key overran the request's work.
-    pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, refs: &RefLists, now: Ticks) -> Option<Slot> {
-        let policy = self.policy;
-        let limit_id = policy.limit_id(rule.limit);
-        let client = self.connection.client;
-        let known = match &rule.key {
-            Key::None => policy.limit(rule.limit).slot,
+    /// The rule's key for this input. `None` if its entries are not found by key, or it overran the request's work.
+    #[inline(always)]
+    pub(super) fn key(&self, rule: &Rule, seed: &Seed) -> Option<KeyId> {
+        match &rule.key {
+            Key::None | Key::Flow => None,
             Key::Client => {
-                return keys.pin(of_network(limit_id, client, policy.clients.prefix_of(client), &keys.seed), now);
+                let client = self.connection.client;
+                let key = || of_network(LimitId::CLIENT, client, self.policy.clients.prefix_of(client), seed);
+                Some(self.client_key.get_or_init(key).under(rule.limit_id))
             }
             Key::Text(template, id) => {
                 let known = self.digests.map(|digests| &digests[*id as usize % digests.len()]);
                 let digest = match known.and_then(Cell::get) {
                     Some((of, digest)) if of == *id => digest,
-                    _ => self.digest(template, &keys.seed).ok()?,
+                    _ => {
+                        let digest = self.digest(template, seed).ok()?;
+                        known.inspect(|known| known.set(Some((*id, digest))));
+                        digest
+                    }
                 };
-                known.inspect(|known| known.set(Some((*id, digest))));
-                return keys.pin(KeyId::digest(limit_id, digest), now);
+                Some(KeyId::digest(rule.limit_id, digest))
             }
-            Key::Flow => match refs.own_bucket(self.refs, limit_id, keys) {
+        }
+    }
+
+    /// The rule's entry for this input, pinned. `None` if there is no room for it, or its key overran the request's work.
+    pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, refs: &RefLists, now: Ticks) -> Option<Slot> {
+        let known = match &rule.key {
+            Key::None => self.policy.limit(rule.limit).slot,
+            Key::Client | Key::Text(..) => return keys.pin(self.key(rule, &keys.seed)?, now),
+            Key::Flow => match refs.own_bucket(self.refs, rule.limit_id, keys) {
                 Some(slot) => slot,
-                None => return keys.add_owned(Owner::Flow, KeyId::of_flow(limit_id)),
+                None => return keys.add_owned(Owner::Flow, KeyId::of_flow(rule.limit_id)),
             },
         };
         keys.entry(known).pin().then_some(known)
     }
 
+    #[inline(never)]
     fn digest(&self, template: &KeyTemplate, seed: &Seed) -> Result<u64, Overrun> {
         let policy = self.policy;
         let Connection { client, client_port, server, port, protocol, .. } = *self.connection;

@@ -1,28 +1,23 @@
 //! Deciding on HTTP requests.
 
+mod rules;
+
 use std::cmp::Reverse;
 
 use bytemuck::Zeroable;
-use ratewall_shared::policy::{QuotaKind, ScriptFailure};
+use ratewall_shared::policy::QuotaKind;
+use rules::RuleClaims;
 
-use super::key::{self, Digests, MatchInput};
+use super::key::{self, MatchInput};
 use super::refs::{RefList, Role};
-use super::script::{Run, ScriptRefusal};
 use super::{Cx, Decider, FlowLimits, RequestRefusal};
-use crate::ids::{LimitIndex, Slot};
-use crate::meter::scan::{self, Reputation};
+use crate::ids::{LimitIndex, ServiceId, Slot};
 use crate::meter::{Cost, LimitReason};
-use crate::policy::{CompiledPolicy, Connection, Counter, Key};
+use crate::policy::patterns::Matches;
+use crate::policy::{CompiledPolicy, Connection, Counter, QuotaLimits};
 use crate::request::{ParsedRequest, View};
-use crate::store::RefCount;
 use crate::ticks::Ticks;
 use crate::work::Work;
-
-/// The work to test a rule that a pattern has called for, and to charge its meter.
-const TEST: usize = 5;
-const CLAIM: usize = 300;
-/// The most that one run of a script is charged, so that one which overruns its own budget leaves work for the other rules.
-const MAX_SCRIPT: usize = Work::PER_REQUEST / 2;
 
 /// What a connection's unanswered requests hold. All zeros is nothing.
 #[derive(Clone, Copy, Debug, Default, Zeroable)]
@@ -83,6 +78,35 @@ impl Decider {
         let (policy, Pending { connection, url_rule, without_room, undecided, work, .. }) = (cx.policy, &*pending);
         cx.telemetry.faults.work_overruns += u64::from(work.check().is_err());
         let mut verdict = RequestVerdict { matched_url_rule: url_rule.is_some(), delay_ns: 0, refusal: None };
+        if undecided.is_some() || without_room.is_some() || !self.claims.grant_request(cx, self.state.leases.all()) {
+            self.settle_request(cx, pending, slot, &mut verdict);
+        }
+        if self.state.scripts.is_some() {
+            self.script_charges.end_request(cx, verdict.refusal.is_none());
+        }
+        let counter = match verdict.refusal.as_ref().map(|refusal| refusal.excess) {
+            None => Counter::Requests,
+            Some(LimitReason::Concurrency) => Counter::BlockedConcurrency,
+            Some(_) => Counter::BlockedRequestRate,
+        };
+        cx.count_service(flow.service, counter);
+        cx.sample_request(connection.client, verdict.refusal.is_none());
+        if let Some(sub) = policy.pools.sub(connection.placement) {
+            cx.count(sub.open_count, counter, 1);
+        }
+        verdict
+    }
+
+    /// Decides on its claims, whatever they are, and releases them.
+    #[inline(never)]
+    fn settle_request(
+        &mut self,
+        cx: &mut Cx<'_>,
+        pending: &Pending<'_>,
+        slot: RequestSlot<'_>,
+        verdict: &mut RequestVerdict,
+    ) {
+        let (policy, Pending { connection, url_rule, without_room, undecided, .. }) = (cx.policy, pending);
         if let Some(rule) = *undecided {
             verdict.refusal = Some(RequestRefusal::for_overrun(policy, rule));
         } else if let Some(limit) = without_room.filter(|&id| policy.limit(id).enforced && policy.drops_overflow()) {
@@ -101,20 +125,6 @@ impl Decider {
             self.keep_for_response(cx, slot);
         }
         self.claims.release(cx);
-        if self.state.scripts.is_some() {
-            self.script_charges.end_request(cx, verdict.refusal.is_none());
-        }
-        let counter = match verdict.refusal.as_ref().map(|refusal| refusal.excess) {
-            None => Counter::Requests,
-            Some(LimitReason::Concurrency) => Counter::BlockedConcurrency,
-            Some(_) => Counter::BlockedRequestRate,
-        };
-        cx.count_service(flow.service, counter);
-        cx.sample_request(connection.client, verdict.refusal.is_none());
-        if let Some(sub) = policy.pools.sub(connection.placement) {
-            cx.count(sub.open_count, counter, 1);
-        }
-        verdict
     }
 
     /// Moves what the claims took into the request's list, where a cap or a response needs it.
@@ -133,6 +143,9 @@ impl Decider {
     /// With no number, all of them.
     #[inline]
     pub(crate) fn end_request(&mut self, cx: &Cx<'_>, in_progress: &mut InProgress, number: Option<u8>) {
+        if in_progress.is_empty() {
+            return;
+        }
         let ends =
             |role, number| matches!(role, Role::Request(held) | Role::Response { number: held, .. } if held == number);
         in_progress.0 = self
@@ -162,97 +175,40 @@ impl Decider {
                 pending.without_room = Some(limit);
             }
         }
-        let scopes = flow.service.scopes().map(|scope| &policy.scope(scope).limits);
-        let levels = scopes.chain(policy.pools.sub(connection.placement).map(|sub| &sub.limits));
-        let limits = levels.filter_map(|limits| limits.get(QuotaKind::RequestsPerSecond));
-        limits.for_each(|limit| self.claims.add_unkeyed(policy, limit));
+        self.claim_level(policy, &policy.scope(ServiceId::NONE).limits);
+        if flow.service != ServiceId::NONE {
+            self.claim_level(policy, &policy.scope(flow.service).limits);
+        }
+        if let Some(sub) = policy.pools.sub(connection.placement) {
+            self.claim_level(policy, &sub.limits);
+        }
         if !class.exempt && policy.rules.look_at_requests() {
             self.gather_request_rules(cx, flow, pending);
         }
     }
 
-    fn gather_request_rules(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, pending: &mut Pending<'_>) {
-        let (policy, keys, now, work) = (cx.policy, cx.keys, cx.now, pending.work);
-        let (view, digests) = (View::new(pending.request, &mut self.scratch, work), Digests::default());
-        let input = MatchInput::new(policy, &pending.connection, flow.service);
-        let input = input.with(Some(&view), flow.refs).remembering(&digests);
-        let scanned = policy.rules.patterns.scan(&view, &mut self.state.matches);
-        let matches = &self.state.matches;
-        if scanned.is_err() {
-            let mut undecided = policy.rules.undecided(|rule| input.meets(rule, matches));
-            pending.undecided = undecided.find(|&limit| policy.limit(limit).enforced);
-            return;
-        }
-        pending.url_rule = policy.rules.first_url_rule(matches);
-        if let Some(limit) = pending.url_rule {
+    #[inline(always)]
+    fn claim_level(&mut self, policy: &CompiledPolicy, limits: &QuotaLimits) {
+        if let Some(limit) = limits.get(QuotaKind::RequestsPerSecond) {
             self.claims.add_unkeyed(policy, limit);
         }
-        for rule in policy.rules.candidates(matches) {
-            work.record(TEST);
-            if !input.meets(rule, matches) {
-                continue;
-            }
-            let limit = policy.limit(rule.limit);
-            // A plain rule that every request meets is the policy's cost, which no client can raise.
-            if (rule.needs_pattern() || rule.script.is_some()) && work.spend(CLAIM).is_err() {
-                pending.undecided = pending.undecided.or(limit.enforced.then_some(rule.limit));
-                continue;
-            }
-            if let Some((script, scripts)) = rule.script.zip(self.state.scripts.as_mut()) {
-                self.claims.add(rule.limit, limit.slot);
-                if !pending.runs_scripts {
-                    continue;
-                }
-                let first = self.script_charges.len();
-                let mut run = Run { cx, input: &input, charges: &mut self.script_charges, longest: None };
-                let (outcome, (wait, limiter)) = (scripts.run(script, &mut run), run.longest.unzip());
-                let has_read_all = work.check().is_ok();
-                work.record(scripts.last_run_ns().min(MAX_SCRIPT));
-                match outcome {
-                    _ if !has_read_all => {
-                        pending.undecided = pending.undecided.or(limit.enforced.then_some(rule.limit))
-                    }
-                    Ok(outcome) if !outcome.refused => continue,
-                    Ok(outcome) => {
-                        self.claims.exceed_last(wait.unwrap_or_default());
-                        self.script_charges.refuse(ScriptRefusal { rule: rule.limit, action: outcome.action, limiter });
-                    }
-                    Err(failure) => {
-                        cx.telemetry.faults.script_failures += 1;
-                        if policy.options.script_failure == ScriptFailure::Refuse {
-                            self.claims.exceed_last(Ticks::ZERO);
-                        }
-                        let message = || format!("rule {}: {failure}", policy.info(rule.limit).name);
-                        cx.telemetry.events.script_failed(message, now);
-                    }
-                }
-                self.script_charges.end(cx, first, false);
-                continue;
-            }
-            let Some(slot) = input.pin(rule, keys, &self.refs, now) else {
-                if work.check().is_ok() {
-                    cx.count_overflow();
-                    pending.without_room = Some(rule.limit);
-                } else if limit.enforced {
-                    pending.undecided = Some(rule.limit);
-                }
-                continue;
-            };
-            let history = |slot| keys.entry(slot).scan_history();
-            let weight = match rule.scans {
-                Some(scans) if !scans.all_as_one => match scan::reputation(history(slot), history(limit.slot), now) {
-                    Reputation::Good => 0,
-                    Reputation::Unknown => 1,
-                    Reputation::Bad => scans.bad_cost,
-                },
-                _ => (!limit.judges_responses()).into(),
-            };
-            self.claims.add_pinned(rule.limit, slot, weight);
-            let is_new_bucket =
-                matches!(rule.key, Key::Flow) && self.refs.iter(flow.refs).all(|item| item.slot != slot);
-            if is_new_bucket && self.refs.push(&mut flow.refs, slot, RefCount::PIN, Role::OwnBucket) {
-                keys.entry(slot).pin();
-            }
+    }
+
+    #[inline(always)]
+    fn gather_request_rules(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, pending: &mut Pending<'_>) {
+        let (policy, Self { state, claims, wanted_keys, refs, script_charges, scratch, .. }) = (cx.policy, self);
+        let view = View::new(pending.request, scratch, pending.work);
+        if policy.rules.patterns.scan(&view, &mut state.matches).is_err() {
+            pending.undecided = first_undecided(policy, &pending.connection, flow.service, &state.matches);
+            return;
+        }
+        pending.url_rule = policy.rules.first_url_rule(&state.matches);
+        if let Some(limit) = pending.url_rule {
+            claims.add_unkeyed(policy, limit);
+        }
+        if !policy.rules.on_requests.is_empty() {
+            let (matches, scripts) = (&state.matches, state.scripts.as_mut());
+            RuleClaims { claims, wanted_keys, refs, scripts, script_charges }.gather(cx, flow, pending, &view, matches);
         }
     }
 
@@ -266,4 +222,16 @@ impl Decider {
         self.script_charges.amend(policy, claim.limit, &mut refusal);
         Some(refusal)
     }
+}
+
+/// The first enforced rule that may apply to a request whose patterns are not all known.
+#[cold]
+fn first_undecided(
+    policy: &CompiledPolicy,
+    connection: &Connection,
+    service: ServiceId,
+    matches: &Matches,
+) -> Option<LimitIndex> {
+    let input = MatchInput::new(policy, connection, service);
+    policy.rules.undecided(|rule| input.meets(rule, matches)).find(|&limit| policy.limit(limit).enforced)
 }

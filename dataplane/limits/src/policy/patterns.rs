@@ -98,6 +98,7 @@ impl Patterns {
         scanned
     }
 
+    #[inline(always)]
     pub(crate) fn scan(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
         matches.found.clear();
         let scanned = self.scan_fields(request, matches);
@@ -105,15 +106,18 @@ impl Patterns {
         scanned
     }
 
-    #[inline]
+    #[inline(always)]
     fn scan_fields(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
         let work = request.work;
         for (field, index) in &self.single {
             self.scan_value(*index, request.value(field), matches, work)?;
         }
-        if self.headers.is_empty() && self.cookies.is_empty() {
-            return Ok(());
-        }
+        if self.headers.is_empty() && self.cookies.is_empty() { Ok(()) } else { self.scan_headers(request, matches) }
+    }
+
+    #[inline(never)]
+    fn scan_headers(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
+        let work = request.work;
         matches.present.clear();
         if !self.headers.is_empty() {
             self.scan_named(&self.headers, request.headers(), |byte| byte.to_ascii_lowercase(), matches, work)?;
@@ -155,7 +159,7 @@ impl Patterns {
         work.check()
     }
 
-    #[inline]
+    #[inline(never)]
     fn scan_value(&self, field: u32, text: &[u8], matches: &mut Matches, work: &Work) -> Result<(), Overrun> {
         let Matches { cache, found, tried, .. } = matches;
         tried.clear();

@@ -36,6 +36,7 @@ pub(crate) struct Rules {
 
 pub(crate) struct Rule {
     pub(crate) limit: LimitIndex,
+    pub(crate) limit_id: LimitId,
     pub(crate) key: Key,
     /// The key as it was written.
     pub(crate) template: Option<KeyTemplate>,
@@ -70,6 +71,8 @@ pub(crate) struct Condition {
     pub(crate) ports: Vec<RangeInclusive<u16>>,
     pub(crate) protocol: Option<Protocol>,
     pub(crate) patterns: Vec<PatternId>,
+    /// Whether it asks for anything beside its patterns.
+    pub(crate) is_on_connection: bool,
 }
 
 impl Rules {
@@ -87,10 +90,11 @@ impl Rules {
         lists.into_iter().find_map(|list| Some(&list[list.binary_search_by_key(&limit, |rule| rule.limit).ok()?]))
     }
 
+    #[inline(always)]
     pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<LimitIndex> {
-        let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
         let negated = self.url_negated.iter().find(|(pattern, _)| !matches.contains(*pattern));
-        matched.chain(negated.map(|(_, limit)| *limit)).min()
+        let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
+        matched.fold(negated.map(|&(_, limit)| limit), |first, limit| Some(first.unwrap_or(limit).min(limit)))
     }
 
     /// The limits of all that may apply to a request whose patterns are not all known.
@@ -101,10 +105,11 @@ impl Rules {
         url_rules.min().copied().into_iter().chain(rules)
     }
 
-    /// The request rules that may apply, given the patterns that matched.
-    pub(crate) fn candidates<'a>(&'a self, matches: &'a Matches) -> impl Iterator<Item = &'a Rule> {
-        let triggered = matches.all().iter().flat_map(|&pattern| &self.by_pattern[pattern as usize]);
-        self.without_pattern.iter().chain(triggered).map(|&index| &self.on_requests[index as usize])
+    /// Lists of indexes into `on_requests`: the rules that may apply, given the patterns that matched.
+    #[inline]
+    pub(crate) fn candidates<'a>(&'a self, matches: &'a Matches) -> impl Iterator<Item = &'a Vec<u32>> {
+        let triggered = matches.all().iter().map(|&pattern| &self.by_pattern[pattern as usize]);
+        std::iter::once(&self.without_pattern).chain(triggered)
     }
 }
 
@@ -116,7 +121,7 @@ impl Rule {
     }
 
     /// A pattern that is not known counts against the client. `country` is only asked once all else holds.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn applies(
         &self,
         connection: &Connection,
@@ -154,8 +159,13 @@ impl Condition {
     }
 
     /// Whether all but its patterns hold.
-    #[inline]
+    #[inline(always)]
     fn fits(&self, connection: &Connection, service: ServiceId, country: impl Fn() -> Option<Country>) -> bool {
+        !self.is_on_connection || self.fits_each(connection, service, country)
+    }
+
+    #[inline(never)]
+    fn fits_each(&self, connection: &Connection, service: ServiceId, country: impl Fn() -> Option<Country>) -> bool {
         (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol == connection.protocol)

@@ -1,13 +1,15 @@
 //! Request targets, resolved as RFC 3986 section 6.2.2 and common servers do it.
 
 use memchr::{memchr, memchr3, memrchr};
+use wide::{CmpEq, i8x16};
 
 /// Splits the authority off an absolute-form target (RFC 9112 section 3.2.2).
-#[inline]
+#[inline(always)]
 pub(crate) fn split_authority(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
-    if target.first() == Some(&b'/') {
-        return (None, target);
-    }
+    if target.first() == Some(&b'/') { (None, target) } else { split_absolute(target) }
+}
+
+fn split_absolute(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
     let Some(rest) = memchr(b':', target).and_then(|colon| target[colon..].strip_prefix(b"://")) else {
         return (None, target);
     };
@@ -16,7 +18,7 @@ pub(crate) fn split_authority(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
 }
 
 /// The resolved path and query, and the length of the path in that.
-#[inline]
+#[inline(always)]
 pub(super) fn resolve<'a>(target: &'a [u8], scratch: &'a mut Vec<u8>) -> (&'a [u8], usize) {
     match plain_path_len(target) {
         Some(path_len) => (target, path_len),
@@ -25,22 +27,48 @@ pub(super) fn resolve<'a>(target: &'a [u8], scratch: &'a mut Vec<u8>) -> (&'a [u
 }
 
 /// The length of the path, if nothing in the target needs resolving.
-#[inline]
+#[inline(always)]
 fn plain_path_len(target: &[u8]) -> Option<usize> {
     if target.first() != Some(&b'/') {
         return (target == b"*").then_some(1);
     }
-    let path_len = match memchr3(b'?', b'%', b'#', target) {
-        None => target.len(),
-        Some(at) if target[at] == b'?' && memchr::memchr2(b'%', b'#', &target[at..]).is_none() => at,
-        Some(_) => return None,
-    };
-    // No early exit, so that this compiles to vector compares. `.` and `/` differ in one bit.
-    let pairs = target[..path_len].iter().zip(&target[1..path_len]);
-    let odd = pairs.fold(false, |odd, (&first, &second)| odd | (first == b'/') & (second | 1 == b'/'));
-    (!odd).then_some(path_len)
+    let (mut path_len, mut after_slash, mut at) = (target.len(), 0, 0);
+    while at < target.len() {
+        let (block, seen) = block_at(target, at);
+        let is = |byte: u8| block.cmp_eq(i8x16::splat(byte as i8));
+        let bits = |bytes: i8x16| bytes.move_mask() as u32 >> seen;
+        if (is(b'%') | is(b'#')).any() {
+            return None;
+        }
+        if at < path_len {
+            let (slashes, marks) = (bits(is(b'/')), bits(is(b'?')));
+            let in_path = marks.wrapping_sub(1) & !marks;
+            if (slashes << 1 | after_slash) & (slashes | bits(is(b'.'))) & in_path != 0 {
+                return None;
+            }
+            if marks != 0 {
+                path_len = at + marks.trailing_zeros() as usize;
+            }
+            after_slash = slashes >> 15;
+        }
+        at += 16;
+    }
+    Some(path_len)
 }
 
+/// Sixteen bytes that hold those from `at` on, and how many of them come before `at`.
+#[inline(always)]
+fn block_at(text: &[u8], at: usize) -> (i8x16, usize) {
+    let start = at.min(text.len().saturating_sub(16));
+    let block = text[start..].first_chunk().copied().unwrap_or_else(|| {
+        let mut padded = [0; 16];
+        padded[..text.len()].copy_from_slice(text);
+        padded
+    });
+    (bytemuck::cast::<[u8; 16], _>(block), at - start)
+}
+
+#[inline(never)]
 fn rewrite<'a>(target: &[u8], url: &'a mut Vec<u8>) -> (&'a [u8], usize) {
     let target = &target[..memchr(b'#', target).unwrap_or(target.len())];
     let (path, query) = target.split_at(memchr(b'?', target).unwrap_or(target.len()));
@@ -88,4 +116,25 @@ fn decoded(mut text: &[u8]) -> impl Iterator<Item = (u8, bool)> {
         }
         text.split_off_first().map(|&byte| (byte, false))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(Config {
+            cases: 4_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+        })]
+
+        #[test]
+        fn a_target_is_plain_unless_it_has_an_escape_or_an_odd_segment(target in "/(a{0,18}(/|/|\\?|/\\.|//|[.%#])){0,4}a?") {
+            let path = target.split('?').next().unwrap();
+            let is_plain = !(target.contains(['%', '#']) || path.contains("//") || path.contains("/."));
+            prop_assert_eq!(plain_path_len(target.as_bytes()), is_plain.then_some(path.len()));
+        }
+    }
 }

@@ -36,6 +36,12 @@ impl KeyId {
         Self { low: digest, high: limit.0 | DIGEST }
     }
 
+    /// The same key under `limit`, for one that was made under `LimitId::CLIENT`.
+    #[inline]
+    pub(crate) fn under(self, limit: LimitId) -> Self {
+        Self { high: self.high | limit.0, ..self }
+    }
+
     /// Of a limit's own entry.
     pub(crate) fn of_limit(limit: LimitId) -> Self {
         Self { low: 0, high: limit.0 }

@@ -23,6 +23,13 @@ pub(crate) enum Owner {
     Flow,
 }
 
+/// A key and its chain. Many are best taken through each step together, so that their cache misses overlap.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyLookup {
+    pub(crate) id: KeyId,
+    chain: u32,
+}
+
 pub(crate) struct KeyTable {
     heads: Table<AtomicU64>,
     entries: Table<Entry>,
@@ -79,10 +86,15 @@ impl KeyTable {
         (FIRST_KEYED..self.first_of_flows).contains(&slot)
     }
 
+    #[inline(always)]
+    fn chain(&self, id: KeyId) -> u32 {
+        let hash = self.seed.mix(id.low, u64::from(id.high));
+        (((hash >> 32) * self.heads.len() as u64) >> 32) as u32
+    }
+
     #[inline]
     fn head(&self, id: KeyId) -> &AtomicU64 {
-        let hash = self.seed.mix(id.low, u64::from(id.high));
-        &self.heads[(((hash >> 32) * self.heads.len() as u64) >> 32) as usize]
+        &self.heads[self.chain(id) as usize]
     }
 
     #[inline]
@@ -93,6 +105,37 @@ impl KeyTable {
     #[inline]
     pub(crate) fn prefetch_chain(&self, id: KeyId) {
         self.entry(first(self.head(id).load(Relaxed))).prefetch();
+    }
+
+    /// Prefetches the chain's head.
+    #[inline(always)]
+    pub(crate) fn start_lookup(&self, id: KeyId) -> KeyLookup {
+        let chain = self.chain(id);
+        prefetch(&self.heads[chain as usize]);
+        KeyLookup { id, chain }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_first(&self, lookup: &KeyLookup) {
+        self.entry(first(self.heads[lookup.chain as usize].load(Relaxed))).prefetch();
+    }
+
+    /// Pins the key if it is the first of its chain, as most are. If not, prefetches the second.
+    #[inline(always)]
+    pub(crate) fn pin_if_first(&self, lookup: &KeyLookup) -> Option<Slot> {
+        let head = &self.heads[lookup.chain as usize];
+        let seen = head.load(Acquire);
+        let (slot, entry) = (first(seen), self.entry(first(seen)));
+        if entry.id() != lookup.id || !entry.pin() {
+            self.entries.get(entry.next().index()).into_iter().for_each(Entry::prefetch);
+            return None;
+        }
+        // As in `search`.
+        if head.load(Acquire) != seen {
+            entry.release(RefCount::PIN);
+            return None;
+        }
+        Some(slot)
     }
 
     /// Finds or adds a key, and pins it. `None` if the table is full of keys that still matter.
@@ -190,13 +233,20 @@ impl KeyTable {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn release(&self, slot: Slot, refs: RefCount, now: Ticks) {
         let entry = self.entry(slot);
         if self.is_keyed(slot) {
             entry.touch(now);
             entry.release(refs);
-        } else if entry.release(refs) && entry.free_if_unused() {
+        } else if entry.release(refs) {
+            self.free_owned(slot);
+        }
+    }
+
+    #[inline(never)]
+    fn free_owned(&self, slot: Slot) {
+        if self.entry(slot).free_if_unused() {
             self.free_list(if slot < FIRST_KEYED { Owner::Limit } else { Owner::Flow }).give_back(&self.entries, slot);
         }
     }

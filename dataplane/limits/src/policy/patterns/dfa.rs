@@ -146,10 +146,11 @@ impl Cache {
                         return Ok(());
                     }
                     if next >= MATCHED && std::mem::replace(&mut reported, next) != next {
-                        self.report(next, found, work)?;
-                        if group.only.is_some() {
+                        if let Some(only) = group.only {
+                            found.insert(only);
                             return Ok(());
                         }
+                        self.report(next, found, work)?;
                     }
                     next &= !MATCHED;
                 }

@@ -34,7 +34,7 @@ impl Set {
 
     #[inline]
     pub(super) fn clear(&mut self) {
-        for number in self.list.drain(..) {
+        while let Some(number) = self.list.pop() {
             self.flags[number as usize] = false;
         }
     }
