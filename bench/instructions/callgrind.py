@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bench import policies
 from bench.harness import BenchError
-from bench.instructions.rows import FLOWS, ROWS
+from bench.instructions.rows import ROWS
 
 ROOT = Path(__file__).resolve().parents[2]
 OUTPUT = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "instructions"
@@ -44,10 +44,10 @@ def count(program: Path, name: str) -> int:
     """The instructions for one of the row's units."""
     row, config, profile = ROWS[name], OUTPUT / f"{name}.toml", profile_of(name)
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    config.write_text(f"[dataplane]\nmax_flows = {4 * FLOWS}\nmax_keys = {8 * FLOWS}\n{row.policy}")
+    config.write_text(f"[dataplane]\nmax_flows = {4 * row.flows}\nmax_keys = {8 * row.flows}\n{row.policy}")
     command = ["valgrind", "--quiet", "--tool=callgrind", "--toggle-collect=*counted_round*"]
     command += [f"--callgrind-out-file={str(profile).replace('%', '%%')}", str(program)]
-    command += [str(config), row.traffic, str(FLOWS), str(row.laps), *row.framing]
+    command += [str(config), row.traffic, str(row.flows), str(row.laps), *row.framing]
     try:
         done = subprocess.run(command, capture_output=True, text=True, check=False)
     except FileNotFoundError:

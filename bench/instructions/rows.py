@@ -9,9 +9,6 @@ from bench.harness import BenchError
 from bench.memory import Stats
 from bench.policies import BANDWIDTH_LIMITS, FLOW_RULE, PACKET_RULE, SHAPER_DROPS
 
-# More than a flood's worth of unfinished handshakes.
-FLOWS = 2_048
-
 _UDP = policies.three_levels("udp")
 _TCP = policies.three_levels("tcp")
 _WEB = policies.three_levels("tcp", policies.WEB_PORT, "requests_per_second = 1_000_000") + "".join(
@@ -32,6 +29,7 @@ class Row:
     # What the count is for, and how many packets that is.
     unit: str = "packet"
     packets: int = 1
+    flows: int = 2_048
     laps: int = 16
 
 
@@ -55,7 +53,8 @@ ROWS = {
     "two-rules": Row("udp", _UDP + FLOW_RULE + PACKET_RULE, limits=(*BANDWIDTH_LIMITS, "flow", "packets")),
     # Long enough for the slow clients to spend their bursts and fill their queues.
     "shaped": Row("udp", _UDP + _SLOW_CLIENTS, drops=SHAPER_DROPS, laps=200),
-    "syns": Row("syns", _TCP, limits=(), drops=("syn_cookie",), check=policies.check_cookies),
+    # The first thousand sources get flows and keys, and should be few among them all.
+    "syns": Row("syns", _TCP, limits=(), drops=("syn_cookie",), check=policies.check_cookies, flows=32_768, laps=1),
     "pooled": Row("udp", policies.pooled(_UDP), check=policies.check_pool),
     "connection": Row("connections", _TCP, check=_check_connections, unit="connection", packets=6, laps=4),
     "request": Row("requests", _WEB, check=_check_requests, unit="request and its response", packets=2, laps=4),

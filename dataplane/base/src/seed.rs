@@ -1,6 +1,7 @@
 //! Keyed hashing, so that a sender cannot choose which keys collide.
 
 use std::cell::Cell;
+use std::hash::Hasher;
 
 use siphasher::sip128::SipHasher13;
 
@@ -50,6 +51,18 @@ impl Seed {
     /// A signature that a sender cannot forge.
     pub fn sign(&self, message: &[u8]) -> u64 {
         siphasher::sip::SipHasher13::new_with_keys(self.0[3], self.0[4]).hash(message)
+    }
+
+    /// As `sign`, for 21 bytes. At a fixed length, the hash compiles to its six rounds and nothing else.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn sign_words(&self, [first, second]: [u64; 2], third: u32, last: u8) -> u64 {
+        let mut hasher = siphasher::sip::SipHasher13::new_with_keys(self.0[3], self.0[4]);
+        hasher.write_u64(first);
+        hasher.write_u64(second);
+        hasher.write_u32(third);
+        hasher.write_u8(last);
+        hasher.finish()
     }
 
     /// A hasher whose output can stand for a key of any length.

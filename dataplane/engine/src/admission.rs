@@ -6,6 +6,7 @@ mod reject;
 
 use std::ops::ControlFlow::{Break, Continue};
 
+pub(crate) use cookie::answer_syn;
 use ratewall_limits::{Connection, FlowLimits};
 use reject::NO_ROOM;
 pub(crate) use reject::reject_cached;

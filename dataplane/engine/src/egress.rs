@@ -66,6 +66,14 @@ impl<P: FramePool> Egress<P> {
         self.free(packet.frame);
     }
 
+    /// For a frame that has been made into its own answer. It counts as one dropped and one generated.
+    #[inline(always)]
+    pub(crate) fn send_back(&mut self, frame: P::Frame, to: Side, reason: DropReason) {
+        self.counters.dropped(reason, 1);
+        self.counters.add(Total::Generated, 1);
+        self.output.to[to as usize].push(frame);
+    }
+
     /// For a private copy.
     #[inline]
     pub(crate) fn free(&mut self, frame: P::Frame) {

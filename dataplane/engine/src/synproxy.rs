@@ -12,16 +12,14 @@ use bytemuck::Zeroable;
 use cookies::Cookies;
 pub(crate) use flood::{BACKLOG, FloodDetector};
 use ratewall_base::{Seed, Time};
+use ratewall_limits::Connection;
 use ratewall_shared::policy::SynCookies;
 
 use crate::context::Cx;
-use crate::counters::Total;
 use crate::flow::{ByFlow, Flow, FlowId};
 use crate::holdings::{FairSlab, Holder};
 use crate::packet::{FlowChange, Packet, Step, Verdict};
-use crate::wire::{
-    ACK, HeaderTemplate, Kind, Options, RST, SAFE_SEGMENT, SYN, Segment, SegmentSpec, Side, shift_numbers,
-};
+use crate::wire::{ACK, HeaderTemplate, Kind, Options, RST, SYN, Segment, SegmentSpec, Side, SynAck, shift_numbers};
 use crate::{DropReason, Error, Frame, FramePool};
 
 /// What we offer a client that scales windows: enough for 8 MB.
@@ -108,15 +106,16 @@ impl SynProxy {
         self.splices[id].offset
     }
 
-    pub(crate) fn send_cookie<P: FramePool>(&mut self, cx: &mut Cx<P>, packet: &Packet<P::Frame>, syn: &Segment) {
-        let theirs = cookies::rounded(&packet.options(syn));
-        let seq = self.cookies.issue(&packet.connection(), syn.seq, &theirs, cx.now);
-        // We cannot know yet how large a segment the server takes.
-        let max_segment = theirs.max_segment.min(Some(SAFE_SEGMENT));
-        let options = Options { max_segment, window_scale: theirs.window_scale.and(Some(OUR_SCALE)), ..theirs };
-        let syn_ack = SegmentSpec { seq, ack: Some(syn.seq.wrapping_add(1)), flag: SYN, options, ..Default::default() };
-        cx.inject(&packet.template(), Side::Outside, &syn_ack);
-        cx.counters.add(Total::CookiesIssued, 1);
+    /// Our answer to a SYN, with a cookie in it.
+    #[inline(always)]
+    pub(crate) fn issue_cookie(
+        &mut self,
+        connection: &Connection,
+        syn: &Segment,
+        options: &Options,
+        now: Time,
+    ) -> SynAck<'static> {
+        self.cookies.issue(connection, syn.seq, options, now)
     }
 
     /// The SYN that we answered, if `segment` returns its cookie.
@@ -255,8 +254,7 @@ mod tests {
     #[test]
     fn only_the_cookie_that_was_sent_opens_a_connection_and_the_two_ends_are_joined() {
         let (mut cx, mut synproxy) = (context(""), stages().synproxy);
-        synproxy.send_cookie(&mut cx, &syn(), &syn().tcp().unwrap());
-        let [(_, cookie, 100)] = sent_numbers(&mut cx, Side::Outside)[..] else { panic!("no SYN-ACK") };
+        let cookie = synproxy.issue_cookie(&syn().connection(), &syn().tcp().unwrap(), &Options::default(), cx.now).seq;
         let [right, wrong] =
             [1, 65].map(|step| packet(Side::Outside, &SegmentSpec::ack(100, cookie.wrapping_add(step), 9)));
         assert!(synproxy.redeem(&wrong, &wrong.tcp().unwrap(), cx.now).is_none());

@@ -232,6 +232,13 @@ impl Limiter {
         self.reject_cache.reject_cached(&mut self.context.at(now), key)
     }
 
+    /// False if [`Self::refuse_outright`] would refuse nothing of this client's. It is quicker to ask.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn may_refuse_outright(&self, client: Address) -> bool {
+        RejectCache::may_reject(&self.context, client)
+    }
+
     /// Refuses what [`Self::admit`] would refuse for its client's sake alone. It takes and adds nothing.
     pub fn refuse_outright(&mut self, connection: &Connection, now: impl Into<Time>) -> Option<ConnectionRefusal> {
         self.reject_cache.reject_blocked_too(&mut self.context.at(now), connection)

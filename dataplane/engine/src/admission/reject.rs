@@ -38,7 +38,7 @@ pub(crate) fn reject_cached<P: FramePool>(
 }
 
 #[inline(always)]
-fn count<P: FramePool>(
+pub(super) fn count<P: FramePool>(
     cx: &mut Cx<P>,
     flood: &mut FloodDetector,
     frame: &[u8],

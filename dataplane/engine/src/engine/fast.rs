@@ -60,7 +60,13 @@ fn reject_or_handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame:
     {
         return cx.egress.drop(frame, reason);
     }
-    handle(cx, stages, frame, meta, FlowId::NONE);
+    let unanswered = match meta.next {
+        Next::Flow | Next::RecentlyRejected => admission::answer_syn(cx, stages, frame, &meta.headers, &meta.lookup),
+        _ => Some(frame),
+    };
+    if let Some(frame) = unanswered {
+        handle(cx, stages, frame, meta, FlowId::NONE);
+    }
 }
 
 #[inline(always)]

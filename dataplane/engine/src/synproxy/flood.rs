@@ -110,6 +110,7 @@ impl FloodDetector {
         self.flooded_if(self.abandoned >= FEW.max(self.finished.per_second()), now);
     }
 
+    #[inline]
     pub(crate) fn note_cookie(&mut self) {
         self.cookies += 1;
     }

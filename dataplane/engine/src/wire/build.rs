@@ -12,8 +12,8 @@ use super::parse::MAX_LINK_HEADER;
 use super::{FIN, Headers, Options, PSH, Ports, RST, SYN, Segment, checksum};
 use crate::{Frame, Side};
 
-const SHORTEST_FRAME: usize = 60;
-const HOP_LIMIT: u8 = 64;
+pub(super) const SHORTEST_FRAME: usize = 60;
+pub(super) const HOP_LIMIT: u8 = 64;
 
 /// All that it takes to address either end of a connection, VLAN tags included.
 #[derive(Clone, Copy)]

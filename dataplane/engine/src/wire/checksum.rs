@@ -59,8 +59,38 @@ fn pseudo_header(frame: &[u8], headers: &Headers) -> u64 {
 }
 
 /// Checks a TCP segment and its IPv4 header. One that the frame does not hold whole is unfinished.
-#[inline]
+#[inline(always)]
 pub(crate) fn check_tcp(frame: &[u8], headers: &Headers) -> Checksum {
+    if is_short_and_good(frame, headers) { Checksum::Good } else { check_any_tcp(frame, headers) }
+}
+
+/// The quick form for handshakes: IPv4 with no options, and no more after the TCP header than its options can be.
+#[inline(always)]
+fn is_short_and_good(frame: &[u8], headers: &Headers) -> bool {
+    let (network, end) = (usize::from(headers.network), headers.end as usize);
+    let is_short = usize::from(headers.transport) == network + 20 && end <= network + 80;
+    let packet = frame.get(network..end).filter(|_| is_short).and_then(<[u8]>::split_first_chunk::<40>);
+    let Some((fixed, (mut rest, []))) = packet.map(|(fixed, rest)| (fixed, rest.as_chunks::<4>())) else {
+        return false;
+    };
+    // With carries, in the widest words that the CPU adds.
+    let add = |sum: u64, word: u64| {
+        let (sum, carry) = sum.overflowing_add(word);
+        sum + u64::from(carry)
+    };
+    let wide = |at: usize| fixed[at..].first_chunk().map_or(0, |word| u64::from_ne_bytes(*word));
+    let narrow = |at: usize| fixed[at..].first_chunk().map_or(0, |word| u64::from(u32::from_ne_bytes(*word)));
+    let protocol_and_length = u64::from((6 << 16 | (end - network - 20) as u32).to_be());
+    let ip_header = add(add(wide(0), narrow(8)), wide(12));
+    let mut segment = add(add(add(wide(12), wide(20)), wide(28)), narrow(36) + protocol_and_length);
+    while let [word, later @ ..] = rest {
+        (segment, rest) = (add(segment, u32::from_ne_bytes(*word).into()), later);
+    }
+    fold(ip_header) & fold(segment) == 0xffff
+}
+
+#[inline(never)]
+fn check_any_tcp(frame: &[u8], headers: &Headers) -> Checksum {
     let (network, transport) = (usize::from(headers.network), usize::from(headers.transport));
     let Some(segment) = frame.get(transport..headers.end as usize).filter(|segment| segment.len() >= 20) else {
         return Checksum::Unfinished;
@@ -97,6 +127,22 @@ fn fill(bytes: &mut [u8], field: usize, start: u64) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::packet;
+    use crate::wire::{SegmentSpec, Side};
+
+    #[test]
+    fn the_quick_check_takes_short_segments_and_no_changed_byte() {
+        for len in 0..=44 {
+            let spec = SegmentSpec { data: &[0xfd; 44][..len], ..SegmentSpec::ack(u32::MAX, u32::MAX - 7, 9) };
+            let good = packet(Side::Outside, &spec);
+            assert_eq!(is_short_and_good(&good.frame, &good.headers), len <= 40 && len % 4 == 0, "{len} bytes");
+            for at in 14..54 + len {
+                let mut bad = good.frame.clone();
+                bad[at] ^= 0x10;
+                assert_ne!(check_tcp(&bad, &good.headers), Checksum::Good, "byte {at}");
+            }
+        }
+    }
 
     #[test]
     fn every_sum_agrees_with_one_by_words_up_to_the_largest_segment() {

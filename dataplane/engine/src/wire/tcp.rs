@@ -1,7 +1,5 @@
 //! A view of a TCP segment.
 
-use smoltcp::wire::TcpOption;
-
 use super::Headers;
 
 pub(crate) const FIN: u8 = 1;
@@ -31,7 +29,7 @@ pub(crate) struct Segment {
     pub(crate) flags: u8,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Options {
     pub(crate) max_segment: Option<u16>,
     pub(crate) window_scale: Option<u8>,
@@ -89,26 +87,84 @@ impl Segment {
         frame.get(self.payload as usize..frame.len().min((self.payload + self.len) as usize)).unwrap_or_default()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn options(&self, frame: &[u8], headers: &Headers) -> Options {
-        let mut rest = frame.get(usize::from(headers.transport) + 20..self.payload as usize).unwrap_or_default();
-        let mut options = Options::default();
+        Options::parse(frame.get(usize::from(headers.transport) + 20..self.payload as usize).unwrap_or_default())
+    }
+}
+
+impl Options {
+    /// Up to the end of the list, or the first option that is malformed. smoltcp's parser would be a third of a SYN's cost.
+    #[inline(always)]
+    fn parse(mut rest: &[u8]) -> Self {
+        let mut options = Self::default();
+        let timestamps =
+            |both: [u8; 8]| Some(((u64::from_be_bytes(both) >> 32) as u32, u64::from_be_bytes(both) as u32));
         // The layout that RFC 7323 appendix A suggests, and nearly every segment has.
         if let [1, 1, 8, 10, a, b, c, d, e, f, g, h] = *rest {
-            options.timestamps = Some((u32::from_be_bytes([a, b, c, d]), u32::from_be_bytes([e, f, g, h])));
-            return options;
+            return Self { timestamps: timestamps([a, b, c, d, e, f, g, h]), ..options };
         }
-        while let Ok((after, option)) = TcpOption::parse(rest) {
-            match option {
-                TcpOption::EndOfList => break,
-                TcpOption::MaxSegmentSize(size) => options.max_segment = Some(size),
-                TcpOption::WindowScale(scale) => options.window_scale = Some(scale.min(14)),
-                TcpOption::SackPermitted => options.sack_permitted = true,
-                TcpOption::TimeStamp { tsval, tsecr } => options.timestamps = Some((tsval, tsecr)),
-                _ => {}
+        loop {
+            let len = match *rest {
+                [1, ..] => 1,
+                [2, 4, high, low, ..] => {
+                    options.max_segment = Some(u16::from_be_bytes([high, low]));
+                    4
+                }
+                [3, 3, scale, ..] => {
+                    options.window_scale = Some(scale.min(14));
+                    3
+                }
+                [4, 2, ..] => {
+                    options.sack_permitted = true;
+                    2
+                }
+                [8, 10, a, b, c, d, e, f, g, h, ..] => {
+                    options.timestamps = timestamps([a, b, c, d, e, f, g, h]);
+                    10
+                }
+                [5, len @ (10..), ..] if len % 8 == 2 => len.into(),
+                [(6..), len @ (2..), ..] => len.into(),
+                _ => return options,
+            };
+            rest = rest.get(len..).unwrap_or_default();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use smoltcp::wire::TcpOption;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn options_are_read_as_smoltcp_reads_them(
+            pieces in prop::collection::vec((0..10_u8, prop::sample::select(&[0, 1, 2, 3, 4, 10, 18][..]), any::<u8>()), 0..6),
+            is_sound in any::<bool>(),
+            cut in 0..3_usize,
+        ) {
+            let mut bytes = Vec::new();
+            for (kind, len, filler) in pieces {
+                let len = *[1, 1, 4, 3, 2, 10, 2, 3, 10].get(usize::from(kind)).filter(|_| is_sound).unwrap_or(&len);
+                bytes.extend([kind, len].into_iter().chain(filler..=255).take(len.max(1).into()));
             }
-            rest = after;
+            bytes.truncate(bytes.len().saturating_sub(cut));
+            let (mut rest, mut expected) = (&bytes[..], Options::default());
+            while let Ok((after, option)) = TcpOption::parse(rest) {
+                match option {
+                    TcpOption::EndOfList => break,
+                    TcpOption::MaxSegmentSize(size) => expected.max_segment = Some(size),
+                    TcpOption::WindowScale(scale) => expected.window_scale = Some(scale.min(14)),
+                    TcpOption::SackPermitted => expected.sack_permitted = true,
+                    TcpOption::TimeStamp { tsval, tsecr } => expected.timestamps = Some((tsval, tsecr)),
+                    _ => {}
+                }
+                rest = after;
+            }
+            prop_assert_eq!(Options::parse(&bytes), expected);
         }
-        options
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ratewall_engine::Sizes;
 
 use crate::harness::{
-    ACK, Connection, Inside, OK, Outcome, Outside, Path, RST, SIZES, SYN, Segment, WORKERS, Wall, both_versions,
+    ACK, Connection, Inside, OK, Outcome, Outside, Path, RST, SIZES, SYN, Segment, VLAN, WORKERS, Wall, both_versions,
     client, get, millis, seconds,
 };
 
@@ -153,6 +153,22 @@ fn neither_an_empty_policy_nor_a_crowd_of_real_clients_brings_out_cookies() {
     assert_eq!(wall.connect_many(client(1), 4_000).len(), 2_000);
     wall.advance(seconds(3));
     assert_eq!((wall.connect_many(client(1), 1).len(), wall.stats().connections.cookies_issued), (0, 0));
+}
+
+#[test]
+fn a_syn_gets_the_same_answer_whether_or_not_its_frame_has_room_for_it() {
+    let wall = Wall::new(1, ALWAYS);
+    for address in both_versions() {
+        let tight = Path { tags: VLAN, ..wall.path(address) }.tcp_with(Outside, &syn(), 9, &[]);
+        let padded = [&tight[..], &[0xff; 20]].concat();
+        wall.send_burst(Outside, vec![tight.clone(), padded]);
+        let answers = wall.take();
+        assert!(answers.len() == 2 && answers[0] == answers[1] && answers[0].to == Outside, "{answers:?}");
+        assert_eq!(answers[0].frame.len(), if address.is_ipv4() { 62 } else { 82 });
+        assert!(answers[0].frame.len() > tight.len());
+    }
+    let stats = wall.stats();
+    assert_eq!((stats.connections.cookies_issued, stats.packets.generated, wall.dropped("syn_cookie")), (4, 4, 4));
 }
 
 #[test]

@@ -2,10 +2,10 @@
 //! what was looked up for one refusal serves the next, which makes a flood cheap.
 
 use bytemuck::Zeroable;
-use ratewall_base::{Error, Table};
+use ratewall_base::{Address, Error, Table};
 use ratewall_shared::policy::{Protocol, QuotaKind};
 
-use super::{ConnectionRefusal, Cx, key};
+use super::{ConnectionRefusal, Context, Cx, key};
 use crate::ids::{InfoIndex, MeterIndex, Slot};
 use crate::meter::{LimitReason, Threshold};
 use crate::policy::{Connection, Counter, client_meter};
@@ -139,6 +139,14 @@ impl RejectCache {
     pub(crate) fn reject_cached(&self, cx: &mut Cx<'_>, key: RejectKey) -> Option<LimitReason> {
         let RejectEntry { id, slot, limits, .. } = self.get(key, cx.now)?;
         limits.count(cx, cx.keys.peek_at(*slot, *id, |entry| limits.judge(entry, cx.now))?)
+    }
+
+    /// False if `reject_blocked_too` would find nothing against the client, as for nearly every forged one.
+    #[inline(always)]
+    pub(crate) fn may_reject(Context { policy, keys, .. }: &Context, client: Address) -> bool {
+        let class = policy.clients.class(client);
+        let has_entry = || keys.peek(key::of_client(client, class, policy, &keys.seed), |_| ()).is_some();
+        class.block.is_some() || (class.limits.on_connections() != [None; 2] && has_entry())
     }
 
     pub(crate) fn reject_blocked_too(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Option<ConnectionRefusal> {

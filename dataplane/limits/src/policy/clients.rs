@@ -33,6 +33,7 @@ pub(crate) struct Class {
 }
 
 impl Class {
+    #[inline]
     pub(crate) fn has_limits(&self) -> bool {
         self.limits.0.iter().any(Option::is_some)
     }
@@ -46,7 +47,7 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn class_of(&self, address: Address) -> ClassId {
         self.networks.get(address)
     }
@@ -56,7 +57,7 @@ impl Clients {
         self.prefixes[usize::from(address.is_v4())]
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn class(&self, address: Address) -> &Class {
         &self.classes[self.class_of(address).index()]
     }
