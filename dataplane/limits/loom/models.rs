@@ -20,6 +20,15 @@ use loom::sync::atomic::{AtomicU32, AtomicU64, fence};
 use table::{KeyTable, Owner};
 
 const FIRST_KEYED: Slot = Slot(2);
+const LANES: usize = 2;
+
+loom::thread_local! {
+    static LANE: std::cell::Cell<usize> = 0.into();
+}
+
+fn lane() -> usize {
+    LANE.with(std::cell::Cell::get)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 struct Slot(u32);
@@ -91,9 +100,12 @@ fn race<T: 'static>(
     model.check(move || {
         let table = Arc::new(KeyTable::new(keys, 0).unwrap());
         before(&table);
-        let threads = [one, other].map(|run| {
+        let threads = [(0, one), (1, other)].map(|(lane, run)| {
             let table = Arc::clone(&table);
-            loom::thread::spawn(move || run(&table))
+            loom::thread::spawn(move || {
+                LANE.with(|own| own.set(lane));
+                run(&table)
+            })
         });
         after(&table, threads.map(|thread| thread.join().unwrap()));
     });
@@ -165,5 +177,23 @@ fn the_last_release_frees_no_entry_that_has_just_been_pinned() {
             table.release(OWNED, RefCount::PIN, NOW);
         }
         assert_eq!([B, B].map(|id| table.add_owned(Owner::Limit, id)), [Some(OWNED), None]);
+    });
+}
+
+#[test]
+fn a_slot_that_is_freed_while_its_lane_is_searched_can_be_found() {
+    const OWNED: Slot = Slot(1);
+    // The lane is marked as stocked, and is empty.
+    let add_again = |table: &KeyTable| {
+        table.release(table.add_owned(Owner::Limit, A).unwrap(), RefCount::PIN, NOW);
+        table.add_owned(Owner::Limit, A).unwrap();
+    };
+    let release = |table: &KeyTable| {
+        table.release(OWNED, RefCount::PIN, NOW);
+        None
+    };
+    race(1, add_again, [release, |table| table.add_owned(Owner::Limit, B)], |table, [_, taken]| {
+        LANE.with(|own| own.set(1));
+        assert_eq!(taken.or_else(|| table.add_owned(Owner::Limit, B)), Some(OWNED));
     });
 }

@@ -2,6 +2,7 @@
 
 mod proxied_request;
 mod schedule;
+mod turns;
 
 use std::net::SocketAddr;
 
@@ -10,6 +11,7 @@ pub(crate) use proxied_request::{Router, charge_sub, sub_bandwidth};
 use ratewall_shared::policy::ErrorResponse;
 pub use schedule::HasIdleConn;
 use schedule::{Chooser, Scheduled};
+pub(crate) use turns::Turns;
 
 use crate::decide::{ConnectionRefusal, Context, Cx, Decider, FlowLimits, RequestRefusal};
 use crate::ids::MemberId;
@@ -29,11 +31,12 @@ pub struct PoolRefusal {
 pub(crate) fn admit(
     cx: &mut Cx<'_>,
     decider: &mut Decider,
+    turns: &Turns,
     connection: &Connection,
     is_taken: impl Fn(SocketAddr) -> bool,
 ) -> Result<(FlowLimits, BackendChoice), PoolRefusal> {
     let (policy, options, pool) = (cx.policy, &cx.policy.options, cx.policy.pool_of(connection));
-    let chooser = Chooser::new(policy, cx.keys, connection.client, cx.now);
+    let chooser = Chooser { turns: Some(turns), ..Chooser::new(policy, cx.keys, connection.client, cx.now) };
     let mut excluded = [MemberId::NONE; ATTEMPTS];
     for attempt in 0..ATTEMPTS {
         let scheduled = pool.and_then(|pool| Chooser { excluded: &excluded[..attempt], ..chooser }.schedule(cx, pool));

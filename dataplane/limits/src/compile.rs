@@ -16,7 +16,7 @@ use ratewall_shared::cluster::Sharing;
 use ratewall_shared::policy::{Count, Level, Policy, QuotaKind};
 
 use crate::ids::{LimitIndex, ServiceId};
-use crate::policy::{Clients, CompiledLimit, CompiledPolicy, Pools, Rules, ServiceScope, Topology};
+use crate::policy::{Clients, CompiledLimit, CompiledPolicy, Places, Pools, Rules, ServiceScope, Topology};
 use crate::store::{KeyTable, TimeCell};
 
 /// Limits and servers that `previous` and `known_servers` have keep their state.
@@ -60,6 +60,8 @@ pub(crate) fn compile(
     let of_clients =
         clients.classes.iter().flat_map(|class| [class.block, class.limits.get(QuotaKind::RequestsPerSecond)]);
     let limits_some_client = rules.enforce_on_requests || of_clients.flatten().any(|id| limits[id.index()].enforced);
+    let caps = scopes.iter().map(|scope| scope.limits.get(QuotaKind::MaxConnections).map(|id| &limits[id.index()]));
+    let places = Places::new(caps, workers);
     let compiled = CompiledPolicy {
         generation,
         options: policy.options.clone(),
@@ -78,6 +80,7 @@ pub(crate) fn compile(
         infos,
         leased,
         scopes,
+        places,
         service_ids,
         clients,
         rules,

@@ -1,5 +1,6 @@
 //! The control thread's side of the limits.
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -32,6 +33,7 @@ pub struct LimitsControl {
     latest: Arc<Mutex<Arc<CompiledPolicy>>>,
     retuned: Retuned,
     monitor: Monitor,
+    limiters_made: AtomicUsize,
 }
 
 impl LimitsControl {
@@ -48,7 +50,8 @@ impl LimitsControl {
         let (policy, names) = compile(policy, 0, &keys, &Names::default(), &Topology::default(), sizes.workers)?;
         let (policy, monitor) = (Arc::new(policy), Monitor::new(sizes.workers));
         let latest = Arc::new(Mutex::new(Arc::clone(&policy)));
-        Ok(Self { sizes, keys, recorder, queued, names, policy, latest, retuned: Retuned::default(), monitor })
+        let (retuned, limiters_made) = Default::default();
+        Ok(Self { sizes, keys, recorder, queued, names, policy, latest, retuned, monitor, limiters_made })
     }
 
     /// Has the top clients count every event, in one window from the start. Call it before making limiters.
@@ -69,7 +72,8 @@ impl LimitsControl {
     fn limiter_for(&self, sizes: TableSizes) -> Result<Limiter, Error> {
         let (policy, keys, recorder) = (Arc::clone(&self.policy), Arc::clone(&self.keys), Arc::clone(&self.recorder));
         let telemetry = self.monitor.for_worker(&policy, keys.seed)?;
-        Limiter::new(Context { policy, keys, recorder, telemetry }, Arc::clone(&self.queued), sizes)
+        let worker = self.limiters_made.fetch_add(1, Relaxed) % sizes.workers.max(1);
+        Limiter::new(Context { policy, keys, recorder, telemetry }, Arc::clone(&self.queued), worker, sizes)
     }
 
     /// Makes `policy` the current one, and returns it for each worker to adopt. After an error nothing has changed.
@@ -111,11 +115,13 @@ impl LimitsControl {
     }
 
     pub fn explain(&self, question: &ExplainQuery, now: impl Into<Time>) -> Result<Explanation, Error> {
+        self.policy.places.take_all_back(&self.keys);
         Ok(self.limiter_for(TableSizes { max_flows: 1, ..self.sizes })?.explain(question, now.into()))
     }
 
     /// Fills in the limits, the services and the size of the key table; and, as of the last `collect`, the top clients.
     pub fn fill_stats(&self, stats: &mut Stats) {
+        self.policy.places.take_all_back(&self.keys);
         self.monitor.fill_stats(&self.policy, &|slot| self.recorder.open_here(&self.keys, slot), stats);
         (stats.tables.keys, stats.tables.max_keys) = (self.keys.len() as u64, self.keys.capacity() as u64);
     }

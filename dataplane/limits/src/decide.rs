@@ -72,6 +72,8 @@ impl PolicyState {
 }
 
 pub(crate) struct Decider {
+    /// Whose places it keeps. Two that share a number cost only speed.
+    worker: usize,
     state: PolicyState,
     /// Where flows of the policy before are counted as open.
     previous_open_counts: Vec<Slot>,
@@ -85,8 +87,9 @@ pub(crate) struct Decider {
 }
 
 impl Decider {
-    pub(crate) fn new(state: PolicyState, flows: usize) -> Result<Self, Error> {
+    pub(crate) fn new(state: PolicyState, worker: usize, flows: usize) -> Result<Self, Error> {
         Ok(Self {
+            worker,
             state,
             previous_open_counts: Vec::new(),
             claims: Claims::new(),

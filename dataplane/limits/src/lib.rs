@@ -17,6 +17,8 @@ mod meter;
 mod policy;
 mod request;
 mod response;
+#[cfg(test)]
+mod scaling;
 mod store;
 mod sync;
 mod telemetry;

@@ -11,7 +11,7 @@ use ratewall_base::{Address, Error, Time, prefetch};
 use ratewall_shared::explain::{ExplainQuery, Explanation};
 use ratewall_shared::policy::Options;
 
-use crate::balance::Router;
+use crate::balance::{Router, Turns};
 use crate::decide::{
     CLIENT_BANDWIDTH, ConnectionRefusal, Context, Decider, FlowLimits, InProgress, MeterId, PolicyState, RejectCache,
     RejectKey, prefetchable_client,
@@ -59,16 +59,25 @@ pub struct Limiter {
     decider: Decider,
     reject_cache: RejectCache,
     router: Router,
+    turns: Turns,
     sweeper: Sweeper,
     queued: Arc<Queued>,
 }
 
 /// The policy, and upkeep.
 impl Limiter {
-    pub(crate) fn new(context: Context, queued: Arc<Queued>, sizes: TableSizes) -> Result<Self, Error> {
-        let decider = Decider::new(PolicyState::new(&context.policy)?, sizes.flows_per_worker())?;
+    pub(crate) fn new(context: Context, queued: Arc<Queued>, worker: usize, sizes: TableSizes) -> Result<Self, Error> {
+        let decider = Decider::new(PolicyState::new(&context.policy)?, worker, sizes.flows_per_worker())?;
         let (router, sweeper) = (Router::new(&context.policy), Sweeper::new(sizes.workers));
-        Ok(Self { context, decider, reject_cache: RejectCache::new()?, router, sweeper, queued })
+        Ok(Self {
+            context,
+            decider,
+            reject_cache: RejectCache::new()?,
+            router,
+            turns: Turns::new(sizes.workers),
+            sweeper,
+            queued,
+        })
     }
 
     /// For the released methods that take a flow's limits by `&self`. `None` if those are stale.
@@ -115,6 +124,7 @@ impl Limiter {
     /// Swaps the policy, and returns the old one. Every flow must be renewed or released before the next swap.
     pub fn adopt(&mut self, mut other: WorkerPolicy) -> WorkerPolicy {
         self.publish();
+        self.context.policy.places.take_all_back(&self.context.keys);
         self.reject_cache.clear();
         self.decider.swap_policy(&mut other.state);
         std::mem::swap(&mut self.router, &mut other.router);
@@ -127,6 +137,7 @@ impl Limiter {
     /// Gives back unused leases, and adds this worker's counts to the shared ones.
     pub fn publish(&mut self) {
         self.decider.return_leases(&mut self.context.at(self.sweeper.last_run()));
+        self.turns.start_period();
         self.context.telemetry.counters.publish(&self.context.policy);
     }
 

@@ -5,6 +5,7 @@ mod clients;
 mod limit;
 pub(crate) mod networks;
 pub(crate) mod patterns;
+mod places;
 mod pools;
 mod rules;
 mod state;
@@ -15,6 +16,7 @@ pub use backends::{Backend, Status, Topology};
 pub(crate) use clients::{Class, Clients, client_meter};
 use hashbrown::HashMap;
 pub(crate) use limit::{CompiledLimit, Keying, QuotaLimits};
+pub(crate) use places::Places;
 pub use pools::{BackendChoice, BackendId};
 pub(crate) use pools::{Member, MemberKind, Pool, Pools, ReverseNat, Route};
 use ratewall_base::Address;
@@ -61,6 +63,7 @@ pub(crate) struct CompiledPolicy {
     pub(crate) leased: Vec<Option<LimitIndex>>,
     /// The box, then each service by its id.
     pub(crate) scopes: Vec<ServiceScope>,
+    pub(crate) places: Places,
     pub(crate) service_ids: HashMap<(Address, u16, Protocol), ServiceId>,
     pub(crate) clients: Clients,
     pub(crate) rules: Rules,

@@ -1,21 +1,29 @@
 //! The state that all workers share. It has a fixed size, and nobody waits in it.
 
 mod changed;
+#[cfg(test)]
+pub(crate) mod counted;
 mod entry;
 mod freelist;
 mod id;
+mod lane;
 mod queued;
 mod sweeper;
 mod table;
 mod usage;
 
 // `table`, `entry` and `freelist` import all that they need from here, so that the crate in `loom/` can replace it.
-use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+use std::sync::atomic::fence;
+#[cfg(not(test))]
+pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytemuck::Zeroable;
 pub(crate) use changed::Changed;
+#[cfg(test)]
+pub(crate) use counted::{AtomicU32, AtomicU64};
 pub(crate) use entry::{Entry, RefCount, Scale, TimeCell, TurnCell};
 pub(crate) use id::KeyId;
+use lane::{LANES, lane};
 pub(crate) use queued::Queued;
 use ratewall_base::{Error, Seed, Table, prefetch};
 use ratewall_shared::policy::MAX_NAMED_LIMITS;
@@ -57,6 +65,19 @@ mod tests {
         assert_eq!(table.pin(id(1), Ticks(20)), Some(limited));
     }
 
+    #[test]
+    fn what_one_thread_frees_another_takes_before_the_table_grows_and_the_count_is_exact() {
+        let table = KeyTable::new(100_000, 0).unwrap();
+        for worker in [3, 63, 0] {
+            counted::act_as(worker);
+            (0..20_001).for_each(|key| table.release(table.pin(id(key), Ticks(0)).unwrap(), RefCount::PIN, Ticks(0)));
+            assert!(table.len() == 20_001 && table.sweep_length() < 24_000, "{}", table.sweep_length());
+            counted::act_as(worker / 2 + 1);
+            table.sweep(24_000, Ticks(0));
+            assert_eq!(table.len(), 0);
+        }
+    }
+
     /// If a key ever had two entries, or a pinned one were freed, two threads would be inside at once.
     #[test]
     fn racing_threads_agree_on_each_key() {
@@ -83,7 +104,7 @@ mod tests {
                 });
             }
         });
-        assert!(entered.into_inner() > 100_000);
+        assert!(entered.load(Relaxed) > 100_000);
         table.sweep(6, Ticks(0));
         assert_eq!(table.len(), 0);
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ratewall_base::Address;
 use ratewall_shared::policy::{QuotaKind, Schedule};
 
+use super::Turns;
 use crate::decide::Cx;
 use crate::ids::{LimitIndex, MemberId};
 use crate::meter::LimitReason;
@@ -51,6 +52,8 @@ pub(super) struct Chooser<'a> {
     pub(super) has_idle_conn: HasIdleConn<'a>,
     /// Whether it only foresees a choice, and leaves the turn to the next.
     pub(super) is_trial: bool,
+    /// Without them, every turn is a shared one.
+    pub(super) turns: Option<&'a Turns>,
 }
 
 impl<'a> Chooser<'a> {
@@ -66,6 +69,7 @@ impl<'a> Chooser<'a> {
             takes_subs: true,
             has_idle_conn: &|_| false,
             is_trial: false,
+            turns: None,
         }
     }
 
@@ -129,8 +133,10 @@ impl<'a> Chooser<'a> {
         if let [only] = &pool.members[..] {
             return Some(&**only).filter(|only| self.is_eligible(only));
         }
-        let take_turn =
+        let shared_turn =
             || self.keys.entry(pool.turn.0).turn(pool.turn.1).fetch_add((!self.is_trial).into(), Relaxed) as usize;
+        let len = if pool.schedule == Schedule::RoundRobin { pool.rotation.len() } else { pool.members.len() };
+        let take_turn = || self.turns.and_then(|turns| turns.take_own(pool.turn.0, len)).unwrap_or_else(shared_turn);
         let eligible_from = |first: usize| {
             let (before, after) = pool.members.split_at(first % pool.members.len().max(1));
             after.iter().chain(before).map(|member| &**member).filter(|member| self.is_eligible(member))

@@ -6,7 +6,7 @@ use super::key::{self, MatchInput};
 use super::refs::{RefList, Role, ServerName};
 use super::retransmits::Fingerprint;
 use super::{Cx, Decider, FlowLimits};
-use crate::ids::{LimitIndex, Slot};
+use crate::ids::{LimitIndex, ServiceId, Slot};
 use crate::meter::{Contention, Cost, LimitReason, Origin};
 use crate::policy::{BackendId, CompiledPolicy, Connection, Counter, Keying};
 use crate::store::{KeyTable, RefCount};
@@ -48,7 +48,8 @@ impl Decider {
 
     pub(crate) fn claim_connection(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Result<FlowLimits, Refused> {
         let (policy, overflows) = (cx.policy, cx.telemetry.faults.key_overflows);
-        let mut flow = self.gather(cx, connection, RefList::EMPTY);
+        let mut kept_places = [false; 2];
+        let mut flow = self.gather_with(cx, connection, RefList::EMPTY, Some(&mut kept_places));
         // SYNs can be forged too, but cookies see to those.
         let origin = if connection.protocol == Protocol::Tcp { Origin::Proven } else { Origin::Unproven };
         if origin == Origin::Proven && cx.keys.has_left_under(NEARLY_FULL) {
@@ -74,6 +75,9 @@ impl Decider {
             self.connection_refusal(policy)
         };
         let is_http = flow.is_http();
+        for (scope, _) in flow.service.scopes().zip(kept_places).filter(|&(_, is_kept)| is_kept) {
+            self.leave_place(cx, scope);
+        }
         self.claims.release(cx);
         self.release(cx, &mut flow);
         Err(Refused { refusal, by_pool, is_http })
@@ -156,11 +160,11 @@ impl Decider {
     }
 
     pub(crate) fn release(&mut self, cx: &Cx<'_>, flow: &mut FlowLimits) {
-        if flow.is_counted() {
-            let counts = if flow.is_stale(cx.policy) { &self.previous_open_counts } else { &self.state.open_counts };
-            for slot in flow.service.scopes().map(|scope| counts[scope.index()]).filter(|&slot| slot != Slot::NONE) {
-                cx.release(slot, RefCount::OPEN);
-            }
+        if flow.is_counted() && flow.is_stale(cx.policy) {
+            let counts = flow.service.scopes().map(|scope| self.previous_open_counts[scope.index()]);
+            counts.filter(|&slot| slot != Slot::NONE).for_each(|slot| cx.release(slot, RefCount::OPEN));
+        } else if flow.is_counted() {
+            flow.service.scopes().for_each(|scope| self.leave_place(cx, scope));
         }
         if flow.client != Slot::NONE {
             cx.release(flow.client, RefCount::PIN.plus_open(flow.has(FlowLimits::CLIENT_COUNTED).into()));
@@ -169,8 +173,27 @@ impl Decider {
         *flow = FlowLimits::default();
     }
 
+    #[inline(always)]
+    fn leave_place(&self, cx: &Cx<'_>, scope: ServiceId) {
+        let slot = self.state.open_counts[scope.index()];
+        if slot != Slot::NONE && !cx.policy.places.keep(cx.keys, scope, self.worker) {
+            cx.release(slot, RefCount::OPEN);
+        }
+    }
+
     /// Lists the connection's claims. What it returns is not yet counted as open.
     pub(super) fn gather(&mut self, cx: &mut Cx<'_>, connection: &Connection, old_refs: RefList) -> FlowLimits {
+        self.gather_with(cx, connection, old_refs, None)
+    }
+
+    /// With `kept_places`, a place that this worker has kept stands in for the claim on the box's or the service's cap.
+    fn gather_with(
+        &mut self,
+        cx: &mut Cx<'_>,
+        connection: &Connection,
+        old_refs: RefList,
+        mut kept_places: Option<&mut [bool; 2]>,
+    ) -> FlowLimits {
         let policy = cx.policy;
         let mut flow =
             FlowLimits::new(policy, policy.clients.class_of(connection.client), policy.service_of(connection));
@@ -193,8 +216,19 @@ impl Decider {
             }
         }
         for scope in flow.service.scopes() {
-            for limit in policy.scope(scope).limits.on_connections().into_iter().flatten() {
-                self.claims.add_unkeyed(policy, limit);
+            let [cap, rate] = policy.scope(scope).limits.on_connections();
+            if let Some(cap) = cap {
+                let is_kept = policy.places.take(cx.keys, scope, kept_places.is_some().then_some(self.worker));
+                match kept_places.as_deref_mut().filter(|_| is_kept) {
+                    Some(kept_places) => {
+                        kept_places[usize::from(scope != ServiceId::NONE)] = true;
+                        cx.count_match(cap, false);
+                    }
+                    None => self.claims.add_unkeyed(policy, cap),
+                }
+            }
+            if let Some(rate) = rate {
+                self.claims.add_unkeyed(policy, rate);
             }
         }
         if connection.protocol == Protocol::Tcp

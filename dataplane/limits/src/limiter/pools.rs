@@ -43,7 +43,7 @@ impl Limiter {
         let cx = &mut self.context.at(now);
         match self.reject_cache.reject(cx, connection) {
             Some(refusal) => Err(PoolRefusal { refusal, answer: None }),
-            None => balance::admit(cx, &mut self.decider, connection, is_taken),
+            None => balance::admit(cx, &mut self.decider, &self.turns, connection, is_taken),
         }
     }
 

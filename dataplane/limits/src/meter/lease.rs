@@ -6,20 +6,26 @@ use super::gcra::{Gcra, refund};
 use crate::store::TimeCell;
 use crate::ticks::Ticks;
 
-/// All workers together hold at most this much of a bucket's refill time. The bucket is made
-/// smaller by as much, so that bucket and leases never add up to more than the burst.
+/// All workers together hold this much of a bucket's refill time, or more if their batches would be too small. The
+/// bucket is made smaller by as much, so that bucket and leases never add up to more than the burst.
 const LEASED: Ticks = Ticks::from_nanos(250_000);
+const MOST_LEASED: Ticks = Ticks::from_nanos(2_500_000);
 
 /// Shrinks `gcra` to make room for leases, and returns each worker's batch; 0 if it is too slow.
 pub(super) fn set_aside(gcra: &mut Gcra, count: Count, workers: usize) -> u32 {
     // A smaller batch saves too little to be worth a part of the burst.
-    let smallest = if count == Count::Bytes { 4_096 } else { 8 };
-    let batch = gcra.tokens_in(LEASED / workers as u64).min(u64::from(u32::MAX));
-    if batch < smallest || gcra.capacity < LEASED * 100 {
+    let smallest = gcra.cost(if count == Count::Bytes { 4_096 } else { 8 });
+    // A limit that earns none in that time is written to so seldom that workers do not wait for each other.
+    if smallest > LEASED || gcra.capacity < LEASED * 100 {
         return 0;
     }
-    gcra.capacity = gcra.capacity - LEASED;
-    batch as u32
+    // This is also the most that idle workers can sit on, until they next publish.
+    let leased = LEASED.max(smallest * workers as u64);
+    if leased > MOST_LEASED.min(gcra.capacity / 20) {
+        return 0;
+    }
+    gcra.capacity = gcra.capacity - leased;
+    gcra.tokens_in(leased / workers as u64).min(u32::MAX.into()) as u32
 }
 
 #[derive(Clone, Copy, Default)]

@@ -1,53 +1,133 @@
 //! A lock-free allocator for one range of key-table slots.
+//!
+//! Each thread frees to a stack of its own, and takes from that first, so that no cache line is written for every key.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 
 use super::entry::Entry;
-use super::{AtomicU32, AtomicU64, Slot};
+use super::{AtomicU32, AtomicU64, LANES, Slot, lane};
 
 /// One step of the version in the head of a list.
 pub(super) const VERSION: u64 = 1 << 33;
+/// The shared count may be out by one in this many slots.
+const COUNT_ERROR: u32 = 64;
+const LARGEST_STEP: u32 = 256;
 
-#[repr(align(64))]
-pub(super) struct FreeList {
-    /// The top of the free stack, and a version that defeats ABA.
+/// On a cache line of its own, and off the one that the CPU fetches with that.
+#[repr(align(128))]
+pub(super) struct Apart<T>(pub(super) T);
+
+#[repr(align(128))]
+struct Lane {
+    /// The top of a free stack, and a version that defeats ABA.
     free: AtomicU64,
-    untouched: AtomicU32,
-    used: AtomicU32,
-    end: Slot,
+    /// Slots taken less slots given back, with a sign, that are not yet in the shared count.
+    uncounted: AtomicU32,
+}
+
+pub(super) struct FreeList {
+    lanes: [Lane; LANES],
+    /// A bit for each lane that may have free slots.
+    stocked: Apart<AtomicU64>,
+    untouched: Apart<AtomicU32>,
+    /// With a sign.
+    used: Apart<AtomicU32>,
+    /// What a lane may leave uncounted is less than this.
+    step: u32,
+    slots: Range<Slot>,
 }
 
 impl FreeList {
     pub(super) fn new(slots: Range<Slot>) -> Self {
-        Self { free: 0.into(), untouched: slots.start.0.into(), used: 0.into(), end: slots.end }
+        Self {
+            lanes: std::array::from_fn(|_| Lane { free: 0.into(), uncounted: 0.into() }),
+            stocked: Apart(0.into()),
+            untouched: Apart(slots.start.0.into()),
+            used: Apart(0.into()),
+            step: ((slots.end.0 - slots.start.0) / COUNT_ERROR / LANES as u32).clamp(1, LARGEST_STEP),
+            slots,
+        }
     }
 
     pub(super) fn take(&self, entries: &[Entry]) -> Option<Slot> {
-        let popped = self.free.fetch_update(AcqRel, Acquire, |top| {
-            (first(top) != Slot::NONE).then(|| with_slot(top, entries[first(top).index()].next()))
-        });
-        let fresh = || self.untouched.fetch_update(Relaxed, Relaxed, |slot| (slot < self.end.0).then_some(slot + 1));
-        let slot = popped.map(first).or_else(|_| fresh().map(Slot)).ok()?;
-        self.used.fetch_add(1, Relaxed);
+        let own = lane();
+        let slot = self.pop(own, entries).or_else(|| self.take_elsewhere(own, entries))?;
+        self.count(own, 1);
         Some(slot)
     }
 
+    /// Lanes that had no slots to spare would steal the same few from each other for ever. Once they have, their slots
+    /// come before untouched ones, so that the table's memory grows only with its keys.
+    fn take_elsewhere(&self, own: usize, entries: &[Entry]) -> Option<Slot> {
+        let next_fresh = |slot| (slot < self.slots.end.0).then_some(slot + 1);
+        let fresh = || self.untouched.0.fetch_update(Relaxed, Relaxed, next_fresh).ok().map(Slot);
+        let spare = (self.untouched().0 - self.slots.start.0).saturating_sub(self.roughly_used());
+        match spare < 2 * self.step * LANES as u32 {
+            true => fresh().or_else(|| self.steal(own, entries)),
+            false => self.steal(own, entries).or_else(fresh),
+        }
+    }
+
+    #[inline]
+    fn pop(&self, lane: usize, entries: &[Entry]) -> Option<Slot> {
+        let pop = |top| (first(top) != Slot::NONE).then(|| with_slot(top, entries[first(top).index()].next()));
+        self.lanes[lane].free.fetch_update(AcqRel, Acquire, pop).ok().map(first)
+    }
+
+    /// Each thread starts with its neighbour's lane, so that they do not all meet on one.
+    fn steal(&self, own: usize, entries: &[Entry]) -> Option<Slot> {
+        let mut others = (self.stocked.0.load(Relaxed) & !(1 << own)).rotate_right(own as u32);
+        while others != 0 {
+            let lane = (own + others.trailing_zeros() as usize) % u64::BITS as usize;
+            if let Some(slot) = self.pop(lane, entries) {
+                return Some(slot);
+            }
+            // Of this and a `give_back` that races with it, one sees what the other has written.
+            self.stocked.0.fetch_and(!(1 << lane), SeqCst);
+            if first(self.lanes[lane].free.fetch_add(0, SeqCst)) != Slot::NONE {
+                self.stocked.0.fetch_or(1 << lane, SeqCst);
+            }
+            others &= others - 1;
+        }
+        None
+    }
+
     pub(super) fn give_back(&self, entries: &[Entry], slot: Slot) {
-        self.used.fetch_sub(1, Relaxed);
-        let _ = self.free.fetch_update(AcqRel, Acquire, |top| {
+        let own = lane();
+        self.count(own, -1);
+        let _ = self.lanes[own].free.fetch_update(SeqCst, Acquire, |top| {
             entries[slot.index()].set_next(first(top));
             Some(with_slot(top, slot))
         });
+        if self.stocked.0.load(SeqCst) & 1 << own == 0 {
+            self.stocked.0.fetch_or(1 << own, SeqCst);
+        }
+    }
+
+    #[inline]
+    fn count(&self, lane: usize, change: i32) {
+        let uncounted = &self.lanes[lane].uncounted;
+        let sum = uncounted.fetch_add(change as u32, Relaxed).wrapping_add_signed(change);
+        if (sum as i32).unsigned_abs() >= self.step {
+            self.used.0.fetch_add(uncounted.swap(0, Relaxed), Relaxed);
+        }
     }
 
     pub(super) fn used(&self) -> u32 {
-        self.used.load(Relaxed)
+        let uncounted = self.lanes.iter().map(|lane| lane.uncounted.load(Relaxed));
+        (uncounted.fold(self.used.0.load(Relaxed), u32::wrapping_add) as i32).max(0) as u32
+    }
+
+    /// Reads one cache line.
+    #[inline]
+    pub(super) fn roughly_used(&self) -> u32 {
+        (self.used.0.load(Relaxed) as i32).max(0) as u32
     }
 
     /// No slot from here on has ever been in use.
     pub(super) fn untouched(&self) -> Slot {
-        Slot(self.untouched.load(Relaxed))
+        Slot(self.untouched.0.load(Relaxed))
     }
 }
 

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::entry::{Entry, RefCount};
-use super::freelist::{FreeList, VERSION, first, with_slot};
+use super::freelist::{Apart, FreeList, VERSION, first, with_slot};
 use super::{AtomicU64, Error, FIRST_KEYED, KeyId, Seed, Slot, Table, Ticks, fence, prefetch};
 
 /// A chain's head is its first slot, then this flag, then a version. A sweeper that finds the flag
@@ -38,7 +38,7 @@ pub(crate) struct KeyTable {
     of_limits: FreeList,
     keyed: FreeList,
     of_flows: FreeList,
-    sweep_position: AtomicU64,
+    sweep_position: Apart<AtomicU64>,
 }
 
 impl KeyTable {
@@ -53,7 +53,7 @@ impl KeyTable {
             of_limits: FreeList::new(Slot(1)..FIRST_KEYED),
             keyed: FreeList::new(FIRST_KEYED..first_of_flows),
             of_flows: FreeList::new(first_of_flows..end),
-            sweep_position: 0.into(),
+            sweep_position: Apart(0.into()),
         })
     }
 
@@ -73,7 +73,7 @@ impl KeyTable {
     /// Whether less than one in `parts` of the keys is free.
     #[inline]
     pub(crate) fn has_left_under(&self, parts: usize) -> bool {
-        self.len() > self.capacity() - self.capacity() / parts
+        self.keyed.roughly_used() as usize > self.capacity() - self.capacity() / parts
     }
 
     /// The entries below it are those of limits and keys, which outlive any flow.
@@ -278,7 +278,7 @@ impl KeyTable {
         if length == 0 {
             return;
         }
-        let start = (self.sweep_position.fetch_add(count as u64, Relaxed) % length as u64) as usize;
+        let start = (self.sweep_position.0.fetch_add(count as u64, Relaxed) % length as u64) as usize;
         for offset in (start..length).chain(0..start).take(count) {
             let slot = Slot(FIRST_KEYED.0 + offset as u32);
             let entry = self.entry(slot);

@@ -133,6 +133,28 @@ proptest! {
     }
 }
 
+#[test]
+fn many_workers_lease_from_slower_limits_and_stay_as_accurate() {
+    let spreads = [Spread::Even, Spread::OnOne, Spread::Trickle, Spread::Moving(MILLISECOND)];
+    for (count, per_second) in [(Count::Bytes, 55_000_000), (Count::Requests, 103_000)] {
+        let (policy, rate) = limit(Level::Global, count, per_second);
+        for spread in spreads {
+            let random = TestRng::deterministic_rng(Default::default());
+            let mut load = Load { workers: Workers::new(32, &policy), model: Bucket::new(rate), count, rate, random };
+            load.take_the_burst();
+            let admitted: u64 = (0..5).map(|_| load.overload(2, spread)).sum();
+            assert!(admitted * 100 >= rate.count / 2 * 99, "{count:?}, {spread:?}: {admitted}");
+        }
+
+        // While all but one sit on a lease, that one gets all but 2% of the burst.
+        let mut workers = Workers::new(32, &policy);
+        workers.all.iter_mut().for_each(|worker| assert!(worker.offer(count, 0, 64, 0)));
+        let passed = (0..).take_while(|_| workers.all[0].offer(count, 0, 1_000, 0)).count() as u64;
+        assert!(passed * u64::from(tokens(count, 1_000)) * 100 >= rate.burst * 98, "{count:?}: {passed}");
+        assert!(workers.all[1].offer(count, 0, 1_000, 0), "{count:?} are not leased");
+    }
+}
+
 /// Also shows that the rates above are leased from at all.
 #[test]
 fn a_lease_is_its_workers_own_until_that_publishes() {

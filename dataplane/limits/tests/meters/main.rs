@@ -4,6 +4,7 @@ mod carried;
 mod fast_path;
 mod leased;
 mod model;
+mod places;
 mod races;
 mod unleased;
 mod workers;

@@ -107,6 +107,13 @@ impl Workers {
         Self { all: (1..=workers as u64).map(worker).collect(), control, now: 0 }
     }
 
+    /// For workers that have no flows.
+    pub(crate) fn reload(&mut self, policy: &Policy) {
+        for (worker, policy) in self.all.iter_mut().zip(self.control.update(policy).expect("a policy that compiles")) {
+            worker.limiter.adopt(policy);
+        }
+    }
+
     /// Lets time pass. Each worker publishes and expires keys at its own times.
     pub(crate) fn advance(&mut self, ns: u64) {
         self.now += ns;
