@@ -45,6 +45,17 @@ fn steer_segment<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, packet: &Packet<P
     if crosses { hand_over(cx, connection.client, connection.client_port, knows_ports) } else { Continue(()) }
 }
 
+/// Whether a client's SYN is for the other kind of worker. A short cut must leave that to [`steer`].
+#[inline(always)]
+pub(crate) fn steers_syn<P: FramePool>(cx: &Cx<P>, frame: &[u8], headers: &Headers) -> bool {
+    cx.worker.has_proxy_workers() && is_for_other_kind(cx, frame, headers)
+}
+
+#[inline(never)]
+fn is_for_other_kind<P: FramePool>(cx: &Cx<P>, frame: &[u8], headers: &Headers) -> bool {
+    cx.limiter.is_proxied(&headers.connection(frame)) != cx.worker.is_proxy_worker()
+}
+
 /// For an ICMP error that quotes no flow of this worker. `addresses` are those that it quotes.
 pub(crate) fn steer_error<P: FramePool>(
     cx: &Cx<P>,

@@ -12,7 +12,7 @@ use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::synproxy::PendingSyn;
 use crate::wire::{Checksum, Headers, Kind, Segment, Side, SynAck, check_tcp};
-use crate::{DropReason, Frame, FramePool};
+use crate::{DropReason, Frame, FramePool, proxy_workers};
 
 const CONSUMED: Verdict = Verdict::Drop(DropReason::SynCookie);
 
@@ -50,6 +50,7 @@ fn turn_round<P: FramePool, const IS_IPV6: bool>(
     // An earlier packet of this burst may have opened its flow.
     if cx.flows.candidate(lookup) != FlowId::NONE
         || !(frame.checksum_verified() || check_tcp(bytes, headers) == Checksum::Good)
+        || proxy_workers::steers_syn(cx, bytes, headers)
     {
         return Some(frame);
     }
