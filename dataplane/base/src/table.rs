@@ -88,7 +88,7 @@ impl<T: Zeroable> Slab<T> {
 
 impl<T> Slab<T> {
     /// An unused item, as its last user left it.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self) -> Option<u32> {
         if self.free_len > 0 {
             self.free_len -= 1;

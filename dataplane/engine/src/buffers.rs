@@ -170,7 +170,7 @@ impl ReassemblyBuffers {
         chain
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn forget(&mut self, mut chain: Chain) {
         while chain != Chain::NONE {
             let Block { holder, older, .. } = self.blocks[chain.0];

@@ -84,7 +84,7 @@ impl<P: FramePool> Cx<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn holder_at(&self, address: Address) -> Holder {
         Holder::of(self.limiter.client_of(address), &self.flows.seed)
     }

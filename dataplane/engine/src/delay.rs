@@ -54,12 +54,16 @@ impl<F: Frame> Delays<F> {
     }
 
     /// Whether one more request on `flow` could be held back.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_room(&self, id: FlowId, holder: Holder, flow: &Flow) -> bool {
         // The first test spares the usual request a look at the counts.
-        (self.wakes.is_empty() && self.capacity > 0)
-            || (self.wakes_held.may_take(holder, 1, self.capacity - self.wakes.len())
-                && self.fits(self.queue_of(id, flow).unwrap_or_default(), holder))
+        (self.wakes.is_empty() && self.capacity > 0) || self.has_share_left(id, holder, flow)
+    }
+
+    #[inline(never)]
+    fn has_share_left(&self, id: FlowId, holder: Holder, flow: &Flow) -> bool {
+        self.wakes_held.may_take(holder, 1, self.capacity - self.wakes.len())
+            && self.fits(self.queue_of(id, flow).unwrap_or_default(), holder)
     }
 
     #[inline(always)]

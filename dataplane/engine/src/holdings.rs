@@ -54,12 +54,16 @@ impl Holdings {
 
     #[inline]
     pub(crate) fn add(&mut self, holder: Holder) {
-        holder.counters().into_iter().for_each(|at| self.0[at] += 1);
+        let [first, second] = holder.counters();
+        self.0[first] += 1;
+        self.0[second] += 1;
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, holder: Holder) {
-        holder.counters().into_iter().for_each(|at| self.0[at] -= 1);
+        let [first, second] = holder.counters();
+        self.0[first] -= 1;
+        self.0[second] -= 1;
     }
 
     /// About the most that any client holds.

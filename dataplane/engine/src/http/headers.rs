@@ -1,6 +1,6 @@
 //! Finds the four headers that decide framing and host, and passes over the rest.
 
-use super::lines::Lines;
+use super::lines::{LOOKAHEAD, Lines};
 use crate::wire::vector::Vectors;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +25,23 @@ const NAME_LENGTHS: [u8; 256] = {
 /// Whether the line at `start` is surely neither empty, nor folded, nor a header that matters.
 #[inline(always)]
 fn is_dull(text: &[u8], start: usize) -> bool {
-    let after_name = text.get(start).and_then(|&first| text.get(start + usize::from(NAME_LENGTHS[usize::from(first)])));
-    after_name.is_some_and(|&next| next != b':' && next > b' ')
+    let name_len = |first: u8| usize::from(NAME_LENGTHS[usize::from(first)]) % LOOKAHEAD;
+    let after_name = text.get(start).and_then(|&first| text.get(start + name_len(first)));
+    after_name.is_some_and(|&next| !ends_name(next))
+}
+
+#[inline(always)]
+fn ends_name(byte: u8) -> bool {
+    // A table, since this is asked of every line.
+    static ENDS: [bool; 256] = {
+        let (mut ends, mut byte) = ([false; 256], 0);
+        while byte < ends.len() {
+            ends[byte] = byte <= b' ' as usize || byte == b':' as usize;
+            byte += 1;
+        }
+        ends
+    };
+    ENDS[usize::from(byte)]
 }
 
 /// What lies after one space, if that is all there is to trim.
@@ -58,17 +73,17 @@ impl<'a> HeaderFields<'a> {
         let mut headers = Self::default();
         // Where the last line that mattered ends.
         let mut mattered_until = 0;
-        lines.until(
-            is_dull,
-            #[inline(always)]
-            |line, span| {
-                if !line.is_empty() && headers.add_line(line, span.start == mattered_until) {
-                    mattered_until = span.end;
-                }
-                line.is_empty()
-            },
-        )?;
-        Some(headers)
+        loop {
+            lines.skip_while(is_dull)?;
+            let last_mattered = lines.at == mattered_until;
+            let line = if lines.skip_empty() { b"" } else { lines.next()? };
+            if line.is_empty() {
+                return Some(headers);
+            }
+            if headers.add_line(line, last_mattered) {
+                mattered_until = lines.at;
+            }
+        }
     }
 
     /// Whether the line was one that matters. Out of line, so that the search for such lines keeps its registers.
@@ -142,7 +157,7 @@ impl<'a> HeaderFields<'a> {
     #[inline(always)]
     pub(super) fn value<const N: usize>(&mut self, line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
         let (start, rest) = line.split_first_chunk::<N>()?;
-        if rest.first().is_none_or(|&next| next != b':' && next > b' ') || !is_named(start, name) {
+        if rest.first().is_none_or(|&next| !ends_name(next)) || !is_named(start, name) {
             return None;
         }
         // RFC 9112 section 5.1: space before the colon has been read both ways.
@@ -154,17 +169,28 @@ impl<'a> HeaderFields<'a> {
     }
 }
 
-/// Ignores letter case, given a `name` of small letters and punctuation. With no early exit it is one compare.
+/// Ignores letter case, given a `name` of small letters and punctuation. It compares four bytes at a time.
 #[inline(always)]
 pub(super) fn is_named<const N: usize>(text: &[u8; N], name: &[u8; N]) -> bool {
-    let case_bit = |letter: u8| if letter.is_ascii_lowercase() { 0x20 } else { 0 };
-    (0..N).fold(0, |differs, at| differs | (text[at] | case_bit(name[at])) ^ name[at]) == 0
+    let word =
+        |bytes: &[u8; N], at: usize| u32::from_ne_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+    let (mut differs, mut next) = (0, 0);
+    while next < N {
+        let at = next.min(N - 4);
+        // Only a letter has the bit above its case bit.
+        let case_bits = (word(name, at) & 0x4040_4040) >> 1;
+        differs |= (word(text, at) | case_bits) ^ word(name, at);
+        next += 4;
+    }
+    differs == 0
 }
 
 #[inline(always)]
 pub(super) fn decimal(digits: &[u8]) -> Option<u64> {
-    digits.first()?;
-    digits
-        .iter()
-        .try_fold(0_u64, |number, &digit| number.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into()))
+    let mut values = digits.iter().map(|&digit| char::from(digit).to_digit(10).map(u64::from));
+    match digits.len() {
+        0 => None,
+        1..=19 => values.try_fold(0, |number, value| Some(number * 10 + value?)),
+        _ => values.try_fold(0_u64, |number, value| number.checked_mul(10)?.checked_add(value?)),
+    }
 }

@@ -141,7 +141,7 @@ impl Stream {
     }
 
     /// Skips body bytes, now that the sender has got as far as `end`. True if that ends a message.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn skip_to(&mut self, end: u32) -> bool {
         if !matches!(self.phase, Phase::Body | Phase::ChunkData) {
             return false;

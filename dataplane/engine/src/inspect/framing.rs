@@ -72,6 +72,7 @@ impl Http {
         if self.streams[from as usize].skip_to(end)
             && from == Side::Inside
             && let Some(number) = self.unanswered.pop()
+            && !self.in_progress.is_empty()
         {
             cx.limiter.end_request(&mut self.in_progress, number, cx.now);
         }
@@ -152,6 +153,7 @@ impl Unanswered {
     }
 
     /// Ends the oldest, and returns its number.
+    #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<u8> {
         self.count = self.count.checked_sub(1)?;
         self.heads >>= 1;

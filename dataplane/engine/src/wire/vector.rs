@@ -14,6 +14,12 @@ pub(crate) trait Work {
 pub(crate) trait Vectors: Copy {
     /// One bit for each byte of `block` that equals `byte`.
     fn find(self, block: &[u8; 64], byte: u8) -> u64;
+
+    /// Whether `block` has `byte` in a place where `other` does not have `other_byte`.
+    #[inline(always)]
+    fn has_unpaired(self, block: &[u8; 64], byte: u8, other: &[u8; 64], other_byte: u8) -> bool {
+        self.find(block, byte) & !self.find(other, other_byte) != 0
+    }
 }
 
 #[inline(always)]
@@ -46,7 +52,9 @@ impl Vectors for Baseline {
 
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
-    use std::arch::x86_64::{__m256i, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_set1_epi8};
+    use std::arch::x86_64::{
+        __m256i, _mm256_andnot_si256, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_or_si256, _mm256_set1_epi8,
+    };
     use std::sync::LazyLock;
 
     use super::{Vectors, Work};
@@ -78,6 +86,18 @@ mod avx2 {
                 let low = _mm256_movemask_epi8(_mm256_cmpeq_epi8(low, wanted)) as u32;
                 let high = _mm256_movemask_epi8(_mm256_cmpeq_epi8(high, wanted)) as u32;
                 u64::from(high) << 32 | u64::from(low)
+            }
+        }
+
+        #[inline(always)]
+        fn has_unpaired(self, block: &[u8; 64], byte: u8, other: &[u8; 64], other_byte: u8) -> bool {
+            let [[low, high], [other_low, other_high]]: [[__m256i; 2]; 2] = bytemuck::cast([*block, *other]);
+            // SAFETY: see `Avx2`.
+            unsafe {
+                let (wanted, partner) = (_mm256_set1_epi8(byte as i8), _mm256_set1_epi8(other_byte as i8));
+                let low = _mm256_andnot_si256(_mm256_cmpeq_epi8(other_low, partner), _mm256_cmpeq_epi8(low, wanted));
+                let high = _mm256_andnot_si256(_mm256_cmpeq_epi8(other_high, partner), _mm256_cmpeq_epi8(high, wanted));
+                _mm256_movemask_epi8(_mm256_or_si256(low, high)) != 0
             }
         }
     }
