@@ -76,6 +76,7 @@ pub(crate) fn compile(
             .any(|limit| limit.meter.counts_refusals() && limit.count == Count::Connections),
         limits_some_client,
         shortage: TimeCell::zeroed(),
+        plain_buckets: limits.iter().map(CompiledLimit::plain_bucket).collect(),
         limits,
         infos,
         leased,

@@ -9,6 +9,7 @@ mod contention;
 mod gcra;
 mod lease;
 mod penalty;
+mod plain;
 pub(crate) mod scan;
 
 use average::Averager;
@@ -18,6 +19,7 @@ pub use contention::Origin;
 pub(crate) use gcra::{Gcra, Threshold, refund};
 pub(crate) use lease::Lease;
 pub(crate) use penalty::Penalty;
+pub(crate) use plain::PlainBucket;
 use ratewall_shared::budgets::Budget;
 use ratewall_shared::policy::Limit;
 

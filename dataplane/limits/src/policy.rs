@@ -26,6 +26,7 @@ pub use state::LimitInfo;
 pub(crate) use state::{COUNTERS, Counter, LimitState};
 
 use crate::ids::{InfoIndex, LimitId, LimitIndex, ServiceId};
+use crate::meter::PlainBucket;
 use crate::store::TimeCell;
 
 /// A connection that was started from the outside.
@@ -58,6 +59,8 @@ pub(crate) struct CompiledPolicy {
     pub(crate) generation: u8,
     pub(crate) options: Options,
     pub(crate) limits: Vec<CompiledLimit>,
+    /// For each of `limits`.
+    pub(crate) plain_buckets: Vec<Option<PlainBucket>>,
     pub(crate) infos: Vec<Arc<LimitInfo>>,
     /// The limit of each lease. The first are the scopes' bandwidth, so that packets find them at once.
     pub(crate) leased: Vec<Option<LimitIndex>>,

@@ -35,7 +35,8 @@ impl Rules {
             let key = Key::compile(rule.key.as_ref(), &mut key_ids);
             let is_unkeyed = matches!(key, Key::None);
             let limit = if is_unkeyed { builder.add_unkeyed(&rule.limit)? } else { builder.add(&rule.limit)? };
-            if builder.limit(limit).judges_responses() {
+            let judges_responses = builder.limit(limit).judges_responses();
+            if judges_responses {
                 judging.insert(builder.limit_id(limit), on_requests.len() as u32);
             }
             let scans = (rule.limit.count == Count::Scans)
@@ -49,6 +50,7 @@ impl Rules {
             list.push(Rule {
                 limit,
                 limit_id: builder.limit_id(limit),
+                judges_responses,
                 key: if is_unkeyed && scans.is_some() { Key::Client } else { key },
                 template: rule.key.clone(),
                 statuses: rule.limit.statuses.clone(),

@@ -1,11 +1,11 @@
 //! The one decision behind every limit: a list of claims on meters is granted whole or not at all.
 
 use ratewall_base::Address;
-use ratewall_shared::policy::{Count, MAX_NAMED_LIMITS};
+use ratewall_shared::policy::MAX_NAMED_LIMITS;
 
 use super::Cx;
 use crate::ids::{LimitIndex, Slot};
-use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Meter, Origin};
+use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Origin};
 use crate::policy::{CompiledLimit, CompiledPolicy};
 use crate::store::{Entry, KeyId, KeyLookup, KeyTable, RefCount};
 use crate::ticks::Ticks;
@@ -38,19 +38,27 @@ impl WantedKeys {
     }
 
     /// Gives each claim its entry. Those that find no room are taken out, and the last of their limits is returned.
+    #[inline(never)]
     pub(super) fn pin(&mut self, claims: &mut Claims, cx: &mut Cx<'_>) -> Option<LimitIndex> {
         let (keys, mut without_room) = (cx.keys, None);
         self.0.iter().for_each(|(lookup, _)| keys.prefetch_first(lookup));
-        self.0.retain(|(lookup, place)| {
-            keys.pin_if_first(lookup).map(|slot| claims.0[*place as usize].slot = slot).is_none()
-        });
-        for (lookup, place) in self.0.drain(..) {
-            let claim = &mut claims.0[place as usize];
-            match cx.pin(lookup.id) {
-                Some(slot) => claim.slot = slot,
-                None => without_room = Some(claim.limit),
+        let mut is_done = true;
+        for (lookup, place) in &self.0 {
+            match keys.pin_if_first(lookup) {
+                Some(slot) => claims.0[*place as usize].slot = slot,
+                None => is_done = false,
             }
         }
+        for (lookup, place) in if is_done { &[][..] } else { &self.0 } {
+            let claim = &mut claims.0[*place as usize];
+            if claim.slot == Slot::NONE {
+                match cx.pin(lookup.id) {
+                    Some(slot) => claim.slot = slot,
+                    None => without_room = Some(claim.limit),
+                }
+            }
+        }
+        self.0.clear();
         if without_room.is_some() {
             claims.0.retain(|claim| claim.slot != Slot::NONE || claim.refs == RefCount::NONE);
         }
@@ -111,34 +119,37 @@ impl Claims {
     #[inline(always)]
     pub(super) fn grant_request(&mut self, cx: &mut Cx<'_>, leases: &mut [Lease]) -> bool {
         let Cx { policy, keys, now, .. } = *cx;
-        let attempt = |claim: &Claim, limit: &CompiledLimit| {
-            let entry = keys.entry(claim.slot);
-            Attempt { entry, tokens: 1, cost: Cost::ONE, contention: limit.contention(entry), now }
-        };
-        for claim in &mut self.0 {
-            let (limit, mut charge) = (policy.limit(claim.limit), Charge::default());
-            let is_plain = limit.count == Count::Requests && limit.cap.is_none() && !limit.penalty.is_on();
-            if !(is_plain && matches!(limit.meter, Meter::Bucket(_)) && claim.charge.reason.is_none()) {
+        let buckets = &policy.plain_buckets[..];
+        for claim in &self.0 {
+            let Some(bucket) = &buckets[claim.limit.index()] else { return false };
+            let has_token = match bucket.is_leased {
+                true => bucket.lease(leases).left > 0,
+                false => {
+                    let entry = keys.entry(claim.slot);
+                    if !bucket.is_current(entry) {
+                        restate(policy.limit(claim.limit), entry, now);
+                    }
+                    bucket.has_token(entry, now)
+                }
+            };
+            if !has_token || claim.charge.reason.is_some() {
                 return false;
             }
-            limit.meter.check(&attempt(claim, limit), leases, &mut charge);
-            if charge.reason.is_some() {
-                return false;
-            }
-            claim.charge.is_leased = charge.is_leased;
         }
-        for (index, claim) in self.0.iter().enumerate() {
-            let limit = policy.limit(claim.limit);
-            let mut charge = Charge { is_leased: claim.charge.is_leased, ..Charge::default() };
-            limit.meter.take(&attempt(claim, limit), leases, &mut charge);
-            if charge.reason.is_some() {
+        for (index, claim) in self.0.iter_mut().enumerate() {
+            let Some(bucket) = &buckets[claim.limit.index()] else { continue };
+            if bucket.is_leased {
+                bucket.lease(leases).left -= 1;
+                claim.charge.is_leased = true;
+            } else if !bucket.take_token(keys.entry(claim.slot), now) {
                 self.refund(cx, index, leases, Cost::ONE);
                 return false;
             }
         }
         self.record(cx, Cost::ONE, true);
+        let counters = &mut cx.telemetry.counters;
         for claim in &self.0 {
-            cx.count_match(claim.limit, false);
+            buckets[claim.limit.index()].iter().for_each(|bucket| counters.add_matches(bucket.info, 1, 0));
             if claim.refs != RefCount::NONE {
                 keys.release(claim.slot, claim.refs, now);
             }
@@ -301,6 +312,11 @@ impl Claims {
     pub(super) fn forget(&mut self) {
         self.0.clear();
     }
+}
+
+#[inline(never)]
+fn restate(limit: &CompiledLimit, entry: &Entry, now: Ticks) {
+    limit.meter.bucket().into_iter().for_each(|bucket| _ = bucket.full_at(entry, now));
 }
 
 impl Claim {

@@ -24,7 +24,7 @@ use crate::work::Work;
 pub struct InProgress(pub(super) RefList);
 
 impl InProgress {
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(self) -> bool {
         self.0 == RefList::EMPTY
     }
@@ -143,9 +143,6 @@ impl Decider {
     /// With no number, all of them.
     #[inline]
     pub(crate) fn end_request(&mut self, cx: &Cx<'_>, in_progress: &mut InProgress, number: Option<u8>) {
-        if in_progress.is_empty() {
-            return;
-        }
         let ends =
             |role, number| matches!(role, Role::Request(held) | Role::Response { number: held, .. } if held == number);
         in_progress.0 = self

@@ -30,7 +30,7 @@ impl Limiter {
 
     /// As [`Self::for_flow`], after renewing them if they are stale.
     #[doc(hidden)]
-    #[inline]
+    #[inline(always)]
     pub fn renewed<'a>(
         &'a mut self,
         flow: &'a mut FlowLimits,
@@ -138,7 +138,7 @@ impl FlowLimiter<'_> {
     }
 
     /// Decides on a request. If it is admitted, [`Limiter::end_request`] must follow with its number.
-    #[inline]
+    #[inline(always)]
     pub fn admit_request(
         &mut self,
         connection: &Connection,

@@ -4,7 +4,7 @@ use ratewall_shared::cluster::Sharing;
 use ratewall_shared::policy::{Count, QuotaKind, Rate};
 
 use crate::ids::{InfoIndex, LimitIndex, MeterIndex, Slot};
-use crate::meter::{Contention, Gcra, Meter, Penalty};
+use crate::meter::{Contention, Gcra, Meter, Penalty, PlainBucket};
 use crate::store::Entry;
 use crate::ticks::Ticks;
 
@@ -79,6 +79,11 @@ impl CompiledLimit {
     pub(crate) fn gcra(&self) -> Gcra {
         let of_rate = || self.rate.map(|rate| Gcra::new(&rate, self.count)).unwrap_or_default();
         self.meter.bucket().map_or_else(of_rate, |bucket| bucket.gcra)
+    }
+
+    pub(crate) fn plain_bucket(&self) -> Option<PlainBucket> {
+        let is_plain = self.count == Count::Requests && self.cap.is_none() && !self.penalty.is_on();
+        self.meter.bucket().filter(|_| is_plain).map(|bucket| PlainBucket::new(bucket, self.info))
     }
 
     pub(crate) fn meter_index(&self) -> MeterIndex {

@@ -37,6 +37,7 @@ pub(crate) struct Rules {
 pub(crate) struct Rule {
     pub(crate) limit: LimitIndex,
     pub(crate) limit_id: LimitId,
+    pub(crate) judges_responses: bool,
     pub(crate) key: Key,
     /// The key as it was written.
     pub(crate) template: Option<KeyTemplate>,

@@ -60,8 +60,7 @@ impl RuleClaims<'_> {
                 } else if rule.scans.is_none()
                     && let Some(id) = input.key(rule, &keys.seed)
                 {
-                    let weight = (!policy.limit(rule.limit).judges_responses()).into();
-                    self.wanted_keys.add(self.claims, keys, rule.limit, id, weight);
+                    self.wanted_keys.add(self.claims, keys, rule.limit, id, (!rule.judges_responses).into());
                 } else {
                     self.pin_now(cx, flow, pending, &input, rule);
                 }
@@ -133,7 +132,7 @@ impl RuleClaims<'_> {
                 Reputation::Unknown => 1,
                 Reputation::Bad => scans.bad_cost,
             },
-            _ => (!limit.judges_responses()).into(),
+            _ => (!rule.judges_responses).into(),
         };
         self.claims.add_pinned(rule.limit, slot, weight);
         let is_new_bucket = matches!(rule.key, Key::Flow) && self.refs.iter(flow.refs).all(|item| item.slot != slot);

@@ -110,7 +110,7 @@ impl Cache {
     }
 
     /// Adds the patterns of `group` that match `text` to `found`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn run(
         &mut self,
         nfa: &Nfa,

@@ -12,7 +12,7 @@ impl Set {
     }
 
     /// Whether it is new.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, number: u32) -> bool {
         let is_new = !std::mem::replace(&mut self.flags[number as usize], true);
         if is_new {
