@@ -123,11 +123,16 @@ impl Claims {
         for claim in &self.0 {
             let Some(bucket) = &buckets[claim.limit.index()] else { return false };
             let has_token = match bucket.is_leased {
-                true => bucket.lease(leases).left > 0,
+                true => {
+                    if bucket.lease(leases).left == 0 {
+                        claim.refresh(cx, leases);
+                    }
+                    bucket.lease(leases).left > 0
+                }
                 false => {
                     let entry = keys.entry(claim.slot);
                     if !bucket.is_current(entry) {
-                        restate(policy.limit(claim.limit), entry, now);
+                        claim.refresh(cx, leases);
                     }
                     bucket.has_token(entry, now)
                 }
@@ -314,12 +319,14 @@ impl Claims {
     }
 }
 
-#[inline(never)]
-fn restate(limit: &CompiledLimit, entry: &Entry, now: Ticks) {
-    limit.meter.bucket().into_iter().for_each(|bucket| _ = bucket.full_at(entry, now));
-}
-
 impl Claim {
+    /// What a check of one token does on its way: tops up the lease, and restates a bucket whose rate has changed.
+    #[inline(never)]
+    fn refresh(&self, cx: &Cx<'_>, leases: &mut [Lease]) {
+        let (limit, attempt) = self.attempt(cx, Cost::ONE);
+        limit.meter.check(&attempt, leases, &mut Charge::default());
+    }
+
     #[inline]
     fn is_exceeded(&self) -> bool {
         self.charge.reason.is_some() || !self.charge.wait.is_zero()
