@@ -5,8 +5,9 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use crate::harness::http::head;
+use crate::harness::pool::OWN_ADDRESSES;
 use crate::harness::proxy::{ECDSA, SECURE, VERSIONS, fetch, files_of, secure, status};
-use crate::harness::{Lab, allowed_cores, client, run, skip, wait_for};
+use crate::harness::{Driver, Lab, allowed_cores, client, run, skip, wait_for};
 
 fn s_client(lab: &Lab) -> Command {
     let mut command = lab.client.command("timeout");
@@ -31,9 +32,20 @@ fn assert_session(lab: &Lab, arguments: &str, expected: &str) {
 
 #[test]
 fn a_proxy_core_ends_tls_for_a_forwarding_core() {
+    end_tls_on_a_proxy_core(Driver::Kernel);
+}
+
+#[test]
+fn a_proxy_core_with_no_transmit_queue_sends_through_a_forwarding_core() {
+    end_tls_on_a_proxy_core(Driver::AfPacket);
+}
+
+fn end_tls_on_a_proxy_core(driver: Driver) {
     let Some(&core) = allowed_cores().get(1) else { return skip("this needs two cores") };
     let lab = Lab::new().with_origins(1);
-    let wall = lab.start_proxy(1, &format!("proxy_cores = [{core}]\n{}", secure("")));
+    lab.certify("site", ECDSA, "lab.test");
+    let wall = lab.start_on(driver, 1, &format!("{OWN_ADDRESSES}proxy_cores = [{core}]\n{}", secure("")));
+    wall.servers_found();
     for version in VERSIONS {
         assert_eq!(status(&mut lab.https(SECURE, version, "/")), 200);
     }
