@@ -52,21 +52,20 @@ impl FreeList {
 
     pub(super) fn take(&self, entries: &[Entry]) -> Option<Slot> {
         let own = lane();
-        let slot = self.pop(own, entries).or_else(|| self.take_elsewhere(own, entries))?;
-        self.count(own, 1);
-        Some(slot)
+        self.take_sparingly(entries).or_else(|| self.steal(own, entries).inspect(|_| self.count(own, 1)))
     }
 
-    /// Lanes that had no slots to spare would steal the same few from each other for ever. Once they have, their slots
-    /// come before untouched ones, so that the table's memory grows only with its keys.
-    fn take_elsewhere(&self, own: usize, entries: &[Entry]) -> Option<Slot> {
+    /// Leaves other lanes their last few slots, or all threads would steal those from each other for ever.
+    pub(super) fn take_sparingly(&self, entries: &[Entry]) -> Option<Slot> {
+        let own = lane();
         let next_fresh = |slot| (slot < self.slots.end.0).then_some(slot + 1);
         let fresh = || self.untouched.0.fetch_update(Relaxed, Relaxed, next_fresh).ok().map(Slot);
-        let spare = (self.untouched().0 - self.slots.start.0).saturating_sub(self.roughly_used());
-        match spare < 2 * self.step * LANES as u32 {
-            true => fresh().or_else(|| self.steal(own, entries)),
-            false => self.steal(own, entries).or_else(fresh),
-        }
+        // Before an untouched one, so that the table's memory grows only with its keys.
+        let spare = || {
+            let free = (self.untouched().0 - self.slots.start.0).saturating_sub(self.roughly_used());
+            (free >= 2 * self.step * LANES as u32).then(|| self.steal(own, entries))?
+        };
+        self.pop(own, entries).or_else(spare).or_else(fresh).inspect(|_| self.count(own, 1))
     }
 
     #[inline]

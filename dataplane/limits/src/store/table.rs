@@ -146,7 +146,7 @@ impl KeyTable {
                 Ok(slot) => return Some(slot),
                 Err(seen) => seen,
             };
-            let slot = self.keyed.take(&self.entries).or_else(|| {
+            let slot = self.keyed.take_sparingly(&self.entries).or_else(|| {
                 self.sweep(EVICTION_SCAN, now);
                 self.keyed.take(&self.entries)
             })?;
