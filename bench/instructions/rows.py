@@ -14,6 +14,7 @@ _TCP = policies.three_levels("tcp")
 _WEB = policies.three_levels("tcp", policies.WEB_PORT, "requests_per_second = 1_000_000") + "".join(
     f"[[url_rule]]\nname = 'r{n}'\npattern = '^/app/{n}[0-9]*/'\nlimit = 400_000_000\n" for n in range(10)
 )
+_USED_UP = "[global]\nbandwidth_kbps = 10_000\n"
 _SLOW_CLIENTS = policies.slow_clients(IPv4Address("10.0.0.0") + number for number in (0, 1_024))
 
 
@@ -55,6 +56,7 @@ ROWS = {
     "shaped": Row("udp", _UDP + _SLOW_CLIENTS, drops=SHAPER_DROPS, laps=200),
     # The first thousand sources get flows and keys, and should be few among them all.
     "syns": Row("syns", _TCP, limits=(), drops=("syn_cookie",), check=policies.check_cookies, flows=32_768, laps=1),
+    "used-up": Row("udp", _USED_UP, limits=("global.bandwidth_kbps",), drops=SHAPER_DROPS, laps=200),
     "pooled": Row("udp", policies.pooled(_UDP), check=policies.check_pool),
     "connection": Row("connections", _TCP, check=_check_connections, unit="connection", packets=6, laps=4),
     "request": Row("requests", _WEB, check=_check_requests, unit="request and its response", packets=2, laps=4),

@@ -45,7 +45,14 @@ impl Seed {
     #[inline]
     pub fn mix(&self, a: u64, b: u64) -> u64 {
         // One multiplication leaves a pattern in runs of addresses; the second removes it.
-        fold(fold(a ^ self.0[0], b ^ self.0[1]), self.0[2] | 1)
+        fold(self.compress(a, b), self.0[2] | 1)
+    }
+
+    /// Makes two words one, for [`Self::mix`] to spread.
+    #[doc(hidden)]
+    #[inline]
+    pub fn compress(&self, a: u64, b: u64) -> u64 {
+        fold(a ^ self.0[0], b ^ self.0[1])
     }
 
     /// A signature that a sender cannot forge.

@@ -14,44 +14,29 @@ use crate::flow::{Event, Flow, FlowId, Lookup, State};
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::wire::{ACK, FIN, Headers, Kind, RST, SYN, Segment, SegmentSpec, Side, after};
-use crate::{DropReason, FramePool};
+use crate::{DropReason, Frame, FramePool};
 
 /// A SYN or SYN-ACK this far behind its sender's data is a late copy, not a new connection.
 const LATE_COPY: u32 = 1 << 20;
 
-pub(crate) enum TrackResult {
-    Forward,
-    Inspect(Segment),
-    /// Opens or closes something, or is not what it should be. Nothing has been changed.
-    Unusual,
-}
-
-/// Deals with what nearly all packets are: the middle of a flow.
+/// Takes in what nearly all packets are: a whole one in the middle of its flow, which stays in its state. Gives a TCP
+/// packet's segment. `None` changes nothing.
 #[inline(always)]
-pub(crate) fn advance(flow: &mut Flow, frame: &[u8], headers: &Headers, now: Time) -> TrackResult {
-    let (from, state) = (headers.from(), flow.state());
-    if state.is_udp() {
-        match from == flow.opener() {
-            true => flow.on(Event::FromOpener),
-            false => flow.on(Event::Reply),
-        }
-        flow.touch(now);
-        return TrackResult::Forward;
+pub(crate) fn advance(flow: &mut Flow, frame: &impl Frame, headers: &Headers, now: Time) -> Option<Option<Segment>> {
+    let (from, mut taken) = (headers.from(), None);
+    if !flow.state().is_steady(from == flow.opener()) {
+        return None;
     }
-    if ((state == State::Established && !flow.has(Flow::SPLICED))
-        || (state == State::Unconfirmed && from == flow.opener()))
-        && headers.kind == Kind::Unfragmented
-        && let Some(segment) = Segment::parse(frame, headers)
-        && segment.is_ordinary()
-        && flow.tcp.observe(from, &segment)
-    {
-        flow.touch(now);
-        return if flow.has(Flow::INSPECTED) { TrackResult::Inspect(segment) } else { TrackResult::Forward };
+    if headers.is_tcp {
+        taken = Some(
+            Segment::parse(frame.bytes(), headers).filter(|each| each.is_ordinary() && flow.tcp.observe(from, each))?,
+        );
     }
-    TrackResult::Unusual
+    flow.touch(now);
+    Some(taken)
 }
 
-/// Gives a packet its flow, and moves that on. False if it has none. One that comes with its flow is known to be unusual.
+/// Gives a packet its flow, and moves that on. False if it has none.
 #[inline(always)]
 pub(crate) fn track<P: FramePool>(
     cx: &mut Cx<P>,
@@ -59,23 +44,26 @@ pub(crate) fn track<P: FramePool>(
     packet: &mut Packet<P::Frame>,
     lookup: &Lookup,
 ) -> Step<bool> {
-    if packet.flow == FlowId::NONE {
-        let Some(id) = cx.flows.find(lookup, || packet.headers.addresses(packet.bytes())) else {
-            return Continue(false);
-        };
-        if packet.from() == Side::Outside && cx.flows[id].is_found_by_server(lookup) {
-            return Break(Verdict::Drop(DropReason::PoolConflict));
-        }
-        packet.flow = id;
-        TrackedFlow::new(cx, stages, id).renew_if_stale();
-        match advance(&mut cx.flows[id], packet.bytes(), &packet.headers, cx.now) {
-            TrackResult::Forward => return Continue(true),
-            TrackResult::Inspect(segment) => {
-                packet.segment = Some(segment);
-                return Continue(true);
-            }
-            TrackResult::Unusual => {}
-        }
+    let Some(id) = cx.flows.find(lookup, || packet.headers.addresses(packet.bytes())) else {
+        return Continue(false);
+    };
+    if packet.from() == Side::Outside && cx.flows[id].is_found_by_server(lookup) {
+        return Break(Verdict::Drop(DropReason::PoolConflict));
+    }
+    packet.flow = id;
+    TrackedFlow::new(cx, stages, id).renew_if_stale();
+    let flow = &mut cx.flows[id];
+    if flow.state().is_udp() {
+        flow.on(if packet.from() == flow.opener() { Event::FromOpener } else { Event::Reply });
+        flow.touch(cx.now);
+        return Continue(true);
+    }
+    if !(flow.has(Flow::SPLICED) && flow.state() == State::Established)
+        && packet.headers.kind == Kind::Unfragmented
+        && let Some(segment) = advance(flow, &packet.frame, &packet.headers, cx.now)
+    {
+        packet.segment = segment.filter(|_| flow.has(Flow::INSPECTED));
+        return Continue(true);
     }
     TrackedFlow::new(cx, stages, packet.flow).on_unusual(packet)?;
     Continue(packet.flow != FlowId::NONE)

@@ -23,6 +23,8 @@ const UNHELD_FRAMES: usize = 2_048;
 pub(crate) struct Cx<P: FramePool> {
     pub(crate) now: Time,
     pub(crate) source: Source,
+    /// False only in the test that the short cuts change nothing.
+    pub(crate) has_fast_path: bool,
     pub(crate) worker: Worker,
     pub(crate) flows: FlowTable,
     /// The flows that count as open connections.
@@ -43,6 +45,7 @@ impl<P: FramePool> Cx<P> {
         Ok(Self {
             now: Time::ZERO,
             source,
+            has_fast_path: true,
             flows: FlowTable::new(flows)?,
             active: 0,
             limiter,

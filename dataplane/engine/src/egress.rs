@@ -54,6 +54,11 @@ impl<P: FramePool> Egress<P> {
         self.output.to[from.other() as usize].push(frame);
     }
 
+    #[inline(always)]
+    pub(crate) fn forward_all(&mut self, frames: impl Iterator<Item = P::Frame>, from: Side) {
+        self.output.to[from.other() as usize].extend(frames);
+    }
+
     #[inline]
     pub(crate) fn drop(&mut self, frame: P::Frame, reason: DropReason) {
         self.counters.dropped(reason, 1);

@@ -63,7 +63,7 @@ fn slow_path<P: FramePool>(
         stages.synproxy.translate_to_server(cx, packet);
         stages.delays.check(cx, packet)?;
     }
-    stages.shaper.meter(cx, packet.flow, packet.frame.bytes(), &packet.headers)
+    stages.shaper.meter(cx, packet.flow, &packet.frame, &packet.headers)
 }
 
 /// Gives a packet to whoever its verdict names. One that no step has stopped goes out.
@@ -84,7 +84,7 @@ fn apply<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, packet: Packet<P:
             stages.defrag.insert(cx, packet);
             while let Some((frame, headers)) = stages.defrag.pop_ready() {
                 let meta = PacketMeta::of(cx, frame.bytes(), headers);
-                handle(cx, stages, frame, &meta, FlowId::NONE);
+                handle(cx, stages, frame, &meta);
             }
         }
         Verdict::Reorder { gap } => stages.inspection(cx, id).hold(packet, gap),
@@ -94,11 +94,9 @@ fn apply<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, packet: Packet<P:
 }
 
 /// Takes a new frame all the way, and then does what that has made due on its flow.
-///
-/// `flow` is set if the short cut has found it, and has left the frame because it is unusual.
 #[inline(never)]
-fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta, flow: FlowId) {
-    let mut packet = Packet { flow, ..Packet::new(frame, meta.headers, cx.now) };
+fn handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta) {
+    let mut packet = Packet::new(frame, meta.headers, cx.now);
     let step = slow_path(cx, stages, &mut packet, Some(meta));
     let (id, ends_flow) = (packet.flow, packet.ends_flow);
     apply(cx, stages, packet, step);
@@ -171,7 +169,7 @@ impl<P: FramePool> Engine<P> {
         let Self { cx, stages, burst, timers, .. } = self;
         timers.advance(cx, stages, now.into());
         cx.counters.add(Total::Received, frames.len() as u64);
-        burst::run(cx, stages, burst, frames, |frame| (frame, from, None), |frame| frame);
+        burst::run(cx, stages, burst, frames, Some(from));
     }
 
     /// Takes all of `handoffs`, which other workers sent to this one.
@@ -179,7 +177,7 @@ impl<P: FramePool> Engine<P> {
         let Self { cx, stages, burst, timers, .. } = self;
         timers.advance(cx, stages, now.into());
         proxy_workers::take_handoffs(cx, stages, handoffs, |cx, stages, handoffs| {
-            burst::run(cx, stages, burst, handoffs, |each| (&each.frame, each.from, each.ports), |each| each.frame);
+            burst::run(cx, stages, burst, handoffs, None);
         });
     }
 
@@ -239,6 +237,12 @@ impl<P: FramePool> Engine<P> {
     pub fn publish(&mut self) {
         self.cx.publish(&self.published);
         self.stages.publish(&self.cx, &self.published);
+    }
+
+    /// Sends every packet down the slow path, and charges it through a list of claims.
+    #[doc(hidden)]
+    pub fn turn_off_fast_path(&mut self) {
+        self.cx.has_fast_path = false;
     }
 
     /// The bytes that count against the proxy's memory budget.

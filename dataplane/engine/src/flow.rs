@@ -111,6 +111,11 @@ impl Flow {
     }
 
     #[inline]
+    pub(crate) fn flags(&self) -> u8 {
+        self.flags
+    }
+
+    #[inline]
     pub(crate) fn set(&mut self, flag: u8, on: bool) {
         self.flags = if on { self.flags | flag } else { self.flags & !flag };
     }
@@ -151,6 +156,7 @@ impl Flow {
     }
 
     /// Whether this look-up found it by its server's address.
+    #[inline(always)]
     pub(crate) fn is_found_by_server(&self, lookup: &Lookup) -> bool {
         self.key != lookup.key
     }

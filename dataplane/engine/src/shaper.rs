@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use flow_queue::longest_wait;
 use ratewall_base::{Address, Time};
-use ratewall_limits::{Limiter, MeterId, Origin, TrafficVerdict, Wait};
+use ratewall_limits::{Charger, Limiter, MeterId, Origin, TrafficVerdict, Wait};
 use scheduler::Scheduler;
 pub(crate) use scheduler::Turn;
 
@@ -29,8 +29,8 @@ pub(crate) struct Shaper<F> {
 }
 
 impl<F: Frame> Shaper<F> {
-    pub(crate) fn new(packets: usize) -> Result<Self, Error> {
-        Ok(Self { scheduler: Scheduler::new(packets)?, packets: HeldPackets::new(packets) })
+    pub(crate) fn new(packets: usize, meters: usize) -> Result<Self, Error> {
+        Ok(Self { scheduler: Scheduler::new(packets, meters)?, packets: HeldPackets::new(packets) })
     }
 
     pub(crate) fn held(&self) -> usize {
@@ -43,42 +43,39 @@ impl<F: Frame> Shaper<F> {
     }
 
     #[inline(always)]
-    pub(crate) fn meter<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
-        let flow = &mut cx.flows[id];
-        if !flow.has(Flow::LIMITED | Flow::REWRITTEN_OR_HELD) {
+    pub(crate) fn meter<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &F, headers: &Headers) -> Step {
+        let flow = &cx.flows[id];
+        if !flow.has(Flow::LIMITED) {
             return Continue(());
         }
-        match self.charge_fast(&mut cx.limiter, flow, headers, cx.now) {
-            Some(passes) => count_charged(cx, id, headers, passes),
-            None => self.meter_slowly(cx, id, frame, headers),
+        if cx.has_fast_path
+            && let Some(passes) = self.charge_fast(&mut cx.limiter.charger(cx.now), flow, frame, headers)
+        {
+            return count_charged(cx, id, headers, passes);
         }
+        self.meter_slowly(cx, id, frame.bytes(), headers)
     }
 
-    /// Whether the packet passes, in the common case that is quick to decide. The caller must count it.
+    /// Whether the packet passes, in the common cases that are quick to decide. The caller must count it.
     #[inline(always)]
     pub(crate) fn charge_fast(
         &self,
-        limiter: &mut Limiter,
-        flow: &mut Flow,
+        charger: &mut Charger<'_>,
+        flow: &Flow,
+        frame: &F,
         headers: &Headers,
-        now: Time,
     ) -> Option<bool> {
-        let (is_shaped, mut limits) = (flow.is_shaped(), limiter.for_flow(&mut flow.limits)?);
-        if !self.scheduler.is_idle() && (is_shaped || limits.any_meter(|each| self.scheduler.may_have_queue(each))) {
+        let has_queue = |meter| self.scheduler.has_queue(meter);
+        if !self.scheduler.is_idle() && (flow.is_shaped() || charger.any_meter(&flow.limits, has_queue)) {
             return None;
         }
-        limits.charge_fast(headers.ip_len(), now)
+        charger
+            .charge(&flow.limits, headers.ip_len().try_into().ok()?, || flow.state().origin_of(frame.bytes(), headers))
     }
 
     /// For a packet that `charge_fast` has left undecided.
     #[inline(never)]
-    pub(crate) fn meter_slowly<P: FramePool>(
-        &self,
-        cx: &mut Cx<P>,
-        id: FlowId,
-        frame: &[u8],
-        headers: &Headers,
-    ) -> Step {
+    fn meter_slowly<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
         let flow = &mut cx.flows[id];
         if !self.scheduler.is_idle()
             && let Some(meter) = self.queue_ahead(flow, &mut cx.limiter)
@@ -276,7 +273,7 @@ mod tests {
         let (id, mut seq) = (add_flow(&mut cx, State::Established), 100);
         while shaper.held() < 6 {
             let packet = data(&mut cx, id, seq, &[0; 960]);
-            if let Break(Verdict::Shape(wait)) = shaper.meter(&mut cx, id, packet.bytes(), &packet.headers) {
+            if let Break(Verdict::Shape(wait)) = shaper.meter(&mut cx, id, &packet.frame, &packet.headers) {
                 shaper.enqueue(&mut cx, packet, wait);
             }
             seq += 960;

@@ -43,7 +43,7 @@ impl<P: FramePool> Stages<P> {
             responder: Responder::new(flows, flows.min(MAX_UNACKNOWLEDGED))?,
             inspector: Inspector::new(flows)?,
             delays: Delays::new(delayed),
-            shaper: Shaper::new(shaped)?,
+            shaper: Shaper::new(shaped, sizes.tables().meters())?,
             proxy: ProxyPort::new(Seed::random()?),
         })
     }

@@ -2,6 +2,7 @@
 //!
 //! Each decision lists its claims on the limits that apply, and has them granted whole or not at all.
 
+mod charger;
 mod claims;
 mod connection;
 mod context;
@@ -19,6 +20,7 @@ mod script;
 mod sni;
 mod traffic;
 
+pub use charger::Charger;
 use claims::{Claims, WantedKeys};
 pub use connection::ConnectionRefusal;
 pub(crate) use context::{Context, Cx};

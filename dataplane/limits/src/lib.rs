@@ -30,8 +30,8 @@ pub use balance::{HasIdleConn, NoBackend, PoolRefusal, ProxiedRequest};
 pub use compat::*;
 pub use control::LimitsControl;
 pub use decide::{
-    ConnectionRefusal, FlowLimits, InProgress, MAX_SERVER_NAME, MeterId, RejectKey, RequestRefusal, RequestSlot,
-    RequestVerdict, TrafficVerdict, Wait,
+    Charger, ConnectionRefusal, FlowLimits, InProgress, MAX_SERVER_NAME, MeterId, RejectKey, RequestRefusal,
+    RequestSlot, RequestVerdict, TrafficVerdict, Wait,
 };
 pub use limiter::{FlowLimiter, Limiter, TableSizes, WorkerPolicy};
 pub use meter::{LimitReason, Origin};

@@ -7,20 +7,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use flow::FlowLimiter;
-use ratewall_base::{Address, Error, Time, prefetch};
+use ratewall_base::{Address, Error, Time};
 use ratewall_shared::explain::{ExplainQuery, Explanation};
 use ratewall_shared::policy::Options;
 
 use crate::balance::{Router, Turns};
 use crate::decide::{
-    CLIENT_BANDWIDTH, ConnectionRefusal, Context, Decider, FlowLimits, InProgress, MeterId, PolicyState, RejectCache,
-    RejectKey, prefetchable_client,
+    CLIENT_BANDWIDTH, Charger, ConnectionRefusal, Context, Decider, FlowLimits, InProgress, MeterId, PolicyState,
+    RejectCache, RejectKey, prefetchable_client,
 };
 use crate::ids::ServiceId;
 use crate::meter::{Contention, LimitReason};
 use crate::policy::{CompiledPolicy, Connection};
 use crate::request::ParsedRequest;
-use crate::store::{Queued, Sweeper};
+use crate::store::{KeyTable, Queued, Sweeper};
 use crate::telemetry::{Counters, Stream};
 
 /// As long as nginx waits.
@@ -36,6 +36,12 @@ pub struct TableSizes {
 impl TableSizes {
     pub fn flows_per_worker(&self) -> usize {
         self.max_flows.div_ceil(self.workers)
+    }
+
+    /// No bucket's [`MeterId`] is this high.
+    #[doc(hidden)]
+    pub fn meters(&self) -> usize {
+        KeyTable::end(self.max_keys, self.max_flows).index()
     }
 }
 
@@ -291,16 +297,23 @@ impl Limiter {
 
 /// Packets, and the shapers' queues.
 impl Limiter {
-    #[inline]
-    pub fn prefetch_traffic(&self, flow: &FlowLimits) {
-        prefetch(flow.client(&self.context.keys).bucket(CLIENT_BANDWIDTH));
-    }
-
-    /// Says whether rules meter the flow's packets. If so, `prefetch_rule_meters` should follow a while later.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn prefetch_rule_list(&self, flow: &FlowLimits) -> bool {
-        self.decider.prefetch_rule_list(flow)
+    pub fn charger(&mut self, now: Time) -> Charger<'_> {
+        self.decider.charger(self.context.at(now))
+    }
+
+    #[inline(always)]
+    pub fn prefetch_traffic(&self, flow: &FlowLimits) {
+        self.context.keys.prefetch_bucket(flow.client_slot(), CLIENT_BANDWIDTH);
+    }
+
+    /// For a flow that [`FlowLimits::has_traffic_rules`]. `prefetch_rule_meters` should follow a while later.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch_rule_list(&self, flow: &FlowLimits) {
+        self.decider.prefetch_rule_list(flow);
+        self.context.recorder.prefetch_usage(flow.client_slot(), CLIENT_BANDWIDTH);
     }
 
     #[doc(hidden)]
@@ -353,6 +366,13 @@ impl Limiter {
     #[inline(always)]
     pub fn is_packet_due(&mut self, bytes: u32) -> bool {
         self.context.telemetry.samplers.is_due(Stream::Bytes, bytes)
+    }
+
+    /// Counts packets of this many bytes together, unless one of them is due.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn skip_packets(&mut self, bytes: u32) -> bool {
+        self.context.telemetry.samplers.skip(Stream::Bytes, bytes)
     }
 
     #[cold]

@@ -1,117 +1,114 @@
-//! Short cuts for the middle of a flow, and for a client that has just been rejected.
+//! Short cuts for the middle of a flow, and for floods.
 //!
-//! They leave out only steps of the slow path that would do nothing, and give it whatever they cannot settle.
+//! They leave out only steps of the slow path that would do nothing. A packet that they cannot settle takes the slow path
+//! from the start, which is safe because conntrack makes the same of a packet the second time.
 
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::Break;
 
 use super::meta::{Next, PacketMeta};
-use super::{apply, follow_up, handle, resume, slow_path};
-use crate::conntrack::{self, TrackResult};
+use crate::conntrack;
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId};
-use crate::packet::{Packet, Step, Verdict};
-use crate::shaper::count_charged;
+use crate::packet::Verdict;
+use crate::shaper::{Shaper, count_charged};
 use crate::stages::Stages;
-use crate::wire::{Headers, Segment};
-use crate::{Frame, FramePool, admission};
+use crate::{Frame, FramePool, Side, admission};
 
-/// A function of its own, so that what its loop needs stays in registers.
+/// Flows with any of these have more steps.
+pub(super) const SLOW_FLAGS: u8 = Flow::INSPECTED | Flow::SPLICED | Flow::DELAYED;
+
+/// Packets in a row that have been tracked and charged.
+pub(super) struct Settled {
+    pub(super) len: usize,
+    /// A bit for each that is over a limit.
+    policed: u32,
+    /// Of those that met limits.
+    bytes: u32,
+}
+
+/// Takes packets until one needs the slow path. A function of its own, so that what its loop needs stays at hand.
 #[inline(never)]
-pub(super) fn run<P: FramePool>(
+pub(super) fn settle<'a, P: FramePool<Frame: 'a>>(
     cx: &mut Cx<P>,
-    stages: &mut Stages<P>,
+    shaper: &Shaper<P::Frame>,
     metas: &[PacketMeta],
-    mut frames: impl Iterator<Item = P::Frame>,
-) {
-    for meta in metas {
-        let (PacketMeta { headers, lookup, .. }, id, now) = (meta, meta.lookup.candidate, cx.now);
-        let Some(frame) = frames.next() else { return };
-        let Some(flow) = cx.flows.confirm(lookup, &frame, headers).filter(|flow| !flow.is_stale(&cx.limiter)) else {
-            reject_or_handle(cx, stages, frame, meta);
-            continue;
-        };
-        match conntrack::advance(flow, frame.bytes(), headers, now) {
-            TrackResult::Forward if flow.has(Flow::REWRITTEN_OR_HELD) => {
-                translate_and_meter(cx, stages, id, frame, headers)
-            }
-            TrackResult::Forward if !flow.has(Flow::LIMITED) => cx.egress.forward(frame, headers.from()),
-            TrackResult::Forward => {
-                let step = match stages.shaper.charge_fast(&mut cx.limiter, flow, headers, now) {
-                    Some(true) => {
-                        cx.count_packet(id, headers, true);
-                        cx.egress.forward(frame, headers.from());
-                        continue;
-                    }
-                    Some(false) => count_charged(cx, id, headers, false),
-                    None => stages.shaper.meter_slowly(cx, id, frame.bytes(), headers),
-                };
-                finish(cx, stages, id, frame, headers, step);
-            }
-            TrackResult::Inspect(segment) => inspect(cx, stages, id, frame, headers, &segment),
-            TrackResult::Unusual => handle(cx, stages, frame, meta, id),
+    frames: impl Iterator<Item = &'a P::Frame>,
+) -> Settled {
+    let (now, mut policed, mut bytes) = (cx.now, 0, 0);
+    let (flows, mut charger) = (&mut cx.flows, cx.limiter.charger(now));
+    let mut len = 0;
+    for (PacketMeta { headers, lookup, .. }, frame) in metas.iter().zip(frames) {
+        if !flows.confirms(lookup, frame, headers) {
+            break;
         }
+        let flow = &mut flows[lookup.candidate];
+        let is_limited = flow.has(Flow::LIMITED);
+        if flow.has(SLOW_FLAGS)
+            || (is_limited && charger.is_stale(&flow.limits))
+            || conntrack::advance(flow, frame, headers, now).is_none()
+        {
+            break;
+        }
+        if is_limited {
+            match shaper.charge_fast(&mut charger, flow, frame, headers) {
+                Some(true) => {}
+                Some(false) => policed |= 1 << len,
+                None => break,
+            }
+            bytes += headers.ip_len();
+        }
+        len += 1;
+    }
+    Settled { len, policed, bytes }
+}
+
+/// Sends or drops the frames that `settle` has taken. `side` is set if all came from there.
+#[inline(always)]
+pub(super) fn send<P: FramePool>(
+    cx: &mut Cx<P>,
+    settled: &Settled,
+    side: Option<Side>,
+    metas: &[PacketMeta],
+    frames: impl Iterator<Item = P::Frame>,
+) {
+    let is_counted = settled.policed == 0 && cx.limiter.skip_packets(settled.bytes);
+    if let Some(from) = side.filter(|_| is_counted && !cx.nat.has_pools()) {
+        return cx.egress.forward_all(frames.take(settled.len), from);
+    }
+    let mut policed = settled.policed;
+    for (PacketMeta { headers, lookup, .. }, mut frame) in metas[..settled.len].iter().zip(frames) {
+        let (id, passes) = (lookup.candidate, policed & 1 == 0);
+        policed >>= 1;
+        if !is_counted
+            && cx.flows[id].has(Flow::LIMITED)
+            && let Break(Verdict::Drop(reason)) = count_charged(cx, id, headers, passes)
+        {
+            cx.egress.drop(frame, reason);
+            continue;
+        }
+        cx.nat.translate(&cx.flows, id, frame.bytes_mut(), headers);
+        cx.egress.forward(frame, headers.from());
     }
 }
 
+/// Settles a packet of a flood that has no flow: from a client that has just been rejected, or a SYN that gets a cookie.
+/// Any other is given back.
 #[inline(always)]
-fn reject_or_handle<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Frame, meta: &PacketMeta) {
-    if meta.next == Next::RecentlyRejected
-        && let Some(reason) = admission::reject_cached(cx, &mut stages.flood, &frame, &meta.headers, &meta.lookup)
+pub(super) fn turn_away<P: FramePool>(
+    cx: &mut Cx<P>,
+    stages: &mut Stages<P>,
+    frame: P::Frame,
+    meta: &PacketMeta,
+) -> Option<P::Frame> {
+    let PacketMeta { headers, lookup, next } = meta;
+    if lookup.candidate != FlowId::NONE || !matches!(next, Next::Flow | Next::RecentlyRejected) || !cx.has_fast_path {
+        return Some(frame);
+    }
+    if *next == Next::RecentlyRejected
+        && let Some(reason) = admission::reject_cached(cx, &mut stages.flood, &frame, headers, lookup)
     {
-        return cx.egress.drop(frame, reason);
+        cx.egress.drop(frame, reason);
+        return None;
     }
-    let unanswered = match meta.next {
-        Next::Flow | Next::RecentlyRejected => admission::answer_syn(cx, stages, frame, &meta.headers, &meta.lookup),
-        _ => Some(frame),
-    };
-    if let Some(frame) = unanswered {
-        handle(cx, stages, frame, meta, FlowId::NONE);
-    }
-}
-
-#[inline(always)]
-fn finish<P: FramePool>(
-    cx: &mut Cx<P>,
-    stages: &mut Stages<P>,
-    flow: FlowId,
-    frame: P::Frame,
-    headers: &Headers,
-    step: Step,
-) {
-    match step {
-        Continue(()) => cx.egress.forward(frame, headers.from()),
-        Break(Verdict::Drop(reason)) => cx.egress.drop(frame, reason),
-        step => resume(cx, stages, Packet { flow, ..Packet::new(frame, *headers, cx.now) }, step),
-    }
-}
-
-#[inline(never)]
-fn translate_and_meter<P: FramePool>(
-    cx: &mut Cx<P>,
-    stages: &mut Stages<P>,
-    flow: FlowId,
-    mut frame: P::Frame,
-    headers: &Headers,
-) {
-    if cx.flows[flow].has(Flow::SPLICED | Flow::DELAYED) {
-        return resume(cx, stages, Packet { flow, ..Packet::new(frame, *headers, cx.now) }, Continue(()));
-    }
-    cx.nat.translate(&cx.flows, flow, frame.bytes_mut(), headers);
-    let step = stages.shaper.meter(cx, flow, frame.bytes(), headers);
-    finish(cx, stages, flow, frame, headers, step);
-}
-
-#[inline(never)]
-fn inspect<P: FramePool>(
-    cx: &mut Cx<P>,
-    stages: &mut Stages<P>,
-    flow: FlowId,
-    frame: P::Frame,
-    headers: &Headers,
-    segment: &Segment,
-) {
-    let mut packet = Packet { flow, segment: Some(*segment), ..Packet::new(frame, *headers, cx.now) };
-    let step = slow_path(cx, stages, &mut packet, None);
-    apply(cx, stages, packet, step);
-    follow_up(cx, stages, flow);
+    admission::answer_syn(cx, stages, frame, headers, lookup)
 }

@@ -2,8 +2,8 @@
 
 use crate::context::Cx;
 use crate::counters::Notice;
-use crate::flow::{Flow, FlowId, Lookup};
-use crate::wire::{Headers, Kind};
+use crate::flow::{FlowId, FlowTable, Lookup};
+use crate::wire::{Headers, Kind, Ports, Side};
 use crate::{FramePool, Source};
 
 /// What is known of a frame before any state is changed.
@@ -35,22 +35,60 @@ impl PacketMeta {
     #[inline(never)]
     pub(super) fn of<P: FramePool>(cx: &mut Cx<P>, frame: &[u8], headers: Headers) -> Self {
         let mut meta = Self { headers, ..Self::default() };
+        meta.look_up(&cx.flows, frame);
         meta.classify(cx, frame, true);
-        meta.prefetch_flow(cx);
         meta
     }
 
-    /// Where the frame goes, and where its flow is indexed.
+    /// Reads the headers. For a whole TCP or UDP packet, it also finds where the flow is indexed.
+    #[inline(always)]
+    pub(super) fn parse(&mut self, flows: &FlowTable, frame: &[u8], from: Side, ports: Option<Ports>) {
+        let is_plain = ports.is_none()
+            && Headers::if_plain(
+                frame,
+                from,
+                #[inline(always)]
+                |headers| {
+                    let lookup = flows.lookup_of(frame, &headers);
+                    flows.prefetch_bucket(&lookup);
+                    (self.headers, self.lookup) = (headers, lookup);
+                },
+            );
+        if !is_plain {
+            self.parse_slowly(flows, frame, from, ports);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn parse_slowly(&mut self, flows: &FlowTable, frame: &[u8], from: Side, ports: Option<Ports>) {
+        self.headers = Headers::parse(frame, from);
+        self.headers.ports = ports.unwrap_or(self.headers.ports);
+        self.lookup = if self.headers.is_whole(frame) { flows.lookup_of(frame, &self.headers) } else { Lookup::NONE };
+        flows.prefetch_bucket(&self.lookup);
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_flow(&mut self, flows: &FlowTable) {
+        self.lookup.candidate = flows.candidate(&self.lookup);
+        flows.prefetch_candidate(&self.lookup);
+    }
+
+    fn look_up(&mut self, flows: &FlowTable, frame: &[u8]) {
+        self.lookup = flows.lookup_of(frame, &self.headers);
+        self.lookup.candidate = flows.candidate(&self.lookup);
+    }
+
+    /// Where the frame goes. The fast path need not ask, since a flow is only in its owner's table.
     #[inline(always)]
     pub(super) fn classify<P: FramePool>(&mut self, cx: &mut Cx<P>, frame: &[u8], knows_ports: bool) {
-        if self.headers.kind != Kind::Unfragmented || self.headers.end as usize > frame.len() {
-            self.next = self.classify_slow(cx, frame, knows_ports);
-        } else {
+        if self.headers.is_whole(frame) {
             self.next = self.steer(cx, frame, self.headers.ports[0], knows_ports);
+            return;
         }
+        self.next = self.classify_slow(cx, frame, knows_ports);
         if self.next == Next::Flow {
-            self.lookup = cx.flows.lookup_of(frame, &self.headers);
-            cx.flows.prefetch_bucket(&self.lookup);
+            self.look_up(&cx.flows, frame);
         }
     }
 
@@ -78,30 +116,25 @@ impl PacketMeta {
         }
     }
 
+    /// Whether it is IPv4 from a client, and has no flow here yet.
     #[inline(always)]
-    pub(super) fn prefetch_flow<P: FramePool>(&mut self, cx: &Cx<P>) {
-        self.lookup.candidate = if self.next == Next::Flow { cx.flows.candidate(&self.lookup) } else { FlowId::NONE };
-        if self.lookup.candidate != FlowId::NONE {
-            cx.flows.prefetch_candidate(&self.lookup);
-        } else if let Some(client) = self.headers.ipv4_client().filter(|_| self.next == Next::Flow) {
-            match cx.limiter.has_lately_refused(self.headers.reject_key(), cx.now) {
-                true => self.next = Next::RecentlyRejected,
-                false => cx.limiter.prefetch_client_index(client),
-            }
+    pub(super) fn may_open_flow(&self) -> bool {
+        self.next == Next::Flow && self.lookup.candidate == FlowId::NONE && self.headers.ipv4_client().is_some()
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_client_index<P: FramePool>(&mut self, cx: &Cx<P>) {
+        if cx.limiter.has_lately_refused(self.headers.reject_key(), cx.now) {
+            self.next = Next::RecentlyRejected;
+        } else if let Some(client) = self.headers.ipv4_client() {
+            cx.limiter.prefetch_client_index(client);
         }
     }
 
-    /// Says whether the flow has more state: in the stages, or under rules.
     #[inline(always)]
-    pub(super) fn prefetch_meters<P: FramePool>(&self, cx: &Cx<P>) -> bool {
-        if self.lookup.candidate == FlowId::NONE {
-            if let Some(client) = self.headers.ipv4_client().filter(|_| self.next == Next::Flow) {
-                cx.limiter.prefetch_client(client);
-            }
-            return false;
+    pub(super) fn prefetch_client<P: FramePool>(&self, cx: &Cx<P>) {
+        if let Some(client) = self.headers.ipv4_client().filter(|_| self.next == Next::Flow) {
+            cx.limiter.prefetch_client(client);
         }
-        let flow = &cx.flows[self.lookup.candidate];
-        cx.limiter.prefetch_traffic(&flow.limits);
-        cx.limiter.prefetch_rule_list(&flow.limits) | flow.has(Flow::INSPECTED | Flow::POOLED)
     }
 }

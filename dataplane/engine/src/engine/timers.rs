@@ -158,7 +158,7 @@ fn serve_queues<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>) {
     while let Some(id) = stages.delays.next_due_flow(cx.now) {
         TrackedFlow::new(cx, stages, id).renew_if_stale();
         while let Some(packet) = stages.delays.pop_due(cx, id) {
-            let step = stages.shaper.meter(cx, id, packet.bytes(), &packet.headers);
+            let step = stages.shaper.meter(cx, id, &packet.frame, &packet.headers);
             apply(cx, stages, packet, step);
         }
     }
@@ -170,6 +170,6 @@ fn reinject<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, frame: P::Fram
     match meta.lookup.candidate {
         // An earlier segment has ended the flow, and this one must not open another.
         FlowId::NONE => cx.egress.forward(frame, Side::Inside),
-        _ => handle(cx, stages, frame, &meta, FlowId::NONE),
+        _ => handle(cx, stages, frame, &meta),
     }
 }

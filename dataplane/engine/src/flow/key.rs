@@ -23,7 +23,7 @@ impl FlowKey {
     #[inline(always)]
     pub(super) fn of(frame: &[u8], headers: &Headers, seed: &Seed) -> Self {
         let ports = u64::from(headers.ports[0]) | u64::from(headers.ports[1]) << 16;
-        let rest = ports | u64::from(headers.vlans) << 32 | Self::IN_USE | if headers.is_tcp { Self::TCP } else { 0 };
+        let rest = ports | u64::from(headers.vlans) << 32 | Self::IN_USE | (u64::from(headers.is_tcp) * Self::TCP);
         if headers.is_ipv6 {
             return Self { addresses: hash_pair(headers.ipv6_addresses(frame), seed), rest: rest | Self::IPV6 };
         }
@@ -62,6 +62,6 @@ impl FlowKey {
 
 #[inline(always)]
 fn hash_pair(addresses: [Address; 2], seed: &Seed) -> u64 {
-    let [outside, inside] = addresses.map(|address| seed.mix(address.0 as u64, (address.0 >> 64) as u64));
+    let [outside, inside] = addresses.map(|address| seed.compress(address.0 as u64, (address.0 >> 64) as u64));
     outside ^ inside.rotate_left(1)
 }

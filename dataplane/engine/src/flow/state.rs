@@ -85,6 +85,15 @@ impl State {
         }
     }
 
+    /// Whether an ordinary packet leaves it as it is.
+    #[inline(always)]
+    pub(crate) fn is_steady(self, is_from_opener: bool) -> bool {
+        const EITHER: u32 = 1 << State::Established as u32 | 1 << State::UdpAssured as u32;
+        const OPENER: u32 = EITHER | 1 << State::Unconfirmed as u32 | 1 << State::UdpUnanswered as u32;
+        const REPLY: u32 = EITHER | 1 << State::UdpAnswered as u32;
+        (if is_from_opener { OPENER } else { REPLY }) >> self as u32 & 1 != 0
+    }
+
     #[inline(always)]
     pub(crate) fn is_udp(self) -> bool {
         matches!(self, Self::UdpUnanswered | Self::UdpAnswered | Self::UdpAssured)

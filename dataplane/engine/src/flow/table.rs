@@ -66,6 +66,12 @@ pub(crate) struct Lookup {
     pub(crate) candidate: FlowId,
 }
 
+impl Lookup {
+    /// It finds nothing, since tags are odd.
+    pub(crate) const NONE: Self =
+        Self { key: FlowKey { addresses: 0, rest: 0 }, slot: HashSlot { bucket: 0, tag: 2 }, candidate: FlowId::NONE };
+}
+
 pub(crate) struct FlowTable {
     pub(crate) seed: Seed,
     buckets: Table<Bucket>,
@@ -109,7 +115,8 @@ impl FlowTable {
     #[inline(always)]
     fn lookup(&self, key: FlowKey) -> Lookup {
         let hash = self.seed.mix(key.addresses, key.rest);
-        let slot = HashSlot { bucket: (((hash >> 32) * self.buckets.len() as u64) >> 32) as u32, tag: hash as u16 | 1 };
+        let slot =
+            HashSlot { bucket: ((u128::from(hash) * self.buckets.len() as u128) >> 64) as u32, tag: hash as u16 | 1 };
         Lookup { key, slot, candidate: FlowId::NONE }
     }
 
@@ -139,7 +146,18 @@ impl FlowTable {
     /// The flow that the index suggests, by its tag alone.
     #[inline(always)]
     pub(crate) fn candidate(&self, lookup: &Lookup) -> FlowId {
-        self.search(lookup.slot, |_| true).map_or(FlowId::NONE, |at| self.flow_at(at))
+        let bucket = &self.buckets[lookup.slot.bucket as usize];
+        match bucket.flows.get(bucket.slots_with(lookup.slot.tag).trailing_zeros() as usize) {
+            Some(number) => FlowId(number & !BY_SERVER),
+            None if bucket.spilled == 0 => FlowId::NONE,
+            None => self.spilled_candidate(lookup.slot),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn spilled_candidate(&self, slot: HashSlot) -> FlowId {
+        self.search(slot, |_| true).map_or(FlowId::NONE, |at| self.flow_at(at))
     }
 
     #[inline(always)]
@@ -147,21 +165,15 @@ impl FlowTable {
         FlowId(self.buckets[bucket].flows[slot] & !BY_SERVER)
     }
 
-    /// The quick form of `find`: the candidate, if it is the packet's flow.
+    /// The quick form of `find`: whether the candidate is the packet's flow.
     #[inline(always)]
-    pub(crate) fn confirm(&mut self, lookup: &Lookup, frame: &impl Frame, headers: &Headers) -> Option<&mut Flow> {
-        // With no candidate this is the free flow, whose key no packet has.
-        let (Lookup { key, candidate: id, .. }, flow) = (lookup, &mut self.flows[lookup.candidate.0]);
-        let by_server = flow.key != *key;
-        let is_reply =
-            || flow.has(Flow::POOLED) && headers.from() == Side::Inside && self.translations[*id].key == *key;
-        // An IPv6 key has only a hash of the addresses.
-        let has_addresses = || {
-            let [outside, inside] = self.ipv6[*id];
-            let inside = if by_server { self.ipv6_servers[*id] } else { inside };
-            headers.ipv6_addresses(frame.bytes()) == [Address(outside), Address(inside)]
-        };
-        ((!by_server || is_reply()) && (!key.is_ipv6() || has_addresses())).then_some(flow)
+    pub(crate) fn confirms(&self, lookup: &Lookup, frame: &impl Frame, headers: &Headers) -> bool {
+        let (id, addresses) = (lookup.candidate, || headers.ipv6_addresses(frame.bytes()));
+        // With no candidate this is the free flow, which is in no steady state.
+        match self[id].is_found_by_server(lookup) {
+            false => !headers.is_ipv6 || addresses() == self.ipv6[id].map(Address),
+            true => headers.from() == Side::Inside && self.has_key(id, &lookup.key, addresses),
+        }
     }
 
     /// The flow with this key, at its service or at its server.
@@ -178,6 +190,7 @@ impl FlowTable {
     fn has_key(&self, id: FlowId, key: &FlowKey, addresses: impl Fn() -> [Address; 2]) -> bool {
         let by_server = self[id].key != *key;
         (!by_server || (self[id].has(Flow::POOLED) && self.translations[id].key == *key))
+            // An IPv6 key has only a hash of the addresses.
             && (!key.is_ipv6() || {
                 let [outside, inside] = self.ipv6[id];
                 addresses() == [outside, if by_server { self.ipv6_servers[id] } else { inside }].map(Address)

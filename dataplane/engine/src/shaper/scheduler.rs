@@ -1,14 +1,14 @@
 //! Decides whose turn it is among the flows that wait for bandwidth.
 //!
 //! All that wait for one bucket form a meter queue, which sleeps until the bucket has room. A meter queue has a share for
-//! each client, and a share has a queue for each flow. Both take turns by deficit round robin, and end with their last headers.
+//! each client, and a share has a queue for each flow. Both take turns by deficit round robin, and end with their last packet.
 //!
 //! A client's flows fall on several workers. Each of its shares weighs as much as its part of the client's waiting
 //! flows, so every client weighs the same in all. A meter queue paces itself to its part of the weight on all workers.
 
 use bytemuck::Zeroable;
 use hashbrown::HashMap;
-use ratewall_base::{Address, Error, Slab, Time};
+use ratewall_base::{Address, Error, Slab, Table, Time};
 use ratewall_limits::{Limiter, MeterId, Wait};
 
 use super::QUANTUM;
@@ -24,7 +24,6 @@ const CLIENT_WEIGHT: u64 = 4_096;
 const LONGEST_SLEEP_NS: u64 = 50_000_000;
 /// A paced meter queue that was served late may make up for this much.
 const CATCH_UP_NS: u64 = 20_000_000;
-const MARKS: usize = 4_096;
 
 type ShareId = u32;
 type MeterQueueId = u32;
@@ -65,7 +64,7 @@ struct FlowEntry {
 pub(crate) struct Turn {
     pub(crate) flow: FlowId,
     pub(super) meter: MeterId,
-    /// How long the bucket takes to earn a full headers.
+    /// How long the bucket takes to earn a full packet.
     pub(super) packet_ns: u64,
 }
 
@@ -79,12 +78,12 @@ pub(super) struct Scheduler {
     queue_ids: HashMap<MeterId, MeterQueueId>,
     /// By meter queue.
     wakes: TimerQueue,
-    /// How many meter queues there are for each remainder of a meter's number, so that most meters need no look-up.
-    marks: Box<[u16; MARKS]>,
+    /// A bit for each meter, set while it has a queue, so that packets need no look-up.
+    is_queued: Table<u64>,
 }
 
 impl Scheduler {
-    pub(super) fn new(frames: usize) -> Result<Self, Error> {
+    pub(super) fn new(frames: usize, meters: usize) -> Result<Self, Error> {
         // There are never more shares than flow queues, nor more meter queues than shares.
         let most = frames.min(u16::MAX.into());
         Ok(Self {
@@ -97,7 +96,7 @@ impl Scheduler {
             queues: Slab::new(most)?,
             queue_ids: HashMap::with_capacity(2 * most + 2),
             wakes: TimerQueue::new(most + 1),
-            marks: Box::new([0; MARKS]),
+            is_queued: Table::new(meters.div_ceil(64))?,
         })
     }
 
@@ -107,12 +106,8 @@ impl Scheduler {
     }
 
     #[inline(always)]
-    pub(super) fn may_have_queue(&self, meter: MeterId) -> bool {
-        self.marks[meter.number() % MARKS] != 0
-    }
-
     pub(super) fn has_queue(&self, meter: MeterId) -> bool {
-        self.may_have_queue(meter) && self.queue_ids.contains_key(&meter)
+        self.is_queued[meter.number() / 64] >> (meter.number() % 64) & 1 != 0
     }
 
     #[inline]
@@ -163,7 +158,7 @@ impl Scheduler {
         const ROOM: &str = "there are as many of these as of flow queues";
         let queue = *self.queue_ids.entry(wait.meter).or_insert_with(|| {
             let queue = self.queues.take().expect(ROOM);
-            self.marks[wait.meter.number() % MARKS] += 1;
+            self.is_queued[wait.meter.number() / 64] |= 1 << (wait.meter.number() % 64);
             self.queues[queue] =
                 MeterQueue { meter: wait.meter, packet_ns: wait.packet_ns, paced_at: now, ..MeterQueue::zeroed() };
             self.wakes.set(queue as usize, wake_time(wait, now));
@@ -196,8 +191,9 @@ impl Scheduler {
         }
         if self.queues[queue].shares.len == 0 {
             self.wakes.set(queue as usize, Time::NEVER);
-            self.queue_ids.remove(&self.queues[queue].meter);
-            self.marks[self.queues[queue].meter.number() % MARKS] -= 1;
+            let meter = self.queues[queue].meter;
+            self.queue_ids.remove(&meter);
+            self.is_queued[meter.number() / 64] &= !(1 << (meter.number() % 64));
             self.queues.give_back(queue);
         }
     }
@@ -214,7 +210,7 @@ impl Scheduler {
         }
     }
 
-    /// How long a flow queue's part of its meter queue takes to earn a full headers.
+    /// How long a flow queue's part of its meter queue takes to earn a full packet.
     pub(super) fn packet_ns(&self, id: FlowQueueId) -> u64 {
         let share = self.share_of(id);
         let queue = &self.queues[share.queue];

@@ -68,6 +68,12 @@ fn be32(bytes: &[u8], at: usize) -> u32 {
     u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
+/// One load, for comparing several bytes at once.
+#[inline]
+fn le32(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(*bytes[at..].first_chunk().unwrap_or(&[0; 4]))
+}
+
 /// Orders a source and a destination by side.
 #[inline]
 fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
@@ -75,24 +81,21 @@ fn by_side<T>(from_inside: bool, source: T, destination: T) -> [T; 2] {
 }
 
 impl Headers {
-    /// As `parse`, in place. Most frames have at most one tag and no IP options or extensions, so their offsets are known.
+    /// Gives `then` what `parse` would, for a whole TCP or UDP packet with at most one tag and no IP options or
+    /// extensions. Each kind of frame has its own copy of `then`, in which its offsets are constants.
     #[inline(always)]
-    pub(crate) fn reparse(&mut self, frame: &[u8], from: Side) {
-        let from_inside = from == Side::Inside;
-        if !self.read_plain::<14>(frame, 0, from_inside) {
-            match frame.first_chunk::<16>() {
-                Some(bytes @ [.., 0x81, 0, _, _])
-                    if self.read_plain::<18>(frame, u32::from(be16(bytes, 14) & 0xfff), from_inside) => {}
-                _ => *self = Self::parse(frame, from),
-            }
-        }
+    pub(crate) fn if_plain(frame: &[u8], from: Side, mut then: impl FnMut(Self)) -> bool {
+        Self::if_plain_at::<14>(frame, 0, from, &mut then)
+            || matches!(frame.first_chunk::<16>(), Some(bytes @ [.., 0x81, 0, _, _])
+                if Self::if_plain_at::<18>(frame, u32::from(be16(bytes, 14) & 0xfff), from, &mut then))
     }
 
-    /// For an IP header at `NETWORK` that TCP or UDP follows at once. Changes nothing if there is none.
+    /// For an IP header at `NETWORK`.
     #[inline(always)]
-    fn read_plain<const NETWORK: usize>(&mut self, frame: &[u8], vlans: u32, from_inside: bool) -> bool {
+    fn if_plain_at<const NETWORK: usize>(frame: &[u8], vlans: u32, from: Side, then: &mut impl FnMut(Self)) -> bool {
+        let from_inside = from == Side::Inside;
         let plain = |ipv4, ports: u32, end: u32, transport: usize, protocol: u8, is_ipv6| {
-            let ports = if from_inside { ports } else { ports.rotate_left(16) };
+            let ports = ports.rotate_left(if from_inside { 0 } else { 16 });
             Self {
                 ipv4,
                 ports: [ports as u16, (ports >> 16) as u16],
@@ -106,23 +109,25 @@ impl Headers {
                 from_inside,
             }
         };
+        let is_within =
+            |len: u16, least: u16, header: usize| len >= least && NETWORK + header + usize::from(len) <= frame.len();
         // Both start at the EtherType.
         if let Some(bytes) = frame.get(NETWORK - 2..NETWORK + 28)
-            && be32(bytes, 0) >> 8 == u32::from(IPV4) << 8 | 0x45
-            && be16(bytes, 4) >= 28
-            && be16(bytes, 8) & 0x3fff == 0
+            && le32(bytes, 0) << 8 == u32::from_le_bytes([0, 0x08, 0x00, 0x45])
+            && is_within(be16(bytes, 4), 28, 0)
+            && le32(bytes, 8) & u32::from_le_bytes([0x3f, 0xff, 0, 0]) == 0
             && matches!(bytes[11], TCP | UDP)
         {
-            let addresses = u64::from(be32(bytes, 14)) << 32 | u64::from(be32(bytes, 18));
-            let addresses = if from_inside { addresses } else { addresses.rotate_left(32) };
+            let addresses = u64::from_be_bytes(*bytes[14..].first_chunk().unwrap_or(&[0; 8]));
+            let addresses = addresses.rotate_left(if from_inside { 0 } else { 32 });
             let ipv4 = [addresses as u32, (addresses >> 32) as u32];
-            *self = plain(ipv4, be32(bytes, 22), be16(bytes, 4).into(), 20, bytes[11], false);
+            then(plain(ipv4, be32(bytes, 22), be16(bytes, 4).into(), 20, bytes[11], false));
         } else if let Some(bytes) = frame.get(NETWORK - 2..NETWORK + 48)
-            && be32(bytes, 0) >> 12 == u32::from(IPV6) << 4 | 6
-            && be16(bytes, 6) >= 8
+            && le32(bytes, 0) & 0xf0_ffff == u32::from_le_bytes([0x86, 0xdd, 0x60, 0])
+            && is_within(be16(bytes, 6), 8, 40)
             && matches!(bytes[8], TCP | UDP)
         {
-            *self = plain([0; 2], be32(bytes, 42), 40 + u32::from(be16(bytes, 6)), 40, bytes[8], true);
+            then(plain([0; 2], be32(bytes, 42), 40 + u32::from(be16(bytes, 6)), 40, bytes[8], true));
         } else {
             return false;
         }
@@ -131,8 +136,13 @@ impl Headers {
 
     pub(crate) fn parse_fast(frame: &[u8], from: Side) -> Self {
         let mut headers = Self::default();
-        headers.reparse(frame, from);
-        headers
+        if Self::if_plain(frame, from, |plain| headers = plain) { headers } else { Self::parse(frame, from) }
+    }
+
+    /// Whether it is one whole TCP or UDP packet.
+    #[inline(always)]
+    pub(crate) fn is_whole(&self, frame: &[u8]) -> bool {
+        self.kind == Kind::Unfragmented && self.end as usize <= frame.len()
     }
 
     #[inline(never)]

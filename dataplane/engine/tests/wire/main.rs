@@ -7,6 +7,7 @@ mod connections;
 mod deadlines;
 mod delays;
 mod examples;
+mod fast_path;
 mod floods;
 mod fragments;
 mod framing;

@@ -82,6 +82,7 @@ impl Builder<'_> {
         let sharing = if limit.reach == Scope::Cluster { self.sharing } else { Sharing::Off };
         let nodes = if let Sharing::Alone(nodes) = sharing { nodes } else { 1 };
         let can_be_forged = matches!(limit.count, Count::Connections | Count::Packets | Count::Bytes);
+        let is_long = meter.memory().max(penalty.0) > CompiledLimit::SLOW_REFILL;
         let info = self.info_for(limit, &meter)?;
         self.limits.push(CompiledLimit {
             meter: if nodes > 1 { meter.divided(nodes) } else { meter },
@@ -95,7 +96,8 @@ impl Builder<'_> {
             sharing,
             enforced,
             prefers_proven: can_be_forged && !meter.uses_meter_state(),
-            is_long: meter.memory().max(penalty.0) > CompiledLimit::SLOW_REFILL,
+            is_long,
+            is_plain: !is_long && nodes == 1 && cap.is_none() && !penalty.is_on(),
         });
         Ok(LimitIndex(self.limits.len() as u32 - 1))
     }

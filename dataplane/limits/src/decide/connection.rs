@@ -211,7 +211,7 @@ impl Decider {
                 // Restated here, so that the packet path need not check for a changed rate.
                 limit.meter.bucket().map(|bucket| bucket.full_at(cx.keys.entry(slot), cx.now));
                 flow.set(FlowLimits::CLIENT_BANDWIDTH, true);
-                // The fast path records no usage.
+                // The cluster must hear of each packet.
                 flow.set(FlowLimits::TRAFFIC_RULES, limit.is_shared());
             }
         }

@@ -51,7 +51,7 @@ impl Cx<'_> {
         self.keys.release(slot, refs, self.now);
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn record_tokens(&self, limit: LimitIndex, slot: Slot, tokens: [u32; 2]) {
         self.recorder.record_tokens(self.policy, limit, slot, tokens, self.now);
     }

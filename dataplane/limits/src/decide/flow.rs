@@ -13,10 +13,10 @@ use crate::store::{Entry, KeyTable};
 #[repr(C)]
 pub struct FlowLimits {
     pub(super) client: Slot,
-    class: ClassId,
+    pub(super) class: ClassId,
     pub(super) refs: RefList,
     pub(super) service: ServiceId,
-    generation: u8,
+    pub(super) generation: u8,
     flags: u8,
 }
 
@@ -57,6 +57,11 @@ impl FlowLimits {
         keys.entry(self.client)
     }
 
+    #[inline]
+    pub(crate) fn client_slot(&self) -> Slot {
+        self.client
+    }
+
     /// Whether anything could refuse what is read as HTTP.
     #[inline]
     pub(super) fn limits_requests(&self, policy: &CompiledPolicy) -> bool {
@@ -89,6 +94,13 @@ impl FlowLimits {
     #[inline]
     pub fn is_counted(&self) -> bool {
         self.has(Self::COUNTED)
+    }
+
+    /// Whether its packets meet more than the three levels' bandwidth.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn has_traffic_rules(&self) -> bool {
+        self.has(Self::TRAFFIC_RULES)
     }
 
     /// Whether an operator has blocked its client.

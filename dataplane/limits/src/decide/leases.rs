@@ -1,8 +1,8 @@
-//! One worker's leases, and the fast path that charges a packet to them and to its client.
+//! One worker's leases.
 
-use ratewall_shared::policy::{BandwidthMode, QuotaKind};
+use ratewall_shared::policy::QuotaKind;
 
-use super::{Cx, FlowLimits};
+use super::Cx;
 use crate::ids::{MeterIndex, Slot};
 use crate::meter::Lease;
 use crate::policy::{CompiledPolicy, Counter, client_meter};
@@ -11,11 +11,11 @@ pub(crate) const CLIENT_BANDWIDTH: MeterIndex = client_meter(QuotaKind::Bandwidt
 
 pub(super) struct Leases {
     /// As [`CompiledPolicy::leased`].
-    leases: Vec<Lease>,
+    pub(super) leases: Vec<Lease>,
     /// Of their buckets.
     pub(super) slots: Vec<Slot>,
     /// Packets that the fast path charged to their client, not yet counted: policed, and passed.
-    client_packets: [u64; 2],
+    pub(super) client_packets: [u64; 2],
 }
 
 impl Leases {
@@ -29,41 +29,6 @@ impl Leases {
     #[inline(always)]
     pub(super) fn all(&mut self) -> &mut [Lease] {
         &mut self.leases
-    }
-
-    /// Whether `charge` would pass the packet. Takes nothing.
-    #[inline(always)]
-    pub(super) fn covers(&self, cx: &Cx<'_>, flow: &FlowLimits, bytes: u32) -> bool {
-        let client_has_room = || {
-            let (gcra, full_at) = (&flow.class(cx.policy).bandwidth, flow.client(cx.keys).bucket(CLIENT_BANDWIDTH));
-            gcra.wait(full_at.get(), gcra.cost(bytes), cx.now).is_zero()
-        };
-        self.leases[flow.service.index()].left.min(self.leases[0].left) >= u64::from(bytes)
-            && (!flow.has(FlowLimits::CLIENT_BANDWIDTH) || client_has_room())
-    }
-
-    /// The common case: the leases cover it, and the client has room or is policed. Says whether it passes.
-    #[inline(always)]
-    pub(super) fn charge(&mut self, cx: &Cx<'_>, flow: &FlowLimits, bytes: u32) -> Option<bool> {
-        let (policy, leases, service) = (cx.policy, &mut self.leases[..], flow.service.index());
-        if leases[service].left.min(leases[0].left) < u64::from(bytes) {
-            return None;
-        }
-        let mut passes = true;
-        if flow.has(FlowLimits::CLIENT_BANDWIDTH) {
-            let gcra = &flow.class(policy).bandwidth;
-            passes = gcra.charge(flow.client(cx.keys).bucket(CLIENT_BANDWIDTH), gcra.cost(bytes), cx.now).is_ok();
-            if !passes && (policy.options.dry_run || policy.options.bandwidth == BandwidthMode::Shape) {
-                return None;
-            }
-            self.client_packets[usize::from(passes)] += 1;
-        }
-        let spent = if passes { u64::from(bytes) } else { 0 };
-        leases[0].count_packet(spent);
-        if service != 0 {
-            leases[service].count_packet(spent);
-        }
-        Some(passes)
     }
 
     /// Returns leased tokens to their buckets, and counts the packets that the fast path charged.

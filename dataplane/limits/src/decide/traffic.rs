@@ -1,12 +1,13 @@
-//! Charging packets: the one decision that is made for every packet.
+//! Charging packets through a list of claims, and what a shaper needs to know of their limits.
 
-use ratewall_base::{Address, Time};
+use ratewall_base::Address;
 use ratewall_shared::policy::{Action, QuotaKind};
 
+use super::charger::MOST_BUCKETS;
 use super::refs::{RefLists, Role};
 use super::{Context, Cx, Decider, FlowLimits};
 use crate::ids::{LimitIndex, Slot};
-use crate::meter::{Cost, Origin, refund};
+use crate::meter::{Cost, Origin};
 use crate::policy::{CompiledLimit, CompiledPolicy};
 use crate::store::KeyTable;
 use crate::ticks::Ticks;
@@ -44,84 +45,16 @@ pub struct Wait {
 /// A full-sized packet. Shapers wait for room for one whatever they hold, so that one worker's
 /// small packets cannot starve another's large ones.
 pub(super) const FULL_PACKET: u32 = 1_500;
-/// A flow under more rules than this is charged through a list of claims.
-const FAST_RULES: usize = 4;
 
 impl Decider {
-    /// `None` where [`Self::charge_claims`] must decide.
     #[inline(always)]
-    pub(crate) fn charge_fast(
-        &mut self,
-        context: &mut Context,
-        flow: &FlowLimits,
-        bytes: u32,
-        now: Time,
-    ) -> Option<bool> {
-        match flow.has(FlowLimits::TRAFFIC_RULES) {
-            true => self.charge_with_rules(context, flow, bytes, now),
-            false => self.state.leases.charge(&context.at(now), flow, bytes),
-        }
-    }
-
-    /// For a packet that fits all of its limits, where its few rules are plain buckets. Like a list of claims, it looks
-    /// at every meter before it takes from any.
-    #[inline(never)]
-    fn charge_with_rules(&mut self, context: &mut Context, flow: &FlowLimits, bytes: u32, now: Time) -> Option<bool> {
-        let cx = context.at(now);
-        if flow.is_blocked() || cx.policy.is_shared || !self.state.leases.covers(&cx, flow, bytes) {
-            return None;
-        }
-        let (mut debits, mut len) = ([None; FAST_RULES], 0);
-        for item in self.refs.iter(flow.refs) {
-            let Role::Traffic(index) = item.role else { continue };
-            let (limit, entry) = (cx.policy.limit(index), cx.keys.entry(item.slot));
-            let tokens = limit.tokens(bytes, 1);
-            let is_plain = limit.cap.is_none() && !limit.penalty.is_on() && !limit.is_long;
-            let bucket = limit.meter.bucket().filter(|bucket| is_plain && tokens > bucket.batch)?;
-            let (full_at, cost) = (bucket.full_at(entry, cx.now), bucket.gcra.cost(tokens));
-            let is_contended = limit.contention(entry).is_some_and(|contention| contention.is_on(cx.now));
-            if is_contended || !bucket.gcra.wait(full_at.get(), cost, cx.now).is_zero() {
-                return None;
-            }
-            *debits.get_mut(len)? = Some((limit.info, &bucket.gcra, full_at, cost));
-            len += 1;
-        }
-        let debits = || debits[..len].iter().flatten();
-        let taken = debits().take_while(|(_, gcra, full_at, cost)| gcra.charge(full_at, *cost, cx.now).is_ok()).count();
-        let passes = if taken == len { self.state.leases.charge(&cx, flow, bytes) } else { None };
-        if passes != Some(true) {
-            // Another worker took the last room since we looked.
-            debits().take(taken).for_each(|(_, _, full_at, cost)| refund(full_at, *cost));
-        }
-        if passes.is_some() {
-            debits().for_each(|(info, ..)| cx.telemetry.counters.add_matches(*info, 1, 0));
-        }
-        passes
-    }
-
-    #[inline(always)]
-    pub(crate) fn any_meter(&self, flow: &FlowLimits, mut test: impl FnMut(MeterId) -> bool) -> bool {
-        let (slots, mut test) = (&self.state.leases.slots, |slot: Slot| test(MeterId(slot.0)));
-        test(flow.client)
-            || test(slots[0])
-            || test(slots[flow.service.index()])
-            || (flow.has(FlowLimits::TRAFFIC_RULES) && self.refs.iter(flow.refs).any(|item| test(item.slot)))
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_rule_list(&self, flow: &FlowLimits) -> bool {
-        let has_rules = flow.has(FlowLimits::TRAFFIC_RULES);
-        if has_rules {
-            self.refs.prefetch(flow.refs);
-        }
-        has_rules
+    pub(crate) fn prefetch_rule_list(&self, flow: &FlowLimits) {
+        self.refs.prefetch(flow.refs);
     }
 
     #[inline(always)]
     pub(crate) fn prefetch_rule_meters(&self, flow: &FlowLimits, keys: &KeyTable) {
-        if flow.has(FlowLimits::TRAFFIC_RULES) {
-            self.refs.iter(flow.refs).for_each(|item| keys.entry(item.slot).prefetch());
-        }
+        self.refs.iter(flow.refs).take(MOST_BUCKETS).for_each(|item| keys.prefetch_meter(item.slot));
     }
 
     /// With `is_new`, the packet is counted too.

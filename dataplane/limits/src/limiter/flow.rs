@@ -61,30 +61,18 @@ impl FlowLimiter<'_> {
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
     #[inline(always)]
     pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: impl Into<Time>) -> TrafficVerdict {
-        let now = now.into();
-        match self.charge_fast(bytes, now) {
+        let (origin, now) = (origin(), now.into());
+        match bytes.try_into().ok().and_then(|bytes| self.limiter.charger(now).charge(self.flow, bytes, || origin)) {
             Some(true) => TrafficVerdict::Pass,
             Some(false) => TrafficVerdict::Drop,
-            None => self.charge_slowly(bytes, origin(), now),
+            None => self.charge_slowly(bytes, origin, now),
         }
     }
 
-    /// Whether the packet passes, in the common cases that are quick to decide. `None` charges nothing.
-    #[inline(always)]
-    pub fn charge_fast(&mut self, bytes: u32, now: Time) -> Option<bool> {
-        self.limiter.decider.charge_fast(&mut self.limiter.context, self.flow, bytes, now)
-    }
-
-    /// For a packet that `charge_fast` has left undecided.
+    /// For a packet that a [`crate::Charger`] has left undecided.
     #[inline(always)]
     pub fn charge_slowly(&mut self, bytes: u32, origin: Origin, now: Time) -> TrafficVerdict {
         self.limiter.charge_claims(self.flow, bytes, origin, now, true)
-    }
-
-    /// A quick form of `meters().any(test)`, which may also ask about buckets that meter none of its packets.
-    #[inline(always)]
-    pub fn any_meter(&self, test: impl FnMut(MeterId) -> bool) -> bool {
-        self.limiter.decider.any_meter(self.flow, test)
     }
 
     /// Tries again for a packet that was told to wait, and has been counted.

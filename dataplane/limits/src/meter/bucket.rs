@@ -83,20 +83,31 @@ impl Bucket {
         if attempt.cost.can_wait { self.max_delay } else { Ticks::ZERO }
     }
 
+    /// For at most a batch of tokens. It tops the lease up if need be.
+    #[inline(always)]
+    pub(crate) fn lease_covers(
+        &self,
+        entry: &Entry,
+        contention: Option<Contention<'_>>,
+        leases: &mut [Lease],
+        tokens: u32,
+        now: Ticks,
+    ) -> bool {
+        let lease = &mut leases[self.lease as usize];
+        if lease.left < tokens.into() {
+            let full_at = self.full_at(entry, now);
+            // Any packet can spend from a lease, so none is taken from the reserve.
+            if !contention.is_some_and(|each| each.reserves(&self.gcra, full_at.get(), self.batch, now)) {
+                lease.top_up(&self.gcra, full_at, self.batch, tokens, now);
+            }
+        }
+        lease.left >= tokens.into()
+    }
+
     #[inline(always)]
     pub(super) fn check(&self, attempt: &Attempt<'_>, leases: &mut [Lease], charge: &mut Charge) {
         let Attempt { entry, tokens, contention, now, .. } = *attempt;
-        if tokens <= self.batch {
-            let lease = &mut leases[self.lease as usize];
-            if lease.left < tokens.into() {
-                let full_at = self.full_at(entry, now);
-                // Any packet can spend from a lease, so none is taken from the reserve.
-                if !contention.is_some_and(|each| each.reserves(&self.gcra, full_at.get(), self.batch, now)) {
-                    lease.top_up(&self.gcra, full_at, self.batch, tokens, now);
-                }
-            }
-            charge.is_leased = lease.left >= tokens.into();
-        }
+        charge.is_leased = tokens <= self.batch && self.lease_covers(entry, contention, leases, tokens, now);
         if !charge.is_leased {
             charge.wait = self.wait(entry, tokens, now);
             charge.reason = charge.reason.or((charge.wait > self.delay_for(attempt)).then_some(LimitReason::Rate));

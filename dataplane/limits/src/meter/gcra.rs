@@ -96,6 +96,21 @@ impl Gcra {
         full_at.saturating_sub(now + self.capacity.saturating_sub(cost))
     }
 
+    /// When the bucket would be full after a packet's `tokens`, if they fit within its capacity. For the packet path.
+    #[inline(always)]
+    pub(crate) fn after(&self, full_at: Ticks, tokens: u16, now: Ticks) -> Option<Ticks> {
+        let tokens = u64::from(tokens);
+        // Nothing overflows, since no bucket that is charged here takes long to refill.
+        let cost = tokens * self.whole + ((tokens * u64::from(self.fraction) + 0xffff_ffff) >> 32);
+        Some(full_at.max(now) + Ticks(cost)).filter(|&after| after <= now + self.capacity)
+    }
+
+    /// Whether the bucket was last charged at this rate.
+    #[inline(always)]
+    pub(crate) fn is_scale_of(&self, entry: &Entry, meter: MeterIndex) -> bool {
+        entry.scale(meter) == self.scale
+    }
+
     pub(crate) fn threshold(&self) -> Threshold {
         Threshold { debt: self.capacity.saturating_sub(self.cost(1)), scale: self.scale }
     }

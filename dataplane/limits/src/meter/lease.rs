@@ -29,12 +29,13 @@ pub(super) fn set_aside(gcra: &mut Gcra, count: Count, workers: usize) -> u32 {
 }
 
 #[derive(Clone, Copy, Default)]
+#[repr(C)]
 pub(crate) struct Lease {
     pub(crate) left: u64,
-    /// Packets paid for without a claim, and not yet counted.
-    pub(crate) packets: u64,
     /// Taken from the bucket since the rest was last given back.
     taken: u64,
+    /// Packets paid for without a claim, and not yet counted.
+    pub(crate) packets: u64,
 }
 
 impl Lease {

@@ -40,6 +40,8 @@ pub(crate) struct CompiledLimit {
     pub(crate) prefers_proven: bool,
     /// Its meter or penalty lasts so long that it is saved as it changes.
     pub(crate) is_long: bool,
+    /// It is not long, and has no cap or penalty.
+    pub(crate) is_plain: bool,
 }
 
 impl CompiledLimit {
@@ -76,6 +78,7 @@ impl CompiledLimit {
     }
 
     /// That of its bucket, or for another meter that of a bucket of the same rate.
+    #[inline]
     pub(crate) fn gcra(&self) -> Gcra {
         let of_rate = || self.rate.map(|rate| Gcra::new(&rate, self.count)).unwrap_or_default();
         self.meter.bucket().map_or_else(of_rate, |bucket| bucket.gcra)

@@ -1,5 +1,6 @@
 //! The state of one key.
 
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::{AtomicU32, AtomicU64, KeyId, MeterIndex, Slot, Ticks, Zeroable, prefetch};
@@ -59,6 +60,12 @@ impl TimeCell {
         self.0.fetch_min(time.0, Relaxed);
     }
 
+    /// False if it was no longer `old`.
+    #[inline(always)]
+    pub(crate) fn replace(&self, old: Ticks, new: Ticks) -> bool {
+        self.0.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()
+    }
+
     /// Gives the time before, whether or not `change` changed it.
     #[inline(always)]
     pub(crate) fn update(&self, mut change: impl FnMut(Ticks) -> Option<Ticks>) -> Result<Ticks, Ticks> {
@@ -95,6 +102,9 @@ pub(crate) struct Entry {
 
 /// The meters' state.
 impl Entry {
+    /// Where it starts.
+    pub(super) const CELLS: usize = offset_of!(Self, cells);
+
     /// When the bucket is full again.
     #[inline(always)]
     pub(crate) fn bucket(&self, meter: MeterIndex) -> &TimeCell {

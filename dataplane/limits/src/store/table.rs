@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::entry::{Entry, RefCount};
 use super::freelist::{Apart, FreeList, VERSION, first, with_slot};
-use super::{AtomicU64, Error, FIRST_KEYED, KeyId, Seed, Slot, Table, Ticks, fence, prefetch};
+use super::{AtomicU64, Error, FIRST_KEYED, KeyId, MeterIndex, Seed, Slot, Table, Ticks, fence, prefetch};
 
 /// A chain's head is its first slot, then this flag, then a version. A sweeper that finds the flag
 /// taken moves on to another key.
@@ -44,7 +44,7 @@ pub(crate) struct KeyTable {
 impl KeyTable {
     pub(crate) fn new(max_keys: usize, max_flows: usize) -> Result<Self, Error> {
         let first_of_flows = Slot(FIRST_KEYED.0 + max_keys as u32);
-        let end = Slot(first_of_flows.0.saturating_add(2 * max_flows as u32));
+        let end = Self::end(max_keys, max_flows);
         Ok(Self {
             heads: Table::new(max_keys.max(1))?,
             entries: Table::new(end.index())?,
@@ -60,6 +60,34 @@ impl KeyTable {
     #[inline]
     pub(crate) fn entry(&self, slot: Slot) -> &Entry {
         &self.entries[slot.index()]
+    }
+
+    /// After the last slot of a table of these sizes.
+    pub(crate) fn end(max_keys: usize, max_flows: usize) -> Slot {
+        Slot((FIRST_KEYED.0 + max_keys as u32).saturating_add(2 * max_flows as u32))
+    }
+
+    /// By slot.
+    #[inline(always)]
+    pub(crate) fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, slot: Slot, meter: MeterIndex) {
+        self.prefetch_word(slot, Entry::CELLS + meter.index() * size_of::<Ticks>());
+    }
+
+    /// Fetches the words of an entry that a meter reads. They may lie across two cache lines.
+    #[inline(always)]
+    pub(crate) fn prefetch_meter(&self, slot: Slot) {
+        self.prefetch_word(slot, Entry::CELLS);
+        self.prefetch_word(slot, size_of::<Entry>() - 1);
+    }
+
+    #[inline(always)]
+    fn prefetch_word(&self, slot: Slot, offset: usize) {
+        prefetch(self.entries.as_ptr().wrapping_add(slot.index()).wrapping_byte_add(offset));
     }
 
     pub(crate) fn len(&self) -> usize {

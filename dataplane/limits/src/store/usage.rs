@@ -30,6 +30,11 @@ pub(crate) struct KeyUsage {
 }
 
 impl KeyUsage {
+    #[inline(always)]
+    pub(crate) fn word(&self, meter: MeterIndex) -> &AtomicU64 {
+        &self.words[meter.index()]
+    }
+
     /// Starts to count, and gives how far the slower bucket had been spent.
     pub(crate) fn track(&self, meter: MeterIndex, now: Ticks) -> Ticks {
         let word = &self.words[meter.index()];
@@ -73,6 +78,7 @@ impl KeyUsage {
 
     /// Until the key is tracked, `spent` costs `cost` in the slower bucket, and `over_threshold` is asked with the
     /// time when that is full again. True if the control side must hear of the key.
+    #[inline(always)]
     pub(crate) fn add_tokens(
         &self,
         meter: MeterIndex,

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
-use ratewall_base::{Error, Table};
+use ratewall_base::{Error, Table, prefetch};
 
 use crate::ids::{LimitIndex, MeterIndex, Slot};
 use crate::policy::{CompiledLimit, CompiledPolicy, LimitInfo};
@@ -98,12 +98,20 @@ impl Recorder {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch_usage(&self, slot: Slot, meter: MeterIndex) {
+        if let Some(table) = &self.usage {
+            prefetch(table.by_slot[slot.index()].word(meter));
+        }
+    }
+
+    #[inline(always)]
     fn table_for(&self, limit: &CompiledLimit, slot: Slot) -> Option<&UsageTable> {
         self.usage.as_deref().filter(|_| limit.is_shared() && slot < self.first_of_flows)
     }
 
     /// `tokens` are those that a meter counted, and those that it refused.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn record_tokens(
         &self,
         policy: &CompiledPolicy,
@@ -117,7 +125,7 @@ impl Recorder {
         let (gcra, meter) = (limit.gcra(), limit.meter_index());
         let cost = Ticks(gcra.cost(spent).0.saturating_mul(table.divisor()));
         let over_threshold = |full_at| refused > 0 || limit.is_slow() || full_at > now + gcra.capacity;
-        if table.state(slot).usage.add_tokens(meter, tokens, cost, over_threshold, now) {
+        if table.by_slot[slot.index()].add_tokens(meter, tokens, cost, over_threshold, now) {
             table.push_dirty(policy, index, slot, meter);
         }
     }

@@ -92,6 +92,15 @@ impl Samplers {
         self.by_stream[stream as usize].is_due(size)
     }
 
+    /// Counts events of this size in all, unless one of them is due.
+    #[inline(always)]
+    pub(crate) fn skip(&mut self, stream: Stream, size: u32) -> bool {
+        let left = &mut self.by_stream[stream as usize].left;
+        let is_skipped = *left >= size.into();
+        *left -= if is_skipped { size.into() } else { 0 };
+        is_skipped
+    }
+
     /// Returns how many like it the sample stands for.
     #[cold]
     #[inline(never)]

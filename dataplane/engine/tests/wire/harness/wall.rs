@@ -79,6 +79,10 @@ impl Wall {
         self.polls_after_bursts = true;
     }
 
+    pub(crate) fn turn_off_fast_path(&self) {
+        self.engines.borrow_mut().iter_mut().for_each(Engine::turn_off_fast_path);
+    }
+
     pub(crate) fn set_arrival(&self, arrival: Arrival) {
         self.arrival.set(arrival);
     }
