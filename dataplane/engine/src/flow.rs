@@ -12,7 +12,7 @@ use key::FlowKey;
 use ratewall_base::Time;
 use ratewall_limits::{FlowLimits, Limiter};
 use ratewall_shared::policy::Protocol;
-pub(crate) use state::{Event, State};
+pub(crate) use state::{Event, State, States};
 pub(crate) use table::{FlowTable, Lookup};
 pub(crate) use tcp::Tcp;
 

@@ -1,23 +1,23 @@
 //! Charges packets to the limits on traffic. The excess is dropped, or queued and sent as the limits allow.
 
 mod flow_queue;
+mod metering;
 mod ring;
 mod scheduler;
 
-use std::ops::ControlFlow::{Break, Continue};
-
 use flow_queue::longest_wait;
+pub(crate) use metering::Charge;
 use ratewall_base::{Address, Time};
-use ratewall_limits::{Charger, Limiter, MeterId, Origin, TrafficVerdict, Wait};
+use ratewall_limits::{Origin, TrafficVerdict, Wait};
 use scheduler::Scheduler;
 pub(crate) use scheduler::Turn;
 
 use crate::context::Cx;
-use crate::flow::{Flow, FlowId, FlowQueueId};
+use crate::flow::{FlowId, FlowQueueId};
 use crate::held::HeldPackets;
 use crate::holdings::Holder;
-use crate::packet::{Packet, Step, Verdict};
-use crate::wire::{Headers, Side};
+use crate::packet::Packet;
+use crate::wire::Side;
 use crate::{DropReason, Error, Frame, FramePool};
 
 /// The bytes of one turn.
@@ -40,72 +40,6 @@ impl<F: Frame> Shaper<F> {
     #[inline]
     pub(crate) fn next_wake(&self) -> Time {
         self.scheduler.next_wake()
-    }
-
-    #[inline(always)]
-    pub(crate) fn meter<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &F, headers: &Headers) -> Step {
-        let flow = &cx.flows[id];
-        if !flow.has(Flow::LIMITED) {
-            return Continue(());
-        }
-        if cx.has_fast_path
-            && let Some(passes) = self.charge_fast(&mut cx.limiter.charger(cx.now), flow, frame, headers)
-        {
-            return count_charged(cx, id, headers, passes);
-        }
-        self.meter_slowly(cx, id, frame.bytes(), headers)
-    }
-
-    /// Whether the packet passes, in the common cases that are quick to decide. The caller must count it.
-    #[inline(always)]
-    pub(crate) fn charge_fast(
-        &self,
-        charger: &mut Charger<'_>,
-        flow: &Flow,
-        frame: &F,
-        headers: &Headers,
-    ) -> Option<bool> {
-        let has_queue = |meter| self.scheduler.has_queue(meter);
-        if !self.scheduler.is_idle() && (flow.is_shaped() || charger.any_meter(&flow.limits, has_queue)) {
-            return None;
-        }
-        charger
-            .charge(&flow.limits, headers.ip_len().try_into().ok()?, || flow.state().origin_of(frame.bytes(), headers))
-    }
-
-    /// For a packet that `charge_fast` has left undecided.
-    #[inline(never)]
-    fn meter_slowly<P: FramePool>(&self, cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers) -> Step {
-        let flow = &mut cx.flows[id];
-        if !self.scheduler.is_idle()
-            && let Some(meter) = self.queue_ahead(flow, &mut cx.limiter)
-        {
-            return Break(queue_behind(cx, id, frame, headers, meter));
-        }
-        let state = flow.state();
-        let verdict = match cx.limiter.for_flow(&mut flow.limits) {
-            Some(mut limits) => limits.charge_slowly(headers.ip_len(), state.origin_of(frame, headers), cx.now),
-            None => TrafficVerdict::Pass,
-        };
-        match verdict {
-            TrafficVerdict::Pass => count_charged(cx, id, headers, true),
-            TrafficVerdict::Drop => count_charged(cx, id, headers, false),
-            TrafficVerdict::Wait(wait) => Break(Verdict::Shape(wait)),
-            TrafficVerdict::Blocked => {
-                cx.count_packet(id, headers, false);
-                Break(Verdict::Drop(DropReason::Blocked))
-            }
-        }
-    }
-
-    /// A bucket for which packets are waiting already that this flow's must not overtake.
-    fn queue_ahead(&self, flow: &mut Flow, limiter: &mut Limiter) -> Option<MeterId> {
-        match flow.queue {
-            FlowQueueId::NONE => {
-                limiter.for_flow(&mut flow.limits)?.meters().find(|&each| self.scheduler.has_queue(each))
-            }
-            queue => Some(self.scheduler.meter_of(queue)),
-        }
     }
 
     #[inline(never)]
@@ -217,31 +151,6 @@ impl<F: Frame> Shaper<F> {
     }
 }
 
-#[inline(always)]
-pub(crate) fn count_charged<P: FramePool>(cx: &mut Cx<P>, id: FlowId, headers: &Headers, passes: bool) -> Step {
-    if passes {
-        cx.count_packet(id, headers, true);
-        return Continue(());
-    }
-    report_excess(cx, id);
-    cx.count_packet(id, headers, false);
-    Break(Verdict::Drop(DropReason::Bandwidth))
-}
-
-#[inline(never)]
-fn queue_behind<P: FramePool>(cx: &mut Cx<P>, id: FlowId, frame: &[u8], headers: &Headers, meter: MeterId) -> Verdict {
-    let (origin, now) = (cx.flows[id].state().origin_of(frame, headers), cx.now);
-    let (may_wait, packet_ns) = cx.limits(id).map_or((true, 0), |mut limits| {
-        limits.tally_waiting(meter);
-        (limits.may_wait(meter, headers.ip_len(), origin, now), limits.earning_ns(meter, QUANTUM as u32))
-    });
-    if may_wait {
-        return Verdict::Shape(Wait { meter, wait_ns: 0, packet_ns });
-    }
-    cx.count_packet(id, headers, false);
-    Verdict::Drop(DropReason::Bandwidth)
-}
-
 fn police<P: FramePool>(cx: &mut Cx<P>, packet: Packet<P::Frame>, reason: DropReason) {
     cx.count_packet(packet.flow, &packet.headers, false);
     cx.egress.drop_packet(packet, reason);
@@ -263,8 +172,11 @@ fn client_of<P: FramePool>(cx: &Cx<P>, id: FlowId) -> Address {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::ControlFlow::Break;
+
     use super::*;
     use crate::flow::State;
+    use crate::packet::Verdict;
     use crate::testing::*;
 
     #[test]

@@ -8,7 +8,7 @@ use ratewall_base::prefetch;
 use super::meta::PacketMeta;
 use super::{BURST, fast, handle};
 use crate::context::Cx;
-use crate::flow::{Flow, FlowId};
+use crate::flow::{Flow, FlowId, States};
 use crate::stages::Stages;
 use crate::wire::Ports;
 use crate::{Frame, FramePool, Handoff, Side};
@@ -85,9 +85,9 @@ pub(super) fn run<P: FramePool, T: Arrival<P::Frame>>(
         let mut at = 0;
         while at < metas.len() {
             if slow >> at & 1 == 0 {
-                let row = &metas[at..at + (slow >> at).trailing_zeros() as usize];
+                let row = &mut metas[at..at + (slow >> at).trailing_zeros() as usize];
                 let settled = fast::settle(cx, &stages.shaper, row, arrivals.as_slice().iter().map(T::frame));
-                fast::send(cx, &settled, port, row, arrivals.by_ref().map(T::into_frame));
+                fast::send(cx, &stages.shaper, &settled, port, row, arrivals.by_ref().map(T::into_frame));
                 at += settled.len;
                 if settled.len == row.len() {
                     continue;
@@ -135,12 +135,12 @@ fn parse_from<P: FramePool>(
 fn find_flows<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, metas: &mut [PacketMeta]) -> Mask {
     metas.iter_mut().for_each(|meta| meta.prefetch_flow(&cx.flows));
     let ids = || metas.iter().map(|meta| meta.lookup.candidate);
-    let (mut flags, mut has_rules, mut lowest) = (0, false, FlowId::from(u32::MAX));
+    let (mut flags, mut has_rules, mut states) = (0, false, States::default());
     for id in ids() {
         let flow = &cx.flows[id];
         cx.limiter.prefetch_traffic(&flow.limits);
-        (flags, has_rules, lowest) =
-            (flags | flow.flags(), has_rules | flow.limits.has_traffic_rules(), lowest.min(id));
+        (flags, has_rules) = (flags | flow.flags(), has_rules | flow.limits.has_traffic_rules());
+        states.add(flow.state());
     }
     if has_rules {
         ids().for_each(|id| cx.limiter.prefetch_rule_list(&cx.flows[id].limits));
@@ -149,11 +149,13 @@ fn find_flows<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, metas: &mut [PacketM
     if flags & (Flow::POOLED | Flow::INSPECTED) != 0 {
         ids().for_each(|id| prefetch_stages(cx, stages, id));
     }
-    if lowest != FlowId::NONE && flags & fast::SLOW_FLAGS == 0 && cx.has_fast_path {
+    let is_fast =
+        |flags: u8, states: States| flags & fast::SLOW_FLAGS == 0 && states.may_be_steady() && cx.has_fast_path;
+    if is_fast(flags, states) {
         return 0;
     }
-    let is_slow = |id| id == FlowId::NONE || cx.flows[id].has(fast::SLOW_FLAGS) || !cx.has_fast_path;
-    ids().rev().fold(0, |slow, id| slow << 1 | Mask::from(is_slow(id)))
+    let flows = ids().rev().map(|id| &cx.flows[id]);
+    flows.fold(0, |slow, flow| slow << 1 | Mask::from(!is_fast(flow.flags(), flow.state().into())))
 }
 
 #[inline(always)]

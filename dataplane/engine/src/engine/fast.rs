@@ -3,14 +3,11 @@
 //! They leave out only steps of the slow path that would do nothing. A packet that they cannot settle takes the slow path
 //! from the start, which is safe because conntrack makes the same of a packet the second time.
 
-use std::ops::ControlFlow::Break;
-
 use super::meta::{Next, PacketMeta};
 use crate::conntrack;
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId};
-use crate::packet::Verdict;
-use crate::shaper::{Shaper, count_charged};
+use crate::shaper::{Charge, Shaper};
 use crate::stages::Stages;
 use crate::{Frame, FramePool, Side, admission};
 
@@ -20,24 +17,25 @@ pub(super) const SLOW_FLAGS: u8 = Flow::INSPECTED | Flow::SPLICED | Flow::DELAYE
 /// Packets in a row that have been tracked and charged.
 pub(super) struct Settled {
     pub(super) len: usize,
-    /// A bit for each that is over a limit.
-    policed: u32,
-    /// Of those that met limits.
+    /// Of those that met limits. It is `UNEVEN` or more if any did not pass.
     bytes: u32,
 }
+
+/// More than the bytes of any burst.
+const UNEVEN: u32 = 1 << 31;
 
 /// Takes packets until one needs the slow path. A function of its own, so that what its loop needs stays at hand.
 #[inline(never)]
 pub(super) fn settle<'a, P: FramePool<Frame: 'a>>(
     cx: &mut Cx<P>,
     shaper: &Shaper<P::Frame>,
-    metas: &[PacketMeta],
+    metas: &mut [PacketMeta],
     frames: impl Iterator<Item = &'a P::Frame>,
 ) -> Settled {
-    let (now, mut policed, mut bytes) = (cx.now, 0, 0);
+    let (now, mut bytes) = (cx.now, 0);
     let (flows, mut charger) = (&mut cx.flows, cx.limiter.charger(now));
     let mut len = 0;
-    for (PacketMeta { headers, lookup, .. }, frame) in metas.iter().zip(frames) {
+    for (PacketMeta { headers, lookup, charge, .. }, frame) in metas.iter_mut().zip(frames) {
         if !flows.confirms(lookup, frame, headers) {
             break;
         }
@@ -51,42 +49,43 @@ pub(super) fn settle<'a, P: FramePool<Frame: 'a>>(
         }
         if is_limited {
             match shaper.charge_fast(&mut charger, flow, frame, headers) {
-                Some(true) => {}
-                Some(false) => policed |= 1 << len,
+                Some(Charge::Passed) => {}
+                Some(other) => (*charge, bytes) = (other, bytes | UNEVEN),
                 None => break,
             }
             bytes += headers.ip_len();
         }
         len += 1;
     }
-    Settled { len, policed, bytes }
+    Settled { len, bytes }
 }
 
 /// Sends or drops the frames that `settle` has taken. `side` is set if all came from there.
 #[inline(always)]
 pub(super) fn send<P: FramePool>(
     cx: &mut Cx<P>,
-    settled: &Settled,
+    shaper: &Shaper<P::Frame>,
+    &Settled { len, bytes }: &Settled,
     side: Option<Side>,
-    metas: &[PacketMeta],
+    metas: &mut [PacketMeta],
     frames: impl Iterator<Item = P::Frame>,
 ) {
-    let is_counted = settled.policed == 0 && cx.limiter.skip_packets(settled.bytes);
+    let is_counted = bytes < UNEVEN && cx.limiter.skip_packets(bytes);
     if let Some(from) = side.filter(|_| is_counted && !cx.nat.has_pools()) {
-        return cx.egress.forward_all(frames.take(settled.len), from);
+        return cx.egress.forward_all(frames.take(len), from);
     }
-    let mut policed = settled.policed;
-    for (PacketMeta { headers, lookup, .. }, mut frame) in metas[..settled.len].iter().zip(frames) {
-        let (id, passes) = (lookup.candidate, policed & 1 == 0);
-        policed >>= 1;
+    for (PacketMeta { headers, lookup, charge, .. }, mut frame) in metas[..len].iter_mut().zip(frames) {
+        let id = lookup.candidate;
         if !is_counted
             && cx.flows[id].has(Flow::LIMITED)
-            && let Break(Verdict::Drop(reason)) = count_charged(cx, id, headers, passes)
+            && let Some(reason) = shaper.count(cx, id, headers, std::mem::take(charge))
         {
             cx.egress.drop(frame, reason);
             continue;
         }
-        cx.nat.translate(&cx.flows, id, frame.bytes_mut(), headers);
+        if cx.nat.has_pools() {
+            cx.nat.translate(&cx.flows, id, frame.bytes_mut(), headers);
+        }
         cx.egress.forward(frame, headers.from());
     }
 }
@@ -100,7 +99,7 @@ pub(super) fn turn_away<P: FramePool>(
     frame: P::Frame,
     meta: &PacketMeta,
 ) -> Option<P::Frame> {
-    let PacketMeta { headers, lookup, next } = meta;
+    let PacketMeta { headers, lookup, next, .. } = meta;
     if lookup.candidate != FlowId::NONE || !matches!(next, Next::Flow | Next::RecentlyRejected) || !cx.has_fast_path {
         return Some(frame);
     }

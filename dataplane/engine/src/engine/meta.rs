@@ -3,6 +3,7 @@
 use crate::context::Cx;
 use crate::counters::Notice;
 use crate::flow::{FlowId, FlowTable, Lookup};
+use crate::shaper::Charge;
 use crate::wire::{Headers, Kind, Ports, Side};
 use crate::{FramePool, Source};
 
@@ -12,6 +13,8 @@ pub(super) struct PacketMeta {
     pub(super) headers: Headers,
     pub(super) lookup: Lookup,
     pub(super) next: Next,
+    /// `Passed`, except while the fast path has a packet that it is about to drop.
+    pub(super) charge: Charge,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -35,6 +35,34 @@ pub(crate) enum State {
     UdpAssured,
 }
 
+/// A set of states.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct States(u32);
+
+impl States {
+    const STEADY: u32 = 1 << State::Established as u32 | 1 << State::UdpAssured as u32;
+    const STEADY_FOR_OPENER: u32 = Self::STEADY | 1 << State::Unconfirmed as u32 | 1 << State::UdpUnanswered as u32;
+    const STEADY_FOR_REPLY: u32 = Self::STEADY | 1 << State::UdpAnswered as u32;
+
+    #[inline(always)]
+    pub(crate) fn add(&mut self, state: State) {
+        self.0 |= Self::from(state).0;
+    }
+
+    /// Whether each is steady in one direction at least.
+    #[inline(always)]
+    pub(crate) fn may_be_steady(self) -> bool {
+        self.0 & !(Self::STEADY_FOR_OPENER | Self::STEADY_FOR_REPLY) == 0
+    }
+}
+
+impl From<State> for States {
+    #[inline(always)]
+    fn from(state: State) -> Self {
+        Self(1 << state as u32)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Event {
     /// A datagram, or a segment that its receiver will take, from the side that opened the flow.
@@ -88,10 +116,7 @@ impl State {
     /// Whether an ordinary packet leaves it as it is.
     #[inline(always)]
     pub(crate) fn is_steady(self, is_from_opener: bool) -> bool {
-        const EITHER: u32 = 1 << State::Established as u32 | 1 << State::UdpAssured as u32;
-        const OPENER: u32 = EITHER | 1 << State::Unconfirmed as u32 | 1 << State::UdpUnanswered as u32;
-        const REPLY: u32 = EITHER | 1 << State::UdpAnswered as u32;
-        (if is_from_opener { OPENER } else { REPLY }) >> self as u32 & 1 != 0
+        (if is_from_opener { States::STEADY_FOR_OPENER } else { States::STEADY_FOR_REPLY }) >> self as u32 & 1 != 0
     }
 
     #[inline(always)]

@@ -15,8 +15,22 @@ pub(crate) fn set_inside_endpoint(
     address: Address,
     port: u16,
 ) -> Option<()> {
+    match headers.from() {
+        Side::Outside => set_endpoint::<true>(frame, headers, mac, address, port),
+        Side::Inside => set_endpoint::<false>(frame, headers, mac, address, port),
+    }
+}
+
+#[inline(always)]
+fn set_endpoint<const IS_DESTINATION: bool>(
+    frame: &mut [u8],
+    headers: &Headers,
+    mac: MacAddr,
+    address: Address,
+    port: u16,
+) -> Option<()> {
     let (network, transport) = (usize::from(headers.network), usize::from(headers.transport));
-    let is_destination = usize::from(headers.from() == Side::Outside);
+    let is_destination = usize::from(IS_DESTINATION);
     *frame.get_mut(6 - 6 * is_destination..)?.first_chunk_mut()? = mac;
     let mut change = 0;
     if headers.is_ipv6 {

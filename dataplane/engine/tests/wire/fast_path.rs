@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::subsequence;
 use proptest::test_runner::RngSeed;
 use ratewall_base::Seed;
-use ratewall_engine::Side;
+use ratewall_engine::{Side, Sizes};
 
 use crate::harness::{
     ACK, FIN, Inside, Outside, Path, QINQ, RST, SYN, Seen, Segment, Servers, VLAN, Wall, client, get, ip, parse_policy,
@@ -69,6 +69,7 @@ fn step() -> impl Strategy<Value = Step> {
 struct Flow {
     path: Path,
     is_tcp: bool,
+    is_unanswered: bool,
     next: [u32; 2],
 }
 
@@ -86,13 +87,16 @@ impl Flow {
             inside,
             tags: [&[][..], &[], VLAN, &[], QINQ][if number % 4 == 1 { 0 } else { number % 5 }],
         };
-        Self { path, is_tcp: number < FLOWS / 2, next: [100, 500] }
+        Self { path, is_tcp: number < FLOWS / 2, is_unanswered: number >= FLOWS - 5, next: [100, 500] }
     }
 
     fn frames(&mut self, from: Side, kind: u8, size: usize) -> Vec<Vec<u8>> {
         let is_from_pool = from == Inside && self.path.inside.ip() == ip("192.0.2.11") && self.is_tcp;
         let path =
             if is_from_pool { Path { inside: SocketAddr::new(ip(SERVER), 5_000), ..self.path } } else { self.path };
+        if from == Inside && self.is_unanswered {
+            return vec![];
+        }
         if !self.is_tcp {
             return if kind < 4 {
                 path.udp_fragments(from, size, kind.into(), 400)
@@ -118,7 +122,7 @@ impl Flow {
 /// What came out, and the counters.
 fn play(workers: usize, has_fast_path: bool, policy: &str, steps: &[Step]) -> (Vec<Seen>, String) {
     Seed::fix_for_this_thread();
-    let wall = Wall::new(workers, policy);
+    let wall = Wall::with_sizes(Sizes { workers, max_flows: 256, max_keys: 256, max_held: 64 }, policy);
     if !has_fast_path {
         wall.turn_off_fast_path();
     }

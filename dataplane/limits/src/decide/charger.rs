@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 use ratewall_shared::policy::{Action, BandwidthMode, QuotaKind};
 
 use super::leases::{CLIENT_BANDWIDTH, Leases};
-use super::refs::{RefLists, Role};
+use super::refs::{EntryRef, RefLists, Role};
 use super::{Cx, Decider, FlowLimits, MeterId};
 use crate::ids::{InfoIndex, LimitIndex, MeterIndex, ServiceId, Slot};
 use crate::meter::{Contention, Gcra, Lease, Origin, refund};
@@ -72,26 +72,21 @@ impl<'a> Charger<'a> {
         flow.generation != self.generation
     }
 
-    /// Whether `test` holds for any bucket that meters the flow. It may also be asked about others.
+    /// Whether `test` holds for any bucket that meters the flow.
     #[inline(always)]
     pub fn any_meter(&self, flow: &FlowLimits, test: impl Fn(MeterId) -> bool) -> bool {
-        let test = |slot: Slot| test(MeterId(slot.0));
-        test(flow.client)
-            || test(self.lease_slots[0])
-            || self.lease_slots.get(flow.service.index()).is_some_and(|&slot| test(slot))
-            || (flow.has(FlowLimits::TRAFFIC_RULES) && self.refs.iter(flow.refs).any(|item| test(item.slot)))
+        let is_meter = |item: &&EntryRef| matches!(item.role, Role::Traffic(_));
+        test(MeterId(self.lease_slots[0].0))
+            || (test(MeterId(flow.client.0)) && flow.has(FlowLimits::CLIENT_BANDWIDTH))
+            || self.lease_slots.get(flow.service.index()).is_some_and(|slot| test(MeterId(slot.0)))
+            || (flow.has(FlowLimits::TRAFFIC_RULES)
+                && self.refs.iter(flow.refs).filter(is_meter).any(|item| test(MeterId(item.slot.0))))
     }
 
-    /// Whether an IP packet of `bytes` passes. `None` charges nothing.
+    /// Charges an IP packet of `bytes` that meets only the three levels' bandwidth, and has room. False charges nothing.
     #[inline(always)]
-    pub fn charge(&mut self, flow: &FlowLimits, bytes: u16, origin: impl FnOnce() -> Origin) -> Option<bool> {
-        if self.is_stale(flow) {
-            return None;
-        }
-        if !flow.has(FlowLimits::TRAFFIC_RULES) && self.take_from_levels(flow, bytes) {
-            return Some(true);
-        }
-        self.charge_all(flow, bytes, origin())
+    pub fn pass(&mut self, flow: &FlowLimits, bytes: u16) -> bool {
+        !self.is_stale(flow) && !flow.has(FlowLimits::TRAFFIC_RULES) && self.take_from_levels(flow, bytes)
     }
 
     /// The common case: the leases of the box and the service cover the packet, and its client has room.
@@ -132,12 +127,12 @@ impl<'a> Charger<'a> {
         })
     }
 
-    /// Like a list of claims, it looks at every meter before it takes from any. It is marked cold to keep it from
-    /// taking registers from the common case.
+    /// Whether the packet passes. `None` charges nothing. Like a list of claims, it looks at every meter before it takes
+    /// from any. It is marked cold to keep it from taking registers from [`Self::pass`].
     #[cold]
     #[inline(never)]
-    fn charge_all(&mut self, flow: &FlowLimits, bytes: u16, origin: Origin) -> Option<bool> {
-        if flow.is_blocked() {
+    pub fn charge(&mut self, flow: &FlowLimits, bytes: u16, origin: Origin) -> Option<bool> {
+        if self.is_stale(flow) || flow.is_blocked() {
             return None;
         } else if self.is_shared {
             return self.charge_in_cluster(flow, bytes);

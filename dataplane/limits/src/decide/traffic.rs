@@ -7,7 +7,7 @@ use super::charger::MOST_BUCKETS;
 use super::refs::{RefLists, Role};
 use super::{Context, Cx, Decider, FlowLimits};
 use crate::ids::{LimitIndex, Slot};
-use crate::meter::{Cost, Origin};
+use crate::meter::{Contention, Cost, Origin};
 use crate::policy::{CompiledLimit, CompiledPolicy};
 use crate::store::KeyTable;
 use crate::ticks::Ticks;
@@ -109,6 +109,31 @@ impl Decider {
 
     pub(crate) fn count_waiting(&self, cx: &mut Cx<'_>, flow: &FlowLimits, meter: MeterId) {
         traffic_limits(cx.policy, &self.refs, flow).for_each(|(limit, slot)| cx.count_match(limit, slot.0 == meter.0));
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_overflow(
+        &self,
+        cx: &mut Cx<'_>,
+        flow: &FlowLimits,
+        has_queue: impl Fn(MeterId) -> bool,
+        bytes: u32,
+    ) -> bool {
+        let mut may_wait = None;
+        traffic_limits(cx.policy, &self.refs, flow).for_each(
+            #[inline(always)]
+            |(index, slot)| {
+                let (limit, is_ahead) = (cx.policy.limit(index), may_wait.is_none() && has_queue(MeterId(slot.0)));
+                cx.telemetry.counters.add_matches(limit.info, 1, is_ahead.into());
+                if is_ahead {
+                    let contention = limit.contention(cx.keys.entry(slot)).filter(|each| each.is_on(cx.now));
+                    let covers =
+                        |each: Contention<'_>| each.share_covers(&limit.gcra(), limit.tokens(bytes, 1), cx.now);
+                    may_wait = Some(contention.is_none_or(covers));
+                }
+            },
+        );
+        may_wait.unwrap_or(true)
     }
 
     pub(crate) fn may_wait(

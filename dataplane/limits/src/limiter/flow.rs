@@ -61,8 +61,14 @@ impl FlowLimiter<'_> {
     /// Charges an IP packet of `bytes` to every limit that meters it, or to none.
     #[inline(always)]
     pub fn charge(&mut self, bytes: u32, origin: impl FnOnce() -> Origin, now: impl Into<Time>) -> TrafficVerdict {
-        let (origin, now) = (origin(), now.into());
-        match bytes.try_into().ok().and_then(|bytes| self.limiter.charger(now).charge(self.flow, bytes, || origin)) {
+        let (now, flow) = (now.into(), *self.flow);
+        let mut charger = self.limiter.charger(now);
+        let small = u16::try_from(bytes).ok();
+        if small.is_some_and(|bytes| charger.pass(&flow, bytes)) {
+            return TrafficVerdict::Pass;
+        }
+        let origin = origin();
+        match small.and_then(|bytes| charger.charge(&flow, bytes, origin)) {
             Some(true) => TrafficVerdict::Pass,
             Some(false) => TrafficVerdict::Drop,
             None => self.charge_slowly(bytes, origin, now),
@@ -83,6 +89,12 @@ impl FlowLimiter<'_> {
     /// Counts a packet that joins the queue for `meter` without asking.
     pub fn tally_waiting(&mut self, meter: MeterId) {
         self.limiter.decider.count_waiting(&mut self.limiter.context.at(Time::ZERO), self.flow, meter);
+    }
+
+    /// Counts an unproven packet that finds no room in the first queue ahead of it. Says what `may_wait` would.
+    #[inline]
+    pub fn count_overflow(&mut self, has_queue: impl Fn(MeterId) -> bool, bytes: u32, now: Time) -> bool {
+        self.limiter.decider.count_overflow(&mut self.limiter.context.at(now), self.flow, has_queue, bytes)
     }
 
     /// Whether a packet may join the queue for `meter`. An unproven one may not once its share is spent.
