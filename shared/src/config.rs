@@ -152,7 +152,7 @@ impl Config {
         let options = settings::options(&options)?;
         let global = root.section("global", schema::GLOBAL)?;
         let (global_scope, global) = (cluster::scope(&global)?, quota::read(&global, &Default::default())?);
-        let client = client::read(&root.section("client", schema::CLIENT)?, &global, warnings)?;
+        let client = client::read(&root.section("client", schema::CLIENT)?, &global, files, warnings)?;
 
         let services = root.entries("service", schema::SERVICE)?;
         let url_rules = root.entries("url_rule", schema::URL_RULE)?;

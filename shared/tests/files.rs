@@ -95,7 +95,7 @@ fn lists_add_up_and_an_empty_one_matches_nobody() {
 #[test]
 fn a_fault_in_a_list_names_its_line_there() {
     let config = format!("{RULE}unless.client_file = 'a.txt'");
-    for line in ["192.0.2.300", "192.0.2.0 255.255.255.0", "192.0.2.1,192.0.2.9", "192.0.2.1;192.0.2.9", "::9-::1"] {
+    for line in ["192.0.2.300", "192.0.2.0/33", "192.0.2.010", "www.example.com", "::9-::1"] {
         let directory = Directory::with("a.txt", format!("# Ours\r\n\r\n{line}\r\n"));
         directory.refuses(&config, &format!("a.txt:3: \"{line}\""), "one a line");
     }

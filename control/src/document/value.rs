@@ -14,7 +14,7 @@ pub(super) fn from_json(json: &Json, kind: Kind) -> Result<Value, Refusal> {
     Ok(match (kind, parsed) {
         (Kind::Number, Some(value @ Value::Integer(_)))
         | (Kind::Flag, Some(value @ Value::Boolean(_)))
-        | (Kind::List, Some(value @ Value::Array(_)))
+        | (Kind::List, Some(value @ (Value::Array(_) | Value::InlineTable(_))))
         | (Kind::Pattern | Kind::NamePattern | Kind::Patterns | Kind::Table(_), Some(value @ Value::InlineTable(_))) => {
             value
         }

@@ -5,13 +5,19 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::files::{Files, Usage};
 use super::node::{Fault, Node, Section, Warnings};
 use super::{quota, schema};
 use crate::policy::{ClientOverride, ClientPolicy, Quota};
 
-pub(super) fn read(table: &Section<'_>, global: &Quota, warnings: &mut Warnings) -> Result<ClientPolicy, Fault> {
+pub(super) fn read(
+    table: &Section<'_>,
+    global: &Quota,
+    files: Files<'_>,
+    warnings: &mut Warnings,
+) -> Result<ClientPolicy, Fault> {
     let preset = ClientPolicy::default();
-    let mut networks = |key| table.read(key, |list| list.each(|node| network(node, warnings)));
+    let mut networks = |key| networks(table, key, files, Usage::Privilege, warnings);
     let mut client = ClientPolicy {
         default: quota::read(table, global)?,
         ipv4_prefix: table.read("ipv4_prefix", |node| node.number(1..=32))?.unwrap_or(preset.ipv4_prefix),
@@ -38,11 +44,28 @@ pub(super) fn read(table: &Section<'_>, global: &Quota, warnings: &mut Warnings)
     for proxy in limited_proxies(&client) {
         let message = format!(
             "the proxy {proxy} is itself under a client limit on connections or bandwidth, which all its users \
-             share; add it to client.exempt"
+             share; add it to client.exempt, or its file to client.exempt_file"
         );
-        warnings.add("limited proxy", table.fault_at("trusted_proxies", message));
+        let key = if table.has("trusted_proxies") { "trusted_proxies" } else { "trusted_proxies_file" };
+        warnings.add("limited proxy", table.fault_at(key, message));
     }
     Ok(client)
+}
+
+/// The networks of `key`, and those in the files of `key_file`.
+pub(super) fn networks(
+    table: &Section<'_>,
+    key: &str,
+    files: Files<'_>,
+    usage: Usage,
+    warnings: &mut Warnings,
+) -> Result<Option<Vec<IpNet>>, Fault> {
+    let mut networks = table.read(key, |list| list.each(|node| network(node, warnings)))?;
+    let read = |list: &Node<'_>| list.one_or_more(|node| files.networks(node, usage, warnings));
+    if let Some(lists) = table.read(&format!("{key}_file"), read)? {
+        networks.get_or_insert_default().extend(lists.into_iter().flatten());
+    }
+    Ok(networks)
 }
 
 /// An address or a network, with any host bits as written.

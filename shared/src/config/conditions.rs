@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
+use super::files::Usage;
 use super::node::{Fault, Node, Section, Warnings};
 use super::pattern::{self, Bare};
 use super::{Context, client, schema};
@@ -57,13 +58,7 @@ fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fau
 
 /// `client` and `client_file` make one list.
 fn clients(table: &Section<'_>, context: &Context<'_>, warnings: &mut Warnings) -> Result<Option<Vec<IpNet>>, Fault> {
-    let mut networks = table.read("client", |list| list.each(|node| client::network(node, warnings)))?;
-    if let Some(files) =
-        table.read("client_file", |list| list.one_or_more(|node| context.files.networks(node, warnings)))?
-    {
-        networks.get_or_insert_default().extend(files.into_iter().flatten());
-    }
-    Ok(networks)
+    client::networks(table, "client", context.files, Usage::Match, warnings)
 }
 
 fn country(node: &Node<'_>, context: &Context<'_>, warnings: &mut Warnings) -> Result<Country, Fault> {

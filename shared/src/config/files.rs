@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::node::{Fault, Node, Warnings};
 use super::size::{Total, Totals};
-use super::{client, list};
+use super::{client, list, schema};
 use crate::policy::{Countries, Pem, Response, Script};
 use crate::text::{self, TextError, TextFile};
 
@@ -25,6 +25,14 @@ pub(super) struct Files<'a> {
     /// Without it, each PEM file stands as an empty one.
     pub(super) reads_pem: bool,
     pub(super) totals: &'a Totals,
+}
+
+/// What a list is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Usage {
+    Match,
+    /// Trust or exemption, which a whole cloud should not get by oversight.
+    Privilege,
 }
 
 /// A file's bytes, and what a fault in them needs to be placed.
@@ -71,8 +79,13 @@ impl Files<'_> {
         Ok(file)
     }
 
-    pub(super) fn networks(self, node: &Node<'_>, warnings: &mut Warnings) -> Result<Vec<IpNet>, Fault> {
-        let file = self.read(node, MAX_LIST)?;
+    /// `node` is a path, or a table with `path` and `only`.
+    pub(super) fn networks(self, node: &Node<'_>, usage: Usage, warnings: &mut Warnings) -> Result<Vec<IpNet>, Fault> {
+        let (path, only) = list_source(node)?;
+        let file = self.read(&path, MAX_LIST)?;
+        if [&b"\x1F\x8B"[..], b"PK\x03\x04", b"\xD0\xCF\x11\xE0"].iter().any(|magic| file.bytes.starts_with(magic)) {
+            return Err(file.fault(None, "is compressed, or a spreadsheet's own file; unpack it, or save it as CSV"));
+        }
         // Addresses are ASCII in every code page, so only comments can suffer from not knowing which it is.
         let text = match file.text() {
             Err(_) if !file.bytes.contains(&0) => text::normalise(&String::from_utf8_lossy(&file.bytes)).into_owned(),
@@ -83,17 +96,19 @@ impl Files<'_> {
                 "is empty, as a failed download leaves it, and matches nobody; if that is meant, put a # in it";
             warnings.add("empty list", file.fault(None, advice));
         }
-        let mut networks = Vec::new();
-        for (number, line) in (1..).zip(text.lines()) {
-            for written in list::line(line).map_err(|why| file.fault(Some(number), why))? {
-                if let Some(advice) = client::host_bits(written) {
-                    warnings.add("host bits", file.fault(Some(number), advice));
-                }
-                self.totals.add(Total::Networks, 1, node)?;
-                networks.push(written.trunc());
+        let placed = |remark: list::Remark| file.fault(remark.line, remark.message);
+        let list = list::read(&text, &only, Total::Networks.most()).map_err(placed)?;
+        self.totals.add(Total::Networks, list.entries.len(), node)?;
+        list.warnings.into_iter().for_each(|remark| warnings.add("list", placed(remark)));
+        if let Some(mixture) = list.mixture.filter(|_| usage == Usage::Privilege) {
+            warnings.add("mixed list", file.fault(None, mixture));
+        }
+        for entry in &list.entries {
+            if let Some(advice) = client::host_bits(entry.network) {
+                warnings.add("host bits", file.fault((entry.line > 0).then_some(entry.line as usize), advice));
             }
         }
-        Ok(networks)
+        Ok(list.entries.iter().map(|entry| entry.network.trunc()).collect())
     }
 
     /// The bytes as they are, and the content type that the file's name implies.
@@ -132,4 +147,20 @@ impl Files<'_> {
         let file = self.read_uncounted(node, MAX_DATABASE)?;
         Countries::from_bytes(&file.bytes).map_err(|error| file.fault(None, error))
     }
+}
+
+fn list_source<'a>(node: &Node<'a>) -> Result<(Node<'a>, Vec<&'a str>), Fault> {
+    if node.pairs().is_none() {
+        return Ok((node.clone(), Vec::new()));
+    }
+    let table = node.section(schema::LIST_FILE)?;
+    let word = |node: &Node<'a>| {
+        node.as_text().map(str::trim).filter(|word| !word.is_empty()).ok_or_else(|| node.expected("a word in quotes"))
+    };
+    let only = table.read("only", |list| list.one_or_more(word))?.unwrap_or_default();
+    if only.len() > list::MAX_ONLY {
+        let message = format!("an entry must go by all of these words; give at most {}", list::MAX_ONLY);
+        return Err(table.fault_at("only", message));
+    }
+    Ok((table.require("path", "\"ip-ranges.json\"")?, only))
 }

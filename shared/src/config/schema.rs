@@ -156,7 +156,9 @@ pub(super) const CLIENT: &[Key] = &[
     preset("ipv4_prefix", Number, "32"),
     preset("ipv6_prefix", Number, "64"),
     preset("exempt", List, "[]"),
+    key("exempt_file", List),
     preset("trusted_proxies", List, "[]"),
+    key("trusted_proxies_file", List),
     key("override", Entries(OVERRIDE)),
 ];
 
@@ -283,6 +285,9 @@ pub(super) const CONDITIONS: &[Key] = &[
     key("header", Patterns),
     key("cookie", Patterns),
 ];
+
+/// In place of a list file's path.
+pub(super) const LIST_FILE: &[Key] = &[key("path", Text), key("only", List)];
 
 pub(super) const PATTERN: &[Key] = &[key("regex", Text), key("glob", Text)];
 

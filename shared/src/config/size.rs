@@ -47,7 +47,7 @@ pub(super) enum Total {
 }
 
 impl Total {
-    fn most(self) -> usize {
+    pub(super) fn most(self) -> usize {
         match self {
             Self::FileBytes => 256 << 20,
             Self::ScriptBytes => 32 << 20,

@@ -3,11 +3,11 @@
 use ratewall_shared::message::{Edit, Reply, Request};
 use serde_json::Value;
 
-/// But for `CLOSED_OF_SERVICE`, no key in these names a local file.
+/// But for `CLOSED_KEYS`, no key in these names a local file.
 const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 
 /// They name files, and a sub-service's `when` may match an API key.
-const CLOSED_OF_SERVICE: [&str; 2] = ["tls", "when"];
+const CLOSED_KEYS: [&str; 4] = ["tls", "when", "exempt_file", "trusted_proxies_file"];
 
 const OPEN_OPTIONS: [&str; 23] = [
     "http_ports",
@@ -66,7 +66,7 @@ fn check_value(value: &Value) -> Result<(), String> {
 }
 
 fn check_parts(parts: impl IntoIterator<Item: AsRef<str>>) -> Result<(), String> {
-    let closed = parts.into_iter().find(|part| CLOSED_OF_SERVICE.contains(&part.as_ref()));
+    let closed = parts.into_iter().find(|part| CLOSED_KEYS.contains(&part.as_ref()));
     closed.map_or(Ok(()), |part| Err(not_open(part.as_ref())))
 }
 
@@ -77,6 +77,7 @@ fn not_open(key: &str) -> String {
 fn check_key(key: &[String]) -> Result<(), String> {
     match key {
         [table, _name, inner @ ..] if table == "service" => check_parts(inner),
+        [table, inner @ ..] if table == "client" => check_parts(inner),
         [table, ..] if OPEN_TABLES.contains(&table.as_str()) => Ok(()),
         [table, name] if table == "options" && OPEN_OPTIONS.contains(&name.as_str()) => Ok(()),
         _ => Err(not_open(&key.join("."))),
@@ -107,7 +108,7 @@ fn remove_closed(value: &mut Value) {
     match value {
         Value::Array(entries) => entries.iter_mut().for_each(remove_closed),
         Value::Object(table) => {
-            table.retain(|key, _| !CLOSED_OF_SERVICE.contains(&key.as_str()));
+            table.retain(|key, _| !CLOSED_KEYS.contains(&key.as_str()));
             table.values_mut().for_each(remove_closed);
         }
         _ => {}
@@ -129,7 +130,7 @@ mod tests {
 
     fn names(key: &Key) -> Vec<&'static str> {
         match key.kind {
-            _ if CLOSED_OF_SERVICE.contains(&key.name) => Vec::new(),
+            _ if CLOSED_KEYS.contains(&key.name) => Vec::new(),
             Kind::Table(keys) | Kind::Entries(keys) => keys.iter().flat_map(names).collect(),
             _ => vec![key.name],
         }
@@ -153,6 +154,8 @@ mod tests {
             add("service", vec![(key("tls.certificate"), json!("a.pem"))]),
             add("service.web.sub", vec![(Vec::new(), json!({ "when": { "client_file": "a.txt" } }))]),
             Edit::Remove { key: key("service.web.sub.blue.when") },
+            set("client.exempt_file", json!("a.txt")),
+            set("client.trusted_proxies_file", json!(["a.txt"])),
         ] {
             assert!(!is_open(&edit), "{edit:?}");
         }
