@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use ratewall_shared::config::{Config, parse_network};
 use ratewall_shared::explain::Explanation;
 use ratewall_shared::message::{Block, Reason, Refusal};
-use ratewall_shared::policy::{Action, Policy, Rate};
+use ratewall_shared::policy::{Action, ClientPolicy, EmbeddedIpv4, Policy, Rate};
 
 pub(crate) const MAX_BLOCKS: usize = 250_000;
 /// A shorter prefix is more than one provider's customers, and likely a slip.
@@ -152,14 +152,15 @@ impl Blocks {
     }
 
     /// The dataplane knows who is blocked, but not until when.
-    pub(crate) fn complete(&self, explanation: &mut Explanation, peer: IpAddr, now: SystemTime) {
-        let clients = iter::once(peer.into()).chain(parse_network(&explanation.client));
+    pub(crate) fn complete(&self, explanation: &mut Explanation, peer: IpAddr, policy: &Policy, now: SystemTime) {
+        let peer = || iter::once(peer.into()).chain(ipv4_host(peer, &policy.client));
+        let clients = peer().chain(parse_network(&explanation.client));
         let last = clients.flat_map(|client| self.covering(client)).max_by_key(|(_, end)| *end);
         let status = explanation.limits.iter_mut().find(|limit| limit.name == LIMIT_NAME && limit.exceeded);
         if let Some((status, (network, end))) = status.zip(last) {
             (status.key, status.wait_seconds) = (Some(name(&network)), seconds_until(end, now));
             // Only a client behind a proxy gets an answer.
-            if status.action != "report" && self.covering(peer.into()).next().is_some() {
+            if status.action != "report" && peer().any(|peer| self.covering(peer).next().is_some()) {
                 Action::Drop.word().clone_into(&mut status.action);
             }
         }
@@ -185,7 +186,7 @@ fn read_all(written: &[String], policy: &Policy) -> Result<(BTreeSet<IpNet>, Vec
     }
     let (mut networks, mut warnings) = (BTreeSet::new(), Vec::new());
     for text in written {
-        let network = read(text, policy.client.ipv6_prefix).ok_or_else(|| {
+        let network = read(text, &policy.client).ok_or_else(|| {
             Reason::Invalid.because(format!("`{text}` is not an address or network; write 192.0.2.7 or 192.0.2.0/24"))
         })?;
         if text.contains('/') && network != network.trunc() {
@@ -196,14 +197,24 @@ fn read_all(written: &[String], policy: &Policy) -> Result<(BTreeSet<IpNet>, Vec
     Ok((networks, warnings))
 }
 
-fn read(text: &str, ipv6_prefix: u8) -> Option<IpNet> {
+fn read(text: &str, client: &ClientPolicy) -> Option<IpNet> {
     let network = parse_network(text)?;
     match (network, network.addr().to_canonical()) {
-        (IpNet::V6(_), address) if !text.contains('/') => IpNet::new(address, ipv6_prefix).ok(),
+        (IpNet::V6(written), _) if !text.contains('/') => {
+            let address = written.addr();
+            let prefix = if EmbeddedIpv4::is_local_use(address) { 128 } else { client.ipv6_prefix };
+            ipv4_host(address.into(), client).or_else(|| IpNet::new(address.into(), prefix).ok())
+        }
         // As a dual-stack server logs its IPv4 clients.
         (IpNet::V6(mapped), address @ IpAddr::V4(_)) => IpNet::new(address, mapped.prefix_len().checked_sub(96)?).ok(),
         _ => Some(network),
     }
+}
+
+/// The IPv4 client that an IPv6 address stands for.
+fn ipv4_host(address: IpAddr, client: &ClientPolicy) -> Option<IpNet> {
+    let IpAddr::V6(address) = address else { return None };
+    EmbeddedIpv4::of(address, &client.nat64_prefixes).map(|embedded| IpAddr::from(embedded.address).into())
 }
 
 fn check_harmless(network: &IpNet, proxies: &[IpNet]) -> Result<(), Refusal> {

@@ -189,7 +189,7 @@ impl Controller {
         let (query, warnings) = explain::resolve(args, &loaded.config.policy)?;
         let mut explanation = lock(&self.dataplane).explain(&query).map_err(|e| Reason::Invalid.because(e))?;
         explain::mark_overlong_delays(&mut explanation, &loaded.config.policy);
-        loaded.blocks.complete(&mut explanation, query.client, SystemTime::now());
+        loaded.blocks.complete(&mut explanation, query.client, &loaded.config.policy, SystemTime::now());
         Ok(Reply::Explained { question: Box::new(query), explanation, warnings })
     }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ratewall_shared::config::parse_network;
 use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
 use ratewall_shared::message::{ExplainArgs, Reason, Refusal};
-use ratewall_shared::policy::{Action, Policy, Protocol, Service};
+use ratewall_shared::policy::{Action, ClientPolicy, Policy, Protocol, Service};
 use ratewall_shared::text::printable;
 
 /// Also gives warnings about what had to be assumed.
@@ -36,9 +36,25 @@ pub(crate) fn resolve(args: &ExplainArgs, policy: &Policy) -> Result<(ExplainQue
     if request.is_some() && subs.iter().any(|sub| sub.quota.requests_per_second > 0) {
         warnings.push("the request limits of its sub-services are not shown; `ratewall check` lists them".into());
     }
+    warnings.extend(request.as_ref().and_then(|request| unnamed_client(client, request, &policy.client)));
     // RFC 6066 section 3: an address is not sent as a name.
     let sni = (url.is_tls && !udp).then(|| if url.address.is_some() { "" } else { url.host }.to_owned());
     Ok((ExplainQuery { client, server, port, udp, sni, request }, warnings))
+}
+
+/// How to ask about a client behind `peer`, if that is a trusted proxy and the request names none.
+fn unnamed_client(peer: IpAddr, request: &ExplainRequest, client: &ClientPolicy) -> Option<String> {
+    client.trusted_proxies.iter().find(|proxy| proxy.contains(&peer))?;
+    let has = |name: &str| {
+        request.headers.iter().filter_map(|line| line.split_once(':')).any(|(own, _)| own.eq_ignore_ascii_case(name))
+    };
+    let cure = match client.address_from.header() {
+        Some(name) if has(name) => return None,
+        Some("forwarded") => "add -H 'forwarded: for=ADDR'".to_owned(),
+        Some(name) => format!("add -H '{name}: ADDR'"),
+        None => "give the address that its PROXY header would name in its place".to_owned(),
+    };
+    Some(format!("{peer} is a trusted proxy, and this request names no client behind it; {cure}"))
 }
 
 /// A request that would wait past its rule's `max_delay` meets the rule's other action.

@@ -3,6 +3,7 @@
 mod certificate;
 mod condition;
 mod country;
+mod embedded;
 mod key;
 mod limit;
 mod pool;
@@ -11,7 +12,7 @@ mod quota;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 
 use crate::cluster::{Scope, Sharing};
 
@@ -19,6 +20,7 @@ pub use crate::compat::policy::*;
 pub use certificate::{Certificate, Pem};
 pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
+pub use embedded::EmbeddedIpv4;
 pub use key::{KeyError, KeyPart, KeyTemplate};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
 pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
@@ -185,6 +187,9 @@ pub struct ClientPolicy {
     pub ipv6_prefix: u8,
     pub exempt: Vec<IpNet>,
     pub trusted_proxies: Vec<IpNet>,
+    pub address_from: AddressFrom,
+    /// Where the site's own translators put IPv4 clients, beside the well-known prefix.
+    pub nat64_prefixes: Vec<Ipv6Net>,
     pub overrides: Vec<ClientOverride>,
     pub reach: Scope,
 }
@@ -197,8 +202,32 @@ impl Default for ClientPolicy {
             ipv6_prefix: 64,
             exempt: Vec::new(),
             trusted_proxies: Vec::new(),
+            address_from: AddressFrom::Header("x-forwarded-for".to_owned()),
+            nat64_prefixes: Vec::new(),
             overrides: Vec::new(),
             reach: Scope::default(),
+        }
+    }
+}
+
+/// Where a trusted proxy names the client of a request. Its PROXY header is believed under each of these.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AddressFrom {
+    /// A list of addresses in the header of this name, in small letters.
+    Header(String),
+    /// RFC 7239.
+    Forwarded,
+    /// No header of a request is believed.
+    ProxyProtocol,
+}
+
+impl AddressFrom {
+    /// In small letters.
+    pub fn header(&self) -> Option<&str> {
+        match self {
+            Self::Header(name) => Some(name),
+            Self::Forwarded => Some("forwarded"),
+            Self::ProxyProtocol => None,
         }
     }
 }

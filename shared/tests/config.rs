@@ -451,3 +451,13 @@ fn proxy_cores_are_apart_from_the_others_and_have_work() {
     let used = parse(&format!("address = '192.0.2.250/24'\nproxy_cores = [3]\n{service}")).unwrap();
     assert_eq!((used.dataplane.proxy_cores, used.warnings), (vec![3], Vec::new()));
 }
+
+#[test]
+fn clients_are_named_by_one_header_and_translated_under_a_prefix_of_a_known_length() {
+    refused("[client]\naddress_from = 'X-Real-IP:'\n", 2, "not allowed", "name of one header");
+    warned("[client]\naddress_from = 'forwarded'\n", 2, "does nothing", "client.trusted_proxies");
+    let client = parse("[client]\ntrusted_proxies = '::1'\naddress_from = 'proxy_protocol'").unwrap().policy.client;
+    assert_eq!(client.address_from.header(), None);
+    refused("[client]\nnat64_prefixes = '2001:db8::/80'\n", 2, "not allowed", "64 or 96 bits");
+    refused(&format!("[client]\nnat64_prefixes = [{}]\n", "'::/96',".repeat(17)), 2, "17 prefixes", "at most 16");
+}

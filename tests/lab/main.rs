@@ -81,6 +81,7 @@ mod proxy {
 }
 
 mod tools {
+    mod haproxy;
     mod load_generators;
     mod nic_script;
 }

@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use ratewall_shared::notices::LISTENER_FULL;
+use ratewall_shared::policy::EmbeddedIpv4;
 use ratewall_shared::sync::lock;
 use tokio::sync::oneshot;
 
@@ -15,10 +16,13 @@ pub(super) const MAX_CONNECTIONS: usize = 256;
 /// Of bodies and responses, beside the largest one, so that a response of any size can be sent.
 pub(super) const MAX_HELD: usize = 32 << 20;
 
-/// What one peer is taken to hold: an IPv4 address, or an IPv6 /64.
+/// What one peer is taken to hold: an IPv4 address in any form, or an IPv6 /64.
 pub(crate) fn peer_key(peer: SocketAddr) -> IpAddr {
     match peer.ip().to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        IpAddr::V6(address) if !EmbeddedIpv4::is_local_use(address) => match EmbeddedIpv4::of(address, &[]) {
+            Some(embedded) => embedded.address.into(),
+            None => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        },
         address => address,
     }
 }

@@ -144,3 +144,12 @@ fn limited_and_explain_tell_how_long_a_block_has_left() {
     assert_eq!(explanation.limits[0].key.as_deref(), Some("198.51.100.0/24"));
     assert!((3_500.0..=3_600.0).contains(&explanation.limits[0].wait_seconds));
 }
+
+#[test]
+fn a_translated_address_is_blocked_without_its_neighbours() {
+    let rig = Rig::new(format!("{FILE}nat64_prefixes = '2001:db8:64::/96'"));
+    rig.carries_out(&block("64:ff9b::198.51.100.1 2001:db8:64::198.51.100.2 64:ff9b:1::3", "1h", false));
+    assert_eq!(rig.blocked(), "198.51.100.1/32 198.51.100.2/32 64:ff9b:1::3/128");
+    rig.carries_out(&unblock("64:ff9b::198.51.100.1 198.51.100.2 64:ff9b:1::3"));
+    assert_eq!(rig.blocked(), "");
+}

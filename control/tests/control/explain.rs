@@ -73,3 +73,20 @@ fn what_cannot_be_asked_is_refused_with_its_cure() {
         assert!(message.contains(words), "{message}");
     }
 }
+
+#[test]
+fn a_trusted_proxy_that_names_no_client_draws_the_way_to_name_one() {
+    for (from, header, cure) in [
+        ("x-real-ip", "X-Forwarded-For: 10.0.0.1", "-H 'x-real-ip: ADDR'"),
+        ("x-real-ip", "X-Real-IP: 10.0.0.1", ""),
+        ("forwarded", "A: b", "for=ADDR"),
+        ("proxy-protocol", "A: b", "PROXY header"),
+    ] {
+        let rig = Rig::new(format!("[client]\ntrusted_proxies = '203.0.113.1'\naddress_from = '{from}'"));
+        let args = serde_json::from_value(json!({ "client": "203.0.113.1", "headers": [header] })).unwrap();
+        let Reply::Explained { warnings, .. } = rig.controller.handle(&Request::Explain(args)) else {
+            panic!("refused")
+        };
+        assert!(warnings.concat().contains(cure) && warnings.is_empty() == cure.is_empty(), "{warnings:?}");
+    }
+}

@@ -3,7 +3,7 @@
 mod sampling;
 
 use ratewall_base::{Address, Time};
-use ratewall_limits::{FlowLimiter, Limiter};
+use ratewall_limits::{FlowLimiter, Limiter, ProxySource};
 
 use crate::buffers::ReassemblyBuffers;
 use crate::counters::{Counters, Gauge, Notice, Published, Total};
@@ -62,6 +62,15 @@ impl<P: FramePool> Cx<P> {
     #[inline(always)]
     pub(crate) fn limits(&mut self, id: FlowId) -> Option<FlowLimiter<'_>> {
         self.limiter.for_flow(&mut self.flows[id].limits)
+    }
+
+    /// Tells the limits whose connection a PROXY header says this is. True if its sender is trusted.
+    #[cold]
+    pub(crate) fn take_proxy_header(&mut self, id: FlowId, source: ProxySource) -> bool {
+        let connection = self.flows.connection(id);
+        let mut limits = self.limiter.renewed(&mut self.flows[id].limits, &connection, self.now);
+        limits.take_proxy_header(connection.client, source, self.now);
+        limits.is_trusted_proxy()
     }
 
     /// A handshake that outstayed its slot needs one again before it can go on.
@@ -138,6 +147,9 @@ impl<P: FramePool> Cx<P> {
         self.counters.add(Total::KeyOverflows, self.limiter.take_key_overflows());
         self.counters.add(Total::ScriptFailures, self.limiter.take_script_failures());
         self.counters.notices(Notice::WorkOverrun, self.limiter.take_work_overruns());
+        let [unnamed, untrusted] = self.limiter.take_proxy_faults();
+        self.counters.notices(Notice::UnnamedClient, unnamed);
+        self.counters.notices(Notice::UntrustedProxyHeader, untrusted);
         self.counters.publish(published);
         self.egress.publish(published);
         published.set(Gauge::Active, self.active);

@@ -107,6 +107,10 @@ named_counters! {
         OrphanFragment => "orphan_fragment",
         /// A request or a server name took more work to judge than one may.
         WorkOverrun => "work_overrun",
+        /// A trusted proxy did not say whose request it sent.
+        UnnamedClient => "unnamed_client",
+        UntrustedProxyHeader => "untrusted_proxy_header",
+        MalformedProxyHeader => "malformed_proxy_header",
     }
 }
 

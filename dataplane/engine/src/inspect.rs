@@ -211,7 +211,8 @@ impl<P: FramePool> Inspection<'_, P> {
         if packet.from() == Side::Inside && segment.has(FIN) {
             self.http.end_requests(self.cx);
         }
-        if before.is_some_and(|before| before != self.http.position() || self.flow().tcp.is_loose()) {
+        let has_moved = before.is_some_and(|before| before != self.http.position() || self.flow().tcp.is_loose());
+        if has_moved && self.http.reread != Reread::AsHello {
             self.http.reread = Reread::AsHttp;
         }
         step
@@ -278,6 +279,8 @@ impl<P: FramePool> Inspection<'_, P> {
                 // Bytes that a server sends first must not end the wait for a hello.
                 if !self.flow().limits.reads_hello() {
                     self.stop();
+                } else if packet.from() == Side::Outside {
+                    return self.read_hello_instead(packet, segment);
                 }
                 return Continue(());
             }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use ratewall_limits::{BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest};
+use ratewall_limits::{BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, ProxySource};
 use ratewall_proxy::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 
 use crate::conntrack::TrackedFlow;
@@ -110,12 +110,17 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
         let (connection, cx) = (self.cx.flows.connection(id), &mut *self.cx);
         let mut limits = cx.limiter.renewed(&mut cx.flows[id].limits, &connection, cx.now);
         let (verdict, request) = limits.admit_proxied(&connection, request, has_idle, cx.now);
-        let is_from_trusted_proxy = limits.is_trusted_proxy();
+        let is_from_trusted_proxy = limits.is_sender_trusted(connection.client);
         cx.counters.count_request(&verdict);
         match verdict.refusal {
             Some(refusal) => Admission::Refuse(refusal),
             None => Admission::Admit { request, delay_ns: verdict.delay_ns, is_from_trusted_proxy },
         }
+    }
+
+    fn take_proxy_header(&mut self, flow: u32, source: ProxySource) -> bool {
+        self.flow(flow.into()).renew_if_stale();
+        self.cx.take_proxy_header(flow.into(), source)
     }
 
     fn pick_source(
@@ -164,6 +169,7 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
             ProxyEvent::BadGateway => self.cx.counters.add(Total::BadGateways, 1),
             ProxyEvent::GatewayTimeout => self.cx.counters.add(Total::GatewayTimeouts, 1),
             ProxyEvent::MalformedHead => self.cx.counters.notice(Notice::MalformedHead),
+            ProxyEvent::MalformedProxyHeader => self.cx.counters.notice(Notice::MalformedProxyHeader),
             ProxyEvent::HeadTimeout => self.cx.counters.notice(Notice::HeadTimeout),
             ProxyEvent::BodyTimeout => self.cx.counters.notice(Notice::BodyTimeout),
             ProxyEvent::Stalled => self.cx.counters.notice(Notice::StalledTransfer),

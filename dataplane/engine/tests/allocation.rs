@@ -403,6 +403,19 @@ fn requests_on_kept_connections() {
 }
 
 #[test]
+fn proxy_headers() {
+    let binary = "\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x10abcdefghijkl\x04\0\x01x";
+    for wall in Wall::each("shape") {
+        for header in ["PROXY TCP6 2001:db8::7 ::1 1 80\r\n", binary] {
+            let mut connection = wall.connect(client(1), WEB);
+            connection.send(Outside, &header[..20]);
+            assert_eq!(connection.request(&(header[20..].to_owned() + &get("/"))), Outcome::Status(200));
+        }
+        assert_eq!(wall.stats().requests.admitted, 2);
+    }
+}
+
+#[test]
 fn shaping() {
     for wall in Wall::each("shape") {
         let paths: Vec<_> = (0..60).map(|number| wall.path(slow_client(number / 2), SSH)).collect();

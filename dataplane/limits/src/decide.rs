@@ -10,6 +10,7 @@ mod explain;
 mod flow;
 mod key;
 mod leases;
+mod proxies;
 mod refs;
 mod refusal;
 mod reject_cache;

@@ -37,6 +37,6 @@ pub use limiter::{FlowLimiter, Limiter, TableSizes, WorkerPolicy};
 pub use meter::{LimitReason, Origin};
 pub use policy::{Backend, BackendChoice, BackendId, Connection, LimitInfo, Status, Topology};
 pub use ratewall_base::{Address, Error, MacAddr, Seed, Slab, Table, prefetch};
-pub use request::{ParsedRequest, Request, RequestHeaders};
+pub use request::{ParsedRequest, ProxyHeader, ProxySource, Request, RequestHeaders};
 pub use response::{FieldValue, RejectResponse, ResponseBody, write_redirect_path};
 pub use telemetry::LogEvent;

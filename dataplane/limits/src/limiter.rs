@@ -288,6 +288,13 @@ impl Limiter {
         self.decider.end_request(&self.context.at(now), in_progress, Some(number));
     }
 
+    /// The connection has switched protocols. Its request stays in progress until `flow` is released.
+    #[doc(hidden)]
+    #[cold]
+    pub fn keep_for_tunnel(&mut self, in_progress: &mut InProgress, flow: &mut FlowLimits, now: Time) {
+        self.decider.keep_for_tunnel(&self.context.at(now), in_progress, flow);
+    }
+
     /// No more responses will be seen on this connection.
     #[inline]
     pub fn end_all_requests(&mut self, in_progress: &mut InProgress, now: impl Into<Time>) {
@@ -416,6 +423,13 @@ impl Limiter {
     /// How often a script failed since the last call.
     pub fn take_script_failures(&mut self) -> u64 {
         std::mem::take(&mut self.context.telemetry.faults.script_failures)
+    }
+
+    /// How often a trusted proxy named no client, and anyone else sent a PROXY header, since the last call.
+    #[doc(hidden)]
+    pub fn take_proxy_faults(&mut self) -> [u64; 2] {
+        let faults = &mut self.context.telemetry.faults;
+        [&mut faults.unnamed_clients, &mut faults.untrusted_proxy_headers].map(std::mem::take)
     }
 
     /// How many requests and server names took more work than one may, since the last call.

@@ -13,7 +13,7 @@ mod state;
 use std::sync::Arc;
 
 pub use backends::{Backend, Status, Topology};
-pub(crate) use clients::{Class, Clients, client_meter};
+pub(crate) use clients::{Class, ClientList, Clients, client_meter};
 use hashbrown::HashMap;
 pub(crate) use limit::{CompiledLimit, Keying, QuotaLimits};
 pub(crate) use places::Places;

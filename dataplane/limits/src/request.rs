@@ -1,15 +1,15 @@
 //! An HTTP request, and its fields as the server will read them.
 
+mod forwarded;
+mod proxy_header;
 mod target;
 
-use std::net::{IpAddr, SocketAddr};
-
+pub use self::proxy_header::{ProxyHeader, ProxySource};
 use base64::Engine as _;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use either::Either::{Left, Right};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderMap;
 use memchr::{memchr, memchr_iter, memrchr};
-use ratewall_base::Address;
 use ratewall_shared::policy::Field;
 pub(crate) use target::split_authority;
 
@@ -20,9 +20,6 @@ const ENTRY: usize = 20;
 const BYTES_A_UNIT: usize = 16;
 /// The work for each byte of a target that is not in its plain form.
 const REWRITE: usize = 4;
-
-/// No real request has passed more proxies.
-const MAX_HOPS: usize = 64;
 
 /// As lenient as servers are.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -81,22 +78,6 @@ impl<'a> From<&Request<'a>> for ParsedRequest<'a> {
     }
 }
 
-impl ParsedRequest<'_> {
-    /// The rightmost address in X-Forwarded-For that is not a trusted proxy. Anything left of an
-    /// entry that is no address may be the client's own invention, so the search ends there.
-    pub(crate) fn forwarded_client(&self, is_trusted: impl Fn(Address) -> bool) -> Option<Address> {
-        const NAME: &str = "x-forwarded-for";
-        let values = match self.headers {
-            RequestHeaders::Lines(text) => {
-                Left(text.rsplit(|&byte| byte == b'\n').filter_map(|line| header_value(line, NAME.as_bytes())))
-            }
-            RequestHeaders::Map(map) => Right(map.get_all(NAME).into_iter().rev().map(HeaderValue::as_bytes)),
-        };
-        let hops = values.flat_map(|value| value.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
-        hops.filter(|hop| !hop.is_empty()).take(MAX_HOPS).map_while(parse_hop).find(|&address| !is_trusted(address))
-    }
-}
-
 /// As `split`, but quick over long pieces, each of which is paid for. It ends early at an overrun.
 #[inline]
 fn entries<'a>(text: &'a [u8], separator: u8, work: &'a Work) -> impl Iterator<Item = &'a [u8]> {
@@ -129,12 +110,6 @@ fn trim<'a>(text: &'a [u8], work: &Work) -> &'a [u8] {
 fn header_value<'a>(line: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     let named = line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name);
     named.then(|| &line[name.len() + 1..])
-}
-
-fn parse_hop(hop: &[u8]) -> Option<Address> {
-    let text = str::from_utf8(hop).ok()?;
-    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
-    address.or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip())).ok().map(Address::from)
 }
 
 /// A request with its target resolved.
@@ -252,6 +227,11 @@ impl<'a> View<'a> {
 
 #[cfg(test)]
 mod tests {
+    use std::net::IpAddr;
+
+    use ratewall_base::Address;
+    use ratewall_shared::policy::ClientPolicy;
+
     use super::*;
 
     fn request<'a>(target: &'a str, host: &'a str, headers: &'a str) -> ParsedRequest<'a> {
@@ -314,7 +294,11 @@ mod tests {
             let request = ParsedRequest { headers, ..request("/", "", "") };
             let values = [Field::Header("X-Key".into()), Field::Cookie("b".into())].map(|name| field(request, name));
             let all = format!("{:?}", View::new(&request, &mut Vec::new(), &Work::new()).headers().collect::<Vec<_>>());
-            (values, all, request.forwarded_client(|address| address == Address(3)))
+            (
+                values,
+                all,
+                request.forwarded_client(&ClientPolicy::default().address_from, |address| address == Address(3)),
+            )
         });
         assert_eq!(of_map, of_lines);
         assert_eq!((of_map.0, of_map.2), (["k", "2"].map(String::from), Some(Address(2))));
@@ -330,7 +314,13 @@ mod tests {
                 count.set(count.get() + 1);
                 address != client
             };
-            assert_eq!((request("/", "", &headers).forwarded_client(is_trusted), count.get()), (found, looked_up));
+            assert_eq!(
+                (
+                    request("/", "", &headers).forwarded_client(&ClientPolicy::default().address_from, is_trusted),
+                    count.get()
+                ),
+                (found, looked_up)
+            );
         }
     }
 }

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use ratewall_limits::{BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, RequestRefusal};
+use ratewall_limits::{
+    BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, ProxySource, RequestRefusal,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer {
@@ -39,6 +41,7 @@ pub enum ProxyEvent {
     BadGateway,
     GatewayTimeout,
     MalformedHead,
+    MalformedProxyHeader,
     HeadTimeout,
     BodyTimeout,
     Stalled,
@@ -54,6 +57,11 @@ pub trait EngineHandle {
 
     /// Puts a request on a client's flow to the limits.
     fn admit(&mut self, flow: u32, request: &ParsedRequest<'_>, has_idle_conn: HasIdleConn<'_>) -> Admission;
+
+    /// A client's flow has started with a PROXY header. True if that is believed.
+    fn take_proxy_header(&mut self, _flow: u32, _source: ProxySource) -> bool {
+        false
+    }
 
     /// The addresses for a new connection to `server`, whose replies reach this worker, and its Ethernet header.
     fn pick_source(

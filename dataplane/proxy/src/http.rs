@@ -4,10 +4,12 @@ mod download;
 mod exchange;
 mod guard;
 mod headers;
+mod proxy_header;
 mod replies;
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
@@ -36,6 +38,7 @@ const CONNECTION_WINDOW: u32 = 1 << 20;
 /// Of each response, while the client's window is closed.
 const STREAM_BUFFER: usize = 32 << 10;
 
+const BAD_REQUEST: &[u8] = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
 const TOO_SLOW: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
 
 trait Io: AsyncRead + AsyncWrite + Unpin {}
@@ -45,7 +48,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Io for T {}
 struct Client {
     conn: Rc<Conn>,
     is_tls: bool,
-    /// For X-Forwarded-For.
+    /// The peer, or the client that its PROXY header names.
+    sender: IpAddr,
+    /// The same, for X-Forwarded-For.
     address: Option<HeaderValue>,
     upstream: Rc<Upstream>,
     /// The size of the heads of its requests in progress.
@@ -61,15 +66,15 @@ pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQu
     }
     let is_tls = tls.is_some();
     // Boxed, so that a connection holds only the state of the stage that it is in.
-    let Some((io, is_http2)) = until_closing(&conn, Box::pin(negotiate(stream, tls))).await.flatten() else {
+    let Some((io, is_http2, sender)) = until_closing(&conn, Box::pin(negotiate(stream, tls))).await.flatten() else {
         if is_tls {
             conn.runtime.count(ProxyEvent::FailedHandshake);
         }
         return;
     };
-    let address = conn.addrs.remote.ip().to_string().try_into().ok();
+    let address = sender.to_string().try_into().ok();
     let (upstream, (head_bytes, tunnel)) = (Upstream::new(Rc::clone(&conn), idle), Default::default());
-    let client = Rc::new(Client { conn: Rc::clone(&conn), is_tls, address, upstream, head_bytes, tunnel });
+    let client = Rc::new(Client { conn: Rc::clone(&conn), is_tls, sender, address, upstream, head_bytes, tunnel });
     let (shared, _guard) = (Rc::clone(&client), TunnelGuard(client));
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
         if is_http2 { Box::pin(serve_http2(io, shared)) } else { Box::pin(serve_http1(io, shared)) };
@@ -94,14 +99,21 @@ async fn until_closing<T>(conn: &Conn, mut future: impl Future<Output = T> + Unp
     .await
 }
 
-/// Ends TLS if there is any, and says whether the client speaks HTTP/2.
-async fn negotiate(stream: Stream, tls: Option<(TlsConfig, Rc<HandshakeQueue>)>) -> Option<(Box<dyn Io>, bool)> {
+/// Ends TLS if there is any, and says whether the client speaks HTTP/2, and who it is.
+async fn negotiate(
+    mut stream: Stream,
+    tls: Option<(TlsConfig, Rc<HandshakeQueue>)>,
+) -> Option<(Box<dyn Io>, bool, IpAddr)> {
     let conn = Rc::clone(&stream.0);
     let Some((config, handshakes)) = tls else {
+        let Some(sender) = proxy_header::sender(&mut stream).await else {
+            return stream.write_all(BAD_REQUEST).await.ok().and(None);
+        };
         let is_http2 = stream.starts_with(b"PRI * HTTP/2").await;
-        return Some((Box::new(stream), is_http2));
+        return Some((Box::new(stream), is_http2, sender));
     };
     conn.activity.head_since.set(Some(conn.runtime.now.get()));
+    let sender = proxy_header::sender(&mut stream).await?;
     let handshake = async {
         let hello = LazyConfigAcceptor::new(Default::default(), stream).await?;
         _ = handshakes.turn(conn.client()).await;
@@ -122,7 +134,7 @@ async fn negotiate(stream: Stream, tls: Option<(TlsConfig, Rc<HandshakeQueue>)>)
     let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);
     conn.runtime.count(if is_resumed { ProxyEvent::ResumedHandshake } else { ProxyEvent::FullHandshake });
     let is_http2 = session.alpn_protocol() == Some(b"h2");
-    Some((Box::new(tls), is_http2))
+    Some((Box::new(tls), is_http2, sender))
 }
 
 async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>) {

@@ -39,7 +39,15 @@ impl Hints {
         let handoff = "a worker cannot keep up with the packets that are handed to it (counted as \"handoff_full\"). \
                        See which is busy in ratewall top, and add to dataplane.proxy_cores if its core is one of \
                        those, or else to dataplane.cores";
+        let unnamed = "a trusted proxy has sent a request that names no client, so it counted against the proxy, \
+                       or met no client limit or rule if that is exempt (counted as \"unnamed_client\"). Unless \
+                       these are only its health checks, set client.address_from to what it sends";
+        let untrusted = "a PROXY header has come from an address that is not trusted, so the client in it was not \
+                         believed, and a proxied service refuses it (counted as \"untrusted_proxy_header\"). If the \
+                         sender is your load balancer, add it to client.trusted_proxies";
         let pending = vec![
+            ("unnamed_client", unnamed.to_owned()),
+            ("untrusted_proxy_header", untrusted.to_owned()),
             ("handoff_full", handoff.to_owned()),
             ("unfinished_checksum", checksums),
             ("oversize", oversize),

@@ -3,12 +3,15 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 
 use super::files::{Files, Usage};
 use super::node::{Fault, Node, Section, Warnings};
 use super::{quota, schema};
-use crate::policy::{ClientOverride, ClientPolicy, Quota};
+use crate::policy::{AddressFrom, ClientOverride, ClientPolicy, EmbeddedIpv4, Quota};
+
+/// Each IPv6 client is compared with all of them.
+const MAX_NAT64_PREFIXES: usize = 16;
 
 pub(super) fn read(
     table: &Section<'_>,
@@ -24,6 +27,8 @@ pub(super) fn read(
         ipv6_prefix: table.read("ipv6_prefix", |node| node.number(1..=128))?.unwrap_or(preset.ipv6_prefix),
         exempt: networks("exempt")?.unwrap_or_default(),
         trusted_proxies: networks("trusted_proxies")?.unwrap_or_default(),
+        address_from: table.read("address_from", address_from)?.unwrap_or_else(|| preset.address_from.clone()),
+        nat64_prefixes: table.read("nat64_prefixes", nat64_prefixes)?.unwrap_or_default(),
         overrides: Vec::new(),
         reach: super::cluster::scope(table)?,
     };
@@ -49,6 +54,10 @@ pub(super) fn read(
         let key = if table.has("trusted_proxies") { "trusted_proxies" } else { "trusted_proxies_file" };
         warnings.add("limited proxy", table.fault_at(key, message));
     }
+    if client.trusted_proxies.is_empty() && client.address_from != preset.address_from {
+        let message = "this does nothing, since no proxy is trusted; list yours in client.trusted_proxies";
+        warnings.add("no trusted proxy", table.fault_at("address_from", message));
+    }
     Ok(client)
 }
 
@@ -66,6 +75,29 @@ pub(super) fn networks(
         networks.get_or_insert_default().extend(lists.into_iter().flatten());
     }
     Ok(networks)
+}
+
+fn address_from(node: &Node<'_>) -> Result<AddressFrom, Fault> {
+    let name = node.as_text().unwrap_or_default().trim().to_ascii_lowercase();
+    let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    match name.as_str() {
+        // The second is how nginx spells it, and would otherwise be a header that never comes.
+        "proxy-protocol" | "proxy_protocol" => Ok(AddressFrom::ProxyProtocol),
+        "forwarded" => Ok(AddressFrom::Forwarded),
+        _ if is_name => Ok(AddressFrom::Header(name)),
+        _ => Err(node.expected("\"proxy-protocol\", or the name of one header, such as \"x-real-ip\"")),
+    }
+}
+
+fn nat64_prefixes(list: &Node<'_>) -> Result<Vec<Ipv6Net>, Fault> {
+    let prefixes = list.each(|node| match node.as_text().and_then(parse_network) {
+        Some(IpNet::V6(prefix)) if EmbeddedIpv4::PREFIX_LENGTHS.contains(&prefix.prefix_len()) => Ok(prefix.trunc()),
+        _ => Err(node.expected("an IPv6 network of 32, 40, 48, 56, 64 or 96 bits, such as \"64:ff9b:1::/96\"")),
+    })?;
+    if prefixes.len() > MAX_NAT64_PREFIXES {
+        return Err(list.fault(format!("there are {} prefixes; list at most {MAX_NAT64_PREFIXES}", prefixes.len())));
+    }
+    Ok(prefixes)
 }
 
 /// An address or a network, with any host bits as written.

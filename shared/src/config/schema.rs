@@ -159,6 +159,8 @@ pub(super) const CLIENT: &[Key] = &[
     key("exempt_file", List),
     preset("trusted_proxies", List, "[]"),
     key("trusted_proxies_file", List),
+    preset("address_from", Text, "'x-forwarded-for'"),
+    preset("nat64_prefixes", List, "[]"),
     key("override", Entries(OVERRIDE)),
 ];
 

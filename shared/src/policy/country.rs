@@ -4,11 +4,13 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use maxminddb::PathElement::{self, Key};
 use maxminddb::{LookupResult, MaxMindDbError, Reader, WithinOptions};
+
+use super::EmbeddedIpv4;
 
 /// ISO 3166-1 alpha-2, in capitals.
 pub type Country = [u8; 2];
@@ -27,9 +29,6 @@ const MAX_NETWORKS_PER_NODE: u64 = 16;
 
 /// Several times what the most detailed databases have. One takes up to 48 bytes.
 const MAX_SPANS: usize = 8_000_000;
-
-/// 6to4 addresses (RFC 3056) start with this, and go on with an IPv4 address.
-const SIX_TO_FOUR: u16 = 0x2002;
 
 #[derive(Clone, PartialEq)]
 pub struct Countries(Arc<Tables>);
@@ -89,10 +88,10 @@ impl Countries {
     pub fn of(&self, address: IpAddr) -> Option<Country> {
         match address.to_canonical() {
             IpAddr::V4(address) => self.0.v4.get(address.into()),
-            IpAddr::V6(address) if address.segments()[0] == SIX_TO_FOUR => {
-                self.of(Ipv4Addr::from_bits((address.to_bits() >> 80) as u32).into())
-            }
-            IpAddr::V6(address) => self.0.v6.get(address.into()),
+            IpAddr::V6(address) => match EmbeddedIpv4::of(address, &[]) {
+                Some(embedded) => self.0.v4.get(embedded.address.into()),
+                None => self.0.v6.get(address.into()),
+            },
         }
     }
 

@@ -2,7 +2,7 @@
 //! traffic and miss no request, and objects only where two servers could frame it differently.
 
 use bytemuck::Zeroable;
-use ratewall_limits::Request;
+use ratewall_limits::{ProxyHeader, Request};
 
 use super::headers::{Flaw, HeaderFields, after_one_space, decimal, is_blank, is_named};
 use super::lines::Lines;
@@ -106,6 +106,7 @@ pub(crate) fn parse_response(text: &[u8]) -> Parsed<ResponseHead> {
 fn read_request(text: &[u8], vectors: impl Vectors) -> Parsed<RequestHead<'_>> {
     let method_len = match text.starts_with(b"GET ") {
         true => 3,
+        false if ProxyHeader::starts_as_text(text) => return Parsed::Unfinished(Unfinished::NotHttp),
         false => text.iter().take(LONGEST_METHOD).take_while(|&&byte| TOKEN[usize::from(byte)]).count(),
     };
     if text.get(method_len).is_some_and(|next| method_len == 0 || !is_blank(next)) {

@@ -17,6 +17,8 @@ pub(crate) enum Phase {
     /// We do not know where we are, and wait for a segment that starts with a head.
     Seeking = 0,
     Between,
+    /// In what may be a PROXY header, which is kept as a head is.
+    ProxyHeader,
     /// In a head: its first line, a later line, after a line feed, and after that and a CR.
     FirstLine,
     Line,
@@ -65,7 +67,10 @@ impl Stream {
 
     #[inline]
     pub(crate) fn is_in_head(&self) -> bool {
-        matches!(self.phase, Phase::FirstLine | Phase::Line | Phase::LineStart | Phase::LineStartCr)
+        matches!(
+            self.phase,
+            Phase::ProxyHeader | Phase::FirstLine | Phase::Line | Phase::LineStart | Phase::LineStartCr
+        )
     }
 
     /// Whether we know where we are in it, and more messages can follow.

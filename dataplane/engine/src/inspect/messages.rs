@@ -75,6 +75,7 @@ impl Http {
         len: usize,
     ) -> Option<InspectResult> {
         if status == 101 || (self.unanswered.oldest_is_connect() && (200..300).contains(&status)) {
+            cx.limiter.keep_for_tunnel(&mut self.in_progress, &mut cx.flows[id].limits, cx.now);
             return Some(InspectResult::NotHttp);
         }
         if status >= 200 && !self.in_progress.is_empty() {

@@ -1,6 +1,6 @@
 //! Reads a segment's bytes as HTTP, and puts each request to the limits.
 
-use ratewall_limits::Request;
+use ratewall_limits::{ProxyHeader, Request};
 
 use super::messages::InspectResult;
 use super::{Http, RequestTimer};
@@ -117,6 +117,13 @@ impl<P: FramePool> Reader<'_, P> {
     /// Reads one head or one run of chunk framing, or as much of it as there is.
     #[inline]
     fn read_some(&mut self, holder: Holder, data: &[u8], scratch: &mut Vec<u8>) -> Option<InspectResult> {
+        let stream = self.http.streams[self.from as usize];
+        let is_start = self.from == Side::Outside && !stream.is_http && !stream.is_guess;
+        if stream.phase == Phase::ProxyHeader
+            || (is_start && stream.phase == Phase::Between && ProxyHeader::parse(data) != ProxyHeader::Absent)
+        {
+            return self.read_proxy_header(holder, data, scratch);
+        }
         let stream = &mut self.http.streams[self.from as usize];
         if stream.phase == Phase::Between {
             // RFC 9112 section 2.2: empty lines before a request are ignored.
@@ -134,6 +141,34 @@ impl<P: FramePool> Reader<'_, P> {
         self.cx.buffers.copy_to(stream.saved, stream.head_start(), stream.head_len(), scratch);
         scratch.extend_from_slice(data);
         self.read_head(holder, scratch, data)
+    }
+
+    /// Whoever sends it, the server may pass over it, so we do too.
+    #[cold]
+    fn read_proxy_header(&mut self, holder: Holder, data: &[u8], scratch: &mut Vec<u8>) -> Option<InspectResult> {
+        let stream = *self.stream();
+        let (earlier, mut text) = (stream.head_len(), data);
+        if earlier > 0 {
+            scratch.clear();
+            self.cx.buffers.copy_to(stream.saved, stream.head_start(), earlier, scratch);
+            scratch.extend_from_slice(data);
+            text = scratch;
+        }
+        match ProxyHeader::parse(text) {
+            ProxyHeader::Whole(source, len) => {
+                self.cx.take_proxy_header(self.id, source);
+                self.stream().end_body(len - earlier);
+            }
+            ProxyHeader::Partial(_) => match self.extend_head(holder, data) {
+                None => self.stream().phase = Phase::ProxyHeader,
+                stop => return stop,
+            },
+            // What came before was empty lines, or the start of a method.
+            ProxyHeader::Absent if text[..earlier].trim_ascii().is_empty() => self.stream().end_body(0),
+            ProxyHeader::Absent => self.stream().phase = Phase::FirstLine,
+            ProxyHeader::Malformed => return self.on_flaw(Notice::MalformedProxyHeader),
+        }
+        None
     }
 
     /// `text` is the head from its start, and ends in this segment's `data`.

@@ -7,13 +7,14 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use ratewall_limits::ConnectionRefusal;
+use ratewall_limits::{ConnectionRefusal, ProxyHeader};
 
 use super::{Inspection, Reread, Scratch};
 use crate::buffers::Chain;
 use crate::counters::Notice;
 use crate::flow::{CoarseTime, Flow};
 use crate::holdings::Holder;
+use crate::http::Phase;
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::wire::hello::{self, Hello, MAX_HELLO};
 use crate::wire::{HeaderTemplate, Segment, Side, URG, after};
@@ -22,7 +23,7 @@ use crate::{DropReason, FramePool, Source};
 /// How far a hello has come. All zeros outside the wait for one.
 #[derive(Clone, Copy, Zeroable)]
 pub(super) struct HelloReassembly {
-    /// The client's first byte, and the first that is missing; once it is admitted, the hello's end.
+    /// The client's first byte after any PROXY header, and the first that is missing; once it is admitted, the hello's end.
     start: u32,
     next: u32,
     /// The length at which it is worth parsing again.
@@ -76,7 +77,14 @@ impl<P: FramePool> Inspection<'_, P> {
     /// `None` if the segment is to be read as HTTP.
     #[inline(never)]
     pub(super) fn inspect_hello(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> Option<Step> {
-        if packet.from() == Side::Inside {
+        let requests = self.http.streams[Side::Outside as usize];
+        if self.flow().is_read_as_http() {
+            // A PROXY header is read as HTTP is, and a hello could follow it.
+            (self.hello.start, self.hello.next) = (requests.next, requests.next);
+        }
+        if requests.is_http || self.http.is_rejecting {
+            self.stop_hello();
+        } else if packet.from() == Side::Inside {
             self.note_server_progress();
         } else if segment.len > 0 && !self.may_be_http(packet, segment) {
             if !self.http.held.is_empty() {
@@ -95,6 +103,9 @@ impl<P: FramePool> Inspection<'_, P> {
             // The server has bytes that we never saw.
             self.cx.counters.notice(Notice::LostFraming);
             self.stop_hello();
+        } else if [acknowledged, self.flow().tcp.next(Side::Outside)] == [self.hello.start; 2] {
+            // At most a PROXY header is saved. The client may be waiting for the server, so no deadline runs.
+            self.cx.buffers.forget(std::mem::replace(&mut self.hello.saved, Chain::NONE));
         }
     }
 
@@ -103,17 +114,34 @@ impl<P: FramePool> Inspection<'_, P> {
         if !self.flow().is_read_as_http() {
             return false;
         }
-        let first = segment.data(packet.bytes()).get(self.hello.start.wrapping_sub(segment.seq) as usize);
-        match first.filter(|_| self.cx.is_intact(packet)) {
-            Some(&first) if hello::may_start_tls(first) => {
+        if self.http.streams[Side::Outside as usize].phase != Phase::Between {
+            return true;
+        }
+        let start = segment.data(packet.bytes()).get(self.hello.start.wrapping_sub(segment.seq) as usize..);
+        match start.filter(|start| !start.is_empty() && self.cx.is_intact(packet)) {
+            Some(&[first, ..]) if hello::may_start_tls(first) => {
                 self.cx.counters.notice(Notice::NotHttp);
                 self.set(Flow::NOT_HTTP, true);
                 return false;
             }
-            Some(_) => self.stop_hello(),
-            None => {}
+            Some(start) if ProxyHeader::parse(start) == ProxyHeader::Absent => self.stop_hello(),
+            _ => {}
         }
         true
+    }
+
+    /// For a segment on an HTTP port, in which a PROXY header is followed by something other than HTTP.
+    pub(super) fn read_hello_instead(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> Step {
+        let requests = self.http.streams[Side::Outside as usize];
+        if requests.phase != Phase::Between {
+            self.stop_hello();
+            return Continue(());
+        }
+        (self.hello.start, self.hello.next) = (requests.next, requests.next);
+        if !self.http.held.is_empty() {
+            self.http.reread = Reread::AsHello;
+        }
+        self.read_hello(packet, segment)
     }
 
     pub(super) fn read_hello(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> Step {
@@ -160,7 +188,7 @@ impl<P: FramePool> Inspection<'_, P> {
         let Some(new @ [first, ..]) = data.get(seq.wrapping_sub(segment.seq) as usize..) else {
             return HelloResult::Ambiguous(Notice::LostFraming);
         };
-        if offset == 0 && !hello::may_start_tls(*first) {
+        if offset == 0 && !hello::may_start_tls(*first) && ProxyHeader::parse(new) == ProxyHeader::Absent {
             return HelloResult::Last;
         }
         // Some servers take the urgent byte out of the stream (RFC 6093).
@@ -194,7 +222,12 @@ impl<P: FramePool> Inspection<'_, P> {
         text.clear();
         buffers.copy_to(hello.saved, hello.start, earlier, text);
         text.extend_from_slice(new);
-        !matches!(hello::parse(text, message), Hello::Needs(_))
+        let start = match ProxyHeader::parse(text) {
+            ProxyHeader::Whole(_, len) => len,
+            ProxyHeader::Partial(_) => return false,
+            ProxyHeader::Absent | ProxyHeader::Malformed => 0,
+        };
+        !matches!(hello::parse(&text[start..], message), Hello::Needs(_))
             && buffers.has_room(hello.saved, holder, new.len(), false)
     }
 
@@ -202,7 +235,19 @@ impl<P: FramePool> Inspection<'_, P> {
         let Self { cx, id, hello, scratch: Scratch { text, message }, .. } = self;
         text.clear();
         cx.buffers.copy_to(hello.saved, hello.start, hello.next.wrapping_sub(hello.start) as usize, text);
-        let (name, len) = match hello::parse(text, message) {
+        let mut text = &text[..];
+        let parsed = loop {
+            match ProxyHeader::parse(text) {
+                ProxyHeader::Absent => break hello::parse(text, message),
+                ProxyHeader::Partial(len) => break Hello::Needs(len.unwrap_or(text.len() + 1)),
+                ProxyHeader::Malformed => return HelloResult::Ambiguous(Notice::MalformedProxyHeader),
+                ProxyHeader::Whole(source, len) => {
+                    cx.take_proxy_header(*id, source);
+                    (hello.start, text) = (hello.start.wrapping_add(len as u32), &text[len..]);
+                }
+            }
+        };
+        let (name, len) = match parsed {
             Hello::Whole { name, len } => (name, len),
             Hello::Needs(needed) => {
                 hello.needed = needed as u32;

@@ -22,6 +22,7 @@ mod mutation;
 mod names;
 mod pools;
 mod proxy;
+mod proxy_protocol;
 mod refusals;
 mod reloads;
 mod requests;

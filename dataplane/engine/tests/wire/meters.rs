@@ -2,7 +2,10 @@
 
 use std::net::IpAddr;
 
-use crate::harness::{Inside, Outcome, Outside, WORKERS, Wall, client, get, millis, seconds};
+use crate::harness::peer::{Peer, USUAL, config, start_proxy};
+use crate::harness::{
+    ACK, Inside, Outcome, Outside, SIZES, SYN, WORKERS, Wall, client, get, millis, parse_policy, seconds,
+};
 
 /// How many of `count` requests are served, spread evenly over one interval of 10 s.
 fn interval(wall: &Wall, count: u64) -> usize {
@@ -63,6 +66,33 @@ fn a_request_is_in_progress_until_its_response_has_ended() {
         slow[0].send(Inside, "cd");
         assert_eq!(wall.served(client(1), &get("/"), 3), 3);
     }
+}
+
+#[test]
+fn a_request_that_switches_protocols_is_in_progress_until_its_connection_ends() {
+    let rule = "[[rule]]\nname = 'one'\nkey = '$ip'\nconcurrent = 1\nstatus = 503";
+    let upgrade = "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+    let switching = "HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n";
+    for (request, response) in [(upgrade, switching), ("CONNECT a:1 HTTP/1.1\r\n\r\n", "HTTP/1.1 200 OK\r\n\r\n")] {
+        let wall = Wall::new(2, rule);
+        let mut tunnel = wall.connect(client(1));
+        tunnel.send(Outside, request);
+        tunnel.send(Inside, response);
+        wall.reload(rule);
+        tunnel.send(Outside, "frame");
+        assert_eq!([1, 2].map(|number| wall.served(client(number), &get("/"), 1)), [0, 1]);
+        tunnel.close();
+        assert_eq!(wall.served(client(1), &get("/"), 2), 2);
+    }
+
+    let wall = start_proxy(SIZES, &parse_policy(&config(rule)));
+    let connect = || Peer::client(&wall, wall.path(client(1)), 1, USUAL);
+    let mut server = Peer::server(&wall, &connect().say(ACK, upgrade.as_bytes()), 1).expect("a SYN");
+    server.say(SYN | ACK, b"");
+    server.say(ACK, switching.as_bytes());
+    let mut second = connect();
+    second.say(ACK, get("/").as_bytes());
+    assert!(second.text().starts_with("HTTP/1.1 503"));
 }
 
 /// The status that the client gets, when the server would answer `status`.

@@ -32,6 +32,8 @@ const TEXTS: &[&str] = &[
     "PUT / HTTP/1.1\r\nContent-Length: 18446744073709551615\r\n\r\n",
     "GET / HTTP/1.1\r\nUpgrade: a\r\n\r\n",
     "CONNECT a:1 HTTP/1.1\r\n\r\n",
+    "PROXY TCP4 192.0.2.7 192.0.2.1 1 80\r\n",
+    "\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c",
     "GET / HT",
     "TP/1.1\r\n\r\n",
     "2\r\nok\r\n0\r\n\r\n",

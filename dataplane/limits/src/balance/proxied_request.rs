@@ -144,8 +144,9 @@ impl Router {
         has_idle_conn: HasIdleConn<'_>,
     ) -> (RequestVerdict, ProxiedRequest) {
         let work = Work::new();
+        let client = decider.sender(cx.policy, flow, connection.client);
         let scheduled = self
-            .route(cx, connection, request, &work)
+            .route(cx, &Connection { client, ..*connection }, request, &work)
             .and_then(|(chooser, pool)| Chooser { has_idle_conn, ..chooser }.schedule(cx, pool).ok_or(NoBackend::Down));
         let choice = scheduled.map(|scheduled| scheduled.choice);
         let connection =

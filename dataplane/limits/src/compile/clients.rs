@@ -77,7 +77,8 @@ impl Clients {
                 own_prefix,
             })
         });
-        Ok(Self { classes: classes.collect::<Result<_, Error>>()?, networks, prefixes })
+        let (nat64_prefixes, address_from) = (policy.nat64_prefixes.clone(), policy.address_from.clone());
+        Ok(Self { classes: classes.collect::<Result<_, Error>>()?, networks, prefixes, nat64_prefixes, address_from })
     }
 }
 

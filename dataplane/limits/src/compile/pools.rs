@@ -59,7 +59,7 @@ impl Pools {
             )?);
             if service.is_proxied {
                 compiling.topology.proxied_addresses.insert(service.address.into());
-                let condition = |when| Condition::compile(when, &services, &mut patterns);
+                let condition = |when| Condition::compile(when, &services, &policy.client, &mut patterns);
                 pool.routes = Some(routes(&service.pool, pool, compiling.builder, condition));
             }
         }

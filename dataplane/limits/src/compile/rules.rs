@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ratewall_base::Error;
-use ratewall_shared::policy::{Conditions, Count, Field, KeyPart, KeyTemplate, Policy};
+use ratewall_shared::policy::{ClientPolicy, Conditions, Count, Field, KeyPart, KeyTemplate, Policy};
 
 use super::builder::Builder;
 use crate::ids::ServiceId;
 use crate::policy::networks::Networks;
 use crate::policy::patterns::PatternsBuilder;
-use crate::policy::{Condition, Key, LimitInfo, Rule, Rules, Scans};
+use crate::policy::{ClientList, Condition, Key, LimitInfo, Rule, Rules, Scans};
 
 /// Stands for a limit's name where a request or a server name takes too much work.
 const OVERRUN: &str = "work_overrun";
@@ -31,7 +31,7 @@ impl Rules {
         let mut key_ids = HashMap::new();
         for rule in &policy.rules {
             let patterns = if rule.needs_server_name() { &mut name_patterns } else { &mut patterns };
-            let mut condition = |conditions| Condition::compile(conditions, &services, patterns);
+            let mut condition = |conditions| Condition::compile(conditions, &services, &policy.client, patterns);
             let key = Key::compile(rule.key.as_ref(), &mut key_ids);
             let is_unkeyed = matches!(key, Key::None);
             let limit = if is_unkeyed { builder.add_unkeyed(&rule.limit)? } else { builder.add(&rule.limit)? };
@@ -129,8 +129,10 @@ impl Condition {
     pub(super) fn compile(
         conditions: &Conditions,
         services: &HashMap<&str, ServiceId>,
+        client: &ClientPolicy,
         patterns: &mut PatternsBuilder,
     ) -> Self {
+        let list = |networks| ClientList { networks, nat64_prefixes: client.nat64_prefixes.clone() };
         let service = |name: &String| services.get(name.as_str()).copied().unwrap_or(ServiceId(u16::MAX));
         let name = conditions.sni.as_ref().map(|pattern| patterns.add(&Field::Host, pattern));
         Self {
@@ -140,7 +142,7 @@ impl Condition {
                 && conditions.ports.is_empty()
                 && conditions.protocol.is_none()),
             services: conditions.services.iter().map(service).collect(),
-            clients: conditions.clients.as_deref().map(Networks::of),
+            clients: conditions.clients.as_deref().map(Networks::of).map(list),
             countries: conditions.countries.clone(),
             ports: conditions.ports.clone(),
             protocol: conditions.protocol,

@@ -151,9 +151,7 @@ impl Decider {
             renewed.expect_hello(cx.policy, connection);
         }
         self.claims.release(cx);
-        renewed.refs = self
-            .refs
-            .release(cx, flow.refs, renewed.refs, |item| !matches!(item.role, Role::OwnBucket | Role::Name(_)));
+        renewed.refs = self.refs.release(cx, flow.refs, renewed.refs, |item| !item.role.outlasts_policy());
         flow.refs = RefList::EMPTY;
         self.release(cx, flow);
         *flow = renewed;
@@ -240,9 +238,9 @@ impl Decider {
         if !class.exempt && !policy.rules.on_connections.is_empty() {
             self.gather_rules(cx, connection, None, old_refs, &mut flow);
         }
-        if !class.exempt
-            && !policy.rules.on_names.is_empty()
+        if !policy.rules.on_names.is_empty()
             && let Some(name) = self.refs.name(old_refs)
+            && let Some(connection) = &self.as_named(policy, &flow, old_refs, connection)
         {
             // An open connection is not refused, so after an overrun it meets every rule that may apply.
             self.scan_name(cx, connection, &name, &flow);

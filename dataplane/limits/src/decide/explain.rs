@@ -51,7 +51,7 @@ impl Decider {
         let mut flow = self.gather(cx, &connection, RefList::EMPTY);
         flow.expect_hello(policy, &connection);
         let mut overrun = None;
-        if let Some(name) = question.sni.as_ref().filter(|_| flow.reads_hello()) {
+        if let Some(name) = question.sni.as_ref().filter(|_| flow.reads_hello() && !flow.class(policy).exempt) {
             let name = ServerName::new(name.as_bytes());
             self.refs.push_name(&mut flow.refs, &name);
             match self.scan_name(cx, &connection, &name, &flow) {

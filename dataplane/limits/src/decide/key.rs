@@ -78,7 +78,9 @@ impl<'a> MatchInput<'a> {
     }
 
     fn country(&self) -> Option<Country> {
-        *self.country.get_or_init(|| self.policy.countries.as_ref()?.of(self.connection.client.into()))
+        *self.country.get_or_init(|| {
+            self.policy.countries.as_ref()?.of(self.policy.clients.host(self.connection.client).0.into())
+        })
     }
 
     /// Adds a variable's value to `out`, as text for scripts and people.
@@ -111,8 +113,10 @@ impl<'a> MatchInput<'a> {
         match &rule.key {
             Key::None | Key::Flow => None,
             Key::Client => {
-                let client = self.connection.client;
-                let key = || of_network(LimitId::CLIENT, client, self.policy.clients.prefix_of(client), seed);
+                let key = || {
+                    let (host, prefix) = self.policy.clients.host(self.connection.client);
+                    of_network(LimitId::CLIENT, host, prefix, seed)
+                };
                 Some(self.client_key.get_or_init(key).under(rule.limit_id))
             }
             Key::Text(template, id) => {
@@ -152,7 +156,7 @@ impl<'a> MatchInput<'a> {
         for part in template.parts() {
             self.request.map_or(Ok(()), |view| view.work.spend(VARIABLE))?;
             match (part, self.request) {
-                (KeyPart::Ip, _) => digest.write_u128(client.masked(policy.clients.prefix_of(client)).0),
+                (KeyPart::Ip, _) => digest.write_u128(policy.clients.identify(client).0),
                 (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
                 (KeyPart::Port, _) => digest.write_u16(port),
                 (KeyPart::Sni, _) => write_text(&mut digest, self.server_name),
@@ -219,9 +223,9 @@ pub(crate) fn prefetchable_client(address: Address, policy: &CompiledPolicy, see
 /// The entry that holds a client's `[client]` limits.
 #[inline]
 pub(super) fn of_client(address: Address, class: &Class, policy: &CompiledPolicy, seed: &Seed) -> KeyId {
-    match class.own_prefix {
-        0 => of_network(LimitId::CLIENT, address, policy.clients.prefix_of(address), seed),
-        prefix => by_digest(LimitId::CLIENT, address, prefix, seed),
+    match policy.clients.host(address) {
+        (host, prefix) if class.own_prefix > prefix => by_digest(LimitId::CLIENT, host, class.own_prefix, seed),
+        (host, prefix) => of_network(LimitId::CLIENT, host, prefix, seed),
     }
 }
 

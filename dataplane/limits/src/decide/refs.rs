@@ -1,7 +1,7 @@
 //! The entries that a connection or a request keeps in use, as linked lists.
 
 use bytemuck::Zeroable;
-use ratewall_base::{Error, Slab};
+use ratewall_base::{Address, Error, Slab};
 
 use super::Cx;
 use crate::ids::{LimitId, LimitIndex, Slot};
@@ -41,6 +41,17 @@ pub(super) enum Role {
     Response { number: u8, limit_id: LimitId },
     /// Keeps the server name with this number, and no entry.
     Name(u32),
+    /// Keeps the address with this number, which a PROXY header gave, and no entry.
+    Source(u32),
+    /// Counts a request as in progress for as long as the protocol that it switched to is spoken.
+    Tunnel,
+}
+
+impl Role {
+    /// Whether a flow keeps it when it is put under a new policy.
+    pub(super) fn outlasts_policy(self) -> bool {
+        matches!(self, Self::OwnBucket | Self::Name(_) | Self::Source(_) | Self::Tunnel)
+    }
 }
 
 /// The longest name that DNS has room for (RFC 1035 section 2.3.4).
@@ -69,11 +80,16 @@ impl ServerName {
 pub(super) struct RefLists {
     items: Slab<EntryRef>,
     names: Slab<ServerName>,
+    sources: Slab<u128>,
 }
 
 impl RefLists {
     pub(super) fn new(flows: usize) -> Result<Self, Error> {
-        Ok(Self { items: Slab::new((flows * REFS_PER_FLOW).max(1 << 16))?, names: Slab::new(flows)? })
+        Ok(Self {
+            items: Slab::new((flows * REFS_PER_FLOW).max(1 << 16))?,
+            names: Slab::new(flows)?,
+            sources: Slab::new(flows)?,
+        })
     }
 
     /// Whether there was room.
@@ -107,6 +123,28 @@ impl RefLists {
     pub(super) fn name(&self, list: RefList) -> Option<ServerName> {
         self.iter(list)
             .find_map(|item| if let Role::Name(number) = item.role { Some(self.names[number]) } else { None })
+    }
+
+    /// Whether there was room.
+    pub(super) fn push_source(&mut self, list: &mut RefList, source: Address) -> bool {
+        let Some(number) = (self.items.available() > 0).then(|| self.sources.take()).flatten() else { return false };
+        self.sources[number] = source.0;
+        self.push(list, Slot::NONE, RefCount::NONE, Role::Source(number))
+    }
+
+    pub(super) fn source(&self, list: RefList) -> Option<Address> {
+        self.iter(list).find_map(|item| {
+            if let Role::Source(number) = item.role { Some(Address(self.sources[number])) } else { None }
+        })
+    }
+
+    /// Puts all of `list` before `rest`, in `role`.
+    pub(super) fn join(&mut self, mut list: RefList, rest: &mut RefList, role: Role) {
+        while list != RefList::EMPTY {
+            let item = &mut self.items[list.0];
+            item.role = role;
+            list = std::mem::replace(&mut item.next, std::mem::replace(rest, list));
+        }
     }
 
     /// A flow's items are taken one after another, so the second is likely just before the first.
@@ -144,6 +182,7 @@ impl RefLists {
             if ends(&item) {
                 match item.role {
                     Role::Name(number) => self.names.give_back(number),
+                    Role::Source(number) => self.sources.give_back(number),
                     _ => cx.release(item.slot, item.count),
                 }
                 self.items.give_back(list.0);

@@ -150,15 +150,20 @@ impl Decider {
             .release(cx, in_progress.0, RefList::EMPTY, |item| number.is_none_or(|number| ends(item.role, number)));
     }
 
+    /// Gives the flow the places that its requests hold under caps.
+    pub(crate) fn keep_for_tunnel(&mut self, cx: &Cx<'_>, in_progress: &mut InProgress, flow: &mut FlowLimits) {
+        let open = self.refs.release(cx, std::mem::take(in_progress).0, RefList::EMPTY, |item| !item.count.has_open());
+        self.refs.join(open, &mut flow.refs, Role::Tunnel);
+    }
+
     /// Lists the request's claims.
     #[inline(always)]
     pub(super) fn gather_request(&mut self, cx: &mut Cx<'_>, flow: &mut FlowLimits, pending: &mut Pending<'_>) {
         let (policy, connection) = (cx.policy, &mut pending.connection);
         let (mut class, mut client) = (flow.class(policy), flow.client);
-        if class.trusted
-            && let Some(forwarded) = pending.request.forwarded_client(|address| policy.clients.class(address).trusted)
-        {
-            (connection.client, class, client) = (forwarded, policy.clients.class(forwarded), Slot::NONE);
+        if class.trusted {
+            connection.client = self.client_behind(cx, flow, connection.client, pending.request);
+            (class, client) = (policy.clients.class(connection.client), Slot::NONE);
         }
         if let Some(block) = class.block {
             self.claims.add_unkeyed(policy, block);

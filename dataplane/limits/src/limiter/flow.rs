@@ -7,7 +7,7 @@ use crate::balance::{HasIdleConn, ProxiedRequest};
 use crate::decide::{ConnectionRefusal, FlowLimits, MeterId, Pending, RequestSlot, RequestVerdict, TrafficVerdict};
 use crate::meter::{Cost, Origin};
 use crate::policy::Connection;
-use crate::request::{ParsedRequest, Request};
+use crate::request::{ParsedRequest, ProxySource, Request};
 use crate::work::Work;
 
 /// The limiter, as it applies to one flow.
@@ -135,6 +135,18 @@ impl FlowLimiter<'_> {
 
     pub fn is_trusted_proxy(&self) -> bool {
         self.flow.class(&self.limiter.context.policy).trusted
+    }
+
+    /// The connection from `peer` has started with a PROXY header.
+    pub fn take_proxy_header(&mut self, peer: Address, source: ProxySource, now: Time) {
+        self.limiter.decider.take_proxy_header(&mut self.limiter.context.at(now), self.flow, peer, source);
+    }
+
+    /// Whether the requests on the connection from `peer` are a trusted proxy's, and not just carried by one.
+    pub fn is_sender_trusted(&self, peer: Address) -> bool {
+        let Limiter { context, decider, .. } = &*self.limiter;
+        self.is_trusted_proxy()
+            && context.policy.clients.class(decider.sender(&context.policy, self.flow, peer)).trusted
     }
 
     /// Decides on a request. If it is admitted, [`Limiter::end_request`] must follow with its number.

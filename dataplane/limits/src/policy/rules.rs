@@ -6,9 +6,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use ratewall_shared::policy::{Country, KeyTemplate, Protocol, Script};
 
-use super::networks::Networks;
 use super::patterns::{Matches, PatternId, Patterns};
-use super::{Connection, LimitInfo};
+use super::{ClientList, Connection, LimitInfo};
 use crate::ids::{LimitId, LimitIndex, ServiceId};
 
 pub(crate) struct Rules {
@@ -67,7 +66,7 @@ pub(crate) enum Key {
 
 pub(crate) struct Condition {
     pub(crate) services: Vec<ServiceId>,
-    pub(crate) clients: Option<Networks<bool>>,
+    pub(crate) clients: Option<ClientList>,
     pub(crate) countries: Vec<Country>,
     pub(crate) ports: Vec<RangeInclusive<u16>>,
     pub(crate) protocol: Option<Protocol>,
@@ -167,10 +166,16 @@ impl Condition {
 
     #[inline(never)]
     fn fits_each(&self, connection: &Connection, service: ServiceId, country: impl Fn() -> Option<Country>) -> bool {
+        self.fits_server(connection, service)
+            && self.clients.as_ref().is_none_or(|clients| clients.contains(connection.client))
+            && (self.countries.is_empty() || country().is_some_and(|country| self.countries.contains(&country)))
+    }
+
+    /// Whether it holds for some client and some outcome of its patterns.
+    #[inline(always)]
+    pub(crate) fn fits_server(&self, connection: &Connection, service: ServiceId) -> bool {
         (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
-            && self.clients.as_ref().is_none_or(|clients| clients.get(connection.client))
-            && (self.countries.is_empty() || country().is_some_and(|country| self.countries.contains(&country)))
     }
 }

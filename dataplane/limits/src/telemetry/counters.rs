@@ -42,4 +42,6 @@ pub(crate) struct Faults {
     pub(crate) key_overflows: u64,
     pub(crate) script_failures: u64,
     pub(crate) work_overruns: u64,
+    pub(crate) unnamed_clients: u64,
+    pub(crate) untrusted_proxy_headers: u64,
 }

@@ -29,14 +29,19 @@ pub(crate) struct Pacer {
 impl Stream {
     /// Whether the peer begins with `prefix`. It reads nothing.
     pub(crate) async fn starts_with<const N: usize>(&self, prefix: &[u8; N]) -> bool {
+        let decide = |start: &[u8]| (start == prefix || !prefix.starts_with(start)).then(|| start == prefix);
+        self.peek::<N, _>(decide).await.unwrap_or(false)
+    }
+
+    /// Shows `decide` up to `N` unread bytes, until it has an answer or no more can come.
+    pub(crate) async fn peek<const N: usize, T>(&self, decide: impl Fn(&[u8]) -> Option<T>) -> Option<T> {
         poll_fn(|context| {
             self.0.watch(context);
             let mut start = [0; N];
             let len = self.0.tcp.borrow_mut().with_socket(|socket| socket.peek_slice(&mut start)).unwrap_or(0);
-            let may_get_more = self.0.state() == smoltcp::socket::tcp::State::Established;
-            match len < N && prefix.starts_with(&start[..len]) && may_get_more {
-                true => Poll::Pending,
-                false => Poll::Ready(start == *prefix),
+            match decide(&start[..len]) {
+                None if self.0.state() == smoltcp::socket::tcp::State::Established => Poll::Pending,
+                answer => Poll::Ready(answer),
             }
         })
         .await

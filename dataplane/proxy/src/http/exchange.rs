@@ -109,7 +109,7 @@ pub(super) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
 fn decide(engine: &mut dyn EngineHandle, client: Rc<Client>, _in_flight: InFlight, head: &Parts) -> Option<Decision> {
     let request = headers::view(head);
     let admission = engine.admit(client.conn.flow()?, &request, &|server| client.upstream.has_idle_conn(server));
-    let requester = engine.limiter().requester_of(client.conn.addrs.remote.ip().into(), &request);
+    let requester = engine.limiter().requester_of(client.sender.into(), &request);
     Some(match admission {
         Admission::Refuse(refusal) => Decision::Refused(refusal),
         Admission::Respond(response) => Decision::Answered(response),

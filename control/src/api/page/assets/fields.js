@@ -30,7 +30,9 @@ export const CLIENT_IDENTITY = [
   { key: "ipv4_prefix", label: "IPv4 prefix", hint: "Bits that name one client" },
   { key: "ipv6_prefix", label: "IPv6 prefix", hint: "Bits that name one client" },
   { key: "exempt", label: "Exempt networks", placeholder: "none", hint: "Free of client limits and rules" },
-  { key: "trusted_proxies", label: "Trusted proxies", placeholder: "none", hint: "Their X-Forwarded-For is believed" },
+  { key: "trusted_proxies", label: "Trusted proxies", placeholder: "none", hint: "They may name the client" },
+  { key: "address_from", label: "Client named by", hint: "A header, or proxy-protocol" },
+  { key: "nat64_prefixes", label: "NAT64 prefixes", placeholder: "none", hint: "Beside 64:ff9b::/96" },
 ];
 
 /** @type {Field[]} */

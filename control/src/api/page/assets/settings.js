@@ -16,7 +16,7 @@ export function settingsPanel(title, table, fields, about) {
     const edits = Object.entries(edited).map(([name, value]) => {
       const key = [table, name];
       // An empty list is a value of its own. Any other empty field goes back to its default.
-      const isList = ["exempt", "trusted_proxies", "http_ports"].includes(name);
+      const isList = ["exempt", "trusted_proxies", "nat64_prefixes", "http_ports"].includes(name);
       return value.trim() || isList ? { edit: "set", key, value } : { edit: "remove", key };
     });
     return change(edits, `Saved: ${title}.`);
