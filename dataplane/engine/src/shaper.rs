@@ -2,11 +2,13 @@
 
 mod flow_queue;
 mod metering;
+mod overload;
 mod ring;
 mod scheduler;
 
 use flow_queue::longest_wait;
 pub(crate) use metering::Charge;
+use overload::Overload;
 use ratewall_base::{Address, Time};
 use ratewall_limits::{Origin, TrafficVerdict, Wait};
 use scheduler::Scheduler;
@@ -26,11 +28,12 @@ const QUANTUM: i32 = 1_500;
 pub(crate) struct Shaper<F> {
     scheduler: Scheduler,
     packets: HeldPackets<F>,
+    overload: Overload,
 }
 
 impl<F: Frame> Shaper<F> {
     pub(crate) fn new(packets: usize, meters: usize) -> Result<Self, Error> {
-        Ok(Self { scheduler: Scheduler::new(packets, meters)?, packets: HeldPackets::new(packets) })
+        Ok(Self { scheduler: Scheduler::new(packets, meters)?, packets: HeldPackets::new(packets), overload: Overload::default() })
     }
 
     pub(crate) fn held(&self) -> usize {
@@ -42,6 +45,17 @@ impl<F: Frame> Shaper<F> {
         self.scheduler.next_wake()
     }
 
+    /// `port` is `None` for packets from other workers.
+    #[inline]
+    pub(crate) fn start_burst(&mut self, port: Option<Side>, packets: usize) {
+        self.overload.start_burst(port, packets);
+    }
+
+    #[inline(always)]
+    fn has_room(&self, holder: Holder) -> bool {
+        (holder != Holder::UNPROVEN || self.overload.takes_unproven()) && self.packets.has_room(holder)
+    }
+
     #[inline(never)]
     pub(crate) fn enqueue<P: FramePool<Frame = F>>(&mut self, cx: &mut Cx<P>, packet: Packet<F>, wait: Wait) {
         let (id, from) = (packet.flow, packet.from());
@@ -50,9 +64,12 @@ impl<F: Frame> Shaper<F> {
             Origin::Proven => cx.holder_at(cx.flows.connection(id).client),
             Origin::Unproven => Holder::UNPROVEN,
         };
-        let Some(number) = self.packets.has_room(holder).then(|| self.open(cx, id, wait)).flatten() else {
+        let Some(number) = self.has_room(holder).then(|| self.open(cx, id, wait)).flatten() else {
             return police(cx, packet, DropReason::ShaperFull);
         };
+        if holder == Holder::UNPROVEN {
+            self.overload.note_unproven();
+        }
         let (packet_ns, queue) = (self.scheduler.packet_ns(number), self.scheduler.flow_queue(number));
         if queue.has_copy_of(&self.packets, &packet) {
             return police(cx, packet, DropReason::DelayDuplicate);

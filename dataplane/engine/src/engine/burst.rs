@@ -72,6 +72,7 @@ pub(super) fn run<P: FramePool, T: Arrival<P::Frame>>(
     port: Option<Side>,
 ) {
     stages.proxy.note_load(arrivals.len() >= BURST);
+    stages.shaper.start_burst(port, arrivals.len());
     let mut arrivals = arrivals.drain(..);
     while arrivals.len() > 0 {
         let burst = &arrivals.as_slice()[..arrivals.len().min(BURST)];

@@ -62,7 +62,7 @@ impl<F: Frame> Shaper<F> {
                 return None;
             }
             if charger.any_meter(limits, |meter| self.scheduler.has_queue(meter)) {
-                let overflows = !self.packets.has_room(Holder::UNPROVEN) && origin() == Origin::Unproven;
+                let overflows = !self.has_room(Holder::UNPROVEN) && origin() == Origin::Unproven;
                 return (overflows && !charger.is_stale(limits)).then_some(Charge::Overflow);
             }
         }

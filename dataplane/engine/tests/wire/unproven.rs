@@ -124,3 +124,26 @@ fn a_cap_is_all_there_for_udp_again_once_tcp_no_longer_wants_it() {
     wall.advance(seconds(5));
     assert_eq!(open_udp(), 25);
 }
+
+#[test]
+fn a_worker_that_is_behind_queues_little_of_a_flood_and_still_passes_the_limits_rate() {
+    // Bursts of 31 show that the worker keeps up.
+    let [calm, behind] = [31, 32].map(|burst| {
+        let wall = Wall::new(1, "[global]\nbandwidth_kbps = 8_000");
+        let paths: Vec<_> = (0..2_000).map(|number| wall.path(client(number))).collect();
+        let mut datagrams = paths.iter().cycle().map(|path| path.udp(Outside, 100));
+        let mut flood = |bursts| {
+            for _ in 0..bursts {
+                wall.send_burst(Outside, datagrams.by_ref().take(burst).collect());
+                wall.leap(millis(1));
+            }
+            wall.take().len()
+        };
+        flood(1_500);
+        // 10,000 a second.
+        let passed = flood(500);
+        assert!((4_900..=5_100).contains(&passed), "{passed}");
+        wall.stats().packets.held
+    });
+    assert!(calm > 500 && behind < 10, "{calm} and {behind} packets wait");
+}
