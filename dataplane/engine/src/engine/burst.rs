@@ -180,18 +180,20 @@ fn prepare_slow<P: FramePool>(
     burst: &[impl Arrival<P::Frame>],
     slow: Mask,
 ) {
-    // A SYN that gets a cookie needs nothing of its client.
-    let (mut new, has_cookies) = (0, stages.flood.wants_cookies(cx));
+    let mut new = 0;
     for at in each_of(slow) {
         let meta = &mut metas[at];
         meta.classify(cx, burst[at].frame().bytes(), burst[at].ports().is_some());
-        new |= Mask::from(meta.may_open_flow() && !(has_cookies && meta.headers.is_tcp)) << at;
+        new |= Mask::from(meta.may_open_flow()) << at;
     }
     if cx.limiter.is_refusing(cx.now) {
         each_of(new).for_each(|at| cx.limiter.prefetch_reject_entry(metas[at].headers.reject_key()));
     }
     each_of(new).for_each(|at| metas[at].prefetch_client_index(cx));
-    each_of(new).for_each(|at| metas[at].prefetch_client(cx));
+    // Most SYNs that get a cookie need nothing more of their client.
+    if !stages.flood.wants_cookies(cx) {
+        each_of(new).for_each(|at| metas[at].prefetch_client(cx));
+    }
 }
 
 #[inline(always)]

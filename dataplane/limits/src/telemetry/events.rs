@@ -69,10 +69,12 @@ impl EventSender {
         })
     }
 
-    /// Whether this flow comes up for the first time in this round. Flows' numbers need no hashing.
+    /// Whether this flow comes up for the first time in this round, and could still be reported.
     #[inline(always)]
     pub(crate) fn is_new_flow(&mut self, flow: u32, now: Ticks) -> bool {
-        self.is_new(flow, !flow ^ ((now.0 >> ROUND_SHIFT) as u32 % RECENT))
+        let round = now.0 >> ROUND_SHIFT;
+        // Flows' numbers need no hashing.
+        (self.left > 0 || self.round != round) && self.is_new(flow, !flow ^ (round as u32 % RECENT))
     }
 
     #[inline(always)]
