@@ -7,6 +7,7 @@ mod embedded;
 mod key;
 mod limit;
 mod pool;
+mod protocol;
 mod quota;
 
 use std::net::IpAddr;
@@ -24,6 +25,7 @@ pub use embedded::EmbeddedIpv4;
 pub use key::{KeyError, KeyPart, KeyTemplate};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
 pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
+pub use protocol::Protocol;
 pub use quota::{Level, Quota, QuotaKind};
 
 /// The most services, sub-services, servers, URL rules, rules and limiters that one policy may hold, added together.
@@ -237,12 +239,6 @@ pub struct ClientOverride {
     pub network: IpNet,
     /// A limit at 0 is ignored, so wider networks or the default decide it.
     pub quota: Quota,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Protocol {
-    Tcp,
-    Udp,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -316,6 +316,13 @@ fn a_server_name_is_for_rules_on_tcp_connections() {
     refused(&format!("{RULE}key = '$sni'\nrate = '1/s'"), 3, "rules on connections", "$urlhost");
     let udp = "when = { sni = 'a', protocol = 'udp' }\ncount = 'packets'\nrate = '1/s'";
     refused(&format!("{RULE}{udp}"), 3, "only read on TCP", "remove `protocol`");
+    for (when, count, cause, cure) in [
+        ("protocol = 'icmp'", "connections", "ICMP has no connections", "count = \"packets\""),
+        ("protocol = 47, port = 80", "packets", "not GRE", "remove `port`"),
+        ("protocol = 256", "packets", "a name such as", "0 to 255"),
+    ] {
+        refused(&format!("{RULE}when = {{ {when} }}\ncount = '{count}'\nrate = '1/s'"), 3, cause, cure);
+    }
 }
 
 #[test]

@@ -139,7 +139,7 @@ fn scoped_limits(policy: &Policy) -> Vec<(Limit, String, Option<&Rule>)> {
     }
     for service in &policy.services {
         let endpoint = std::net::SocketAddr::new(service.address, service.port);
-        let scope = format!("for all clients of {} {endpoint}", describe::protocol(service.protocol));
+        let scope = format!("for all clients of {} {endpoint}", service.protocol);
         add(&service.quota, Level::Service(&service.name), service.reach, scope);
     }
     for rule in &policy.url_rules {

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use ratewall_shared::config::units::{period_text, time_text};
-use ratewall_shared::policy::{Action, Conditions, Count, Field, Limit, Protocol, Rate, Until};
+use ratewall_shared::policy::{Action, Conditions, Count, Field, Limit, Rate, Until};
 
 /// With a comma between thousands.
 pub(super) fn number(number: u64) -> String {
@@ -117,13 +117,6 @@ pub(super) fn field(field: &Field) -> String {
     }
 }
 
-pub(super) fn protocol(protocol: Protocol) -> &'static str {
-    match protocol {
-        Protocol::Tcp => "TCP",
-        Protocol::Udp => "UDP",
-    }
-}
-
 /// Empty where there are none.
 pub(super) fn conditions(conditions: &Conditions) -> String {
     let mut parts = Vec::new();
@@ -139,7 +132,7 @@ pub(super) fn conditions(conditions: &Conditions) -> String {
     if !conditions.ports.is_empty() {
         parts.push(format!("the port is {}", any_of(&conditions.ports, range)));
     }
-    parts.extend(conditions.protocol.map(|which| format!("the protocol is {}", protocol(which))));
+    parts.extend(conditions.protocol.map(|which| format!("the protocol is {which}")));
     parts.extend(conditions.sni.iter().map(|pattern| format!("the TLS server name matches {}", pattern.as_regex())));
     parts.extend(
         conditions.text.iter().map(|(which, pattern)| format!("{} matches {}", field(which), pattern.as_regex())),

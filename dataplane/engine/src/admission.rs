@@ -13,12 +13,12 @@ pub(crate) use reject::reject_cached;
 
 use crate::conntrack::TrackedFlow;
 use crate::context::Cx;
-use crate::counters::Total;
+use crate::counters::{Notice, Total};
 use crate::flow::{Flow, Lookup, State, Tcp};
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::wire::{Kind, Segment, Side};
-use crate::{DropReason, FramePool, proxy_workers, untracked};
+use crate::{DropReason, FramePool, bypass, proxy_workers, untracked};
 
 /// How many flows a full table looks at, in search of one that is of no use to anybody.
 const EVICTION_SCAN: usize = 16;
@@ -52,6 +52,13 @@ pub(crate) fn open<P: FramePool>(
 impl<P: FramePool> Opening<'_, P> {
     #[inline(never)]
     fn open(&mut self) -> Step {
+        if !self.packet.headers.is_tcp {
+            if self.packet.headers.kind == Kind::Portless {
+                return self.open_portless();
+            } else if self.packet.from() == Side::Outside && self.is_neighbours() {
+                return Break(Verdict::Forward);
+            }
+        }
         if self.cx.nat.has_pools() && self.open_pooled()? {
             return Continue(());
         }
@@ -78,10 +85,39 @@ impl<P: FramePool> Opening<'_, P> {
         // A service that speaks first is answering a client that we have forgotten.
         let is_answer = limits.is_none() && self.cx.limiter.is_served(&connection);
         self.add_flow(State::UdpUnanswered, limits)?;
+        self.note_tunnel();
         if is_answer {
             self.flow().count_as_adopted();
         }
         Continue(())
+    }
+
+    /// With no ports to tell a reply by, the outside host is always the client. Such a flow is no connection.
+    #[inline(never)]
+    fn open_portless(&mut self) -> Step {
+        if self.packet.from() == Side::Inside
+            || self.stages.local.is_addressed(self.cx, self.packet)
+            || self.packet.headers.neighbour(self.packet.bytes()).is_some()
+            || !self.make_room(false)
+        {
+            return bypass::handle(self.cx, self.stages, self.packet);
+        }
+        self.add_flow(State::UdpUnanswered, None)?;
+        self.flow().put_under_limits(false);
+        self.note_tunnel();
+        Continue(())
+    }
+
+    /// Whether it is routing or redundancy on the link, between others than us.
+    fn is_neighbours(&mut self) -> bool {
+        self.stages.allowance.covers_control(self.cx, self.packet)
+            && !self.stages.local.is_addressed(self.cx, self.packet)
+    }
+
+    fn note_tunnel(&mut self) {
+        if self.packet.from() == Side::Outside && self.packet.headers.is_tunnel() {
+            self.cx.counters.notice(Notice::Tunnel);
+        }
     }
 
     fn open_tcp(&mut self, syn: &Segment) -> Step {
@@ -149,8 +185,8 @@ impl<P: FramePool> Opening<'_, P> {
         for _ in 0..EVICTION_SCAN {
             let id = self.cx.flows.next_to_evict();
             let flow = &self.cx.flows[id];
-            // Anyone can forge such UDP, and its next datagram opens it again.
-            let gives_way = for_tcp && flow.state().is_unproven_udp() && !flow.is_shaped();
+            // Anyone can forge such a flow, and its next packet opens it again.
+            let gives_way = (for_tcp || flow.is_portless()) && flow.state().is_unproven_udp() && !flow.is_shaped();
             if gives_way || flow.is_dead() {
                 self.cx.counters.add(Total::FlowOverflows, gives_way.into());
                 TrackedFlow::new(self.cx, self.stages, id).remove();

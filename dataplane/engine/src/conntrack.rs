@@ -54,7 +54,9 @@ pub(crate) fn track<P: FramePool>(
     TrackedFlow::new(cx, stages, id).renew_if_stale();
     let flow = &mut cx.flows[id];
     if flow.state().is_udp() {
-        flow.on(if packet.from() == flow.opener() { Event::FromOpener } else { Event::Reply });
+        if flow.can_be_proven() {
+            flow.on(if packet.from() == flow.opener() { Event::FromOpener } else { Event::Reply });
+        }
         flow.touch(cx.now);
         return Continue(true);
     }

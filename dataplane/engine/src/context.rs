@@ -11,6 +11,7 @@ use crate::egress::Egress;
 use crate::flow::{Flow, FlowId, FlowTable};
 use crate::held::HeldPackets;
 use crate::holdings::Holder;
+use crate::link_headers::LinkHeaders;
 use crate::nat::Nat;
 use crate::packet::Packet;
 use crate::steering::Worker;
@@ -31,6 +32,7 @@ pub(crate) struct Cx<P: FramePool> {
     pub(crate) active: usize,
     pub(crate) limiter: Limiter,
     pub(crate) nat: Nat,
+    pub(crate) link_headers: LinkHeaders,
     /// Copies of stream bytes, for inspection and the responder.
     pub(crate) buffers: ReassemblyBuffers,
     /// Packets that came before their turn, for inspection and defragmentation.
@@ -50,6 +52,7 @@ impl<P: FramePool> Cx<P> {
             active: 0,
             limiter,
             nat: Nat::new(source),
+            link_headers: LinkHeaders::new(flows)?,
             buffers: ReassemblyBuffers::new(flows)?,
             reordered: HeldPackets::new(reordered),
             counters: Counters::new(),
@@ -123,6 +126,10 @@ impl<P: FramePool> Cx<P> {
 
     /// Sends a segment of our own. It meets no limit: each is the answer to one that did.
     pub(crate) fn inject(&mut self, template: &HeaderTemplate, to: Side, spec: &SegmentSpec<'_>) {
+        let wrapped = template.is_wrapped().then(|| self.link_headers.towards(&self.flows, template, to));
+        let Some(template) = wrapped.as_ref().map_or(Some(template), Option::as_ref) else {
+            return self.counters.notice(Notice::NoReturnLabel);
+        };
         let write = |frame: &mut Vec<u8>| {
             template.write(to, spec, frame);
             self.nat.translate_own(&self.flows, frame, to);

@@ -77,6 +77,12 @@ named_counters! {
         UnfinishedChecksum => "unfinished_checksum",
         BadChecksum => "bad_checksum",
         TruncatedFrame => "truncated_frame",
+        /// A flow that carries other packets, which no limit sees.
+        Tunnel => "tunnel",
+        /// A frame with a wrapper that we cannot read through.
+        UnreadLinkLayer => "unread_link_layer",
+        /// A segment of our own that was not sent, since its flow had shown no link header for that direction.
+        NoReturnLabel => "no_return_label",
         NotHttp => "not_http",
         CleartextHttp2 => "cleartext_http2",
         MalformedHello => "malformed_hello",

@@ -23,7 +23,7 @@ use crate::proxy_handle::ProxyHandle;
 use crate::stages::Stages;
 use crate::steering::Worker;
 use crate::{
-    DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source, admission, icmp_errors, proxy_workers,
+    DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source, admission, bypass, proxy_workers,
 };
 
 /// How many packets are parsed and looked up together.
@@ -43,15 +43,14 @@ fn slow_path<P: FramePool>(
         match *next {
             Next::Worker { owner, knows_ports } => return Break(Verdict::HandOver { owner, knows_ports }),
             Next::Defrag => return Break(Verdict::Reassemble),
-            Next::Bypass => {
-                icmp_errors::translate(cx, stages, packet)?;
-                stages.local.receive_non_tcp_udp(cx, packet)?;
-                return Break(Verdict::Forward);
-            }
+            Next::Bypass => return bypass::handle(cx, stages, packet),
             Next::Flow | Next::RecentlyRejected => {}
         }
         if !conntrack::track(cx, stages, packet, lookup)? {
             admission::open(cx, stages, packet, lookup)?;
+        }
+        if packet.headers.is_wrapped(packet.bytes()) {
+            cx.link_headers.note(&cx.flows, packet.flow, packet.bytes(), &packet.headers);
         }
     }
     if let Some(segment) = packet.segment {

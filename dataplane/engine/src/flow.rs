@@ -135,6 +135,16 @@ impl Flow {
         self.key.protocol() == Protocol::Tcp
     }
 
+    /// Whether it is neither TCP nor UDP. It then has UDP's states.
+    pub(crate) fn is_portless(&self) -> bool {
+        matches!(self.key.protocol(), Protocol::Other(_))
+    }
+
+    /// Every host answers a ping, whoever forged it.
+    pub(crate) fn can_be_proven(&self) -> bool {
+        !Protocol::ICMP.covers(self.key.protocol())
+    }
+
     /// Whether it can be forgotten at no cost to anybody.
     pub(crate) fn is_dead(&self) -> bool {
         let has_lapsed = self.is_half_open() && self.has(Self::LIMITED) && !self.limits.is_counted();

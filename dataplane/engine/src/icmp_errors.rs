@@ -3,27 +3,47 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use crate::context::Cx;
-use crate::flow::Flow;
+use crate::flow::{Flow, FlowId};
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::wire::{Side, icmp};
-use crate::{Frame, FramePool, proxy_workers};
+use crate::{Frame, FramePool, Source, proxy_workers};
 
-/// Lets the packet go on if it is no error, or if the flow that it quotes is not pooled.
-pub(crate) fn translate<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, packet: &mut Packet<P::Frame>) -> Step {
+/// The flow that an ICMP error quotes, where that matters. The error is handed over if another worker would have it.
+pub(crate) fn quoted_flow<P: FramePool>(
+    cx: &Cx<P>,
+    stages: &Stages<P>,
+    packet: &Packet<P::Frame>,
+) -> Step<Option<FlowId>> {
     // Which worker has a translated flow is not known here, only whether any could.
-    if !cx.nat.is_active() && !stages.synproxy.may_have_flows(cx) {
-        return Continue(());
+    let is_limited = packet.from() == Side::Outside && cx.limiter.is_enforcing();
+    if !is_limited && !cx.nat.is_active() && !stages.synproxy.may_have_flows(cx) {
+        return Continue(None);
     }
-    let (from, frame) = (packet.from(), packet.frame.bytes_mut());
-    let Some((quoted, _)) = icmp::quoted(frame, from) else { return Continue(()) };
-    let [outside, inside] = quoted.addresses(frame);
-    if let Some(owner) = cx.worker.other_owner(|| outside, quoted.ports[0]) {
+    let Some((quoted, _)) = icmp::quoted(packet.bytes(), packet.from()) else { return Continue(None) };
+    let addresses = quoted.addresses(packet.bytes());
+    if let Some(owner) = cx.worker.other_owner(|| addresses[0], quoted.ports[0]) {
         return Break(Verdict::HandOver { owner, knows_ports: false });
     }
-    let Some(id) = cx.flows.flow_of(frame, &quoted) else {
-        return proxy_workers::steer_error(cx, stages, &quoted, [outside, inside]);
+    let id = cx.flows.flow_of(packet.bytes(), &quoted);
+    if id.is_none() {
+        proxy_workers::steer_error(cx, stages, &quoted, addresses)?;
+    }
+    Continue(id)
+}
+
+/// Lets the error go on if the flow that it quotes is not pooled.
+pub(crate) fn translate<P: FramePool>(
+    cx: &Cx<P>,
+    stages: &Stages<P>,
+    packet: &mut Packet<P::Frame>,
+    id: FlowId,
+) -> Step {
+    let (from, frame) = (packet.from(), packet.frame.bytes_mut());
+    let Some((quoted, _)) = icmp::quoted(frame, from).filter(|_| cx.source == Source::Wire) else {
+        return Continue(());
     };
+    let inside = quoted.addresses(frame)[1];
     if cx.flows[id].has(Flow::SPLICED) && from == Side::Outside {
         icmp::shift_sequence(frame, from, stages.synproxy.offset(id).wrapping_neg());
     }

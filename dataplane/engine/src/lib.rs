@@ -10,6 +10,7 @@ mod engine;
 
 // What takes several stages to do.
 mod admission;
+mod bypass;
 mod conntrack;
 mod icmp_errors;
 mod proxy_handle;
@@ -17,6 +18,7 @@ mod proxy_workers;
 mod stages;
 
 // The stages.
+mod allowance;
 mod defrag;
 mod delay;
 mod inspect;
@@ -35,6 +37,7 @@ mod flow;
 mod held;
 mod holdings;
 mod http;
+mod link_headers;
 mod nat;
 mod packet;
 mod setup;
@@ -56,4 +59,4 @@ pub use ratewall_limits::LogEvent;
 #[doc(hidden)]
 pub use ratewall_proxy::{CountingAllocator, trim_heap};
 pub use setup::{Sizes, Source};
-pub use wire::Side;
+pub use wire::{Side, find_ip};

@@ -76,6 +76,13 @@ impl LocalStack {
         (self.addresses.own_towards(service).unwrap_or(service), header)
     }
 
+    /// Whether an IP packet from the outside is for us.
+    pub(crate) fn is_addressed<P: FramePool>(&self, cx: &Cx<P>, packet: &Packet<P::Frame>) -> bool {
+        let server = packet.headers.addresses(packet.bytes())[1];
+        cx.nat.is_active()
+            && (packet.bytes().starts_with(&self.addresses.mac) || cx.nat.is_virtual(&self.topology, server))
+    }
+
     /// Lets the frame go on unless it is for us alone.
     #[inline(never)]
     pub(crate) fn receive_non_tcp_udp<P: FramePool>(&mut self, cx: &mut Cx<P>, packet: &Packet<P::Frame>) -> Step {

@@ -33,7 +33,11 @@ pub(crate) struct Shaper<F> {
 
 impl<F: Frame> Shaper<F> {
     pub(crate) fn new(packets: usize, meters: usize) -> Result<Self, Error> {
-        Ok(Self { scheduler: Scheduler::new(packets, meters)?, packets: HeldPackets::new(packets), overload: Overload::default() })
+        Ok(Self {
+            scheduler: Scheduler::new(packets, meters)?,
+            packets: HeldPackets::new(packets),
+            overload: Overload::default(),
+        })
     }
 
     pub(crate) fn held(&self) -> usize {

@@ -3,6 +3,7 @@
 use ratewall_base::Seed;
 use ratewall_proxy::{Peer, TlsConfigs};
 
+use crate::allowance::Allowance;
 use crate::context::Cx;
 use crate::counters::{Gauge, Published};
 use crate::defrag::Defrag;
@@ -21,6 +22,7 @@ use crate::{DropReason, Error, FramePool, Sizes};
 const MAX_UNACKNOWLEDGED: usize = 65_536;
 
 pub(crate) struct Stages<P: FramePool> {
+    pub(crate) allowance: Allowance,
     pub(crate) defrag: Defrag<P::Frame>,
     pub(crate) local: LocalStack,
     pub(crate) flood: FloodDetector,
@@ -36,6 +38,7 @@ impl<P: FramePool> Stages<P> {
     pub(crate) fn new(worker: usize, sizes: &Sizes) -> Result<Self, Error> {
         let (flows, [_, shaped, delayed]) = (sizes.tables().flows_per_worker(), sizes.held_frames());
         Ok(Self {
+            allowance: Allowance::new(),
             defrag: Defrag::new(),
             local: LocalStack::new(worker == 0, sizes.workers, Seed::random()?),
             flood: FloodDetector::default(),
@@ -64,7 +67,8 @@ impl<P: FramePool> Stages<P> {
     #[inline]
     pub(crate) fn release(&mut self, cx: &mut Cx<P>, id: FlowId, reason: DropReason) {
         // With no `..`, so that a new stage cannot be forgotten.
-        let Self { defrag: _, local: _, flood, synproxy, responder, inspector, delays, shaper, proxy } = self;
+        let Self { allowance: _, defrag: _, local: _, flood, synproxy, responder, inspector, delays, shaper, proxy } =
+            self;
         flood.note_failed_handshake(&mut cx.flows[id]);
         inspector.release(cx, responder, delays, id, reason);
         responder.release(cx, id);

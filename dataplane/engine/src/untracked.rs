@@ -15,12 +15,16 @@ pub(crate) fn looks_inbound(limiter: &Limiter, connection: &Connection) -> bool 
 
 /// Why a packet that has no flow must be dropped, if it must. It meets the limits on traffic, but cannot be queued.
 pub(crate) fn meter<P: FramePool>(cx: &mut Cx<P>, packet: &Packet<P::Frame>) -> Option<DropReason> {
-    let (connection, headers) = (packet.connection(), &packet.headers);
+    let connection = packet.connection();
     if packet.from() == Side::Outside && cx.nat.is_virtual(cx.limiter.topology(), connection.server) {
         return Some(DropReason::NotServed);
-    } else if !looks_inbound(&cx.limiter, &connection) {
-        return None;
     }
+    looks_inbound(&cx.limiter, &connection).then(|| police(cx, packet))?
+}
+
+/// As `meter`, for a packet that is known to meet the limits.
+pub(crate) fn police<P: FramePool>(cx: &mut Cx<P>, packet: &Packet<P::Frame>) -> Option<DropReason> {
+    let (connection, headers) = (packet.connection(), &packet.headers);
     let mut verdict = TrafficVerdict::Pass;
     if cx.limiter.is_enforcing() {
         let (mut limits, origin) = (FlowLimits::default(), || State::SynSent.origin_of(packet.bytes(), headers));

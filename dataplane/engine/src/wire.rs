@@ -2,8 +2,10 @@
 
 mod build;
 mod checksum;
+mod control;
 pub(crate) mod hello;
 pub(crate) mod icmp;
+pub(crate) mod link;
 mod parse;
 mod syn_ack;
 mod tcp;
@@ -12,6 +14,7 @@ pub(crate) mod vector;
 
 pub(crate) use build::{HeaderTemplate, SegmentSpec, cut_payload};
 pub(crate) use checksum::{Checksum, check_tcp, fill_tcp};
+pub(crate) use control::Neighbour;
 pub(crate) use parse::{Headers, Kind, Ports};
 pub(crate) use syn_ack::{SynAck, SynAckOptions};
 pub(crate) use tcp::{ACK, FIN, Options, PSH, RST, SAFE_SEGMENT, SYN, Segment, URG, after};
@@ -33,4 +36,10 @@ impl Side {
             Self::Inside => Self::Outside,
         }
     }
+}
+
+/// Where a frame's IP header starts, and whether it is IPv6.
+#[doc(hidden)]
+pub fn find_ip(frame: &[u8]) -> Option<(usize, bool)> {
+    link::Link::of(frame).ok().map(|link| (link.network, link.is_ipv6))
 }

@@ -7,7 +7,6 @@ use ratewall_shared::policy::Protocol;
 
 pub(crate) const ETHERTYPE_IPV4: u16 = 0x0800;
 pub(crate) const ETHERTYPE_IPV6: u16 = 0x86dd;
-const ETHERTYPES_VLAN: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 
 const HOP_BY_HOP: u8 = 0;
 const TCP: u8 = 6;
@@ -38,15 +37,8 @@ pub(crate) struct Transport {
 
 impl Headers {
     pub(crate) fn parse(frame: &[u8]) -> Option<Self> {
-        let mut at = 12;
-        while ETHERTYPES_VLAN.contains(&be16(frame, at)?) {
-            at += 4;
-        }
-        match be16(frame, at)? {
-            ETHERTYPE_IPV4 => Self::ipv4(frame, at + 2),
-            ETHERTYPE_IPV6 => Self::ipv6(frame, at + 2),
-            _ => None,
-        }
+        let (at, is_ipv6) = ratewall_engine::find_ip(frame)?;
+        if is_ipv6 { Self::ipv6(frame, at) } else { Self::ipv4(frame, at) }
     }
 
     fn ipv4(frame: &[u8], ip_at: usize) -> Option<Self> {

@@ -55,7 +55,7 @@ impl Sides {
 
         let known = self.flows.get(&key).filter(|flow| match transport.protocol {
             Protocol::Tcp => transport.tcp_flags & SYN == 0,
-            Protocol::Udp => now - flow.last_seen <= self.udp_idle,
+            Protocol::Udp | Protocol::Other(_) => now - flow.last_seen <= self.udp_idle,
         });
         let side = known.map_or_else(|| self.of_first_packet(transport, from, to), |flow| flip(flow.lower_side));
         self.flows.insert(key, Flow { lower_side: flip(side), last_seen: now });
@@ -66,14 +66,17 @@ impl Sides {
         side
     }
 
-    fn of_hosts(&self, headers: &Headers) -> Side {
-        self.hosts.get(&(headers.source, headers.destination)).unwrap_or(Side::Outside)
+    fn of_hosts(&mut self, &Headers { source, destination, .. }: &Headers) -> Side {
+        let side = self.hosts.get(&(source, destination)).unwrap_or(Side::Outside);
+        self.hosts.insert((destination, source), side.other());
+        self.hosts.insert((source, destination), side);
+        side
     }
 
     fn of_first_packet(&self, transport: &Transport, from: Endpoint, to: Endpoint) -> Side {
         let is_service = |endpoint| self.services.contains(&(transport.protocol, endpoint));
         let from_server = match transport.protocol {
-            Protocol::Udp => is_service(from) && !is_service(to),
+            Protocol::Udp | Protocol::Other(_) => is_service(from) && !is_service(to),
             Protocol::Tcp if transport.tcp_flags & SYN != 0 => transport.tcp_flags & ACK != 0,
             Protocol::Tcp => {
                 let rank = |end: Endpoint| (is_service(end), self.http_ports.contains(&end.1), u16::MAX - end.1);

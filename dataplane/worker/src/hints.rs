@@ -45,9 +45,19 @@ impl Hints {
         let untrusted = "a PROXY header has come from an address that is not trusted, so the client in it was not \
                          believed, and a proxied service refuses it (counted as \"untrusted_proxy_header\"). If the \
                          sender is your load balancer, add it to client.trusted_proxies";
+        let tunnel = "a tunnel crosses the box (counted as \"tunnel\"). Its packets count against its outer source, \
+                      and no limit sees the clients, connections or requests inside it. To limit those, put the box \
+                      where the tunnel has ended";
+        let unread = "frames arrive with MACsec, NSH, TRILL, FabricPath or over 78 bytes of link header (counted as \
+                      \"unread_link_layer\"), and pass with no limit. Put the box where that wrapper is removed";
+        let unanswered = "a refusal was carried out in silence (counted as \"no_return_label\"): its frames have MPLS \
+                          labels or a like wrapper, and its connection had shown none for the way back";
         let pending = vec![
             ("unnamed_client", unnamed.to_owned()),
             ("untrusted_proxy_header", untrusted.to_owned()),
+            ("tunnel", tunnel.to_owned()),
+            ("unread_link_layer", unread.to_owned()),
+            ("no_return_label", unanswered.to_owned()),
             ("handoff_full", handoff.to_owned()),
             ("unfinished_checksum", checksums),
             ("oversize", oversize),

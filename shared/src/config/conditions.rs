@@ -27,14 +27,32 @@ pub(super) fn read(
             .read("country", |list| list.one_or_more(|node| country(node, context, warnings)))?
             .unwrap_or_default(),
         ports: table.read("port", |list| list.one_or_more(ports))?.unwrap_or_default(),
-        protocol: table.read("protocol", protocol)?,
+        protocol: table.read("protocol", any_protocol)?,
         sni: table.read("sni", |node| server_name(node, count, context))?,
         text: text_conditions(&table, count, context)?,
     };
     if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
     }
+    if let Some(protocol @ Protocol::Other(_)) = conditions.protocol {
+        if !matches!(count, Count::Packets | Count::Bytes) {
+            let message = format!("{protocol} has no connections or requests; set count = \"packets\" or \"bytes\"");
+            return Err(table.fault_at("protocol", message));
+        } else if !conditions.ports.is_empty() || !conditions.services.is_empty() {
+            return Err(table.fault_at(
+                "protocol",
+                format!("only TCP and UDP are told apart by port, and not {protocol}; remove `port` and `service`"),
+            ));
+        }
+    }
     Ok(conditions)
+}
+
+fn any_protocol(node: &Node<'_>) -> Result<Protocol, Fault> {
+    let named = || node.text().ok().and_then(|text| Protocol::parse(text.trim()));
+    let protocol = node.number(0..=u8::MAX).ok().map(Protocol::numbered).or_else(named);
+    protocol
+        .ok_or_else(|| node.expected("a name such as \"tcp\", \"udp\", \"icmp\" or \"gre\", or a number from 0 to 255"))
 }
 
 fn server_name(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<Pattern, Fault> {
@@ -119,6 +137,7 @@ fn text_conditions(table: &Section<'_>, count: Count, context: &Context<'_>) -> 
     found.into_iter().map(read).collect()
 }
 
+/// Of a service.
 pub(super) fn protocol(node: &Node<'_>) -> Result<Protocol, Fault> {
     node.choice(&[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])
 }

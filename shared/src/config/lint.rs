@@ -18,7 +18,7 @@ fn passes_tls(service: &Service) -> bool {
 fn cure(service: &Service, options: &Options) -> Option<&'static str> {
     match service.protocol {
         _ if service.is_proxied => None,
-        Protocol::Udp => Some("count connections, packets or bytes"),
+        Protocol::Udp | Protocol::Other(_) => Some("count connections, packets or bytes"),
         Protocol::Tcp if service.http.unwrap_or(options.http_ports.contains(&service.port)) => None,
         Protocol::Tcp if passes_tls(service) => Some("give it `tls`, or set http = true if it speaks plain HTTP"),
         Protocol::Tcp => Some("set http = true, or give it `tls` if it speaks HTTPS"),

@@ -112,7 +112,7 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
     }
     let script = table.read("script", |node| context.files.script(node))?;
     let rule = Rule { limit, when, unless, key, script };
-    if rule.needs_server_name() && rule.when.protocol == Some(Protocol::Udp) {
+    if rule.needs_server_name() && rule.when.protocol.is_some_and(|protocol| protocol != Protocol::Tcp) {
         return Err(table.fault_at("when", "a server name is only read on TCP; remove `protocol`, or `sni` and $sni"));
     }
     Ok(rule)

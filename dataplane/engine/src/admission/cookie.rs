@@ -49,6 +49,7 @@ fn turn_round<P: FramePool, const IS_IPV6: bool>(
     let Some(syn) = Segment::parse(bytes, headers).filter(|syn| is_ours && syn.opens()) else { return Some(frame) };
     // An earlier packet of this burst may have opened its flow.
     if cx.flows.candidate(lookup) != FlowId::NONE
+        || headers.is_wrapped(bytes)
         || !(frame.checksum_verified() || check_tcp(bytes, headers) == Checksum::Good)
         || proxy_workers::steers_syn(cx, bytes, headers)
     {
@@ -125,8 +126,9 @@ impl<P: FramePool> Opening<'_, P> {
     }
 
     #[inline]
+    /// A labelled SYN does not show how to address its answer.
     fn wants_cookies(&self) -> bool {
-        self.stages.flood.wants_cookies(self.cx)
+        self.stages.flood.wants_cookies(self.cx) && !self.packet.headers.is_wrapped(self.packet.bytes())
     }
 
     #[inline(never)]

@@ -26,7 +26,14 @@ impl<P: FramePool> Opening<'_, P> {
         let is_datagram = !self.packet.headers.is_tcp && self.packet.headers.kind != Kind::LaterFragment;
         let midstream = segment.filter(|segment| segment.flags & (SYN | RST | ACK) == ACK);
         let syn = segment.filter(|syn| syn.opens());
-        if self.packet.from() == Side::Inside {
+        if self.packet.headers.is_wrapped(self.packet.bytes()) {
+            // Its label does not lead to a server of ours.
+            if self.packet.from() == Side::Outside
+                && self.cx.nat.is_virtual(self.cx.limiter.topology(), connection.server)
+            {
+                return Break(Verdict::Drop(DropReason::NotServed));
+            }
+        } else if self.packet.from() == Side::Inside {
             if self.stages.local.is_own(connection.client) {
                 ProxyHandle::new(self.cx, self.stages).receive(self.packet, Peer::Server)?;
                 return Break(self.stages.local.receive_own(self.cx, self.packet));

@@ -43,6 +43,10 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             return self.remove();
         }
         let flow = self.flow();
+        if flow.is_portless() && self.cx.nat.is_virtual(self.cx.limiter.topology(), self.cx.flows.service(self.id).0) {
+            // A reload has made the address ours, so pings to it are now for us to answer.
+            return self.remove();
+        }
         let idle = Duration::from_nanos(flow.idle_ns(self.cx.now));
         if flow.state() == State::Free || flow.is_shaped() || idle < self.idle_timeout() {
             return;

@@ -29,7 +29,7 @@ pub(super) enum Next {
         knows_ports: bool,
     },
     Defrag,
-    /// Neither TCP nor UDP.
+    /// It belongs to no flow.
     Bypass,
 }
 
@@ -43,7 +43,7 @@ impl PacketMeta {
         meta
     }
 
-    /// Reads the headers. For a whole TCP or UDP packet, it also finds where the flow is indexed.
+    /// Reads the headers. For a whole packet, it also finds where the flow is indexed.
     #[inline(always)]
     pub(super) fn parse(&mut self, flows: &FlowTable, frame: &[u8], from: Side, ports: Option<Ports>) {
         let is_plain = ports.is_none()
@@ -101,7 +101,7 @@ impl PacketMeta {
         owner.map_or(Next::Flow, |owner| Next::Worker { owner, knows_ports })
     }
 
-    /// For what is not one whole TCP or UDP packet.
+    /// For what is not one whole packet of a flow.
     #[cold]
     fn classify_slow<P: FramePool>(&self, cx: &mut Cx<P>, frame: &[u8], knows_ports: bool) -> Next {
         if self.headers.end as usize > frame.len() && cx.source == Source::Wire {

@@ -6,7 +6,7 @@ use bytemuck::Zeroable;
 use ratewall_base::{Address, Seed};
 use ratewall_shared::policy::Protocol;
 
-use crate::wire::{Headers, Ports};
+use crate::wire::{Headers, Kind, Ports};
 
 /// The same in both directions. For IPv6 it has a hash of the addresses, which are kept apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
@@ -19,10 +19,15 @@ impl FlowKey {
     pub(super) const IN_USE: u64 = 1 << 56;
     const TCP: u64 = 1 << 57;
     const IPV6: u64 = 1 << 58;
+    /// Its protocol's number stands in place of the client's port.
+    const PORTLESS: u64 = 1 << 59;
 
     #[inline(always)]
     pub(super) fn of(frame: &[u8], headers: &Headers, seed: &Seed) -> Self {
-        let ports = u64::from(headers.ports[0]) | u64::from(headers.ports[1]) << 16;
+        let ports = match headers.kind {
+            Kind::Portless => u64::from(headers.protocol_number) | Self::PORTLESS,
+            _ => u64::from(headers.ports[0]) | u64::from(headers.ports[1]) << 16,
+        };
         let rest = ports | u64::from(headers.vlans) << 32 | Self::IN_USE | (u64::from(headers.is_tcp) * Self::TCP);
         if headers.is_ipv6 {
             return Self { addresses: hash_pair(headers.ipv6_addresses(frame), seed), rest: rest | Self::IPV6 };
@@ -55,8 +60,13 @@ impl FlowKey {
         (if self.is_ipv6() { Address(ipv6()) } else { Address::v4((self.addresses >> 32) as u32) }, self.ports()[1])
     }
 
+    #[inline]
     pub(super) fn protocol(&self) -> Protocol {
-        if self.rest & Self::TCP != 0 { Protocol::Tcp } else { Protocol::Udp }
+        match self.rest & (Self::TCP | Self::PORTLESS) {
+            Self::TCP => Protocol::Tcp,
+            0 => Protocol::Udp,
+            _ => Protocol::Other(self.rest as u8),
+        }
     }
 }
 

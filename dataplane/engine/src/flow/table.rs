@@ -333,6 +333,11 @@ impl FlowTable {
         &mut self.translations[id].heard_at
     }
 
+    /// Never 0, and all but sure to differ between flows.
+    pub(crate) fn fingerprint(&self, id: FlowId) -> u64 {
+        self.seed.mix(self[id].key.addresses, self[id].key.rest) | 1
+    }
+
     /// The inside endpoint as the client knows it.
     #[inline(always)]
     pub(crate) fn service(&self, id: FlowId) -> (Address, u16) {

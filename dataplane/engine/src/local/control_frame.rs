@@ -6,7 +6,7 @@ use ratewall_base::{Address, MacAddr};
 use smoltcp::wire::{ArpHardware, ArpOperation, ArpPacket, ArpRepr, Icmpv4Packet, Icmpv6Packet, Ipv4Packet};
 
 use crate::Side;
-use crate::wire::Headers;
+use crate::wire::{Headers, link};
 
 pub(super) const ARP: [u8; 2] = [0x08, 0x06];
 /// No router has forwarded a packet that still has this hop limit.
@@ -40,15 +40,16 @@ pub(super) enum Message<'a> {
 
 impl<'a> ControlFrame<'a> {
     pub(super) fn parse(frame: &'a [u8], from: Side) -> Option<Self> {
-        let headers = Headers::parse(frame, from);
-        let (header, payload) = frame.split_at_checked(headers.network.into())?;
+        let (network, vlans) = link::behind_tags(frame)?;
+        let (header, payload) = frame.split_at(network);
         let (tags, ether_type) = header.get(12..)?.split_last_chunk()?;
         let sender = station(&header[6..12])?;
         let message = match *ether_type {
             ARP => read_arp(payload)?,
+            _ if link::is_wrapped(frame) => return None,
             _ => read_icmp(frame, &Headers::icmp(frame, from)?, sender)?,
         };
-        Some(Self { sender, tags, vlans: headers.vlans, message })
+        Some(Self { sender, tags, vlans, message })
     }
 
     /// The address whose owner should answer.

@@ -8,7 +8,7 @@ use smoltcp::wire::{
     IpProtocol, IpRepr, Ipv4Repr, Ipv6Repr, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber, TcpTimestampRepr,
 };
 
-use super::parse::MAX_LINK_HEADER;
+use super::link::{self, MAX_LINK_HEADER};
 use super::{FIN, Headers, Options, PSH, Ports, RST, SYN, Segment, checksum};
 use crate::{Frame, Side};
 
@@ -81,6 +81,20 @@ impl HeaderTemplate {
         }
     }
 
+    /// If so, its link header suits only the direction in which it was seen.
+    pub(crate) fn is_wrapped(&self) -> bool {
+        link::is_wrapped(&self.link_header)
+    }
+
+    /// With the link header of a frame that went to side `to`.
+    pub(crate) fn with_link_header(&self, header: &[u8], to: Side) -> Self {
+        let mut template = Self::new(header, self.addresses, self.ports);
+        if to == Side::Outside {
+            swap_macs(&mut template.link_header);
+        }
+        template
+    }
+
     /// Writes a frame for the end on side `to` into `frame`, as if the other end had sent it.
     pub(crate) fn write(&self, to: Side, spec: &SegmentSpec<'_>, frame: &mut Vec<u8>) {
         let (source, destination) = (to.other() as usize, to as usize);
@@ -109,6 +123,7 @@ impl HeaderTemplate {
         frame.resize(transport + tcp.buffer_len(), 0);
         let mut segment = TcpPacket::new_unchecked(&mut frame[transport..]);
         tcp.emit(&mut segment, &ip.src_addr(), &ip.dst_addr(), &ChecksumCapabilities::default());
+        self.set_link_length(frame);
         frame.resize(frame.len().max(SHORTEST_FRAME), 0);
     }
 
@@ -117,7 +132,14 @@ impl HeaderTemplate {
         self.write_headers(to, header.len() + data.len(), frame);
         frame.extend_from_slice(header);
         frame.extend_from_slice(data);
+        self.set_link_length(frame);
         Headers::parse(frame, to.other())
+    }
+
+    fn set_link_length(&self, frame: &mut [u8]) {
+        if self.link_header_len > 14 {
+            link::set_length(frame, frame.len());
+        }
     }
 
     fn write_headers(&self, to: Side, payload_len: usize, frame: &mut Vec<u8>) -> IpRepr {
@@ -157,5 +179,6 @@ pub(crate) fn cut_payload(frame: &mut impl Frame, headers: &mut Headers, segment
     bytes[usize::from(headers.network) + field..][..2].copy_from_slice(&(length as u16).to_be_bytes());
     bytes[usize::from(headers.transport) + 13] &= !FIN;
     checksum::fill_tcp(bytes, headers);
+    link::set_length(bytes, end);
     frame.truncate(end);
 }

@@ -1,4 +1,4 @@
-//! ICMP errors, and the TCP or UDP packets that they quote.
+//! ICMP errors, and the packets that they quote.
 
 use std::ops::Range;
 

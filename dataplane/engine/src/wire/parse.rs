@@ -4,30 +4,30 @@ use ratewall_base::Address;
 use ratewall_limits::{BackendId, Connection, RejectKey};
 use ratewall_shared::policy::Protocol;
 
+use super::control::stands_alone;
+use super::link::Link;
 use crate::Side;
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
 const ICMP: u8 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const ICMPV6: u8 = 58;
-
-/// Ethernet with eight tags. Hosts strip any number of priority tags, so two would not be enough.
-pub(super) const MAX_LINK_HEADER: usize = 14 + 8 * 4;
 
 /// By side: the outside port, then the inside one.
 pub(crate) type Ports = [u16; 2];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
-    /// Neither TCP nor UDP, or too broken for an endpoint to take.
+    /// It belongs to no flow: not IP, an ICMP error, routing or discovery, or too broken for an endpoint to take.
     #[default]
     Other,
+    /// TCP or UDP.
     Unfragmented,
     /// A fragment that starts with its transport header.
     FirstFragment,
     LaterFragment,
+    /// Another protocol, whole or a fragment. Its addresses and its number make its flow.
+    Portless,
 }
 
 /// Where things are in a frame. Offsets are from its start.
@@ -47,6 +47,8 @@ pub(crate) struct Headers {
     pub(crate) is_tcp: bool,
     pub(crate) is_ipv6: bool,
     from_inside: bool,
+    /// For the kinds `Other` and `Portless`.
+    pub(crate) protocol_number: u8,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -107,6 +109,7 @@ impl Headers {
                 is_tcp: protocol == TCP,
                 is_ipv6,
                 from_inside,
+                protocol_number: 0,
             }
         };
         let is_within =
@@ -139,10 +142,10 @@ impl Headers {
         if Self::if_plain(frame, from, |plain| headers = plain) { headers } else { Self::parse(frame, from) }
     }
 
-    /// Whether it is one whole TCP or UDP packet.
+    /// Whether it is all there, and its flow can be told from it alone.
     #[inline(always)]
     pub(crate) fn is_whole(&self, frame: &[u8]) -> bool {
-        self.kind == Kind::Unfragmented && self.end as usize <= frame.len()
+        matches!(self.kind, Kind::Unfragmented | Kind::Portless) && self.end as usize <= frame.len()
     }
 
     #[inline(never)]
@@ -156,31 +159,25 @@ impl Headers {
 
     #[inline(always)]
     fn read(&mut self, frame: &[u8]) -> Option<()> {
-        let mut ether_type = be16(frame.get(..14)?, 12);
-        let mut network = 14;
-        while ether_type != IPV4 && matches!(ether_type, 0x8100 | 0x88a8 | 0x9100) && network < MAX_LINK_HEADER {
-            let tag = frame.get(network..network + 4)?;
-            let id = u32::from(be16(tag, 0) & 0xfff);
-            self.vlans = if id == 0 { self.vlans } else { (self.vlans << 12 | id) & 0xff_ffff };
-            (ether_type, network) = (be16(tag, 2), network + 4);
-        }
-        self.network = network as u8;
-        let (protocol, transport) = match ether_type {
-            IPV4 => self.read_ipv4(frame, network)?,
-            IPV6 => self.read_ipv6(frame, network)?,
-            _ => return None,
-        };
+        let Link { network, is_ipv6, vlans, .. } = Link::of(frame).ok()?;
+        (self.network, self.vlans) = (network as u8, vlans);
+        let (protocol, transport) =
+            if is_ipv6 { self.read_ipv6(frame, network)? } else { self.read_ipv4(frame, network)? };
         self.is_tcp = protocol == TCP;
         self.transport = u16::try_from(transport).ok()?;
-        if self.kind == Kind::LaterFragment {
-            // Behind IPv6 options, only the first fragment shows the protocol.
-            return (self.is_tcp || protocol == UDP || (self.is_ipv6 && protocol == DESTINATION_OPTIONS)).then_some(());
+        // Behind IPv6 options, only the first fragment shows the protocol.
+        let is_later = self.kind == Kind::LaterFragment;
+        if is_later && (self.is_tcp || protocol == UDP || (is_ipv6 && protocol == DESTINATION_OPTIONS)) {
+            return Some(());
         }
+        self.protocol_number = protocol;
         if !self.is_tcp && protocol != UDP {
-            return None;
+            let payload = frame.get(transport..).filter(|_| !is_later).unwrap_or_default();
+            self.kind = Kind::Portless;
+            return (!stands_alone(protocol, payload)).then_some(());
         }
         let header = frame.get(transport..transport + 8).filter(|_| transport + 8 <= self.end as usize)?;
-        self.ports = by_side(self.from_inside, be16(header, 0), be16(header, 2));
+        (self.ports, self.protocol_number) = (by_side(self.from_inside, be16(header, 0), be16(header, 2)), 0);
         Some(())
     }
 
@@ -229,7 +226,7 @@ impl Headers {
         (is_whole && protocol == if headers.is_ipv6 { ICMPV6 } else { ICMP }).then_some(headers)
     }
 
-    /// The TCP or UDP packet that this ICMP error quotes, which travelled the other way.
+    /// The packet that this ICMP error quotes, which travelled the other way.
     pub(super) fn quote(&self, frame: &[u8]) -> Option<Self> {
         let frame = frame.get(..self.end as usize)?;
         let network = u8::try_from(usize::from(self.transport) + 8).ok()?;
@@ -238,7 +235,10 @@ impl Headers {
         let header = frame.get(transport..transport + 8).filter(|_| transport + 8 <= quote.end as usize)?;
         quote.ports = by_side(quote.from_inside, be16(header, 0), be16(header, 2));
         (quote.is_tcp, quote.transport) = (protocol == TCP, u16::try_from(transport).ok()?);
-        (matches!(protocol, TCP | UDP) && quote.kind != Kind::LaterFragment).then_some(quote)
+        if !matches!(protocol, TCP | UDP) {
+            (quote.kind, quote.ports, quote.protocol_number) = (Kind::Portless, [0; 2], protocol);
+        }
+        (quote.kind != Kind::LaterFragment).then_some(quote)
     }
 
     #[inline]
@@ -248,7 +248,21 @@ impl Headers {
 
     #[inline]
     pub(crate) fn protocol(&self) -> Protocol {
-        if self.is_tcp { Protocol::Tcp } else { Protocol::Udp }
+        match self.kind {
+            _ if self.is_tcp => Protocol::Tcp,
+            Kind::Other | Kind::Portless => Protocol::numbered(self.protocol_number),
+            _ => Protocol::Udp,
+        }
+    }
+
+    pub(crate) fn is_ip(&self) -> bool {
+        self.end != 0
+    }
+
+    /// Whether its link header has more than VLAN tags.
+    #[inline(always)]
+    pub(crate) fn is_wrapped(&self, frame: &[u8]) -> bool {
+        self.network > 14 && super::link::is_wrapped(frame)
     }
 
     /// The size that bandwidth limits count.
@@ -271,7 +285,7 @@ impl Headers {
     /// Of an IPv4 packet from the outside.
     #[inline(always)]
     pub(crate) fn reject_key(&self) -> RejectKey {
-        RejectKey::new(self.ipv4, self.ports[1], self.protocol())
+        RejectKey::new(self.ipv4, self.ports[1], if self.is_tcp { Protocol::Tcp } else { Protocol::Udp })
     }
 
     /// By side.

@@ -97,6 +97,9 @@ impl Flow {
         if from == Inside && self.is_unanswered {
             return vec![];
         }
+        if !self.is_tcp && self.path.outside.port().is_multiple_of(3) {
+            return vec![path.ip(from, if kind < 100 { 1 } else { 47 }, &vec![kind; size])];
+        }
         if !self.is_tcp {
             return if kind < 4 {
                 path.udp_fragments(from, size, kind.into(), 400)

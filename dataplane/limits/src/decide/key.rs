@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::hash::Hasher;
 
 use ratewall_base::{Address, Seed};
-use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate};
+use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate, Protocol};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::refs::{RefList, RefLists, ServerName};
@@ -165,7 +165,12 @@ impl<'a> MatchInput<'a> {
                 (KeyPart::Flow, _) => {
                     digest.write_u128(client.0);
                     digest.write_u128(server.0);
-                    digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol as u64);
+                    let protocol = match protocol {
+                        Protocol::Tcp => 0,
+                        Protocol::Udp => 1,
+                        Protocol::Other(number) => 2 + u64::from(number),
+                    };
+                    digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol);
                 }
                 (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view)?,
                 (KeyPart::Protocol, Some(view)) => write_text(&mut digest, view.request.version),

@@ -176,6 +176,6 @@ impl Condition {
     pub(crate) fn fits_server(&self, connection: &Connection, service: ServiceId) -> bool {
         (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
-            && self.protocol.is_none_or(|protocol| protocol == connection.protocol)
+            && self.protocol.is_none_or(|protocol| protocol.covers(connection.protocol))
     }
 }

@@ -69,6 +69,11 @@ impl Path {
         self.frame(from, UDP, None, &self.udp_bytes(from, ip_len))
     }
 
+    /// Of any protocol. The path's ports are not used.
+    pub(crate) fn ip(&self, from: Side, protocol: u8, payload: &[u8]) -> Vec<u8> {
+        self.frame(from, protocol, None, payload)
+    }
+
     /// In fragments that carry `size` bytes each, a multiple of 8.
     pub(crate) fn tcp_fragments(&self, from: Side, segment: &Segment, id: u16, size: usize) -> Vec<Vec<u8>> {
         self.fragments(from, TCP, &self.tcp_bytes(from, segment), id, size)
@@ -78,7 +83,7 @@ impl Path {
         self.fragments(from, UDP, &self.udp_bytes(from, ip_len), id, size)
     }
 
-    fn fragments(&self, from: Side, protocol: u8, bytes: &[u8], id: u16, size: usize) -> Vec<Vec<u8>> {
+    pub(crate) fn fragments(&self, from: Side, protocol: u8, bytes: &[u8], id: u16, size: usize) -> Vec<Vec<u8>> {
         let piece = |offset: usize| Piece { id, offset: offset as u16, more: offset + size < bytes.len() };
         bytes
             .chunks(size)

@@ -187,7 +187,7 @@ impl Wall {
         self.cable.take()
     }
 
-    pub(super) fn take_if(&self, is_wanted: impl Fn(&Seen) -> bool) -> Vec<Seen> {
+    pub(crate) fn take_if(&self, is_wanted: impl Fn(&Seen) -> bool) -> Vec<Seen> {
         self.cable.borrow_mut().extract_if(.., |seen| is_wanted(seen)).collect()
     }
 
