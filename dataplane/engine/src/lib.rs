@@ -57,6 +57,6 @@ pub use engine::{BURST, Engine, Update};
 pub use ratewall_base::{Error, Frame, FramePool, HeapPool};
 pub use ratewall_limits::LogEvent;
 #[doc(hidden)]
-pub use ratewall_proxy::{CountingAllocator, trim_heap};
+pub use ratewall_proxy::{CountingAllocator, trim_heap, tune_heap};
 pub use setup::{Sizes, Source};
 pub use wire::{Side, find_ip};

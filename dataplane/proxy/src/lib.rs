@@ -24,7 +24,7 @@ pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use ratewall_base::Time;
 use ratewall_limits::Limiter;
 use runtime::Polled;
-pub use runtime::heap::{CountingAllocator, trim_heap};
+pub use runtime::heap::{CountingAllocator, trim_heap, tune_heap};
 use tls::HandshakeQueue;
 pub use tls::{Certificates, Expiry, TlsConfigs};
 use upstream::IdlePool;

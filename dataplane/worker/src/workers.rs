@@ -84,6 +84,7 @@ impl Workers {
         P: Port,
         A: FramePool<Frame = P::Frame> + Send + 'static,
     {
+        ratewall_engine::tune_heap();
         if ports.len() != config.cores.len() {
             return Err(Error::new("each worker needs one core and one pair of ports"));
         }

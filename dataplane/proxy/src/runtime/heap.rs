@@ -183,24 +183,27 @@ pub(crate) fn ask_for_trim() {
     TRIM_REQUESTS.lock().unwrap_or_else(PoisonError::into_inner).push(block);
 }
 
+/// For the start of the process. Left to itself, glibc raises its thresholds as large blocks are freed. Then the tables of
+/// each new policy come from a heap, and the pages that they touched stay resident.
+#[doc(hidden)]
+pub fn tune_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this takes no pointer, and locks what it changes.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
 /// Gives free heap back to the system, if a proxy has freed much of it. glibc would keep all that lies below a block in
 /// use. It walks every thread's heap, so call it from one that forwards no packets.
 #[doc(hidden)]
 pub fn trim_heap() {
-    static TUNED: std::sync::Once = std::sync::Once::new();
-    // Left to itself, glibc raises these as large blocks are freed. Then the tables of each new policy come from a heap,
-    // and the pages that they touched stay resident.
-    #[cfg(target_env = "gnu")]
-    // SAFETY: this takes no pointer, and locks what it changes.
-    TUNED.call_once(|| unsafe {
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
-    });
     let blocks = std::mem::take(&mut *TRIM_REQUESTS.lock().unwrap_or_else(PoisonError::into_inner));
     if !blocks.is_empty() {
         drop(blocks);
         #[cfg(target_env = "gnu")]
-        // SAFETY: likewise.
+        // SAFETY: this takes no pointer, and locks what it changes.
         unsafe {
             libc::malloc_trim(0);
         }
