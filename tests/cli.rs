@@ -566,3 +566,19 @@ fn check_says_what_a_cluster_shares_and_replay_ignores_it() {
     workdir.write("empty.pcap", [0xa1b2_c3d4_u32, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat());
     assert!(!workdir.exits(0, "replay -c wall.toml empty.pcap --json")[0].contains("cluster"));
 }
+
+#[test]
+fn a_list_of_exempt_clients_follows_a_reload_and_a_bad_one_is_refused() {
+    let workdir = Workdir::new(&format!("{NULL_PORTS}exempt_file = 'bots.json'\n"));
+    workdir.write("bots.json", r#"{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}"#);
+    let _running = workdir.start();
+    let is_exempt = |client| workdir.exits(0, &format!("explain {client} http://10.0.0.1/"))[0].contains("exempt");
+    assert_eq!(["192.0.2.1", "198.51.100.1"].map(is_exempt), [true, false]);
+    workdir.write("bots.json", r#"{"prefixes": [{"ipv4Prefix": "198.51.100.0/24"}]}"#);
+    workdir.exits(0, "reload");
+    workdir.write("bots.json", r#"{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}, "#);
+    for command in ["reload", "doctor -c wall.toml"] {
+        workdir.fails(command, "bots.json:1: is not whole JSON");
+    }
+    assert_eq!(["192.0.2.1", "198.51.100.1"].map(is_exempt), [false, true]);
+}

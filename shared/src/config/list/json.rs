@@ -13,7 +13,8 @@ const MAX_FIELDS: usize = 10_000;
 
 /// Where the JSON begins, below any comments, if the text is JSON.
 pub(super) fn start(text: &str) -> Option<usize> {
-    let is_comment = |line: &&str| line.trim().is_empty() || line.trim_start().starts_with('#');
+    let is_comment =
+        |line: &&str| line.trim().is_empty() || ["#", "//"].iter().any(|sign| line.trim_start().starts_with(sign));
     let start = text.split_inclusive('\n').take_while(is_comment).map(str::len).sum();
     let rest = text[start..].trim_start();
     // Not `[2001:db8::1]:80`, nor a `[section]`.

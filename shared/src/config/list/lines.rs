@@ -204,11 +204,10 @@ impl Table<'_, '_> {
 /// A comment starts at `#` or `//`, and at a `;` that starts the line or follows a space and no address follows.
 fn uncommented(line: &str) -> &str {
     let (mut is_quoted, mut previous) = (false, ' ');
-    let has_pairs = line.matches('"').count().is_multiple_of(2);
     for (at, character) in line.char_indices() {
         let is_comment = match character {
             '"' => {
-                is_quoted = has_pairs && !is_quoted;
+                is_quoted = !is_quoted && line[at + 1..].contains('"');
                 false
             }
             // A spreadsheet puts quotes around a comment that holds a comma.
@@ -255,7 +254,8 @@ fn is_host_name(text: &str) -> bool {
 
 fn is_indented_header(line: &str) -> bool {
     let header = Header::of(line);
-    header.is_known && header.names.len() > 2 && !has_entry(line, ';')
+    let has_several = header.names.iter().filter(|name| !name.is_empty()).count() > 1;
+    header.is_known && has_several && !line.contains("; ") && !has_entry(line, ';')
 }
 
 fn has_entry(line: &str, delimiter: char) -> bool {

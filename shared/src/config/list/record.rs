@@ -44,8 +44,14 @@ impl<'a> Cell<'a> {
     /// The prefix length, where the cell can be nothing else.
     fn length(&self) -> Option<u8> {
         let number = || self.text.strip_prefix('/').or(self.is(LENGTH).then_some(self.text));
-        entry::netmask(self.text).or_else(|| number()?.trim_end_matches(".0").parse().ok())
+        entry::netmask(self.text).or_else(|| small_number(number()?))
     }
+}
+
+/// A spreadsheet may write 24 as 24.0.
+fn small_number(text: &str) -> Option<u8> {
+    let number = text.parse::<f64>().ok().filter(|number| number.fract() == 0.0 && (0.0..=255.0).contains(number))?;
+    Some(number as u8)
 }
 
 /// `Start IP` and `startAddress` are both `start`.
@@ -106,13 +112,19 @@ impl Reader<'_> {
 
     fn with_length(&mut self, cells: &[Cell<'_>], found: &Found) -> Result<Vec<IpNet>, String> {
         let Some(address) = entry::address(cells[found.at].text) else { return Ok(found.networks.clone()) };
-        let mut others = cells.iter().enumerate().filter(|(at, _)| *at != found.at);
-        if let Some(length) = others.find_map(|(_, cell)| cell.length()) {
+        let others = cells.iter().enumerate().filter(|(at, _)| *at != found.at);
+        if let Some(length) = others.clone().find_map(|(_, cell)| cell.length()) {
             let network = IpNet::new(address, length);
             return network.map(|network| vec![network]).map_err(|_| not_an_entry(&format!("{address}/{length}")));
         }
+        let is_start = cells[found.at].is(FIRST);
+        let widens = |cell: &&Cell<'_>| !cell.text.is_empty() && (cell.is(LENGTH) || is_start && cell.is(LAST));
+        if let Some(cell) = others.map(|(_, cell)| cell).filter(|cell| entry::parse(cell.text).is_none()).find(widens) {
+            let (text, name) = (quoted(cell.text), quoted(cell.name));
+            return Err(format!("{text} under {name} does not say how far {address} reaches; correct it, or empty it"));
+        }
         let next = cells.get(found.at + 1).filter(|next| !next.is(COUNT));
-        self.lengths.note(address, next.and_then(|next| next.text.parse().ok()), self.line);
+        self.lengths.note(address, next.and_then(|next| small_number(next.text)), self.line);
         Ok(found.networks.clone())
     }
 }
@@ -135,7 +147,7 @@ fn as_range(cells: &[Cell<'_>], found: &[Found]) -> Option<Vec<IpNet>> {
     let [first, last] = ends[..] else { return None };
     let (first, last) = if cells[first.at].is(LAST) { (last, first) } else { (first, last) };
     let range = entry::range(first.networks[0].addr(), last.networks[0].addr())?;
-    let is_length = |cell: &Cell<'_>| cell.length().or(cell.text.parse().ok()) == Some(range[0].prefix_len());
+    let is_length = |cell: &Cell<'_>| cell.length().or(small_number(cell.text)) == Some(range[0].prefix_len());
     let is_one = cells[first.at].is(FIRST) && cells[last.at].is(LAST)
         || range.len() == 1 && (!others.is_empty() || cells.iter().any(is_length));
     (is_one && others.iter().all(|other| other.networks == range)).then_some(range)
