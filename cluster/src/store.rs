@@ -6,7 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use ratewall_shared::config::{ClusterSettings, RedisUrl};
+use ratewall_shared::policy::{Certificate, Pem};
 use ratewall_shared::text::{self, TextError, TextFile};
+use ratewall_shared::tls;
 use redis::cluster::ClusterClient;
 use redis::{
     Client, ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, ConnectionLike, FromRedisValue,
@@ -89,10 +91,14 @@ impl Address {
             })
         });
         let client_tls = settings.identity.as_ref().map(|(certificate, key)| {
-            Ok::<_, String>(ClientTlsConfig {
-                client_cert: certificates("certificate", certificate)?,
-                client_key: read("key", key)?,
-            })
+            let client_cert = certificates("certificate", certificate)?;
+            let pem = |path: &Path, bytes: &[u8]| Pem {
+                origin: text::printable(&path.to_string_lossy()),
+                text: String::from_utf8_lossy(bytes).into_owned(),
+            };
+            let identity = Certificate { chain: pem(certificate, &client_cert), key: pem(key, &read("key", key)?) };
+            let client_key = tls::plain_key(&identity).map_err(|why| format!("cluster.key: {why}"))?.into_bytes();
+            Ok::<_, String>(ClientTlsConfig { client_cert, client_key })
         });
         let root_cert = settings.ca_file.as_deref().map(|path| certificates("ca_file", path)).transpose()?;
         let tls = TlsCertificates { client_tls: client_tls.transpose()?, root_cert };

@@ -15,5 +15,7 @@ pub mod stats;
 #[doc(hidden)]
 pub mod sync;
 pub mod text;
+#[doc(hidden)]
+pub mod tls;
 
 pub use compat::{allowance, insight};

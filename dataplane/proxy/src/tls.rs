@@ -10,12 +10,11 @@ pub(crate) use handshakes::HandshakeQueue;
 use hashbrown::HashMap;
 use ratewall_limits::Address;
 use ratewall_shared::policy::{Certificate, Policy};
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use ratewall_shared::tls;
+use rustls::ServerConfig;
+use rustls::pki_types::UnixTime;
 use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{Error, InconsistentKeys, ServerConfig};
 use sessions::Sessions;
 use webpki::{EndEntityCert, KeyUsage};
 
@@ -83,8 +82,7 @@ impl Certificates {
             let mut resolver = CertResolver::default();
             for source in &service.certificates {
                 let known = self.loaded.iter().find(|known| known.source == *source).cloned();
-                let loaded =
-                    known.map_or_else(|| load(source, &provider, expiry), Ok).map_err(|cause| failed(&cause))?;
+                let loaded = known.map_or_else(|| load(source, expiry), Ok).map_err(|cause| failed(&cause))?;
                 resolver.add(&loaded.key);
                 next.loaded.push(loaded);
             }
@@ -115,28 +113,10 @@ impl Certificates {
     }
 }
 
-/// The PEM parser's own errors are left out, since they quote the file.
-fn load(source: &Certificate, provider: &CryptoProvider, expiry: Expiry) -> Result<Loaded, String> {
-    let (chain_file, key_file) = (&source.chain.origin, &source.key.origin);
-    let chain = CertificateDer::pem_slice_iter(source.chain.text.as_bytes()).collect::<Result<Vec<_>, _>>().ok();
-    let chain = chain.filter(|chain| !chain.is_empty()).ok_or_else(|| {
-        format!("{chain_file}: no whole certificate in it; give the site's, then any intermediates, in PEM form")
-    })?;
-    EndEntityCert::try_from(&chain[0]).map_err(|error| {
-        format!("{chain_file}: its first certificate is not sound X.509 version 3 ({error}); have it issued again")
-    })?;
-    let key = PrivateKeyDer::from_pem_slice(source.key.text.as_bytes()).map_err(|_| {
-        match source.key.text.contains("ENCRYPTED") {
-            true => format!("{key_file}: the key has a passphrase; take that off with `openssl pkey -in OLD -out NEW`"),
-            false => format!("{key_file}: no whole private key in it; set `key` to the certificate's key, in PEM form"),
-        }
-    })?;
-    let key = CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
-        Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => format!(
-            "{key_file}: this key does not match the first certificate in {chain_file}; \
-             give that certificate's key, and put the config's certificate before any intermediates"
-        ),
-        _ => format!("{key_file}: this key cannot be used; give RSA of 2,048 to 4,096 bits, P-256, P-384 or Ed25519"),
+fn load(source: &Certificate, expiry: Expiry) -> Result<Loaded, String> {
+    let (file, key) = (&source.chain.origin, tls::load(source)?);
+    EndEntityCert::try_from(&key.cert[0]).map_err(|error| {
+        format!("{file}: its first certificate is not sound X.509 version 3 ({error}); have it issued again")
     })?;
     match out_of_date(source, &key).filter(|_| expiry == Expiry::Refuse) {
         Some(warning) => Err(warning),

@@ -12,6 +12,7 @@ use super::size::{Total, Totals};
 use super::{client, list, schema};
 use crate::policy::{Countries, Pem, Response, Script};
 use crate::text::{self, TextError, TextFile};
+use crate::tls;
 
 const MAX_DATABASE: u64 = 2 << 30;
 const MAX_LIST: u64 = 256 << 20;
@@ -138,9 +139,9 @@ impl Files<'_> {
             return Ok(Pem { origin: text::printable(node.text()?), text: String::new() });
         }
         let file = self.read(node, MAX_PEM)?;
-        let not_pem = || file.fault(None, "is not in PEM form; convert it with `openssl x509`, `pkey` or `pkcs12`");
         let origin = text::printable(&file.path.to_string_lossy());
-        Ok(Pem { origin, text: text::pem(&file.bytes).ok_or_else(not_pem)? })
+        let not_pem = || file.fault(None, tls::not_pem(&origin, &file.bytes));
+        Ok(Pem { text: text::pem(&file.bytes).ok_or_else(not_pem)?, origin })
     }
 
     pub(super) fn countries(self, node: &Node<'_>) -> Result<Countries, Fault> {
