@@ -89,12 +89,15 @@ impl Api {
         };
         let call = match kemp::Call::read(request, format) {
             Ok(call) => call,
-            Err(failure) => return format.respond(Err(failure)),
+            Err(failure) => return format.respond(Err(failure), &[]),
         };
         let identity = call.identity().or_else(|| ClaimedIdentity::basic(headers));
         self.auth.admit(headers, identity, &credentials, peer).respond(
-            || format.respond(self.kemp.run(&call)),
-            |status, text| format.respond(Err(kemp::Failure::new(status, text))),
+            || {
+                let (outcome, warnings) = self.kemp.run(&call);
+                format.respond(outcome, &warnings)
+            },
+            |status, text| format.respond(Err(kemp::Failure::new(status, text)), &[]),
         )
     }
 }

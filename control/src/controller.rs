@@ -1,6 +1,7 @@
 //! Answers control messages. Every change, from any front end, is validated, applied and saved here.
 
 mod blocking;
+mod certificates;
 mod cluster;
 mod record;
 mod reload;
@@ -28,6 +29,7 @@ use ratewall_shared::sync::lock;
 use ratewall_shared::text::TextFile;
 use serde_json::Value;
 
+pub(crate) use self::certificates::CertificateName;
 pub(crate) use self::cluster::Joining;
 use self::record::{logged, summary};
 use self::reload::Startup;

@@ -35,7 +35,7 @@ use crate::cluster::Sharing;
 use crate::dataplane::Settings;
 use crate::policy::{Countries, MAX_NAMED_LIMITS, Options, Policy};
 use crate::text::{self, TextError, TextFile, printable};
-pub use api::{ApiCertificate, ApiSettings};
+pub use api::{ApiCertificate, ApiSettings, VS_TYPES};
 pub use client::parse_network;
 pub use cluster::ClusterSettings;
 use files::Files;

@@ -28,6 +28,7 @@ mod api {
     mod access;
     mod kemp_client;
     mod kemp_commands;
+    mod kemp_settings;
 }
 
 mod floods {

@@ -9,6 +9,10 @@ use super::schema;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8443);
 
+/// Kemp's types of service.
+#[doc(hidden)]
+pub const VS_TYPES: [&str; 6] = ["gen", "http", "http2", "tls", "ts", "log"];
+
 /// Holds no secret, only where they are.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ApiSettings {
@@ -99,6 +103,7 @@ pub(super) fn check_labels<'a>(tables: impl Iterator<Item = &'a Section<'a>>) ->
                 return Err(table.fault_at(key, format!("{index} is taken; remove this, and the API gives a new one")));
             }
         }
+        table.read("vs_type", |node| node.choice(&VS_TYPES.map(|word| (word, ()))))?;
         if let Some(node) = table.get("nickname")
             && node.as_text().is_none_or(|text| text.len() > 255 || text.contains(char::is_control))
         {

@@ -178,6 +178,7 @@ pub(super) const SERVICE: &[Key] = &[
     ENABLED,
     VS_INDEX,
     NICKNAME,
+    VS_TYPE,
     CONNECTIONS,
     CONNECTION_RATE,
     REQUEST_RATE,
@@ -194,6 +195,7 @@ pub(super) const TLS: &[Key] = &[key("certificate", Text), key("key", Text)];
 const VS_INDEX: Key = key("vs_index", Number);
 const RS_INDEX: Key = key("rs_index", Number);
 const NICKNAME: Key = key("nickname", Text);
+const VS_TYPE: Key = key("vs_type", Text);
 const WEIGHT: Key = preset("weight", Number, "1000");
 const ENABLED: Key = preset("enabled", Flag, "true");
 
@@ -208,6 +210,7 @@ pub(super) const SUB: &[Key] = &[
     VS_INDEX,
     RS_INDEX,
     NICKNAME,
+    VS_TYPE,
     key("when", Table(CONDITIONS)),
     CONNECTIONS,
     CONNECTION_RATE,

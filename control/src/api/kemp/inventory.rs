@@ -51,7 +51,7 @@ pub(super) struct Rs {
 
 impl Inventory {
     /// An index that is shown is saved, so that it does not move when an earlier service is removed.
-    pub(super) fn read(store: &ConfigStore) -> Result<Self, Failure> {
+    pub(super) fn read(store: &ConfigStore<'_>) -> Result<Self, Failure> {
         let inventory = Self::of(&store.written(SERVICES)?);
         if inventory.pins.is_empty() {
             return Ok(inventory);
@@ -61,7 +61,7 @@ impl Inventory {
     }
 
     pub(super) fn update<T>(
-        store: &ConfigStore,
+        store: &ConfigStore<'_>,
         plan: impl Fn(&Self) -> Result<(Vec<Edit>, T), Failure>,
     ) -> Result<T, Failure> {
         store.update(SERVICES, |written| {
@@ -146,8 +146,7 @@ impl Inventory {
 
     /// Whether its traffic goes on to whoever owns its address.
     fn only_passes(&self, vs: &Vs) -> bool {
-        let is_proxied = vs.table["proxy"] == true || !vs.table["tls"].is_null();
-        !is_proxied && vs.parent.is_none() && vs.servers.is_empty() && self.subs(vs).next().is_none()
+        !vs.is_proxied() && vs.parent.is_none() && vs.servers.is_empty() && self.subs(vs).next().is_none()
     }
 
     /// A service without a pool is up, since its traffic passes, unless it is proxied.
@@ -165,6 +164,10 @@ impl Inventory {
 }
 
 impl Vs {
+    pub(super) fn is_proxied(&self) -> bool {
+        self.table["proxy"] == true || !self.table["tls"].is_null()
+    }
+
     pub(super) fn nickname(&self) -> &str {
         self.table["nickname"].as_str().unwrap_or(&self.name)
     }

@@ -13,17 +13,24 @@ use super::reply::{Answer, Field, Outcome, fields};
 use super::store::{self, ConfigStore, below, entries, path};
 use super::{Call, Failure};
 
+/// Each list's stems, its kind, its name in replies, and the parameter for its default.
+const LISTS: [(&[&str], QuotaKind, &str, &str); 5] = [
+    (&["clientmaxc", "clientmax"], MaxConnections, "ClientMaxcLimit", "ClientMaxConnsLimit"),
+    (&["clientcps"], ConnectionsPerSecond, "ClientCpsLimit", "ClientCPSLimit"),
+    (&["afeclient", "afecclient"], ConnectionsPerSecond, "ClientLimit", "L7LimitInput"),
+    (&["clientrps"], RequestsPerSecond, "ClientRpsLimit", "ClientRPSLimit"),
+    (&["clientbandwidth"], BandwidthKbps, "ClientBandwidthLimit", "ClientMaxBandwidthLimit"),
+];
+
+pub(super) fn commands() -> impl Iterator<Item = String> {
+    let stems = LISTS.into_iter().flat_map(|(stems, ..)| stems);
+    stems.flat_map(|stem| ["list", "add", "del"].map(|verb| format!("{stem}limit{verb}")))
+}
+
 /// `None` if the command is not one of these.
-pub(super) fn run(store: &ConfigStore, call: &Call) -> Option<Outcome> {
+pub(super) fn run(store: &ConfigStore<'_>, call: &Call) -> Option<Outcome> {
     let (stem, verb) = call.command.rsplit_once("limit")?;
-    let (kind, wrapper, default) = match stem {
-        "clientmaxc" | "clientmax" => (MaxConnections, "ClientMaxcLimit", "ClientMaxConnsLimit"),
-        "clientcps" => (ConnectionsPerSecond, "ClientCpsLimit", "ClientCPSLimit"),
-        "afeclient" | "afecclient" => (ConnectionsPerSecond, "ClientLimit", "L7LimitInput"),
-        "clientrps" => (RequestsPerSecond, "ClientRpsLimit", "ClientRPSLimit"),
-        "clientbandwidth" => (BandwidthKbps, "ClientBandwidthLimit", "ClientMaxBandwidthLimit"),
-        _ => return None,
-    };
+    let (_, kind, wrapper, default) = LISTS.into_iter().find(|(stems, ..)| stems.contains(&stem))?;
     match verb {
         "list" => Some(list(store, kind, wrapper)),
         "add" => Some(add(store, call, kind, default)),
@@ -32,7 +39,7 @@ pub(super) fn run(store: &ConfigStore, call: &Call) -> Option<Outcome> {
     }
 }
 
-fn list(store: &ConfigStore, kind: QuotaKind, wrapper: &str) -> Outcome {
+fn list(store: &ConfigStore<'_>, kind: QuotaKind, wrapper: &str) -> Outcome {
     let overrides = store.written(&["client", "override"])?;
     let listed = entries(&overrides).iter().filter_map(|entry| {
         let network = network_of(entry)?;
@@ -43,7 +50,7 @@ fn list(store: &ConfigStore, kind: QuotaKind, wrapper: &str) -> Outcome {
     Ok(Answer::Data(fields! { wrapper => Field::Wrapped(listed.collect()) }))
 }
 
-fn add(store: &ConfigStore, call: &Call, kind: QuotaKind, default: &str) -> Outcome {
+fn add(store: &ConfigStore<'_>, call: &Call, kind: QuotaKind, default: &str) -> Outcome {
     let network = network(call)?;
     let limit = call.required_number(call.either("l7limit", "llimit"), Level::Client.range(kind))?;
     store.update(&["client"], |client| {
@@ -59,7 +66,7 @@ fn add(store: &ConfigStore, call: &Call, kind: QuotaKind, default: &str) -> Outc
     })
 }
 
-fn delete(store: &ConfigStore, call: &Call, kind: QuotaKind) -> Outcome {
+fn delete(store: &ConfigStore<'_>, call: &Call, kind: QuotaKind) -> Outcome {
     let network = network(call)?;
     store.update(&["client"], |client| {
         let entry = find(client, network).filter(|entry| !entry[kind.key()].is_null());

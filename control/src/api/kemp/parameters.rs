@@ -14,7 +14,7 @@ use super::{Call, Failure};
 use Parameter::{Client, ErrorResponse, Global, RepeatDelay, Switch, Version};
 
 /// Clients compare this with LoadMaster releases to learn what they may call.
-const VERSION: &str = concat!("7.2.54.0.ratewall-", env!("CARGO_PKG_VERSION"));
+pub(super) const VERSION: &str = concat!("7.2.54.0.ratewall-", env!("CARGO_PKG_VERSION"));
 const ERROR_RESPONSES: [&str; 3] = ["close", "429", "503"];
 
 #[derive(Clone, Copy)]
@@ -61,7 +61,7 @@ impl Parameter {
         })
     }
 
-    fn read(self, store: &ConfigStore) -> Result<Field, Failure> {
+    fn read(self, store: &ConfigStore<'_>) -> Result<Field, Failure> {
         let Some(key) = self.key() else { return Ok(VERSION.into()) };
         let value = store.get(&key)?;
         let number = match self {
@@ -74,17 +74,17 @@ impl Parameter {
     }
 }
 
-pub(super) fn get(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn get(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let name = call.required("param")?;
     Ok(Answer::Data(fields! { name => Parameter::named(name)?.read(store)? }))
 }
 
-pub(super) fn get_all(store: &ConfigStore) -> Outcome {
+pub(super) fn get_all(store: &ConfigStore<'_>) -> Outcome {
     let all = PARAMETERS.iter().map(|(name, parameter)| Ok(((*name).to_owned(), parameter.read(store)?)));
     all.collect::<Result<_, _>>().map(Answer::Data)
 }
 
-pub(super) fn set(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn set(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let parameter = Parameter::named(call.required("param")?)?;
     let key = parameter.key().ok_or_else(|| Failure::invalid("This parameter can only be read"))?;
     let name = call.either("value", "val");

@@ -36,6 +36,8 @@ pub(in crate::api) enum Field {
     Repeated(Vec<Fields>),
     /// In XML, one element with an `Entry` for each.
     Wrapped(Vec<Fields>),
+    /// In XML, one element with one of this name for each.
+    Words(&'static str, Vec<String>),
 }
 
 impl From<&str> for Field {
@@ -107,16 +109,18 @@ impl Format {
         }
     }
 
-    pub(in crate::api) fn respond(self, outcome: Outcome) -> Response<Vec<u8>> {
+    /// The warnings stand beside what clients read, so that they change nothing for one that does not know them.
+    pub(in crate::api) fn respond(self, outcome: Outcome, warnings: &[String]) -> Response<Vec<u8>> {
         let status = outcome.as_ref().map_or_else(|failure| failure.status, |_| StatusCode::OK);
         let (code, word) = (status.as_u16(), if outcome.is_ok() { "ok" } else { "fail" });
         let (content_type, body) = match self {
             Self::Xml => {
-                let inside = match outcome {
+                let mut inside = match outcome {
                     Ok(Answer::Done) => format!("<Success>{DONE}</Success>"),
                     Ok(Answer::Data(fields)) => format!("<Success><Data>{}</Data></Success>", xml(&fields)),
                     Err(failure) => format!("<Error>{}</Error>", escape(&failure.message)),
                 };
+                inside.extend(warnings.iter().map(|warning| format!("\n<Warning>{}</Warning>", escape(warning))));
                 let declaration = "<?xml version=\"1.0\" encoding=\"ISO-8859-1\"?>";
                 ("text/xml", format!("{declaration}\n<Response stat=\"{code}\" code=\"{word}\">{inside}</Response>\n"))
             }
@@ -127,6 +131,9 @@ impl Format {
                     Ok(Answer::Data(fields)) => fields,
                     Err(failure) => fields! { "message" => failure.message },
                 });
+                if !warnings.is_empty() {
+                    all.extend(fields! { "warnings" => Field::Words("Warning", warnings.to_vec()) });
+                }
                 all.extend(fields! { "status" => word });
                 ("application/json", json(&all) + "\n")
             }
@@ -150,6 +157,9 @@ fn xml(fields: &Fields) -> String {
         Field::Group(fields) => element(name, &xml(fields)),
         Field::Repeated(list) => each(name, list),
         Field::Wrapped(list) => element(name, &each("Entry", list)),
+        Field::Words(inner, words) => {
+            element(name, &words.iter().map(|word| element(inner, &escape(word))).collect::<String>())
+        }
     };
     fields.iter().map(one).collect()
 }
@@ -179,6 +189,7 @@ fn json(fields: &Fields) -> String {
             Field::Number(number) => number.to_string(),
             Field::Flag(flag) | Field::Switch(flag) => flag.to_string(),
             Field::Group(fields) => json(fields),
+            Field::Words(_, words) => Json::from(words.as_slice()).to_string(),
             Field::Repeated(list) | Field::Wrapped(list) => {
                 format!("[{}]", list.iter().map(json).collect::<Vec<_>>().join(", "))
             }

@@ -60,18 +60,18 @@ impl<'a> PoolMember<'a> {
     }
 }
 
-pub(super) fn show(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn show(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let inventory = Inventory::read(store)?;
     let vs = inventory.addressed(call)?;
     answer(store, &inventory, &PoolMember::addressed(&inventory, vs, call)?)
 }
 
-fn show_index(store: &ConfigStore, (vs, rs): (u64, u64)) -> Outcome {
+fn show_index(store: &ConfigStore<'_>, (vs, rs): (u64, u64)) -> Outcome {
     let inventory = Inventory::read(store)?;
     answer(store, &inventory, &PoolMember::at(&inventory, inventory.at(vs)?, rs)?)
 }
 
-fn answer(store: &ConfigStore, inventory: &Inventory, member: &PoolMember<'_>) -> Outcome {
+fn answer(store: &ConfigStore<'_>, inventory: &Inventory, member: &PoolMember<'_>) -> Outcome {
     let stats = store.stats()?;
     Ok(Answer::Data(match member {
         PoolMember::Server(vs, rs) => fields! { "Rs" => Field::Repeated(vec![describe(vs, rs, &stats)]) },
@@ -82,7 +82,7 @@ fn answer(store: &ConfigStore, inventory: &Inventory, member: &PoolMember<'_>) -
     }))
 }
 
-pub(super) fn add(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn add(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let indexes = Inventory::update(store, |inventory| {
         let (vs, endpoint, index) = (inventory.addressed(call)?, endpoint(call)?, inventory.next_rs_index());
         let mut values = vec![("port", endpoint.port().into()), ("rs_index", index.into())];
@@ -92,22 +92,45 @@ pub(super) fn add(store: &ConfigStore, call: &Call) -> Outcome {
     show_index(store, indexes)
 }
 
-pub(super) fn modify(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn modify(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let indexes = Inventory::update(store, |inventory| {
         let vs = inventory.addressed(call)?;
         let member = PoolMember::addressed(inventory, vs, call)?;
         let is_server = matches!(member, PoolMember::Server(..));
         let mut values = options(call, if is_server { SERVER_LIMITS } else { SUB_LIMITS })?;
-        values.extend(call.port("newport")?.filter(|_| is_server).map(|port| ("port", port.into())));
+        if is_server {
+            values.extend(call.port("newport")?.map(|port| ("port", port.into())));
+        }
         Ok((store::set(member.key(), values).into_iter().collect(), (vs.index, member.index())))
     })?;
     show_index(store, indexes)
 }
 
-pub(super) fn delete(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn delete(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     Inventory::update(store, |inventory| {
         let member = PoolMember::addressed(inventory, inventory.addressed(call)?, call)?;
         Ok((vec![Edit::Remove { key: member.key().clone() }], Answer::Done))
+    })
+}
+
+/// In every service that has a server at the address, unless the call names a service or a port.
+pub(super) fn enable_everywhere(store: &ConfigStore<'_>, call: &Call, enable: bool) -> Outcome {
+    let index = call.required("rs")?.strip_prefix('!').map(|index| index.trim().parse().unwrap_or(0));
+    let (address, port) = (if index.is_none() { call.address("rs")? } else { None }, call.port("rsport")?);
+    let is_meant = |rs: &&Rs| {
+        Some(rs.index) == index
+            || Some(rs.endpoint.ip()) == address && port.is_none_or(|port| port == rs.endpoint.port())
+    };
+    Inventory::update(store, |inventory| {
+        let only = call.filled("vs").map(|_| inventory.addressed(call)).transpose()?.map(|vs| vs.index);
+        let is_within = |vs: &&Vs| only.is_none_or(|only| only == vs.index || only == inventory.top(vs).index);
+        let meant: Vec<&Rs> =
+            inventory.services.iter().filter(is_within).flat_map(|vs| &vs.servers).filter(is_meant).collect();
+        if meant.is_empty() {
+            return Err(Failure::invalid("Unknown RS"));
+        }
+        let changed = meant.into_iter().filter(|rs| is_enabled(&rs.table) != enable);
+        Ok((changed.filter_map(|rs| store::set(&rs.key, vec![("enabled", enable.into())])).collect(), Answer::Done))
     })
 }
 

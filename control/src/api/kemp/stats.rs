@@ -28,7 +28,7 @@ struct Span {
 }
 
 impl Sampler {
-    fn span(&self, store: &ConfigStore) -> Result<Span, Failure> {
+    fn span(&self, store: &ConfigStore<'_>) -> Result<Span, Failure> {
         let mut kept = lock(&self.0);
         let now = Arc::new(store.stats()?);
         let age = |earlier: &Arc<Stats>| now.uptime_seconds - earlier.uptime_seconds;
@@ -53,7 +53,7 @@ impl Span {
     }
 }
 
-pub(super) fn show(store: &ConfigStore, sampler: &Sampler) -> Outcome {
+pub(super) fn show(store: &ConfigStore<'_>, sampler: &Sampler) -> Outcome {
     let (inventory, span) = (Inventory::read(store)?, sampler.span(store)?);
     let Stats { connections, requests, traffic, .. } = &*span.now;
     let limits = fields! {

@@ -1,6 +1,7 @@
 //! Reading and changing the config through the controller's messages.
 
-use std::sync::{Arc, Mutex};
+use std::cell::RefCell;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
@@ -15,19 +16,32 @@ use crate::Controller;
 const ATTEMPTS: usize = 100;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
-/// Keys of one table, with their new values.
+/// Keys of one table, which may be dotted, with their new values.
 pub(super) type Values = Vec<(&'static str, Value)>;
 
-pub(super) struct ConfigStore {
-    controller: Arc<Controller>,
+/// What all calls share.
+#[derive(Default)]
+pub(super) struct Turns {
     /// Our own updates take turns, so only another front end can force one to start over.
-    turn: Mutex<()>,
+    update: Mutex<()>,
     last_failed_offer: Mutex<Option<Instant>>,
 }
 
-impl ConfigStore {
-    pub(super) fn new(controller: Arc<Controller>) -> Self {
-        Self { controller, turn: Mutex::default(), last_failed_offer: Mutex::default() }
+/// For one call.
+pub(super) struct ConfigStore<'a> {
+    pub(super) controller: &'a Controller,
+    turns: &'a Turns,
+    warnings: RefCell<Vec<String>>,
+}
+
+impl<'a> ConfigStore<'a> {
+    pub(super) fn new(controller: &'a Controller, turns: &'a Turns) -> Self {
+        Self { controller, turns, warnings: RefCell::default() }
+    }
+
+    /// What the controller has said of the call's changes.
+    pub(super) fn into_warnings(self) -> Vec<String> {
+        self.warnings.into_inner()
     }
 
     /// With defaults filled in.
@@ -56,7 +70,10 @@ impl ConfigStore {
     /// Always confirmed: Kemp's API has no way to ask.
     pub(super) fn change(&self, edits: Vec<Edit>) -> Result<(), Failure> {
         match self.controller.handle(&Request::Change { edits, confirmed: true }) {
-            Reply::Done { .. } => Ok(()),
+            Reply::Done { warnings } => {
+                self.warnings.borrow_mut().extend(warnings);
+                Ok(())
+            }
             other => Err(failure(other)),
         }
     }
@@ -67,7 +84,7 @@ impl ConfigStore {
         key: &[&str],
         plan: impl Fn(&Value) -> Result<(Vec<Edit>, T), Failure>,
     ) -> Result<T, Failure> {
-        let _turn = lock(&self.turn);
+        let _turn = lock(&self.turns.update);
         for _ in 0..ATTEMPTS {
             let written = self.written(key)?;
             let (edits, result) = plan(&written)?;
@@ -76,7 +93,10 @@ impl ConfigStore {
             }
             let request = Request::ChangeIf { key: path(key), written: written.clone(), edits, confirmed: true };
             match self.controller.handle(&request) {
-                Reply::Done { .. } => return Ok(result),
+                Reply::Done { warnings } => {
+                    self.warnings.borrow_mut().extend(warnings);
+                    return Ok(result);
+                }
                 Reply::Refused(refusal) if refusal.reason == Reason::Conflict && self.written(key)? != written => {}
                 other => return Err(failure(other)),
             }
@@ -86,7 +106,7 @@ impl ConfigStore {
 
     /// An update that a read would like to make. A file that cannot be saved neither fails it nor floods the log.
     pub(super) fn offer(&self, key: &[&str], plan: impl Fn(&Value) -> Vec<Edit>) {
-        let mut failed = lock(&self.last_failed_offer);
+        let mut failed = lock(&self.turns.last_failed_offer);
         if failed.is_none_or(|failed| failed.elapsed() >= PAUSE_AFTER_FAILURE) {
             *failed = self.update(key, |written| Ok((plan(written), ()))).is_err().then(Instant::now);
         }
@@ -114,7 +134,10 @@ pub(super) fn set(entry: &[String], values: Values) -> Option<Edit> {
 }
 
 pub(super) fn add(list: KeyPath, name: &str, values: Values) -> Edit {
-    let values = values.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (path(&[key]), value));
+    let values = values
+        .into_iter()
+        .filter(|(_, value)| !value.is_null())
+        .map(|(key, value)| (key.split('.').map(str::to_owned).collect(), value));
     Edit::Add { list, name: name.to_owned(), values: values.collect(), position: None }
 }
 

@@ -10,7 +10,7 @@ use super::{Call, Failure};
 const MATCHES: [&str; 4] = ["url", "host", "user-agent", "method"];
 const NEGATED: u64 = 64;
 
-pub(super) fn list(store: &ConfigStore) -> Outcome {
+pub(super) fn list(store: &ConfigStore<'_>) -> Outcome {
     let rules = store.get(&["url_rule"])?;
     let listed = entries(&rules).iter().map(|rule| {
         let field = MATCHES.iter().position(|name| *name == word(&rule["match"])).unwrap_or(0) as u64;
@@ -24,23 +24,23 @@ pub(super) fn list(store: &ConfigStore) -> Outcome {
     Ok(Answer::Data(fields! { "Limits" => Field::Wrapped(listed.collect()) }))
 }
 
-pub(super) fn add(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn add(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let name = call.required("name")?;
     call.required("pattern")?;
     call.required("limit")?;
     store.change(vec![store::add(path(&["url_rule"]), name, values(call)?)]).map(|()| Answer::Done)
 }
 
-pub(super) fn modify(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn modify(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let edit = store::set(&key(call)?, values(call)?).ok_or_else(|| Failure::missing("pattern, limit or match"))?;
     store.change(vec![edit]).map(|()| Answer::Done)
 }
 
-pub(super) fn delete(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn delete(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     store.change(vec![Edit::Remove { key: key(call)? }]).map(|()| Answer::Done)
 }
 
-pub(super) fn shift(store: &ConfigStore, call: &Call) -> Outcome {
+pub(super) fn shift(store: &ConfigStore<'_>, call: &Call) -> Outcome {
     let (key, position) = (key(call)?, call.required_number("position", 1..=u32::MAX.into())? as usize);
     store.change(vec![Edit::Move { key, position }]).map(|()| Answer::Done)
 }
