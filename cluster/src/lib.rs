@@ -4,6 +4,7 @@
 //! members and blocks, and the third ticks the limits and decides when the node is alone.
 
 mod appliance;
+mod eviction;
 mod exchange;
 mod membership;
 mod node;
@@ -12,5 +13,6 @@ mod simulation;
 mod store;
 
 pub use appliance::{Appliance, Fingerprint};
+pub use eviction::Eviction;
 pub use node::{Node, View};
 pub use store::Address;

@@ -17,7 +17,7 @@ use ratewall_shared::text::printable;
 use crate::exchange::{self, BATCH, Exchange};
 use crate::membership::Membership;
 use crate::store::{Store, with_clock};
-use crate::{Address, Appliance};
+use crate::{Address, Appliance, Eviction};
 
 const TICK: Duration = Duration::from_millis(10);
 const MEMBERSHIP_INTERVAL: Duration = Duration::from_millis(250);
@@ -206,12 +206,14 @@ impl Shared {
 
     fn keep_membership(&self, membership: &mut Membership) {
         let (mut store, mut pause, mut counts) = (None, Duration::ZERO, VecDeque::new());
+        let mut eviction = Eviction::Never;
         while self.sleep(std::mem::replace(&mut pause, MEMBERSHIP_INTERVAL)) {
             // The exchange meets the same faults, and reports them.
-            let Ok((calls, members)) = self.with_store(&mut store, |store| membership.round(store, &*self.appliance))
-            else {
-                continue;
+            let round = |store: &mut Store| {
+                self.check_eviction(store, &mut eviction)?;
+                membership.round(store, &*self.appliance)
             };
+            let Ok((calls, members)) = self.with_store(&mut store, round) else { continue };
             lock(&self.view.0).health.calls += calls as u64;
             if let Some(members) = members {
                 counts.push_front(members.len() as u32);
@@ -224,6 +226,23 @@ impl Shared {
             }
         }
         store.iter_mut().for_each(|store| membership.leave(store));
+    }
+
+    /// Logs what differs from the `known`.
+    fn check_eviction(&self, store: &mut Store, known: &mut Eviction) -> Result<(), String> {
+        if !store.is_eviction_due() {
+            return Ok(());
+        }
+        let found = store.eviction()?;
+        if found != *known {
+            match found.warning() {
+                Some(warning) => tracing::warn!("cluster: {warning}"),
+                None => tracing::info!("cluster: Redis has maxmemory-policy noeviction now"),
+            }
+            lock(&self.view.0).health.eviction_policy = found.policy();
+            *known = found;
+        }
+        Ok(())
     }
 
     fn tick(&self) {

@@ -2,6 +2,7 @@
 
 mod changes;
 mod cost;
+mod eviction;
 mod good_traffic;
 mod panics;
 mod sharing;

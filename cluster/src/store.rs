@@ -3,7 +3,7 @@
 use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ratewall_shared::config::{ClusterSettings, RedisUrl};
 use ratewall_shared::policy::{Certificate, Pem};
@@ -17,12 +17,17 @@ use redis::{
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
+use crate::Eviction;
+
 /// In the name of every key in the store, so that releases that lay it out differently keep apart.
 pub(crate) const FORMAT: u32 = 1;
 /// A store that takes longer is as good as down.
 const TIMEOUT: Duration = Duration::from_millis(500);
 /// In a Redis Cluster the keys are spread over this many slots. It must be the same on every node.
 const SHARDS: usize = 8;
+
+/// An operator can change the eviction policy at any time.
+const EVICTION_INTERVAL: Duration = Duration::from_secs(5);
 
 const CLOCK: &str = "local time = redis.call('TIME') local now = time[1] + time[2] / 1e6";
 
@@ -48,9 +53,19 @@ pub struct Address {
 pub(crate) struct Store {
     connection: Box<dyn ConnectionLike + Send>,
     pub(crate) shards: usize,
+    eviction_asked: Option<Instant>,
 }
 
 impl Store {
+    pub(crate) fn eviction(&mut self) -> Result<Eviction, String> {
+        self.eviction_asked = Some(Instant::now());
+        Eviction::ask(&mut *self.connection).map_err(|error| error.to_string())
+    }
+
+    pub(crate) fn is_eviction_due(&self) -> bool {
+        self.eviction_asked.is_none_or(|asked| asked.elapsed() >= EVICTION_INTERVAL)
+    }
+
     pub(crate) fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation<'_>) -> Result<T, String> {
         script.invoke(&mut *self.connection).map_err(|error| match error.is_timeout() {
             true => format!("no answer within {TIMEOUT:?}"),
@@ -114,6 +129,12 @@ impl Address {
         Ok(address)
     }
 
+    /// Connects for this one question.
+    #[doc(hidden)]
+    pub fn eviction(&self) -> Result<Eviction, String> {
+        self.connect()?.eviction()
+    }
+
     pub(crate) fn connect(&self) -> Result<Store, String> {
         let mut faults = Vec::new();
         for (url, seed) in &self.seeds {
@@ -139,14 +160,14 @@ impl Address {
             if about.contains("role:slave") {
                 return Err("it leads to a replica; name the master, or Sentinels and cluster.master".into());
             }
-            return Ok(Store { connection: Box::new(connection), shards: 1 });
+            return Ok(Store { connection: Box::new(connection), shards: 1, eviction_asked: None });
         }
         let builder = ClusterClient::builder([info]).retries(2).max_retry_wait(50).min_retry_wait(10);
         let builder = self.tls.iter().fold(builder, |builder, tls| builder.certs(tls.clone()));
         let connection = builder.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).build()?.get_connection()?;
         connection.set_read_timeout(Some(TIMEOUT))?;
         connection.set_write_timeout(Some(TIMEOUT))?;
-        Ok(Store { connection: Box::new(connection), shards: SHARDS })
+        Ok(Store { connection: Box::new(connection), shards: SHARDS, eviction_asked: None })
     }
 
     /// The crate's own Sentinel client has no timeouts.

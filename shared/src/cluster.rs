@@ -141,6 +141,8 @@ pub struct ClusterHealth {
     pub calls: u64,
     pub reports: u64,
     pub followed_keys: u64,
+    /// The store's `maxmemory-policy`, if that lets it evict keys.
+    pub eviction_policy: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

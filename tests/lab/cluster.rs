@@ -31,6 +31,7 @@ fn cases() {
         outages::an_emptied_redis_is_told_again_and_a_node_that_is_cut_off_comes_back,
         stores::a_wrong_password_is_reported_and_never_shown,
         stores::the_password_follows_a_reload,
+        stores::a_policy_that_evicts_is_reported_without_config,
         stores::nodes_follow_a_sentinel_through_a_failover,
         stores::a_redis_cluster_serves,
     ];

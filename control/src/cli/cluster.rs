@@ -1,5 +1,6 @@
 //! `ratewall cluster`, and what `stats` says of a cluster.
 
+use ratewall_cluster::Eviction;
 use ratewall_shared::cluster::{ClusterHealth, Overview};
 use ratewall_shared::message::{Refusal, Reply, Request};
 use ratewall_shared::text::printable;
@@ -30,10 +31,15 @@ pub(super) fn health(health: &ClusterHealth) -> String {
     };
     let [calls, reports, followed, outages, emptied] =
         [health.calls, health.reports, health.followed_keys, health.outages, health.emptied].map(number);
+    let eviction = eviction(health).map(|warning| format!("Warning      {warning}\n")).unwrap_or_default();
     format!(
         "Cluster      {state}\nRedis        {calls} calls, {reports} reports, {followed} keys followed, \
-         {outages} outages, {emptied} times emptied\n"
+         {outages} outages, {emptied} times emptied\n{eviction}"
     )
+}
+
+fn eviction(health: &ClusterHealth) -> Option<String> {
+    Eviction::Possible(printable(health.eviction_policy.as_ref()?)).warning()
 }
 
 fn text(overview: &Overview) -> String {

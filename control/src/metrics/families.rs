@@ -34,6 +34,7 @@ fn cluster(out: &mut Exposition, health: &ClusterHealth) {
     out.single("cluster_share_ratio", "The part of each limit that this node keeps to without Redis.", health.share);
     out.single("cluster_outages_total", "Times that this node lost Redis.", health.outages);
     out.single("cluster_emptied_total", "Times that this node found Redis emptied.", health.emptied);
+    out.single("cluster_may_evict", "1 while Redis may evict keys.", u8::from(health.eviction_policy.is_some()));
     out.single("cluster_calls_total", "Scripts that this node ran in Redis.", health.calls);
     out.single("cluster_reports_total", "Keys whose usage it reported in them.", health.reports);
     out.single("cluster_followed_keys", "Keys whose usage it is reporting now.", health.followed_keys);

@@ -42,6 +42,27 @@ pub(super) fn the_password_follows_a_reload() {
     node.wait_for_members(1);
 }
 
+pub(super) fn a_policy_that_evicts_is_reported_without_config() {
+    let site = Site::new();
+    // As hosted services have it.
+    let _redis = site.redis(6379, "maxmemory 64mb\nmaxmemory-policy volatile-lru\nrename-command CONFIG HIDDEN");
+    let [node] = site.nodes(&site.settings(&[6379]));
+    let doctor = || {
+        let mut command = node.lab.wall.command(env!("CARGO_BIN_EXE_ratewall"));
+        let output = command.args(["doctor", "--config"]).arg(node.lab.path("ratewall.toml")).output().unwrap();
+        String::from_utf8(output.stdout).unwrap()
+    };
+    const WARNING: &str = "maxmemory-policy volatile-lru";
+    wait_for(WARNING, || node.wall.process.log().contains(WARNING));
+    for said in [node.order("stats"), node.order("cluster"), doctor()] {
+        assert!(said.contains(WARNING) && said.contains("set it to noeviction"), "{said}");
+    }
+    site.ask(6379, "HIDDEN SET maxmemory-policy noeviction");
+    node.overview_when(|seen| seen.health.eviction_policy.is_none());
+    assert!(doctor().contains("evicts no keys") && !node.order("stats").contains("maxmemory"));
+    assert_eq!(node.wall.process.log().matches(WARNING).count(), 1);
+}
+
 pub(super) fn nodes_follow_a_sentinel_through_a_failover() {
     let site = Site::with_tls();
     let master = site.redis(6379, "repl-diskless-sync-delay 0");
@@ -71,7 +92,9 @@ pub(super) fn a_redis_cluster_serves() {
     for port in ports {
         wait_for_answer(&site, port, "CLUSTER INFO", "cluster_state:ok");
     }
+    site.ask(7002, "CONFIG SET maxmemory-policy allkeys-lru");
     let [a, b] = site.nodes(&(site.settings(&[7001]) + HOURLY));
+    a.overview_when(|seen| seen.health.eviction_policy.as_deref() == Some("allkeys-lru"));
     (1..=4).for_each(|n| assert_shared(&a, &b, n));
     assert!(ports.iter().all(|&port| site.ask(port, "DBSIZE") != "0\n"));
     a.order("block 10.0.1.9");
