@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use http::StatusCode;
-use ratewall_shared::policy::{Action, Redirect};
+use ratewall_shared::policy::{Action, Rate, Redirect};
 
 use crate::decide::RequestRefusal;
 use crate::meter::LimitReason;
@@ -154,13 +154,31 @@ fn write_policy(refusal: &RequestRefusal, out: &mut Vec<u8>) -> io::Result<()> {
     write_string(&refusal.limit.name, out);
     match refusal.rate.filter(|_| refusal.excess != LimitReason::Concurrency) {
         Some(rate) => {
-            // The window is in whole seconds, so the quota is scaled to match.
-            let window = rate.period.as_secs().max(1);
-            let quota = u128::from(rate.count) * u128::from(window) * 1_000_000_000 / rate.period.as_nanos().max(1);
+            let (quota, window) = quota_and_window(rate);
             write!(out, ";q={quota};w={window}")
         }
         None => write!(out, ";q={};qu=\"concurrent-requests\"", refusal.cap.unwrap_or(0)),
     }
+}
+
+/// The rate as a whole number of requests in a whole number of seconds.
+fn quota_and_window(rate: Rate) -> (u128, u128) {
+    const SECOND: u128 = 1_000_000_000;
+    /// RFC 9651 section 3.3.1.
+    const MAX_INTEGER: u128 = 999_999_999_999_999;
+    let (count, period) = (u128::from(rate.count.max(1)) * SECOND, rate.period.as_nanos().max(1));
+    let divisor = if period.is_multiple_of(SECOND) { SECOND } else { greatest_common_divisor(count, period) };
+    let (quota, window) = (count / divisor, period / divisor);
+    if quota.max(window) <= MAX_INTEGER {
+        return (quota, window);
+    }
+    // Rounded down, so that a client who keeps to it is still admitted.
+    let window = period.div_ceil(count);
+    (count * window / period, window)
+}
+
+fn greatest_common_divisor(a: u128, b: u128) -> u128 {
+    if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
 /// A Structured Fields string (RFC 9651 section 3.3.3), which can hold printable ASCII only.
@@ -168,4 +186,27 @@ fn write_string(string: &str, out: &mut Vec<u8>) {
     out.push(b'"');
     out.extend(string.bytes().map(|byte| if matches!(byte, b'"' | b'\\' | ..b' ' | 127..) { b'_' } else { byte }));
     out.push(b'"');
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn the_advertised_policy_is_the_rate() {
+        for (count, millis, advertised) in [
+            (6, 60_000, (6, 60)),
+            (1, 1_500, (2, 3)),
+            (3, 1_500, (2, 1)),
+            (10, 100, (100, 1)),
+            (1, 300, (10, 3)),
+            (100, 90_500, (200, 181)),
+            (2_000_000_000_000_001, 400 * 86_400_000, (57_870_370, 1)),
+        ] {
+            let rate = Rate { count, period: Duration::from_millis(millis), burst: count };
+            assert_eq!(quota_and_window(rate), advertised, "{rate:?}");
+        }
+    }
 }
