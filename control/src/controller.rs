@@ -9,7 +9,7 @@ mod saving;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, OnceLock, TryLockError};
@@ -18,7 +18,7 @@ use std::time::{Duration, SystemTime};
 use ipnet::IpNet;
 use ratewall_cluster::{Fingerprint, View};
 use ratewall_shared::cluster::Sharing;
-use ratewall_shared::config::{Config, ConfigError};
+use ratewall_shared::config::{Config, ConfigError, hidden_by_change};
 use ratewall_shared::dataplane::Dataplane;
 use ratewall_shared::limit_summary::LimitSummary;
 use ratewall_shared::message::{Edit, ExplainArgs, Reason, Refusal, Reply, Request};
@@ -26,7 +26,7 @@ use ratewall_shared::notices::{self, PANIC_IN_CONTROL};
 use ratewall_shared::policy::{ClientPolicy, Policy};
 use ratewall_shared::stats::Stats;
 use ratewall_shared::sync::lock;
-use ratewall_shared::text::TextFile;
+use ratewall_shared::text::{TextFile, printable};
 use serde_json::Value;
 
 pub(crate) use self::certificates::CertificateName;
@@ -71,6 +71,10 @@ struct Loaded {
 impl Loaded {
     fn written(&self, key: &[String]) -> Result<Value, Refusal> {
         Document::parse(&self.file.text)?.written(key)
+    }
+
+    fn hidden_by(&self, new: &Config) -> impl Iterator<Item = String> {
+        hidden_by_change(&self.config.policy, &new.policy).into_iter().map(|warning| printable(&warning))
     }
 }
 
@@ -237,9 +241,8 @@ impl Controller {
         if !confirmed {
             check_overrides(&loaded.config.policy.client, &config.policy.client)?;
         }
-        let known: HashSet<&String> = loaded.config.warnings.iter().map(|warning| &warning.message).collect();
-        let fresh = config.warnings.iter().filter(|warning| !known.contains(&warning.message));
-        let warnings = fresh.map(ToString::to_string).collect();
+        let fresh = config.warnings_since(&file.text, &loaded.config, &loaded.file.text, &self.path);
+        let warnings = fresh.iter().map(ToString::to_string).chain(loaded.hidden_by(&config)).collect();
 
         let staged = Staged::write(&self.path, &file.encode()).map_err(|error| self.unsaved(&error))?;
         self.apply(&config.policy, &loaded.blocks, loaded.sharing)?;

@@ -39,6 +39,7 @@ pub use api::{ApiCertificate, ApiSettings, VS_TYPES};
 pub use client::parse_network;
 pub use cluster::ClusterSettings;
 use files::Files;
+pub use lint::hidden_by_change;
 pub use log::{Log, Syslog};
 use node::{Fault, Node, Warnings};
 pub use pattern::split_names;
@@ -115,7 +116,25 @@ impl Config {
         Self::parse_with(text, path, true)
     }
 
+    /// The warnings that this has and `old` lacks. Each was parsed from its text, as the file at `path`.
+    #[doc(hidden)]
+    pub fn warnings_since(&self, text: &str, old: &Self, old_text: &str, path: &Path) -> Vec<ConfigError> {
+        let known: HashSet<&String> = old.warnings.iter().map(|warning| &warning.message).collect();
+        let fresh: Vec<_> = self.warnings.iter().filter(|warning| !known.contains(&warning.message)).cloned().collect();
+        if !fresh.iter().any(|warning| Warnings::stands_for_more(&warning.message)) {
+            return fresh;
+        }
+        // What is new may be among those that were only counted, so both files are read again.
+        let mut warnings = Warnings::learning();
+        let again = Self::parse_into(old_text, path, false, &mut warnings);
+        again.and_then(|_| Self::parse_into(text, path, false, &mut warnings)).map_or(fresh, |config| config.warnings)
+    }
+
     fn parse_with(text: &str, path: &Path, reads_pem: bool) -> Result<Self, ConfigError> {
+        Self::parse_into(text, path, reads_pem, &mut Warnings::default())
+    }
+
+    fn parse_into(text: &str, path: &Path, reads_pem: bool, warnings: &mut Warnings) -> Result<Self, ConfigError> {
         if text.len() as u64 > text::MAX_FILE {
             // A command must not save a file that cannot be read again.
             return Err(ConfigError { path: path.to_owned(), line: None, message: TextError::TooLarge.to_string() });
@@ -131,9 +150,8 @@ impl Config {
         size::check_tokens(&text).map_err(place)?;
         let root = DeTable::parse(&text).map_err(|error| place(syntax_fault(&error, &text)))?;
         let root = DeValue::Table(root.into_inner());
-        let mut warnings = Warnings::default();
-        let mut config = Self::from_root(&Node::root(&root), path, files, &mut warnings).map_err(place)?;
-        config.warnings = warnings.into_faults().map(place).collect();
+        let mut config = Self::from_root(&Node::root(&root), path, files, warnings).map_err(place)?;
+        config.warnings = warnings.take_faults().map(place).collect();
         Ok(config)
     }
 
@@ -171,7 +189,6 @@ impl Config {
         let plain = service::read_all(&services, &global, &options, files, warnings)?;
         let names = plain.iter().map(|service| service.name.as_str()).collect();
         let context = Context { options: &options, services: names, countries: countries.as_ref(), files };
-        let (service_tables, rule_tables) = (&services, &rules);
         let services = service::with_pools(&services, &plain, &global, &local_addrs, &context, warnings)?;
         let rule::Rules { url_rules, rules, limiters } =
             rule::read_all(&url_rules, &rules, &limiters, &context, warnings)?;
@@ -189,7 +206,7 @@ impl Config {
             blocks: Vec::new(),
             sharing: Default::default(),
         };
-        lint::warn(&policy, service_tables, rule_tables, warnings);
+        lint::warn(&policy, &root, warnings)?;
         if !dataplane.proxy_cores.is_empty() && !policy.services.iter().any(|service| service.is_proxied) {
             let message =
                 "no service is proxied, so these cores have no work; move them to `cores`, or give a service `tls`";

@@ -22,7 +22,7 @@ pub use certificate::{Certificate, Pem};
 pub use condition::{Conditions, Field, Pattern, PatternError};
 pub use country::{Countries, Country};
 pub use embedded::EmbeddedIpv4;
-pub use key::{KeyError, KeyPart, KeyTemplate};
+pub use key::{KeyError, KeyPart, KeyTemplate, Piece};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
 pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
 pub use protocol::Protocol;

@@ -124,7 +124,7 @@ impl Controller {
         let config = Config::parse(&file.text, &self.path).map_err(|error| Reason::Invalid.because(error))?;
         self.check_ports_kept(&config.dataplane)?;
         let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
-        warnings.extend(self.startup.changes_in(&config));
+        warnings.extend(loaded.hidden_by(&config).chain(self.startup.changes_in(&config)));
         let reloaders = lock(&self.reloaders);
         let commits = reloaders.iter().map(|reloader| reloader.prepare(&config, &mut warnings));
         let commits: Vec<_> = commits.collect::<Result<_, _>>().map_err(|fault| Reason::Invalid.because(fault))?;

@@ -20,14 +20,24 @@ pub(super) fn from_json(json: &Json, kind: Kind) -> Result<Value, Refusal> {
         }
         (Kind::Pattern | Kind::NamePattern, Some(Value::Array(list))) if list.iter().all(is_pattern) => list.into(),
         (Kind::Table(_), Some(Value::Array(list))) if list.iter().all(Value::is_inline_table) => list.into(),
-        (Kind::List, _) => {
-            let items = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
-            let items = items.map(str::trim).filter(|item| !item.is_empty());
-            items.map(|item| item.parse::<i64>().map_or_else(|_| Value::from(item), Value::from)).collect()
-        }
+        (Kind::List, _) => list(text)?,
         (Kind::NamePattern, _) => names(text),
         _ => text.into(),
     })
+}
+
+/// `a,b`, or `[a,b]` as a shell leaves it. A slip of the hand must not pass for a shorter list, or an empty one.
+fn list(text: &str) -> Result<Value, Refusal> {
+    let text = text.trim();
+    let inner = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text).trim();
+    let items: Vec<&str> = inner.split(',').map(str::trim).filter(|item| !item.is_empty()).collect();
+    if inner.starts_with('[') || inner.ends_with(']') || (items.is_empty() && !inner.is_empty()) {
+        let text: String = text.chars().take(80).collect();
+        return Err(
+            Reason::Invalid.because(format!("`{text}` is not a whole list; write a,b or [a, b], or [] for none"))
+        );
+    }
+    Ok(items.into_iter().map(|item| item.parse::<i64>().map_or_else(|_| Value::from(item), Value::from)).collect())
 }
 
 fn names(text: &str) -> Value {

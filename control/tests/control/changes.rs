@@ -84,6 +84,46 @@ fn set_changes_the_value_and_nothing_else() {
 }
 
 #[test]
+fn a_broken_list_is_not_taken_for_a_shorter_one() {
+    let rig = Rig::new(file());
+    for name in ["options.http_ports", "client.exempt", "rule.a.when.client"] {
+        for text in ["[", "]", ",", "[,]", "[[]", " [ ", "[80", "80]"] {
+            rig.refuses(change([set(name, text)]), Reason::Invalid, "not a whole list");
+        }
+    }
+    rig.accepts(change([set("client.exempt", "[192.0.2.1, ::1,]")]));
+    assert_eq!(rig.get("client.exempt"), json!(["192.0.2.1", "::1"]));
+}
+
+#[test]
+fn a_change_that_hides_traffic_from_a_limit_says_so() {
+    let service =
+        |name, port| add("service", name, &[("address", &format!("192.0.2.{}", name.len())), ("port", port)], None);
+    let rig = Rig::new(file());
+    let says = |edit, words: &str| {
+        let warnings = rig.accepts(change([edit]));
+        assert!(warnings.iter().any(|warning| warning.contains(words)), "{words}: {warnings:?}");
+    };
+    says(set("options.http_ports", "8080"), "rule a and 1 more can no longer see the requests to port 80;");
+    says(set("options.http_ports", "[]"), "nothing is inspected");
+    assert_eq!(rig.accepts(change([set("options.http_ports", "80"), service("a", "80")])), [""; 0]);
+    says(set("service.a.http", "false"), "cannot see the requests to service a");
+    says(service("bb", "443"), "service.bb.port");
+    says(service("ccc", "443"), "cannot see the requests to service ccc");
+    says(add("rule", "c", &[("rate", "1/s")], None), "2 more cannot see");
+    // Past the five of a kind that a file's warnings show.
+    for number in 0..7 {
+        let name = format!("n{number}");
+        let warnings = rig.accepts(change([add("rule", &name, &[("rate", "1/s"), ("when.port", "81")], None)]));
+        assert!(matches!(&warnings[..], [only] if only.contains(&format!("rule.{name}.when"))), "{warnings:?}");
+    }
+    fs::write(&rig.path, rig.text().replace("http_ports = [80]", "http_ports = [81]")).unwrap();
+    assert!(
+        rig.accepts(Request::Reload).iter().any(|warning| warning.contains("no longer see the requests to port 80"))
+    );
+}
+
+#[test]
 fn get_fills_in_defaults_and_set_reads_text_as_the_keys_type() {
     let rig = Rig::new(file());
     assert_eq!([rig.get("options.http_ports"), rig.get("rule.b.burst")], [json!([80, 8080]), json!(2)]);

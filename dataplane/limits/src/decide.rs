@@ -48,7 +48,7 @@ use crate::ids::Slot;
 use crate::meter::Cost;
 use crate::policy::CompiledPolicy;
 use crate::policy::patterns::Matches;
-use crate::request::Request;
+use crate::request::View;
 
 /// What a [`Decider`] keeps for one policy, and swaps with it.
 pub(crate) struct PolicyState {
@@ -100,7 +100,7 @@ impl Decider {
             refs: RefLists::new(flows)?,
             retransmits: RetransmitFilter::new()?,
             script_charges: ScriptCharges::default(),
-            scratch: Vec::with_capacity(Request::MAX_HEAD + 1),
+            scratch: Vec::with_capacity(View::SCRATCH),
         })
     }
 

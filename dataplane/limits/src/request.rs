@@ -1,5 +1,6 @@
 //! An HTTP request, and its fields as the server will read them.
 
+pub(crate) mod arguments;
 mod forwarded;
 mod proxy_header;
 mod target;
@@ -12,14 +13,13 @@ use http::HeaderMap;
 use memchr::{memchr, memchr_iter, memrchr};
 use ratewall_shared::policy::Field;
 pub(crate) use target::split_authority;
+use target::{Url, WithParameters};
 
 use crate::work::Work;
 
 /// The work to pass a header line or a cookie; one more unit pays for this many of its bytes.
 const ENTRY: usize = 20;
 const BYTES_A_UNIT: usize = 16;
-/// The work for each byte of a target that is not in its plain form.
-const REWRITE: usize = 4;
 
 /// As lenient as servers are.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -117,24 +117,49 @@ pub(crate) struct View<'a> {
     pub(crate) request: &'a ParsedRequest<'a>,
     /// With its port, and in its own letter case.
     authority: &'a [u8],
-    url: &'a [u8],
-    pub(crate) path_len: usize,
+    /// Without path parameters.
+    url: Url<'a>,
+    with_parameters: Option<WithParameters<'a>>,
     /// Pays for all that is read here. After an overrun headers and cookies go missing, so check it after reading.
     pub(crate) work: &'a Work,
 }
 
 impl<'a> View<'a> {
+    /// What `scratch` needs, for both readings of the longest target.
+    pub(crate) const SCRATCH: usize = 2 * (Request::MAX_HEAD + 1);
+
     /// `scratch` is only written for a target that is not in its plain form already.
     #[inline(always)]
     pub(crate) fn new(request: &'a ParsedRequest<'a>, scratch: &'a mut Vec<u8>, work: &'a Work) -> Self {
         let (authority, origin_form) = split_authority(request.target);
-        let (url, path_len) = target::resolve(origin_form, scratch);
-        work.record(if std::ptr::eq(url, origin_form) {
-            url.len() / BYTES_A_UNIT
-        } else {
-            REWRITE * origin_form.len()
-        });
-        Self { request, authority: authority.unwrap_or(request.host), url, path_len, work }
+        let (url, with_parameters) = target::resolve(origin_form, scratch, work);
+        Self { request, authority: authority.unwrap_or(request.host), url, with_parameters, work }
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_parameters(&self) -> bool {
+        self.with_parameters.is_some()
+    }
+
+    /// The request with the parameters of its path left in.
+    pub(crate) fn with_parameters(&self) -> Self {
+        Self { url: self.with_parameters.map_or(self.url, |other| other.url), with_parameters: None, ..*self }
+    }
+
+    /// Whether it could name any two paths to two servers, so that neither can serve as a key.
+    #[inline]
+    pub(crate) fn has_ambiguous_path(&self) -> bool {
+        self.with_parameters.is_some_and(|other| other.is_ambiguous)
+    }
+
+    #[inline]
+    pub(crate) fn path_len(&self) -> usize {
+        self.url.path_len
+    }
+
+    /// The first is number 1. A missing one is empty.
+    pub(crate) fn segment(&self, number: usize) -> &'a [u8] {
+        entries(self.value(&Field::Path), b'/', self.work).nth(number).unwrap_or_default()
     }
 
     /// Without port or final dot.
@@ -158,14 +183,14 @@ impl<'a> View<'a> {
             Field::Cookie(name) => self.first_cookie(name.as_bytes()),
             Field::Method => self.request.method,
             Field::Host => self.host(),
-            Field::Path => &self.url[..self.path_len],
-            Field::Query => self.url.get(self.path_len + 1..).unwrap_or_default(),
-            Field::Url => self.url,
+            Field::Path => &self.url.text[..self.url.path_len],
+            Field::Query => self.url.text.get(self.url.path_len + 1..).unwrap_or_default(),
+            Field::Url => self.url.text,
         }
     }
 
     #[inline(never)]
-    fn first_header(&self, name: &[u8]) -> &'a [u8] {
+    pub(crate) fn first_header(&self, name: &[u8]) -> &'a [u8] {
         self.header(name).next().unwrap_or_default()
     }
 
@@ -261,6 +286,28 @@ mod tests {
             ("*", "*"),
         ] {
             assert_eq!(field(request(target, "", ""), Field::Url), url, "{target}");
+        }
+    }
+
+    #[test]
+    fn a_path_with_parameters_has_two_readings() {
+        for (target, without, with, is_ambiguous) in [
+            ("/login;jsessionid=1?a;b=%31", "/login?a;b=1", "/login;jsessionid=1?a;b=1", false),
+            ("/a;x;y=1/b;z/", "/a/b/", "/a;x;y=1/b;z/", false),
+            ("/a/..;/..;x/login", "/login", "/a/..;/..;x/login", false),
+            ("/;/a/%2e;/b/..;", "/a/", "/;/a/.;/b/..;", false),
+            ("/a;u=b%2Fc/d", "/a/d", "/a;u=b/c/d", false),
+            ("/a;%2F.%2e%2Fb", "/a", "/b", true),
+            ("/a%3Bb?c;d", "/a;b?c;d", "/a;b?c;d", false),
+        ] {
+            let (request, mut scratch, work) = (request(target, "", ""), Vec::new(), Work::new());
+            let view = View::new(&request, &mut scratch, &work);
+            let urls = [view.value(&Field::Url), view.with_parameters().value(&Field::Url)];
+            assert_eq!(
+                (urls, view.has_ambiguous_path()),
+                ([without, with].map(str::as_bytes), is_ambiguous),
+                "{target}"
+            );
         }
     }
 

@@ -37,6 +37,12 @@ impl Work {
         if self.left() == 0 { Err(Overrun) } else { Ok(()) }
     }
 
+    /// For a request that is over a bound other than time.
+    pub(crate) fn exhaust(&self) -> Overrun {
+        self.left.set(0);
+        Overrun
+    }
+
     /// Pays for a step that is taken in any case.
     #[inline]
     pub(crate) fn record(&self, units: usize) {

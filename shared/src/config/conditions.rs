@@ -7,13 +7,15 @@ use ipnet::IpNet;
 
 use super::files::Usage;
 use super::node::{Fault, Node, Section, Warnings};
-use super::pattern::{self, Bare};
+use super::pattern::{Bare, Reader};
 use super::{Context, client, schema};
 use crate::policy::{Conditions, Count, Country, Field, Pattern, Protocol};
 
+/// What an `unless` matches is let off, which is what `exempts` says.
 pub(super) fn read(
     node: &Node<'_>,
     count: Count,
+    exempts: bool,
     context: &Context<'_>,
     warnings: &mut Warnings,
 ) -> Result<Conditions, Fault> {
@@ -28,8 +30,8 @@ pub(super) fn read(
             .unwrap_or_default(),
         ports: table.read("port", |list| list.one_or_more(ports))?.unwrap_or_default(),
         protocol: table.read("protocol", any_protocol)?,
-        sni: table.read("sni", |node| server_name(node, count, context))?,
-        text: text_conditions(&table, count, context)?,
+        sni: table.read("sni", |node| server_name(node, count, context, warnings))?,
+        text: text_conditions(&table, count, exempts, context, warnings)?,
     };
     if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
@@ -55,13 +57,19 @@ fn any_protocol(node: &Node<'_>) -> Result<Protocol, Fault> {
         .ok_or_else(|| node.expected("a name such as \"tcp\", \"udp\", \"icmp\" or \"gre\", or a number from 0 to 255"))
 }
 
-fn server_name(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<Pattern, Fault> {
+fn server_name(
+    node: &Node<'_>,
+    count: Count,
+    context: &Context<'_>,
+    warnings: &mut Warnings,
+) -> Result<Pattern, Fault> {
     if count.is_of_requests() {
         return Err(node.fault(
             "this is for rules on connections, packets or bytes; match a request by `host`, or set count = \"connections\"",
         ));
     }
-    pattern::of_condition(node, &Field::Host, Bare::Regex, context.files.totals)
+    Reader { field: &Field::Host, exempts: false, totals: context.files.totals, warnings }
+        .of_condition(node, Bare::Regex)
 }
 
 fn service_name(node: &Node<'_>, services: &HashSet<&str>) -> Result<String, Fault> {
@@ -104,7 +112,13 @@ fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
     }
 }
 
-fn text_conditions(table: &Section<'_>, count: Count, context: &Context<'_>) -> Result<Vec<(Field, Pattern)>, Fault> {
+fn text_conditions(
+    table: &Section<'_>,
+    count: Count,
+    exempts: bool,
+    context: &Context<'_>,
+    warnings: &mut Warnings,
+) -> Result<Vec<(Field, Pattern)>, Fault> {
     let plain: [(&str, Field, Bare); 6] = [
         ("method", Field::Method, Bare::Regex),
         ("host", Field::Host, Bare::Regex),
@@ -132,7 +146,8 @@ fn text_conditions(table: &Section<'_>, count: Count, context: &Context<'_>) -> 
         if !count.is_of_requests() {
             return Err(node.fault("only a request has this; remove the condition, or set count = \"requests\""));
         }
-        pattern::of_condition(&node, &field, bare, context.files.totals).map(|pattern| (field, pattern))
+        let mut reader = Reader { field: &field, exempts, totals: context.files.totals, warnings };
+        reader.of_condition(&node, bare).map(|pattern| (field, pattern))
     };
     found.into_iter().map(read).collect()
 }

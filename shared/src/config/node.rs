@@ -1,6 +1,6 @@
 //! TOML values that know their key and place, read as the types that the config needs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
@@ -19,21 +19,42 @@ pub(super) struct Fault {
 
 /// Keeps the first few warnings of each kind, so that a generated file cannot flood the log.
 #[derive(Default)]
-pub(super) struct Warnings(BTreeMap<&'static str, (Vec<Fault>, usize)>);
+pub(super) struct Warnings {
+    kinds: BTreeMap<&'static str, (Vec<Fault>, usize)>,
+    /// These are left out. While it `is_learning`, each joins them.
+    known: HashSet<String>,
+    is_learning: bool,
+}
 
 impl Warnings {
     const SHOWN: usize = 5;
+    const MORE: &str = " more like this)";
 
-    pub(super) fn add(&mut self, kind: &'static str, fault: Fault) {
-        let (shown, hidden) = self.0.entry(kind).or_default();
-        if shown.len() < Self::SHOWN { shown.push(fault) } else { *hidden += 1 }
+    /// Gives none for its first file, and for its second only those that the first lacks.
+    pub(super) fn learning() -> Self {
+        Self { is_learning: true, ..Self::default() }
     }
 
-    pub(super) fn into_faults(self) -> impl Iterator<Item = Fault> {
+    pub(super) fn stands_for_more(message: &str) -> bool {
+        message.ends_with(Self::MORE)
+    }
+
+    pub(super) fn add(&mut self, kind: &'static str, fault: Fault) {
+        if self.is_learning {
+            self.known.insert(fault.message);
+        } else if !self.known.contains(&fault.message) {
+            let (shown, hidden) = self.kinds.entry(kind).or_default();
+            if shown.len() < Self::SHOWN { shown.push(fault) } else { *hidden += 1 }
+        }
+    }
+
+    /// Ends a file.
+    pub(super) fn take_faults(&mut self) -> impl Iterator<Item = Fault> + use<> {
+        self.is_learning = false;
         let mut faults = Vec::new();
-        for (mut shown, hidden) in self.0.into_values() {
+        for (mut shown, hidden) in std::mem::take(&mut self.kinds).into_values() {
             if let Some(last) = shown.last_mut().filter(|_| hidden > 0) {
-                last.message += &format!(" (and {hidden} more like this)");
+                last.message += &format!(" (and {hidden}{}", Self::MORE);
             }
             faults.append(&mut shown);
         }

@@ -173,7 +173,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Sub, Fault> {
         table.require("name", "\"blue\"")?;
         let name = table.name("sub", 0, warnings)?;
-        let when = table.read("when", |node| conditions::read(node, Count::Requests, self.context, warnings))?;
+        let when = table.read("when", |node| conditions::read(node, Count::Requests, false, self.context, warnings))?;
         let path = format!("{}.sub.{name}", service.name);
         if self.paths.contains(&path) && parent.subs.iter().any(|other| other.name == name) {
             return Err(table.fault_at("name", "another sub-service of this service has this name; choose a new one"));

@@ -77,8 +77,9 @@ fn url_rule(
     let fields =
         [("url", &Field::Url), ("host", &Field::Host), ("user-agent", &Field::UserAgent), ("method", &Field::Method)];
     let field = table.read("match", |node| node.choice(&fields))?.unwrap_or(&Field::Url).clone();
-    let pattern = pattern::of_url_rule(&table.require("pattern", "'^/login$'")?, &field, context.files.totals)?;
     let negate = table.read("negate", Node::flag)?.unwrap_or(false);
+    let mut reader = pattern::Reader { field: &field, exempts: negate, totals: context.files.totals, warnings };
+    let pattern = reader.of_url_rule(&table.require("pattern", "'^/login$'")?)?;
     let limit = table.read("limit", |node| node.number(0..=Rate::MAX_PER_SECOND))?.unwrap_or(0);
     if !table.has("limit") {
         let message = "it has no `limit`, so it is off; give it one in requests a second, or 0 if that is meant";
@@ -90,7 +91,8 @@ fn url_rule(
 fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut Warnings) -> Result<Rule, Fault> {
     let counts = Count::ALL.map(|count| (count.word(), count));
     let count = table.read("count", |node| node.choice(&counts))?.unwrap_or(Count::Requests);
-    let mut conditions = |key| table.read(key, |node| conditions::read(node, count, context, warnings));
+    let mut conditions =
+        |key| table.read(key, |node| conditions::read(node, count, key == "unless", context, warnings));
     let (when, unless) = (conditions("when")?.unwrap_or_default(), conditions("unless")?);
     if unless == Some(Conditions::default()) {
         return Err(table.fault_at("unless", "with no condition it would always skip the rule; fill or remove it"));
@@ -100,6 +102,9 @@ fn rule(table: &Section<'_>, name: String, context: &Context<'_>, warnings: &mut
     } else {
         let mut key = table.read("key", |node| key(node, count, context))?;
         let limit = meter::read(table, name, count, key.as_ref(), warnings)?;
+        if let Some(advice) = key.as_ref().and_then(KeyTemplate::subscript_advice) {
+            warnings.add("ignored subscript", table.fault_at("key", advice));
+        }
         if let Some(advice) = key.as_ref().and_then(fixed_key_advice) {
             warnings.add("fixed key", table.fault_at("key", advice));
             key = None;

@@ -45,6 +45,8 @@ pub struct Pattern {
     regex: String,
     /// Where a long list is cut, at a `|` between its entries, to be parsed a part at a time.
     cuts: Vec<usize>,
+    /// What is matched in its place, where that is more than was written.
+    wider: Option<Box<Pattern>>,
 }
 
 /// A part of a list ends before the entry that would take it past this.
@@ -61,7 +63,7 @@ impl Pattern {
     pub const MAX_LEN: usize = 1 << 20;
 
     fn uncut(regex: String) -> Self {
-        Self { regex, cuts: Vec::new() }
+        Self { regex, cuts: Vec::new(), wider: None }
     }
 
     /// Matches anywhere in the text, unless it is anchored.
@@ -91,7 +93,13 @@ impl Pattern {
 
     /// Matches where any of `patterns` does.
     pub fn any_of(patterns: &[Self]) -> Self {
-        let Self { mut regex, mut cuts } = Self::uncut(String::new());
+        let is_widened = patterns.iter().any(|pattern| pattern.wider.is_some());
+        let wider = is_widened.then(|| Self::joined(patterns.iter().map(Self::as_matched)).into());
+        Self { wider, ..Self::joined(patterns.iter()) }
+    }
+
+    fn joined<'a>(patterns: impl Iterator<Item = &'a Self>) -> Self {
+        let (mut regex, mut cuts) = (String::new(), Vec::new());
         for pattern in patterns {
             if !regex.is_empty() {
                 if regex.len() + pattern.regex.len() > cuts.last().unwrap_or(&0) + PART_LEN {
@@ -101,7 +109,16 @@ impl Pattern {
             }
             regex.extend(["(?:", &pattern.regex, ")"]);
         }
-        Self { regex, cuts }
+        Self { regex, cuts, wider: None }
+    }
+
+    /// It is still shown as it was written.
+    pub(crate) fn widened_to(self, wider: Option<Self>) -> Self {
+        Self { wider: wider.map(Box::new), ..self }
+    }
+
+    fn as_matched(&self) -> &Self {
+        self.wider.as_deref().unwrap_or(self)
     }
 
     pub fn as_regex(&self) -> &str {
@@ -116,10 +133,11 @@ impl Pattern {
     /// As [`Self::to_hir`], in parts of a bounded size. The pattern matches where any of them does.
     #[doc(hidden)]
     pub fn parts(&self, field: &Field) -> impl Iterator<Item = Result<Hir, PatternError>> {
-        let starts = [0].into_iter().chain(self.cuts.iter().map(|cut| cut + 1));
-        let ends = self.cuts.iter().copied().chain([self.regex.len()]);
+        let Self { regex, cuts, .. } = self.as_matched();
+        let starts = [0].into_iter().chain(cuts.iter().map(|cut| cut + 1));
+        let ends = cuts.iter().copied().chain([regex.len()]);
         let ignore_case = matches!(field, Field::Host | Field::Method);
-        starts.zip(ends).map(move |(start, end)| parse(&self.regex[start..end], ignore_case))
+        starts.zip(ends).map(move |(start, end)| parse(&regex[start..end], ignore_case))
     }
 }
 

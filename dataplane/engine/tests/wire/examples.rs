@@ -48,6 +48,7 @@ fn kemp_s3() {
     assert_eq!(wall.served(client(1), &s3("/bucket1/a"), 3), 3);
     assert_eq!(wall.served(client(2), &s3("/bucket2?list-type=2"), 9), 2);
     assert_eq!(wall.request(client(3), &s3("/bucket1")), Outcome::Status(503));
+    assert_eq!(wall.request(client(3), &s3("/bucket1;a/b")), Outcome::Status(503));
     assert_eq!(wall.served(client(1), &s3("/bucket10/a"), 30), 20);
     assert_eq!(wall.served(client(1), &get("/"), 30), 30);
 }
@@ -65,6 +66,22 @@ fn avi_client_requests() {
     let wall = example("avi-client-requests");
     assert_eq!([(1, "/a"), (1, "/b"), (2, "/a")].map(|(n, url)| wall.served(client(n), &get(url), 15)), [15, 5, 15]);
     assert_eq!(wall.request(client(1), &get("/c")), Outcome::Status(429));
+}
+
+/// As docs/products.md has it.
+#[test]
+fn a_first_period_admits_the_burst_and_the_rate() {
+    for (keys, most) in
+        [("rate = '100/30s'", 199), ("rate = '100/30s'\nburst = 1", 100), ("rate = '50/30s'\nburst = 51", 100)]
+    {
+        let wall = Wall::new(1, &format!("[[rule]]\nstatus = 429\n{keys}"));
+        let step = |step| {
+            let served = wall.served(client(1), &get("/"), if step == 0 { 101 } else { 1 });
+            wall.advance(millis(100));
+            served
+        };
+        assert_eq!((0..300).map(step).sum::<usize>(), most, "{keys}");
+    }
 }
 
 #[test]
@@ -169,7 +186,10 @@ fn sun_all_clients() {
     let wall = example("sun-all-clients");
     assert_eq!((1..=31).map(|n| wall.served(client(n), &get("/a.pl"), 10)).sum::<usize>(), 310);
     wall.advance(seconds(31));
-    assert_eq!(["/a.pl", "/"].map(|url| wall.request(client(99), &get(url))), [503, 200].map(Outcome::Status));
+    assert_eq!(
+        ["/a.pl", "/cgi-bin/a.pl/path/info", "/"].map(|url| wall.request(client(99), &get(url))),
+        [503, 503, 200].map(Outcome::Status)
+    );
 }
 
 #[test]
@@ -179,6 +199,7 @@ fn sun_perl_jsp() {
     wall.advance(seconds(31));
     let served = [(1, "/a.pl"), (1, "/a.jsp"), (2, "/a.jsp")].map(|(n, url)| wall.served(client(n), &get(url), 1));
     assert_eq!(served, [1, 0, 1]);
+    assert_eq!(["/a.jsp;jsessionid=1", "/a.jsp/b"].map(|url| wall.served(client(1), &get(url), 1)), [0, 0]);
 }
 
 #[test]

@@ -24,6 +24,97 @@ fn every_spelling_of_a_path_shares_its_bucket() {
 }
 
 #[test]
+fn path_parameters_are_no_way_round_a_rule_or_its_key() {
+    let spellings = ["/a/login;jsessionid=0A1B", "/a;v=1/login;", "/b/..;/a/login", "/;/a/.;x/login;u=%2Fb?c;d"];
+    let policies = [
+        once("r", "when = { path = '^/a/login$' }"),
+        once("r", "when = { glob = '/a/login' }\nkey = '$uri'"),
+        once("r", "key = '$segment{2}'"),
+        once("r", "unless = { path = '^/b/' }"),
+        url_rule("lax", "url", "^/b/", 100) + &url_rule("r", "url", r"^/a/login($|\?)", 1),
+        url_rule("r", "url", "^/b/", 1) + "negate = true\n",
+    ];
+    for policy in policies {
+        let wall = Wall::new(1, &policy);
+        let mut connection = wall.connect(client(1));
+        assert_eq!(connection.request(&get(spellings[0])), Outcome::Status(200));
+        assert_eq!(connection.server.text(), get(spellings[0]));
+        for target in spellings.into_iter().chain(["/a/login"]) {
+            assert_eq!(wall.served(client(1), &get(target), 1), 0, "{target} under {policy}");
+        }
+        assert_eq!(wall.served(client(1), &get("/b/c"), 1), 1, "{policy}");
+    }
+}
+
+#[test]
+fn a_server_that_takes_a_semicolon_for_text_is_covered_too() {
+    for (keys, limited, free) in [
+        ("when.path = ';jsessionid='", "/a;jsessionid=1", "/a;b"),
+        ("when.path = '^/a;v=1$'", "/a;v=1", "/a"),
+        ("when.path = '^/api/'", "/api/..;/b", "/b;/api/"),
+        ("when.path = '^/login$'", "/b;%2F..%2Flogin", "/login%3Bb"),
+        ("unless.path = ';v=1'", "/a;v=2", "/a;v=1"),
+        ("unless.glob = '*.css'", "/login;.css", "/a;b/c.css"),
+        ("unless = { path = '^/a', method = 'GET' }", "/b;a", "/a;b"),
+    ] {
+        let wall = Wall::new(1, &once("r", keys));
+        assert_eq!([limited, free].map(|target| wall.served(client(1), &get(target), 3)), [1, 3], "{keys}");
+    }
+    // Each reads as /login to one kind of server, and as something new to the other.
+    let wall = Wall::new(1, &once("r", "key = '$uri'"));
+    let targets = ["/1;%2F..%2Flogin", "/2;%2F..%2Flogin", "/login;%2F..%2F3"];
+    assert_eq!(targets.map(|target| wall.served(client(1), &get(target), 1)), [1, 0, 0]);
+}
+
+#[test]
+fn a_pattern_on_a_kind_of_script_takes_in_path_info() {
+    for (policy, served) in [
+        (once("r", "when.glob = '*.pl'"), [1, 3]),
+        (once("r", "when.glob = ['*.plan', '*.pl']"), [1, 3]),
+        (once("r", r"when.path = '\.(cgi|pl)$'"), [1, 3]),
+        (url_rule("r", "url", r"\.pl(\?|$)", 1), [1, 3]),
+        (once("r", "when.glob = '/cgi-bin/a.pl'"), [3, 3]),
+        (once("r", "unless.glob = '*.pl'"), [1, 0]),
+    ] {
+        let wall = Wall::new(1, &policy);
+        let targets = ["/cgi-bin/a.pl/path/info", "/cgi-bin/a.plan/b"];
+        assert_eq!(targets.map(|target| wall.served(client(1), &get(target), 3)), served, "{policy}");
+    }
+}
+
+#[test]
+fn no_spelling_of_a_query_parameter_has_a_fresh_bucket() {
+    let wall = Wall::new(2, &once("r", "key = \"$arg{'api_key'}\""));
+    let served = |query: &str| wall.served(client(1), &get(&format!("/?{query}")), 1);
+    assert_eq!(served("api_key=a+b&api_key=a%20b"), 1);
+    for query in [
+        "api_key=a+b&page=2",
+        "page=3&api%5Fkey=%61%20b#c",
+        "api_key=a+b&api_key=new",
+        "api_key=new&api_key=a+b",
+        "api_key=new&API_KEY=a+b",
+        "api_key=new&api.key=a+b",
+        "api_key=a+b;page=2",
+        "page=2;api_key=a+b",
+    ] {
+        assert_eq!(served(query), 0, "{query}");
+    }
+    let limits = wall.explain(client(1), "/?api_key=new&api_key=new&api_key=a+b").limits;
+    let keys: Vec<_> = limits.iter().map(|limit| (limit.key.as_deref().unwrap(), limit.exceeded)).collect();
+    assert_eq!(keys, [("new", false), ("a b", true)]);
+    assert_eq!(["api_key=new", "api_key=a%2Bb", "api_key=A+b", "api_key=a%2520b"].map(served), [1; 4]);
+    assert_eq!(["my_api_key=c", "api_key", "api_key=&c", "API_KEY=d"].map(served), [1, 0, 0, 0]);
+
+    let many = |first: usize, count| (first..first + count).map(|n| format!("api_key={n}&")).collect::<String>();
+    assert_eq!((served(&many(0, 16)), served("api_key=9"), wall.noticed("work_overrun")), (1, 0, 0));
+    assert_eq!((served(&many(100, 17)), wall.noticed("work_overrun")), (0, 1));
+
+    let wall = Wall::new(1, &once("r", "key = \"$arg{'a'}$arg{'b'}\""));
+    let targets = ["/?a=1&b=2", "/?a=12", "/?a=0&a=1&b=2&b=3"];
+    assert_eq!(targets.map(|target| wall.served(client(1), &get(target), 1)), [1, 1, 0]);
+}
+
+#[test]
 fn a_host_is_matched_without_port_case_or_final_dot() {
     let wall = Wall::new(1, &url_rule("s3", "host", r"/^s3\.example\.com$/", 1));
     let served =
@@ -171,17 +262,34 @@ fn a_costly_server_name_is_no_way_round_a_rule() {
     assert!(wall.explain_hello(client(1), &name).limits.iter().any(|limit| limit.exceeded));
 }
 
-#[test]
-fn a_costly_request_does_not_fall_through_to_a_later_route() {
-    let servers = ["192.0.2.101", "192.0.2.102"];
-    let sub = |name, when: &str, server| {
-        format!("[[service.sub]]\nname = '{name}'\n{when}\n[[service.sub.server]]\naddress = '{server}'\n")
+const SERVERS: [&str; 4] = ["192.0.2.101", "192.0.2.102", "192.0.2.103", "192.0.2.104"];
+
+/// A sub-service with one of `SERVERS` for each condition.
+fn routed(conditions: &[&str]) -> Wall {
+    let sub = |(when, server)| {
+        format!("[[service.sub]]\nname = '{server}'\n{when}\n[[service.sub.server]]\naddress = '{server}'\n")
     };
     let service = "[dataplane]\naddress = '192.0.2.250/24'\n\
         [[service]]\naddress = '192.0.2.10'\nport = 80\nhealth = { check = 'link' }\n";
-    let subs = sub("strict", &format!("when = {{ query = '{SELECT}' }}"), servers[0]) + &sub("rest", "", servers[1]);
-    let wall = Wall::new(1, &format!("{service}{subs}"));
-    Servers::bring_up(&wall, &servers);
-    let server = |target: &str| wall.explain(client(1), target).next_server.map(|server| server.ip());
-    assert_eq!(["/?select+from", "/", &costly(1)].map(server), [Some(ip(servers[0])), Some(ip(servers[1])), None]);
+    let wall = Wall::new(1, &(service.to_owned() + &conditions.iter().zip(SERVERS).map(sub).collect::<String>()));
+    Servers::bring_up(&wall, &SERVERS[..conditions.len()]);
+    wall
+}
+
+fn route(wall: &Wall, target: &str) -> Option<usize> {
+    let server = wall.explain(client(1), target).next_server?;
+    SERVERS.iter().position(|each| ip(each) == server.ip())
+}
+
+#[test]
+fn a_costly_request_does_not_fall_through_to_a_later_route() {
+    let wall = routed(&[&format!("when = {{ query = '{SELECT}' }}"), ""]);
+    assert_eq!(["/?select+from", "/", &costly(1)].map(|target| route(&wall, target)), [Some(0), Some(1), None]);
+}
+
+#[test]
+fn path_parameters_are_no_way_round_a_route() {
+    let wall = routed(&["when.path = ';old'", "when.path = '^/static/'", "when.path = '^/login$'", ""]);
+    let targets = ["/login;jsessionid=1", "/static/..;/login", "/static/..;/a", "/login;old", "/a;b"];
+    assert_eq!(targets.map(|target| route(&wall, target)), [2, 2, 1, 0, 3].map(Some));
 }

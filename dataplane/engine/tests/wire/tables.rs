@@ -51,6 +51,21 @@ fn a_full_key_table_forgets_idle_keys_before_limited_ones() {
 }
 
 #[test]
+fn a_rule_that_only_reports_does_not_hide_an_enforced_one_that_has_no_room() {
+    for key in ["$uri", "$segment{1}"] {
+        let rule =
+            |action| format!("[[rule]]\nname = '{action}'\nkey = '{key}'\nrate = '1/day'\naction = '{action}'\n");
+        for (rules, passes) in [(rule("respond") + &rule("report"), false), (rule("report"), true)] {
+            let wall =
+                Wall::with_sizes(Sizes { max_keys: 64, ..SIZES }, &format!("options.overflow = 'drop'\n{rules}"));
+            let served: Vec<_> =
+                (0..200).map(|number| wall.served(client(1), &get(&format!("/{number}")), 1)).collect();
+            assert_eq!((served[0], &served[150..]), (1, &[usize::from(passes); 50][..]), "{rules}");
+        }
+    }
+}
+
+#[test]
 fn an_idle_key_stays_until_its_bucket_has_refilled() {
     let wall = Wall::new(2, &(allow_requests(1) + "key = '$ip'"));
     let before = wall.stats().tables.keys;

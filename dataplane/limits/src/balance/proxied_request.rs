@@ -17,7 +17,7 @@ use crate::policy::patterns::Matches;
 use crate::policy::{
     BackendChoice, BackendId, CompiledPolicy, Connection, Counter, LimitInfo, MemberKind, Pool, Status,
 };
-use crate::request::{ParsedRequest, Request, View};
+use crate::request::{ParsedRequest, View};
 use crate::ticks::Ticks;
 use crate::work::Work;
 
@@ -131,7 +131,7 @@ pub(crate) struct Router {
 
 impl Router {
     pub(crate) fn new(policy: &CompiledPolicy) -> Self {
-        Self { matches: policy.pools.patterns.new_matches(), scratch: Vec::with_capacity(Request::MAX_HEAD + 1) }
+        Self { matches: policy.pools.patterns.new_matches(), scratch: Vec::with_capacity(View::SCRATCH) }
     }
 
     pub(crate) fn admit(
@@ -190,8 +190,12 @@ impl Router {
         let client = policy.clients.forwarded(connection.client, request).unwrap_or(connection.client);
         let connection = &Connection { client, ..*connection };
         let input = MatchInput::new(policy, connection, policy.service_of(connection));
-        let route =
-            routes.iter().find(|route| route.when.as_ref().is_none_or(|when| input.passes(when, &self.matches)));
+        let first =
+            |found| routes.iter().find(|route| route.when.as_ref().is_none_or(|when| input.passes(when, found)));
+        let route = match self.matches.readings() {
+            None => first(self.matches.found()),
+            Some([without, with]) => first(without).filter(|route| route.when.is_some()).or_else(|| first(with)),
+        };
         Ok((Chooser::new(policy, keys, client, now), &route.ok_or(NoBackend::NoRoute)?.pool))
     }
 }

@@ -75,6 +75,7 @@ impl Rules {
             enforce_on_requests: request_limits.any(|limit| builder.limit(limit).enforced),
             by_pattern: vec![Vec::new(); patterns.len()],
             without_pattern: Vec::new(),
+            url_rules: url_rules.iter().map(|rule| rule.1).collect(),
             url_by_pattern: vec![None; patterns.len()],
             url_negated: Vec::new(),
             patterns,
@@ -110,6 +111,9 @@ pub(super) fn service_ids(policy: &Policy) -> HashMap<&str, ServiceId> {
 impl Key {
     fn compile<'a>(template: Option<&'a KeyTemplate>, ids: &mut HashMap<Vec<&'a KeyPart>, u32>) -> Self {
         let Some(template) = template else { return Self::None };
+        if template.pieces().any(|(_, piece)| piece.is_some()) {
+            return Self::Pieces(template.clone());
+        }
         // Each rule has its own keys, so fixed text tells none apart.
         let variables: Vec<&KeyPart> =
             template.parts().iter().filter(|part| !matches!(part, KeyPart::Text(_))).collect();

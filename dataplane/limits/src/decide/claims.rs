@@ -9,6 +9,10 @@ use crate::meter::{Attempt, Charge, Contention, Cost, Lease, LimitReason, Origin
 use crate::policy::{CompiledLimit, CompiledPolicy};
 use crate::store::{Entry, KeyId, KeyLookup, KeyTable, RefCount};
 use crate::ticks::Ticks;
+use crate::work::Work;
+
+/// The work to charge a meter.
+pub(super) const CLAIM: usize = 300;
 
 pub(super) struct Claim {
     pub(super) limit: LimitIndex,
@@ -37,10 +41,10 @@ impl WantedKeys {
         claims.add_pinned(limit, Slot::NONE, weight);
     }
 
-    /// Gives each claim its entry. Those that find no room are taken out, and the last of their limits is returned.
+    /// Gives each claim its entry. Those that find no room are taken out, and an enforced limit among theirs is returned.
     #[inline(never)]
     pub(super) fn pin(&mut self, claims: &mut Claims, cx: &mut Cx<'_>) -> Option<LimitIndex> {
-        let (keys, mut without_room) = (cx.keys, None);
+        let (keys, mut is_short, mut without_room) = (cx.keys, false, None);
         self.0.iter().for_each(|(lookup, _)| keys.prefetch_first(lookup));
         let mut is_done = true;
         for (lookup, place) in &self.0 {
@@ -54,12 +58,14 @@ impl WantedKeys {
             if claim.slot == Slot::NONE {
                 match cx.pin(lookup.id) {
                     Some(slot) => claim.slot = slot,
-                    None => without_room = Some(claim.limit),
+                    None if cx.policy.limit(claim.limit).enforced => without_room = Some(claim.limit),
+                    None => {}
                 }
+                is_short |= claim.slot == Slot::NONE;
             }
         }
         self.0.clear();
-        if without_room.is_some() {
+        if is_short {
             claims.0.retain(|claim| claim.slot != Slot::NONE || claim.refs == RefCount::NONE);
         }
         without_room
@@ -68,7 +74,8 @@ impl WantedKeys {
 
 impl Claims {
     pub(super) fn new() -> Self {
-        Self(Vec::with_capacity(MAX_NAMED_LIMITS + 16))
+        // A rule has more than one claim only as far as a request's work pays for them.
+        Self(Vec::with_capacity(MAX_NAMED_LIMITS + 16 + Work::PER_REQUEST / CLAIM))
     }
 
     /// Adds a claim on an entry that something else keeps alive.

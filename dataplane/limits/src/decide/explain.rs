@@ -11,7 +11,7 @@ use super::{Cx, Decider, FlowLimits, MatchInput, Pending, RefList};
 use crate::ids::ServiceId;
 use crate::meter::Reading;
 use crate::meter::scan::{self, Reputation};
-use crate::policy::{BackendChoice, Connection};
+use crate::policy::{BackendChoice, Connection, Key};
 use crate::request::{ParsedRequest, RequestHeaders, View};
 use crate::work::Work;
 
@@ -83,7 +83,7 @@ impl Decider {
             ..LimitStatus::default()
         }));
         let mut listed = hashbrown::HashSet::new();
-        limits.retain(|status| listed.insert(status.name.clone()));
+        limits.retain(|status| listed.insert((status.name.clone(), status.key.clone())));
         let explanation = Explanation {
             client: policy.clients.name_of(connection.client),
             service: (flow.service != ServiceId::NONE).then(|| policy.scope(flow.service).name.clone()),
@@ -108,13 +108,16 @@ impl Decider {
         let name = self.refs.name(flow.refs);
         let input = MatchInput::new(cx.policy, connection, flow.service).with(request, flow.refs).named(name.as_ref());
         let listed = self.claims.iter().filter(|claim| cx.policy.info(claim.limit).listed);
-        let statuses = listed.map(|claim| status(cx, &input, claim)).collect();
+        let listed: Vec<_> = listed.collect();
+        let of_each_limit = listed.chunk_by(|a, b| a.limit == b.limit).flat_map(|claims| claims.iter().enumerate());
+        let statuses = of_each_limit.map(|(place, claim)| status(cx, &input, claim, place)).collect();
         self.claims.release(cx);
         statuses
     }
 }
 
-fn status(cx: &Cx<'_>, input: &MatchInput<'_>, claim: &Claim) -> LimitStatus {
+/// `place` is the claim's among those of its limit.
+fn status(cx: &Cx<'_>, input: &MatchInput<'_>, claim: &Claim, place: usize) -> LimitStatus {
     let Cx { policy, keys, now, .. } = *cx;
     let (limit, info, rule) =
         (policy.limit(claim.limit), policy.info(claim.limit), policy.rules.with_limit(claim.limit));
@@ -123,9 +126,14 @@ fn status(cx: &Cx<'_>, input: &MatchInput<'_>, claim: &Claim) -> LimitStatus {
     let is_shared = claim.slot == limit.slot || scans.is_some_and(|scans| scans.all_as_one);
     let entry = if is_shared { shared } else { own };
     let key = (!is_shared).then(|| {
-        let mut key = Vec::new();
-        let parts = rule.and_then(|rule| rule.template.as_ref()).map_or(&[KeyPart::Ip][..], |key| key.parts());
-        parts.iter().for_each(|part| input.write_value(part, &mut key));
+        let (mut key, mut variants) = (Vec::new(), Vec::new());
+        if let Some(Key::Pieces(template)) = rule.map(|rule| &rule.key) {
+            _ = input.each_digest(template, &keys.seed, |variant, _| variants.push(variant));
+        }
+        match rule.and_then(|rule| rule.template.as_ref()) {
+            Some(template) => input.write_key(template, variants.get(place).copied().unwrap_or(0), &mut key),
+            None => input.write_value(&KeyPart::Ip, &mut key),
+        }
         String::from_utf8_lossy(&key).into_owned()
     });
     let class = scans.map(|_| match scan::reputation(own.scan_history(), shared.scan_history(), now) {

@@ -1,5 +1,7 @@
 //! From a rule's key and a connection or request to an entry in the key table.
 
+mod pieces;
+
 use std::cell::{Cell, OnceCell};
 use std::hash::Hasher;
 
@@ -9,7 +11,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::refs::{RefList, RefLists, ServerName};
 use crate::ids::{LimitId, ServiceId, Slot};
-use crate::policy::patterns::Matches;
+use crate::policy::patterns::{Matches, Set};
 use crate::policy::{Class, CompiledPolicy, Condition, Connection, Key, Rule};
 use crate::request::View;
 use crate::store::{KeyId, KeyTable, Owner};
@@ -73,8 +75,8 @@ impl<'a> MatchInput<'a> {
         rule.applies(self.connection, self.service, matches, || self.country())
     }
 
-    pub(crate) fn passes(&self, condition: &Condition, matches: &Matches) -> bool {
-        condition.holds(self.connection, self.service, matches, || self.country())
+    pub(crate) fn passes(&self, condition: &Condition, found: &Set) -> bool {
+        condition.holds(self.connection, self.service, |pattern| found.contains(pattern), || self.country())
     }
 
     fn country(&self) -> Option<Country> {
@@ -100,6 +102,9 @@ impl<'a> MatchInput<'a> {
             (KeyPart::Request(Field::Host), Some(view)) => {
                 out.extend(view.value(&Field::Host).iter().map(u8::to_ascii_lowercase))
             }
+            (KeyPart::Request(field), Some(view)) if view.has_ambiguous_path() => {
+                out.extend(view.with_parameters().value(field))
+            }
             (KeyPart::Request(field), Some(view)) => out.extend(view.value(field)),
             (KeyPart::Protocol, Some(view)) => out.extend(view.request.version),
             (KeyPart::AuthUser, Some(view)) => out.extend(view.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default()),
@@ -107,11 +112,11 @@ impl<'a> MatchInput<'a> {
         }
     }
 
-    /// The rule's key for this input. `None` if its entries are not found by key, or it overran the request's work.
+    /// The rule's key for this input. `None` if its entries are not found by one key, or it overran the request's work.
     #[inline(always)]
     pub(super) fn key(&self, rule: &Rule, seed: &Seed) -> Option<KeyId> {
         match &rule.key {
-            Key::None | Key::Flow => None,
+            Key::None | Key::Flow | Key::Pieces(_) => None,
             Key::Client => {
                 let key = || {
                     let (host, prefix) = self.policy.clients.host(self.connection.client);
@@ -138,7 +143,7 @@ impl<'a> MatchInput<'a> {
     pub(super) fn pin(&self, rule: &Rule, keys: &KeyTable, refs: &RefLists, now: Ticks) -> Option<Slot> {
         let known = match &rule.key {
             Key::None => self.policy.limit(rule.limit).slot,
-            Key::Client | Key::Text(..) => return keys.pin(self.key(rule, &keys.seed)?, now),
+            Key::Client | Key::Text(..) | Key::Pieces(_) => return keys.pin(self.key(rule, &keys.seed)?, now),
             Key::Flow => match refs.own_bucket(self.refs, rule.limit_id, keys) {
                 Some(slot) => slot,
                 None => return keys.add_owned(Owner::Flow, KeyId::of_flow(rule.limit_id)),
@@ -149,39 +154,45 @@ impl<'a> MatchInput<'a> {
 
     #[inline(never)]
     fn digest(&self, template: &KeyTemplate, seed: &Seed) -> Result<u64, Overrun> {
-        let policy = self.policy;
-        let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
-        // Digests are kept in state files, so what goes into them must never change.
         let mut digest = seed.digest();
         for part in template.parts() {
-            self.request.map_or(Ok(()), |view| view.work.spend(VARIABLE))?;
-            match (part, self.request) {
-                (KeyPart::Ip, _) => digest.write_u128(policy.clients.identify(client).0),
-                (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
-                (KeyPart::Port, _) => digest.write_u16(port),
-                (KeyPart::Sni, _) => write_text(&mut digest, self.server_name),
-                // By name, because a reload can renumber services.
-                (KeyPart::Service, _) => write_text(&mut digest, policy.scopes[self.service.index()].name.as_bytes()),
-                (KeyPart::Flow, _) => {
-                    digest.write_u128(client.0);
-                    digest.write_u128(server.0);
-                    let protocol = match protocol {
-                        Protocol::Tcp => 0,
-                        Protocol::Udp => 1,
-                        Protocol::Other(number) => 2 + u64::from(number),
-                    };
-                    digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol);
-                }
-                (KeyPart::Request(field), Some(view)) => write_field(&mut digest, field, view)?,
-                (KeyPart::Protocol, Some(view)) => write_text(&mut digest, view.request.version),
-                (KeyPart::AuthUser, Some(view)) => {
-                    write_text(&mut digest, view.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default());
-                }
-                (KeyPart::Text(_), _) | (_, None) => {}
-            }
+            self.write_part(part, &mut digest)?;
         }
         self.request.map_or(Ok(()), |view| view.work.check())?;
         Ok(digest.finish128().h1)
+    }
+
+    #[inline(always)]
+    fn write_part(&self, part: &KeyPart, digest: &mut SipHasher13) -> Result<(), Overrun> {
+        let policy = self.policy;
+        let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
+        // Digests are kept in state files, so what goes into them must never change.
+        self.request.map_or(Ok(()), |view| view.work.spend(VARIABLE))?;
+        match (part, self.request) {
+            (KeyPart::Ip, _) => digest.write_u128(policy.clients.identify(client).0),
+            (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
+            (KeyPart::Port, _) => digest.write_u16(port),
+            (KeyPart::Sni, _) => write_text(digest, self.server_name),
+            // By name, because a reload can renumber services.
+            (KeyPart::Service, _) => write_text(digest, policy.scopes[self.service.index()].name.as_bytes()),
+            (KeyPart::Flow, _) => {
+                digest.write_u128(client.0);
+                digest.write_u128(server.0);
+                let protocol = match protocol {
+                    Protocol::Tcp => 0,
+                    Protocol::Udp => 1,
+                    Protocol::Other(number) => 2 + u64::from(number),
+                };
+                digest.write_u64(u64::from(client_port) << 32 | u64::from(port) << 16 | protocol);
+            }
+            (KeyPart::Request(field), Some(view)) => write_field(digest, field, view)?,
+            (KeyPart::Protocol, Some(view)) => write_text(digest, view.request.version),
+            (KeyPart::AuthUser, Some(view)) => {
+                write_text(digest, view.auth_user(&mut [0; AUTH_ROOM]).unwrap_or_default());
+            }
+            (KeyPart::Text(_), _) | (_, None) => {}
+        }
+        Ok(())
     }
 }
 
@@ -191,6 +202,7 @@ fn write_text(digest: &mut SipHasher13, text: &[u8]) {
     digest.write(text);
 }
 
+#[inline(always)]
 fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) -> Result<(), Overrun> {
     let text = view.value(field);
     view.work.spend(text.len() * if *field == Field::Host { HOST_BYTE } else { BYTE })?;
@@ -199,8 +211,10 @@ fn write_field(digest: &mut SipHasher13, field: &Field, view: &View<'_>) -> Resu
             digest.write_u32(text.len() as u32);
             text.iter().for_each(|byte| digest.write_u8(byte.to_ascii_lowercase()));
         }
+        // All such requests share a key, so that none can choose a fresh one.
+        Field::Path | Field::Url if view.has_ambiguous_path() => write_text(digest, b""),
         Field::Url => {
-            digest.write_u32(view.path_len as u32);
+            digest.write_u32(view.path_len() as u32);
             write_text(digest, text);
         }
         _ => write_text(digest, text),

@@ -8,12 +8,13 @@ use bytemuck::Zeroable;
 use ratewall_shared::policy::QuotaKind;
 use rules::RuleClaims;
 
+use super::claims::Claims;
 use super::key::{self, MatchInput};
 use super::refs::{RefList, Role};
 use super::{Cx, Decider, FlowLimits, RequestRefusal};
 use crate::ids::{LimitIndex, ServiceId, Slot};
 use crate::meter::{Cost, LimitReason};
-use crate::policy::patterns::Matches;
+use crate::policy::patterns::{Matches, Set};
 use crate::policy::{CompiledPolicy, Connection, Counter, QuotaLimits};
 use crate::request::{ParsedRequest, View};
 use crate::ticks::Ticks;
@@ -52,8 +53,8 @@ pub(crate) struct Pending<'a> {
     request: &'a ParsedRequest<'a>,
     work: &'a Work,
     pub(super) runs_scripts: bool,
-    url_rule: Option<LimitIndex>,
-    /// A limit whose key found no room.
+    matched_url_rule: bool,
+    /// An enforced limit whose key found no room.
     without_room: Option<LimitIndex>,
     /// An enforced rule that may apply, but that the request's work ran out before.
     pub(super) undecided: Option<LimitIndex>,
@@ -62,7 +63,8 @@ pub(crate) struct Pending<'a> {
 impl<'a> Pending<'a> {
     #[inline]
     pub(crate) fn new(&connection: &Connection, request: &'a ParsedRequest<'a>, work: &'a Work) -> Self {
-        Self { connection, request, work, runs_scripts: true, url_rule: None, without_room: None, undecided: None }
+        let (without_room, undecided) = (None, None);
+        Self { connection, request, work, runs_scripts: true, matched_url_rule: false, without_room, undecided }
     }
 }
 
@@ -75,9 +77,9 @@ impl Decider {
         slot: RequestSlot<'_>,
     ) -> RequestVerdict {
         self.gather_request(cx, flow, pending);
-        let (policy, Pending { connection, url_rule, without_room, undecided, work, .. }) = (cx.policy, &*pending);
+        let (policy, Pending { connection, without_room, undecided, work, .. }) = (cx.policy, &*pending);
         cx.telemetry.faults.work_overruns += u64::from(work.check().is_err());
-        let mut verdict = RequestVerdict { matched_url_rule: url_rule.is_some(), delay_ns: 0, refusal: None };
+        let mut verdict = RequestVerdict { matched_url_rule: pending.matched_url_rule, delay_ns: 0, refusal: None };
         if undecided.is_some() || without_room.is_some() || !self.claims.grant_request(cx, self.state.leases.all()) {
             self.settle_request(cx, pending, slot, &mut verdict);
         }
@@ -106,10 +108,10 @@ impl Decider {
         slot: RequestSlot<'_>,
         verdict: &mut RequestVerdict,
     ) {
-        let (policy, Pending { connection, url_rule, without_room, undecided, .. }) = (cx.policy, pending);
+        let (policy, Pending { connection, without_room, undecided, .. }) = (cx.policy, pending);
         if let Some(rule) = *undecided {
             verdict.refusal = Some(RequestRefusal::for_overrun(policy, rule));
-        } else if let Some(limit) = without_room.filter(|&id| policy.limit(id).enforced && policy.drops_overflow()) {
+        } else if let Some(limit) = without_room.filter(|_| policy.drops_overflow()) {
             verdict.refusal = Some(RequestRefusal::new(policy, limit, LimitReason::TableFull, Ticks::ZERO));
         } else {
             let granted = self.settle(cx, Cost { can_wait: slot.can_wait, ..Cost::ONE });
@@ -117,7 +119,7 @@ impl Decider {
                 self.claims.report(cx, connection.client);
                 match granted {
                     true => verdict.delay_ns = self.claims.delay().as_nanos(),
-                    false => verdict.refusal = self.request_refusal(policy, *url_rule),
+                    false => verdict.refusal = self.request_refusal(policy),
                 }
             }
         }
@@ -173,7 +175,7 @@ impl Decider {
                 self.claims.add(limit, client);
             } else if let Some(slot) = cx.pin(key::of_client(connection.client, class, policy, &cx.keys.seed)) {
                 self.claims.add_pinned(limit, slot, 1);
-            } else {
+            } else if policy.limit(limit).enforced {
                 pending.without_room = Some(limit);
             }
         }
@@ -204,8 +206,10 @@ impl Decider {
             pending.undecided = first_undecided(policy, &pending.connection, flow.service, &state.matches);
             return;
         }
-        pending.url_rule = policy.rules.first_url_rule(&state.matches);
-        if let Some(limit) = pending.url_rule {
+        if let Some(readings) = state.matches.readings() {
+            pending.matched_url_rule = claim_url_rules(policy, readings, claims);
+        } else if let Some(limit) = policy.rules.first_url_rule(state.matches.found()) {
+            pending.matched_url_rule = true;
             claims.add_unkeyed(policy, limit);
         }
         if !policy.rules.on_requests.is_empty() {
@@ -214,16 +218,25 @@ impl Decider {
         }
     }
 
-    fn request_refusal(&mut self, policy: &CompiledPolicy, url_rule: Option<LimitIndex>) -> Option<RequestRefusal> {
+    fn request_refusal(&mut self, policy: &CompiledPolicy) -> Option<RequestRefusal> {
         // A block answers first. Among equal waits, the limit that comes first in the policy does.
         let refusals = || self.claims.refusals(policy);
         let (claim, reason) = refusals()
             .max_by_key(|(claim, reason)| (*reason == LimitReason::Blocked, claim.charge.wait, Reverse(claim.limit)))?;
         let mut refusal = RequestRefusal::new(policy, claim.limit, reason, claim.charge.wait);
-        refusal.by_url_rule_alone = refusals().all(|(claim, _)| Some(claim.limit) == url_rule);
+        refusal.by_url_rule_alone =
+            refusals().all(|(claim, _)| policy.rules.url_rules.binary_search(&claim.limit).is_ok());
         self.script_charges.amend(policy, claim.limit, &mut refusal);
         Some(refusal)
     }
+}
+
+/// Claims the first URL rule of each reading of a path, since one that is lax could hide the other. False if there is none.
+#[cold]
+fn claim_url_rules(policy: &CompiledPolicy, readings: &[Set; 2], claims: &mut Claims) -> bool {
+    let [first, second] = readings.each_ref().map(|found| policy.rules.first_url_rule(found));
+    first.into_iter().chain(second.filter(|_| second != first)).for_each(|limit| claims.add_unkeyed(policy, limit));
+    first.or(second).is_some()
 }
 
 /// The first enforced rule that may apply to a request whose patterns are not all known.

@@ -18,7 +18,7 @@ use dfa::{Cache, Group};
 use field::FieldPatterns;
 use nfa::Nfa;
 use ratewall_shared::policy::Field;
-use set::Set;
+pub(crate) use set::Set;
 
 use crate::request::View;
 use crate::work::{Overrun, Work};
@@ -43,13 +43,26 @@ pub(crate) struct Patterns {
     cookies: Names,
     /// The headers and cookies whose absence, which reads as empty text, some pattern may match.
     if_absent: Vec<u32>,
-    count: usize,
+    subjects: Vec<Subject>,
+}
+
+/// What a pattern looks at, as far as path parameters go.
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Path,
+    /// It is on the path, and names `;`.
+    Parameters,
+    Other,
 }
 
 /// One worker's automaton states, and the patterns that the last request matched.
 pub(crate) struct Matches {
     cache: Cache,
+    /// In either reading of its path.
     found: Set,
+    /// Those without the path's parameters, and with them. They only hold if it `has_parameters`.
+    readings: [Set; 2],
+    has_parameters: bool,
     /// The groups that have been run on the text at hand.
     tried: Set,
     /// The headers and cookies that the request has.
@@ -60,13 +73,24 @@ pub(crate) struct Matches {
 
 impl Matches {
     #[inline]
+    pub(crate) fn found(&self) -> &Set {
+        &self.found
+    }
+
+    #[inline]
+    pub(crate) fn readings(&self) -> Option<&[Set; 2]> {
+        self.has_parameters.then_some(&self.readings)
+    }
+
+    /// Whichever way its path is read.
+    #[inline]
     pub(crate) fn contains(&self, pattern: PatternId) -> bool {
-        self.found.contains(pattern)
+        self.found.contains(pattern) && self.readings().is_none_or(|both| both.iter().all(|set| set.contains(pattern)))
     }
 
     #[inline]
     pub(crate) fn may_contain(&self, pattern: PatternId) -> bool {
-        self.contains(pattern) || !self.is_complete
+        self.found.contains(pattern) || !self.is_complete
     }
 
     #[inline]
@@ -77,13 +101,15 @@ impl Matches {
 
 impl Patterns {
     pub(crate) fn len(&self) -> usize {
-        self.count
+        self.subjects.len()
     }
 
     pub(crate) fn new_matches(&self) -> Matches {
         Matches {
             cache: Cache::new(&self.nfa, self.groups.len()),
-            found: Set::new(self.count),
+            found: Set::new(self.len()),
+            readings: [(); 2].map(|()| Set::new(self.len())),
+            has_parameters: false,
             tried: Set::new(self.groups.len()),
             present: Set::new(self.fields.len()),
             is_complete: true,
@@ -101,8 +127,38 @@ impl Patterns {
     #[inline(always)]
     pub(crate) fn scan(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
         matches.found.clear();
-        let scanned = self.scan_fields(request, matches);
+        matches.has_parameters = request.has_parameters();
+        let mut scanned = self.scan_fields(request, matches);
+        if request.has_parameters() {
+            scanned = scanned.and(self.scan_with_parameters(request, matches));
+        }
         matches.is_complete = scanned.is_ok();
+        scanned
+    }
+
+    /// Follows the scan without them.
+    #[cold]
+    #[inline(never)]
+    fn scan_with_parameters(&self, request: &View<'_>, matches: &mut Matches) -> Result<(), Overrun> {
+        matches.readings.iter_mut().for_each(Set::clear);
+        std::mem::swap(&mut matches.found, &mut matches.readings[0]);
+        let (request, work) = (request.with_parameters(), request.work);
+        let mut on_path = self.single.iter().filter(|(field, _)| matches!(field, Field::Path | Field::Url));
+        let scanned =
+            on_path.try_for_each(|(field, index)| self.scan_value(*index, request.value(field), matches, work));
+        let Matches { found, readings: [without, with], .. } = matches;
+        for &pattern in found.as_slice() {
+            with.insert(pattern);
+            if self.subjects[pattern as usize] == Subject::Parameters {
+                without.insert(pattern);
+            }
+        }
+        for &pattern in without.as_slice() {
+            found.insert(pattern);
+            if self.subjects[pattern as usize] == Subject::Other {
+                with.insert(pattern);
+            }
+        }
         scanned
     }
 

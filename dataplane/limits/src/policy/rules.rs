@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use ratewall_shared::policy::{Country, KeyTemplate, Protocol, Script};
 
-use super::patterns::{Matches, PatternId, Patterns};
+use super::patterns::{Matches, PatternId, Patterns, Set};
 use super::{ClientList, Connection, LimitInfo};
 use crate::ids::{LimitId, LimitIndex, ServiceId};
 
@@ -21,7 +21,8 @@ pub(crate) struct Rules {
     /// Indexes into `on_requests`: by the first pattern they need, and those that need none.
     pub(crate) by_pattern: Vec<Vec<u32>>,
     pub(crate) without_pattern: Vec<u32>,
-    /// URL rules, whose limits are numbered in their order: the first on each pattern, and the negated.
+    /// URL rules, whose limits are numbered in their order: all, the first on each pattern, and the negated.
+    pub(crate) url_rules: Vec<LimitIndex>,
     pub(crate) url_by_pattern: Vec<Option<LimitIndex>>,
     pub(crate) url_negated: Vec<(PatternId, LimitIndex)>,
     pub(crate) enforce_on_requests: bool,
@@ -62,6 +63,8 @@ pub(crate) enum Key {
     Flow,
     /// With a number that it shares with the keys that have the same variables, and so the same digest.
     Text(KeyTemplate, u32),
+    /// It has a variable that is a piece of a field, such as `$arg{'name'}`, and so may have several values.
+    Pieces(KeyTemplate),
 }
 
 pub(crate) struct Condition {
@@ -91,18 +94,17 @@ impl Rules {
     }
 
     #[inline(always)]
-    pub(crate) fn first_url_rule(&self, matches: &Matches) -> Option<LimitIndex> {
-        let negated = self.url_negated.iter().find(|(pattern, _)| !matches.contains(*pattern));
-        let matched = matches.all().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
+    pub(crate) fn first_url_rule(&self, found: &Set) -> Option<LimitIndex> {
+        let negated = self.url_negated.iter().find(|(pattern, _)| !found.contains(*pattern));
+        let matched = found.as_slice().iter().filter_map(|&pattern| self.url_by_pattern[pattern as usize]);
         matched.fold(negated.map(|&(_, limit)| limit), |first, limit| Some(first.unwrap_or(limit).min(limit)))
     }
 
     /// The limits of all that may apply to a request whose patterns are not all known.
     pub(crate) fn undecided(&self, meets: impl Fn(&Rule) -> bool) -> impl Iterator<Item = LimitIndex> {
         // If any URL rule is enforced, all are.
-        let url_rules = self.url_by_pattern.iter().flatten().chain(self.url_negated.iter().map(|(_, limit)| limit));
         let rules = self.on_requests.iter().filter(move |rule| meets(rule)).map(|rule| rule.limit);
-        url_rules.min().copied().into_iter().chain(rules)
+        self.url_rules.first().copied().into_iter().chain(rules)
     }
 
     /// Lists of indexes into `on_requests`: the rules that may apply, given the patterns that matched.
@@ -120,7 +122,8 @@ impl Rule {
         !self.when.patterns.is_empty()
     }
 
-    /// A pattern that is not known counts against the client. `country` is only asked once all else holds.
+    /// A pattern that is not known, or that only one reading of the path matches, counts against the client.
+    /// `country` is only asked once all else holds.
     #[inline(always)]
     pub(crate) fn applies(
         &self,
@@ -131,7 +134,10 @@ impl Rule {
     ) -> bool {
         self.when.patterns.iter().all(|&pattern| matches.may_contain(pattern))
             && self.when.fits(connection, service, &country)
-            && !self.unless.as_ref().is_some_and(|unless| unless.holds(connection, service, matches, &country))
+            && !self
+                .unless
+                .as_ref()
+                .is_some_and(|unless| unless.holds(connection, service, |id| matches.contains(id), &country))
     }
 
     /// Whether it applies for some outcome of its patterns.
@@ -152,10 +158,10 @@ impl Condition {
         &self,
         connection: &Connection,
         service: ServiceId,
-        matches: &Matches,
+        is_matched: impl Fn(PatternId) -> bool,
         country: impl Fn() -> Option<Country>,
     ) -> bool {
-        self.patterns.iter().all(|&pattern| matches.contains(pattern)) && self.fits(connection, service, country)
+        self.patterns.iter().all(|&pattern| is_matched(pattern)) && self.fits(connection, service, country)
     }
 
     /// Whether all but its patterns hold.

@@ -3,6 +3,12 @@
 use memchr::{memchr, memchr3, memrchr};
 use wide::{CmpEq, i8x16};
 
+use super::BYTES_A_UNIT;
+use crate::work::Work;
+
+/// The work for each byte of a target that is not in its plain form.
+const REWRITE: usize = 4;
+
 /// Splits the authority off an absolute-form target (RFC 9112 section 3.2.2).
 #[inline(always)]
 pub(crate) fn split_authority(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
@@ -17,13 +23,31 @@ fn split_absolute(target: &[u8]) -> (Option<&[u8]>, &[u8]) {
     (Some(authority), origin_form)
 }
 
-/// The resolved path and query, and the length of the path in that.
+/// A resolved path and query.
+#[derive(Clone, Copy)]
+pub(super) struct Url<'a> {
+    pub(super) text: &'a [u8],
+    pub(super) path_len: usize,
+}
+
+/// A target with path parameters, as it reads to a server that takes `;` for text.
+#[derive(Clone, Copy)]
+pub(super) struct WithParameters<'a> {
+    pub(super) url: Url<'a>,
+    /// A parameter holds an escaped `/..`, with which a client can choose the two readings apart from each other.
+    pub(super) is_ambiguous: bool,
+}
+
+/// The target without path parameters, which is how servlet containers read it, and with them if it has any.
 #[inline(always)]
-pub(super) fn resolve<'a>(target: &'a [u8], scratch: &'a mut Vec<u8>) -> (&'a [u8], usize) {
-    match plain_path_len(target) {
-        Some(path_len) => (target, path_len),
-        None => rewrite(target, scratch),
-    }
+pub(super) fn resolve<'a>(
+    target: &'a [u8],
+    scratch: &'a mut Vec<u8>,
+    work: &Work,
+) -> (Url<'a>, Option<WithParameters<'a>>) {
+    let Some(path_len) = plain_path_len(target) else { return rewrite(target, scratch, work) };
+    work.record(target.len() / BYTES_A_UNIT);
+    (Url { text: target, path_len }, None)
 }
 
 /// The length of the path, if nothing in the target needs resolving.
@@ -37,7 +61,7 @@ fn plain_path_len(target: &[u8]) -> Option<usize> {
         let (block, seen) = block_at(target, at);
         let is = |byte: u8| block.cmp_eq(i8x16::splat(byte as i8));
         let bits = |bytes: i8x16| bytes.move_mask() as u32 >> seen;
-        if (is(b'%') | is(b'#')).any() {
+        if (is(b'%') | is(b'#') | is(b';')).any() {
             return None;
         }
         if at < path_len {
@@ -68,22 +92,56 @@ fn block_at(text: &[u8], at: usize) -> (i8x16, usize) {
     (bytemuck::cast::<[u8; 16], _>(block), at - start)
 }
 
-#[inline(never)]
-fn rewrite<'a>(target: &[u8], url: &'a mut Vec<u8>) -> (&'a [u8], usize) {
+/// The path, and the query with its `?`.
+pub(super) fn split_query(target: &[u8]) -> (&[u8], &[u8]) {
     let target = &target[..memchr(b'#', target).unwrap_or(target.len())];
-    let (path, query) = target.split_at(memchr(b'?', target).unwrap_or(target.len()));
-    url.clear();
-    url.push(b'/');
-    for (byte, _) in decoded(path) {
-        if byte == b'/' {
-            drop_dot_segment(url);
+    target.split_at(memchr(b'?', target).unwrap_or(target.len()))
+}
+
+#[inline(never)]
+fn rewrite<'a>(target: &[u8], out: &'a mut Vec<u8>, work: &Work) -> (Url<'a>, Option<WithParameters<'a>>) {
+    work.record(REWRITE * target.len());
+    let (path, query) = split_query(target);
+    out.clear();
+    let path_len = push_path(decoded(path).map(|(byte, _)| byte), out);
+    push_query(query, out);
+    if memchr(b';', path).is_none() {
+        return (Url { text: out, path_len }, None);
+    }
+    work.record(REWRITE * path.len());
+    // A parameter is cut out before anything is decoded, so an escape neither starts nor ends one.
+    let (end, mut is_parameter, mut latest, mut is_ambiguous) = (out.len(), false, [0; 3], false);
+    let bare = decoded(path).filter_map(|(byte, escaped)| {
+        if !escaped && matches!(byte, b';' | b'/') {
+            is_parameter = byte == b';';
         }
-        if byte != b'/' || url.last() != Some(&b'/') {
-            url.push(byte);
+        latest = if is_parameter { [latest[1], latest[2], byte] } else { [0; 3] };
+        is_ambiguous |= latest == *b"/..";
+        (!is_parameter).then_some(byte)
+    });
+    let bare_len = push_path(bare, out);
+    out.extend_from_within(path_len..end);
+    let (text, bare) = out.split_at(end);
+    (Url { text: bare, path_len: bare_len }, Some(WithParameters { url: Url { text, path_len }, is_ambiguous }))
+}
+
+/// Returns the length of what it adds.
+fn push_path(path: impl Iterator<Item = u8>, out: &mut Vec<u8>) -> usize {
+    let start = out.len();
+    out.push(b'/');
+    for byte in path {
+        if byte == b'/' {
+            drop_dot_segment(out, start);
+        }
+        if byte != b'/' || out.last() != Some(&b'/') {
+            out.push(byte);
         }
     }
-    drop_dot_segment(url);
-    let path_len = url.len();
+    drop_dot_segment(out, start);
+    out.len() - start
+}
+
+fn push_query(query: &[u8], url: &mut Vec<u8>) {
     // In a query an escape can differ in meaning from its character, so only unreserved ones go.
     for (byte, escaped) in decoded(query) {
         if escaped && !byte.is_ascii_alphanumeric() && !b"-._~".contains(&byte) {
@@ -93,19 +151,19 @@ fn rewrite<'a>(target: &[u8], url: &'a mut Vec<u8>) -> (&'a [u8], usize) {
             url.push(byte);
         }
     }
-    (url, path_len)
 }
 
-fn drop_dot_segment(path: &mut Vec<u8>) {
-    if path.ends_with(b"/.") {
-        path.pop();
-    } else if let Some(parent) = path.strip_suffix(b"/..") {
-        path.truncate(memrchr(b'/', parent).unwrap_or(0) + 1);
+/// The path is what `out` holds from `start` on.
+fn drop_dot_segment(out: &mut Vec<u8>, start: usize) {
+    if out[start..].ends_with(b"/.") {
+        out.pop();
+    } else if let Some(parent) = out[start..].strip_suffix(b"/..") {
+        out.truncate(start + memrchr(b'/', parent).unwrap_or(0) + 1);
     }
 }
 
 /// Each byte, and whether it was written as an escape.
-fn decoded(mut text: &[u8]) -> impl Iterator<Item = (u8, bool)> {
+pub(super) fn decoded(mut text: &[u8]) -> impl Iterator<Item = (u8, bool)> {
     std::iter::from_fn(move || {
         let digit = |byte: u8| char::from(byte).to_digit(16);
         if let [b'%', high, low, rest @ ..] = text
@@ -131,9 +189,9 @@ mod tests {
         })]
 
         #[test]
-        fn a_target_is_plain_unless_it_has_an_escape_or_an_odd_segment(target in "/(a{0,18}(/|/|\\?|/\\.|//|[.%#])){0,4}a?") {
+        fn a_target_is_plain_unless_it_has_an_escape_or_an_odd_segment(target in "/(a{0,18}(/|/|\\?|/\\.|//|[.%#;])){0,4}a?") {
             let path = target.split('?').next().unwrap();
-            let is_plain = !(target.contains(['%', '#']) || path.contains("//") || path.contains("/."));
+            let is_plain = !(target.contains(['%', '#', ';']) || path.contains("//") || path.contains("/."));
             prop_assert_eq!(plain_path_len(target.as_bytes()), is_plain.then_some(path.len()));
         }
     }

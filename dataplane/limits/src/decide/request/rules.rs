@@ -4,22 +4,22 @@ use ratewall_script::Scripts;
 use ratewall_shared::policy::ScriptFailure;
 
 use super::Pending;
-use crate::decide::claims::{Claims, WantedKeys};
+use crate::decide::claims::{CLAIM, Claims, WantedKeys};
 use crate::decide::key::{Digests, MatchInput};
 use crate::decide::refs::{RefLists, Role};
 use crate::decide::script::{Run, ScriptCharges, ScriptRefusal};
 use crate::decide::{Cx, FlowLimits};
+use crate::ids::Slot;
 use crate::meter::scan::{self, Reputation};
 use crate::policy::patterns::Matches;
 use crate::policy::{Key, Rule};
 use crate::request::View;
-use crate::store::RefCount;
+use crate::store::{KeyId, RefCount};
 use crate::ticks::Ticks;
 use crate::work::Work;
 
-/// The work to test a rule that a pattern has called for, and to charge its meter.
+/// The work to test a rule that a pattern has called for.
 const TEST: usize = 5;
-const CLAIM: usize = 300;
 /// The most that one run of a script is charged, so that one which overruns its own budget leaves work for the other rules.
 const MAX_SCRIPT: usize = Work::PER_REQUEST / 2;
 
@@ -105,7 +105,7 @@ impl RuleClaims<'_> {
         self.script_charges.end(cx, first, false);
     }
 
-    /// For a rule whose entry is not found by key, or decides the claim's weight.
+    /// For a rule whose entry is not found by one key, or decides the claim's weight.
     #[inline(never)]
     fn pin_now(
         &mut self,
@@ -115,11 +115,33 @@ impl RuleClaims<'_> {
         input: &MatchInput<'_>,
         rule: &Rule,
     ) {
+        let (keys, now) = (cx.keys, cx.now);
+        let Key::Pieces(template) = &rule.key else {
+            return self.claim(cx, flow, pending, rule, input.pin(rule, keys, self.refs, now));
+        };
+        let claimed = input.each_digest(template, &keys.seed, |_, digest| {
+            self.claim(cx, flow, pending, rule, keys.pin(KeyId::digest(rule.limit_id, digest), now));
+        });
+        if claimed.is_err() {
+            self.claim(cx, flow, pending, rule, None);
+        }
+    }
+
+    /// There is no `pinned` entry if the table has no room, or the request's work has run out.
+    #[inline(always)]
+    fn claim(
+        &mut self,
+        cx: &mut Cx<'_>,
+        flow: &mut FlowLimits,
+        pending: &mut Pending<'_>,
+        rule: &Rule,
+        pinned: Option<Slot>,
+    ) {
         let (limit, keys, now) = (cx.policy.limit(rule.limit), cx.keys, cx.now);
-        let Some(slot) = input.pin(rule, keys, self.refs, now) else {
+        let Some(slot) = pinned else {
             if pending.work.check().is_ok() {
                 cx.count_overflow();
-                pending.without_room = Some(rule.limit);
+                pending.without_room = pending.without_room.or(limit.enforced.then_some(rule.limit));
             } else if limit.enforced {
                 pending.undecided = Some(rule.limit);
             }

@@ -7,7 +7,7 @@ use regex_automata::nfa::thompson::{Compiler, Config, WhichCaptures};
 
 use super::dfa::Branch;
 use super::field::FieldPatterns;
-use super::{PatternId, Patterns, branches, literals};
+use super::{PatternId, Patterns, Subject, branches, literals};
 
 /// The most that one branch may compile to, and all of them.
 const MAX_BRANCH: usize = 64 << 20;
@@ -30,9 +30,13 @@ impl PatternsBuilder {
     }
 
     pub(crate) fn build(self) -> Result<Patterns, Error> {
-        let mut patterns = Patterns { count: self.ids.len(), ..Patterns::default() };
+        let mut patterns = Patterns { subjects: vec![Subject::Other; self.ids.len()], ..Patterns::default() };
         let mut by_field: HashMap<Field, Vec<(PatternId, Pattern)>> = HashMap::new();
         for ((field, pattern), id) in self.ids {
+            if matches!(field, Field::Path | Field::Url) {
+                let names_parameters = [";", r"\x3b", r"\x3B"].iter().any(|sign| pattern.as_regex().contains(sign));
+                patterns.subjects[id as usize] = if names_parameters { Subject::Parameters } else { Subject::Path };
+            }
             by_field.entry(field).or_default().push((id, pattern));
         }
         // In the policy's order, so that a request's work is the same in every process.

@@ -1,6 +1,6 @@
 //! A set of small numbers that is cleared in the time that it took to fill, and never allocates.
 
-pub(super) struct Set {
+pub(crate) struct Set {
     list: Vec<u32>,
     flags: Vec<bool>,
 }
@@ -22,13 +22,13 @@ impl Set {
     }
 
     #[inline]
-    pub(super) fn contains(&self, number: u32) -> bool {
+    pub(crate) fn contains(&self, number: u32) -> bool {
         self.flags[number as usize]
     }
 
     /// In the order of insertion.
     #[inline]
-    pub(super) fn as_slice(&self) -> &[u32] {
+    pub(crate) fn as_slice(&self) -> &[u32] {
         &self.list
     }
 
