@@ -161,8 +161,7 @@ impl Table<'_, '_> {
         if let Some(header) = self.header.as_ref().filter(|header| header.names.len() == cells.len()) {
             cells.iter_mut().zip(&header.names).for_each(|(cell, name)| cell.name = name);
         }
-        if matches!(&cells[..], [first, _, ..] if ["0.0.0.0", "127.0.0.1"].contains(&first.text) && is_host_name(cells[1].text))
-        {
+        if matches!(&cells[..], [Cell { text: "0.0.0.0" | "127.0.0.1", .. }, next, ..] if is_host_name(next.text)) {
             return Err("this is a hosts file, which lists names; give a list of the clients' addresses".to_owned());
         }
         self.reader.record(&cells)
@@ -239,7 +238,8 @@ fn spaced(text: &str) -> Option<Vec<&str>> {
     let (before, after) = (&all[..at], &all[at + 1..]);
     let is_sentence = before.iter().filter(|word| word.starts_with(char::is_alphabetic)).count() > 1;
     let is_negated = before.iter().any(|word| ["!", "not", "no", "except", "del", "delete"].contains(word));
-    let goes_on = matches!(after, ["-" | "–" | "/", next, ..] if next.starts_with(|c: char| c.is_ascii_digit()) || entry::parse(next).is_some());
+    let is_rest = |next: &str| next.starts_with(|c: char| c.is_ascii_digit()) || entry::parse(next).is_some();
+    let goes_on = matches!(after, ["-" | "–" | "/", next, ..] if is_rest(next));
     (!is_sentence && !is_negated && !goes_on).then_some(all)
 }
 
