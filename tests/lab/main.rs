@@ -45,6 +45,7 @@ mod limits {
     mod delay;
     mod explain;
     mod failures;
+    mod pings;
     mod refusals;
     mod requests;
     mod server_names;
