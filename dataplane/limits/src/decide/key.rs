@@ -233,15 +233,27 @@ pub(super) fn of_text(limit_id: LimitId, text: &[u8], seed: &Seed) -> KeyId {
 }
 
 /// A guess at [`of_client`] that needs no look-up. `None` if no client has limits.
-#[inline]
+#[inline(always)]
 pub(crate) fn prefetchable_client(address: Address, policy: &CompiledPolicy, seed: &Seed) -> Option<KeyId> {
     let default = &policy.clients.classes[0];
-    (default.has_limits() || policy.clients.classes.len() > 1).then(|| of_client(address, default, policy, seed))
+    if default.has_limits() || policy.clients.classes.len() > 1 {
+        Some(of_client(address, default, policy, seed))
+    } else {
+        None
+    }
 }
 
 /// The entry that holds a client's `[client]` limits.
-#[inline]
+#[inline(always)]
 pub(super) fn of_client(address: Address, class: &Class, policy: &CompiledPolicy, seed: &Seed) -> KeyId {
+    match address.is_v4() && class.own_prefix == 0 {
+        true => KeyId::ipv4(LimitId::CLIENT, policy.clients.identify(address)),
+        false => of_any_client(address, class, policy, seed),
+    }
+}
+
+#[inline(never)]
+fn of_any_client(address: Address, class: &Class, policy: &CompiledPolicy, seed: &Seed) -> KeyId {
     match policy.clients.host(address) {
         (host, prefix) if class.own_prefix > prefix => by_digest(LimitId::CLIENT, host, class.own_prefix, seed),
         (host, prefix) => of_network(LimitId::CLIENT, host, prefix, seed),
