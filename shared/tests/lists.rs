@@ -170,6 +170,7 @@ fn an_empty_list_and_a_line_that_is_passed_over_are_warnings() {
         (r#"{"prefixes": []}"#, "holds no address"),
         ("create a hash:net\n", "holds no address"),
         ("ip,note\n", "holds no address"),
+        ("192.0.2.0;24\n", "list:1: the 24 after 192.0.2.0 may be a prefix length"),
         (";192.0.2.1;a\n", "holds no address"),
         ("Our worst,\nip,note\n192.0.2.1,a", "list:1: \"Our worst,\" is no address"),
     ] {

@@ -127,7 +127,7 @@ impl Reader<'_> {
     }
 
     fn finish(mut self) -> Result<List, Remark> {
-        self.lengths.check()?;
+        self.warnings.extend(self.lengths.check()?);
         if self.only.is_empty() {
             if let [Some(allow), Some(deny)] = &self.verdicts {
                 return Err(Remark::whole(format!(

@@ -144,6 +144,7 @@ impl Table<'_, '_> {
             && entry::parse(second).is_none()
         {
             let is_length = second.trim_start_matches('/').parse::<u8>().is_ok();
+            self.reader.lengths.may_be_comments |= is_length;
             let labels = texts.drain(1 + usize::from(is_length)..).filter(|text| self.reader.labels(text) != 0);
             let labels: Vec<_> = labels.collect();
             texts.extend(labels);

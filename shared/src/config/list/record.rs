@@ -176,6 +176,8 @@ pub(super) struct Lengths {
     addresses: usize,
     fitting: usize,
     example: Option<(IpNet, u32)>,
+    /// The numbers follow a semicolon, and so can be read as comments.
+    pub(super) may_be_comments: bool,
 }
 
 impl Lengths {
@@ -190,13 +192,17 @@ impl Lengths {
         }
     }
 
-    pub(super) fn check(&self) -> Result<(), Remark> {
-        let Some((network, line)) = self.example.filter(|_| 2 * self.fitting >= self.addresses) else { return Ok(()) };
+    /// Gives a warning, or a reason to refuse the list.
+    pub(super) fn check(&self) -> Result<Option<Remark>, Remark> {
+        let Some((network, line)) = self.example.filter(|_| 2 * self.fitting >= self.addresses) else {
+            return Ok(None);
+        };
         let message = format!(
             "the {} after {} may be a prefix length or a count; write {network}, or name that column prefix or count",
             network.prefix_len(),
             network.addr()
         );
-        Err(Remark { line: (line > 0).then_some(line as usize), message })
+        let remark = Remark { line: (line > 0).then_some(line as usize), message };
+        if self.may_be_comments { Ok(Some(remark)) } else { Err(remark) }
     }
 }
