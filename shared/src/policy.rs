@@ -65,6 +65,8 @@ pub struct Options {
     pub udp_idle_timeout: Duration,
     pub half_open_timeout: Duration,
     pub syn_cookies: SynCookies,
+    /// Whether a client is followed alone where its server's replies go round the box.
+    pub one_way_paths: bool,
     /// For this and the next, zero is off, and `None` is 60 s wherever some limit is enforced.
     pub request_head_timeout: Option<Duration>,
     /// In each such time a body must grow by `request_body_min_bytes`.
@@ -100,6 +102,7 @@ impl Default for Options {
             udp_idle_timeout: Duration::from_secs(30),
             half_open_timeout: Duration::from_secs(5),
             syn_cookies: SynCookies::Auto,
+            one_way_paths: true,
             request_head_timeout: None,
             request_body_timeout: None,
             request_body_min_bytes: 1,

@@ -1,6 +1,8 @@
 //! A snapshot of the counters, as `stats --json` and `replay --json` print it.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +23,8 @@ pub struct Stats {
     pub tables: Tables,
     /// Odd things seen that did not by themselves drop a packet, by kind.
     pub notices: BTreeMap<String, u64>,
+    /// At most 100, by address.
+    pub one_way_paths: Vec<OneWayPath>,
     /// Empty in a replay.
     pub workers: Vec<WorkerStats>,
     /// Outside, then inside. Empty in a replay.
@@ -31,6 +35,44 @@ pub struct Stats {
     /// `None` without `[cluster]`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cluster: Option<crate::cluster::ClusterHealth>,
+}
+
+/// A server of whose TCP only one direction crosses the box.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OneWayPath {
+    pub server: IpAddr,
+    pub crosses: Direction,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    Requests,
+    Replies,
+}
+
+impl OneWayPath {
+    #[doc(hidden)]
+    pub const CURE: &str = "For every limit to hold, route both directions through the box";
+}
+
+/// What is seen, and what that costs.
+impl fmt::Display for OneWayPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let server = self.server;
+        match self.crosses {
+            Direction::Requests => write!(
+                f,
+                "one-way path: the replies of {server} go round the box. Its connections and requests are limited by \
+                 the client's half; it gets no SYN cookies, and its responses meet no limit on bandwidth, failures or scans"
+            ),
+            Direction::Replies => write!(
+                f,
+                "one-way path: only the replies of {server} cross the box. They meet limits on bandwidth and blocks; \
+                 its connections and requests meet no limit"
+            ),
+        }
+    }
 }
 
 /// Connections started from the outside.

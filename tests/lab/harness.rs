@@ -225,6 +225,16 @@ impl Lab {
         host
     }
 
+    /// A cable from the servers straight to the clients, whose end is 10.8.0.1. No route uses it yet.
+    pub(crate) fn lay_return_cable(&self) {
+        let link = format!("link add name round up type veth peer name round netns {}", self.client.path());
+        self.server.ip(&format!("{link}\naddress add 10.8.0.2/24 dev round"));
+        self.client.ip("link set dev round up\naddress add 10.8.0.1/24 dev round");
+        for host in [&self.client, &self.server] {
+            ["all", "eth0", "round"].iter().for_each(|name| host.sysctl(&format!("ipv4/conf/{name}/rp_filter"), "0"));
+        }
+    }
+
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }

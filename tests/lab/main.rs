@@ -71,6 +71,7 @@ mod pools {
 mod ports {
     mod frames;
     mod links;
+    mod one_way;
     mod transparency;
 }
 

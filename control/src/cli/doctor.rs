@@ -6,12 +6,13 @@ use std::process::ExitCode;
 
 use ratewall_cluster::{Address, Eviction};
 use ratewall_shared::dataplane::{Finding, Severity};
-use ratewall_shared::message::Refusal;
+use ratewall_shared::message::{Refusal, Reply, Request};
+use ratewall_shared::stats::OneWayPath;
 use ratewall_shared::text::printable;
 use serde_json::json;
 
 use super::{Backend, load, print};
-use crate::api;
+use crate::{api, socket};
 
 pub(super) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<ExitCode, Refusal> {
     let config = load(path)?;
@@ -28,6 +29,7 @@ pub(super) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<Exit
     findings.extend(config.warnings.iter().map(|warning| of_config(Severity::Warning, warning.to_string())));
     findings.extend(store.iter().flatten().map(redis));
     findings.extend(backend.examine(&config.dataplane));
+    findings.extend(of_paths(&config.socket));
     let ok = findings.iter().all(|finding| finding.severity != Severity::Error);
     print(&if json { format!("{:#}\n", json!({ "ok": ok, "findings": findings })) } else { text(&findings, ok) })?;
     Ok(if ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -46,6 +48,23 @@ fn redis(store: &Address) -> Finding {
         }
     };
     Finding { check: "redis", severity, message, fix }
+}
+
+/// Only traffic shows its paths, so this asks the ratewall that runs on the config, if one does.
+fn of_paths(socket: &Path) -> Vec<Finding> {
+    let Ok(Reply::Stats(stats)) = socket::call(socket, &Request::Stats) else { return Vec::new() };
+    let finding = |severity, message| Finding { check: "paths", severity, message, fix: None };
+    let mut warnings: Vec<_> = stats.one_way_paths.iter().map(OneWayPath::to_string).collect();
+    if let Some(count) = stats.notices.get("unseen_handshake").filter(|count| **count > 0) {
+        warnings.push(format!(
+            "{count} connections went on although no answer to their SYN crossed, so their requests met no limit. \
+             Unless they were forged, some replies go round the box"
+        ));
+    }
+    if warnings.is_empty() {
+        return vec![finding(Severity::Ok, "the running ratewall sees no one-way path".to_owned())];
+    }
+    warnings.iter().map(|warning| finding(Severity::Warning, format!("{warning}. {}", OneWayPath::CURE))).collect()
 }
 
 fn text(findings: &[Finding], ok: bool) -> String {

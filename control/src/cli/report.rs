@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::stats::{LinkState, PortStats, ServiceStats, Stats, TopList};
+use ratewall_shared::stats::{Direction, LinkState, OneWayPath, PortStats, ServiceStats, Stats, TopList};
 use ratewall_shared::text::printable;
 
 use super::describe::number;
@@ -88,6 +88,7 @@ pub(super) fn stats(stats: &Stats) -> String {
     if let Some(mbufs) = &stats.mbufs {
         line("Mbufs", &[(mbufs.in_use, &room(mbufs.total))], &[]);
     }
+    text.extend(stats.one_way_paths.iter().map(one_way_path));
     text.extend(stats.ports.iter().map(port));
     text.extend(stats.cluster.iter().map(super::cluster::health));
 
@@ -101,6 +102,11 @@ pub(super) fn stats(stats: &Stats) -> String {
     text += &table("Worker", ["received", "flows", "% busy"], workers);
     text.extend(stats.top_clients.chunk_by(|a, b| a.measure == b.measure).map(top_clients));
     text
+}
+
+fn one_way_path(OneWayPath { server, crosses }: &OneWayPath) -> String {
+    let missing = if *crosses == Direction::Requests { "replies" } else { "requests" };
+    format!("{:<13}{server}, whose {missing} go round the box\n", "One-way path")
 }
 
 fn port(port: &PortStats) -> String {

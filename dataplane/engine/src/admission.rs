@@ -145,7 +145,11 @@ impl<P: FramePool> Opening<'_, P> {
         if self.packet.from() == Side::Inside {
             return Continue(None);
         }
-        match self.cx.limiter.admit(connection, self.cx.now) {
+        let admitted = match self.has_one_way_server() && self.cookie.is_none() {
+            true => self.cx.limiter.admit_unproven(connection, self.cx.now),
+            false => self.cx.limiter.admit(connection, self.cx.now),
+        };
+        match admitted {
             Ok(limits) => Continue(Some(limits)),
             Err(refusal) => self.reject(refusal),
         }
@@ -162,6 +166,7 @@ impl<P: FramePool> Opening<'_, P> {
         self.cx.flows[id].tcp = Tcp::pick_up(self.packet.from(), segment);
         if untracked::looks_inbound(&self.cx.limiter, &self.cx.flows.connection(id)) {
             self.flow().put_under_limits(false);
+            self.flow().adopt_if_one_way();
         }
         self.packet.segment = self.cx.flows[id].has(Flow::INSPECTED).then_some(*segment);
         Continue(())

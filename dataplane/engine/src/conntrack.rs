@@ -3,6 +3,7 @@
 mod expiry;
 mod handshake;
 mod lifecycle;
+mod one_way;
 
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -85,6 +86,9 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             packet.flow = FlowId::NONE;
             return Continue(());
         }
+        if self.cx.paths.has_suspects() && packet.from() == Side::Inside {
+            self.note_reply();
+        }
         if self.flow().state() == State::Dormant {
             self.wake();
         }
@@ -95,6 +99,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
                 Continue(())
             }
             State::Closed => Continue(()),
+            State::OneWay => self.on_one_way(packet, &segment),
             _ if segment.has(RST) => self.on_reset(packet, &segment),
             State::SynSent | State::SynReceived => self.in_handshake(packet, &segment),
             _ if segment.answers_syn() => self.on_unexpected_syn_ack(packet, &segment),
@@ -110,18 +115,21 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             _ if from == Side::Outside && self.has_lost_its_server() && !flow.is_half_open() => true,
             State::SynSent if flow.has(Flow::POOLED) && self.is_server_down() => from == Side::Outside,
             // Resending must not keep a forged SYN in its slot.
-            _ if from == Side::Outside && flow.is_unproven_handshake() && self.stages.flood.wants_cookies(self.cx) => {
-                true
-            }
+            _ if from == Side::Outside && flow.is_unproven_handshake() && self.would_get_cookie() => true,
             State::SynSent | State::SynReceived | State::LocalSynReceived => {
                 from == flow.opener() && !flow.tcp.is_resent_syn(from, syn)
             }
             State::Blackholed => !flow.tcp.is_resent_syn(from, syn),
             State::Unconfirmed | State::Dormant | State::Closed | State::Reset => true,
             State::Responding => from == Side::Outside && !is_late_copy,
+            State::OneWay => from == Side::Outside && !(is_late_copy && flow.limits.is_counted()),
             // The server knows better than we do whether the old one lives; its answer will tell.
             _ => flow.tcp.both_finished() && !is_late_copy,
         }
+    }
+
+    fn would_get_cookie(&self) -> bool {
+        self.stages.flood.wants_cookies(self.cx) && !self.cx.has_one_way_server(self.id)
     }
 
     /// A fragment of a segment, a broken header, or UDP that was rejected in a capture.
@@ -172,6 +180,9 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             _ => flow.tcp.is_reset_by(from, reset),
         };
         if !is_taken {
+            if from == Side::Outside && flow.state() == State::SynSent && flow.tcp.is_answer_in_doubt() {
+                self.note_client_finished();
+            }
             return self.on_invalid(packet, reset, DropReason::OutOfWindow);
         }
         // If the server ignored this RST, the client would have a connection that we no longer read.
@@ -202,6 +213,22 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         self.cx.inject(&packet.template(), Side::Inside, &probe);
     }
 
+    /// Its sender may be lying, or the two ends may have talked round the box.
+    #[cold]
+    fn on_out_of_window(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
+        if packet.from() == Side::Outside {
+            let is_doubted = segment.flags & (SYN | ACK) == ACK && self.doubt_replies();
+            let flow = self.flow();
+            if flow.state() == State::OneWay {
+                return self.on_one_way(packet, segment);
+            }
+            if is_doubted || (segment.len > 0 && flow.is_enforcing() && flow.is_open() && !flow.has(Flow::SPLICED)) {
+                self.probe_server(packet);
+            }
+        }
+        self.on_invalid(packet, segment, DropReason::OutOfWindow)
+    }
+
     /// A segment after the handshake that is not in the steady middle of its connection.
     fn in_stream(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
         let from = packet.from();
@@ -215,11 +242,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         // Only who has seen the SYN-ACK can acknowledge it.
         let is_blind = state == State::SynReceived && is_opener && after(flow.tcp.ack(from), segment.ack);
         if segment.has(SYN) || is_blind || !flow.tcp.observe_closing(from, segment) {
-            let is_data = from == Side::Outside && segment.len > 0;
-            if is_data && flow.is_enforcing() && flow.is_open() && !flow.has(Flow::SPLICED) {
-                self.probe_server(packet);
-            }
-            return self.on_invalid(packet, segment, DropReason::OutOfWindow);
+            return self.on_out_of_window(packet, segment);
         }
         if is_opener {
             flow.on(Event::FromOpener);
@@ -229,6 +252,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         } else if !segment.has(FIN) {
             flow.on(Event::Reply);
             if state == State::Unconfirmed && flow.has(Flow::LIMITED) {
+                self.cx.note_reply(self.id);
                 self.count_as_adopted();
             }
         }

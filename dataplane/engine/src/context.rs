@@ -2,6 +2,8 @@
 
 mod sampling;
 
+use std::sync::Arc;
+
 use ratewall_base::{Address, Time};
 use ratewall_limits::{FlowLimiter, Limiter, ProxySource};
 
@@ -14,6 +16,7 @@ use crate::holdings::Holder;
 use crate::link_headers::LinkHeaders;
 use crate::nat::Nat;
 use crate::packet::Packet;
+use crate::paths::{PathWatch, Paths, Silence};
 use crate::steering::Worker;
 use crate::wire::{Checksum, HeaderTemplate, SegmentSpec, Side, check_tcp};
 use crate::{Error, Frame, FramePool, Sizes, Source};
@@ -33,6 +36,7 @@ pub(crate) struct Cx<P: FramePool> {
     pub(crate) limiter: Limiter,
     pub(crate) nat: Nat,
     pub(crate) link_headers: LinkHeaders,
+    pub(crate) paths: PathWatch,
     /// Copies of stream bytes, for inspection and the responder.
     pub(crate) buffers: ReassemblyBuffers,
     /// Packets that came before their turn, for inspection and defragmentation.
@@ -42,7 +46,14 @@ pub(crate) struct Cx<P: FramePool> {
 }
 
 impl<P: FramePool> Cx<P> {
-    pub(crate) fn new(worker: Worker, sizes: &Sizes, source: Source, limiter: Limiter, pool: P) -> Result<Self, Error> {
+    pub(crate) fn new(
+        worker: Worker,
+        sizes: &Sizes,
+        source: Source,
+        limiter: Limiter,
+        paths: Arc<Paths>,
+        pool: P,
+    ) -> Result<Self, Error> {
         let (flows, [reordered, ..]) = (sizes.tables().flows_per_worker(), sizes.held_frames());
         Ok(Self {
             now: Time::ZERO,
@@ -53,6 +64,7 @@ impl<P: FramePool> Cx<P> {
             limiter,
             nat: Nat::new(source),
             link_headers: LinkHeaders::new(flows)?,
+            paths: PathWatch::new(paths),
             buffers: ReassemblyBuffers::new(flows)?,
             reordered: HeldPackets::new(reordered),
             counters: Counters::new(),
@@ -90,6 +102,29 @@ impl<P: FramePool> Cx<P> {
         regained
     }
 
+    /// As its client knows it.
+    #[inline(always)]
+    pub(crate) fn server(&self, id: FlowId) -> Address {
+        self.flows.service(id).0
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_reply(&self, id: FlowId) {
+        self.paths.note_reply(self.server(id), self.now);
+    }
+
+    /// A pool's replies cannot go round the box, since we translate them.
+    pub(crate) fn note_silence(&mut self, id: FlowId, silence: Silence) {
+        if self.limiter.options().one_way_paths && !self.flows[id].has(Flow::POOLED) {
+            self.paths.note_silence(self.server(id), silence, self.now);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_one_way_server(&self, id: FlowId) -> bool {
+        self.paths.is_one_way(|| self.server(id), self.now) && !self.flows[id].has(Flow::POOLED)
+    }
+
     /// Whose share of a pool the flow draws on.
     #[inline(always)]
     pub(crate) fn holder(&self, id: FlowId) -> Holder {
@@ -110,18 +145,26 @@ impl<P: FramePool> Cx<P> {
         if packet.frame.checksum_verified() {
             return true;
         }
-        // Hosts capture what they send before it has checksums, and anonymisers leave them wrong.
-        let is_capture = self.source == Source::Capture;
-        if is_capture && !(packet.from() == Side::Outside && self.flows[packet.flow].tcp.has_real_checksums()) {
+        if self.source == Source::Capture {
+            self.check_captured(packet);
             return true;
         }
         self.counters.notice(match check_tcp(packet.bytes(), &packet.headers) {
             Checksum::Good => return true,
-            Checksum::Unfinished if is_capture => return true,
             Checksum::Unfinished => Notice::UnfinishedChecksum,
             Checksum::Bad => Notice::BadChecksum,
         });
         false
+    }
+
+    /// Hosts capture what they send before it has checksums, and what they receive after merging it. Anonymisers leave
+    /// checksums wrong too. So a wrong one means only that the segment may yet be resent with other bytes.
+    #[cold]
+    fn check_captured(&mut self, packet: &Packet<P::Frame>) {
+        let is_clients = packet.flow != FlowId::NONE && packet.from() == Side::Outside;
+        if is_clients && check_tcp(packet.bytes(), &packet.headers) == Checksum::Bad {
+            self.flows[packet.flow].tcp.note_damage();
+        }
     }
 
     /// Sends a segment of our own. It meets no limit: each is the answer to one that did.

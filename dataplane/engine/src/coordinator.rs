@@ -11,7 +11,9 @@ use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
+use crate::context::Cx;
 use crate::counters::{Gauge, Published, Total};
+use crate::paths::{PathReport, Paths};
 use crate::steering::Worker;
 use crate::{Engine, Error, FramePool, Sizes, Source, Update};
 
@@ -27,6 +29,8 @@ pub struct Coordinator {
     certificates: Certificates,
     next_certificate_check: u64,
     published: Vec<Arc<Published>>,
+    paths: Arc<Paths>,
+    path_report: PathReport,
 }
 
 /// Whether a policy compiles.
@@ -65,7 +69,18 @@ impl Coordinator {
             Source::Wire => Certificates::default().successor(policy, Expiry::Allow).map_err(Error::Certificate)?,
             Source::Capture => Certificates::default(),
         };
-        Ok(Self { sizes, proxy_workers, source, limits, certificates, next_certificate_check: 0, published })
+        let (paths, path_report) = (Paths::new()?, PathReport::default());
+        Ok(Self {
+            sizes,
+            proxy_workers,
+            source,
+            limits,
+            certificates,
+            next_certificate_check: 0,
+            published,
+            paths,
+            path_report,
+        })
     }
 
     #[doc(hidden)]
@@ -87,8 +102,10 @@ impl Coordinator {
         let worker = Worker::new(worker, self.sizes.workers, self.proxy_workers);
         let sizes = Sizes { workers: worker.count(), ..self.sizes };
         let limiter = self.limits.limiter_for_flows(sizes.tables().flows_per_worker())?;
-        let (source, tls_configs) = (self.source, self.certificates.configs());
-        Ok(move |pool| Engine::new(worker, &sizes, source, limiter, tls_configs, published, pool))
+        let (source, tls_configs, paths) = (self.source, self.certificates.configs(), Arc::clone(&self.paths));
+        Ok(move |pool| {
+            Engine::new(Cx::new(worker, &sizes, source, limiter, paths, pool)?, &sizes, tls_configs, published)
+        })
     }
 
     /// Compiles `policy`. Each engine must adopt one of the updates.
@@ -107,6 +124,7 @@ impl Coordinator {
     /// Takes in what the engines have reported, and returns what should be logged. Call it every 100 ms or so.
     pub fn collect(&mut self, now: u64) -> Vec<LogEvent> {
         let mut notes = self.limits.collect(now);
+        notes.extend(self.path_report.review(&self.paths, now.into()).into_iter().map(LogEvent::Complaint));
         if now >= self.next_certificate_check {
             self.next_certificate_check = now.saturating_add(CERTIFICATE_CHECK_NS);
             notes.extend(self.certificates.warnings().into_iter().map(LogEvent::Complaint));
@@ -148,7 +166,7 @@ impl Coordinator {
         self.limits.advance(limits, age, now)
     }
 
-    /// The sum of what the engines last published, with the top clients as of the last `collect`.
+    /// The sum of what the engines last published, with the top clients and one-way paths as of the last `collect`.
     pub fn stats(&self) -> Stats {
         let total = |total| self.published.iter().map(|worker| worker.total(total)).sum::<u64>();
         let gauge = |gauge| self.published.iter().map(|worker| worker.gauge(gauge)).sum::<u64>();
@@ -218,6 +236,7 @@ impl Coordinator {
                 stats.workers.push(WorkerStats { received, flows, busy_ns, elapsed_ns, ..WorkerStats::default() });
             }
         }
+        stats.one_way_paths = self.path_report.listed().to_vec();
         self.limits.fill_stats(&mut stats);
         stats
     }

@@ -117,6 +117,12 @@ named_counters! {
         UnnamedClient => "unnamed_client",
         UntrustedProxyHeader => "untrusted_proxy_header",
         MalformedProxyHeader => "malformed_proxy_header",
+        /// Its server's replies go round the box, so it is followed by its client's half.
+        OneWayConnection => "one_way_connection",
+        /// Its client's packets go round the box.
+        RepliesOnlyConnection => "replies_only_connection",
+        /// Its client acknowledged a SYN-ACK that never crossed, though its server's other replies do.
+        UnseenHandshake => "unseen_handshake",
     }
 }
 

@@ -9,7 +9,7 @@ use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
 use meta::{Next, PacketMeta};
-use ratewall_limits::{Limiter, WorkerPolicy};
+use ratewall_limits::WorkerPolicy;
 use ratewall_proxy::TlsConfigs;
 use timers::Timers;
 
@@ -21,10 +21,7 @@ use crate::inspect::Passes;
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::proxy_handle::ProxyHandle;
 use crate::stages::Stages;
-use crate::steering::Worker;
-use crate::{
-    DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, Source, admission, bypass, proxy_workers,
-};
+use crate::{DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, admission, bypass, proxy_workers};
 
 /// How many packets are parsed and looked up together.
 pub const BURST: usize = 32;
@@ -149,16 +146,12 @@ pub struct Engine<P: FramePool> {
 
 impl<P: FramePool> Engine<P> {
     pub(crate) fn new(
-        worker: Worker,
+        mut cx: Cx<P>,
         sizes: &Sizes,
-        source: Source,
-        limiter: Limiter,
         tls_configs: TlsConfigs,
         published: Arc<Published>,
-        pool: P,
     ) -> Result<Self, Error> {
-        let (mut stages, mut cx) =
-            (Stages::new(worker.number(), sizes)?, Cx::new(worker, sizes, source, limiter, pool)?);
+        let mut stages = Stages::new(cx.worker.number(), sizes)?;
         stages.adopt_policy(&mut cx, &tls_configs);
         Ok(Self { cx, stages, burst: Box::new([PacketMeta::default(); BURST]), timers: Timers::default(), published })
     }

@@ -147,7 +147,8 @@ impl Flow {
 
     /// Whether it can be forgotten at no cost to anybody.
     pub(crate) fn is_dead(&self) -> bool {
-        let has_lapsed = self.is_half_open() && self.has(Self::LIMITED) && !self.limits.is_counted();
+        let is_unanswered = self.is_half_open() || self.state == State::OneWay;
+        let has_lapsed = is_unanswered && self.has(Self::LIMITED) && !self.limits.is_counted();
         has_lapsed
             || matches!(
                 self.state,
@@ -174,7 +175,7 @@ impl Flow {
     /// Whether it is TCP that both ends have open, in one direction at least.
     #[inline]
     pub(crate) fn is_open(&self) -> bool {
-        matches!(self.state, State::Established | State::Closing)
+        self.state.is_established() || self.state == State::Closing
     }
 
     #[inline]

@@ -1,8 +1,10 @@
 //! Reads HTTP requests and TLS server names as they pass, and puts them to the limits.
 
 mod fast;
+mod fast_open;
 mod framing;
 mod messages;
+mod one_way;
 mod reader;
 mod reject;
 mod reorder;
@@ -125,7 +127,7 @@ impl<P: FramePool> Inspection<'_, P> {
     pub(crate) fn restart(&mut self) {
         self.end(DropReason::ConnectionEnded);
         if self.flow().limits.reads_hello() {
-            self.start_hello();
+            self.start_hello(self.flow().tcp.ack(Side::Inside));
         } else if !self.flow().is_read_as_http() {
             return;
         }
@@ -148,7 +150,9 @@ impl<P: FramePool> Inspection<'_, P> {
         }
         let (flow, state) = (self.flow(), self.flow().state());
         // Anyone can forge a request outside a connection, and would spend others' budgets with it.
-        let is_real = state == State::Established || (state, self.cx.source) == (State::Unconfirmed, Source::Capture);
+        let is_real = state.is_established()
+            || state == State::OneWay
+            || (state, self.cx.source) == (State::Unconfirmed, Source::Capture);
         let wanted = flow.is_read_as_http() && !flow.limits.is_blocked();
         if wanted && is_real && !flow.has(Flow::INSPECTED) {
             self.start(Phase::Seeking);
@@ -224,7 +228,9 @@ impl<P: FramePool> Inspection<'_, P> {
             self.take_server_acknowledgement(packet, segment);
         }
         let (tcp, peer) = (&self.flow().tcp, packet.from().other());
-        if tcp.is_loose() {
+        if self.is_one_way() {
+            self.assume_responses(segment);
+        } else if tcp.is_loose() && !self.http.holds_for_response(peer, self.cx.source) {
             let acknowledged = segment.ack.wrapping_sub(tcp.has_finished(peer).into());
             self.http.catch_up(self.cx, peer, acknowledged);
         }
@@ -297,10 +303,10 @@ impl<P: FramePool> Inspection<'_, P> {
         Break(Verdict::DropAnd(reason, self.reset_both(&packet.template(), client_seq)))
     }
 
-    /// Whether bytes from this side may only go on once they have been read.
+    /// Whether bytes from this side may only go on once they have been read. That takes the server's acknowledgements.
     #[inline(always)]
     fn is_strict(&self, from: Side) -> bool {
-        from == Side::Outside && self.flow().is_enforcing()
+        from == Side::Outside && self.flow().is_enforcing() && !self.is_one_way()
     }
 }
 

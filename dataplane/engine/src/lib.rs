@@ -40,6 +40,7 @@ mod http;
 mod link_headers;
 mod nat;
 mod packet;
+mod paths;
 mod setup;
 pub mod steering;
 #[cfg(test)]

@@ -24,6 +24,8 @@ const IN_FLIGHT: u32 = 14_600;
 /// Doubled each time, so we give up after 25 s.
 const RESEND_NS: u64 = 200_000_000;
 const MAX_RESENDS: u8 = 6;
+/// Where replies go round the box, a forged request could aim our response at anyone.
+const MAX_UNPROVEN_RESENDS: u8 = 2;
 /// Once it has the response, a client may be silent this long before it is reset.
 const LINGER_NS: u64 = 10_000_000_000;
 /// The longest that we go on discarding a rejected upload.
@@ -57,6 +59,7 @@ struct LocalResponse {
     /// When the client last acknowledged something new, and how often we have resent since.
     progress_at: Time,
     resends: u8,
+    most_resends: u8,
 }
 
 pub(crate) struct Responder {
@@ -139,6 +142,7 @@ impl Responder {
             started_at: cx.now,
             progress_at: cx.now,
             resends: 0,
+            most_resends: if cx.flows[id].state() == State::OneWay { MAX_UNPROVEN_RESENDS } else { MAX_RESENDS },
         };
         self.numbers[id] = self.responses.insert(holder, response) as u32 + 1;
         true
@@ -291,7 +295,7 @@ impl Responder {
         let is_overdue = !is_delivered && cx.now - response.progress_at >= RESEND_NS << response.resends;
         if cx.now - response.started_at > LONGEST_RESPONSE_NS
             || (is_delivered && flow.idle_ns(cx.now) > LINGER_NS)
-            || (is_overdue && response.resends == MAX_RESENDS)
+            || (is_overdue && response.resends == response.most_resends)
         {
             let numbers = [flow.tcp.next(Side::Inside), flow.tcp.ack(Side::Outside)];
             cx.reset(&response.rejection.template, Side::Outside, numbers);

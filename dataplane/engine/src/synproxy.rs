@@ -19,6 +19,7 @@ use crate::context::Cx;
 use crate::flow::{ByFlow, Flow, FlowId};
 use crate::holdings::{FairSlab, Holder};
 use crate::packet::{FlowChange, Packet, Step, Verdict};
+use crate::paths::Silence;
 use crate::wire::{ACK, HeaderTemplate, Kind, Options, RST, SYN, Segment, SegmentSpec, Side, SynAck, shift_numbers};
 use crate::{DropReason, Error, Frame, FramePool};
 
@@ -60,6 +61,11 @@ impl PendingSyn {
 
     pub(crate) fn write(&self, frame: &mut Vec<u8>) {
         self.template.write(Side::Inside, &self.syn, frame);
+    }
+
+    /// Unlike a probe of our closed window, it is empty and at the exact number. So may an early copy of the cookie be.
+    fn is_challenged_by(&self, segment: &Segment) -> bool {
+        self.resends > 0 && segment.is_ordinary() && segment.len == 0 && segment.seq == self.syn.seq.wrapping_add(1)
     }
 
     fn give_up<P: FramePool>(&self, cx: &mut Cx<P>) -> FlowChange {
@@ -163,6 +169,13 @@ impl SynProxy {
         match (packet.from(), pending) {
             (Side::Outside, None) => return Continue(()),
             (Side::Outside, Some(_)) if segment.has(RST) => return Continue(()),
+            // The client objects to a SYN-ACK that has gone round the box (RFC 5961 section 4.2). We cannot join them.
+            (Side::Outside, Some(pending))
+                if pending.is_challenged_by(segment) && cx.has_one_way_server(packet.flow) =>
+            {
+                cx.note_silence(packet.flow, Silence::ToAnsweredClient);
+                return Break(Verdict::DropAnd(DropReason::SynCookie, pending.give_up(cx)));
+            }
             (Side::Outside, Some(_)) => {}
             (Side::Inside, Some(pending)) => {
                 if segment.has(ACK) && segment.ack == tcp.next(Side::Outside) && cx.is_intact(packet) {
@@ -226,6 +239,7 @@ impl SynProxy {
     pub(crate) fn resend<P: FramePool>(&mut self, cx: &mut Cx<P>, number: usize) -> Option<(FlowId, FlowChange)> {
         let pending = self.pending.get_mut(number).filter(|each| cx.now - each.sent_at >= RESEND_NS << each.resends)?;
         (pending.sent_at, pending.resends) = (cx.now, pending.resends + 1);
+        cx.note_silence(pending.flow, Silence::ToSyn);
         if pending.resends > MAX_RESENDS {
             return Some((pending.flow, pending.give_up(cx)));
         }

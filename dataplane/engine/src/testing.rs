@@ -7,6 +7,7 @@ use ratewall_shared::config::Config;
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId, State, Tcp};
 use crate::packet::Packet;
+use crate::paths::Paths;
 use crate::stages::Stages;
 use crate::steering::Worker;
 use crate::wire::{HeaderTemplate, Headers, Options, SYN, Segment, SegmentSpec, Side};
@@ -20,7 +21,7 @@ pub(crate) const MILLISECOND: u64 = 1_000_000;
 pub(crate) fn context(policy: &str) -> Cx<HeapPool> {
     let policy = Config::parse(policy, "test.toml".as_ref()).unwrap().policy;
     let limiter = LimitsControl::new(SIZES.tables(), &policy).unwrap().limiter().unwrap();
-    Cx::new(Worker::new(0, 1, 0), &SIZES, Source::Wire, limiter, HeapPool).unwrap()
+    Cx::new(Worker::new(0, 1, 0), &SIZES, Source::Wire, limiter, Paths::new().unwrap(), HeapPool).unwrap()
 }
 
 pub(crate) fn stages() -> Stages<HeapPool> {

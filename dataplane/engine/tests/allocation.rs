@@ -248,6 +248,10 @@ impl<P: FramePool<Frame = Vec<u8>>> Wall<P> {
         self.send_copies(from, &frame, 1);
     }
 
+    fn route(&self, path: &Path, from: Side, segment: &Segment) {
+        self.send(from, path.tcp(from, segment));
+    }
+
     fn send_copies(&self, from: Side, frame: &[u8], copies: usize) {
         self.stock.top_up();
         let mut frames = (0..copies).filter_map(|_| self.stock.clone().frame(frame)).collect();

@@ -15,7 +15,7 @@ pub(crate) use turns::Turns;
 
 use crate::decide::{ConnectionRefusal, Context, Cx, Decider, FlowLimits, RequestRefusal};
 use crate::ids::MemberId;
-use crate::meter::LimitReason;
+use crate::meter::{LimitReason, Origin};
 use crate::policy::{BackendChoice, Connection, Counter, Status};
 use crate::ticks::Ticks;
 
@@ -45,7 +45,11 @@ pub(crate) fn admit(
             excluded[attempt] = choice.placement.server;
             continue;
         }
-        let refused = match decider.claim_connection(cx, &Connection { placement: choice.placement, ..*connection }) {
+        let refused = match decider.claim_connection(
+            cx,
+            &Connection { placement: choice.placement, ..*connection },
+            Origin::Proven,
+        ) {
             Ok(flow) => {
                 cx.count_members(choice.placement, Counter::Connections, 1);
                 return Ok((flow, choice));

@@ -17,7 +17,7 @@ use crate::decide::{
     RejectCache, RejectKey, prefetchable_client,
 };
 use crate::ids::ServiceId;
-use crate::meter::{Contention, LimitReason};
+use crate::meter::{Contention, LimitReason, Origin};
 use crate::policy::{CompiledPolicy, Connection};
 use crate::request::ParsedRequest;
 use crate::store::{KeyTable, Queued, Sweeper};
@@ -178,7 +178,17 @@ impl Limiter {
     #[inline]
     pub fn admit(&mut self, connection: &Connection, now: impl Into<Time>) -> Result<FlowLimits, ConnectionRefusal> {
         let cx = &mut self.context.at(now);
-        self.reject_cache.reject(cx, connection).map_or_else(|| self.decider.admit(cx, connection), Err)
+        self.reject_cache.reject(cx, connection).map_or_else(|| self.decider.admit(cx, connection, Origin::Proven), Err)
+    }
+
+    /// As [`Self::admit`], for a SYN that no cookie could vouch for.
+    #[doc(hidden)]
+    #[cold]
+    pub fn admit_unproven(&mut self, connection: &Connection, now: Time) -> Result<FlowLimits, ConnectionRefusal> {
+        let cx = &mut self.context.at(now);
+        self.reject_cache
+            .reject(cx, connection)
+            .map_or_else(|| self.decider.admit(cx, connection, Origin::Unproven), Err)
     }
 
     /// Counts a connection as open again if the caps have room. It has paid its rates already.

@@ -1,6 +1,8 @@
 //! Drives one engine as a worker would, but on virtual time.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ratewall_engine::{Coordinator, Engine, Frame, FramePool, LogEvent, Side, Sizes, Source};
@@ -26,19 +28,18 @@ const MAX_COMPLAINTS: usize = 3;
 
 pub(crate) struct Player {
     coordinator: Coordinator,
-    engine: Engine<NoPool>,
+    engine: Engine<Frames>,
     now: u64,
     burst: Vec<Played>,
     offered: u64,
     complaints: Vec<String>,
-    /// Every frame has a clone, which tells whether the engine holds any without summing its counters.
-    token: Arc<()>,
+    token: Token,
 }
 
 struct Played {
     captured: Captured,
     offered_at: u64,
-    _token: Arc<()>,
+    _token: Token,
 }
 
 impl Frame for Played {
@@ -56,14 +57,20 @@ impl Frame for Played {
     }
 }
 
-/// A replay generates no frames.
-struct NoPool;
+/// The capture's time less ours, as of the last packet. Every frame has a clone, which tells whether the engine holds
+/// any without summing its counters.
+type Token = Arc<AtomicU64>;
 
-impl FramePool for NoPool {
+/// For the engine's copies and reassembled segments.
+struct Frames(Token);
+
+impl FramePool for Frames {
     type Frame = Played;
 
-    fn frame(&mut self, _bytes: &[u8]) -> Option<Played> {
-        None
+    fn frame(&mut self, bytes: &[u8]) -> Option<Played> {
+        // As if offered at the start, so that it is written with the time at which it leaves.
+        let captured = Captured { bytes: bytes.to_vec(), missing: 0, timestamp: self.0.load(Relaxed) };
+        Some(Played { captured, offered_at: 0, _token: Arc::clone(&self.0) })
     }
 }
 
@@ -73,16 +80,9 @@ impl Player {
         let sizes =
             Sizes { workers: 1, max_flows: settings.max_flows, max_keys: settings.max_keys, max_held: MAX_HELD };
         let coordinator = Coordinator::new(sizes, Source::Capture, policy).map_err(failed)?;
-        let engine = coordinator.engine(0, NoPool).map_err(failed)?;
-        Ok(Self {
-            coordinator,
-            engine,
-            now: 0,
-            burst: Vec::new(),
-            offered: 0,
-            complaints: Vec::new(),
-            token: Arc::new(()),
-        })
+        let token = Token::default();
+        let engine = coordinator.engine(0, Frames(Arc::clone(&token))).map_err(failed)?;
+        Ok(Self { coordinator, engine, now: 0, burst: Vec::new(), offered: 0, complaints: Vec::new(), token })
     }
 
     pub(crate) fn advance(&mut self, to: u64, writer: &mut Writer) -> Result<(), Error> {
@@ -98,6 +98,7 @@ impl Player {
     }
 
     pub(crate) fn offer(&mut self, from: Side, captured: Captured) {
+        self.token.store(captured.timestamp.saturating_sub(self.now), Relaxed);
         self.burst.push(Played { captured, offered_at: self.now, _token: Arc::clone(&self.token) });
         self.engine.handle_burst(from, &mut self.burst, self.now);
         self.offered += 1;
@@ -154,7 +155,8 @@ impl Player {
     /// Steps from deadline to deadline for as long as frames are held, stopping short of `until`.
     fn release_held(&mut self, until: u64, writer: &mut Writer) -> Result<(), Error> {
         let until = until.min(self.now + MAX_HOLD);
-        while Arc::strong_count(&self.token) > 1 {
+        // One is ours, and one the pool's.
+        while Arc::strong_count(&self.token) > 2 {
             let next = self.engine.next_deadline().max(self.now + MIN_STEP);
             if next >= until {
                 break;

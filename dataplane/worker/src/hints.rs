@@ -52,7 +52,11 @@ impl Hints {
                       \"unread_link_layer\"), and pass with no limit. Put the box where that wrapper is removed";
         let unanswered = "a refusal was carried out in silence (counted as \"no_return_label\"): its frames have MPLS \
                           labels or a like wrapper, and its connection had shown none for the way back";
+        let unseen = "clients go on although no answer to their SYN has crossed, so their requests meet no limit \
+                      (counted as \"unseen_handshake\"). Unless they are forged, some replies go round the box. Route \
+                      both directions through it";
         let pending = vec![
+            ("unseen_handshake", unseen.to_owned()),
             ("unnamed_client", unnamed.to_owned()),
             ("untrusted_proxy_header", untrusted.to_owned()),
             ("tunnel", tunnel.to_owned()),

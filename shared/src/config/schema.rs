@@ -127,6 +127,7 @@ pub(super) const OPTIONS: &[Key] = &[
     preset("udp_idle_timeout", Text, "'30s'"),
     preset("half_open_timeout", Text, "'5s'"),
     preset("syn_cookies", Text, "'auto'"),
+    preset("one_way_paths", Flag, "true"),
     key("request_head_timeout", Text),
     key("request_body_timeout", Text),
     preset("request_body_min_bytes", Number, "1"),

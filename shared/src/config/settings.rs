@@ -137,6 +137,7 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
         proxy_idle_timeout: time("proxy_idle_timeout", 1..=DAY)?.unwrap_or(default.proxy_idle_timeout),
         server_timeout: time("server_timeout", 1..=DAY)?.unwrap_or(default.server_timeout),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
+        one_way_paths: flag("one_way_paths")?.unwrap_or(default.one_way_paths),
         top_clients: flag("top_clients")?.unwrap_or(default.top_clients),
         log_statistics: flag("log_statistics")?.unwrap_or(default.log_statistics),
         log_interval: time("log_interval", 1..=DAY)?.unwrap_or(default.log_interval),

@@ -9,7 +9,7 @@ const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 /// They name files, and a sub-service's `when` may match an API key.
 const CLOSED_KEYS: [&str; 4] = ["tls", "when", "exempt_file", "trusted_proxies_file"];
 
-const OPEN_OPTIONS: [&str; 23] = [
+const OPEN_OPTIONS: [&str; 24] = [
     "http_ports",
     "cleartext_http2",
     "error_response",
@@ -23,6 +23,7 @@ const OPEN_OPTIONS: [&str; 23] = [
     "udp_idle_timeout",
     "half_open_timeout",
     "syn_cookies",
+    "one_way_paths",
     "request_head_timeout",
     "request_body_timeout",
     "request_body_min_bytes",

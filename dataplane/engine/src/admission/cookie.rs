@@ -28,7 +28,8 @@ pub(crate) fn answer_syn<P: FramePool>(
     lookup: &Lookup,
 ) -> Option<P::Frame> {
     let is_segment = headers.is_tcp && headers.kind == Kind::Unfragmented;
-    match (is_segment && stages.flood.wants_cookies(cx), headers.is_ipv6) {
+    let is_one_way = || cx.paths.is_one_way(|| headers.connection(frame.bytes()).server, cx.now);
+    match (is_segment && stages.flood.wants_cookies(cx) && !is_one_way(), headers.is_ipv6) {
         (false, _) => Some(frame),
         (true, false) => turn_round::<P, false>(cx, stages, frame, headers, lookup),
         (true, true) => turn_round::<P, true>(cx, stages, frame, headers, lookup),
@@ -131,10 +132,16 @@ impl<P: FramePool> Opening<'_, P> {
         self.stages.flood.wants_cookies(self.cx) && !self.packet.headers.is_wrapped(self.packet.bytes())
     }
 
+    /// Its client can get no cookie, since the server's numbers would reach it untranslated.
+    #[inline(always)]
+    pub(super) fn has_one_way_server(&self) -> bool {
+        self.cx.paths.is_one_way(|| self.packet.connection().server, self.cx.now)
+    }
+
     #[inline(never)]
     fn exchange_cookie(&mut self) -> Step<Option<PendingSyn>> {
         let Some(segment) = self.packet.tcp() else { return Continue(None) };
-        if !(segment.opens() && self.wants_cookies() && self.cx.is_intact(self.packet)) {
+        if !(segment.opens() && self.wants_cookies() && !self.has_one_way_server() && self.cx.is_intact(self.packet)) {
             return Continue(self.stages.synproxy.redeem(self.packet, &segment, self.cx.now));
         }
         let (connection, syn, headers) = (self.packet.connection(), self.packet.bytes(), &self.packet.headers);

@@ -31,6 +31,8 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         }
         if self.flow().is_unproven_handshake() {
             self.check_handshake();
+        } else if self.flow().state() == State::Unconfirmed {
+            self.check_for_replies_only();
         }
         let flow = &mut self.cx.flows[self.id];
         if flow.limits.is_blocked() && flow.limits.is_counted() {
@@ -68,11 +70,14 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         match flow.state() {
             State::SynSent | State::SynReceived if flow.limits.is_counted() => options.half_open_timeout,
             State::SynSent | State::SynReceived => LAPSED,
-            State::Unconfirmed | State::LocalSynReceived => options.half_open_timeout,
+            // Its server may have ended it, unseen.
+            State::OneWay if flow.limits.is_counted() => options.tcp_idle_timeout.min(MIDSTREAM),
+            State::Unconfirmed | State::LocalSynReceived | State::OneWay => options.half_open_timeout,
             State::Closing if flow.tcp.both_finished() => CLOSED,
             State::Closing if flow.tcp.is_finishing() => options.tcp_idle_timeout.min(HALF_CLOSED),
-            State::Established | State::Closing if flow.tcp.was_picked_up() => options.tcp_idle_timeout.min(MIDSTREAM),
-            State::Established | State::Closing => options.tcp_idle_timeout,
+            State::Established | State::Closing | State::Watched | State::Probed | State::ProbedAgain => {
+                options.tcp_idle_timeout.min(if flow.tcp.was_picked_up() { MIDSTREAM } else { Duration::MAX })
+            }
             State::Blackholed | State::Reset if self.cx.source == Source::Capture && flow.is_tcp() => {
                 options.tcp_idle_timeout
             }
@@ -91,7 +96,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
     /// Ends a flow that anyone could have forged, if proven ones need what it holds.
     pub(crate) fn evict_if_unproven(&mut self) {
         let flow = &self.cx.flows[self.id];
-        if (flow.state().is_unproven_udp() || flow.state() == State::Unconfirmed)
+        if (flow.state().is_unproven_udp() || matches!(flow.state(), State::Unconfirmed | State::OneWay))
             && flow.has(Flow::LIMITED)
             && self.cx.limiter.must_yield(&flow.limits, &self.cx.flows.connection(self.id), self.cx.now)
         {

@@ -3,10 +3,11 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use super::{LATE_COPY, TrackedFlow};
+use crate::counters::Notice;
 use crate::flow::{Event, Flow, State, Tcp};
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::synproxy::BACKLOG;
-use crate::wire::{ACK, Checksum, SYN, Segment, SegmentSpec, Side, check_tcp};
+use crate::wire::{ACK, SYN, Segment, SegmentSpec, Side};
 use crate::{DropReason, FramePool, Source};
 
 /// Longer than most round trips. A handshake that is only slow takes its slot back when it finishes.
@@ -22,28 +23,30 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         *tcp = Tcp::open(packet.from(), syn, &packet.options(syn));
         if self.cx.source == Source::Capture {
             tcp.loosen();
-            tcp.believe_checksums(check_tcp(packet.bytes(), &packet.headers) == Checksum::Good);
         }
     }
 
     /// As `start_tcp`, for a SYN that goes on.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pass_syn(&mut self, packet: &mut Packet<P::Frame>, syn: &Segment) {
         self.start_tcp(packet, syn);
         if packet.from() == Side::Outside {
             self.note_syn();
         }
-        self.strip_syn_data(packet, syn);
+        if syn.len > 0 {
+            self.on_syn_data(packet, syn);
+        }
     }
 
-    /// A request in a SYN (RFC 7413) would pass unread. Its sender repeats what is not acknowledged.
-    #[inline]
-    fn strip_syn_data(&self, packet: &mut Packet<P::Frame>, syn: &Segment) -> bool {
-        let has_request = syn.len > 0 && self.flow().is_enforcing();
-        if has_request {
+    /// A request in a SYN (RFC 7413) must not reach its server before it is judged, and the SYN may be forged. A live
+    /// sender repeats what is not acknowledged, and a recorded one cannot.
+    #[cold]
+    fn on_syn_data(&mut self, packet: &mut Packet<P::Frame>, syn: &Segment) {
+        if self.flow().is_enforcing() && self.cx.source == Source::Wire {
             packet.cut_payload(syn, 0);
+        } else if self.flow().state() == State::SynSent {
+            self.inspection().keep_syn_data(packet, syn);
         }
-        has_request
     }
 
     /// For a SYN from the outside that is passed on. Such SYNs may have half of the proxy's slots.
@@ -55,10 +58,14 @@ impl<P: FramePool> TrackedFlow<'_, P> {
 
     pub(super) fn in_handshake(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
         let (from, is_opener) = (packet.from(), packet.from() == self.flow().opener());
+        if is_opener && self.flow().state() == State::SynSent && segment.flags & (SYN | ACK) == ACK {
+            return self.on_unseen_answer(packet, segment);
+        }
         if is_opener && !self.take_opener_segment(segment) {
             return Break(Verdict::Drop(DropReason::ConnectionConcurrency));
         }
-        if is_opener && segment.opens() && self.strip_syn_data(packet, segment) {
+        if is_opener && segment.opens() && segment.len > 0 {
+            self.on_syn_data(packet, segment);
             return Continue(());
         }
         let flow = &mut self.cx.flows[self.id];
@@ -69,16 +76,9 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             }
             (State::SynReceived, true) if flow.tcp.is_answer_in_doubt() => {
                 flow.tcp.settle_answer(from, segment);
-                self.restart_inspection();
+                self.restart_inspection(segment.seq);
             }
             (State::SynReceived, _) => {}
-            // The capture missed the SYN-ACK, or has one direction only.
-            (_, true) if self.cx.source == Source::Capture => {
-                let first = flow.tcp.next(from);
-                flow.tcp = Tcp::pick_up(from, &Segment { seq: first, len: 0, flags: ACK, ..*segment });
-                flow.on(Event::SynAck);
-                self.restart_inspection();
-            }
             _ => return Continue(()),
         }
         self.in_stream(packet, segment)
@@ -95,10 +95,6 @@ impl<P: FramePool> TrackedFlow<'_, P> {
                 self.note_syn();
                 return self.cx.regain_slot(self.id);
             }
-            if !self.stages.flood.has_ever_finished() {
-                // The SYN-ACK may have gone round the box, and then cookies would only do harm.
-                flow.tcp.give_up_on_handshake();
-            }
             if self.stages.flood.wants_cookies(self.cx) {
                 return true;
             }
@@ -106,7 +102,10 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         self.cx.regain_slot(self.id)
     }
 
-    fn take_syn_ack(&mut self, packet: &Packet<P::Frame>, syn_ack: &Segment) -> Step {
+    pub(super) fn take_syn_ack(&mut self, packet: &Packet<P::Frame>, syn_ack: &Segment) -> Step {
+        if packet.from() == Side::Inside {
+            self.cx.note_reply(self.id);
+        }
         let (flow, from, options) = (&mut self.cx.flows[self.id], packet.from(), packet.options(syn_ack));
         let is_second = flow.state() == State::SynReceived;
         let is_resent = is_second && syn_ack.seq.wrapping_add(1) == flow.tcp.ack(from.other());
@@ -119,7 +118,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             flow.tcp.doubt_answer();
         }
         flow.on(Event::SynAck);
-        self.restart_inspection();
+        self.restart_inspection(syn_ack.ack);
         if self.flow().has(Flow::INSPECTED) {
             self.inspection().note_server_clock(&options);
         }
@@ -161,6 +160,10 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         self.stages.flood.note_failed_handshake(flow);
         if age >= ABANDONED_NS && flow.state() == State::SynReceived && flow.limits.is_counted() && flow.tcp.abandon() {
             self.stages.flood.note_abandoned(self.cx.now);
+        }
+        if age >= ABANDONED_NS && flow.state() == State::SynSent && flow.tcp.is_answer_in_doubt() && flow.tcp.abandon()
+        {
+            self.cx.counters.notice(Notice::UnseenHandshake);
         }
         if !self.stages.flood.wants_cookies(self.cx) {
             return;

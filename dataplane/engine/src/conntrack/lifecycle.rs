@@ -8,6 +8,7 @@ use crate::flow::{Event, Flow, FlowId};
 use crate::inspect::Inspection;
 use crate::packet::FlowChange;
 use crate::stages::Stages;
+use crate::wire::Side;
 use crate::{DropReason, FramePool};
 
 /// One flow, with all that a change to it can touch.
@@ -92,11 +93,13 @@ impl<'a, P: FramePool> TrackedFlow<'a, P> {
         self.inspection().follow_policy(awaited_hello);
     }
 
-    /// For when the handshake has settled where both streams start.
+    /// For when the handshake has settled where both streams start. The server has the client's bytes up to `accepted`.
     #[inline]
-    pub(super) fn restart_inspection(&mut self) {
+    pub(super) fn restart_inspection(&mut self, accepted: u32) {
         let flow = self.flow();
-        if flow.has(Flow::INSPECTED) || flow.is_read_as_http() || flow.limits.reads_hello() {
+        if flow.has(Flow::REORDERING) {
+            self.inspection().restart_with_syn_data(accepted);
+        } else if flow.has(Flow::INSPECTED) || flow.is_read_as_http() || flow.limits.reads_hello() {
             self.inspection().restart();
         }
     }
@@ -107,7 +110,8 @@ impl<'a, P: FramePool> TrackedFlow<'a, P> {
             FlowChange::Establish => {
                 self.on(Event::Spliced);
                 self.cx.flows[self.id].touch(self.cx.now);
-                return self.restart_inspection();
+                self.cx.note_reply(self.id);
+                return self.restart_inspection(self.flow().tcp.ack(Side::Inside));
             }
             FlowChange::Reject => {
                 self.on(Event::Reject);

@@ -96,6 +96,7 @@ impl Timers {
     #[inline(never)]
     fn tick<P: FramePool>(&mut self, cx: &mut Cx<P>, stages: &mut Stages<P>) {
         let elapsed = cx.now - std::mem::replace(&mut self.ticked_at, cx.now);
+        cx.paths.tick(cx.limiter.options().one_way_paths, cx.now);
         self.sweep(cx, stages, elapsed);
         if !stages.responder.is_idle() || !stages.synproxy.is_idle() {
             self.resend(cx, stages, elapsed);
@@ -112,7 +113,7 @@ impl Timers {
         let round = (u64::from(last) * NS_PER_FLOW).max(SHORTEST_ROUND_NS);
         // Whoever has this much is among those who hold most.
         let most_blocks = cx.buffers.is_low().then(|| cx.buffers.holdings().largest() / 2);
-        let has_shortage = cx.limiter.has_shortage(cx.now);
+        let (has_shortage, is_watching) = (cx.limiter.has_shortage(cx.now), cx.paths.is_watching());
         for _ in 0..visits(last, elapsed, round) {
             let id = self.expiry.next(last).into();
             TrackedFlow::new(cx, stages, id).renew_if_stale();
@@ -122,6 +123,9 @@ impl Timers {
             }
             let mut flow = TrackedFlow::new(cx, stages, id);
             flow.expire();
+            if is_watching {
+                flow.check_path();
+            }
             if has_shortage {
                 flow.evict_if_unproven();
             }

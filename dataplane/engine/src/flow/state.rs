@@ -33,6 +33,13 @@ pub(crate) enum State {
     UdpAnswered,
     /// Its opener has sent more after an answer, which is as near to a handshake as UDP comes.
     UdpAssured,
+    /// Established, while its server is suspected of replying round the box. Its next reply is taken note of.
+    Watched,
+    /// The same, after its client has got ahead of what we have seen, and we have probed its server once or twice.
+    Probed,
+    ProbedAgain,
+    /// Its server's replies go round the box, so we follow its client alone. Anyone can forge that.
+    OneWay,
 }
 
 /// A set of states.
@@ -41,7 +48,10 @@ pub(crate) struct States(u32);
 
 impl States {
     const STEADY: u32 = 1 << State::Established as u32 | 1 << State::UdpAssured as u32;
-    const STEADY_FOR_OPENER: u32 = Self::STEADY | 1 << State::Unconfirmed as u32 | 1 << State::UdpUnanswered as u32;
+    const WATCHED: u32 = 1 << State::Watched as u32 | 1 << State::Probed as u32 | 1 << State::ProbedAgain as u32;
+    const UNANSWERED: u32 =
+        1 << State::Unconfirmed as u32 | 1 << State::UdpUnanswered as u32 | 1 << State::OneWay as u32;
+    const STEADY_FOR_OPENER: u32 = Self::STEADY | Self::WATCHED | Self::UNANSWERED;
     const STEADY_FOR_REPLY: u32 = Self::STEADY | 1 << State::UdpAnswered as u32;
 
     #[inline(always)]
@@ -80,6 +90,10 @@ pub(crate) enum Event {
     Wake,
     /// A UDP flow's server has left the policy, and must show again that it answers.
     ServerRemoved,
+    /// Its server is suspected of replying round the box, has been probed for that, and is believed to.
+    Watch,
+    Probe,
+    OneWay,
     Reject,
     TakeOver,
     Close,
@@ -99,13 +113,19 @@ impl State {
 
             (SynSent, Event::SynAck) => SynReceived,
             (SynReceived, Event::FromOpener) | (SynSent, Event::Spliced) | (Unconfirmed, Event::Reply) => Established,
-            (Established, Event::Fin) => Closing,
-            (Established | Closing | Unconfirmed, Event::Reopened) => SynSent,
+            (Established | Watched | Probed | ProbedAgain, Event::Fin) => Closing,
+            (Established | Closing | Unconfirmed | OneWay, Event::Reopened) => SynSent,
             (Established | Closing, Event::Idle) => Dormant,
             (Dormant, Event::Wake) => Established,
 
-            (Established | Unconfirmed, Event::Reject) => Closing,
-            (Closing | LocalSynReceived, Event::TakeOver) => Responding,
+            (Established, Event::Watch) => Watched,
+            (Established | Watched, Event::Probe) => Probed,
+            (Probed, Event::Probe) => ProbedAgain,
+            (SynSent | Unconfirmed | Watched | ProbedAgain, Event::OneWay) => OneWay,
+            (Watched | Probed | ProbedAgain | OneWay, Event::Reply) => Established,
+
+            (Established | Unconfirmed | Watched | Probed | ProbedAgain, Event::Reject) => Closing,
+            (Closing | LocalSynReceived | OneWay, Event::TakeOver) => Responding,
             (_, Event::Close) => Closed,
             (_, Event::Blackhole) => Blackholed,
             (_, Event::Reset) => Reset,
@@ -127,7 +147,23 @@ impl State {
     /// Whether the client has shown that it receives what is sent to its address.
     #[inline]
     pub(crate) fn is_proven(self) -> bool {
-        matches!(self, Self::Established | Self::Closing | Self::Closed | Self::Responding | Self::UdpAssured)
+        const ENDING: u32 = 1 << State::Closing as u32 | 1 << State::Closed as u32 | 1 << State::Responding as u32;
+        self.is_in(States::STEADY | States::WATCHED | ENDING)
+    }
+
+    #[inline(always)]
+    fn is_in(self, states: u32) -> bool {
+        states >> self as u32 & 1 != 0
+    }
+
+    pub(crate) fn is_watched(self) -> bool {
+        self.is_in(States::WATCHED)
+    }
+
+    /// Watched or not.
+    #[inline]
+    pub(crate) fn is_established(self) -> bool {
+        self.is_in(1 << Self::Established as u32 | States::WATCHED)
     }
 
     pub(crate) fn is_unproven_udp(self) -> bool {

@@ -27,11 +27,11 @@ impl Tcp {
     const SACK: u8 = 1 << 1;
     /// Met in mid-stream.
     const PICKED_UP: u8 = 1 << 2;
-    /// There were two different SYN-ACKs.
+    /// There were two different SYN-ACKs, or the opener has acknowledged one before we saw any.
     const IN_DOUBT: u8 = 1 << 3;
-    /// In a capture: its client's checksums can be believed.
-    const CHECKSUMS: u8 = 1 << 4;
-    /// Its client has left the server's answer unacknowledged for long.
+    /// In a capture: a segment of its client's had a wrong checksum, so what we read may not be what the server took.
+    const DAMAGED: u8 = 1 << 4;
+    /// One end's answer to the other has failed to cross for long, and that has been counted.
     const ABANDONED: u8 = 1 << 5;
     /// It has been cut off with no packet at hand to address a RST from.
     const OWES_RESET: u8 = 1 << 6;
@@ -70,7 +70,9 @@ impl Tcp {
         }
         (self.next[me], self.ack[me]) = (answer.end(), answer.ack);
         self.ack[opener] = answer.seq.wrapping_add(1);
-        self.flags |= if options.sack_permitted { Self::SACK } else { 0 };
+        // Whatever the opener has sent before this was sent blind.
+        self.flags = self.flags & !Self::IN_DOUBT | if options.sack_permitted { Self::SACK } else { 0 };
+        self.finished = 0;
         true
     }
 
@@ -113,12 +115,18 @@ impl Tcp {
         tcp
     }
 
-    pub(crate) fn believe_checksums(&mut self, believe: bool) {
-        self.flags |= if believe { Self::CHECKSUMS } else { 0 };
+    /// For replies that go round the box: the server has sent what its client acknowledges, and has all before `seq`.
+    pub(crate) fn assume_replies(&mut self, seq: u32) {
+        let server = Side::Inside as usize;
+        (self.next[server], self.ack[server], self.window[server]) = (self.ack(Side::Outside), seq, u16::MAX);
     }
 
-    pub(crate) fn has_real_checksums(&self) -> bool {
-        self.flags & Self::CHECKSUMS != 0
+    pub(crate) fn note_damage(&mut self) {
+        self.flags |= Self::DAMAGED;
+    }
+
+    pub(crate) fn may_be_damaged(&self) -> bool {
+        self.flags & Self::DAMAGED != 0
     }
 
     /// True the first time.

@@ -75,7 +75,7 @@ impl<P: FramePool> Inspection<'_, P> {
     fn read_request(&mut self, packet: &Packet<P::Frame>, segment: &Segment, data: &[u8]) -> Option<InspectResult> {
         let parsed = parse_request(data);
         let &Parsed::Whole(ref head, len) = &parsed else { return None };
-        let (is_strict, is_proven) = (self.is_strict(Side::Outside), self.flow().state().is_proven());
+        let (is_strict, is_proven) = (self.flow().is_enforcing(), self.flow().state().is_proven());
         let Self { cx, id, http, delays, .. } = self;
         let connection = cx.flows.connection(*id);
         let (holder, requests) = (cx.holder_at(connection.client), &http.streams[Side::Outside as usize]);

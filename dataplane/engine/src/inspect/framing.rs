@@ -62,6 +62,11 @@ impl Http {
         from == Side::Outside && requests.phase == Phase::Between && (unanswered.switch != Switch::None || is_full())
     }
 
+    /// Whether bytes that we have not read are here all the same, and wait for a response.
+    pub(super) fn holds_for_response(&self, from: Side, source: Source) -> bool {
+        !self.held.is_empty() && self.awaits_response(from, source)
+    }
+
     pub(super) fn can_read(&self, from: Side, segment: &Segment, source: Source) -> bool {
         let stream = &self.streams[from as usize];
         !stream.is_framed() || !(after(segment.seq, stream.next) || self.awaits_response(from, source))

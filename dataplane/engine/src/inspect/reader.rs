@@ -47,7 +47,8 @@ impl<P: FramePool> Reader<'_, P> {
             // What the server has acknowledged it will not read again. A keep-alive may repeat that with any byte.
             let is_changed = after(stream.next, segment.seq)
                 && after(segment.data_end(), self.cx.flows[self.id].tcp.ack(Side::Inside))
-                && self.cx.buffers.contradicts(stream.saved, segment.seq, data);
+                && self.cx.buffers.contradicts(stream.saved, segment.seq, data)
+                && !self.cx.flows[self.id].tcp.may_be_damaged();
             // Some servers take the urgent byte out of the stream (RFC 6093).
             if is_changed || segment.has(URG) {
                 let notice = if is_changed { Notice::ChangedRetransmission } else { Notice::UrgentData };

@@ -24,8 +24,8 @@ impl<P: FramePool> Inspection<'_, P> {
     pub(super) fn withhold(&mut self, packet: &mut Packet<P::Frame>, segment: &Segment) -> Step {
         if packet.is_copy {
             return Break(Verdict::Drop(DropReason::RequestRefused));
-        } else if !self.http.is_rejecting {
-            // The responder had no room.
+        } else if !self.http.is_rejecting || self.is_reset_due(segment) {
+            // The responder had no room, or cannot tell when to speak.
             let change = self.reset_both(&packet.template(), segment.seq);
             return Break(Verdict::DropAnd(DropReason::RequestRefused, change));
         }

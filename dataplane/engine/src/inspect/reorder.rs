@@ -7,7 +7,7 @@ use smoltcp::storage::Assembler;
 use super::Inspection;
 use super::framing::{Position, Reread};
 use crate::counters::Notice;
-use crate::flow::Flow;
+use crate::flow::{Flow, State};
 use crate::packet::{Packet, Step, Verdict};
 use crate::wire::{HeaderTemplate, Options, Segment, SegmentSpec, Side, after};
 use crate::{DropReason, FramePool, Source};
@@ -42,7 +42,9 @@ impl<P: FramePool> Inspection<'_, P> {
         let reordered = &self.cx.reordered;
         let has_room =
             !is_new || (reordered.has_room(self.cx.holder(self.id)) && reordered.len(self.http.held) < MAX_HELD);
-        if !packet.is_copy && !self.is_strict(packet.from()) {
+        // A capture goes on with the response to the part that has been read, so that cannot wait.
+        let is_answered_anyway = self.cx.source == Source::Capture && after(unread, segment.seq);
+        if !packet.is_copy && (!self.is_strict(packet.from()) || is_answered_anyway) {
             match has_room.then(|| self.cx.egress.private_copy(packet.bytes())).flatten() {
                 Some(frame) => self.hold(Packet { frame, since: self.cx.now, is_copy: true, ..*packet }, None),
                 None => self.http.lose_place(self.cx, packet.from(), Notice::LostFraming),
@@ -161,7 +163,7 @@ impl<P: FramePool> Inspection<'_, P> {
         if self.cx.now - since < timeout_ns || !self.flow().has(Flow::INSPECTED) {
             return;
         }
-        if self.is_strict(from) && is_wire {
+        if self.flow().state() == State::SynSent || (self.is_strict(from) && is_wire) {
             self.drop_held_requests(DropReason::ReassemblyTimeout);
         } else {
             self.http.lose_place(self.cx, from, Notice::LostFraming);

@@ -45,9 +45,8 @@ enum HelloResult {
 }
 
 impl<P: FramePool> Inspection<'_, P> {
-    pub(super) fn start_hello(&mut self) {
+    pub(super) fn start_hello(&mut self, start: u32) {
         self.forget_hello();
-        let start = self.flow().tcp.ack(Side::Inside);
         (self.hello.start, self.hello.next) = (start, start);
     }
 
@@ -110,7 +109,7 @@ impl<P: FramePool> Inspection<'_, P> {
     }
 
     /// On an HTTP port the first byte tells the two apart. What overtakes it waits as HTTP would.
-    fn may_be_http(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> bool {
+    pub(super) fn may_be_http(&mut self, packet: &Packet<P::Frame>, segment: &Segment) -> bool {
         if !self.flow().is_read_as_http() {
             return false;
         }
@@ -176,6 +175,7 @@ impl<P: FramePool> Inspection<'_, P> {
         // What the server has acknowledged it will not read again. A keep-alive may repeat that with any byte.
         if after(segment.data_end(), self.flow().tcp.ack(Side::Inside))
             && buffers.contradicts(hello.saved, segment.seq, data)
+            && !self.flow().tcp.may_be_damaged()
         {
             return HelloResult::Ambiguous(Notice::ChangedRetransmission);
         }
@@ -264,7 +264,8 @@ impl<P: FramePool> Inspection<'_, P> {
         }
         (hello.is_admitted, hello.next) = (true, hello.start.wrapping_add(len as u32));
         cx.count_admission(*id);
-        if cx.flows[*id].is_enforcing() && cx.source == Source::Wire { HelloResult::Pass } else { HelloResult::Last }
+        let will_see_acknowledgement = cx.source == Source::Wire && !self.is_one_way();
+        if self.flow().is_enforcing() && will_see_acknowledgement { HelloResult::Pass } else { HelloResult::Last }
     }
 
     /// The server has the client's bytes up to `forwarded`.
@@ -295,7 +296,8 @@ impl<P: FramePool> Inspection<'_, P> {
             return None;
         }
         self.cx.counters.notice(Notice::HelloTimeout);
-        if self.flow().is_enforcing() && self.cx.source == Source::Wire {
+        // On a one-way path, all that is saved may be a PROXY header whose client waits for its server.
+        if self.flow().is_enforcing() && self.cx.source == Source::Wire && !self.is_one_way() {
             return Some(FlowChange::Reset);
         }
         self.stop_hello();

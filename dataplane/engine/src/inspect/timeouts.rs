@@ -7,7 +7,7 @@ use ratewall_base::Time;
 
 use super::Inspection;
 use crate::counters::Notice;
-use crate::flow::{CoarseTime, Flow};
+use crate::flow::{CoarseTime, Flow, State};
 use crate::http::Stream;
 use crate::packet::{FlowChange, Packet};
 use crate::responder::RejectReason;
@@ -68,7 +68,9 @@ impl<P: FramePool> Inspection<'_, P> {
         }
         let (is_in_head, mark) = (requests.is_in_head(), mark_of(requests, flow));
         let least = if is_in_head { 1 } else { options.request_body_min_bytes };
-        let is_held_up = flow.has(Flow::DELAYED) || flow.is_shaped() || flow.tcp.window(Side::Inside) < OPEN_WINDOW;
+        // A window that goes round the box may be closed for all we know, though hardly in the middle of a head.
+        let is_closed = flow.tcp.window(Side::Inside) < OPEN_WINDOW || (flow.state() == State::OneWay && !is_in_head);
+        let is_held_up = flow.has(Flow::DELAYED) || flow.is_shaped() || is_closed;
         let has_moved = timer.is_in_head != is_in_head || mark.wrapping_sub(timer.mark) >= least;
         if !requests.is_unfinished() || requests.is_guess || is_held_up || has_moved {
             (timer.is_in_head, timer.mark, timer.since) = (is_in_head, mark, CoarseTime::at(cx.now));

@@ -44,7 +44,6 @@ pub(crate) struct FloodDetector {
     abandoned: u32,
     cookies: u32,
     second: u64,
-    has_ever_finished: bool,
 }
 
 impl FloodDetector {
@@ -57,11 +56,6 @@ impl FloodDetector {
             mode => mode == SynCookies::Always,
         };
         is_wanted && cx.source == Source::Wire && !options.dry_run
-    }
-
-    /// If not, replies may be going round the box.
-    pub(crate) fn has_ever_finished(&self) -> bool {
-        self.has_ever_finished
     }
 
     #[inline]
@@ -83,7 +77,11 @@ impl FloodDetector {
     pub(crate) fn note_finished(&mut self) {
         self.unfinished = self.unfinished.saturating_sub(1);
         self.finished.add();
-        self.has_ever_finished = true;
+    }
+
+    /// A client has gone on with a server whose replies go round the box. That is no failure, and no proof either.
+    pub(crate) fn note_unseen(&mut self) {
+        self.unfinished = self.unfinished.saturating_sub(1);
     }
 
     /// For a flow that has ended, or is late. A server that is down fails handshakes too, so alone that is no flood.

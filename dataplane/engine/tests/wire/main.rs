@@ -20,6 +20,7 @@ mod matching;
 mod meters;
 mod mutation;
 mod names;
+mod one_way;
 mod pools;
 mod portless;
 mod proxy;

@@ -116,6 +116,18 @@ fn a_fast_open_connection_frees_its_slot() {
 }
 
 #[test]
+fn a_dry_run_counts_a_request_in_a_syn_once_the_server_has_taken_it() {
+    let wall = Wall::new(1, &format!("[options]\ndry_run = true\n{}", allow_requests(1)));
+    for (taken, seen) in [(0, 0), (get("/").len() as u32, 1)] {
+        let path = wall.path(client(1));
+        for (from, ack, flags, data) in [(Outside, 0, SYN, get("/")), (Inside, 1 + taken, SYN | ACK, String::new())] {
+            assert!(wall.crosses(from, path.tcp(from, &Segment { seq: 0, ack, flags, data: data.into() })));
+        }
+        assert_eq!((wall.stats().requests.seen, wall.stats().packets.held), (seen, 0));
+    }
+}
+
+#[test]
 fn a_connection_that_took_another_path_for_a_while_goes_on_and_is_limited() {
     for missed in [OK.len() as u32, 1 << 28] {
         let wall = Wall::new(1, &allow_requests(1));

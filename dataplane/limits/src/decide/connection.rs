@@ -37,8 +37,13 @@ pub(crate) struct Refused {
 
 impl Decider {
     #[inline]
-    pub(crate) fn admit(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Result<FlowLimits, ConnectionRefusal> {
-        self.claim_connection(cx, connection).map_err(|Refused { refusal, .. }| {
+    pub(crate) fn admit(
+        &mut self,
+        cx: &mut Cx<'_>,
+        connection: &Connection,
+        of_syn: Origin,
+    ) -> Result<FlowLimits, ConnectionRefusal> {
+        self.claim_connection(cx, connection, of_syn).map_err(|Refused { refusal, .. }| {
             if refusal.excess != LimitReason::TableFull {
                 cx.count_service(cx.policy.service_of(connection), Counter::blocked_by(refusal.excess));
             }
@@ -46,12 +51,17 @@ impl Decider {
         })
     }
 
-    pub(crate) fn claim_connection(&mut self, cx: &mut Cx<'_>, connection: &Connection) -> Result<FlowLimits, Refused> {
+    /// SYNs can be forged too, so `of_syn` is proven only where cookies see to those.
+    pub(crate) fn claim_connection(
+        &mut self,
+        cx: &mut Cx<'_>,
+        connection: &Connection,
+        of_syn: Origin,
+    ) -> Result<FlowLimits, Refused> {
         let (policy, overflows) = (cx.policy, cx.telemetry.faults.key_overflows);
         let mut kept_places = [false; 2];
         let mut flow = self.gather_with(cx, connection, RefList::EMPTY, Some(&mut kept_places));
-        // SYNs can be forged too, but cookies see to those.
-        let origin = if connection.protocol == Protocol::Tcp { Origin::Proven } else { Origin::Unproven };
+        let origin = if connection.protocol == Protocol::Tcp { of_syn } else { Origin::Unproven };
         if origin == Origin::Proven && cx.keys.has_left_under(NEARLY_FULL) {
             Contention(&policy.shortage).renew(cx.now);
         }

@@ -39,6 +39,18 @@ impl Packet {
         Self::new(at, from.parse().unwrap(), to.parse().unwrap(), 17, &rest)
     }
 
+    /// For TCP over IPv4.
+    pub(crate) fn fill_in_checksums(&mut self) {
+        let checksum = |bytes: &[u8]| {
+            let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+            (!(((bytes.chunks(2).map(word).sum::<u32>() - 1) % 0xffff + 1) as u16)).to_be_bytes()
+        };
+        let (len, ip) = ((self.ip.len() as u16 - 20).to_be_bytes(), &mut self.ip);
+        let sums = [checksum(&ip[..20]), checksum(&[&ip[12..20], &[0, 6], &len, &ip[20..]].concat())];
+        ip[10..12].copy_from_slice(&sums[0]);
+        ip[36..38].copy_from_slice(&sums[1]);
+    }
+
     pub(crate) fn ethertype(&self) -> [u8; 2] {
         if self.ip[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] }
     }
@@ -67,6 +79,12 @@ impl Connection {
 
     pub(crate) fn server(self, flags: u8, payload: &[u8]) -> Self {
         self.send(1, flags, payload)
+    }
+
+    /// The server has not taken the client's last `len` bytes.
+    pub(crate) fn resending(mut self, len: usize) -> Self {
+        self.next[0] -= len as u32;
+        self
     }
 
     pub(crate) fn close(self) -> Vec<Packet> {

@@ -86,6 +86,12 @@ export const OPTIONS = {
   ],
   "Floods and slow requests": [
     { key: "syn_cookies", label: "SYN cookies", choices: [["auto", "In a flood"], ["always", "On"], ["off", "Off"]] },
+    {
+      key: "one_way_paths",
+      label: "Follow one-way paths",
+      choices: [["true", "Yes"], ["false", "No"]],
+      hint: "For servers whose replies go round the box",
+    },
     { key: "request_head_timeout", label: "Time for a request head", placeholder: "60s under any limit" },
     { key: "request_body_timeout", label: "Time for a body to grow", placeholder: "60s under any limit" },
     { key: "request_body_min_bytes", label: "Least growth of a body", hint: "Bytes in that time" },

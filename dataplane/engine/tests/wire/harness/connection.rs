@@ -187,7 +187,7 @@ impl<'a> Connection<'a> {
 
     /// Sends a segment without its supposed sender knowing.
     pub(crate) fn inject(&mut self, from: Side, segment: &Segment) {
-        self.wall.send(from, self.path.tcp(from, segment));
+        self.wall.route(&self.path, from, segment);
         self.deliver();
     }
 
@@ -229,7 +229,7 @@ impl<'a> Connection<'a> {
         while let arrivals @ [_, ..] = &self.wall.take_if(|seen| seen.segment(&path).is_some())[..] {
             for (to, segment) in arrivals.iter().filter_map(|seen| Some((seen.to, seen.segment(&path)?))) {
                 if let Some(reply) = self.receive(to, segment) {
-                    self.wall.send(to, path.tcp(to, &reply));
+                    self.wall.route(&path, to, &reply);
                 }
             }
         }
@@ -250,7 +250,9 @@ impl<'a> Connection<'a> {
             return None;
         }
         if segment.has(SYN) {
-            (end.saw_syn, end.skew) = (true, segment.seq.wrapping_sub(peer_initial));
+            if !(end.saw_syn && segment.has(ACK)) {
+                (end.saw_syn, end.skew) = (true, segment.seq.wrapping_sub(peer_initial));
+            }
             return Some(if segment.has(ACK) { self.bare(side, ACK) } else { self.syn(side) });
         }
         if !end.saw_syn || !segment.has(ACK) || offset > expected + WINDOW || acknowledged > end.next() as i64 {

@@ -10,7 +10,7 @@ use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
 
-use super::{Connection, Outcome, Path, Seen, WEB, ip};
+use super::{Connection, Outcome, Path, Seen, Segment, WEB, ip};
 
 pub(crate) const SIZES: Sizes = Sizes { workers: 1, max_flows: 8_192, max_keys: 8_192, max_held: 4_096 };
 
@@ -36,6 +36,7 @@ pub(crate) struct Wall {
     turn: Cell<usize>,
     last_port: Cell<u16>,
     polls_after_bursts: bool,
+    detours: RefCell<Vec<(Side, IpAddr)>>,
     /// Sent, and not yet taken by a host.
     cable: RefCell<Vec<Seen>>,
 }
@@ -70,6 +71,7 @@ impl Wall {
             turn: Cell::new(0),
             last_port: Cell::new(32_768),
             polls_after_bursts: false,
+            detours: RefCell::default(),
             cable: RefCell::default(),
         }
     }
@@ -161,6 +163,19 @@ impl Wall {
 
     pub(crate) fn send(&self, from: Side, frame: Vec<u8>) {
         self.send_burst(from, vec![frame]);
+    }
+
+    /// What connections with these servers send from these sides goes round the wall.
+    pub(crate) fn set_detours(&self, detours: &[(Side, IpAddr)]) {
+        self.detours.replace(detours.to_vec());
+    }
+
+    pub(super) fn route(&self, path: &Path, from: Side, segment: &Segment) {
+        let frame = path.tcp(from, segment);
+        if self.detours.borrow().contains(&(from, path.inside.ip())) {
+            return self.cable.borrow_mut().push(Seen { to: from.other(), frame });
+        }
+        self.send(from, frame);
     }
 
     pub(crate) fn send_burst(&self, from: Side, mut frames: Vec<Vec<u8>>) {
