@@ -76,7 +76,7 @@ impl Kemp {
         // A command that reads or deletes has no settings.
         let has_settings = ["add", "mod", "move", "set", "able"].iter().any(|verb| call.command.contains(verb));
         if outcome.is_err() || !has_settings {
-            return (outcome, Vec::new());
+            return (outcome, store.into_warnings());
         }
         let mut warnings = call.warnings();
         warnings.iter().for_each(|warning| tracing::warn!("Kemp API, {}: {warning}", call.command));
