@@ -60,9 +60,9 @@ impl Seed {
         siphasher::sip::SipHasher13::new_with_keys(self.0[3], self.0[4]).hash(message)
     }
 
-    /// As `sign`, for 21 bytes. At a fixed length, the hash compiles to its six rounds and nothing else.
+    /// As `sign`, for 21 bytes. In a function of its own, the hash compiles to its six rounds and nothing else.
     #[doc(hidden)]
-    #[inline(always)]
+    #[inline(never)]
     pub fn sign_words(&self, [first, second]: [u64; 2], third: u32, last: u8) -> u64 {
         let mut hasher = siphasher::sip::SipHasher13::new_with_keys(self.0[3], self.0[4]);
         hasher.write_u64(first);

@@ -29,8 +29,11 @@ impl<F: Frame> Shaper<F> {
         if !flow.has(Flow::LIMITED) {
             return Continue(());
         }
-        let is_clear = self.scheduler.is_idle() && cx.has_fast_path;
-        if is_clear && bytes.try_into().is_ok_and(|bytes| cx.limiter.charger(cx.now).pass(&flow.limits, bytes)) {
+        if self.scheduler.is_idle()
+            && cx.has_fast_path
+            && let Ok(bytes) = bytes.try_into()
+            && cx.limiter.charger(cx.now).pass(&flow.limits, bytes)
+        {
             cx.count_packet(id, headers, true);
             return Continue(());
         }
