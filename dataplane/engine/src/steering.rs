@@ -7,7 +7,7 @@
 //!
 //! One key serves IPv4 and IPv6, whose fields lie at different offsets. IPv4 agrees on both ports,
 //! and IPv6 on the outside port. On the inside, the windows for IPv4 also take in a part of an IPv6 server's
-//! address, so IPv6 replies are spread over the queues and then handed over.
+//! address, so IPv6 replies are spread over the queues and then, unless that part is all zeros, handed over.
 
 use ratewall_base::Address;
 
