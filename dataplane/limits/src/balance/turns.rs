@@ -3,7 +3,8 @@
 //! All workers share a rotation, at the cost of a shared write for each connection. A busy worker goes through whole
 //! rotations by itself, which gives each server the same share.
 
-use std::cell::Cell;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::ids::Slot;
 
@@ -12,28 +13,27 @@ const BUSY: u32 = 64;
 /// The pools that a worker follows at once. Two that meet in one place share more of their turns.
 const POOLS: usize = 64;
 
-#[derive(Clone, Copy)]
+/// Only its worker uses it. The words are atomic so that a `Limiter` is `Sync`.
+#[derive(Default)]
 struct Rotation {
-    pool: Slot,
-    shared_turns: u32,
+    pool: AtomicU32,
+    shared_turns: AtomicU32,
     /// Of the rotation that the worker is going through by itself.
-    left: u32,
+    left: AtomicU32,
 }
 
-const UNUSED: Rotation = Rotation { pool: Slot::NONE, shared_turns: 0, left: 0 };
-
 pub(crate) struct Turns {
-    rotations: [Cell<Rotation>; POOLS],
+    rotations: [Rotation; POOLS],
     is_alone: bool,
 }
 
 impl Turns {
     pub(crate) fn new(workers: usize) -> Self {
-        Self { rotations: [const { Cell::new(UNUSED) }; POOLS], is_alone: workers == 1 }
+        Self { rotations: std::array::from_fn(|_| Rotation::default()), is_alone: workers == 1 }
     }
 
     pub(crate) fn start_period(&mut self) {
-        self.rotations.iter_mut().for_each(|rotation| rotation.get_mut().shared_turns = 0);
+        self.rotations.iter_mut().for_each(|rotation| *rotation.shared_turns.get_mut() = 0);
     }
 
     /// A turn in a rotation of `len`. `None` if it must be a shared one.
@@ -42,16 +42,17 @@ impl Turns {
         if self.is_alone {
             return None;
         }
-        let cell = &self.rotations[pool.index() % POOLS];
-        let mut rotation = Some(cell.get()).filter(|known| known.pool == pool).unwrap_or(Rotation { pool, ..UNUSED });
-        if rotation.left == 0 && rotation.shared_turns == BUSY {
-            rotation.left = len as u32;
+        let Rotation { pool: known, shared_turns, left } = &self.rotations[pool.index() % POOLS];
+        if known.load(Relaxed) != pool.0 {
+            known.store(pool.0, Relaxed);
+            [shared_turns, left].into_iter().for_each(|count| count.store(0, Relaxed));
         }
-        let turn = rotation.left.checked_sub(1);
-        cell.set(match turn {
-            Some(left) => Rotation { left, ..rotation },
-            None => Rotation { shared_turns: BUSY.min(rotation.shared_turns + 1), ..rotation },
-        });
+        let (shared, rest) = (shared_turns.load(Relaxed), left.load(Relaxed));
+        let turn = if rest == 0 && shared == BUSY { len as u32 } else { rest }.checked_sub(1);
+        match turn {
+            Some(turn) => left.store(turn, Relaxed),
+            None => shared_turns.store(BUSY.min(shared + 1), Relaxed),
+        }
         turn.map(|turn| turn as usize)
     }
 }
@@ -59,6 +60,8 @@ impl Turns {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const _: fn(&crate::Limiter) -> &dyn Sync = |limiter| limiter;
 
     #[test]
     fn a_busy_worker_finishes_each_rotation_that_it_starts() {
