@@ -153,3 +153,12 @@ fn a_limit_that_is_left_no_traffic_is_a_warning() {
         assert_eq!(warnings(&text), [""; 0], "{text}");
     }
 }
+
+#[test]
+fn a_rule_on_an_ipv6_extension_header_draws_a_warning() {
+    for (protocol, is_warned) in [("'ipv6-frag'", true), ("'ah'", true), ("0", true), ("'esp'", false)] {
+        let text = format!("[[rule]]\nname = 'a'\ncount = 'packets'\nrate = '9/s'\nwhen.protocol = {protocol}");
+        let warnings = Config::parse(&text, "test.toml".as_ref()).unwrap().warnings;
+        assert_eq!(format!("{warnings:?}").contains("never matches IPv6"), is_warned, "{protocol}");
+    }
+}

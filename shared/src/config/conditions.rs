@@ -36,6 +36,12 @@ pub(super) fn read(
     if count.is_of_requests() && conditions.protocol == Some(Protocol::Udp) {
         return Err(table.fault_at("protocol", "UDP carries no requests; count connections, packets or bytes"));
     }
+    if let Some(protocol @ Protocol::Other(0 | 43 | 44 | 51 | 60)) = conditions.protocol {
+        let message = format!(
+            "this never matches IPv6, where {protocol} is an extension header and is read through; name what follows it"
+        );
+        warnings.add("extension header", table.fault_at("protocol", message));
+    }
     if let Some(protocol @ Protocol::Other(_)) = conditions.protocol {
         if !matches!(count, Count::Packets | Count::Bytes) {
             let message = format!("{protocol} has no connections or requests; set count = \"packets\" or \"bytes\"");
