@@ -23,6 +23,7 @@ mod service;
 mod settings;
 mod size;
 pub mod units;
+mod upstream;
 
 use std::collections::HashSet;
 use std::fmt;

@@ -9,6 +9,7 @@ mod limit;
 mod pool;
 mod protocol;
 mod quota;
+mod upstream;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -27,6 +28,8 @@ pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
 pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
 pub use protocol::Protocol;
 pub use quota::{Level, Quota, QuotaKind};
+#[doc(hidden)]
+pub use upstream::{Roots, ServerTls, Transport, Upstream};
 
 /// The most services, sub-services, servers, URL rules, rules and limiters that one policy may hold, added together.
 pub const MAX_NAMED_LIMITS: usize = 30_000;

@@ -140,3 +140,42 @@ fn a_route_or_the_flag_makes_a_service_proxied() {
     assert_eq!([&routed, "proxy = true", "proxy = false", SUB].map(is_proxied), [true, true, false, false]);
     assert!(parse(&format!("{OWN}{WEB}proxy = true")).unwrap().warnings[0].message.contains("502"));
 }
+
+#[test]
+fn keys_about_servers_make_a_service_proxied_and_their_faults_are_explained() {
+    for keys in ["server_protocol = 'http2'\n", "server_tls = { verify = false }\n"] {
+        let config = parse(&format!("{OWN}{WEB}{keys}{SERVER}")).unwrap();
+        assert!(config.policy.services[0].is_proxied);
+        assert_eq!(config.warnings.iter().any(|each| each.message.contains("pose as")), keys.contains("verify"));
+        refused(&format!("{WEB}{keys}proxy = false"), "needs it");
+        refused(&format!("{WEB}{keys}http = false"), "remove this, or `server_");
+        refused(&format!("{WEB}protocol = 'udp'\n{keys}"), "only read on TCP");
+    }
+    refused(&format!("{WEB}server_protocol = 'h3'"), "\"http1\", \"http2\"");
+    refused(&format!("{WEB}server_timeout = 0"), "from 1 to 86400");
+    refused(&format!("{WEB}server_tls = {{ name = 'app:443' }}"), "with no port");
+    refused(&format!("{WEB}server_tls = {{ ca_file = 'Cargo.toml' }}"), "Cargo.toml: no whole certificate");
+    let inline = parse(&format!("{OWN}{WEB}server_timeout = 5\n{SERVER}")).unwrap();
+    assert!(inline.warnings[0].message.contains("set proxy = true"));
+}
+
+#[test]
+fn a_check_speaks_as_requests_do_unless_it_goes_to_another_port() {
+    const BOTH: &str = "server_tls = { verify = false }\nserver_protocol = 'http2'\n";
+    for (keys, health, tls_and_http2) in [
+        (BOTH, "", (true, true)),
+        (BOTH, "path = '/up', port = 80", (true, true)),
+        (BOTH, "path = '/up', port = 81", (false, false)),
+        (BOTH, "check = 'https', port = 81", (true, false)),
+        (BOTH, "check = 'link'", (false, false)),
+        ("server_protocol = 'http2'\n", "", (false, false)),
+        ("server_protocol = 'http2'\n", "path = '/up'", (false, true)),
+        ("", "check = 'https'", (true, false)),
+    ] {
+        let pool = pool(&format!("{keys}health = {{ {health} }}\n{SERVER}"));
+        let transport = pool.check_transport(&pool.servers[0]);
+        assert_eq!((transport.tls.is_some(), transport.is_http2), tls_and_http2, "{keys}{health}");
+    }
+    let sub = pool(&format!("health = {{ check = 'https' }}\n{SUB}health = {{ path = '/up' }}")).subs.remove(0);
+    assert_eq!(sub.pool.check_word(), "https");
+}

@@ -1,7 +1,7 @@
 //! Pools in plain words, for `check`.
 
 use ratewall_shared::config::units::time_text;
-use ratewall_shared::policy::{Check, Health, Policy, Pool, Quota, Service};
+use ratewall_shared::policy::{Check, Health, Policy, Pool, Quota, Service, Transport};
 use serde_json::{Value, json};
 
 use super::describe;
@@ -41,11 +41,11 @@ pub(super) fn describe(policy: &Policy) -> (Vec<String>, Vec<Value>) {
         let members = servers.chain(subs).collect::<Vec<_>>().join(", ");
         let schedule = pool.schedule.word();
         let mut meaning = if pool.is_empty() { "no servers".to_owned() } else { format!("{schedule} among {members}") };
-        meaning.extend((!pool.servers.is_empty()).then(|| format!("; {}", health(&pool.health))));
+        meaning.extend((!pool.servers.is_empty()).then(|| format!("; {}", health(pool))));
         let object = json!({
             "name": format!("service.{name}"),
             "schedule": schedule,
-            "check": pool.health.check.word(),
+            "check": pool.check_word(),
             "servers": pool.servers.iter().map(|server| server.endpoint.to_string()).collect::<Vec<_>>(),
             "subs": pool.subs.iter().map(|sub| &sub.name).collect::<Vec<_>>(),
             "meaning": meaning,
@@ -67,9 +67,14 @@ pub(super) fn describe_proxied(policy: &Policy) -> (Vec<String>, Vec<Value>) {
             all => format!("proxied, ending TLS with {}, by the name asked for or else the first", all.join(", ")),
         };
         let (name, routes) = (format!("service.{}", service.name), routes(&service.pool));
-        lines.extend([&meaning].into_iter().chain(&routes).map(|line| format!("{name}: {line}")));
+        let upstream = &service.pool.upstream;
+        let servers = (!upstream.transport.is_plain() || upstream.timeout.is_some()).then(|| {
+            let timeout = upstream.timeout.map(|time| format!("; they have {} to answer", time_text(time)));
+            format!("speaks {} to its servers{}", transport(&upstream.transport), timeout.unwrap_or_default())
+        });
+        lines.extend([&meaning].into_iter().chain(&servers).chain(&routes).map(|line| format!("{name}: {line}")));
         let tls: Vec<_> = files.map(|(chain, key)| json!({ "certificate": chain, "key": key })).collect();
-        objects.push(json!({ "name": name, "tls": tls, "routes": routes, "meaning": meaning }));
+        objects.push(json!({ "name": name, "tls": tls, "routes": routes, "to_servers": servers, "meaning": meaning }));
     }
     (lines, objects)
 }
@@ -100,8 +105,21 @@ fn routes(pool: &Pool) -> Vec<String> {
     routes
 }
 
-fn health(health: &Health) -> String {
-    let port = health.port.map(|port| format!(" on port {port}")).unwrap_or_default();
+fn transport(transport: &Transport) -> String {
+    let protocol = if transport.is_http2 { "HTTP/2" } else { "HTTP/1.1" };
+    let Some(tls) = &transport.tls else { return format!("{protocol} in the clear") };
+    let name = tls.name.as_ref().map_or("each one's address".into(), |name| name.to_str());
+    match &tls.roots {
+        Some(roots) => format!("{protocol} over TLS (verified for {name} by {})", roots.origin()),
+        None => format!("{protocol} over TLS (not verified)"),
+    }
+}
+
+fn health(pool: &Pool) -> String {
+    let health = &pool.health;
+    let has_tls = pool.servers.iter().any(|server| pool.check_transport(server).tls.is_some());
+    let port =
+        health.port.map(|port| format!(" on port {port}")).unwrap_or_default() + if has_tls { " with TLS" } else { "" };
     let check = match &health.check {
         Check::Link => "ARP or neighbour discovery".to_owned(),
         Check::Tcp => format!("a TCP connection{port}"),

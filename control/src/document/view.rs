@@ -73,6 +73,14 @@ fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
             (service.is_proxied || tcp && policy.options.http_ports.contains(&service.port)).into()
         }
         ("service", "proxy") => policy.services.get(*index)?.is_proxied.into(),
+        ("service", "server_protocol" | "server_timeout") => {
+            let upstream = &policy.services.get(*index).filter(|service| service.is_proxied)?.pool.upstream;
+            let timeout = time_text(policy.options.server_timeout);
+            if key == "server_timeout" { timeout.into() } else { upstream.transport.protocol().into() }
+        }
+        ("service", "server_tls") if matches!(inner, [Step::Key(key)] if key == "verify") => {
+            policy.services.get(*index)?.pool.upstream.transport.tls.as_ref()?.roots.is_some().into()
+        }
         ("service", key) => {
             of_pool(Some(&policy.services.get(*index)?.pool).filter(|pool| !pool.is_empty())?, key, inner)?
         }
@@ -88,7 +96,7 @@ fn of_pool(pool: &Pool, key: &str, inner: &[Step]) -> Option<Value> {
     Some(match (key, inner) {
         ("schedule", []) => pool.schedule.word().into(),
         ("health", [Step::Key(key)]) => match (key.as_str(), &health.check) {
-            ("check", check) => check.word().into(),
+            ("check", _) => pool.check_word().into(),
             ("path", Check::Http { path, .. }) => path.as_str().into(),
             ("host", Check::Http { host, .. }) => host.as_deref()?.into(),
             ("port", _) => health.port?.into(),

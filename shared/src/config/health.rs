@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::node::{Fault, Node, Section, Warnings};
 use super::{schema, units};
-use crate::policy::{Check, Health};
+use crate::policy::{Check, Health, Pool};
 
 const TIMES: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
 const MAX_STREAK: u32 = 1_000;
@@ -13,18 +13,22 @@ const MAX_STREAK: u32 = 1_000;
 const MAX_PATH: usize = 800;
 const MAX_HOST: usize = 255;
 
-/// Keys that `owner` leaves out are as in `inherited`. `no_source` is the cure, where a connection cannot be made.
+/// Keys that `owner` leaves out are as in `parent`. `no_source` is the cure, where a connection cannot be made.
+/// Also says whether the check is by HTTPS.
 pub(super) fn read(
     owner: &Section<'_>,
-    inherited: &Health,
+    parent: &Pool,
     no_source: Option<&str>,
     warnings: &mut Warnings,
-) -> Result<Health, Fault> {
+) -> Result<(Health, bool), Fault> {
+    let inherited = &parent.health;
     let table = owner.section("health", schema::HEALTH)?;
     let (path, host) = (table.read("path", path)?, table.read("host", host)?);
-    let implied = if path.is_some() || host.is_some() { "http" } else { inherited.check.word() };
-    let words = ["tcp", "http", "link"].map(|word| (word, word));
-    let check = match (table.read("check", |node| node.choice(&words))?.unwrap_or(implied), &inherited.check) {
+    let implies_http = (path.is_some() || host.is_some()) && !parent.upstream.is_checked_by_https;
+    let implied = if implies_http { "http" } else { parent.check_word() };
+    let words = ["tcp", "http", "link", "https"].map(|word| (word, word));
+    let word = table.read("check", |node| node.choice(&words))?.unwrap_or(implied);
+    let check = match (word, &inherited.check) {
         ("link", _) => Check::Link,
         ("tcp", _) => Check::Tcp,
         (_, Check::Http { path: old_path, host: old_host }) => {
@@ -33,8 +37,7 @@ pub(super) fn read(
         _ => Check::Http { path: path.unwrap_or_else(|| "/".to_owned()), host },
     };
     if let Some(cure) = no_source.filter(|_| check != Check::Link) {
-        let message =
-            format!("a check by {} needs an address to come from; {cure}, or check by \"link\"", check.word());
+        let message = format!("a check by {word} needs an address to come from; {cure}, or check by \"link\"");
         return Err(table.fault_at("check", message));
     }
     let unused: &[&str] = match check {
@@ -43,18 +46,19 @@ pub(super) fn read(
         Check::Http { .. } => &[],
     };
     for node in unused.iter().filter_map(|key| table.get(key)) {
-        let message = format!("a check by {} does not use this; remove it, or change `check`", check.word());
+        let message = format!("a check by {word} does not use this; remove it, or change `check`");
         warnings.add("unused by the check", node.fault(message));
     }
     let streak = |key| table.read(key, |node| node.number(1..=MAX_STREAK));
-    Ok(Health {
+    let health = Health {
         check,
         port: table.read("port", |node| node.number(1..=u16::MAX))?.or(inherited.port),
         interval: table.read("interval", time)?.unwrap_or(inherited.interval),
         timeout: table.read("timeout", time)?.unwrap_or(inherited.timeout),
         rise: streak("rise")?.unwrap_or(inherited.rise),
         fall: streak("fall")?.unwrap_or(inherited.fall),
-    })
+    };
+    Ok((health, word == "https"))
 }
 
 fn time(node: &Node<'_>) -> Result<Duration, Fault> {

@@ -6,9 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use super::node::{Fault, Node, Section, Warnings};
-use super::{Context, conditions, health, lint, local_addrs, quota, schema};
+use super::{Context, conditions, health, lint, local_addrs, quota, schema, upstream};
 use crate::policy::{
-    Check, Count, Health, Limit, LocalAddrs, Pool, Protocol, Quota, Rate, Schedule, Server, Service, Sub,
+    Check, Count, Health, Limit, LocalAddrs, Pool, Protocol, Quota, Rate, Schedule, Server, Service, Sub, Upstream,
 };
 
 const DEFAULT_WEIGHT: u32 = 1_000;
@@ -31,6 +31,7 @@ pub(super) struct Reader<'a> {
     virtual_addresses: HashMap<IpAddr, &'a str>,
     /// What limits are named by. Names may hold dots, so two different things could spell the same.
     paths: HashSet<String>,
+    upstreams: upstream::Reader,
 }
 
 impl<'a> Reader<'a> {
@@ -49,7 +50,7 @@ impl<'a> Reader<'a> {
             }
         }
         let paths = services.iter().map(|service| service.name.clone()).collect();
-        Ok(Self { global, context, local_addrs, virtual_addresses, paths })
+        Ok(Self { global, context, local_addrs, virtual_addresses, paths, upstreams: Default::default() })
     }
 
     pub(super) fn read(
@@ -60,7 +61,8 @@ impl<'a> Reader<'a> {
     ) -> Result<Pool, Fault> {
         let (is_tcp, no_source) = (service.protocol == Protocol::Tcp, self.no_source(service));
         let check = if is_tcp && no_source.is_none() { Check::Tcp } else { Check::Link };
-        let defaults = Pool { health: Health { check, ..Health::default() }, ..Pool::default() };
+        let upstream = self.upstreams.read(table, service, self.context.files, warnings)?;
+        let defaults = Pool { health: Health { check, ..Health::default() }, upstream, ..Pool::default() };
         let mut pool = self.level(table, service, &service.name, &defaults, warnings)?;
         for sub in table.entries("sub", schema::SUB)? {
             let sub = self.sub(&sub, service, &pool, warnings)?;
@@ -108,7 +110,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Pool, Fault> {
         let schedules = Schedule::ALL.map(|schedule| (schedule.word(), schedule));
         let schedule = table.read("schedule", |node| node.choice(&schedules))?.unwrap_or(parent.schedule);
-        let health = health::read(table, &parent.health, self.no_source(service).as_deref(), warnings)?;
+        let (health, is_checked_by_https) = health::read(table, parent, self.no_source(service).as_deref(), warnings)?;
         let (mut servers, mut endpoints) = (Vec::new(), HashSet::new());
         for table in table.entries("server", schema::SERVER)? {
             let server = self.server(&table, service)?;
@@ -120,7 +122,8 @@ impl<'a> Reader<'a> {
             self.claim(&table, format!("{path}.server.{endpoint}"))?;
             servers.push(server);
         }
-        Ok(Pool { schedule, health, servers, subs: Vec::new() })
+        let upstream = Upstream { is_checked_by_https, ..parent.upstream.clone() };
+        Ok(Pool { schedule, health, servers, subs: Vec::new(), upstream })
     }
 
     fn claim(&mut self, table: &Section<'_>, path: String) -> Result<(), Fault> {

@@ -175,6 +175,9 @@ pub(super) const SERVICE: &[Key] = &[
     key("http", Flag),
     key("tls", Table(TLS)),
     key("proxy", Flag),
+    key("server_tls", Table(SERVER_TLS)),
+    key("server_protocol", Text),
+    key("server_timeout", Text),
     SCOPE,
     ENABLED,
     VS_INDEX,
@@ -192,6 +195,8 @@ pub(super) const SERVICE: &[Key] = &[
 
 /// `tls` may also be a list of these.
 pub(super) const TLS: &[Key] = &[key("certificate", Text), key("key", Text)];
+
+pub(super) const SERVER_TLS: &[Key] = &[key("ca_file", Text), key("name", Text), key("verify", Flag)];
 
 const VS_INDEX: Key = key("vs_index", Number);
 const RS_INDEX: Key = key("rs_index", Number);

@@ -57,8 +57,12 @@ fn certificate(node: &Node<'_>, files: Files<'_>) -> Result<Certificate, Fault> 
 /// The key that makes a service proxied, if any does.
 fn proxied_by(table: &Section<'_>) -> Result<Option<&'static str>, Fault> {
     let routes = table.entries("sub", schema::SUB)?.iter().any(|sub| sub.has("when"));
-    match (table.read("proxy", Node::flag)?, table.has("tls").then_some("tls").or(routes.then_some("sub"))) {
-        (Some(false), Some(_)) => Err(table.fault_at("proxy", "`tls` and a sub-service's `when` need it; remove this")),
+    let key = ["tls", "server_tls", "server_protocol"].into_iter().find(|key| table.has(key));
+    match (table.read("proxy", Node::flag)?, key.or(routes.then_some("sub"))) {
+        (Some(false), Some("tls" | "sub")) => {
+            Err(table.fault_at("proxy", "`tls` and a sub-service's `when` need it; remove this"))
+        }
+        (Some(false), Some(key)) => Err(table.fault_at("proxy", format!("`{key}` needs it; remove one of the two"))),
         (wanted, key) => Ok(key.or((wanted == Some(true)).then_some("proxy"))),
     }
 }
@@ -82,6 +86,9 @@ fn read(table: &Section<'_>, name: String, global: &Quota, files: Files<'_>) -> 
     }
     match proxied_by {
         Some(key) if service.protocol == Protocol::Udp => Err(table.fault_at(key, ONLY_TCP)),
+        Some(key @ ("server_tls" | "server_protocol")) if service.http == Some(false) => {
+            Err(table.fault_at("http", format!("a proxied service speaks HTTP; remove this, or `{key}`")))
+        }
         Some(_) if service.http == Some(false) => {
             Err(table.fault_at("http", "a proxied service speaks HTTP; remove this, or `tls`, `proxy` and any `when`"))
         }

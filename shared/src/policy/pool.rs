@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Conditions, Quota};
+use super::{Conditions, Quota, Transport, Upstream};
 
 /// With neither servers nor sub-services, traffic passes to whoever owns the address.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -15,6 +15,8 @@ pub struct Pool {
     pub servers: Vec<Server>,
     /// Empty in a sub-service's own pool.
     pub subs: Vec<Sub>,
+    #[doc(hidden)]
+    pub upstream: Upstream,
 }
 
 impl Pool {
@@ -22,6 +24,26 @@ impl Pool {
 
     pub fn is_empty(&self) -> bool {
         self.servers.is_empty() && self.subs.is_empty()
+    }
+
+    /// As in the config file.
+    #[doc(hidden)]
+    pub fn check_word(&self) -> &'static str {
+        if self.upstream.is_checked_by_https { "https" } else { self.health.check.word() }
+    }
+
+    /// How the check of `server` speaks: as requests do, unless it goes to another port.
+    #[doc(hidden)]
+    pub fn check_transport(&self, server: &Server) -> Transport {
+        let Upstream { transport, is_checked_by_https, .. } = &self.upstream;
+        let is_same_port = self.health.port.is_none_or(|port| port == server.endpoint.port());
+        let tls = match self.health.check {
+            Check::Link => return Transport::default(),
+            _ if *is_checked_by_https => Some(transport.tls.clone().unwrap_or_default()),
+            _ => transport.tls.clone().filter(|_| is_same_port),
+        };
+        let speaks = tls.is_some() || self.health.check != Check::Tcp;
+        Transport { tls, is_http2: transport.is_http2 && is_same_port && speaks }
     }
 }
 

@@ -7,7 +7,7 @@ use super::store::{Values, word};
 use super::{Call, Failure};
 
 /// Kemp's words, and ours. No traffic can reach a server that fails the check by link, so that is as good as none.
-const CHECKS: [(&str, &str); 3] = [("tcp", "tcp"), ("http", "http"), ("none", "link")];
+const CHECKS: [(&str, &str); 4] = [("tcp", "tcp"), ("http", "http"), ("https", "https"), ("none", "link")];
 
 /// The `health` of a service or a sub-service, with what it inherits.
 pub(super) struct Health<'a> {
@@ -33,8 +33,9 @@ impl Health<'_> {
 
     /// As the config works it out.
     fn check(&self) -> String {
+        let is_https = self.tables[1]["health"].get("check").map(word).is_some_and(|check| check == "https");
         let written = self.tables.iter().map(|table| &table["health"]).find_map(|health| {
-            let implied = health.get("path").or(health.get("host")).map(|_| "http".to_owned());
+            let implied = health.get("path").or(health.get("host")).filter(|_| !is_https).map(|_| "http".to_owned());
             health.get("check").map(word).or(implied)
         });
         written.unwrap_or_else(|| if self.is_tcp && self.has_source { "tcp" } else { "link" }.to_owned())
@@ -63,7 +64,7 @@ impl Health<'_> {
         let mut check = is_cleared.then(|| self.check());
         if let Some(asked) = call.filled("CheckType") {
             match CHECKS.iter().find(|(theirs, _)| theirs.eq_ignore_ascii_case(asked.trim())) {
-                None => call.pass_over("CheckType", "ratewall checks by tcp, http or none"),
+                None => call.pass_over("CheckType", "ratewall checks by tcp, http, https or none"),
                 Some((_, ours)) if *ours != "link" && !self.has_source => call.pass_over("CheckType", NO_SOURCE),
                 Some((_, ours)) if *ours != self.check() || !values.is_empty() => check = Some((*ours).to_owned()),
                 Some(_) => {}

@@ -7,7 +7,7 @@ use serde_json::Value;
 const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 
 /// They name files, and a sub-service's `when` may match an API key.
-const CLOSED_KEYS: [&str; 4] = ["tls", "when", "exempt_file", "trusted_proxies_file"];
+const CLOSED_KEYS: [&str; 5] = ["tls", "server_tls", "when", "exempt_file", "trusted_proxies_file"];
 
 const OPEN_OPTIONS: [&str; 24] = [
     "http_ports",
@@ -155,6 +155,7 @@ mod tests {
             add("service", vec![(key("tls.certificate"), json!("a.pem"))]),
             add("service.web.sub", vec![(Vec::new(), json!({ "when": { "client_file": "a.txt" } }))]),
             Edit::Remove { key: key("service.web.sub.blue.when") },
+            set("service.web.server_tls.verify", json!(false)),
             set("client.exempt_file", json!("a.txt")),
             set("client.trusted_proxies_file", json!(["a.txt"])),
         ] {

@@ -81,7 +81,8 @@ impl Compiling<'_, '_> {
             let name = server.endpoint.to_string();
             let (id, limits, open_count) =
                 self.limits(&format!("{path}.server.{name}"), &server.quota, service.reach)?;
-            let backend = self.topology.add_backend(server.endpoint, &pool.health, self.previous);
+            let backend =
+                self.topology.add_backend(server.endpoint, &pool.health, &pool.check_transport(server), self.previous);
             let endpoint = SocketAddr::new(service.address, service.port);
             let reverse =
                 ReverseNat { endpoint, placement: BackendId { sub, server: id }, backend: Arc::clone(&backend) };

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use hashbrown::{HashMap, HashSet};
 use ratewall_base::{Address, MacAddr};
-use ratewall_shared::policy::{Health, LocalAddrs};
+use ratewall_shared::policy::{Health, LocalAddrs, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -21,6 +21,9 @@ pub enum Status {
 pub struct Backend {
     pub endpoint: SocketAddr,
     pub health: Health,
+    /// How the check speaks. Unless that is plain, the proxy makes it.
+    #[doc(hidden)]
+    pub transport: Transport,
     /// The address, a byte for whether it is known, and one for whether it has lately been heard.
     mac: AtomicU64,
     status: AtomicU8,
@@ -28,7 +31,13 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(endpoint: SocketAddr, health: Health) -> Self {
-        Self { endpoint, health, mac: 0.into(), status: (Status::Pending as u8).into() }
+        Self {
+            endpoint,
+            health,
+            transport: Transport::default(),
+            mac: 0.into(),
+            status: (Status::Pending as u8).into(),
+        }
     }
 
     pub fn mac(&self) -> Option<MacAddr> {
@@ -53,6 +62,19 @@ impl Backend {
     pub fn set_status(&self, status: Status) {
         self.status.store(status as u8, Relaxed);
     }
+
+    /// Takes in a check's verdict. `streak` counts those in a row that disagree with the status.
+    #[doc(hidden)]
+    pub fn record_check(&self, is_healthy: bool, streak: &mut u32) {
+        let (verdict, needed) =
+            if is_healthy { (Status::Up, self.health.rise) } else { (Status::Down, self.health.fall) };
+        let status = self.status();
+        *streak = if status == verdict { 0 } else { *streak + 1 };
+        if status == Status::Pending || *streak >= needed {
+            self.set_status(verdict);
+            *streak = 0;
+        }
+    }
 }
 
 /// The addresses that one policy makes the box answer for, and the servers that it must watch.
@@ -74,16 +96,24 @@ impl Topology {
     }
 
     /// The backend for a server. One that the policy before knew keeps what was known of it.
-    pub(crate) fn add_backend(&mut self, endpoint: SocketAddr, health: &Health, previous: &Self) -> Arc<Backend> {
+    pub(crate) fn add_backend(
+        &mut self,
+        endpoint: SocketAddr,
+        health: &Health,
+        transport: &Transport,
+        previous: &Self,
+    ) -> Arc<Backend> {
         let address = Address::from(endpoint.ip());
-        let is_it = |backend: &&Arc<Backend>| backend.endpoint == endpoint && backend.health == *health;
+        let is_it = |backend: &&Arc<Backend>| {
+            backend.endpoint == endpoint && backend.health == *health && backend.transport == *transport
+        };
         let listed = self.targets.entry(address).or_default();
         if let Some(backend) = listed.iter().find(is_it) {
             return Arc::clone(backend);
         }
         let before = previous.targets.get(&address).map_or(&[][..], Vec::as_slice);
         let backend = before.iter().find(is_it).cloned().unwrap_or_else(|| {
-            let backend = Backend::new(endpoint, health.clone());
+            let backend = Backend { transport: transport.clone(), ..Backend::new(endpoint, health.clone()) };
             if let Some(old) = before.iter().find(|old| old.endpoint == endpoint) {
                 old.mac().into_iter().for_each(|mac| backend.set_mac(mac));
                 backend.set_status(old.status());

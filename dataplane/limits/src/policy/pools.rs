@@ -14,7 +14,7 @@ use crate::ids::{LimitIndex, MemberId, Slot};
 use crate::store::TurnCell;
 
 /// The sub-service and the server that a connection is on. All zeros is none.
-#[derive(Clone, Copy, Debug, Default, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
 pub struct BackendId {
     pub(crate) sub: MemberId,
     pub(crate) server: MemberId,
