@@ -13,7 +13,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use eviction::evict;
-pub(crate) use manager::ConnManager;
+pub(crate) use manager::{ConnManager, ConnTable};
 use memory::Usage;
 pub(crate) use quotas::{IdleConns, SERVERS_PER_CLIENT};
 use ratewall_base::Time;
@@ -54,6 +54,7 @@ pub(crate) struct Conn {
     /// Whom it counts for, as the limits know clients. A server's counts for whoever has borrowed it, or for nobody.
     client: Cell<Address>,
     /// A server's: the client's connection that has borrowed it, and its place among that one's `borrowed`.
+    /// The borrower pays for it, and so has to outlast the loan.
     loan: RefCell<Option<(Rc<Conn>, usize)>>,
     borrowed: RefCell<Slab<Weak<Conn>>>,
     usage: Usage,
@@ -143,7 +144,7 @@ impl Conn {
     }
 
     fn register(self: &Rc<Self>) -> Rc<Self> {
-        self.manager.conns.borrow_mut().insert(self);
+        self.manager.conns.upgrade().inspect(|conns| conns.borrow_mut().insert(self));
         Rc::clone(self)
     }
 
@@ -274,7 +275,7 @@ impl Conn {
     /// Has it flushed in this round.
     fn mark_dirty(self: &Rc<Self>) {
         if !self.is_dirty.replace(true) {
-            self.manager.mark_dirty(Rc::clone(self));
+            self.manager.mark_dirty(self);
         }
     }
 
@@ -325,7 +326,7 @@ impl Conn {
     /// A timer that fires early only sets the next, which is cheaper than moving it for each segment.
     fn arm(self: &Rc<Self>, deadline: Time) {
         if self.timer.get().is_none_or(|(time, _)| deadline < time) {
-            let earlier = self.timer.replace(Some(self.runtime.set_timer(deadline, Timer::Flush(Rc::clone(self)))));
+            let earlier = self.timer.replace(Some(self.runtime.set_timer(deadline, Timer::Flush(Rc::downgrade(self)))));
             earlier.inspect(|&id| self.runtime.cancel_timer(id));
         }
     }
@@ -374,7 +375,7 @@ impl Conn {
         self.wake();
         self.timer.take().inspect(|&id| self.runtime.cancel_timer(id));
         self.manager.quotas.on_close(self);
-        self.manager.conns.borrow_mut().remove(self);
+        self.manager.conns.upgrade().inspect(|conns| conns.borrow_mut().remove(self));
     }
 }
 

@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::Poll;
 
 use bytes::Bytes;
@@ -55,8 +55,8 @@ struct Client {
     upstream: Rc<Upstream>,
     /// The size of the heads of its requests in progress.
     head_bytes: Cell<usize>,
-    /// Set by the request that a server has switched protocols for.
-    tunnel: Cell<Option<Tunnel>>,
+    /// Set by the request that a server has switched protocols for. The session owns it, since a tunnel holds its client.
+    tunnel: Weak<Cell<Option<Tunnel>>>,
 }
 
 pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQueue>)>, idle: Rc<IdlePool>) {
@@ -73,22 +73,13 @@ pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQu
         return;
     };
     let address = sender.to_string().try_into().ok();
-    let (upstream, (head_bytes, tunnel)) = (Upstream::new(Rc::clone(&conn), idle), Default::default());
+    let (upstream, (head_bytes, slot)) = (Upstream::new(Rc::clone(&conn), idle), Default::default());
+    let tunnel = Rc::downgrade(&slot);
     let client = Rc::new(Client { conn: Rc::clone(&conn), is_tls, sender, address, upstream, head_bytes, tunnel });
-    let (shared, _guard) = (Rc::clone(&client), TunnelGuard(client));
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
-        if is_http2 { Box::pin(serve_http2(io, shared)) } else { Box::pin(serve_http1(io, shared)) };
+        if is_http2 { Box::pin(serve_http2(io, client)) } else { Box::pin(serve_http1(io, client, slot)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.
     poll_fn(|context| if conn.fault.get().is_some() { Poll::Ready(()) } else { session.as_mut().poll(context) }).await;
-}
-
-/// However the task ends, drops a tunnel that never began. It would hold the client that holds it.
-struct TunnelGuard(Rc<Client>);
-
-impl Drop for TunnelGuard {
-    fn drop(&mut self) {
-        self.0.tunnel.take();
-    }
 }
 
 async fn until_closing<T>(conn: &Conn, mut future: impl Future<Output = T> + Unpin) -> Option<T> {
@@ -137,7 +128,7 @@ async fn negotiate(
     Some((Box::new(tls), is_http2, sender))
 }
 
-async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>) {
+async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>, tunnel: Rc<Cell<Option<Tunnel>>>) {
     let conn = &client.conn;
     conn.activity.is_http1.set(true);
     let mut connection = http1::Builder::new()
@@ -167,7 +158,7 @@ async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>) {
     if outcome.is_none() && io.write_all(TOO_SLOW).await.is_err() {
         return;
     }
-    if let Some(tunnel) = client.tunnel.take()
+    if let Some(tunnel) = tunnel.take()
         && Box::pin(relay(&mut io, read_buf, tunnel)).await.is_none()
     {
         return conn.abort(Fault::Broken);

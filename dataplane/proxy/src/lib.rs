@@ -19,12 +19,12 @@ use std::rc::Rc;
 
 #[allow(deprecated)]
 pub use compat::*;
-use conn::{Conn, ConnManager, Fault, memory};
+use conn::{Conn, ConnManager, ConnTable, Fault, memory};
 pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use ratewall_base::Time;
 use ratewall_limits::Limiter;
-use runtime::Polled;
 pub use runtime::heap::{CountingAllocator, trim_heap, tune_heap};
+use runtime::{CallQueue, Executor, Polled, Runtime};
 use tls::HandshakeQueue;
 pub use tls::{Certificates, Expiry, TlsConfigs};
 use upstream::IdlePool;
@@ -34,16 +34,21 @@ const WORK_PER_ROUND: usize = 128 * runtime::POLL;
 const SEGMENTS_PER_ROUND: usize = 128;
 
 pub struct Proxy {
-    manager: Rc<ConnManager>,
+    // Ownership points down this list. What points back up is a `Weak`, so dropping the proxy frees everything.
+    calls: Rc<CallQueue>,
+    executor: Rc<Executor<Conn>>,
     idle: Rc<IdlePool>,
+    conns: Rc<RefCell<ConnTable>>,
+    manager: Rc<ConnManager>,
     handshakes: Rc<HandshakeQueue>,
     tls: RefCell<TlsConfigs>,
 }
 
 impl Proxy {
     pub fn new(workers: usize) -> Self {
-        let (idle, handshakes, tls) = Default::default();
-        Self { manager: Rc::new(ConnManager::new(workers)), idle, handshakes, tls }
+        let (calls, executor, idle, conns, handshakes, tls) = Default::default();
+        let manager = Rc::new(ConnManager::new(workers, Runtime::new(&executor, &calls), &conns));
+        Self { calls, executor, idle, conns, manager, handshakes, tls }
     }
 
     /// Connections that are open keep the certificate that they began with.
@@ -94,7 +99,7 @@ impl Proxy {
         from: Peer,
         addrs: AddrPair,
     ) -> Option<impl FnOnce(&mut dyn EngineHandle, &[u8], usize, Time) + use<>> {
-        let conn = self.manager.find(addrs).filter(|conn| conn.peer == from)?;
+        let conn = self.conns.borrow().find(addrs).filter(|conn| conn.peer == from)?;
         Some(move |engine: &mut dyn EngineHandle, packet: &[u8], transport, now: Time| {
             conn.runtime.now.set(now);
             conn.receive(engine, packet, transport);
@@ -116,32 +121,26 @@ impl Proxy {
         let mut done = 0;
         loop {
             while done < WORK_PER_ROUND
-                && let Some(Polled { conn, work, outcome }) = runtime.tasks.poll_next()
+                && let Some(Polled { conn, work, outcome }) = self.executor.poll_next()
             {
                 done += work;
                 conn.after_work(engine, outcome);
                 memory::keep_to_budget(manager, idle, engine);
             }
-            if !runtime.run_calls(engine) || done >= WORK_PER_ROUND {
+            if !self.calls.run(engine) || done >= WORK_PER_ROUND {
                 break;
             }
         }
         memory::keep_to_budget(manager, idle, engine);
         manager.flush(engine, SEGMENTS_PER_ROUND);
-        conn::sweep(manager, engine);
+        conn::sweep(manager, &self.conns, engine);
         memory::reclaim(manager);
     }
 
     /// When `poll` next has work, apart from the sweep, which makes up for any wait.
     pub fn next_deadline(&self) -> u64 {
-        let (runtime, is_idle) = (&self.manager.runtime, self.handshakes.is_idle() && self.manager.is_idle());
-        if is_idle { runtime.next_deadline() } else { runtime.now.get() }.as_nanos()
-    }
-}
-
-impl Drop for Proxy {
-    /// Connections point back to what holds them, so nothing would be freed by itself.
-    fn drop(&mut self) {
-        while self.manager.clear() | self.manager.runtime.clear() | self.idle.clear() {}
+        let is_idle =
+            self.handshakes.is_idle() && self.manager.is_idle() && self.executor.is_idle() && self.calls.is_empty();
+        if is_idle { self.manager.runtime.next_timer() } else { self.manager.runtime.now.get() }.as_nanos()
     }
 }

@@ -9,9 +9,10 @@ mod shares;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::Pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
 
+use executor::ExecutorHandle;
 pub(crate) use executor::{Executor, POLL, Polled, TURN, TaskId, TaskList, TaskOwner};
 use heap::uncounted;
 use ratewall_base::Time;
@@ -26,12 +27,27 @@ const TIMERS_PER_ROUND: usize = 1_024;
 
 type EngineCall = Box<dyn FnOnce(&mut dyn EngineHandle)>;
 
+/// The calls to the engine that wait for it, in the order of posting.
+#[derive(Default)]
+pub(crate) struct CallQueue(RefCell<VecDeque<EngineCall>>);
+
+impl CallQueue {
+    /// Says whether there was any call.
+    pub(crate) fn run(&self, engine: &mut dyn EngineHandle) -> bool {
+        std::iter::from_fn(|| self.0.borrow_mut().pop_front()).map(|call| call(engine)).count() > 0
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+}
+
 /// A time, and a number that tells timers at the same time apart.
 pub(crate) type TimerId = (Time, u64);
 
 pub(crate) enum Timer<C> {
     /// The connection's TCP may have something to send.
-    Flush(Rc<C>),
+    Flush(Weak<C>),
     Wake(Sender<()>),
 }
 
@@ -56,23 +72,21 @@ impl<C: TaskOwner> Drop for Sleep<C> {
     }
 }
 
-/// Each task works for a connection, of type `C`.
+/// Each task works for a connection, of type `C`. Connections hold this, so it owns no task and no call.
 pub(crate) struct Runtime<C: TaskOwner> {
     pub(crate) now: Cell<Time>,
-    pub(crate) tasks: Executor<C>,
-    calls: RefCell<VecDeque<EngineCall>>,
+    pub(crate) tasks: ExecutorHandle<C>,
+    calls: Weak<CallQueue>,
     timers: RefCell<BTreeMap<TimerId, Timer<C>>>,
     serials: Cell<u64>,
 }
 
-impl<C: TaskOwner> Default for Runtime<C> {
-    fn default() -> Self {
-        let (now, calls, timers, serials) = Default::default();
-        Self { now, tasks: Executor::new(), calls, timers, serials }
-    }
-}
-
 impl<C: TaskOwner> Runtime<C> {
+    pub(crate) fn new(executor: &Rc<Executor<C>>, calls: &Rc<CallQueue>) -> Self {
+        let (now, timers, serials) = Default::default();
+        Self { now, tasks: executor.handle(), calls: Rc::downgrade(calls), timers, serials }
+    }
+
     /// Each is higher than the last.
     pub(crate) fn next_serial(&self) -> u64 {
         self.serials.replace(self.serials.get() + 1)
@@ -80,8 +94,8 @@ impl<C: TaskOwner> Runtime<C> {
 
     /// Runs `act` later in this round, in the order of posting.
     pub(crate) fn post(&self, act: impl FnOnce(&mut dyn EngineHandle) + 'static) {
-        let call = Box::new(act);
-        uncounted(|| self.calls.borrow_mut().push_back(call));
+        let (Some(calls), call) = (self.calls.upgrade(), Box::new(act)) else { return };
+        uncounted(|| calls.0.borrow_mut().push_back(call));
     }
 
     /// As `post`: it runs whether or not anyone waits for the answer.
@@ -93,11 +107,6 @@ impl<C: TaskOwner> Runtime<C> {
 
     pub(crate) fn count(&self, event: ProxyEvent) {
         self.post(move |engine| engine.count(event));
-    }
-
-    /// Says whether there was any call.
-    pub(crate) fn run_calls(&self, engine: &mut dyn EngineHandle) -> bool {
-        std::iter::from_fn(|| self.calls.borrow_mut().pop_front()).map(|call| call(engine)).count() > 0
     }
 
     pub(crate) fn set_timer(&self, time: Time, timer: Timer<C>) -> TimerId {
@@ -121,21 +130,13 @@ impl<C: TaskOwner> Runtime<C> {
             || Some(self.timers.borrow_mut().first_entry().filter(|due| due.key().0 <= self.now.get())?.remove());
         for timer in std::iter::from_fn(next).take(TIMERS_PER_ROUND) {
             match timer {
-                Timer::Flush(conn) => flush(&conn),
+                Timer::Flush(conn) => conn.upgrade().iter().for_each(&flush),
                 Timer::Wake(sender) => _ = sender.send(()),
             }
         }
     }
 
-    pub(crate) fn next_deadline(&self) -> Time {
-        if !self.tasks.is_idle() || !self.calls.borrow().is_empty() {
-            return self.now.get();
-        }
+    pub(crate) fn next_timer(&self) -> Time {
         self.timers.borrow().first_key_value().map_or(Time::NEVER, |(&(time, _), _)| time)
-    }
-
-    /// Drops all that waits here, and says whether there was any. Dropping it may add more.
-    pub(crate) fn clear(&self) -> bool {
-        self.tasks.clear() | !self.calls.take().is_empty() | !self.timers.take().is_empty()
     }
 }

@@ -2,17 +2,15 @@
 
 mod cores;
 mod hogs;
+mod leaks;
 mod memory;
 mod panics;
 
-use ratewall_engine::{CountingAllocator, Side};
+use ratewall_engine::Side;
 
 use crate::harness::peer::*;
 use crate::harness::*;
 use crate::simulation::dice::Dice;
-
-#[global_allocator]
-static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 fn start(options: &str) -> Wall {
     start_proxy(SIZES, &parse_policy(&config(options)))

@@ -30,7 +30,8 @@ mod tests {
     use ratewall_limits::{Address, BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest};
 
     use super::*;
-    use crate::conn::{ConnManager, memory};
+    use crate::Proxy;
+    use crate::conn::memory;
     use crate::engine::{AddrPair, Admission, Peer};
 
     /// smoltcp calls `send`, so the panic passes through it as one of its own would.
@@ -73,11 +74,11 @@ mod tests {
 
     #[test]
     fn a_socket_that_panics_whenever_it_sends_is_given_up() {
-        let (manager, mut engine) = (Rc::new(ConnManager::new(1)), Panicking::default());
+        let (Proxy { manager, .. }, mut engine) = (&Proxy::new(1), Panicking::default());
         let addrs = AddrPair { local: ([192, 0, 2, 1], 20_000).into(), remote: ([192, 0, 2, 2], 80).into() };
-        Conn::connect(&manager, Address(1), addrs, &[]).expect("a connection");
+        Conn::connect(manager, Address(1), addrs, &[]).expect("a connection");
         (0..2).for_each(|_| manager.flush(&mut engine, 16));
         assert_eq!((engine.0, manager.count(Peer::Server)), (vec![ProxyEvent::Panic], 0));
-        assert_eq!((memory::in_use(&manager), Rc::strong_count(&manager)), (0, 1));
+        assert_eq!((memory::in_use(manager), Rc::strong_count(manager)), (0, 1));
     }
 }

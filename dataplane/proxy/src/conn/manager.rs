@@ -1,7 +1,7 @@
 //! All of a worker's connections, and what they share.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use hashbrown::HashMap;
 use slab::Slab;
@@ -9,13 +9,14 @@ use slab::Slab;
 use super::memory::Memory;
 use super::quotas::Quotas;
 use super::timeouts::Sweep;
-use super::{Conn, Fault, SEGMENTS_PER_TURN};
+use super::{Conn, SEGMENTS_PER_TURN};
 use crate::engine::{AddrPair, EngineHandle, Peer};
 use crate::runtime::{RoundRobin, Runtime};
 use crate::tcp::{Arena, Stack};
 
+/// Owns the open connections.
 #[derive(Default)]
-pub(super) struct ConnTable {
+pub(crate) struct ConnTable {
     by_number: Slab<Rc<Conn>>,
     by_addrs: HashMap<AddrPair, usize>,
     counts: [usize; 2],
@@ -24,6 +25,10 @@ pub(super) struct ConnTable {
 impl ConnTable {
     pub(super) fn get(&self, number: usize) -> Option<Rc<Conn>> {
         self.by_number.get(number).cloned()
+    }
+
+    pub(crate) fn find(&self, addrs: AddrPair) -> Option<Rc<Conn>> {
+        self.get(*self.by_addrs.get(&addrs)?)
     }
 
     /// Every number is below this.
@@ -42,36 +47,37 @@ impl ConnTable {
     }
 }
 
-#[derive(Default)]
+/// Connections hold this, so it owns none of them.
 pub(crate) struct ConnManager {
     pub(crate) runtime: Rc<Runtime<Conn>>,
     pub(crate) memory: Memory,
     pub(crate) quotas: Quotas,
     pub(crate) workers: usize,
     pub(super) stack: RefCell<Stack>,
-    pub(super) conns: RefCell<ConnTable>,
+    pub(super) conns: Weak<RefCell<ConnTable>>,
     pub(super) arena: Rc<Arena>,
     pub(super) sweep: Cell<Sweep>,
     /// The connections that may have something to send.
-    dirty: RefCell<RoundRobin<Rc<Conn>, SEGMENTS_PER_TURN>>,
+    dirty: RefCell<RoundRobin<Weak<Conn>, SEGMENTS_PER_TURN>>,
 }
 
 impl ConnManager {
-    pub(crate) fn new(workers: usize) -> Self {
-        Self { workers, ..Self::default() }
+    pub(crate) fn new(workers: usize, runtime: Runtime<Conn>, conns: &Rc<RefCell<ConnTable>>) -> Self {
+        let (memory, quotas, stack, arena, sweep, dirty) = Default::default();
+        let (runtime, conns) = (Rc::new(runtime), Rc::downgrade(conns));
+        Self { runtime, memory, quotas, workers, stack, conns, arena, sweep, dirty }
     }
 
     pub(crate) fn find(&self, addrs: AddrPair) -> Option<Rc<Conn>> {
-        let conns = self.conns.borrow();
-        conns.get(*conns.by_addrs.get(&addrs)?)
+        self.conns.upgrade()?.borrow().find(addrs)
     }
 
     pub(crate) fn count(&self, peer: Peer) -> usize {
-        self.conns.borrow().counts[peer as usize]
+        self.conns.upgrade().map_or(0, |conns| conns.borrow().counts[peer as usize])
     }
 
-    pub(super) fn mark_dirty(&self, conn: Rc<Conn>) {
-        self.dirty.borrow_mut().push(conn.client.get(), conn);
+    pub(super) fn mark_dirty(&self, conn: &Rc<Conn>) {
+        self.dirty.borrow_mut().push(conn.client.get(), Rc::downgrade(conn));
     }
 
     /// Flushes as many connections as are dirty, a client at a time, until about `segments` have been sent.
@@ -79,7 +85,7 @@ impl ConnManager {
         let mut turns = self.dirty.borrow().len();
         while turns > 0 && segments > 0 {
             let Some(conn) = self.dirty.borrow_mut().pop() else { return };
-            let sent = conn.flush(engine).max(1);
+            let sent = conn.upgrade().map_or(0, |conn| conn.flush(engine)).max(1);
             self.dirty.borrow_mut().spend(sent);
             segments = segments.saturating_sub(sent);
             turns -= 1;
@@ -88,12 +94,5 @@ impl ConnManager {
 
     pub(crate) fn is_idle(&self) -> bool {
         !self.sweep.get().is_behind() && self.dirty.borrow().len() == 0
-    }
-
-    /// Ends and drops every connection here, and says whether there was any.
-    pub(crate) fn clear(&self) -> bool {
-        let conns: Vec<_> = self.conns.borrow().by_number.iter().map(|(_, conn)| Rc::clone(conn)).collect();
-        conns.iter().for_each(|conn| conn.remove(Fault::Broken));
-        !conns.is_empty() | (self.dirty.take().len() > 0)
     }
 }

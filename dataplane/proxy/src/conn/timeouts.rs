@@ -10,7 +10,7 @@ use slab::Slab;
 use smoltcp::socket::tcp::State;
 
 use super::eviction::evict;
-use super::{Conn, ConnManager, Fault, memory};
+use super::{Conn, ConnManager, ConnTable, Fault, memory};
 use crate::engine::{EngineHandle, Peer, ProxyEvent};
 use crate::runtime::{TaskId, panics};
 
@@ -143,15 +143,15 @@ impl Drop for StreamTimer {
     }
 }
 
-pub(crate) fn sweep(manager: &ConnManager, engine: &mut dyn EngineHandle) {
+pub(crate) fn sweep(manager: &ConnManager, conns: &RefCell<ConnTable>, engine: &mut dyn EngineHandle) {
     let (mut sweep, now) = (manager.sweep.get(), manager.runtime.now.get());
-    let (elapsed, span) = (now - sweep.stepped_at, manager.conns.borrow().span());
+    let (elapsed, span) = (now - sweep.stepped_at, conns.borrow().span());
     let more = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
     if elapsed >= STEP_NS && more > 0 {
         (sweep.stepped_at, sweep.due) = (now, (sweep.due + more).min(span as u64));
     }
     for _ in 0..sweep.due.min(CHECKS_PER_STEP) {
-        let conn = manager.conns.borrow().get(sweep.position);
+        let conn = conns.borrow().get(sweep.position);
         conn.inspect(|conn| check(conn, engine));
         (sweep.position, sweep.due) = ((sweep.position + 1) % span, sweep.due - 1);
     }

@@ -211,7 +211,7 @@ async fn relay(
         (Some(Some(protocol)), Some(upgraded)) => {
             headers::switch_to(&mut head.headers, protocol);
             let tunnel = Tunnel { server: upgraded, guard: Rc::clone(&guard), in_flight: Rc::clone(&server.in_flight) };
-            guard.client.tunnel.set(Some(tunnel));
+            guard.client.tunnel.upgrade().inspect(|slot| slot.set(Some(tunnel)));
             Ok(Response::from_parts(head, Reply::Own(Default::default())))
         }
         (Some(_), _) => {

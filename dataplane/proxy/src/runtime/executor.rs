@@ -5,7 +5,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -47,6 +47,9 @@ pub(crate) struct Executor<C: TaskOwner> {
     ready: Arc<Ready>,
     turns: RefCell<RoundRobin<usize, TURN>>,
 }
+
+/// How connections and tasks reach the executor that owns them. Once that has gone, it does nothing.
+pub(crate) struct ExecutorHandle<C: TaskOwner>(Weak<Executor<C>>);
 
 /// The tasks that work on one connection.
 pub(crate) type TaskList = RefCell<Slab<TaskId>>;
@@ -108,22 +111,15 @@ impl Wake for WakeState {
     }
 }
 
-impl<C: TaskOwner> Executor<C> {
-    pub(super) fn new() -> Self {
-        let (current, work, tasks, ready, turns) = Default::default();
-        Self { current, work, tasks, ready, turns }
-    }
-
+impl<C: TaskOwner> ExecutorHandle<C> {
     /// The task takes its turns, and is charged its memory, as part of `conn`.
     pub(crate) fn spawn(&self, conn: &Rc<C>, future: impl Future<Output = ()> + 'static) {
-        if conn.is_killed() {
-            return;
-        }
-        let mut tasks = self.tasks.borrow_mut();
+        let Some(executor) = self.0.upgrade().filter(|_| !conn.is_killed()) else { return };
+        let mut tasks = executor.tasks.borrow_mut();
         let number = tasks.vacant_key();
         let task = conn.charge(|| {
             let wake_state =
-                Arc::new(WakeState { task: number, is_queued: false.into(), ready: Arc::clone(&self.ready) });
+                Arc::new(WakeState { task: number, is_queued: false.into(), ready: Arc::clone(&executor.ready) });
             let (waker, place) = (Arc::clone(&wake_state).into(), conn.tasks().borrow_mut().insert(TaskId(number)));
             Task { future: Some(Box::pin(future)), wake_state, waker, conn: Rc::clone(conn), place }
         });
@@ -133,12 +129,12 @@ impl<C: TaskOwner> Executor<C> {
 
     /// The task that is being polled.
     pub(crate) fn current(&self) -> TaskId {
-        TaskId(self.current.get())
+        TaskId(self.0.upgrade().map_or(0, |executor| executor.current.get()))
     }
 
     /// Takes out a task that has not ended. No task may be running.
     pub(crate) fn take(&self, id: TaskId) -> Option<Task<C>> {
-        self.tasks.borrow_mut().try_remove(id.0).flatten()
+        self.0.upgrade()?.take(id)
     }
 
     pub(crate) fn take_all(&self, conn: &C) -> Vec<Task<C>> {
@@ -147,12 +143,29 @@ impl<C: TaskOwner> Executor<C> {
 
     /// Counts work that the current task has done.
     pub(crate) fn spend(&self, work: usize) {
-        self.work.set(self.work.get() + work);
+        self.0.upgrade().inspect(|executor| executor.work.set(executor.work.get() + work));
     }
 
     /// How much more the current task may do before it has to yield.
     pub(crate) fn allowance(&self) -> usize {
-        TURN.saturating_sub(self.work.get())
+        self.0.upgrade().map_or(0, |executor| TURN.saturating_sub(executor.work.get()))
+    }
+}
+
+impl<C: TaskOwner> Default for Executor<C> {
+    fn default() -> Self {
+        let (current, work, tasks, ready, turns) = Default::default();
+        Self { current, work, tasks, ready, turns }
+    }
+}
+
+impl<C: TaskOwner> Executor<C> {
+    pub(super) fn handle(self: &Rc<Self>) -> ExecutorHandle<C> {
+        ExecutorHandle(Rc::downgrade(self))
+    }
+
+    fn take(&self, id: TaskId) -> Option<Task<C>> {
+        self.tasks.borrow_mut().try_remove(id.0).flatten()
     }
 
     /// A task that panics stays, to be dropped with the others of its connection.
@@ -185,10 +198,5 @@ impl<C: TaskOwner> Executor<C> {
 
     pub(crate) fn is_idle(&self) -> bool {
         self.ready.queue().is_empty() && self.turns.borrow().len() == 0
-    }
-
-    /// Says whether there was any task. Dropping one may spawn another.
-    pub(crate) fn clear(&self) -> bool {
-        !self.tasks.take().is_empty()
     }
 }

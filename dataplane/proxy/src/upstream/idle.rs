@@ -48,10 +48,6 @@ impl IdlePool {
     pub(super) fn forget(&self, conn: &Conn) {
         self.remove((conn.addrs.remote, conn.activity.idle_serial.get()));
     }
-
-    pub(crate) fn clear(&self) -> bool {
-        !self.0.take().is_empty()
-    }
 }
 
 impl IdleConns for IdlePool {
