@@ -11,6 +11,7 @@ from pathlib import Path
 
 from bench.machine import Machine
 
+ROOT = Path(__file__).resolve().parent.parent
 PATIENCE_SECONDS = 60
 
 
@@ -29,6 +30,9 @@ class Context:
     runs: int
     seconds: int
     machine: Machine
+    # For the wan part: patterns for the names of its rows, and a directory for captures.
+    rows: tuple[str, ...] = ("*",)
+    pcaps: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Series:
     @property
     def spread(self) -> float:
         """The range of the samples, as a fraction of their median."""
-        return (max(self.samples) - min(self.samples)) / self.median
+        return (max(self.samples) - min(self.samples)) / self.median if self.median else 0
 
 
 @dataclass(frozen=True)

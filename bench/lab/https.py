@@ -18,7 +18,7 @@ LIMIT = "client.requests_per_second"
 RATE = 1_000_000
 # By their names in ALPN.
 PROTOCOLS = {"http/1.1": "HTTP/1.1", "h2": "HTTP/2"}
-_CIPHER = "TLS_AES_128_GCM_SHA256"
+CIPHER = "TLS_AES_128_GCM_SHA256"
 _STREAMS = 8
 _HANDSHAKES_AT_ONCE = 200
 
@@ -43,12 +43,13 @@ def certificate(lab: Lab) -> Path:
 
 
 @contextmanager
-def through_ratewall(lab: Lab, policy: str = "", settings: str = "") -> Iterator[Ratewall]:
-    """`policy` continues [client], and `settings` [dataplane]."""
+def through_ratewall(lab: Lab, policy: str = "", settings: str = "", options: str = "") -> Iterator[Ratewall]:
+    """`policy` continues [client], `settings` [dataplane], and `options` [options]."""
     service = f"""address = "10.2.0.250/16"
         {settings}
         [options]
         proxy_idle_timeout = "1h"
+        {options}
         [client]
         requests_per_second = {RATE}
         {policy}
@@ -60,12 +61,16 @@ def through_ratewall(lab: Lab, policy: str = "", settings: str = "") -> Iterator
         health.interval = "1h"
         server = [{{ address = "{SERVER.address}", port = {web.PORT} }}]\n"""
     with wires.through_ratewall(lab, service) as running:
-        running.child.wait_until(lambda: running.snapshot().stats["services"][0]["servers"][0]["state"] == "up")
+        running.child.wait_until(lambda: _is_up(running))
         yield running
 
 
+def _is_up(running: Ratewall) -> bool:
+    return all(service["servers"][0]["state"] == "up" for service in running.snapshot().stats["services"])
+
+
 def command(address: str, protocol: str, *options: str) -> list[str]:
-    terms = [f"--npn-list={protocol}", f"--tls13-ciphers={_CIPHER}", "--groups=X25519"]
+    terms = [f"--npn-list={protocol}", f"--tls13-ciphers={CIPHER}", "--groups=X25519"]
     return ["h2load", *terms, *options, f"https://{address}:{PORT}/"]
 
 
@@ -88,7 +93,7 @@ def handshakes(lab: Lab, address: str) -> Work:
 
 def _run(lab: Lab, address: str, protocol: str, *options: str) -> Work:
     output = lab.client.run(*command(address, protocol, *options), seconds=lab.context.seconds)
-    agreed = (f"Cipher: {_CIPHER}", "Server Temp Key: X25519", f"Application protocol: {protocol}")
+    agreed = (f"Cipher: {CIPHER}", "Server Temp Key: X25519", f"Application protocol: {protocol}")
     took = re.search(r"finished in ([\d.]+)(m?)s", output)
     done = re.search(r" (\d+) succeeded, 0 failed, 0 errored, 0 timeout\n.* 0 3xx, 0 4xx, 0 5xx", output)
     if not took or not done or not int(done[1]) or not all(term in output for term in agreed):

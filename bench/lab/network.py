@@ -58,9 +58,10 @@ class Namespace:
     def shell(self, script: str) -> None:
         self.run("sh", "-e", stdin=script)
 
-    def spawn(self, *command: str, core: int | None = None) -> AbstractContextManager[Child]:
+    def spawn(self, *command: str, core: int | None = None, label: str = "") -> AbstractContextManager[Child]:
+        """`label` tells apart the logs of several that run at once."""
         pinned = self if core is None else replace(self, cores=[core])
-        return spawn([*pinned.prefix, *command], self.scratch, f"{self.name}-{Path(command[0]).name}")
+        return spawn([*pinned.prefix, *command], self.scratch, f"{self.name}-{Path(command[0]).name}{label}")
 
     def packets(self, direction: str) -> int:
         """How many have crossed eth0: `direction` is rx or tx."""
@@ -91,9 +92,9 @@ def lab(context: Context) -> Iterator[Lab]:
     with ExitStack() as stack:
         stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
         os.sched_setaffinity(0, [machine.control_core])
-        client = stack.enter_context(_namespace(context, "client", [machine.control_core]))
-        wall = stack.enter_context(_namespace(context, "wall", machine.cores))
-        server = stack.enter_context(_namespace(context, "server", [machine.control_core]))
+        client = stack.enter_context(new_namespace(context, "client", [machine.control_core]))
+        wall = stack.enter_context(new_namespace(context, "wall", machine.cores))
+        server = stack.enter_context(new_namespace(context, "server", [machine.control_core]))
         _attach(wall, client, CLIENT, SERVER)
         _attach(wall, server, SERVER, CLIENT)
         yield Lab(context, client, wall, server)
@@ -110,7 +111,7 @@ def _check_privileges(context: Context) -> None:
 
 
 @contextmanager
-def _namespace(context: Context, name: str, cores: list[int]) -> Iterator[Namespace]:
+def new_namespace(context: Context, name: str, cores: list[int]) -> Iterator[Namespace]:
     # A new sysfs shows this namespace's interfaces. Without IPv6, nothing is sent but the load.
     script = """
         mount -t sysfs sysfs /sys

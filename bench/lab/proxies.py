@@ -33,7 +33,7 @@ def through_nginx(lab: Lab, limit: Limit, offered: int | None = None) -> web.Tal
 
 
 @contextmanager
-def haproxy(lab: Lab, limit: Limit, certificate: Path | None = None) -> Iterator[Child]:
+def haproxy(lab: Lab, limit: Limit, certificate: Path | None = None, also_at: str = "") -> Iterator[Child]:
     """Its sliding window is as long as one burst takes to refill, and counts only what it admits.
 
     The usual http_req_rate counts refusals too, and so admits next to nothing under overload.
@@ -50,11 +50,12 @@ def haproxy(lab: Lab, limit: Limit, certificate: Path | None = None) -> Iterator
         defaults
             mode http
             timeout connect 10s
-            timeout client 10s
-            timeout server 10s
+            timeout client 60s
+            timeout server 60s
             http-reuse always
         listen wall
             bind {CLIENT.gateway}:{port} {tls}
+            {f"bind {also_at}:{port} {tls}" if also_at else ""}
             {"option forwardfor" if certificate else ""}
             stick-table type ip size 1m expire 5m store gpc0,gpc0_rate({1000 * limit.burst // limit.rate}ms)
             http-request track-sc0 src

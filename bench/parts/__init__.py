@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from bench.harness import Comparison, Context
-from bench.parts import accuracy, engine, forwarding, http, idle, kernel, latency, pool, storm, tls, watched
+from bench.parts import accuracy, engine, forwarding, http, idle, kernel, latency, pool, storm, tls, wan, watched
 
 Part = Callable[[Context], list[Comparison]]
 
@@ -29,6 +29,7 @@ PARTS: dict[str, Part] = {
     "latency": latency.run,
     "accuracy": accuracy.run,
     **PROXY_PARTS,
+    "wan": wan.run,
 }
 
 # What can be asked for: the parts, and single rows of some.
