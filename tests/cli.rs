@@ -320,6 +320,46 @@ fn explain_reads_a_request_to_a_service_that_ends_tls() {
 }
 
 #[test]
+fn certificates_show_their_expiry_and_check_warns_of_those_that_are_near_it() {
+    let tables = "[api]\nlisten = '127.0.0.1:0'\napi_key_file = 'secret'\ncertificate = 'api.pem'\nkey = 'api.key'\n\
+                  [cluster]\nredis = 'rediss://127.0.0.1:1'\ncertificate = 'node.pem'\nkey = 'node.key'\n\
+                  [[service]]\nname = 'web'\naddress = '192.0.2.10'\nport = 443\n\
+                  tls = [{ certificate = 'web.pem', key = 'web.key' }, { certificate = 'far.pem', key = 'far.key' }]";
+    let workdir = Workdir::new(&format!("{NULL_PORTS}\n{tables}"));
+    workdir.write("secret", "0123456789abcdef0123456789abcdef");
+    let certify = |name: &str, days: u64| {
+        let make =
+            format!("req -x509 -newkey ed25519 -nodes -subj /CN=a -days {days} -keyout {name}.key -out {name}.pem");
+        assert!(
+            Command::new("openssl").args(make.split(' ')).current_dir(&workdir.0).output().unwrap().status.success()
+        );
+    };
+    let in_use = || {
+        let (stats, now) = (workdir.json(0, "stats"), std::time::UNIX_EPOCH.elapsed().unwrap().as_secs());
+        let days = |each: &Value| (each["expires_at"].as_u64().unwrap() - now).div_ceil(86_400);
+        let all = stats["certificates"].as_array().unwrap().iter();
+        all.map(|each| json!([each["used_by"], each["service"], days(each)])).collect::<Value>()
+    };
+    let warned = || {
+        let said = workdir.json(0, "check -c wall.toml")["warnings"].to_string();
+        ["web", "far", "api", "node"].map(|name| said.contains(&format!("{name}.pem: the certificate expires soon")))
+    };
+    // Dates from 2050 on have another form.
+    [("web", 13), ("far", 20_000), ("api", 2), ("node", 3)].into_iter().for_each(|(name, days)| certify(name, days));
+    assert_eq!(warned(), [true, false, true, true]);
+    let _running = workdir.start();
+    let all = |[web, node, api]: [u64; 3]| {
+        json!([["service", "web", web], ["service", "web", 20_000], ["cluster", null, node], ["api", null, api]])
+    };
+    assert_eq!(in_use(), all([13, 3, 2]));
+
+    ["web", "api", "node"].into_iter().for_each(|name| certify(name, 15));
+    assert_eq!((warned(), in_use()), ([false; 4], all([13, 3, 2])));
+    workdir.json(0, "reload");
+    assert_eq!(in_use(), all([15; 3]));
+}
+
+#[test]
 fn service_shows_and_changes_servers_and_sub_services() {
     let workdir = Workdir::new(NULL_PORTS);
     let _running = workdir.start();

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use ratewall_shared::config::{ClusterSettings, RedisUrl};
 use ratewall_shared::policy::{Certificate, Pem};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::text::{self, TextError, TextFile};
 use ratewall_shared::tls;
 use redis::cluster::ClusterClient;
@@ -48,6 +49,7 @@ pub struct Address {
     user: Option<String>,
     password: Option<String>,
     tls: Option<TlsCertificates>,
+    certificate: Option<CertificateStats>,
 }
 
 pub(crate) struct Store {
@@ -105,6 +107,7 @@ impl Address {
                 "cluster.password_file: the file is empty; put the password on its first line".to_owned()
             })
         });
+        let mut stats = None;
         let client_tls = settings.identity.as_ref().map(|(certificate, key)| {
             let client_cert = certificates("certificate", certificate)?;
             let pem = |path: &Path, bytes: &[u8]| Pem {
@@ -113,6 +116,7 @@ impl Address {
             };
             let identity = Certificate { chain: pem(certificate, &client_cert), key: pem(key, &read("key", key)?) };
             let client_key = tls::plain_key(&identity).map_err(|why| format!("cluster.key: {why}"))?.into_bytes();
+            stats = CertificateStats::of(&identity.chain, "cluster", None);
             Ok::<_, String>(ClientTlsConfig { client_cert, client_key })
         });
         let root_cert = settings.ca_file.as_deref().map(|path| certificates("ca_file", path)).transpose()?;
@@ -123,10 +127,17 @@ impl Address {
             user: settings.user.clone(),
             password: password.transpose()?,
             tls: Some(tls).filter(|tls| tls.client_tls.is_some() || tls.root_cert.is_some()),
+            certificate: stats,
         };
         let unusable = |error| format!("cluster: {error}; give ca_file, certificate and key in PEM form");
         address.seeds.iter().try_for_each(|(_, info)| address.client(info.clone()).map(drop)).map_err(unusable)?;
         Ok(address)
+    }
+
+    /// The one that we show to the store.
+    #[doc(hidden)]
+    pub fn certificate(&self) -> Option<CertificateStats> {
+        self.certificate.clone()
     }
 
     /// Connects for this one question.

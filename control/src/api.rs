@@ -17,6 +17,7 @@ use http::{HeaderValue, Request, Response};
 use ratewall_shared::config::ApiSettings;
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::notices::PANIC_IN_API;
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::sync::lock;
 
 use crate::Controller;
@@ -26,9 +27,10 @@ use auth::Authenticator;
 use credentials::{ClaimedIdentity, Credentials};
 use kemp::Kemp;
 
-/// What in the table's files would stop a start. Makes no file, and listens nowhere.
-pub(crate) fn file_faults(settings: &ApiSettings) -> impl Iterator<Item = String> {
-    [Credentials::read(settings).err(), tls::fault(settings)].into_iter().flatten()
+/// What in the table's files would stop a start, and its certificate. Makes no file, reads each once, and listens nowhere.
+pub(crate) fn examine(settings: &ApiSettings) -> (Vec<String>, Option<CertificateStats>) {
+    let (credentials, certificate) = (Credentials::read(settings), tls::examine(settings));
+    (credentials.err().into_iter().chain(certificate.clone().err()).collect(), certificate.ok().flatten())
 }
 
 /// Everything that can fail at start, so that it fails before the dataplane touches a port.

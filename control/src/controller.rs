@@ -112,6 +112,7 @@ impl Controller {
             Request::Stats => {
                 let mut stats = lock(&self.dataplane).stats();
                 stats.notices.extend(notices::counts());
+                stats.certificates.extend(lock(&self.reloaders).iter().filter_map(|each| each.certificate()));
                 Ok(Reply::Stats(Box::new(Stats { cluster: self.cluster.get().map(View::health), ..stats })))
             }
             Request::Cluster => {

@@ -32,6 +32,9 @@ tests:
       - { series: 'ratewall_script_failures_total{instance="b"}', values: 7x15 }
       - { series: 'ratewall_cluster_connected{instance="a"}', values: 0x15 }
       - { series: 'ratewall_cluster_connected{instance="b"}', values: 1x15 }
+      - { series: 'ratewall_certificate_expiry_timestamp_seconds{file="old.pem"}', values: 60x15 }
+      - { series: 'ratewall_certificate_expiry_timestamp_seconds{file="soon.pem"}', values: 1123200x15 }
+      - { series: 'ratewall_certificate_expiry_timestamp_seconds{file="new.pem"}', values: 1296000x15 }
     alert_rule_test:
       - alertname: RatewallDown
         eval_time: 15m
@@ -73,6 +76,18 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "A script fails, so its requests pass unlimited." }
+      - alertname: RatewallCertificateExpiring
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, file: old.pem }
+            exp_annotations: { summary: "old.pem has under 14 days left. Renew it, and reload." }
+          - exp_labels: { severity: warning, file: soon.pem }
+            exp_annotations: { summary: "soon.pem has under 14 days left. Renew it, and reload." }
+      - alertname: RatewallCertificateExpired
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: critical, file: old.pem }
+            exp_annotations: { summary: "old.pem has expired. Renew it, and reload." }
       - alertname: RatewallClusterAlone
         eval_time: 15m
         exp_alerts:

@@ -61,6 +61,20 @@ groups:
         annotations:
           summary: "A script fails, so its requests pass unlimited."
 
+      # If your certificates last under three weeks, shorten the 14 days.
+      - alert: RatewallCertificateExpiring
+        expr: ratewall_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.file }} has under 14 days left. Renew it, and reload."
+
+      - alert: RatewallCertificateExpired
+        expr: ratewall_certificate_expiry_timestamp_seconds < time()
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.file }} has expired. Renew it, and reload."
+
       - alert: RatewallClusterAlone
         expr: ratewall_cluster_connected == 0
         for: 1m

@@ -20,6 +20,8 @@ pub struct Stats {
     pub top_clients: Vec<TopList>,
     pub limits: Vec<LimitStats>,
     pub services: Vec<ServiceStats>,
+    /// Those in use. Empty in a replay.
+    pub certificates: Vec<CertificateStats>,
     pub tables: Tables,
     /// Odd things seen that did not by themselves drop a packet, by kind.
     pub notices: BTreeMap<String, u64>,
@@ -35,6 +37,18 @@ pub struct Stats {
     /// `None` without `[cluster]`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cluster: Option<crate::cluster::ClusterHealth>,
+}
+
+/// A certificate of ours: the first in its file.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CertificateStats {
+    /// The table that names it: `service`, `api` or `cluster`.
+    pub used_by: String,
+    pub service: Option<String>,
+    pub file: String,
+    /// In seconds since 1970.
+    pub expires_at: i64,
 }
 
 /// A server of whose TCP only one direction crosses the box.

@@ -3,14 +3,25 @@
 //! No message quotes a file, and so the parsers' own errors are left out.
 
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SigningKey};
+use yasna::tags::TAG_UTCTIME;
 use yasna::{ASN1Result, BERReader, Tag};
 
 use crate::policy::{Certificate, Pem};
+use crate::stats::CertificateStats;
+
+const DAY: i64 = 86_400;
+/// The shipped alert has the same. An ACME client renews a certificate of 90 days when 30 are left.
+const WARN_BEFORE_EXPIRY: i64 = 14 * DAY;
+
+/// Places among a certificate's signed fields, after its version (RFC 5280, 4.1).
+const VALIDITY: usize = 3;
+const PUBLIC_KEY: usize = 5;
 
 const RSA: &[u64] = &[1, 2, 840, 113_549, 1, 1, 1];
 const ELLIPTIC: &[u64] = &[1, 2, 840, 10_045, 2, 1];
@@ -56,6 +67,43 @@ pub fn modulus(chain: &Pem) -> Option<(bool, Vec<u8>)> {
     }
     let numbers = yasna::parse_ber(&public.bits, |key| key.collect_sequence_of(|number| number.read_bigint_bytes()));
     Some((true, without_zeros(&numbers.ok()?.first()?.0).to_vec()))
+}
+
+impl CertificateStats {
+    /// `None` unless `chain` begins with a certificate whose dates can be read.
+    #[doc(hidden)]
+    pub fn of(chain: &Pem, used_by: &str, service: Option<&str>) -> Option<Self> {
+        let expires_at = not_after(self::chain(chain).ok()?.first()?).ok()?;
+        Some(Self { used_by: used_by.into(), service: service.map(Into::into), file: chain.origin.clone(), expires_at })
+    }
+
+    /// If it has expired, or is about to.
+    #[doc(hidden)]
+    pub fn warning(&self, now: SystemTime) -> Option<String> {
+        let left = self.expires_at - now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64;
+        let state = match left {
+            ..0 => format!("has expired (days since: {})", -left / DAY),
+            0..WARN_BEFORE_EXPIRY => format!("expires soon (days left: {})", left / DAY),
+            _ => return None,
+        };
+        Some(format!("{}: the certificate {state}; renew it, and reload", self.file))
+    }
+}
+
+/// In seconds since 1970 (RFC 5280, 4.1.2.5).
+fn not_after(certificate: &[u8]) -> ASN1Result<i64> {
+    let dates = fields(&signed_field(certificate, VALIDITY)?)?;
+    yasna::parse_ber(dates.get(1).map_or(&[], Vec::as_slice), |date| match date.lookahead_tag()? {
+        TAG_UTCTIME => Ok(date.read_utctime()?.datetime().unix_timestamp()),
+        _ => Ok(date.read_generalized_time()?.datetime().unix_timestamp()),
+    })
+}
+
+/// The one at `place` in a certificate's signed part, still encoded. Empty if there is none.
+fn signed_field(certificate: &[u8], place: usize) -> ASN1Result<Vec<u8>> {
+    let fields = fields(fields(certificate)?.first().map_or(&[], Vec::as_slice))?;
+    let has_version = fields.first().is_some_and(|first| first.starts_with(&[0xA0]));
+    Ok(fields.get(place + usize::from(has_version)).cloned().unwrap_or_default())
 }
 
 /// The cure for a file that is not text.
@@ -151,11 +199,8 @@ struct PublicKey {
 }
 
 impl PublicKey {
-    /// RFC 5280, 4.1.
     fn of(certificate: &[u8]) -> ASN1Result<Self> {
-        let fields = fields(fields(certificate)?.first().map_or(&[], Vec::as_slice))?;
-        let has_version = fields.first().is_some_and(|first| first.starts_with(&[0xA0]));
-        let info = fields.get(5 + usize::from(has_version)).cloned().unwrap_or_default();
+        let info = signed_field(certificate, PUBLIC_KEY)?;
         let ((algorithm, parameters), (bits, _)) = yasna::parse_ber(&info, |info| {
             info.read_sequence(|info| Ok((read_algorithm(info.next())?, info.next().read_bitvec_bytes()?)))
         })?;

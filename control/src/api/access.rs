@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use ratewall_shared::config::{ApiCertificate, ApiSettings, Config};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::sync::lock;
 
 use super::credentials::Credentials;
@@ -12,11 +13,13 @@ use crate::controller::{Commit, Reload, can_read_again};
 pub(super) struct Access {
     pub(super) credentials: Arc<Credentials>,
     pub(super) tls: Arc<rustls::ServerConfig>,
+    certificate: Option<CertificateStats>,
 }
 
 impl Access {
     pub(super) fn read(settings: &ApiSettings) -> Result<Self, String> {
-        Ok(Self { credentials: Credentials::read(settings)?.into(), tls: tls::configure(settings)?.into() })
+        let (credentials, (tls, certificate)) = (Credentials::read(settings)?, tls::configure(settings)?);
+        Ok(Self { credentials: credentials.into(), tls: tls.into(), certificate })
     }
 }
 
@@ -38,5 +41,9 @@ impl Reload for Reloader {
         let access = Access::read(settings)
             .map_err(|fault| format!("{fault}. Until a reload succeeds, the old credentials stay in force"))?;
         Ok(Some(Box::new(move || *lock(&self.0) = access)))
+    }
+
+    fn certificate(&self) -> Option<CertificateStats> {
+        lock(&self.0).certificate.clone()
     }
 }

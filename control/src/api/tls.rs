@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ratewall_shared::config::{ApiCertificate, ApiSettings};
 use ratewall_shared::policy::{Certificate, Pem};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::{text, tls};
 use rustls::ServerConfig;
 use rustls::sign::SingleCertAndKey;
@@ -13,7 +14,9 @@ use rustls::sign::SingleCertAndKey;
 use super::credentials::read_file;
 use crate::save::directory;
 
-pub(super) fn configure(settings: &ApiSettings) -> Result<ServerConfig, String> {
+type Configured = (ServerConfig, Option<CertificateStats>);
+
+pub(super) fn configure(settings: &ApiSettings) -> Result<Configured, String> {
     match &settings.certificate {
         ApiCertificate::Given { certificate, key } => {
             let (chain, secret) = (read_file("certificate", certificate, false)?, read_file("key", key, true)?);
@@ -37,16 +40,16 @@ pub(super) fn configure(settings: &ApiSettings) -> Result<ServerConfig, String> 
     }
 }
 
-/// What `configure` would fail on, short of making a certificate.
-pub(super) fn fault(settings: &ApiSettings) -> Option<String> {
+/// What `configure` would find, short of making a certificate.
+pub(super) fn examine(settings: &ApiSettings) -> Result<Option<CertificateStats>, String> {
     match &settings.certificate {
-        ApiCertificate::SelfSigned { kept_at } if !kept_at.exists() => None,
-        _ => configure(settings).err(),
+        ApiCertificate::SelfSigned { kept_at } if !kept_at.exists() => Ok(None),
+        _ => configure(settings).map(|(_, certificate)| certificate),
     }
 }
 
 /// From the certificate's file and the key's.
-fn from_pem(files: [(&Path, &[u8]); 2]) -> Result<ServerConfig, String> {
+fn from_pem(files: [(&Path, &[u8]); 2]) -> Result<Configured, String> {
     let [chain, key] = files.map(|(path, bytes)| {
         let origin = text::printable(&path.to_string_lossy());
         let text = text::pem(bytes).ok_or_else(|| format!("api: {origin}: {}", tls::not_pem(&origin, bytes)))?;
@@ -56,12 +59,13 @@ fn from_pem(files: [(&Path, &[u8]); 2]) -> Result<ServerConfig, String> {
     if !chain.text.contains("CERTIFICATE-----") {
         return Err("api.certificate: no certificate in it; use PEM form".to_owned());
     }
+    let stats = CertificateStats::of(&chain, "api", None);
     let key = tls::load(&Certificate { chain, key }).map_err(|why| format!("api: {why}"))?;
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]
     let provider = rustls::crypto::ring::default_provider();
     let builder = ServerConfig::builder_with_provider(Arc::new(provider)).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| format!("api: {error}"))?;
-    Ok(builder.with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(key))))
+    Ok((builder.with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(key))), stats))
 }
 
 fn own_names(settings: &ApiSettings) -> Vec<String> {

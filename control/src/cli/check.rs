@@ -1,12 +1,15 @@
 //! `ratewall check`.
 
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::SystemTime;
 
 use ratewall_cluster::Address;
 use ratewall_shared::cluster::Scope;
 use ratewall_shared::config::Config;
 use ratewall_shared::message::{Reason, Refusal};
 use ratewall_shared::policy::{Action, Count, KeyPart, Level, Limit, Options, Policy, Quota, QuotaKind, Rule};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::text::printable;
 use serde_json::{Value, json};
 
@@ -17,7 +20,7 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
     let policy = &config.policy;
     let invalid = |error| Reason::Invalid.because(format!("{}: {error}", path.display()));
     backend.check(policy).map_err(invalid)?;
-    config.cluster.as_ref().map(Address::new).transpose().map_err(invalid)?;
+    let store = config.cluster.as_ref().map(Address::new).transpose().map_err(invalid)?;
     // Adds to a limit's line and object whether it is one for the whole cluster.
     let with_scope = |line: String, mut object: Value, is_shared: bool| {
         object["shared"] = (config.cluster.is_some() && is_shared).into();
@@ -92,9 +95,11 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
     }));
     lines.push("The config is valid.".to_owned());
     // Only a warning, since a config is often checked on another machine, or by a user who may not read secrets.
-    let of_api = config.api.iter().flat_map(api::file_faults);
-    let of_api = of_api.map(|fault| format!("{}: `run` would stop at {fault}", path.display()));
-    let warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).chain(of_api).collect();
+    let (of_api, api_certificate) = config.api.as_ref().map(api::examine).unwrap_or_default();
+    let of_api = of_api.iter().map(|fault| format!("{}: `run` would stop at {fault}", path.display()));
+    let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).chain(of_api).collect();
+    let others = api_certificate.into_iter().chain(store.and_then(|store| store.certificate()));
+    warnings.extend(expiry_warnings(policy, others));
     let text = lines.iter().map(|line| printable(line) + "\n").collect();
     let mut json = json!({
         "ok": true, "limits": [], "limiters": limiters, "pools": pools, "proxied": proxied, "warnings": warnings,
@@ -102,6 +107,13 @@ pub(super) fn run(path: &Path, config: &Config, as_json: bool, backend: &dyn Bac
     // The macro would copy them.
     json["limits"] = Value::Array(limits);
     Ok(Output { text, json, warnings })
+}
+
+/// One for each file, of the services' certificates and of `others`.
+fn expiry_warnings(policy: &Policy, others: impl Iterator<Item = CertificateStats>) -> BTreeSet<String> {
+    let chains = policy.services.iter().flat_map(|service| &service.certificates).map(|each| &each.chain);
+    let all = chains.filter_map(|chain| CertificateStats::of(chain, "service", None)).chain(others);
+    all.filter_map(|certificate| Some(printable(&certificate.warning(SystemTime::now())?))).collect()
 }
 
 /// A limit of a server or sub-service, as a line and as an object.

@@ -18,7 +18,7 @@ pub(super) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<Exit
     let config = load(path)?;
     let of_config = |severity, message| Finding { check: "config", severity, message, fix: None };
     let faults = backend.check(&config.policy).err().into_iter();
-    let faults = faults.chain(config.api.iter().flat_map(api::file_faults));
+    let faults = faults.chain(config.api.iter().flat_map(|settings| api::examine(settings).0));
     let store = config.cluster.as_ref().map(Address::new);
     let faults = faults.chain(store.clone().and_then(Result::err));
     let mut findings: Vec<_> =

@@ -10,6 +10,7 @@ use ratewall_shared::budgets::{BudgetKey, Budgets};
 use ratewall_shared::cluster::Sharing;
 use ratewall_shared::config::{ClusterSettings, Config};
 use ratewall_shared::message::{Reason, Refusal};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::sync::lock;
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
@@ -76,6 +77,10 @@ impl Reload for Reloader {
         }
         let address = Address::new(&self.settings)?;
         Ok(Some(Box::new(move || *lock(&self.address) = address)))
+    }
+
+    fn certificate(&self) -> Option<CertificateStats> {
+        lock(&self.address).certificate()
     }
 }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use ratewall_shared::config::{ClusterSettings, Config, ConfigError, Log, StateFile, schema};
 use ratewall_shared::dataplane::Settings;
 use ratewall_shared::message::{Reason, Refusal};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::sync::lock;
 use ratewall_shared::text::TextFile;
 
@@ -19,6 +20,11 @@ const RELOADED_IN_API: [&str; 5] = ["user", "password_file", "api_key_file", "ce
 pub(crate) trait Reload: Send {
     /// Does all that can fail, and changes nothing. An error refuses the whole reload.
     fn prepare(&self, config: &Config, warnings: &mut Vec<String>) -> Result<Option<Commit<'_>>, String>;
+
+    /// The one that it has in use.
+    fn certificate(&self) -> Option<CertificateStats> {
+        None
+    }
 }
 
 pub(crate) type Commit<'a> = Box<dyn FnOnce() + 'a>;

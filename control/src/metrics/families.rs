@@ -19,6 +19,7 @@ pub(super) fn render(stats: &Stats, summaries: &[LimitSummary]) -> String {
     out.single("uptime_seconds", "Time since the dataplane started.", stats.uptime_seconds);
     connections_and_requests(&mut out, stats);
     proxy(&mut out, &stats.proxy);
+    certificates(&mut out, stats);
     packets(&mut out, stats);
     limits(&mut out, stats, summaries);
     pools(&mut out, &stats.services);
@@ -71,6 +72,14 @@ fn proxy(out: &mut Exposition, proxy: &Proxy) {
     out.family("proxy_handshakes_total", "TLS handshakes with clients.").split(&[], "result", results);
     let statuses = [("502", proxy.bad_gateways), ("504", proxy.gateway_timeouts)];
     out.family("proxy_errors_total", "Requests that no server answered.").split(&[], "status", statuses);
+}
+
+fn certificates(out: &mut Exposition, stats: &Stats) {
+    let mut family = out.family("certificate_expiry_timestamp_seconds", "When a certificate in use expires.");
+    for each in &stats.certificates {
+        let service = each.service.as_deref().unwrap_or_default();
+        family.sample(&[("used_by", &each.used_by), ("service", service), ("file", &each.file)], each.expires_at);
+    }
 }
 
 fn packets(out: &mut Exposition, Stats { packets, notices, traffic, .. }: &Stats) {

@@ -44,6 +44,10 @@ fn scrape() -> String {
         "connections": { "refused_rate": 3 },
         "packets": { "sent": u64::MAX, "dropped": { "tx_full": 2 } },
         "proxy": { "servers": 4, "resumed_handshakes": 5, "gateway_timeouts": 6 },
+        "certificates": [
+            { "used_by": "service", "service": "web", "file": AWKWARD, "expires_at": 1 },
+            { "used_by": "api", "file": "a.pem", "expires_at": 1_580_515_200 },
+        ],
         "notices": { "not_http": 1 },
         "limits": [{ "name": "login", "matched": 5, "exceeded": 4 }, { "name": AWKWARD }],
         "services": [
@@ -99,6 +103,7 @@ fn values_and_labels_are_right_and_name_no_client() {
         r#"proxy_connections_active{peer="server"} 4"#,
         r#"proxy_handshakes_total{result="resumed"} 5"#,
         r#"proxy_errors_total{status="504"} 6"#,
+        r#"certificate_expiry_timestamp_seconds{used_by="api",file="a.pem"} 1580515200"#,
         "packets_sent_total 18446744073709551615",
         r#"limit_exceeded_total{limit="login"} 4"#,
         r#"limit_matched_total{limit="a\"} 1\nratewall_forged{b=\"\\é"} 0"#,

@@ -236,6 +236,7 @@ impl Coordinator {
                 stats.workers.push(WorkerStats { received, flows, busy_ns, elapsed_ns, ..WorkerStats::default() });
             }
         }
+        stats.certificates = self.certificates.stats().to_vec();
         stats.one_way_paths = self.path_report.listed().to_vec();
         self.limits.fill_stats(&mut stats);
         stats

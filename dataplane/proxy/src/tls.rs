@@ -5,11 +5,13 @@ mod sessions;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 pub(crate) use handshakes::HandshakeQueue;
 use hashbrown::HashMap;
 use ratewall_limits::Address;
 use ratewall_shared::policy::{Certificate, Policy};
+use ratewall_shared::stats::CertificateStats;
 use ratewall_shared::tls;
 use rustls::ServerConfig;
 use rustls::pki_types::UnixTime;
@@ -55,13 +57,17 @@ pub enum Expiry {
 struct Loaded {
     source: Certificate,
     key: Arc<CertifiedKey>,
+    stats: Option<CertificateStats>,
+    /// What the log has said of it: that it is out of date, and that it soon will be.
     is_reported: bool,
+    is_forewarned: bool,
 }
 
 /// What outlives reloads: the certificates in use, and the secrets that sessions resume by.
 #[derive(Clone, Default)]
 pub struct Certificates {
     loaded: Vec<Loaded>,
+    stats: Vec<CertificateStats>,
     resumption: Option<(Arc<dyn ProducesTickets>, Sessions)>,
     configs: TlsConfigs,
 }
@@ -79,11 +85,14 @@ impl Certificates {
         let (mut next, mut configs) = (Self { resumption: self.resumption.clone(), ..Self::default() }, HashMap::new());
         for service in policy.services.iter().filter(|service| !service.certificates.is_empty()) {
             let failed = |cause: &dyn std::fmt::Display| format!("service {}: {cause}", service.name);
-            let mut resolver = CertResolver::default();
+            let (mut resolver, earlier) = (CertResolver::default(), next.stats.len());
             for source in &service.certificates {
                 let known = self.loaded.iter().find(|known| known.source == *source).cloned();
                 let loaded = known.map_or_else(|| load(source, expiry), Ok).map_err(|cause| failed(&cause))?;
                 resolver.add(&loaded.key);
+                let stats =
+                    loaded.stats.clone().map(|stats| CertificateStats { service: Some(service.name.clone()), ..stats });
+                next.stats.extend(stats.filter(|stats| !next.stats[earlier..].contains(stats)));
                 next.loaded.push(loaded);
             }
             let builder =
@@ -102,12 +111,20 @@ impl Certificates {
         Ok(Self { configs: TlsConfigs(Arc::new(configs)), ..next })
     }
 
-    /// Names, once, each certificate in use that is out of date.
+    #[doc(hidden)]
+    pub fn stats(&self) -> &[CertificateStats] {
+        &self.stats
+    }
+
+    /// Names each certificate in use once when it is about to expire, and once when it is out of date.
     pub fn warnings(&mut self) -> Vec<String> {
         let warn = |loaded: &mut Loaded| {
-            let warning = out_of_date(&loaded.source, &loaded.key)?;
-            loaded.is_reported = true;
-            Some(warning)
+            if let Some(warning) = out_of_date(&loaded.source, &loaded.key) {
+                loaded.is_reported = true;
+                return Some(warning);
+            }
+            let warning = loaded.stats.as_ref()?.warning(SystemTime::now());
+            warning.filter(|_| !std::mem::replace(&mut loaded.is_forewarned, true))
         };
         self.loaded.iter_mut().filter(|loaded| !loaded.is_reported).filter_map(warn).collect()
     }
@@ -120,7 +137,13 @@ fn load(source: &Certificate, expiry: Expiry) -> Result<Loaded, String> {
     })?;
     match out_of_date(source, &key).filter(|_| expiry == Expiry::Refuse) {
         Some(warning) => Err(warning),
-        None => Ok(Loaded { source: source.clone(), key: Arc::new(key), is_reported: false }),
+        None => Ok(Loaded {
+            source: source.clone(),
+            key: Arc::new(key),
+            stats: CertificateStats::of(&source.chain, "service", None),
+            is_reported: false,
+            is_forewarned: false,
+        }),
     }
 }
 

@@ -148,6 +148,9 @@ fn a_reload_takes_a_good_certificate_refuses_a_bad_one_and_drops_no_connection()
     assert_still_open("Connection: close\r\n");
     open.wait().unwrap();
 
+    // The lab's certificates last two days.
+    assert!(wall.process.log().contains("site.pem: the certificate expires soon"));
+
     // All other traffic depends on a start, and on changes.
     wall.stop();
     install("old.pem", "old.key");
