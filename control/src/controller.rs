@@ -3,6 +3,7 @@
 mod blocking;
 mod certificates;
 mod cluster;
+mod draining;
 mod record;
 mod reload;
 mod saving;

@@ -66,6 +66,8 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
     notifier.ready();
     let outcome = supervise(&controller, &signals, &notifier);
     notifier.stopping();
+    // Before the last save, and while commands and the cluster still work, since budgets are spent meanwhile.
+    let outcome = outcome.and_then(|()| drain(&controller, &signals, &notifier));
     if let Err(fault) = &outcome {
         tracing::error!("stopping: {fault}");
     }
@@ -83,7 +85,7 @@ fn supervise(controller: &Controller, signals: &Signals, notifier: &Notifier) ->
     thread::scope(|scope| {
         let (started, mut summary) = (Instant::now(), Summary::default());
         let (mut reload, mut last_ping) = (None, started);
-        while !signals.stop.load(Ordering::SeqCst) {
+        while !signals.stop.swap(false, Ordering::SeqCst) {
             controller.tick(SystemTime::now())?;
             notifier.alive(&mut last_ping);
             PANIC_IN_CONTROL.catch(|| controller.summarise(&mut summary, started.elapsed()));
@@ -98,6 +100,21 @@ fn supervise(controller: &Controller, signals: &Signals, notifier: &Notifier) ->
         }
         Ok(())
     })
+}
+
+/// A second signal cuts it short.
+fn drain(controller: &Controller, signals: &Signals, notifier: &Notifier) -> Result<(), String> {
+    let (deadline, mut last_ping) = (Instant::now() + controller.drain_timeout(), Instant::now());
+    controller.drain(
+        || Instant::now() >= deadline || signals.stop.load(Ordering::SeqCst),
+        || {
+            controller.tick(SystemTime::now())?;
+            notifier.alive(&mut last_ping);
+            notifier.still_stopping();
+            thread::sleep(TICK);
+            Ok(())
+        },
+    )
 }
 
 #[derive(Default)]

@@ -49,6 +49,11 @@ impl Notifier {
         self.send("STOPPING=1");
     }
 
+    /// Keeps the manager's stop timeout at least 30 s away, so that a long drain leaves time to save the state.
+    pub(crate) fn still_stopping(&self) {
+        self.send("EXTEND_TIMEOUT_USEC=30000000");
+    }
+
     /// Pings the watchdog if that is due.
     pub(crate) fn alive(&self, last_ping: &mut Instant) {
         if self.ping_interval.is_some_and(|interval| last_ping.elapsed() >= interval) {

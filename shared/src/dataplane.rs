@@ -100,6 +100,16 @@ pub enum Severity {
     Error,
 }
 
+/// How far the proxy is on its way to a stop. At either step it refuses new connections.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Drain {
+    /// Connections close once their requests have ended.
+    Finish,
+    /// All connections are reset, with clients and with servers.
+    Reset,
+}
+
 /// A running dataplane.
 pub trait Dataplane: Send {
     /// Returns once every worker enforces `policy`. After an error the old one stays in force.
@@ -131,6 +141,10 @@ pub trait Dataplane: Send {
     fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         None
     }
+
+    /// Begins that step, and leaves inline traffic alone. `stats` shows what is still open. There is no way back.
+    #[doc(hidden)]
+    fn drain(&mut self, _step: Drain) {}
 
     /// Periodic work that must not run on a worker. Called about ten times a second.
     /// An error means that the dataplane has failed and the process must end.

@@ -78,6 +78,8 @@ pub struct Options {
     /// For the box: the clients' connections that the proxy holds.
     pub max_proxied_connections: usize,
     pub proxy_idle_timeout: Duration,
+    /// How long proxied requests get to finish when the process is to stop.
+    pub proxy_drain_timeout: Duration,
     /// How long the proxy waits on a silent server for a response's head.
     pub server_timeout: Duration,
     /// Fail a client whose server is at its limit, instead of choosing another.
@@ -111,6 +113,7 @@ impl Default for Options {
             request_body_min_bytes: 1,
             max_proxied_connections: 100_000,
             proxy_idle_timeout: Duration::from_secs(75),
+            proxy_drain_timeout: Duration::from_secs(5),
             server_timeout: Duration::from_secs(60),
             fail_on_rate_limit: false,
             top_clients: true,

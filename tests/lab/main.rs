@@ -76,6 +76,7 @@ mod ports {
 }
 
 mod proxy {
+    mod drain;
     mod hogs;
     mod limits;
     mod servers;

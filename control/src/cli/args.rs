@@ -19,7 +19,7 @@ pub(super) struct Args {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Forward and limit traffic; SIGHUP reloads, SIGTERM stops
+    /// Forward and limit traffic; SIGHUP reloads, SIGTERM drains the proxy and stops
     Run(ConfigFile),
     /// Validate a config file, and list its limits in plain words
     Check(ConfigFile),

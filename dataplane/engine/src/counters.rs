@@ -68,6 +68,8 @@ named_counters! {
         TxFull => "tx_full",
         HandoffFull => "handoff_full",
         Oversize => "oversize",
+        /// A new connection to a proxied service, while the process is stopping.
+        Draining => "draining",
     }
 }
 

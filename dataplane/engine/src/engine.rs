@@ -11,6 +11,7 @@ use std::sync::Arc;
 use meta::{Next, PacketMeta};
 use ratewall_limits::WorkerPolicy;
 use ratewall_proxy::TlsConfigs;
+use ratewall_shared::dataplane::Drain;
 use timers::Timers;
 
 use crate::conntrack::{self, TrackedFlow};
@@ -196,6 +197,12 @@ impl<P: FramePool> Engine<P> {
         let old = self.cx.limiter.adopt(update.limits);
         self.stages.adopt_policy(&mut self.cx, &update.tls_configs);
         Update { limits: old, ..update }
+    }
+
+    /// Has the proxy refuse new connections, and end those that it has.
+    #[doc(hidden)]
+    pub fn drain(&mut self, step: Drain) {
+        self.stages.proxy.drain(step);
     }
 
     /// Whether every flow is under the adopted policy.

@@ -4,6 +4,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use ratewall_limits::{BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, ProxySource};
 use ratewall_proxy::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
+use ratewall_shared::dataplane::Drain;
 
 use crate::conntrack::TrackedFlow;
 use crate::context::Cx;
@@ -153,6 +154,10 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
     }
 
     fn close(&mut self, flow: u32, addresses: AddrPair) {
+        if self.stages.proxy.drain_step() == Some(Drain::Reset) {
+            // The ports are about to stop, so its reset can neither queue nor be policed.
+            self.flow(flow.into()).stop_metering();
+        }
         self.stages.proxy.finished.push((flow.into(), addresses));
     }
 

@@ -12,6 +12,7 @@ use hashbrown::HashSet;
 use ratewall_base::{Address, Seed};
 use ratewall_limits::{Connection, Limiter};
 use ratewall_proxy::{AddrPair, Peer, Proxy, TlsConfigs};
+use ratewall_shared::dataplane::Drain;
 
 use crate::context::Cx;
 use crate::flow::FlowId;
@@ -32,6 +33,7 @@ pub(crate) struct ProxyPort<F> {
     /// A port has given a full burst since the last poll.
     is_behind: bool,
     last_port: u16,
+    drain: Option<Drain>,
     pub(crate) punted: VecDeque<F>,
     pub(crate) to_clients: VecDeque<F>,
     /// The connections that it has finished with.
@@ -60,6 +62,7 @@ impl<F> ProxyPort<F> {
             proxy: None,
             is_behind: false,
             last_port: seed.mix(0, 0) as u16,
+            drain: None,
             punted: VecDeque::new(),
             to_clients: VecDeque::new(),
             finished: Vec::new(),
@@ -92,6 +95,15 @@ impl<F> ProxyPort<F> {
 
     pub(crate) fn take_is_behind(&mut self) -> bool {
         std::mem::take(&mut self.is_behind)
+    }
+
+    pub(crate) fn drain(&mut self, step: Drain) {
+        self.drain = Some(step);
+        self.get().inspect(|proxy| proxy.drain(step));
+    }
+
+    pub(crate) fn drain_step(&self) -> Option<Drain> {
+        self.drain
     }
 
     pub(crate) fn has_room(&self, limiter: &Limiter, addresses: AddrPair) -> bool {

@@ -1,5 +1,6 @@
 //! A connection with a client or a server: its TCP, the task that waits on it, and its timer.
 
+mod drain;
 mod eviction;
 mod manager;
 pub(crate) mod memory;
@@ -24,7 +25,7 @@ use smoltcp::socket::tcp::State;
 use stream::Pacer;
 pub(crate) use stream::Stream;
 use timeouts::Activity;
-pub(crate) use timeouts::{InFlight, StreamTimer, sweep};
+pub(crate) use timeouts::{InFlight, StreamTimer, begin_drain, sweep};
 
 use crate::engine::{AddrPair, EngineHandle, Peer, ProxyEvent};
 use crate::runtime::panics::{self, Panicked};
@@ -329,6 +330,12 @@ impl Conn {
             let earlier = self.timer.replace(Some(self.runtime.set_timer(deadline, Timer::Flush(Rc::downgrade(self)))));
             earlier.inspect(|&id| self.runtime.cancel_timer(id));
         }
+    }
+
+    /// Has a client's session say goodbye, and end once its requests have.
+    fn begin_close(&self) {
+        self.activity.close(self.runtime.now.get());
+        self.wake();
     }
 
     /// Resets the peer.

@@ -23,6 +23,7 @@ use conn::{Conn, ConnManager, ConnTable, Fault, memory};
 pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use ratewall_base::Time;
 use ratewall_limits::Limiter;
+use ratewall_shared::dataplane::Drain;
 pub use runtime::heap::{CountingAllocator, trim_heap, tune_heap};
 use runtime::{CallQueue, Executor, Polled, Runtime};
 use tls::HandshakeQueue;
@@ -109,6 +110,12 @@ impl Proxy {
     /// A router has found a packet to this client too big.
     pub fn reduce_pmtu(&self, addrs: AddrPair) {
         self.manager.find(addrs).inspect(|conn| conn.reduce_pmtu());
+    }
+
+    /// Has `poll` end the connections that are open. The caller must `listen` for no more.
+    #[doc(hidden)]
+    pub fn drain(&self, step: Drain) {
+        conn::begin_drain(&self.manager, &self.conns.borrow(), step);
     }
 
     /// Does a bounded part of what is due. `is_behind` says that packets are waiting at the ports.

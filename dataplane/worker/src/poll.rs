@@ -5,7 +5,7 @@ use std::{mem, thread};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use ratewall_engine::{BURST, DropReason, Engine, FramePool, Handoff, Side, Update};
-use ratewall_shared::dataplane::Idle;
+use ratewall_shared::dataplane::{Drain, Idle};
 
 use crate::handoff::Rings;
 use crate::{Port, backoff};
@@ -19,6 +19,7 @@ pub(crate) enum Command {
     /// Answered, once every open flow is under the new policy, with the old one to free.
     Adopt(Box<Update>, Sender<Update>),
     Publish(Sender<()>),
+    Drain(Drain),
 }
 
 /// What workers pass to each other.
@@ -193,6 +194,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
                     self.engine.publish();
                     let _ = done.try_send(());
                 }
+                Ok(Command::Drain(step)) => self.engine.drain(step),
                 Err(TryRecvError::Empty) => return true,
                 Err(TryRecvError::Disconnected) => return false,
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use ratewall_dpdk::Mempool;
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::ClusterSync;
-use ratewall_shared::dataplane::Dataplane;
+use ratewall_shared::dataplane::{Dataplane, Drain};
 use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Mbufs, Stats};
@@ -86,6 +86,10 @@ impl Dataplane for Running {
 
     fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         self.workers.ledger()
+    }
+
+    fn drain(&mut self, step: Drain) {
+        self.workers.drain(step);
     }
 
     fn tick(&mut self) -> Result<(), String> {

@@ -9,7 +9,7 @@ use ratewall_dpdk::{Eal, Lcore};
 use ratewall_engine::{Coordinator, FramePool, LogEvent, Side};
 use ratewall_shared::budgets::{Budgets, LimitBudgets};
 use ratewall_shared::cluster::ClusterSync;
-use ratewall_shared::dataplane::{Dataplane, Idle, Settings};
+use ratewall_shared::dataplane::{Dataplane, Drain, Idle, Settings};
 use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -146,6 +146,18 @@ impl Workers {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
+    /// Waits for room in the worker's queue, for as long as all the workers are sound.
+    fn send(&mut self, worker: usize, mut command: Command) -> Result<(), String> {
+        while let Err(SendTimeoutError::Timeout(unsent)) =
+            self.handles[worker].commands.send_timeout(command, CHECK_INTERVAL)
+        {
+            command = unsent;
+            self.check()?;
+        }
+        self.handles[worker].thread.thread().unpark();
+        Ok(())
+    }
+
     fn collect(&mut self) {
         self.coordinator.collect(self.clock.now()).into_iter().for_each(log);
     }
@@ -169,14 +181,7 @@ impl Dataplane for Workers {
         // No deadline: a pause or a busy machine can take any time, and a stalled worker fails the check.
         let (done, retired) = bounded(self.handles.len());
         for (index, update) in updates.into_iter().enumerate() {
-            let mut command = Command::Adopt(Box::new(update), done.clone());
-            while let Err(SendTimeoutError::Timeout(unsent)) =
-                self.handles[index].commands.send_timeout(command, CHECK_INTERVAL)
-            {
-                command = unsent;
-                self.check()?;
-            }
-            self.handles[index].thread.thread().unpark();
+            self.send(index, Command::Adopt(Box::new(update), done.clone()))?;
         }
         for _ in 0..self.handles.len() {
             while retired.recv_timeout(CHECK_INTERVAL).is_err() {
@@ -222,6 +227,11 @@ impl Dataplane for Workers {
     fn ledger(&mut self) -> Option<Box<dyn ClusterSync>> {
         let clock = self.clock.clone();
         self.coordinator.ledger(move || clock.now())
+    }
+
+    fn drain(&mut self, step: Drain) {
+        // The next tick reports a failure.
+        let _ = (0..self.handles.len()).try_for_each(|worker| self.send(worker, Command::Drain(step)));
     }
 
     fn tick(&mut self) -> Result<(), String> {

@@ -133,6 +133,7 @@ pub(super) const OPTIONS: &[Key] = &[
     preset("request_body_min_bytes", Number, "1"),
     preset("max_proxied_connections", Number, "100000"),
     preset("proxy_idle_timeout", Text, "'75s'"),
+    preset("proxy_drain_timeout", Text, "'5s'"),
     preset("server_timeout", Text, "'60s'"),
     preset("fail_on_rate_limit", Flag, "false"),
     preset("top_clients", Flag, "true"),

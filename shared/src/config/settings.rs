@@ -135,6 +135,7 @@ pub(super) fn options(table: &Section<'_>) -> Result<Options, Fault> {
             .read("max_proxied_connections", |node| node.number(1..=10_000_000))?
             .unwrap_or(default.max_proxied_connections),
         proxy_idle_timeout: time("proxy_idle_timeout", 1..=DAY)?.unwrap_or(default.proxy_idle_timeout),
+        proxy_drain_timeout: time("proxy_drain_timeout", 0..=3_600)?.unwrap_or(default.proxy_drain_timeout),
         server_timeout: time("server_timeout", 1..=DAY)?.unwrap_or(default.server_timeout),
         fail_on_rate_limit: flag("fail_on_rate_limit")?.unwrap_or(default.fail_on_rate_limit),
         one_way_paths: flag("one_way_paths")?.unwrap_or(default.one_way_paths),

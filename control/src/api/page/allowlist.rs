@@ -9,7 +9,7 @@ const OPEN_TABLES: [&str; 4] = ["global", "client", "service", "url_rule"];
 /// They name files, and a sub-service's `when` may match an API key.
 const CLOSED_KEYS: [&str; 5] = ["tls", "server_tls", "when", "exempt_file", "trusted_proxies_file"];
 
-const OPEN_OPTIONS: [&str; 24] = [
+const OPEN_OPTIONS: [&str; 25] = [
     "http_ports",
     "cleartext_http2",
     "error_response",
@@ -29,6 +29,7 @@ const OPEN_OPTIONS: [&str; 24] = [
     "request_body_min_bytes",
     "max_proxied_connections",
     "proxy_idle_timeout",
+    "proxy_drain_timeout",
     "server_timeout",
     "top_clients",
     "log_statistics",

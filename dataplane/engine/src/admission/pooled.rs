@@ -93,6 +93,9 @@ impl<P: FramePool> Opening<'_, P> {
     }
 
     fn admit_to_proxy(&mut self, connection: &Connection, syn: &Segment) -> Step {
+        if self.stages.proxy.drain_step().is_some() {
+            return self.reset_and_drop(DropReason::Draining);
+        }
         let addresses = addresses_of(connection, Peer::Client);
         if !self.make_room(true) || !self.stages.proxy.has_room(&self.cx.limiter, addresses) {
             return self.reject(NO_ROOM);

@@ -140,6 +140,14 @@ impl<'a, P: FramePool> TrackedFlow<'a, P> {
         self.renew(false);
     }
 
+    /// For a flow that is about to close: its last packets pass at once, and those that wait in the shaper are dropped.
+    #[cold]
+    pub(crate) fn stop_metering(&mut self) {
+        self.renew_if_stale();
+        self.stages.shaper.release(self.cx, self.id, DropReason::ConnectionEnded);
+        self.cx.flows[self.id].set(Flow::LIMITED, false);
+    }
+
     /// The flow stays, to deal with its late segments.
     fn abort(&mut self, how: Event) {
         self.release(DropReason::RefusedConnection);

@@ -1,6 +1,7 @@
 //! The proxy's TCP, against peers that keep to no rule. Real clients and servers meet it in the lab.
 
 mod cores;
+mod drain;
 mod hogs;
 mod leaks;
 mod memory;

@@ -6,14 +6,18 @@ use super::{Conn, Fault};
 use crate::engine::{EngineHandle, ProxyEvent};
 use crate::runtime::panics;
 
-/// Resets it and the servers' connections that it has borrowed, and drops their tasks. No task may be running.
+/// As `end_now`, for a cause that is counted.
 pub(crate) fn evict(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, cause: ProxyEvent) {
     // The two share a request's body, so a panic on a server's side may have spoilt the client's.
     let conn = &conn.borrower().filter(|_| cause == ProxyEvent::Panic).unwrap_or_else(|| Rc::clone(conn));
     engine.count(cause);
+    end_now(conn, engine, cause == ProxyEvent::Panic);
+}
+
+/// Resets it and the servers' connections that it has borrowed, and drops their tasks. No task may be running.
+pub(super) fn end_now(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, mut is_poisoned: bool) {
     let conns = [vec![Rc::clone(conn)], conn.borrowed()].concat();
     conns.iter().for_each(|conn| conn.kill(engine, Fault::Evicted));
-    let mut is_poisoned = cause == ProxyEvent::Panic;
     for task in conns.iter().flat_map(|conn| conn.runtime.tasks.take_all(conn)) {
         if is_poisoned {
             panics::drop_poisoned(task);

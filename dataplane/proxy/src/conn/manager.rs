@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
 use hashbrown::HashMap;
+use ratewall_shared::dataplane::Drain;
 use slab::Slab;
 
 use super::memory::Memory;
@@ -57,15 +58,16 @@ pub(crate) struct ConnManager {
     pub(super) conns: Weak<RefCell<ConnTable>>,
     pub(super) arena: Rc<Arena>,
     pub(super) sweep: Cell<Sweep>,
+    pub(super) drain: Cell<Option<Drain>>,
     /// The connections that may have something to send.
     dirty: RefCell<RoundRobin<Weak<Conn>, SEGMENTS_PER_TURN>>,
 }
 
 impl ConnManager {
     pub(crate) fn new(workers: usize, runtime: Runtime<Conn>, conns: &Rc<RefCell<ConnTable>>) -> Self {
-        let (memory, quotas, stack, arena, sweep, dirty) = Default::default();
+        let (memory, quotas, stack, arena, sweep, drain, dirty) = Default::default();
         let (runtime, conns) = (Rc::new(runtime), Rc::downgrade(conns));
-        Self { runtime, memory, quotas, workers, stack, conns, arena, sweep, dirty }
+        Self { runtime, memory, quotas, workers, stack, conns, arena, sweep, drain, dirty }
     }
 
     pub(crate) fn find(&self, addrs: AddrPair) -> Option<Rc<Conn>> {

@@ -6,11 +6,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use ratewall_base::Time;
+use ratewall_shared::dataplane::Drain;
 use slab::Slab;
 use smoltcp::socket::tcp::State;
 
 use super::eviction::evict;
-use super::{Conn, ConnManager, ConnTable, Fault, memory};
+use super::{Conn, ConnManager, ConnTable, Fault, drain, memory};
 use crate::engine::{EngineHandle, Peer, ProxyEvent};
 use crate::runtime::{TaskId, panics};
 
@@ -32,6 +33,8 @@ const LONGEST_LINGER: Duration = Duration::from_secs(300);
 const HALF_CLOSED: Duration = Duration::from_secs(2);
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 const CHECKS_PER_STEP: u64 = 1_024;
+/// More at once could overflow a port's queue, and a reset is not sent again.
+const RESETS_PER_STEP: usize = 64;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sweep {
@@ -86,6 +89,10 @@ impl Activity {
         self.requests.get() == 0
     }
 
+    pub(super) fn idle_for(&self, now: Time) -> Duration {
+        Duration::from_nanos(now - self.idle_since.get())
+    }
+
     pub(crate) fn on_read(&self, now: Time) {
         self.moved_at.set(now);
         if self.is_http1.get() && self.is_idle() {
@@ -109,6 +116,9 @@ impl InFlight {
         activity.requests.set(activity.requests.get() + 1);
         activity.head_since.set(None);
         activity.upload_mark.set(conn.runtime.now.get());
+        if conn.manager.drain.get().is_some() && conn.peer == Peer::Client {
+            conn.begin_close();
+        }
         Self(Rc::clone(conn))
     }
 }
@@ -143,7 +153,16 @@ impl Drop for StreamTimer {
     }
 }
 
+/// Every connection is due for a check at once.
+pub(crate) fn begin_drain(manager: &ConnManager, conns: &ConnTable, step: Drain) {
+    manager.drain.set(Some(step));
+    manager.sweep.set(Sweep { due: conns.span() as u64, ..manager.sweep.get() });
+}
+
 pub(crate) fn sweep(manager: &ConnManager, conns: &RefCell<ConnTable>, engine: &mut dyn EngineHandle) {
+    if manager.drain.get() == Some(Drain::Reset) {
+        return reset_some(manager, conns, engine);
+    }
     let (mut sweep, now) = (manager.sweep.get(), manager.runtime.now.get());
     let (elapsed, span) = (now - sweep.stepped_at, conns.borrow().span());
     let more = span as u64 * elapsed.min(ROUND_NS) / ROUND_NS;
@@ -158,10 +177,29 @@ pub(crate) fn sweep(manager: &ConnManager, conns: &RefCell<ConnTable>, engine: &
     manager.sweep.set(sweep);
 }
 
+#[cold]
+fn reset_some(manager: &ConnManager, conns: &RefCell<ConnTable>, engine: &mut dyn EngineHandle) {
+    let (mut sweep, now, span) = (manager.sweep.get(), manager.runtime.now.get(), conns.borrow().span());
+    if now - sweep.stepped_at < STEP_NS {
+        return;
+    }
+    let next = |_| {
+        sweep.position = (sweep.position + 1) % span;
+        conns.borrow().get(sweep.position)
+    };
+    let open = (0..span.min(CHECKS_PER_STEP as usize)).filter_map(next);
+    open.take(RESETS_PER_STEP).for_each(|conn| drain::reset(&conn, engine));
+    let left = manager.count(Peer::Client) + manager.count(Peer::Server);
+    manager.sweep.set(Sweep { stepped_at: now, due: left as u64, ..sweep });
+}
+
 fn check(conn: &Rc<Conn>, engine: &mut dyn EngineHandle) {
     let (manager, activity) = (&conn.manager, &conn.activity);
     let age = |since: Time| Duration::from_nanos(manager.runtime.now.get() - since);
-    let (idle, quiet) = (age(activity.idle_since.get()), age(activity.moved_at.get()));
+    let (idle, quiet) = (activity.idle_for(manager.runtime.now.get()), age(activity.moved_at.get()));
+    if manager.drain.get().is_some() && drain::wind_down(conn, engine, quiet) {
+        return;
+    }
     if quiet >= SHRINK_AFTER || memory::is_low(manager) {
         conn.shrink();
     }
@@ -223,8 +261,7 @@ fn check_client(conn: &Conn, engine: &mut dyn EngineHandle, idle: Option<Duratio
     if is_overdue {
         head.inspect(|_| engine.count(ProxyEvent::HeadTimeout));
         conn.activity.has_timed_out.set(head.is_some());
-        conn.activity.close(conn.runtime.now.get());
-        conn.wake();
+        conn.begin_close();
     }
 }
 

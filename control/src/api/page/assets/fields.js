@@ -99,6 +99,7 @@ export const OPTIONS = {
   "Proxied services": [
     { key: "max_proxied_connections", label: "Most proxied connections", hint: "Of clients, for the whole box" },
     { key: "proxy_idle_timeout", label: "Time between requests", hint: "Then a client's connection is closed" },
+    { key: "proxy_drain_timeout", label: "Time to finish at a stop", hint: "Then what is still open is reset" },
     { key: "server_timeout", label: "Time for a server to answer", hint: "Then the client gets a 504" },
   ],
   "Statistics and logs": [

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ratewall_engine::{Coordinator, Engine, Handoff, HeapPool, LogEvent, Side, Sizes, Source};
 use ratewall_shared::config::Config;
+use ratewall_shared::dataplane::Drain;
 use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::Stats;
@@ -116,6 +117,10 @@ impl Wall {
         }
         self.coordinator.borrow_mut().finish_update(self.now.get());
         self.drain();
+    }
+
+    pub(crate) fn drain_proxy(&self, step: Drain) {
+        self.engines.borrow_mut().iter_mut().for_each(|engine| engine.drain(step));
     }
 
     /// From a new port of `client` to the web server, or to its IPv6 twin.
