@@ -35,7 +35,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 pub(crate) use namespace::Namespace;
-pub(crate) use nginx::{FILE_LEN, file_content};
+pub(crate) use nginx::{FILE_LEN, Nginx, file_content};
 pub(crate) use process::{Process, run};
 pub(crate) use wall::{Driver, Wall, allowed_cores, limit};
 

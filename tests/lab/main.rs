@@ -77,10 +77,12 @@ mod ports {
 
 mod proxy {
     mod drain;
+    mod grpc;
     mod hogs;
     mod limits;
     mod servers;
     mod tls;
+    mod to_servers;
     mod transfers;
 }
 

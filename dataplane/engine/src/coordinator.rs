@@ -125,6 +125,7 @@ impl Coordinator {
     pub fn collect(&mut self, now: u64) -> Vec<LogEvent> {
         let mut notes = self.limits.collect(now);
         notes.extend(self.path_report.review(&self.paths, now.into()).into_iter().map(LogEvent::Complaint));
+        notes.extend(self.certificates.server_failures(now.into()).into_iter().map(LogEvent::Complaint));
         if now >= self.next_certificate_check {
             self.next_certificate_check = now.saturating_add(CERTIFICATE_CHECK_NS);
             notes.extend(self.certificates.warnings().into_iter().map(LogEvent::Complaint));

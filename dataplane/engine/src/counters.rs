@@ -111,6 +111,8 @@ named_counters! {
         ProxyMemoryFull => "proxy_memory_full",
         ProxyClientsFull => "proxy_clients_full",
         ProxyServersFull => "proxy_servers_full",
+        /// Of TLS or HTTP/2, for a request or a health check.
+        ServerHandshakeFailed => "server_handshake_failed",
         /// A fragment whose datagram's first fragment never came.
         OrphanFragment => "orphan_fragment",
         /// A request or a server name took more work to judge than one may.

@@ -1,7 +1,9 @@
 //! Runs the proxy, and does what it asks of the engine.
 
+use std::net::SocketAddr;
 use std::ops::ControlFlow::{Break, Continue};
 
+use ratewall_base::MacAddr;
 use ratewall_limits::{BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, ProxySource};
 use ratewall_proxy::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use ratewall_shared::dataplane::Drain;
@@ -134,6 +136,16 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
         Some((self.stages.proxy.pick_port(&self.cx.worker, own, to.server, is_free)?, link_header))
     }
 
+    fn pick_check_source(
+        &mut self,
+        server: SocketAddr,
+        mac: MacAddr,
+        is_free: &dyn Fn(AddrPair) -> bool,
+    ) -> Option<(AddrPair, Vec<u8>)> {
+        let (own, link_header) = self.stages.local.link_header_to(mac, server.ip().into());
+        Some((self.stages.proxy.pick_port(&self.cx.worker, own, server, is_free)?, link_header))
+    }
+
     fn send(&mut self, to: Peer, bytes: &mut [u8]) {
         fill_tcp(bytes, &Headers::parse_fast(bytes, Side::Inside));
         match to {
@@ -171,6 +183,7 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
             ProxyEvent::ResumedHandshake => self.cx.counters.add(Total::ResumedHandshakes, 1),
             ProxyEvent::FailedHandshake => self.cx.counters.add(Total::FailedHandshakes, 1),
             ProxyEvent::ServerConnection => self.cx.counters.add(Total::ServerConnections, 1),
+            ProxyEvent::ServerHandshakeFailed => self.cx.counters.notice(Notice::ServerHandshakeFailed),
             ProxyEvent::BadGateway => self.cx.counters.add(Total::BadGateways, 1),
             ProxyEvent::GatewayTimeout => self.cx.counters.add(Total::GatewayTimeouts, 1),
             ProxyEvent::MalformedHead => self.cx.counters.notice(Notice::MalformedHead),

@@ -28,7 +28,7 @@ const PORT_LEAP: u32 = 28_141;
 const RETURNED_AT_ONCE: usize = 4_096;
 
 pub(crate) struct ProxyPort<F> {
-    /// From the first policy that has a proxied service. Shared, since it calls back into the engine.
+    /// From the first policy that has work for it. Shared, since it calls back into the engine.
     proxy: Option<Rc<Proxy>>,
     /// A port has given a full burst since the last poll.
     is_behind: bool,
@@ -73,14 +73,20 @@ impl<F> ProxyPort<F> {
     }
 
     pub(crate) fn adopt<P: FramePool>(&mut self, cx: &Cx<P>, tls_configs: &TlsConfigs) {
-        if cx.source == Source::Wire && cx.worker.runs_proxy() && !cx.limiter.topology().proxied_addresses.is_empty() {
+        let (topology, is_checker) = (cx.limiter.topology(), cx.worker.runs_first_proxy());
+        let has_checks = || topology.targets.values().flatten().any(|backend| !backend.transport.is_plain());
+        let has_work = !topology.proxied_addresses.is_empty() || (is_checker && has_checks());
+        if cx.source == Source::Wire && cx.worker.runs_proxy() && has_work {
             self.proxy.get_or_insert_with(|| Rc::new(Proxy::new(cx.worker.count())));
         }
         if cx.worker.has_proxy_workers() {
             self.ever_proxied.extend(cx.limiter.proxied_services());
             self.returned.reserve(RETURNED_AT_ONCE);
         }
-        self.get().inspect(|proxy| proxy.set_tls_configs(tls_configs.clone()));
+        if let Some(proxy) = self.get() {
+            proxy.set_tls_configs(tls_configs.clone());
+            proxy.set_servers(topology, is_checker, cx.now);
+        }
     }
 
     #[inline]

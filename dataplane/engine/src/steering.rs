@@ -119,6 +119,10 @@ impl Worker {
         self.is_proxy_worker() || !self.has_proxy_workers()
     }
 
+    pub(crate) fn runs_first_proxy(&self) -> bool {
+        self.number == self.kinds.as_ref().map_or(0, |kinds| kinds.first_proxy)
+    }
+
     /// The owner of this outside endpoint among the workers of the other kind, if there are two kinds.
     pub(crate) fn counterpart(&self, outside: Address, port: u16) -> Option<u8> {
         self.kinds.as_ref().map(|kinds| match self.is_proxy_worker() {

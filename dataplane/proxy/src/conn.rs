@@ -25,7 +25,7 @@ use smoltcp::socket::tcp::State;
 use stream::Pacer;
 pub(crate) use stream::Stream;
 use timeouts::Activity;
-pub(crate) use timeouts::{InFlight, StreamTimer, begin_drain, sweep};
+pub(crate) use timeouts::{InFlight, STALL, StreamTimer, begin_drain, sweep};
 
 use crate::engine::{AddrPair, EngineHandle, Peer, ProxyEvent};
 use crate::runtime::panics::{self, Panicked};

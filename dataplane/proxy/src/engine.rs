@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use ratewall_base::MacAddr;
 use ratewall_limits::{
     BackendChoice, HasIdleConn, Limiter, ParsedRequest, ProxiedRequest, ProxySource, RequestRefusal,
 };
@@ -38,6 +39,7 @@ pub enum ProxyEvent {
     ResumedHandshake,
     FailedHandshake,
     ServerConnection,
+    ServerHandshakeFailed,
     BadGateway,
     GatewayTimeout,
     MalformedHead,
@@ -70,6 +72,16 @@ pub trait EngineHandle {
         server: &BackendChoice,
         is_free: &dyn Fn(AddrPair) -> bool,
     ) -> Option<(AddrPair, Vec<u8>)>;
+
+    /// The same for a health check of `server`, which is at `mac`.
+    fn pick_check_source(
+        &mut self,
+        _server: SocketAddr,
+        _mac: MacAddr,
+        _is_free: &dyn Fn(AddrPair) -> bool,
+    ) -> Option<(AddrPair, Vec<u8>)> {
+        None
+    }
 
     /// The frame's checksums are not filled in.
     fn send(&mut self, to: Peer, frame: &mut [u8]);

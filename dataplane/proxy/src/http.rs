@@ -29,7 +29,7 @@ use crate::conn::{Conn, Fault, Stream};
 use crate::engine::ProxyEvent;
 use crate::runtime::{TURN, TaskOwner};
 use crate::tls::{HandshakeQueue, TlsConfig};
-use crate::upstream::{IdlePool, MAX_HEADER_LINES, Upstream};
+use crate::upstream::{MAX_HEADER_LINES, Servers, Upstream};
 
 const MAX_STREAMS: u32 = 128;
 /// HTTP/2's windows for uploads, which are what a client may have us hold.
@@ -59,7 +59,7 @@ struct Client {
     tunnel: Weak<Cell<Option<Tunnel>>>,
 }
 
-pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQueue>)>, idle: Rc<IdlePool>) {
+pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQueue>)>, servers: Rc<Servers>) {
     let stream = Stream(Rc::clone(&conn));
     if !conn.opened().await {
         return;
@@ -73,7 +73,7 @@ pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQu
         return;
     };
     let address = sender.to_string().try_into().ok();
-    let (upstream, (head_bytes, slot)) = (Upstream::new(Rc::clone(&conn), idle), Default::default());
+    let (upstream, (head_bytes, slot)) = (Upstream::new(Rc::clone(&conn), servers), Default::default());
     let tunnel = Rc::downgrade(&slot);
     let client = Rc::new(Client { conn: Rc::clone(&conn), is_tls, sender, address, upstream, head_bytes, tunnel });
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
@@ -171,7 +171,7 @@ async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>, tunnel: Rc<Cell<Option
 async fn relay(client: &mut Box<dyn Io>, early: Bytes, tunnel: Tunnel) -> Option<()> {
     let Tunnel { server, guard, in_flight: _in_flight } = tunnel;
     let (mut server, late) = server.await.ok()?;
-    [&guard.client.conn, &server.0].iter().for_each(|conn| conn.activity.is_tunnel.set(true));
+    [&guard.client.conn, server.conn()].iter().for_each(|conn| conn.activity.is_tunnel.set(true));
     server.write_all(&early).await.ok()?;
     client.write_all(&late).await.ok()?;
     client.flush().await.ok()?;

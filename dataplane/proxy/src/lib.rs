@@ -16,19 +16,20 @@ mod upstream;
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 #[allow(deprecated)]
 pub use compat::*;
 use conn::{Conn, ConnManager, ConnTable, Fault, memory};
 pub use engine::{AddrPair, Admission, EngineHandle, Peer, ProxyEvent};
 use ratewall_base::Time;
-use ratewall_limits::Limiter;
+use ratewall_limits::{Limiter, Topology};
 use ratewall_shared::dataplane::Drain;
 pub use runtime::heap::{CountingAllocator, trim_heap, tune_heap};
 use runtime::{CallQueue, Executor, Polled, Runtime};
 use tls::HandshakeQueue;
 pub use tls::{Certificates, Expiry, TlsConfigs};
-use upstream::IdlePool;
+use upstream::{Checks, Servers};
 
 /// What one round may do, so that inline traffic is not kept waiting.
 const WORK_PER_ROUND: usize = 128 * runtime::POLL;
@@ -38,7 +39,8 @@ pub struct Proxy {
     // Ownership points down this list. What points back up is a `Weak`, so dropping the proxy frees everything.
     calls: Rc<CallQueue>,
     executor: Rc<Executor<Conn>>,
-    idle: Rc<IdlePool>,
+    checks: Checks,
+    servers: Rc<Servers>,
     conns: Rc<RefCell<ConnTable>>,
     manager: Rc<ConnManager>,
     handshakes: Rc<HandshakeQueue>,
@@ -47,14 +49,25 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(workers: usize) -> Self {
-        let (calls, executor, idle, conns, handshakes, tls) = Default::default();
+        let (calls, executor, checks, conns, handshakes, tls) = Default::default();
         let manager = Rc::new(ConnManager::new(workers, Runtime::new(&executor, &calls), &conns));
-        Self { calls, executor, idle, conns, manager, handshakes, tls }
+        let servers = Rc::new(Servers::new(&handshakes));
+        Self { calls, executor, checks, servers, conns, manager, handshakes, tls }
     }
 
     /// Connections that are open keep the certificate that they began with.
     pub fn set_tls_configs(&self, configs: TlsConfigs) {
+        self.servers.set_connectors(Arc::clone(&configs.1));
         self.tls.replace(configs);
+    }
+
+    /// Call it after `set_tls_configs`. One worker `is_checker`, and makes the health checks that need TLS or HTTP/2.
+    #[doc(hidden)]
+    pub fn set_servers(&self, topology: &Topology, is_checker: bool, now: Time) {
+        self.servers.forget_removed(topology);
+        if is_checker {
+            self.checks.adopt(topology, &self.servers, now);
+        }
     }
 
     /// The open connections with that kind of peer.
@@ -82,7 +95,7 @@ impl Proxy {
         let client = engine.limiter().client_of(addrs.remote.ip().into());
         let Some(conn) = Conn::listen(&self.manager, client, flow, addrs, header) else { return false };
         let tls = self.tls.borrow().get(addrs.local).map(|config| (config, Rc::clone(&self.handshakes)));
-        self.manager.runtime.tasks.spawn(&conn, http::serve(Rc::clone(&conn), tls, Rc::clone(&self.idle)));
+        self.manager.runtime.tasks.spawn(&conn, http::serve(Rc::clone(&conn), tls, Rc::clone(&self.servers)));
         true
     }
 
@@ -120,10 +133,11 @@ impl Proxy {
 
     /// Does a bounded part of what is due. `is_behind` says that packets are waiting at the ports.
     pub fn poll(&self, engine: &mut dyn EngineHandle, now: Time, is_behind: bool) {
-        let (manager, runtime, idle) = (&*self.manager, &*self.manager.runtime, &*self.idle);
+        let (manager, runtime, idle) = (&*self.manager, &*self.manager.runtime, &self.servers.idle);
         runtime.now.set(now);
         manager.memory.set_budget(engine.limiter().options().max_proxied_connections, manager.workers);
         runtime.fire_timers(Conn::on_timer);
+        self.checks.poll(&self.manager, engine, now);
         self.handshakes.grant(now, is_behind);
         let mut done = 0;
         loop {
@@ -148,6 +162,11 @@ impl Proxy {
     pub fn next_deadline(&self) -> u64 {
         let is_idle =
             self.handshakes.is_idle() && self.manager.is_idle() && self.executor.is_idle() && self.calls.is_empty();
-        if is_idle { self.manager.runtime.next_timer() } else { self.manager.runtime.now.get() }.as_nanos()
+        if is_idle {
+            self.manager.runtime.next_timer().min(self.checks.next_deadline())
+        } else {
+            self.manager.runtime.now.get()
+        }
+        .as_nanos()
     }
 }

@@ -1,14 +1,20 @@
 //! Turns the policy's certificates into TLS settings. Runs on the control thread.
 
+mod connectors;
+mod failures;
 mod handshakes;
 mod sessions;
+mod verifier;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+pub(crate) use connectors::{Connector, Connectors, ServiceSettings, TransportId};
+pub(crate) use failures::HandshakeFailure;
 pub(crate) use handshakes::HandshakeQueue;
 use hashbrown::HashMap;
+use ratewall_base::Time;
 use ratewall_limits::Address;
 use ratewall_shared::policy::{Certificate, Policy};
 use ratewall_shared::stats::CertificateStats;
@@ -22,9 +28,9 @@ use webpki::{EndEntityCert, KeyUsage};
 
 const DAY: u64 = 86_400;
 
-/// The TLS settings of each service that has any.
+/// The TLS settings of each service that has any, towards its clients and its servers.
 #[derive(Clone, Default)]
-pub struct TlsConfigs(Arc<HashMap<SocketAddr, TlsConfig>>);
+pub struct TlsConfigs(Arc<HashMap<SocketAddr, TlsConfig>>, pub(crate) Arc<Connectors>);
 
 impl TlsConfigs {
     pub(crate) fn get(&self, service: SocketAddr) -> Option<TlsConfig> {
@@ -108,7 +114,14 @@ impl Certificates {
             config.alpn_protocols = [&b"h2"[..], b"http/1.1", b"http/1.0"].map(Vec::from).into();
             configs.insert(SocketAddr::new(service.address, service.port), TlsConfig(Arc::new(config), sessions));
         }
-        Ok(Self { configs: TlsConfigs(Arc::new(configs)), ..next })
+        let connectors = self.configs.1.successor(policy, &provider).map_err(|error| format!("server_tls: {error}"))?;
+        Ok(Self { configs: TlsConfigs(Arc::new(configs), Arc::new(connectors)), ..next })
+    }
+
+    /// Why handshakes with servers have failed: a line for each, at most once a minute.
+    #[doc(hidden)]
+    pub fn server_failures(&self, now: Time) -> Vec<String> {
+        self.configs.1.failures.take_new(now)
     }
 
     #[doc(hidden)]

@@ -24,7 +24,7 @@ const SERVER_CONNECT: Duration = Duration::from_secs(3);
 /// Apache and Node.js close after 5 s, and it is best that we are first.
 const SERVER_IDLE: Duration = Duration::from_secs(4);
 /// With bytes waiting, and none taken.
-const STALL: Duration = Duration::from_secs(300);
+pub(crate) const STALL: Duration = Duration::from_secs(300);
 const STALL_UNDER_PRESSURE: Duration = Duration::from_secs(5);
 /// After we have begun to close: of silence, and in all.
 const LINGER: Duration = Duration::from_secs(10);
@@ -74,6 +74,8 @@ pub(crate) struct Activity {
     pub(crate) is_pinned: Cell<bool>,
     /// A server's: it has a request, and has not sent the head of its response.
     pub(crate) awaits_response: Cell<bool>,
+    /// A server's: how long that may take, where its service says.
+    pub(crate) server_timeout: Cell<Option<Duration>>,
     /// A server's: it is waiting for the client's body, which has grown by `uploaded` since `upload_mark`.
     pub(crate) awaits_body: Cell<bool>,
     pub(crate) uploaded: Cell<u64>,
@@ -268,7 +270,8 @@ fn check_client(conn: &Conn, engine: &mut dyn EngineHandle, idle: Option<Duratio
 fn check_server(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, quiet: Duration, marked: Duration) {
     let (activity, limiter) = (&conn.activity, engine.limiter());
     let (options, body_timeout) = (limiter.options(), limiter.request_timeouts()[1]);
-    if activity.awaits_response.get() && !activity.awaits_body.get() && quiet >= options.server_timeout {
+    let server_timeout = activity.server_timeout.get().unwrap_or(options.server_timeout);
+    if activity.awaits_response.get() && !activity.awaits_body.get() && quiet >= server_timeout {
         conn.abort(Fault::ServerTimeout);
     } else if !activity.awaits_body.get() || activity.uploaded.get() >= options.request_body_min_bytes.into() {
         activity.uploaded.set(0);

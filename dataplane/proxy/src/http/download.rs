@@ -7,11 +7,11 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::Version;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 
 use super::guard::RequestGuard;
 use crate::conn::{Conn, Fault, StreamTimer};
-use crate::upstream::{Checkout, NextFrame};
+use crate::upstream::{BodyError, Checkout, NextResponseFrame, ResponseBody};
 
 /// What came before a break in a response gets this many pauses to reach the client.
 const BREAK_PAUSES: usize = 100;
@@ -24,22 +24,22 @@ pub(super) enum Reply {
 
 /// A server's body. Its request is in progress, and has its server, until this is dropped.
 pub(super) struct Download {
-    body: Incoming,
+    body: ResponseBody,
     /// The client's.
     version: Version,
     guard: Rc<RequestGuard>,
     timer: Option<StreamTimer>,
-    delayed_error: Option<Pin<Box<dyn Future<Output = hyper::Error>>>>,
+    delayed_error: Option<Pin<Box<dyn Future<Output = BodyError>>>>,
     _server: Checkout,
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, version: Version, guard: Rc<RequestGuard>, server: Checkout) -> Self {
+    pub(super) fn new(body: ResponseBody, version: Version, guard: Rc<RequestGuard>, server: Checkout) -> Self {
         let timer = (version == Version::HTTP_2).then(|| StreamTimer::new(&guard.client.conn));
         Self { body, version, guard, timer, delayed_error: None, _server: server }
     }
 
-    fn poll_frame(&mut self, context: &mut Context<'_>) -> NextFrame {
+    fn poll_frame(&mut self, context: &mut Context<'_>) -> NextResponseFrame {
         if let Some(delayed_error) = &mut self.delayed_error {
             let error = ready!(delayed_error.as_mut().poll(context));
             self.delayed_error = None;
@@ -54,7 +54,7 @@ impl Download {
 }
 
 /// Holds back a body's error, on which hyper drops all that it has not sent: the head too.
-async fn delay_error(conn: Rc<Conn>, version: Version, error: hyper::Error) -> hyper::Error {
+async fn delay_error(conn: Rc<Conn>, version: Version, error: BodyError) -> BodyError {
     for _ in 0..BREAK_PAUSES {
         conn.runtime.sleep(BREAK_PAUSE_NS).await;
         if !conn.has_unsent() {
@@ -70,9 +70,9 @@ async fn delay_error(conn: Rc<Conn>, version: Version, error: hyper::Error) -> h
 
 impl Body for Reply {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BodyError;
 
-    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> NextFrame {
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> NextResponseFrame {
         match self.get_mut() {
             Self::Own(parts) => Poll::Ready(parts.pop_front().map(|part| Ok(Frame::data(part)))),
             Self::Relayed(download) => download.poll_frame(context),

@@ -17,7 +17,7 @@ use super::replies::{self, Outcome, cancelled};
 use super::{Client, headers};
 use crate::conn::{Fault, InFlight};
 use crate::engine::{Admission, EngineHandle, ProxyEvent};
-use crate::upstream::{Checkout, RequestBody, Upgraded, Upload};
+use crate::upstream::{Checkout, RequestBody, ResponseBody, StreamFailure, Upgraded, Upload};
 
 /// How many connections a request may try.
 const ATTEMPTS: usize = 3;
@@ -132,7 +132,7 @@ async fn fetch(
     head: Parts,
     body: Option<RequestBody>,
     wants_upgrade: bool,
-) -> Result<(Response<Incoming>, (Checkout, Option<Receiver<Upgraded>>)), StatusCode> {
+) -> Result<(Response<ResponseBody>, (Checkout, Option<Receiver<Upgraded>>)), StatusCode> {
     let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
     for attempt in 1..=ATTEMPTS {
         let mut server = acquired.map_err(|cause| match cause {
@@ -143,7 +143,25 @@ async fn fetch(
         let (conn, is_reused) = (Rc::clone(server.conn()), server.is_reused);
         let upgraded = wants_upgrade.then(|| server.on_upgrade());
         unsent.as_ref().inspect(|(head, _)| server.pin_on_login(&guard.client.upstream, &head.headers));
-        if let Some(sender) = server.sender().await
+        let on_stream = match server.send_http2(&mut unsent) {
+            Some(sending) => Some(sending.await),
+            None => None,
+        };
+        if let Some(outcome) = on_stream {
+            match outcome {
+                Ok(response) => {
+                    server.pin_on_login(&guard.client.upstream, response.headers());
+                    return Ok((response, (server, None)));
+                }
+                Err(StreamFailure::Answer(status)) => return Err(status),
+                Err(StreamFailure::NoRoom) if unsent.is_some() && attempt < ATTEMPTS => {
+                    drop(server);
+                    acquired = guard.acquire_later(true).await;
+                    continue;
+                }
+                Err(_) => {}
+            }
+        } else if let Some(sender) = server.sender().await
             && let Some((head, body)) = unsent.take()
         {
             // A server may close an idle connection just as we use it (RFC 9112 section 9.3.1).
@@ -156,7 +174,7 @@ async fn fetch(
             let mut error = match sent {
                 Ok(response) => {
                     server.pin_on_login(&guard.client.upstream, response.headers());
-                    return Ok((response, (server, upgraded)));
+                    return Ok((response.map(ResponseBody::Http1), (server, upgraded)));
                 }
                 Err(error) => error,
             };
@@ -189,7 +207,7 @@ async fn fetch(
 async fn relay(
     guard: Rc<RequestGuard>,
     (server, upgraded): (Checkout, Option<Receiver<Upgraded>>),
-    response: Response<Incoming>,
+    response: Response<ResponseBody>,
     version: Version,
 ) -> Outcome {
     let (mut head, body) = response.into_parts();

@@ -13,6 +13,7 @@ use ratewall_shared::policy::Action;
 use super::download::Reply;
 use super::headers;
 use crate::conn::{Conn, Fault};
+use crate::upstream::is_grpc;
 
 /// An error ends an HTTP/2 stream with its reason, and closes an HTTP/1 connection.
 pub(super) type Outcome = Result<Response<Reply>, h2::Error>;
@@ -54,6 +55,7 @@ pub(super) fn reset(conn: &Rc<Conn>, version: Version) -> Outcome {
 pub(super) fn refuse(conn: &Rc<Conn>, refusal: &RequestRefusal, request: &Parts) -> Outcome {
     let version = request.version;
     match refusal.limit.action {
+        _ if version == Version::HTTP_2 && is_grpc(&request.headers) => Ok(resource_exhausted(refusal)),
         Action::Respond(_) | Action::Redirect(_) => respond(refusal, request).ok_or_else(refused),
         Action::Reset => reset(conn, version),
         Action::Drop if version != Version::HTTP_2 => {
@@ -63,6 +65,17 @@ pub(super) fn refuse(conn: &Rc<Conn>, refusal: &RequestRefusal, request: &Parts)
         }
         _ => Err(refused()),
     }
+}
+
+/// gRPC's refusal, which is a head alone. A client reads any HTTP error as the server being unavailable.
+fn resource_exhausted(refusal: &RequestRefusal) -> Response<Reply> {
+    let mut response = Response::new(Reply::Own(Default::default()));
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    headers.insert("grpc-status", HeaderValue::from_static("8"));
+    headers.insert("grpc-message", HeaderValue::from_static("rate limit exceeded"));
+    headers.insert("grpc-retry-pushback-ms", refusal.retry_after_seconds.saturating_mul(1_000).into());
+    response
 }
 
 /// A limit's page, lent without a copy.

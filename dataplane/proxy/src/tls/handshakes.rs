@@ -13,9 +13,20 @@ const PACKETS_SHARE: u64 = 3;
 /// A round that took longer was held up by something else.
 const LONGEST_NS: u64 = 20_000_000;
 
+type Waiting = RefCell<RoundRobin<Sender<()>, 1>>;
+
+fn join(waiting: &Waiting, client: Address) -> Receiver<()> {
+    let (sender, receiver) = oneshot::channel();
+    waiting.borrow_mut().push(client, sender);
+    receiver
+}
+
 #[derive(Default)]
 pub(crate) struct HandshakeQueue {
-    waiting: RefCell<RoundRobin<Sender<()>, 1>>,
+    waiting: Waiting,
+    /// These get every other turn, so that a storm of new clients stops neither requests nor health checks.
+    with_servers: Waiting,
+    was_with_server: Cell<bool>,
     /// The time of the round before, if it had a handshake.
     granted_at: Cell<Option<Time>>,
     not_before: Cell<Time>,
@@ -23,9 +34,12 @@ pub(crate) struct HandshakeQueue {
 
 impl HandshakeQueue {
     pub(crate) fn turn(&self, client: Address) -> Receiver<()> {
-        let (sender, receiver) = oneshot::channel();
-        self.waiting.borrow_mut().push(client, sender);
-        receiver
+        join(&self.waiting, client)
+    }
+
+    /// For a step of a handshake that we make for `client`.
+    pub(crate) fn turn_with_server(&self, client: Address) -> Receiver<()> {
+        join(&self.with_servers, client)
     }
 
     /// Lets at most one go ahead. Call it once a round.
@@ -36,15 +50,19 @@ impl HandshakeQueue {
         if is_behind && now < self.not_before.get() {
             return;
         }
-        if let Some(next) = std::iter::from_fn(|| self.waiting.borrow_mut().pop()).find(|next| !next.is_closed()) {
+        let is_with_server =
+            self.with_servers.borrow().len() > 0 && (!self.was_with_server.get() || self.waiting.borrow().len() == 0);
+        let waiting = if is_with_server { &self.with_servers } else { &self.waiting };
+        if let Some(next) = std::iter::from_fn(|| waiting.borrow_mut().pop()).find(|next| !next.is_closed()) {
             _ = next.send(());
-            self.waiting.borrow_mut().spend(1);
+            waiting.borrow_mut().spend(1);
+            self.was_with_server.set(is_with_server);
             self.granted_at.set(Some(now));
         }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.waiting.borrow().len() == 0
+        self.waiting.borrow().len() + self.with_servers.borrow().len() == 0
     }
 }
 
@@ -67,6 +85,15 @@ mod tests {
     #[test]
     fn handshakes_get_a_quarter_of_a_busy_worker_and_all_of_an_idle_one() {
         assert_eq!((done(true), done(false)), (25, 100));
+    }
+
+    #[test]
+    fn clients_and_servers_take_turns() {
+        let handshakes = HandshakeQueue::default();
+        let _clients: Vec<_> = (0..100).map(|number| handshakes.turn(Address(number))).collect();
+        let _servers: Vec<_> = (0..100).map(|_| handshakes.turn_with_server(Address(0))).collect();
+        (0..20).for_each(|now| handshakes.grant(now.into(), false));
+        assert_eq!((handshakes.waiting.take().len(), handshakes.with_servers.take().len()), (90, 90));
     }
 
     #[test]

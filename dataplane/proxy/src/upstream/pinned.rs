@@ -9,6 +9,7 @@ use ratewall_limits::ProxiedRequest;
 
 use super::ServerConn;
 use crate::conn::SERVERS_PER_CLIENT;
+use crate::tls::TransportId;
 
 const SCHEMES: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
 
@@ -27,8 +28,8 @@ pub(super) fn is_login(headers: &HeaderMap) -> bool {
 pub(super) struct PinnedConns(RefCell<Vec<ServerConn>>);
 
 impl PinnedConns {
-    pub(super) fn has(&self, server: SocketAddr) -> bool {
-        self.0.borrow().iter().any(|each| each.to.server == server && each.is_usable())
+    pub(super) fn has(&self, server: SocketAddr, transport: TransportId) -> bool {
+        self.0.borrow().iter().any(|each| each.leads_to(server, transport))
     }
 
     /// A login takes several requests, and holds on one server only.
@@ -36,9 +37,9 @@ impl PinnedConns {
         self.0.borrow().iter().filter(|each| each.is_usable()).for_each(|each| admitted.prefer(each.to));
     }
 
-    pub(super) fn take(&self, server: SocketAddr) -> Option<ServerConn> {
+    pub(super) fn take(&self, server: SocketAddr, transport: TransportId) -> Option<ServerConn> {
         let mut idle = self.0.borrow_mut();
-        let position = idle.iter().rposition(|each| each.to.server == server && each.is_usable())?;
+        let position = idle.iter().rposition(|each| each.leads_to(server, transport))?;
         Some(idle.remove(position))
     }
 

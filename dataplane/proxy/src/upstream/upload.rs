@@ -12,7 +12,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use crate::conn::Conn;
 use crate::runtime::panics::DropGuard;
 
-pub(crate) type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
+pub(super) type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
 
 /// How long an HTTP/2 client has to read our answer and stop its upload by itself.
 const DISCARD_NS: u64 = 2_000_000_000;
@@ -45,12 +45,32 @@ pub(crate) struct RequestBody {
     body: DropGuard<Incoming>,
     /// The client's, on HTTP/2. An HTTP/1 connection lingers as a whole.
     conn: Option<Rc<Conn>>,
+    /// What a server has turned away unread, with the next part last.
+    taken_back: Vec<Bytes>,
 }
 
 impl RequestBody {
     pub(crate) fn new(body: Incoming, conn: &Rc<Conn>, version: Version) -> Option<Self> {
         let body = DropGuard(Some(body));
-        has_more(&body).then(|| Self { body, conn: (version == Version::HTTP_2).then(|| Rc::clone(conn)) })
+        let conn = || (version == Version::HTTP_2).then(|| Rc::clone(conn));
+        has_more(&body).then(|| Self { body, conn: conn(), taken_back: Vec::new() })
+    }
+
+    pub(super) fn poll_frame(&mut self, context: &mut Context<'_>) -> NextFrame {
+        match self.taken_back.pop() {
+            Some(data) => Poll::Ready(Some(Ok(Frame::data(data)))),
+            None => poll_body(&mut self.body, context),
+        }
+    }
+
+    pub(super) fn is_end_stream(&self) -> bool {
+        self.taken_back.is_empty() && !has_more(&self.body)
+    }
+
+    /// Has it give `parts` again, before the rest.
+    pub(super) fn put_back(mut self, parts: Vec<Bytes>) -> Self {
+        self.taken_back.extend(parts.into_iter().rev());
+        self
     }
 }
 
@@ -69,18 +89,12 @@ pub(crate) struct Upload {
     pub(crate) conn: Rc<Conn>,
 }
 
-impl Upload {
-    fn incoming(&self) -> Option<&Incoming> {
-        self.body.as_ref()?.body.0.as_ref()
-    }
-}
-
 impl Body for Upload {
     type Data = Bytes;
     type Error = hyper::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> NextFrame {
-        let next = self.body.as_mut().map_or(Poll::Ready(None), |request| poll_body(&mut request.body, context));
+        let next = self.body.as_mut().map_or(Poll::Ready(None), |body| body.poll_frame(context));
         let activity = &self.conn.activity;
         if activity.awaits_body.replace(next.is_pending()) {
             activity.moved_at.set(self.conn.runtime.now.get());
@@ -92,10 +106,11 @@ impl Body for Upload {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.incoming().is_none_or(Incoming::is_end_stream)
+        self.body.as_ref().is_none_or(RequestBody::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming().map_or(SizeHint::with_exact(0), Incoming::size_hint)
+        // The head of a request with a body says how that is framed.
+        if self.body.is_some() { SizeHint::default() } else { SizeHint::with_exact(0) }
     }
 }

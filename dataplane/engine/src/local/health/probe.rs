@@ -1,4 +1,6 @@
 //! The checks of one server, one after another, and the status that they add up to.
+//!
+//! Where they need TLS or HTTP/2 the proxy makes them, and this only keeps the server's MAC address fresh.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -161,7 +163,8 @@ impl Probe {
 
     /// Where the check's connection comes from. Without one, the link is all that is checked.
     fn own_address(&self, writer: &FrameWriter<'_>) -> Option<Address> {
-        writer.addresses.own_towards(self.address).filter(|_| self.backend.health.check != Check::Link)
+        let connects = self.backend.health.check != Check::Link && self.backend.transport.is_plain();
+        writer.addresses.own_towards(self.address).filter(|_| connects)
     }
 
     fn attempt_from(&self, now: Time, wait: u64) -> Attempt {
@@ -215,13 +218,8 @@ impl Probe {
 
     fn conclude(&mut self, is_healthy: bool, now: Time) {
         (self.attempt, self.has_failed, self.abort_at) = (None, !is_healthy, now + LINGER);
-        let health = &self.backend.health;
-        let (verdict, needed) = if is_healthy { (Status::Up, health.rise) } else { (Status::Down, health.fall) };
-        let status = self.backend.status();
-        self.streak = if status == verdict { 0 } else { self.streak + 1 };
-        if status == Status::Pending || self.streak >= needed {
-            self.backend.set_status(verdict);
-            self.streak = 0;
+        if self.backend.transport.is_plain() {
+            self.backend.record_check(is_healthy, &mut self.streak);
         }
     }
 }
