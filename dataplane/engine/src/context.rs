@@ -23,10 +23,13 @@ use crate::{Error, Frame, FramePool, Sizes, Source};
 
 /// Room in the output for what is not held: many bursts, and what we send in answer to them.
 const UNHELD_FRAMES: usize = 2_048;
+pub(crate) const DEFAULT_MTU: u16 = 1_500;
 
 pub(crate) struct Cx<P: FramePool> {
     pub(crate) now: Time,
     pub(crate) source: Source,
+    /// Of the ports, for the packets that we make ourselves.
+    pub(crate) mtu: u16,
     /// False only in the test that the short cuts change nothing.
     pub(crate) has_fast_path: bool,
     pub(crate) worker: Worker,
@@ -58,6 +61,7 @@ impl<P: FramePool> Cx<P> {
         Ok(Self {
             now: Time::ZERO,
             source,
+            mtu: DEFAULT_MTU,
             has_fast_path: true,
             flows: FlowTable::new(flows)?,
             active: 0,

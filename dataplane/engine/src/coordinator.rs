@@ -11,7 +11,7 @@ use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
 use ratewall_shared::policy::Policy;
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
-use crate::context::Cx;
+use crate::context::{Cx, DEFAULT_MTU};
 use crate::counters::{Gauge, Published, Total};
 use crate::paths::{PathReport, Paths};
 use crate::steering::Worker;
@@ -25,6 +25,7 @@ pub struct Coordinator {
     sizes: Sizes,
     proxy_workers: usize,
     source: Source,
+    mtu: u16,
     limits: LimitsControl,
     certificates: Certificates,
     next_certificate_check: u64,
@@ -74,6 +75,7 @@ impl Coordinator {
             sizes,
             proxy_workers,
             source,
+            mtu: DEFAULT_MTU,
             limits,
             certificates,
             next_certificate_check: 0,
@@ -81,6 +83,12 @@ impl Coordinator {
             paths,
             path_report,
         })
+    }
+
+    /// Of the ports, for the engines that are made after this.
+    #[doc(hidden)]
+    pub fn with_mtu(self, mtu: u16) -> Self {
+        Self { mtu, ..self }
     }
 
     #[doc(hidden)]
@@ -103,8 +111,10 @@ impl Coordinator {
         let sizes = Sizes { workers: worker.count(), ..self.sizes };
         let limiter = self.limits.limiter_for_flows(sizes.tables().flows_per_worker())?;
         let (source, tls_configs, paths) = (self.source, self.certificates.configs(), Arc::clone(&self.paths));
+        let mtu = self.mtu;
         Ok(move |pool| {
-            Engine::new(Cx::new(worker, &sizes, source, limiter, paths, pool)?, &sizes, tls_configs, published)
+            let cx = Cx { mtu, ..Cx::new(worker, &sizes, source, limiter, paths, pool)? };
+            Engine::new(cx, &sizes, tls_configs, published)
         })
     }
 

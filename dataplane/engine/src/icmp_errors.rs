@@ -50,8 +50,8 @@ pub(crate) fn translate<P: FramePool>(
     if !cx.flows[id].has(Flow::POOLED) {
         return Continue(());
     }
-    if cx.flows.is_proxied(id) && icmp::is_too_big(frame, from) {
-        stages.proxy.reduce_pmtu(&cx.flows.connection(id));
+    if let Some((mtu, seq)) = icmp::too_big(frame, from).filter(|_| cx.flows.is_proxied(id)) {
+        stages.proxy.reduce_pmtu(&cx.flows.connection(id), mtu, seq);
     }
     let (mac, endpoint) = cx.nat.inside_endpoint(&cx.flows, id, from);
     icmp::translate(frame, from, (inside, quoted.ports[1]), endpoint);

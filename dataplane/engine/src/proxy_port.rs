@@ -77,7 +77,7 @@ impl<F> ProxyPort<F> {
         let has_checks = || topology.targets.values().flatten().any(|backend| !backend.transport.is_plain());
         let has_work = !topology.proxied_addresses.is_empty() || (is_checker && has_checks());
         if cx.source == Source::Wire && cx.worker.runs_proxy() && has_work {
-            self.proxy.get_or_insert_with(|| Rc::new(Proxy::new(cx.worker.count())));
+            self.proxy.get_or_insert_with(|| Rc::new(Proxy::new(cx.worker.count()).with_mtu(cx.mtu)));
         }
         if cx.worker.has_proxy_workers() {
             self.ever_proxied.extend(cx.limiter.proxied_services());
@@ -116,8 +116,8 @@ impl<F> ProxyPort<F> {
         self.get().is_some_and(|proxy| proxy.has_room(limiter, addresses))
     }
 
-    pub(crate) fn reduce_pmtu(&self, connection: &Connection) {
-        self.get().inspect(|proxy| proxy.reduce_pmtu(addresses_of(connection, Peer::Client)));
+    pub(crate) fn reduce_pmtu(&self, connection: &Connection, mtu: usize, seq: u32) {
+        self.get().inspect(|proxy| proxy.reduce_pmtu(addresses_of(connection, Peer::Client), mtu, Some(seq)));
     }
 
     /// Our end of a new connection from `own` to `server`, whose replies reach this worker.

@@ -150,7 +150,7 @@ impl Proxy {
 
     #[deprecated = "use `reduce_pmtu`"]
     pub fn narrow(&self, ends: Ends) {
-        self.reduce_pmtu(ends);
+        self.reduce_pmtu(ends, 1_280, None);
     }
 
     #[deprecated = "use `poll`"]

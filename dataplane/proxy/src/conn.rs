@@ -5,6 +5,7 @@ mod eviction;
 mod manager;
 pub(crate) mod memory;
 mod quotas;
+mod segments;
 mod stream;
 mod timeouts;
 
@@ -17,11 +18,11 @@ use eviction::evict;
 pub(crate) use manager::{ConnManager, ConnTable};
 use memory::Usage;
 pub(crate) use quotas::{IdleConns, SERVERS_PER_CLIENT};
-use ratewall_base::Time;
 use ratewall_limits::Address;
 use ratewall_shared::stats::Traffic;
+use ratewall_tcp::Socket;
+pub(crate) use ratewall_tcp::State;
 use slab::Slab;
-use smoltcp::socket::tcp::State;
 use stream::Pacer;
 pub(crate) use stream::Stream;
 use timeouts::Activity;
@@ -29,13 +30,7 @@ pub(crate) use timeouts::{InFlight, STALL, StreamTimer, begin_drain, sweep};
 
 use crate::engine::{AddrPair, EngineHandle, Peer, ProxyEvent};
 use crate::runtime::panics::{self, Panicked};
-use crate::runtime::{Runtime, TaskList, TaskOwner, Timer, TimerId};
-use crate::tcp::{CLIENT_BUFFERS, SERVER_BUFFERS, SMALL_BUFFERS, Tcp};
-
-/// Before the next connection, or the next client, has its turn.
-const SEGMENTS_PER_TURN: usize = 16;
-/// How soon a connection that the shaper has no room for asks again.
-const SHAPED_RETRY_NS: u64 = 1_000_000;
+use crate::runtime::{Runtime, TaskList, TaskOwner, TimerId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
@@ -60,7 +55,8 @@ pub(crate) struct Conn {
     borrowed: RefCell<Slab<Weak<Conn>>>,
     usage: Usage,
     tasks: TaskList,
-    tcp: RefCell<Tcp>,
+    tcp: RefCell<Socket>,
+    link_header: Box<[u8]>,
     pub(crate) activity: Activity,
     pub(crate) pacer: Pacer,
     /// Since it was last taken. What we send is "in", as it is for a server.
@@ -86,38 +82,31 @@ impl Conn {
         flow: u32,
         addrs: AddrPair,
         header: &[u8],
-    ) -> Option<Rc<Self>> {
-        let conn = Self::new(manager, client, addrs, Some(flow), header)?;
-        conn.tcp.borrow_mut().with_socket(|socket| socket.listen(addrs.local)).ok()?;
-        Some(conn.register())
+    ) -> Rc<Self> {
+        Self::register(manager, client, addrs, Some(flow), header)
     }
 
-    pub(crate) fn connect(
-        manager: &Rc<ConnManager>,
-        client: Address,
-        addrs: AddrPair,
-        header: &[u8],
-    ) -> Option<Rc<Self>> {
-        let conn = Self::new(manager, client, addrs, None, header)?;
-        conn.tcp.borrow_mut().connect(&mut manager.stack.borrow_mut(), addrs)?;
+    pub(crate) fn connect(manager: &Rc<ConnManager>, client: Address, addrs: AddrPair, header: &[u8]) -> Rc<Self> {
+        let conn = Self::register(manager, client, addrs, None, header);
         manager.quotas.on_connect(addrs.remote);
         conn.mark_dirty();
-        Some(conn.register())
+        conn
     }
 
-    fn new(
+    fn register(
         manager: &Rc<ConnManager>,
         client: Address,
         addrs: AddrPair,
         flow: Option<u32>,
         header: &[u8],
-    ) -> Option<Rc<Self>> {
-        let (peer, buffers) =
-            if flow.is_some() { (Peer::Client, CLIENT_BUFFERS) } else { (Peer::Server, SERVER_BUFFERS) };
-        let buffers = if memory::is_low_for(manager, client) { SMALL_BUFFERS } else { buffers };
-        let usage = manager.memory.new_usage();
-        let tcp = usage.account.charge(|| Tcp::new(&manager.arena, buffers, header))?;
-        Some(Rc::new(Self {
+    ) -> Rc<Self> {
+        let config = manager.stack.borrow().config(addrs, manager.runtime.now.get());
+        let (peer, mut tcp) = match flow {
+            Some(_) => (Peer::Client, Socket::listen(config)),
+            None => (Peer::Server, Socket::connect(config)),
+        };
+        tcp.set_buffer_limit(memory::buffer_limit(manager, client));
+        let conn = Rc::new(Self {
             runtime: Rc::clone(&manager.runtime),
             manager: Rc::clone(manager),
             peer,
@@ -126,9 +115,10 @@ impl Conn {
             client: client.into(),
             loan: None.into(),
             borrowed: RefCell::default(),
-            usage,
+            usage: manager.memory.new_usage(),
             tasks: TaskList::default(),
             tcp: tcp.into(),
+            link_header: header.into(),
             activity: Activity::new(manager.runtime.now.get()),
             pacer: Pacer::default(),
             traffic: Cell::default(),
@@ -141,12 +131,9 @@ impl Conn {
             is_dirty: false.into(),
             timer: None.into(),
             waker: None.into(),
-        }))
-    }
-
-    fn register(self: &Rc<Self>) -> Rc<Self> {
-        self.manager.conns.upgrade().inspect(|conns| conns.borrow_mut().insert(self));
-        Rc::clone(self)
+        });
+        manager.conns.upgrade().inspect(|conns| conns.borrow_mut().insert(&conn));
+        conn
     }
 
     /// Makes a server's connection count for `client`, whose request came on `borrower`.
@@ -183,26 +170,20 @@ impl Conn {
         }
     }
 
-    /// Frees the buffers' memory, if they hold nothing.
-    fn shrink(self: &Rc<Self>) {
-        self.tcp.borrow_mut().shrink();
-        self.manager.memory.update(self);
-    }
-
     pub(crate) fn flow(&self) -> Option<u32> {
         self.flow.get()
     }
 
     pub(crate) fn state(&self) -> State {
-        self.tcp.borrow().socket().state()
+        self.tcp.borrow().state()
     }
 
     pub(crate) fn has_unsent(&self) -> bool {
-        self.tcp.borrow().socket().send_queue() > 0
+        self.tcp.borrow().queued() > 0
     }
 
     fn is_opening(&self) -> bool {
-        matches!(self.state(), State::Listen | State::SynSent | State::SynReceived)
+        self.tcp.borrow().is_opening()
     }
 
     /// False if the handshake failed.
@@ -211,7 +192,7 @@ impl Conn {
             self.watch(context);
             match self.fault.get().is_none() && self.is_opening() {
                 true => Poll::Pending,
-                false => Poll::Ready(self.fault.get().is_none() && self.tcp.borrow().socket().may_send()),
+                false => Poll::Ready(self.fault.get().is_none() && self.tcp.borrow().may_send()),
             }
         })
         .await
@@ -229,109 +210,6 @@ impl Conn {
         self.waker.set(waker);
     }
 
-    pub(crate) fn reduce_pmtu(&self) {
-        self.tcp.borrow_mut().reduce_pmtu();
-    }
-
-    pub(crate) fn receive(self: &Rc<Self>, engine: &mut dyn EngineHandle, packet: &[u8], transport: usize) {
-        let was_opening = self.is_opening();
-        let outcome = panics::catch(|| self.process_packet(engine, packet, transport));
-        self.after_work(engine, outcome);
-        if was_opening && self.flow().is_some() && self.tcp.borrow().socket().may_send() {
-            self.manager.quotas.establish(self, engine);
-        }
-    }
-
-    fn process_packet(self: &Rc<Self>, engine: &mut dyn EngineHandle, packet: &[u8], transport: usize) {
-        let (mut tcp, now) = (self.tcp.borrow_mut(), self.runtime.now.get());
-        let (state, readable, queued) = (tcp.socket().state(), tcp.socket().recv_queue(), tcp.socket().send_queue());
-        self.count(0, packet.len());
-        tcp.receive(&mut self.manager.stack.borrow_mut(), packet, transport, now.as_nanos(), &mut |frame, len| {
-            self.send(engine, frame, len)
-        });
-        let has_changed = tcp.socket().state() != state || tcp.socket().recv_queue() != readable;
-        if has_changed {
-            self.wake();
-        }
-        if has_changed || tcp.socket().send_queue() != queued {
-            self.activity.moved_at.set(now);
-        }
-        // A SYN-ACK is only resent by its timer.
-        if state != State::SynReceived || has_changed {
-            self.mark_dirty();
-        }
-    }
-
-    fn send(&self, engine: &mut dyn EngineHandle, frame: &mut [u8], packet_len: usize) {
-        self.count(packet_len, 0);
-        engine.send(self.peer, frame);
-    }
-
-    fn count(&self, sent: usize, received: usize) {
-        let Traffic { packets, bytes_in, bytes_out } = self.traffic.get();
-        let (bytes_in, bytes_out) = (bytes_in + sent as u64, bytes_out + received as u64);
-        self.traffic.set(Traffic { packets: packets + 1, bytes_in, bytes_out });
-    }
-
-    /// Has it flushed in this round.
-    fn mark_dirty(self: &Rc<Self>) {
-        if !self.is_dirty.replace(true) {
-            self.manager.mark_dirty(self);
-        }
-    }
-
-    pub(crate) fn on_timer(self: &Rc<Self>) {
-        self.timer.set(None);
-        self.mark_dirty();
-    }
-
-    /// Sends what is due, and says how many segments that was.
-    fn flush(self: &Rc<Self>, engine: &mut dyn EngineHandle) -> usize {
-        self.is_dirty.set(false);
-        let sent = panics::catch(|| self.send_due(engine));
-        sent.inspect_err(|Panicked| evict(self, engine, ProxyEvent::Panic)).unwrap_or(0)
-    }
-
-    fn send_due(self: &Rc<Self>, engine: &mut dyn EngineHandle) -> usize {
-        if self.is_removed.get() {
-            return 0;
-        }
-        let (mut tcp, mut stack, now) =
-            (self.tcp.borrow_mut(), self.manager.stack.borrow_mut(), self.runtime.now.get());
-        if self.is_released.get() {
-            // Resetting a client that is still uploading could keep it from reading our answer.
-            while tcp.with_socket(|socket| socket.recv(|data| (data.len(), data.len()))).is_ok_and(|len| len > 0) {}
-        }
-        let has_data = tcp.socket().send_queue() > 0 && tcp.socket().is_open();
-        let room = self
-            .flow()
-            .filter(|_| has_data)
-            .map_or(SEGMENTS_PER_TURN, |flow| engine.send_room(flow).min(SEGMENTS_PER_TURN));
-        let sent = tcp.send(&mut stack, room, now.as_nanos(), &mut |frame, len| self.send(engine, frame, len));
-        if self.wants_room.get() && tcp.room() > 0 {
-            self.wants_room.set(false);
-            self.wake();
-        }
-        match (tcp.socket().state(), tcp.deadline(&mut stack, now.as_nanos()).map(Time::from)) {
-            // What a server said before it closed can still be read.
-            (State::Closed | State::Listen | State::TimeWait, _) => self.finish(engine),
-            (_, Some(deadline)) if room == 0 => self.arm(deadline.max(now + SHAPED_RETRY_NS)),
-            // The shaper sees these segments only after the round, so one that it holds back waits for the next.
-            (_, Some(deadline)) if deadline <= now && room == SEGMENTS_PER_TURN => self.mark_dirty(),
-            (_, Some(deadline)) => self.arm(deadline),
-            (_, None) => {}
-        }
-        sent
-    }
-
-    /// A timer that fires early only sets the next, which is cheaper than moving it for each segment.
-    fn arm(self: &Rc<Self>, deadline: Time) {
-        if self.timer.get().is_none_or(|(time, _)| deadline < time) {
-            let earlier = self.timer.replace(Some(self.runtime.set_timer(deadline, Timer::Flush(Rc::downgrade(self)))));
-            earlier.inspect(|&id| self.runtime.cancel_timer(id));
-        }
-    }
-
     /// Has a client's session say goodbye, and end once its requests have.
     fn begin_close(&self) {
         self.activity.close(self.runtime.now.get());
@@ -341,7 +219,7 @@ impl Conn {
     /// Resets the peer.
     pub(crate) fn abort(self: &Rc<Self>, fault: Fault) {
         self.fail(fault);
-        self.tcp.borrow_mut().with_socket(|socket| socket.abort());
+        self.tcp.borrow_mut().abort();
         self.mark_dirty();
     }
 
@@ -349,11 +227,10 @@ impl Conn {
     fn kill(self: &Rc<Self>, engine: &mut dyn EngineHandle, fault: Fault) {
         self.is_killed.set(true);
         self.fail(fault);
-        self.tcp.borrow_mut().with_socket(|socket| socket.abort());
+        self.tcp.borrow_mut().abort();
         // A socket that has panicked may do so again. Then the peer gets its reset from the engine, when it next sends.
         let _ = panics::catch(|| self.send_due(engine));
         self.finish(engine);
-        self.tcp.borrow_mut().discard();
     }
 
     fn finish(&self, engine: &mut dyn EngineHandle) {

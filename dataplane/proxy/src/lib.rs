@@ -55,6 +55,13 @@ impl Proxy {
         Self { calls, executor, checks, servers, conns, manager, handshakes, tls }
     }
 
+    /// Of the ports. It is 1,500 unless this is called.
+    #[doc(hidden)]
+    pub fn with_mtu(self, mtu: u16) -> Self {
+        self.manager.stack.borrow_mut().mtu = mtu;
+        self
+    }
+
     /// Connections that are open keep the certificate that they began with.
     pub fn set_tls_configs(&self, configs: TlsConfigs) {
         self.servers.set_connectors(Arc::clone(&configs.1));
@@ -93,7 +100,7 @@ impl Proxy {
             return false;
         }
         let client = engine.limiter().client_of(addrs.remote.ip().into());
-        let Some(conn) = Conn::listen(&self.manager, client, flow, addrs, header) else { return false };
+        let conn = Conn::listen(&self.manager, client, flow, addrs, header);
         let tls = self.tls.borrow().get(addrs.local).map(|config| (config, Rc::clone(&self.handshakes)));
         self.manager.runtime.tasks.spawn(&conn, http::serve(Rc::clone(&conn), tls, Rc::clone(&self.servers)));
         true
@@ -120,9 +127,10 @@ impl Proxy {
         })
     }
 
-    /// A router has found a packet to this client too big.
-    pub fn reduce_pmtu(&self, addrs: AddrPair) {
-        self.manager.find(addrs).inspect(|conn| conn.reduce_pmtu());
+    /// A router has found our segment at `seq` too long for its link of `mtu` bytes.
+    #[doc(hidden)]
+    pub fn reduce_pmtu(&self, addrs: AddrPair, mtu: usize, seq: Option<u32>) {
+        self.manager.find(addrs).inspect(|conn| conn.reduce_pmtu(mtu, seq));
     }
 
     /// Has `poll` end the connections that are open. The caller must `listen` for no more.

@@ -32,7 +32,7 @@ pub(crate) use servers::Servers;
 use tokio::sync::oneshot::{self, Receiver};
 pub(crate) use upload::{RequestBody, Upload};
 
-use crate::conn::{Conn, InFlight, Stream};
+use crate::conn::{Conn, InFlight, State, Stream};
 use crate::engine::{EngineHandle, ProxyEvent};
 use crate::runtime::TaskOwner;
 use crate::tls::{ServiceSettings, TransportId};
@@ -110,7 +110,7 @@ impl ServerConn {
             Sender::Http1(sender) => sender.is_ready(),
             Sender::Http2(session) => session.sender().is_some(),
         };
-        is_ready && self.conn.state() == smoltcp::socket::tcp::State::Established
+        is_ready && self.conn.state() == State::Established
     }
 
     fn leads_to(&self, server: SocketAddr, transport: TransportId) -> bool {
@@ -200,7 +200,7 @@ impl Upstream {
         let connection = reused.or_else(|| {
             manager.quotas.make_room(manager, idle, engine, requester, to.server).then_some(())?;
             let (addrs, header) = engine.pick_source(request, &to, &|addrs| manager.find(addrs).is_none())?;
-            let conn = Conn::connect(manager, requester, addrs, &header)?;
+            let conn = Conn::connect(manager, requester, addrs, &header);
             engine.count(ProxyEvent::ServerConnection);
             let dialer = settings.connector.as_ref().map(|connector| servers.dialer(to.server, connector));
             Some(conn.charge(|| ServerConn::open(&conn, to, dialer, servers)))

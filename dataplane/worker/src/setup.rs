@@ -76,7 +76,7 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
     };
     let ports = outside.into_iter().zip(inside).map(<[_; 2]>::from).collect();
     saved.into_iter().for_each(|saved| crate::workers::restore(&coordinator, saved));
-    let workers = Workers::start(&config, coordinator, ports, || pool)?;
+    let workers = Workers::start(&config, coordinator.with_mtu(framing.mtu), ports, || pool)?;
     let (mtu, mbufs) = (framing.mtu, pool.capacity());
     tracing::info!("{cores}, MTU {mtu}, {mbufs} mbufs");
     let ports = Ports::new([outside_monitor, inside_monitor], settings.pass_link_loss).map_err(Error::new)?;

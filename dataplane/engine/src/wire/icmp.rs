@@ -15,11 +15,15 @@ pub(crate) fn quoted(frame: &[u8], from: Side) -> Option<(Headers, usize)> {
     read(frame, from).map(|(error, quote)| (quote, error.network.into()))
 }
 
-/// Whether an error says that the packet was too big for the path.
-pub(crate) fn is_too_big(frame: &[u8], from: Side) -> bool {
-    read(frame, from).is_some_and(|(error, _)| {
-        matches!((error.is_ipv6, &frame[usize::from(error.transport)..]), (false, [3, 4, ..]) | (true, [2, ..]))
-    })
+/// If an error says that a TCP segment was too big for the path: the MTU that it names, and that sequence number.
+pub(crate) fn too_big(frame: &[u8], from: Side) -> Option<(usize, u32)> {
+    let (error, quote) = read(frame, from)?;
+    let mtu = match (error.is_ipv6, &frame[usize::from(error.transport)..]) {
+        (false, &[3, 4, _, _, _, _, high, low, ..]) => u32::from_be_bytes([0, 0, high, low]),
+        (true, &[2, _, _, _, a, b, c, d, ..]) => u32::from_be_bytes([a, b, c, d]),
+        _ => return None,
+    };
+    Some((mtu as usize, u32::from_be_bytes(*frame.get(usize::from(quote.transport) + 4..)?.first_chunk()?)))
 }
 
 fn read(frame: &[u8], from: Side) -> Option<(Headers, Headers)> {

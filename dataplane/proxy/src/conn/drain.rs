@@ -3,8 +3,6 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use smoltcp::socket::tcp::State;
-
 use super::Conn;
 use super::eviction::end_now;
 use crate::engine::{EngineHandle, Peer};
@@ -20,7 +18,7 @@ const LAST_WORD: Duration = Duration::from_millis(200);
 pub(super) fn wind_down(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, quiet: Duration) -> bool {
     let activity = &conn.activity;
     let is_unused = activity.is_idle() && !conn.has_unsent();
-    if conn.is_released.get() && conn.state() == State::FinWait2 && quiet >= LAST_WORD {
+    if conn.is_released.get() && conn.tcp.borrow().has_delivered_all() && quiet >= LAST_WORD {
         // It has all our bytes and our FIN. A reset could make it throw away those that it has not read.
         conn.finish(engine);
     } else if activity.is_closing.get() {

@@ -38,13 +38,13 @@ mod tests {
     use crate::conn::memory;
     use crate::engine::{AddrPair, Admission, Peer};
 
-    /// smoltcp calls `send`, so the panic passes through it as one of its own would.
+    /// The panic comes with the socket borrowed, as one of its own would.
     #[derive(Default)]
     struct Panicking(Vec<ProxyEvent>);
 
     impl EngineHandle for Panicking {
         fn send(&mut self, _: Peer, _: &mut [u8]) {
-            panic!("in smoltcp");
+            panic!("in TCP");
         }
 
         fn count(&mut self, cause: ProxyEvent) {
@@ -80,7 +80,7 @@ mod tests {
     fn a_socket_that_panics_whenever_it_sends_is_given_up() {
         let (Proxy { manager, .. }, mut engine) = (&Proxy::new(1), Panicking::default());
         let addrs = AddrPair { local: ([192, 0, 2, 1], 20_000).into(), remote: ([192, 0, 2, 2], 80).into() };
-        Conn::connect(manager, Address(1), addrs, &[]).expect("a connection");
+        Conn::connect(manager, Address(1), addrs, &[]);
         (0..2).for_each(|_| manager.flush(&mut engine, 16));
         assert_eq!((engine.0, manager.count(Peer::Server)), (vec![ProxyEvent::Panic], 0));
         assert_eq!((memory::in_use(manager), Rc::strong_count(manager)), (0, 1));

@@ -7,13 +7,14 @@ use hashbrown::HashMap;
 use ratewall_shared::dataplane::Drain;
 use slab::Slab;
 
+use super::Conn;
 use super::memory::Memory;
 use super::quotas::Quotas;
+use super::segments::SEGMENTS_PER_TURN;
 use super::timeouts::Sweep;
-use super::{Conn, SEGMENTS_PER_TURN};
 use crate::engine::{AddrPair, EngineHandle, Peer};
 use crate::runtime::{RoundRobin, Runtime};
-use crate::tcp::{Arena, Stack};
+use crate::tcp::Stack;
 
 /// Owns the open connections.
 #[derive(Default)]
@@ -54,9 +55,8 @@ pub(crate) struct ConnManager {
     pub(crate) memory: Memory,
     pub(crate) quotas: Quotas,
     pub(crate) workers: usize,
-    pub(super) stack: RefCell<Stack>,
+    pub(crate) stack: RefCell<Stack>,
     pub(super) conns: Weak<RefCell<ConnTable>>,
-    pub(super) arena: Rc<Arena>,
     pub(super) sweep: Cell<Sweep>,
     pub(super) drain: Cell<Option<Drain>>,
     /// The connections that may have something to send.
@@ -65,9 +65,9 @@ pub(crate) struct ConnManager {
 
 impl ConnManager {
     pub(crate) fn new(workers: usize, runtime: Runtime<Conn>, conns: &Rc<RefCell<ConnTable>>) -> Self {
-        let (memory, quotas, stack, arena, sweep, drain, dirty) = Default::default();
+        let (memory, quotas, stack, sweep, drain, dirty) = Default::default();
         let (runtime, conns) = (Rc::new(runtime), Rc::downgrade(conns));
-        Self { runtime, memory, quotas, workers, stack, conns, arena, sweep, drain, dirty }
+        Self { runtime, memory, quotas, workers, stack, conns, sweep, drain, dirty }
     }
 
     pub(crate) fn find(&self, addrs: AddrPair) -> Option<Rc<Conn>> {

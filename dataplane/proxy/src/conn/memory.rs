@@ -1,4 +1,4 @@
-//! One budget for a worker's proxy: the TCP buffers, and all the heap that its connections hold.
+//! One budget for a worker's proxy: all the heap that its connections hold, for TCP, TLS and HTTP.
 //!
 //! A client's connection answers for its own memory, and for that of the servers' connections that it has borrowed.
 
@@ -19,6 +19,9 @@ const BUSY_CONNECTIONS: usize = 1_024;
 const PER_BUSY_CONNECTION: usize = 1 << 20;
 const PER_IDLE_CONNECTION: usize = 64 << 10;
 const LEAST_BUDGET: usize = 64 << 20;
+/// So that a few fast transfers cannot outgrow a small budget between two checks.
+const BUFFERS_PER_BUDGET: usize = 16;
+const SMALL_BUFFER: usize = 16 << 10;
 
 /// A connection is ranked anew when it has changed by this, and by a quarter.
 const LEAST_CHANGE: usize = 4 << 10;
@@ -29,8 +32,6 @@ const LEAST_TRIM: usize = 4 << 20;
 
 pub(crate) struct Memory {
     heap: Total,
-    /// In the TCP buffers of open connections.
-    buffers: Cell<usize>,
     budget: Cell<usize>,
     physical: usize,
     /// What clients answer for. The rest is in idle connections to servers, or was left there by past clients.
@@ -45,8 +46,7 @@ pub(crate) struct Memory {
 /// A connection's memory, as of its last `Memory::update`.
 pub(crate) struct Usage {
     pub(crate) account: Account,
-    buffers: Cell<usize>,
-    /// Its own heap and buffers, as they are counted in a client's connection's `sum`.
+    /// Its own heap, as that is counted in a client's connection's `sum`.
     billed: Cell<usize>,
     /// A client's: all that it answers for, and what it is ranked by.
     sum: Cell<usize>,
@@ -56,16 +56,16 @@ pub(crate) struct Usage {
 
 impl Default for Memory {
     fn default() -> Self {
-        let (heap, buffers, owned, shares, peak, reclaimed_at) = Default::default();
+        let (heap, owned, shares, peak, reclaimed_at) = Default::default();
         let physical = heap::physical_memory();
-        Self { heap, buffers, budget: LEAST_BUDGET.into(), physical, owned, shares, peak, reclaimed_at }
+        Self { heap, budget: LEAST_BUDGET.into(), physical, owned, shares, peak, reclaimed_at }
     }
 }
 
 impl Memory {
     pub(crate) fn new_usage(&self) -> Usage {
-        let (buffers, billed, sum, ranked, is_uncounted) = Default::default();
-        Usage { account: Account::new(&self.heap), buffers, billed, sum, ranked, is_uncounted }
+        let (billed, sum, ranked, is_uncounted) = Default::default();
+        Usage { account: Account::new(&self.heap), billed, sum, ranked, is_uncounted }
     }
 
     pub(crate) fn set_budget(&self, max_connections: usize, workers: usize) {
@@ -80,9 +80,7 @@ impl Memory {
         if usage.is_uncounted.get() {
             return;
         }
-        let buffers = conn.tcp.borrow().memory();
-        self.buffers.set(self.buffers.get() + buffers - usage.buffers.replace(buffers));
-        let own = usage.account.bytes() + buffers;
+        let own = usage.account.bytes();
         if conn.peer == Peer::Client {
             self.bill(conn, usage.billed.replace(own), own);
         } else if let Some(borrower) = conn.borrower() {
@@ -113,12 +111,11 @@ impl Memory {
         }
     }
 
-    /// The connection is over, and its buffers are freed or about to be.
+    /// The connection is over, and its memory is freed or about to be.
     pub(crate) fn stop_counting(&self, conn: &Conn) {
         let usage = &conn.usage;
         usage.is_uncounted.set(true);
         conn.borrower().inspect(|borrower| self.unbill(conn, borrower));
-        self.buffers.set(self.buffers.get() - usage.buffers.take());
         self.owned.set(self.owned.get() - usage.sum.take());
         self.shares.borrow_mut().remove(conn.client.get(), (usage.ranked.take(), conn.serial));
     }
@@ -129,10 +126,10 @@ impl Memory {
 }
 
 pub(crate) fn in_use(manager: &ConnManager) -> usize {
-    manager.memory.heap.bytes() + manager.memory.buffers.get() + manager.arena.spare_bytes()
+    manager.memory.heap.bytes()
 }
 
-pub(crate) fn is_low(manager: &ConnManager) -> bool {
+fn is_low(manager: &ConnManager) -> bool {
     in_use(manager) > manager.memory.budget.get() / 4 * 3
 }
 
@@ -141,6 +138,11 @@ pub(crate) fn is_low_for(manager: &ConnManager, client: Address) -> bool {
     let of_heaviest =
         || manager.memory.heaviest().filter(|heaviest| heaviest.0 != client).map_or(0, |heaviest| heaviest.1);
     is_low(manager) && in_use(manager).saturating_sub(of_heaviest()) > manager.memory.budget.get() / 4 * 3
+}
+
+/// How far the TCP buffers of one of `client`'s connections may grow, each way.
+pub(super) fn buffer_limit(manager: &ConnManager, client: Address) -> usize {
+    if is_low_for(manager, client) { SMALL_BUFFER } else { manager.memory.budget.get() / BUFFERS_PER_BUDGET }
 }
 
 /// No task may be running.
@@ -157,9 +159,6 @@ pub(crate) fn keep_to_budget(manager: &ConnManager, idle: &impl IdleConns, engin
 /// `None` if there is nothing to take.
 fn free_some(manager: &ConnManager, idle: &impl IdleConns, engine: &mut dyn EngineHandle) -> Option<()> {
     let memory = &manager.memory;
-    if manager.arena.free_spare() {
-        return Some(());
-    }
     let heaviest = memory.heaviest();
     if in_use(manager).saturating_sub(memory.owned.get()) > heaviest.map_or(0, |(_, bytes)| bytes)
         && manager.quotas.free_server(idle, engine, ProxyEvent::MemoryFull)
@@ -167,9 +166,9 @@ fn free_some(manager: &ConnManager, idle: &impl IdleConns, engine: &mut dyn Engi
         return Some(());
     }
     let largest = memory.shares.borrow().items_of(heaviest?.0).next_back()?.upgrade()?;
-    // Its figure may be old, and it may have empty buffers, which cost nothing to give up.
+    // Its figure may be old.
     let ranked = largest.usage.ranked.get();
-    largest.borrowed().iter().chain([&largest]).for_each(Conn::shrink);
+    largest.borrowed().iter().chain([&largest]).for_each(|conn| memory.update(conn));
     if largest.usage.ranked.get() >= ranked && in_use(manager) > memory.budget.get() {
         evict(&largest, engine, ProxyEvent::MemoryFull);
     }
@@ -183,7 +182,6 @@ pub(crate) fn reclaim(manager: &ConnManager) {
         return;
     }
     memory.reclaimed_at.set(now);
-    manager.arena.reclaim();
     let heap = memory.heap.bytes();
     if memory.peak.get() > heap + heap.max(LEAST_TRIM) {
         memory.peak.set(heap);

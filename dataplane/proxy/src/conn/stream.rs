@@ -8,10 +8,9 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use ratewall_limits::BackendId;
-use smoltcp::socket::tcp::RecvError;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{Conn, Fault};
+use super::{Conn, Fault, State};
 use crate::engine::Peer;
 
 /// Dropping it closes a client's connection. A server's is reset, which spares the server TIME-WAIT.
@@ -37,10 +36,10 @@ impl Stream {
     pub(crate) async fn peek<const N: usize, T>(&self, decide: impl Fn(&[u8]) -> Option<T>) -> Option<T> {
         poll_fn(|context| {
             self.0.watch(context);
-            let mut start = [0; N];
-            let len = self.0.tcp.borrow_mut().with_socket(|socket| socket.peek_slice(&mut start)).unwrap_or(0);
+            let (mut start, tcp) = ([0; N], self.0.tcp.borrow());
+            let len = start.iter_mut().zip(tcp.peek().into_iter().flatten()).map(|(to, from)| *to = *from).count();
             match decide(&start[..len]) {
-                None if self.0.state() == smoltcp::socket::tcp::State::Established => Poll::Pending,
+                None if tcp.state() == State::Established => Poll::Pending,
                 answer => Poll::Ready(answer),
             }
         })
@@ -88,13 +87,15 @@ impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         self.check(context)?;
         let mut tcp = self.0.tcp.borrow_mut();
-        let waiting = match tcp.with_socket(|socket| socket.peek(usize::MAX).map(<[u8]>::len)) {
-            Ok(0) => return Poll::Pending,
-            Ok(len) => len,
-            Err(RecvError::Finished) => return Poll::Ready(Ok(())),
-            Err(RecvError::InvalidState) => return Poll::Ready(Err(ErrorKind::ConnectionReset.into())),
-        };
-        let mut len = waiting.min(buffer.remaining());
+        let [waiting, _] = tcp.peek();
+        if waiting.is_empty() {
+            return match tcp.state() {
+                _ if tcp.has_received_all() => Poll::Ready(Ok(())),
+                State::Closed => Poll::Ready(Err(ErrorKind::ConnectionReset.into())),
+                _ => Poll::Pending,
+            };
+        }
+        let mut len = waiting.len().min(buffer.remaining());
         // The libraries read for as long as there is anything, and a client chooses what its bytes cost to decode.
         if self.0.peer == Peer::Client {
             let tasks = &self.0.runtime.tasks;
@@ -106,10 +107,11 @@ impl AsyncRead for Stream {
             tasks.spend(len);
         }
         let len = ready!(self.allowed(len));
-        let read = tcp.with_socket(|socket| socket.recv(|data| (len, buffer.put_slice(&data[..len]))));
+        buffer.put_slice(&waiting[..len]);
+        tcp.consume(len, self.0.runtime.now.get());
         self.0.activity.on_read(self.0.runtime.now.get());
         self.0.mark_dirty();
-        Poll::Ready(read.map_err(|_| ErrorKind::ConnectionReset.into()))
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -126,7 +128,7 @@ impl AsyncWrite for Stream {
         self.check(context)?;
         let mut tcp = self.0.tcp.borrow_mut();
         let wanted: usize = parts.iter().map(|part| part.len()).sum();
-        if !tcp.socket().may_send() {
+        if !tcp.may_send() {
             // A server may answer an upload early and close. On an error here, hyper would leave that answer unread.
             let may_have_answered = self.0.peer == Peer::Server && !self.0.activity.is_tunnel.get();
             return Poll::Ready(if may_have_answered { Ok(wanted) } else { Err(ErrorKind::BrokenPipe.into()) });
@@ -136,7 +138,7 @@ impl AsyncWrite for Stream {
             return Poll::Pending;
         }
         let len = if wanted == 0 { 0 } else { ready!(self.allowed(wanted.min(tcp.room()))) };
-        if tcp.socket().send_queue() == 0 {
+        if tcp.queued() == 0 {
             self.0.activity.moved_at.set(self.0.runtime.now.get());
         }
         let written = parts.iter().fold(0, |written, part| written + tcp.write(&part[..part.len().min(len - written)]));
@@ -153,7 +155,7 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.tcp.borrow_mut().with_socket(|socket| socket.close());
+        self.0.tcp.borrow_mut().close();
         self.0.mark_dirty();
         Poll::Ready(Ok(()))
     }
@@ -163,11 +165,11 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let conn = &self.0;
         conn.is_released.set(true);
-        let was_shut_down = !conn.tcp.borrow().socket().may_send();
+        let was_shut_down = !conn.tcp.borrow().may_send();
         if conn.is_opening() || (conn.peer == Peer::Server && !was_shut_down) {
             return conn.abort(Fault::Broken);
         }
-        conn.tcp.borrow_mut().with_socket(|socket| socket.close());
+        conn.tcp.borrow_mut().close();
         conn.activity.close(conn.runtime.now.get());
         conn.mark_dirty();
     }

@@ -1,4 +1,4 @@
-//! Ends what has been idle or stuck for too long, and frees the memory of quiet connections.
+//! Ends what has been idle or stuck for too long, and sizes TCP buffers by the memory that is free.
 //! A sweep checks each connection about twice a second, so requests set no timers.
 
 use std::cell::{Cell, RefCell};
@@ -8,10 +8,9 @@ use std::time::Duration;
 use ratewall_base::Time;
 use ratewall_shared::dataplane::Drain;
 use slab::Slab;
-use smoltcp::socket::tcp::State;
 
 use super::eviction::evict;
-use super::{Conn, ConnManager, ConnTable, Fault, drain, memory};
+use super::{Conn, ConnManager, ConnTable, Fault, State, drain, memory};
 use crate::engine::{EngineHandle, Peer, ProxyEvent};
 use crate::runtime::{TaskId, panics};
 
@@ -31,7 +30,6 @@ const LINGER: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(300);
 /// A client that has closed looks like one that only has no more to say. The second kind gets this long to be answered.
 const HALF_CLOSED: Duration = Duration::from_secs(2);
-const SHRINK_AFTER: Duration = Duration::from_secs(1);
 const CHECKS_PER_STEP: u64 = 1_024;
 /// More at once could overflow a port's queue, and a reset is not sent again.
 const RESETS_PER_STEP: usize = 64;
@@ -202,9 +200,7 @@ fn check(conn: &Rc<Conn>, engine: &mut dyn EngineHandle) {
     if manager.drain.get().is_some() && drain::wind_down(conn, engine, quiet) {
         return;
     }
-    if quiet >= SHRINK_AFTER || memory::is_low(manager) {
-        conn.shrink();
-    }
+    conn.tcp.borrow_mut().set_buffer_limit(memory::buffer_limit(manager, conn.client.get()));
     let unsent = conn.has_unsent();
     // Bytes that we have not read say nothing: they wait for the other connection, which may be slow and moving.
     let is_under_pressure = quiet >= STALL_UNDER_PRESSURE && memory::is_low_for(manager, conn.client.get());

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// The system's allocator, with a word behind each block that names the account it is charged to.
-/// Unless it is a program's `#[global_allocator]`, the proxy's budget covers only its TCP buffers.
+/// Unless it is a program's `#[global_allocator]`, the proxy's memory budget counts nothing.
 #[doc(hidden)]
 pub struct CountingAllocator;
 

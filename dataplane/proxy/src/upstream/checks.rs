@@ -98,7 +98,7 @@ impl Checker {
         let is_free = &|addrs| manager.find(addrs).is_none();
         let source = self.backend.mac().and_then(|mac| engine.pick_check_source(server, mac, is_free));
         let late = now - self.due.get();
-        match source.and_then(|(addrs, header)| Conn::connect(manager, Address::default(), addrs, &header)) {
+        match source.map(|(addrs, header)| Conn::connect(manager, Address::default(), addrs, &header)) {
             Some(conn) => conn.runtime.tasks.spawn(&conn, Rc::clone(self).check(InFlight::new(&conn))),
             None if late < health.timeout.as_nanos() as u64 => return now + RETRY_NS,
             None => self.record(false),
