@@ -264,14 +264,13 @@ fn backed_up<'a>(wall: &'a Wall, request: &[u8]) -> Peer<'a> {
     client
 }
 
-/// Each client fills its TCP buffers, so no one is to blame. The budget then falls to 64 MiB.
-fn hoard_and_lower_the_budget(wall: &Wall, clients: u32) {
-    for number in 0..clients {
-        let hoarder = connect(wall, ip(&format!("10.7.0.{number}")));
-        // Bytes behind a gap stay in their buffers.
-        let segment = Segment { seq: hoarder.seq + 1, ..hoarder.next(ACK, &[0; 8_900]) };
-        let frame = hoarder.path.tcp(Outside, &segment);
-        (0..62).for_each(|_| wall.send(Outside, frame.clone()));
+/// Clients fill that many MiB of TCP buffers in equal parts, so no one is to blame. The budget then falls to 64 MiB.
+fn hoard_and_lower_the_budget(wall: &Wall, mebibytes: u32) {
+    for number in 0..8 * mebibytes {
+        let hoarder = connect(wall, ip(&format!("10.7.{}.{}", number / 8, number % 8)));
+        // A byte behind a gap stays in its buffer, and takes 16 KiB.
+        let stray = |n: u32| Segment { seq: hoarder.seq + n * 16_384 - 1, ..hoarder.next(ACK, b"a") };
+        (1..=8).for_each(|n| hoarder.send(&stray(n), u16::MAX, &[]));
     }
     wall.reload(&config("max_proxied_connections = 64"));
 }
@@ -285,7 +284,7 @@ fn a_lack_of_memory_ends_the_downloads_that_have_stopped_and_not_the_slow_ones()
     let requests = [get("/").into_bytes(), http2(255, 0x82, 5)];
     let [mut slow, mut slow_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
     let [_stopped, mut stopped_http2] = requests.each_ref().map(|request| backed_up(&wall, request));
-    hoard_and_lower_the_budget(&wall, 74);
+    hoard_and_lower_the_budget(&wall, 54);
     for _ in 0..12 {
         wall.leap(seconds(1));
         stopped_http2.hear(&wall.take());

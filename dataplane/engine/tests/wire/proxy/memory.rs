@@ -120,14 +120,14 @@ fn idle_connections_to_servers_go_before_any_client_does() {
     gone.iter_mut().for_each(|client| drop(client.say(RST, b"")));
     let mut open = servers.len() as u64;
     assert_eq!(wall.stats().proxy.servers, open);
-    hoard_and_lower_the_budget(&wall, 80);
+    hoard_and_lower_the_budget(&wall, 58);
     settle(&wall);
     open -= wall.stats().proxy.servers;
     assert!(open > 0 && wall.noticed("proxy_memory_full") == 0, "{open} closed");
 }
 
 #[test]
-fn bytes_out_of_order_count_for_the_pages_that_they_take() {
+fn bytes_out_of_order_count_for_the_memory_that_they_take() {
     let wall = start("");
     let client = connect(&wall, client(1));
     (1..=15).for_each(|n| client.send(&Segment { seq: client.seq + n * 4_096, ..client.next(ACK, b"a") }, 9, &[]));
