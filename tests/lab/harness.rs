@@ -17,6 +17,7 @@ pub(crate) mod h2_hogs;
 pub(crate) mod http;
 mod namespace;
 mod nginx;
+pub(crate) mod path;
 pub(crate) mod pool;
 mod process;
 pub(crate) mod proxy;

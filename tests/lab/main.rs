@@ -80,6 +80,7 @@ mod proxy {
     mod grpc;
     mod hogs;
     mod limits;
+    mod paths;
     mod servers;
     mod tls;
     mod to_servers;
