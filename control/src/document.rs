@@ -161,8 +161,9 @@ impl Document {
                 let is_empty =
                     table.item(self.toml.as_item()).and_then(Item::as_table_like).is_none_or(|t| t.is_empty());
                 // An empty `unless` or `header` is an error, so it goes with its last key.
-                // An empty `average` still averages.
-                let goes_too = matches!(parent.last(), Some(Step::Key(name)) if name != "average");
+                // An empty `average` still averages, and an empty `server_tls` still encrypts.
+                let goes_too =
+                    matches!(parent.last(), Some(Step::Key(name)) if name != "average" && name != "server_tls");
                 if is_empty && parent.len() > 2 && goes_too {
                     return self.remove(&table);
                 }

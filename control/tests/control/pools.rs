@@ -104,3 +104,13 @@ fn certificates_and_routes_are_set_and_shown_and_outlast_other_edits() {
     };
     assert_eq!(query.request.unwrap().target, "/new");
 }
+
+#[test]
+fn tls_to_servers_stays_on_when_its_last_key_is_removed() {
+    let rig = Rig::new(POOLS);
+    set(&rig, "service.web.server_tls.verify", json!(false)).unwrap();
+    change(&rig, Edit::Remove { key: key("service.web.server_tls.verify") }).unwrap();
+    assert_eq!(get(&rig, "service.web.server_tls"), json!({ "verify": true }));
+    change(&rig, Edit::Remove { key: key("service.web.server_tls") }).unwrap();
+    assert!(!rig.policy().services[0].is_proxied);
+}

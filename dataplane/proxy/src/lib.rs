@@ -136,6 +136,7 @@ impl Proxy {
     /// Has `poll` end the connections that are open. The caller must `listen` for no more.
     #[doc(hidden)]
     pub fn drain(&self, step: Drain) {
+        self.checks.stop();
         conn::begin_drain(&self.manager, &self.conns.borrow(), step);
     }
 

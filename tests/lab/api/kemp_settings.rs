@@ -182,6 +182,8 @@ fn checks_persistence_and_disablers_decide_who_is_served() {
             .contains("<CheckType>tcp</CheckType><CheckPort>0</CheckPort><Conns")
     );
     wait_for("the check to pass", || states() == "\"Up\"\"Up\"");
+    assert!(lab.kemp("modvs?vs=1&CheckType=https").contains("<CheckType>https</CheckType>"));
+    wait_for("servers without TLS to fail", || states() == "\"Down\"\"Down\"");
 }
 
 #[test]

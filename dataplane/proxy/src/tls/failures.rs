@@ -11,6 +11,7 @@ use ratewall_shared::text::printable;
 use rustls::{AlertDescription, CertificateError, Error};
 
 use super::verifier::lacks_issuer;
+use super::{Connector, TransportId};
 use crate::runtime::heap::uncounted;
 
 /// How often one server's failure is logged.
@@ -72,21 +73,22 @@ enum Report {
     LoggedAt(Time),
 }
 
-/// At most one for each server.
+/// At most one for each server and way of speaking to it.
 #[derive(Clone, Default)]
-pub(crate) struct Failures(Arc<Mutex<BTreeMap<SocketAddr, Report>>>);
+pub(crate) struct Failures(Arc<Mutex<BTreeMap<(SocketAddr, TransportId), Report>>>);
 
 impl Failures {
     /// A worker does not wait for the lock, since the next failure will do as well.
-    pub(crate) fn report(&self, server: SocketAddr, transport: &Transport, failure: &HandshakeFailure) {
+    pub(crate) fn report(&self, server: SocketAddr, connector: &Connector, failure: &HandshakeFailure) {
+        let report = || Report::New(failure.explain(&connector.transport));
         if let Ok(mut reports) = self.0.try_lock() {
-            uncounted(|| _ = reports.entry(server).or_insert_with(|| Report::New(failure.explain(transport))));
+            uncounted(|| _ = reports.entry((server, connector.id)).or_insert_with(report));
         }
     }
 
     pub(super) fn take_new(&self, now: Time) -> Vec<String> {
         let mut lines = Vec::new();
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).retain(|server, report| match report {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).retain(|(server, _), report| match report {
             Report::LoggedAt(time) => now - *time < REPEAT_NS,
             Report::New(why) => {
                 lines.push(format!("the handshake with server {server} failed: {why}"));

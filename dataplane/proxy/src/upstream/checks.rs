@@ -70,6 +70,11 @@ impl Checks {
         self.queue.replace(all.iter().enumerate().map(|(number, each)| Reverse((each.due.get(), number))).collect());
     }
 
+    /// Starts no more, so that a drain can end.
+    pub(crate) fn stop(&self) {
+        self.queue.take();
+    }
+
     #[inline]
     pub(crate) fn next_deadline(&self) -> Time {
         self.queue.borrow().peek().map_or(Time::NEVER, |first| first.0.0)

@@ -88,6 +88,6 @@ impl Dialer {
             conn.fault.set(Some(Fault::ServerTimeout));
         }
         conn.runtime.count(ProxyEvent::ServerHandshakeFailed);
-        self.connector.failures.report(conn.addrs.remote, &self.connector.transport, failure);
+        self.connector.failures.report(conn.addrs.remote, &self.connector, failure);
     }
 }

@@ -50,8 +50,8 @@ impl Lease {
         self.connection.as_ref().is_some_and(|connection| {
             connection.transport == transport
                 && leads_there(self.requester, &connection.to)
-                && Rc::strong_count(self) <= self.session.max_streams()
                 && connection.conn.fault.get().is_none()
+                && Rc::strong_count(self) <= self.session.max_streams()
                 && (self.session.is_opening() || connection.is_usable())
         })
     }
