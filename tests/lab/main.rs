@@ -80,6 +80,7 @@ mod proxy {
     mod grpc;
     mod hogs;
     mod limits;
+    mod messages;
     mod paths;
     mod servers;
     mod tls;

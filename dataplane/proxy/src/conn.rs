@@ -6,6 +6,7 @@ mod manager;
 pub(crate) mod memory;
 mod quotas;
 mod segments;
+mod splice;
 mod stream;
 mod timeouts;
 
@@ -23,6 +24,8 @@ use ratewall_shared::stats::Traffic;
 use ratewall_tcp::Socket;
 pub(crate) use ratewall_tcp::State;
 use slab::Slab;
+use splice::Splice;
+pub(crate) use splice::Spliced;
 use stream::Pacer;
 pub(crate) use stream::Stream;
 use timeouts::Activity;
@@ -59,6 +62,7 @@ pub(crate) struct Conn {
     link_header: Box<[u8]>,
     pub(crate) activity: Activity,
     pub(crate) pacer: Pacer,
+    pub(crate) splice: Splice,
     /// Since it was last taken. What we send is "in", as it is for a server.
     pub(crate) traffic: Cell<Traffic>,
     /// A client's, while it has one.
@@ -121,6 +125,7 @@ impl Conn {
             link_header: header.into(),
             activity: Activity::new(manager.runtime.now.get()),
             pacer: Pacer::default(),
+            splice: Splice::default(),
             traffic: Cell::default(),
             flow: flow.into(),
             fault: None.into(),

@@ -4,42 +4,32 @@ mod download;
 mod exchange;
 mod guard;
 mod headers;
+mod http1;
+mod http2;
 mod proxy_header;
 mod replies;
+mod target;
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::mem::MaybeUninit;
 use std::net::IpAddr;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::{Rc, Weak};
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
+use bytes::BytesMut;
 use exchange::Tunnel;
-use http::HeaderValue;
-use hyper::server::conn::{http1, http2};
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
-use ratewall_limits::Request;
+use http::{HeaderValue, StatusCode};
 use rustls::HandshakeKind;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::LazyConfigAcceptor;
 
-use crate::conn::{Conn, Fault, Stream};
+use crate::conn::{Conn, Stream};
 use crate::engine::ProxyEvent;
 use crate::runtime::{TURN, TaskOwner};
 use crate::tls::{HandshakeQueue, TlsConfig};
-use crate::upstream::{MAX_HEADER_LINES, Servers, Upstream};
-
-const MAX_STREAMS: u32 = 128;
-/// HTTP/2's windows for uploads, which are what a client may have us hold.
-const STREAM_WINDOW: u32 = 256 << 10;
-const CONNECTION_WINDOW: u32 = 1 << 20;
-/// Of each response, while the client's window is closed.
-const STREAM_BUFFER: usize = 32 << 10;
-
-const BAD_REQUEST: &[u8] = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
-const TOO_SLOW: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
+use crate::upstream::{Servers, Upstream};
 
 trait Io: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Io for T {}
@@ -77,7 +67,7 @@ pub(crate) async fn serve(conn: Rc<Conn>, tls: Option<(TlsConfig, Rc<HandshakeQu
     let tunnel = Rc::downgrade(&slot);
     let client = Rc::new(Client { conn: Rc::clone(&conn), is_tls, sender, address, upstream, head_bytes, tunnel });
     let mut session: Pin<Box<dyn Future<Output = ()>>> =
-        if is_http2 { Box::pin(serve_http2(io, client)) } else { Box::pin(serve_http1(io, client, slot)) };
+        if is_http2 { Box::pin(http2::serve(io, client)) } else { Box::pin(http1::serve(io, client, slot)) };
     // A session that waits for a server reads nothing, so it would not notice a reset by itself.
     poll_fn(|context| if conn.fault.get().is_some() { Poll::Ready(()) } else { session.as_mut().poll(context) }).await;
 }
@@ -98,7 +88,7 @@ async fn negotiate(
     let conn = Rc::clone(&stream.0);
     let Some((config, handshakes)) = tls else {
         let Some(sender) = proxy_header::sender(&mut stream).await else {
-            return stream.write_all(BAD_REQUEST).await.ok().and(None);
+            return http1::refuse_connection(&mut stream, StatusCode::BAD_REQUEST).await.and(None);
         };
         let is_http2 = stream.starts_with(b"PRI * HTTP/2").await;
         return Some((Box::new(stream), is_http2, sender));
@@ -128,87 +118,21 @@ async fn negotiate(
     Some((Box::new(tls), is_http2, sender))
 }
 
-async fn serve_http1(io: Box<dyn Io>, client: Rc<Client>, tunnel: Rc<Cell<Option<Tunnel>>>) {
-    let conn = &client.conn;
-    conn.activity.is_http1.set(true);
-    let mut connection = http1::Builder::new()
-        .half_close(true)
-        .auto_date_header(false)
-        .title_case_headers(true)
-        .max_headers(MAX_HEADER_LINES)
-        .max_buf_size(Request::MAX_HEAD)
-        .serve_connection(TokioIo::new(io), service_fn(|request| exchange::start(&client, request)));
-    let mut is_closing = false;
-    let outcome = poll_fn(|context| {
-        if conn.activity.is_closing.get() && !std::mem::replace(&mut is_closing, true) {
-            Pin::new(&mut connection).graceful_shutdown();
-        }
-        // hyper would wait for the rest of the head. With nothing unsent, it holds no part of an earlier response.
-        if conn.activity.has_timed_out.get() && conn.activity.head_since.get().is_some() && !conn.has_unsent() {
-            return Poll::Ready(None);
-        }
-        connection.poll_without_shutdown(context).map(Some)
-    })
-    .await;
-    if matches!(&outcome, Some(Err(error)) if error.is_parse()) {
-        conn.runtime.count(ProxyEvent::MalformedHead);
-    }
-    let http1::Parts { io, read_buf, .. } = connection.into_parts();
-    let mut io = io.into_inner();
-    if outcome.is_none() && io.write_all(TOO_SLOW).await.is_err() {
-        return;
-    }
-    if let Some(tunnel) = tunnel.take()
-        && Box::pin(relay(&mut io, read_buf, tunnel)).await.is_none()
-    {
-        return conn.abort(Fault::Broken);
-    }
-    // Dropping the stream closes it, whether or not TLS could say goodbye.
-    let _ = io.shutdown().await;
+/// Adds to `input`, which grows by no more than has come. False once the client has no more to say.
+fn poll_read(io: &mut Box<dyn Io>, input: &mut BytesMut, context: &mut Context<'_>) -> Poll<bool> {
+    let mut space = [MaybeUninit::uninit(); TURN];
+    let mut read = ReadBuf::uninit(&mut space);
+    // To TLS, a FIN without its own goodbye is an error. A reset ends the session anyway.
+    _ = ready!(Pin::new(io).poll_read(context, &mut read));
+    input.extend_from_slice(read.filled());
+    Poll::Ready(!read.filled().is_empty())
 }
 
-/// Copies both ways after a 101. `early` came behind the request's head.
-async fn relay(client: &mut Box<dyn Io>, early: Bytes, tunnel: Tunnel) -> Option<()> {
-    let Tunnel { server, guard, in_flight: _in_flight } = tunnel;
-    let (mut server, late) = server.await.ok()?;
-    [&guard.client.conn, server.conn()].iter().for_each(|conn| conn.activity.is_tunnel.set(true));
-    server.write_all(&early).await.ok()?;
-    client.write_all(&late).await.ok()?;
-    client.flush().await.ok()?;
-    drop((early, late));
-    tokio::io::copy_bidirectional(client, &mut server).await.ok().map(drop)
-}
-
-#[derive(Clone)]
-struct Spawner(Rc<Conn>);
-
-impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Spawner {
-    fn execute(&self, future: F) {
-        self.0.runtime.tasks.spawn(&self.0, future);
+/// Empties `output` and flushes. `None` if the client can no longer be written to.
+fn poll_write(io: &mut Box<dyn Io>, output: &mut Vec<u8>, context: &mut Context<'_>) -> Poll<Option<()>> {
+    while !output.is_empty() {
+        let Ok(len @ 1..) = ready!(Pin::new(&mut *io).poll_write(context, output)) else { return Poll::Ready(None) };
+        output.drain(..len);
     }
-}
-
-async fn serve_http2(io: Box<dyn Io>, client: Rc<Client>) {
-    let conn = Rc::clone(&client.conn);
-    let mut connection = pin!(
-        http2::Builder::new(Spawner(Rc::clone(&conn)))
-            .auto_date_header(false)
-            .max_concurrent_streams(MAX_STREAMS)
-            // Each of them is counted before it is dropped. A client that cancels more at once is sent away.
-            .max_pending_accept_reset_streams(8 * MAX_STREAMS as usize)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_send_buf_size(STREAM_BUFFER)
-            .max_header_list_size(Request::MAX_HEAD as u32)
-            .serve_connection(TokioIo::new(io), service_fn(move |request| exchange::start(&client, request)))
-    );
-    let mut is_closing = false;
-    // However it ends, h2 has told the client why.
-    let _ = poll_fn(|context| {
-        if conn.activity.is_closing.get() && !std::mem::replace(&mut is_closing, true) {
-            connection.as_mut().graceful_shutdown();
-        }
-        connection.as_mut().poll(context)
-    })
-    .await;
+    Pin::new(io).poll_flush(context).map(Result::ok)
 }

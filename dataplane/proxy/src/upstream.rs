@@ -1,10 +1,13 @@
 //! Connections to servers, which any client's request may reuse unless they hold a login.
 
+mod body;
 mod checks;
 mod dial;
+mod fields;
 mod http1;
 mod http2;
 mod idle;
+mod interim;
 mod io;
 mod pinned;
 mod response;
@@ -15,8 +18,10 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
 
+pub(crate) use body::{Feed, RequestBody};
 pub(crate) use checks::Checks;
 use dial::Dialer;
+pub(crate) use fields::{write_field, write_fields, write_last_chunk};
 use http::request::Parts;
 use http::{HeaderMap, Response};
 pub(crate) use http1::Upgraded;
@@ -24,13 +29,14 @@ use http2::{Lease, Place, Session, Timeouts};
 pub(crate) use http2::{StreamFailure, is_grpc};
 use hyper::client::conn::http1::SendRequest;
 use idle::IdlePool;
+pub(crate) use interim::Interim;
 use io::ServerIo;
 use pinned::PinnedConns;
 use ratewall_limits::{Address, BackendChoice, NoBackend, ProxiedRequest};
 pub(crate) use response::{BodyError, NextResponseFrame, ResponseBody};
 pub(crate) use servers::Servers;
 use tokio::sync::oneshot::{self, Receiver};
-pub(crate) use upload::{RequestBody, Upload};
+pub(crate) use upload::Upload;
 
 use crate::conn::{Conn, InFlight, State, Stream};
 use crate::engine::{EngineHandle, ProxyEvent};
@@ -261,10 +267,11 @@ impl Checkout {
     pub(crate) fn send_http2(
         &self,
         unsent: &mut Option<(Parts, Option<RequestBody>)>,
+        interim: &Interim,
     ) -> Option<impl Future<Output = Result<Response<ResponseBody>, StreamFailure>>> {
         let Hold::Stream(place) = &self.hold else { return None };
         // Boxed, so that requests over HTTP/1 do not carry its state.
-        Some(Box::pin(place.send(unsent, self.is_reused)))
+        Some(Box::pin(place.send(unsent, self.is_reused, interim)))
     }
 
     /// For HTTP/1. `None` if the connection could not be made.

@@ -209,13 +209,17 @@ fn a_slow_server_or_upload_costs_only_its_own_stream() {
     let service = clear(&format!("{HTTP2}\nserver_timeout = 1"), &[1]);
     let _wall = lab.start_pool(1, &format!("[options]\nrequest_body_timeout = 1\n{service}"));
     let mut client = H2::new(lab.connect(client(1), POOL));
-    [(1, "GET"), (3, "GET"), (5, "POST")].into_iter().for_each(|(id, method)| client.request(id, method, "/"));
+    client.request(1, "GET", "/");
     client.flush();
     let mut server = listener.accept().0;
     server.set_read_timeout(Some(PATIENCE)).unwrap();
     server.read_exact(&mut [0; b"SM\r\n\r\n".len()]).unwrap();
     server.write_all(b"\0\0\0\x04\0\0\0\0\0").unwrap();
-    assert_eq!([(); 3].map(|()| next_frame(&mut server, 1)), [1, 3, 5]);
+    // Requests that wait for a connection to open may leave in any order.
+    assert_eq!(next_frame(&mut server, 1), 1);
+    [(3, "GET"), (5, "POST")].into_iter().for_each(|(id, method)| client.request(id, method, "/"));
+    client.flush();
+    assert_eq!([(); 2].map(|()| next_frame(&mut server, 1)), [3, 5]);
     server.write_all(b"\0\0\x01\x01\x04\0\0\0\x01\x88").unwrap();
     assert_eq!(client.outcome(3).unwrap(), "504 Gateway Timeout\n");
     assert_eq!(client.outcome(5).unwrap(), "408 Request Timeout\n");

@@ -3,8 +3,11 @@
 mod cores;
 mod drain;
 mod hogs;
+mod http1;
+mod http2;
 mod leaks;
 mod memory;
+mod messages;
 mod panics;
 
 use ratewall_engine::Side;
@@ -15,6 +18,14 @@ use crate::simulation::dice::Dice;
 
 fn start(options: &str) -> Wall {
     start_proxy(SIZES, &parse_policy(&config(options)))
+}
+
+/// The IPv4 service's server speaks HTTP/2.
+fn start_with_http2_server(options: &str) -> Wall {
+    start_proxy(
+        SIZES,
+        &parse_policy(&config(options).replacen("proxy = true", "proxy = true\nserver_protocol = 'http2'", 1)),
+    )
 }
 
 fn connect(wall: &Wall, address: std::net::IpAddr) -> Peer<'_> {
@@ -233,7 +244,7 @@ fn only_a_login_keeps_an_idle_server_connection() {
 }
 
 #[test]
-fn a_client_that_has_closed_is_answered_only_while_its_server_keeps_talking() {
+fn a_client_that_has_closed_is_answered_unless_its_server_is_silent_for_long() {
     let (stream, tunnel) = ("HTTP/1.1 200 OK\r\n\r\n", "HTTP/1.1 101 Go\r\nUpgrade: websocket\r\n\r\n");
     for response in ["", stream, tunnel] {
         let wall = start("");
@@ -243,14 +254,14 @@ fn a_client_that_has_closed_is_answered_only_while_its_server_keeps_talking() {
         server.say(SYN | ACK, b"");
         server.hear(&client.say(ACK | FIN, b""));
         for part in [response, "a", "b", "end"].into_iter().filter(|_| !response.is_empty()) {
-            wall.leap(seconds(1));
+            (0..4).for_each(|_| wall.leap(seconds(10)));
             client.hear(&server.say(ACK, part.as_bytes()));
             client.say(ACK, b"");
         }
         assert_eq!(client.text().contains("end"), !response.is_empty());
-        wall.advance(seconds(4));
+        (0..13).for_each(|_| wall.leap(seconds(5)));
         let (stats, left) = (wall.stats(), u64::from(response == tunnel));
-        assert_eq!([stats.proxy.clients, stats.proxy.servers, stats.services[0].servers[0].active], [left; 3]);
+        assert_eq!([stats.proxy.servers, stats.services[0].servers[0].active], [left; 2], "{response}");
     }
 }
 
@@ -366,26 +377,6 @@ fn a_syn_on_an_open_connection_is_challenged_and_only_a_reset_ends_that() {
             server.hear(&new.say(ACK, get("/").as_bytes()));
             new.hear(&server.say(ACK, OK.as_bytes()));
             assert!(new.text().starts_with("HTTP/1.1 200"), "{options}: {:?}", new.heard);
-        }
-    }
-}
-
-#[test]
-fn a_target_passes_unchanged_unless_it_has_a_byte_that_the_manual_names() {
-    let wall = start("");
-    for (start, refused) in [("/", &b"<>`\xe9"[..]), ("/?", b"\"<>\xe9")] {
-        let odd = (b'!'..=b'~').filter(|byte| byte.is_ascii_punctuation() && *byte != b'#').chain([0xe9]);
-        for part in odd.map(|byte| vec![byte]).chain(["é".into()]) {
-            let line = [b"GET ", start.as_bytes(), &part, b" HTTP/1.1\r\n"].concat();
-            let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
-            let frames = client.say(ACK, &[&line[..], b"Host: a\r\n\r\n"].concat());
-            if refused.contains(&part[0]) {
-                assert!(client.text().starts_with("HTTP/1.1 400"), "{start} {part:?}");
-            } else {
-                let mut server = Peer::server(&wall, &frames, 1).expect("a SYN");
-                server.say(SYN | ACK, b"");
-                assert!(server.text().as_bytes().starts_with(&line), "{start} {part:?}");
-            }
         }
     }
 }

@@ -28,8 +28,9 @@ const STALL_UNDER_PRESSURE: Duration = Duration::from_secs(5);
 /// After we have begun to close: of silence, and in all.
 const LINGER: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(300);
-/// A client that has closed looks like one that only has no more to say. The second kind gets this long to be answered.
-const HALF_CLOSED: Duration = Duration::from_secs(2);
+/// A client that has closed looks like one that only has no more to say, until it is sent something. It may wait for a
+/// response's head as any other does, and otherwise for this long.
+const HALF_CLOSED: Duration = Duration::from_secs(60);
 const CHECKS_PER_STEP: u64 = 1_024;
 /// More at once could overflow a port's queue, and a reset is not sent again.
 const RESETS_PER_STEP: usize = 64;
@@ -64,8 +65,8 @@ pub(crate) struct Activity {
     pub(crate) has_timed_out: Cell<bool>,
     pub(crate) is_http1: Cell<bool>,
     pub(crate) is_tunnel: Cell<bool>,
-    /// A client's: for each HTTP/2 response, its task, and since when the client has been the one to wait for.
-    stream_timers: RefCell<Slab<(TaskId, Option<Time>)>>,
+    /// A client's: for each HTTP/2 response that waits for it, its task, and since when.
+    stream_timers: RefCell<Slab<(TaskId, Time)>>,
     /// A server's: its place among the idle ones, when it was last one of them.
     pub(crate) idle_serial: Cell<u64>,
     /// A server's: it holds a client's login, and may be idle for as long as that client stays.
@@ -137,13 +138,8 @@ pub(crate) struct StreamTimer(Rc<Conn>, usize);
 impl StreamTimer {
     /// It must stay with the task that makes it, which is its stream's.
     pub(crate) fn new(conn: &Rc<Conn>) -> Self {
-        let timer = (conn.runtime.tasks.current(), Some(conn.runtime.now.get()));
+        let timer = (conn.runtime.tasks.current(), conn.runtime.now.get());
         Self(Rc::clone(conn), conn.activity.stream_timers.borrow_mut().insert(timer))
-    }
-
-    /// The client is ready for more. If there is any, it is the client's turn again.
-    pub(crate) fn renew(&self, has_more: bool) {
-        self.0.activity.stream_timers.borrow_mut()[self.1].1 = has_more.then(|| self.0.runtime.now.get());
     }
 }
 
@@ -218,7 +214,7 @@ fn check(conn: &Rc<Conn>, engine: &mut dyn EngineHandle) {
     } else if is_stuck {
         engine.count(ProxyEvent::Stalled);
         conn.abort(Fault::ServerTimeout);
-    } else if is_half_closed && !is_idle && !unsent && quiet >= HALF_CLOSED {
+    } else if is_half_closed && !is_idle && !unsent && quiet >= HALF_CLOSED && !awaits_response(conn) {
         conn.abort(Fault::Broken);
     } else if activity.is_closing.get() {
         let longest = if activity.has_timed_out.get() { LINGER } else { LONGEST_LINGER };
@@ -234,12 +230,16 @@ fn check(conn: &Rc<Conn>, engine: &mut dyn EngineHandle) {
     }
 }
 
-/// hyper does not poll a body while its window is closed, so only dropping its task resets the stream.
+fn awaits_response(client: &Conn) -> bool {
+    client.borrowed().iter().any(|server| server.activity.awaits_response.get())
+}
+
+/// Dropping its task resets a stream.
 fn end_stalled_streams(conn: &Rc<Conn>, engine: &mut dyn EngineHandle, stall: Duration) {
     let is_over = |since: Time| Duration::from_nanos(conn.runtime.now.get() - since) >= stall;
     let stream_timers = conn.activity.stream_timers.borrow();
     let stalled: Vec<_> =
-        stream_timers.iter().filter_map(|(_, &(task, since))| is_over(since?).then_some(task)).collect();
+        stream_timers.iter().filter_map(|(_, &(task, since))| is_over(since).then_some(task)).collect();
     drop(stream_timers);
     for task in stalled {
         engine.count(ProxyEvent::Stalled);

@@ -7,17 +7,16 @@ use bytes::Bytes;
 use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version};
-use hyper::body::Incoming;
 use ratewall_limits::{NoBackend, RequestRefusal};
 use tokio::sync::oneshot::Receiver;
 
 use super::download::{Download, Reply};
 use super::guard::RequestGuard;
 use super::replies::{self, Outcome, cancelled};
-use super::{Client, headers};
+use super::{Client, headers, target};
 use crate::conn::{Fault, InFlight};
 use crate::engine::{Admission, EngineHandle, ProxyEvent};
-use crate::upstream::{Checkout, RequestBody, ResponseBody, StreamFailure, Upgraded, Upload};
+use crate::upstream::{Checkout, Interim, RequestBody, ResponseBody, StreamFailure, Upgraded, Upload};
 
 /// How many connections a request may try.
 const ATTEMPTS: usize = 3;
@@ -54,10 +53,10 @@ enum Decision {
     Admitted(Rc<RequestGuard>, Result<Checkout, NoBackend>),
 }
 
-/// hyper polls the future at least once, which puts the request to the limits. So cancelled streams count.
-pub(super) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<dyn Future<Output = Outcome>>> {
-    let (mut head, body) = request.into_parts();
-    let body = RequestBody::new(body, &client.conn, head.version);
+pub(super) type Answer = Pin<Box<dyn Future<Output = Outcome>>>;
+
+/// The first poll puts the request to the limits.
+pub(super) fn start(client: &Rc<Client>, mut head: Parts, body: Option<RequestBody>, interim: Interim) -> Answer {
     let (version, is_head) = (head.version, head.method == Method::HEAD);
     let own = move |status| Ok(replies::status(status, version, is_head));
     let (client, size) = (Rc::clone(client), headers::size(&head));
@@ -82,7 +81,10 @@ pub(super) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
         let (decision, mut head) = decided.await.ok().flatten().ok_or_else(cancelled)?;
         let (guard, server) = match decision {
             Decision::Refused(refusal) => return replies::refuse(&client.conn, &refusal, &head),
-            Decision::Answered(response) => return Ok(response.map(|parts| Reply::Own(parts.into()))),
+            Decision::Answered(mut response) => {
+                replies::add_date(response.headers_mut());
+                return Ok(response.map(|parts| Reply::Own(parts.into())));
+            }
             Decision::Admitted(guard, server) => (guard, server),
             Decision::Delayed(guard, delay_ns) => {
                 guard.runtime().sleep(delay_ns).await;
@@ -91,8 +93,8 @@ pub(super) fn start(client: &Rc<Client>, request: Request<Incoming>) -> Pin<Box<
             }
         };
         headers::forward(&mut head, &client, guard.is_from_trusted_proxy);
-        match fetch(&guard, server, head, body, wants_upgrade).await {
-            Ok((response, server)) => relay(guard, server, response, version).await,
+        match fetch(&guard, server, head, body, wants_upgrade, &interim).await {
+            Ok((response, server)) => relay(guard, server, response, version, is_head).await,
             Err(status) => {
                 match status {
                     StatusCode::BAD_GATEWAY => guard.runtime().count(ProxyEvent::BadGateway),
@@ -132,6 +134,7 @@ async fn fetch(
     head: Parts,
     body: Option<RequestBody>,
     wants_upgrade: bool,
+    interim: &Interim,
 ) -> Result<(Response<ResponseBody>, (Checkout, Option<Receiver<Upgraded>>)), StatusCode> {
     let (mut unsent, mut failure) = (Some((head, body)), StatusCode::BAD_GATEWAY);
     for attempt in 1..=ATTEMPTS {
@@ -143,7 +146,7 @@ async fn fetch(
         let (conn, is_reused) = (Rc::clone(server.conn()), server.is_reused);
         let upgraded = wants_upgrade.then(|| server.on_upgrade());
         unsent.as_ref().inspect(|(head, _)| server.pin_on_login(&guard.client.upstream, &head.headers));
-        let on_stream = match server.send_http2(&mut unsent) {
+        let on_stream = match server.send_http2(&mut unsent, interim) {
             Some(sending) => Some(sending.await),
             None => None,
         };
@@ -168,8 +171,10 @@ async fn fetch(
             unsent = (is_reused && body.is_none() && head.method.is_idempotent()).then(|| (head.clone(), None));
             conn.activity.awaits_response.set(true);
             conn.activity.moved_at.set(conn.runtime.now.get());
-            let sent =
-                sender.try_send_request(Request::from_parts(head, Upload { body, conn: Rc::clone(&conn) })).await;
+            target::restore(&head, &conn);
+            let mut request = Request::from_parts(head, Upload::new(body, &conn));
+            interim.listen(&mut request);
+            let sent = sender.try_send_request(request).await;
             conn.activity.awaits_response.set(false);
             let mut error = match sent {
                 Ok(response) => {
@@ -209,6 +214,7 @@ async fn relay(
     (server, upgraded): (Checkout, Option<Receiver<Upgraded>>),
     response: Response<ResponseBody>,
     version: Version,
+    is_head: bool,
 ) -> Outcome {
     let (mut head, body) = response.into_parts();
     let (admitted, status, conn) = (*guard.admitted.borrow(), head.status.as_u16(), &guard.client.conn);
@@ -219,22 +225,28 @@ async fn relay(
         }
     }
     let protocol = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| head.headers.remove(UPGRADE));
+    let offer = (head.status == StatusCode::UPGRADE_REQUIRED).then(|| headers::take_upgrade(&mut head.headers));
     headers::strip(&mut head.headers);
-    head.version = Version::HTTP_11;
+    if let Some(protocols) = offer.flatten() {
+        headers::switch_to(&mut head.headers, protocols);
+    }
+    let has_sound_length = headers::settle_length(&mut head.headers).is_some();
     if head.headers.get(TRANSFER_ENCODING).is_some_and(|coding| coding == "chunked") {
         head.headers.remove(TRANSFER_ENCODING);
     }
     match (protocol, upgraded) {
-        (None, _) => Ok(Response::from_parts(head, Reply::Relayed(Download::new(body, version, guard, server)))),
+        (None, _) if has_sound_length => {
+            Ok(Response::from_parts(head, Reply::Relayed(Download::new(body, guard, server))))
+        }
         (Some(Some(protocol)), Some(upgraded)) => {
             headers::switch_to(&mut head.headers, protocol);
             let tunnel = Tunnel { server: upgraded, guard: Rc::clone(&guard), in_flight: Rc::clone(&server.in_flight) };
             guard.client.tunnel.upgrade().inspect(|slot| slot.set(Some(tunnel)));
             Ok(Response::from_parts(head, Reply::Own(Default::default())))
         }
-        (Some(_), _) => {
+        _ => {
             conn.runtime.count(ProxyEvent::BadGateway);
-            Ok(replies::status(StatusCode::BAD_GATEWAY, version, false))
+            Ok(replies::status(StatusCode::BAD_GATEWAY, version, is_head))
         }
     }
 }

@@ -1,15 +1,21 @@
 //! What changes in a head on its way through (RFC 9110 section 7.6).
 
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, Entry, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, Entry, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use ratewall_limits::{ParsedRequest, RequestHeaders};
 
-use super::Client;
+use super::{Client, target};
 
 /// Of a request's `Connection` lines. Each name in them is a look-up.
 const MAX_CONNECTION: usize = 4 << 10;
 
+/// How many fields a request gains on its way.
+pub(super) const ADDED: usize = 2;
+
+const CONTINUE: &str = "100-continue";
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
@@ -17,6 +23,50 @@ const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection")
 
 pub(super) fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+}
+
+pub(super) fn has_token(headers: &HeaderMap, name: HeaderName, wanted: &[u8]) -> bool {
+    headers.get_all(name).iter().flat_map(tokens).any(|token| token.eq_ignore_ascii_case(wanted))
+}
+
+/// Whether that is its last transfer coding.
+pub(super) fn is_chunked(headers: &HeaderMap) -> bool {
+    let last = headers.get_all(TRANSFER_ENCODING).iter().flat_map(tokens).last();
+    last.is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked"))
+}
+
+/// RFC 9113 section 8.2.2.
+pub(super) fn is_http1_only(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")
+}
+
+/// Whether the client may wait for a 100 before it sends its body (RFC 9110 section 10.1.1).
+pub(super) fn expects_continue(head: &Parts) -> bool {
+    head.version != Version::HTTP_10 && has_token(&head.headers, EXPECT, CONTINUE.as_bytes())
+}
+
+/// Gives the `Content-Length`, if any, and leaves just one of a repeated one (RFC 9110 section 8.6).
+/// `None` if they differ, or one is no number.
+pub(super) fn settle_length(headers: &mut HeaderMap) -> Option<Option<u64>> {
+    let (mut length, mut count) = (None, 0);
+    for token in headers.get_all(CONTENT_LENGTH).iter().flat_map(tokens) {
+        let add_digit = |sum: i64, &byte: &u8| sum.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into());
+        let number = token.iter().try_fold(0, add_digit).filter(|_| !token.is_empty())? as u64;
+        (*length.get_or_insert(number) == number).then_some(())?;
+        count += 1;
+    }
+    if let Some(length) = length.filter(|_| count > 1) {
+        headers.insert(CONTENT_LENGTH, length.into());
+    }
+    Some(length)
+}
+
+/// Removes what a peer that merges trailers into the head could be misled by. The limits never see trailers.
+pub(super) fn strip_trailers(trailers: &mut HeaderMap) {
+    let of_the_head = [CONTENT_LENGTH, HOST, TRAILER, EXPECT, AUTHORIZATION, COOKIE, FORWARDED_FOR, FORWARDED_PROTO];
+    while let Some(name) = trailers.keys().find(|name| is_http1_only(name) || of_the_head.contains(name)).cloned() {
+        trailers.remove(name);
+    }
 }
 
 /// A head's size, as HTTP/2 counts it (RFC 9113 section 6.5.2).
@@ -42,9 +92,12 @@ pub(super) fn strip(headers: &mut HeaderMap) {
     while let Some(name) = headers.keys().find(|name| hop_by_hop.contains(name)).cloned() {
         headers.remove(name);
     }
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
-    }
+}
+
+pub(super) fn strip_interim(mut fields: HeaderMap) -> HeaderMap {
+    strip(&mut fields);
+    [CONTENT_LENGTH, TRANSFER_ENCODING].into_iter().for_each(|name| drop(fields.remove(name)));
+    fields
 }
 
 /// Makes a request what the server will read, so that the limits see the same. Says whether it asks for an upgrade.
@@ -66,7 +119,11 @@ pub(super) fn normalize(head: &mut Parts, has_body: bool, client: &Client) -> Re
     let is_http2 = |token: &[u8]| token.get(..2).is_some_and(|start| start.eq_ignore_ascii_case(b"h2"));
     let upgrade = head.headers.get(UPGRADE).filter(|value| !tokens(value).any(is_http2)).cloned();
     let upgrade = upgrade.filter(|_| head.version == Version::HTTP_11);
+    let expects_continue = has_body && expects_continue(head);
     strip(&mut head.headers);
+    if expects_continue {
+        head.headers.insert(EXPECT, HeaderValue::from_static(CONTINUE));
+    }
     head.headers.insert(HOST, host.ok_or(StatusCode::BAD_REQUEST)?);
     if head.uri.authority().is_some() {
         head.uri = head.uri.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
@@ -79,6 +136,12 @@ pub(super) fn normalize(head: &mut Parts, has_body: bool, client: &Client) -> Re
         head.headers.entry(TRANSFER_ENCODING).or_insert(HeaderValue::from_static("chunked"));
     }
     Ok(upgrade.map(|protocol| switch_to(&mut head.headers, protocol)).is_some())
+}
+
+/// Its `Upgrade` lines, as one.
+pub(super) fn take_upgrade(headers: &mut HeaderMap) -> Option<HeaderValue> {
+    join(headers, UPGRADE, b", ", None);
+    headers.remove(UPGRADE)
 }
 
 pub(super) fn switch_to(headers: &mut HeaderMap, protocol: HeaderValue) {
@@ -100,7 +163,7 @@ fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], last: Optio
 pub(super) fn view(head: &Parts) -> ParsedRequest<'_> {
     ParsedRequest {
         method: head.method.as_str().as_bytes(),
-        target: head.uri.path_and_query().map_or("/", |target| target.as_str()).as_bytes(),
+        target: target::get(head),
         version: match head.version {
             Version::HTTP_2 => b"HTTP/2.0",
             Version::HTTP_10 => b"HTTP/1.0",
@@ -114,7 +177,6 @@ pub(super) fn view(head: &Parts) -> ParsedRequest<'_> {
 /// Readies an admitted request for the server.
 pub(super) fn forward(head: &mut Parts, client: &Client, is_from_trusted_proxy: bool) {
     head.version = Version::HTTP_11;
-    head.extensions.clear();
     join(&mut head.headers, FORWARDED_FOR, b", ", client.address.as_ref());
     if !is_from_trusted_proxy || !head.headers.contains_key(FORWARDED_PROTO) {
         head.headers.insert(FORWARDED_PROTO, HeaderValue::from_static(if client.is_tls { "https" } else { "http" }));

@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 use ratewall_limits::{LimitInfo, RejectResponse, RequestRefusal, ResponseBody, write_redirect_path};
 use ratewall_shared::policy::Action;
 
@@ -27,12 +28,20 @@ fn refused() -> h2::Error {
     h2::Reason::ENHANCE_YOUR_CALM.into()
 }
 
+/// The engine's time has no date in it. Nothing but this header depends on what is read here.
+pub(super) fn add_date(headers: &mut HeaderMap) {
+    if let Ok(now) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now().max(SystemTime::UNIX_EPOCH))) {
+        headers.entry(DATE).or_insert(now);
+    }
+}
+
 pub(super) fn status(status: StatusCode, version: Version, is_head: bool) -> Response<Reply> {
     let page = Bytes::from(format!("{status}\n"));
     let length = HeaderValue::from(page.len());
     let mut response = Response::new(Reply::Own((!is_head).then_some(page).into_iter().collect()));
     *response.status_mut() = status;
     let headers = response.headers_mut();
+    add_date(headers);
     headers.insert(CONTENT_LENGTH, length);
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -72,6 +81,7 @@ fn resource_exhausted(refusal: &RequestRefusal) -> Response<Reply> {
     let mut response = Response::new(Reply::Own(Default::default()));
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    add_date(headers);
     headers.insert("grpc-status", HeaderValue::from_static("8"));
     headers.insert("grpc-message", HeaderValue::from_static("rate limit exceeded"));
     headers.insert("grpc-retry-pushback-ms", refusal.retry_after_seconds.saturating_mul(1_000).into());
@@ -87,7 +97,7 @@ impl AsRef<[u8]> for Page {
     }
 }
 
-/// What the inline path would send. hyper drops `Connection` on HTTP/2.
+/// What the inline path would send. HTTP/2 leaves out its `Connection`.
 fn respond(refusal: &RequestRefusal, request: &Parts) -> Option<Response<Reply>> {
     let (reject, mut text) = (RejectResponse::for_refusal(refusal, request.method == Method::HEAD)?, Vec::new());
     let body = match reject.body {
@@ -103,5 +113,6 @@ fn respond(refusal: &RequestRefusal, request: &Parts) -> Option<Response<Reply>>
         let (name, value) = (HeaderName::try_from(name).ok()?, HeaderValue::from_bytes(text.trim_ascii()).ok()?);
         response.headers_mut().append(name, value);
     }
+    add_date(response.headers_mut());
     Some(response)
 }

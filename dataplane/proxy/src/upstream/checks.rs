@@ -25,6 +25,7 @@ use super::http2::Session;
 use super::{ResponseBody, Servers, Upload, http1};
 use crate::conn::{Conn, ConnManager, Fault, InFlight, Stream};
 use crate::engine::EngineHandle;
+use crate::runtime::panics::DropGuard;
 
 /// How soon a check tries again to start, while the last one goes on or the server's MAC address is not known.
 const RETRY_NS: u64 = 5_000_000;
@@ -160,7 +161,7 @@ impl Checker {
             let Some(request) = request else { return Some((true, None)) };
             let request = session.request(request.into_parts().0).ok()?;
             let (response, _) = session.sender()?.send_request(request, true).ok()?;
-            response.await.ok()?.map(|stream| ResponseBody::http2(stream, None))
+            response.await.ok()?.map(|stream| ResponseBody::http2(DropGuard(Some(stream)), None))
         } else {
             let Some(request) = request else {
                 _ = io.shutdown().await;
@@ -172,7 +173,7 @@ impl Checker {
                     _ = io.shutdown().await;
                 }
             });
-            let request = request.map(|()| Upload { body: None, conn: Rc::clone(conn) });
+            let request = request.map(|()| Upload::new(None, conn));
             sender.await.ok()?.send_request(request).await.ok()?.map(ResponseBody::Http1)
         };
         Some((matches!(response.status().as_u16(), 200..400), Some(response.into_body())))

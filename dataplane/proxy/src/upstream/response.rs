@@ -10,7 +10,7 @@ use tokio::sync::oneshot::Sender;
 
 use crate::runtime::panics::DropGuard;
 
-/// hyper resets a client's stream with the reason of an `h2::Error` in here.
+/// A client's stream is reset with the reason of an `h2::Error` in here.
 pub(crate) type BodyError = Box<dyn std::error::Error + Send + Sync>;
 pub(crate) type NextResponseFrame = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
@@ -26,8 +26,8 @@ pub(crate) struct Http2Body {
 }
 
 impl ResponseBody {
-    pub(super) fn http2(stream: RecvStream, upload: Option<Sender<()>>) -> Self {
-        let mut body = Http2Body { stream: DropGuard(Some(stream)), upload };
+    pub(super) fn http2(stream: DropGuard<RecvStream>, upload: Option<Sender<()>>) -> Self {
+        let mut body = Http2Body { stream, upload };
         body.note_end();
         Self::Http2(Box::new(body))
     }

@@ -1,112 +1,64 @@
-//! A request's body on its way to a server. It is read only as fast as that takes it.
+//! A request's body on its way to an HTTP/1 server. It is read only as fast as that takes it.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::Version;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, SizeHint};
 
+use super::body::NextFrame;
+use super::{RequestBody, write_last_chunk};
 use crate::conn::Conn;
-use crate::runtime::panics::DropGuard;
 
-pub(super) type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
-
-/// How long an HTTP/2 client has to read our answer and stop its upload by itself.
-const DISCARD_NS: u64 = 2_000_000_000;
-
-/// Takes what is left of an HTTP/2 upload, for a while. Dropping it resets the stream, and although that
-/// reset says "no error", some clients throw the answer away with it (curl 7.88).
-fn discard(conn: &Rc<Conn>, mut body: DropGuard<Incoming>) {
-    let mut deadline = conn.runtime.sleep(DISCARD_NS);
-    let drain = poll_fn(move |context| {
-        while let Poll::Ready(next) = poll_body(&mut body, context) {
-            if !matches!(next, Some(Ok(_))) {
-                return Poll::Ready(());
-            }
-        }
-        Pin::new(&mut deadline).poll(context)
-    });
-    conn.runtime.tasks.spawn(conn, drain);
-}
-
-fn poll_body(body: &mut DropGuard<Incoming>, context: &mut Context<'_>) -> NextFrame {
-    body.0.as_mut().map_or(Poll::Ready(None), |body| Pin::new(body).poll_frame(context))
-}
-
-fn has_more(body: &DropGuard<Incoming>) -> bool {
-    body.0.as_ref().is_some_and(|body| !body.is_end_stream())
-}
-
-/// A request's body. However early its request is answered, the client gets to read the answer.
-pub(crate) struct RequestBody {
-    body: DropGuard<Incoming>,
-    /// The client's, on HTTP/2. An HTTP/1 connection lingers as a whole.
-    conn: Option<Rc<Conn>>,
-    /// What a server has turned away unread, with the next part last.
-    taken_back: Vec<Bytes>,
-}
-
-impl RequestBody {
-    pub(crate) fn new(body: Incoming, conn: &Rc<Conn>, version: Version) -> Option<Self> {
-        let body = DropGuard(Some(body));
-        let conn = || (version == Version::HTTP_2).then(|| Rc::clone(conn));
-        has_more(&body).then(|| Self { body, conn: conn(), taken_back: Vec::new() })
-    }
-
-    pub(super) fn poll_frame(&mut self, context: &mut Context<'_>) -> NextFrame {
-        match self.taken_back.pop() {
-            Some(data) => Poll::Ready(Some(Ok(Frame::data(data)))),
-            None => poll_body(&mut self.body, context),
-        }
-    }
-
-    pub(super) fn is_end_stream(&self) -> bool {
-        self.taken_back.is_empty() && !has_more(&self.body)
-    }
-
-    /// Has it give `parts` again, before the rest.
-    pub(super) fn put_back(mut self, parts: Vec<Bytes>) -> Self {
-        self.taken_back.extend(parts.into_iter().rev());
-        self
-    }
-}
-
-impl Drop for RequestBody {
-    fn drop(&mut self) {
-        if let Some(conn) = self.conn.as_ref().filter(|_| !std::thread::panicking() && has_more(&self.body)) {
-            discard(conn, DropGuard(self.body.0.take()));
-        }
-    }
-}
+/// What hyper ends a chunked body with.
+const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
 
 /// A request's body, if it has one, on its way to a server.
 pub(crate) struct Upload {
     pub(crate) body: Option<RequestBody>,
     /// The server's, which keeps the deadline.
-    pub(crate) conn: Rc<Conn>,
+    conn: Rc<Conn>,
+    /// With trailers, while it waits for its place in the stream.
+    last_chunk: Option<Bytes>,
+}
+
+impl Upload {
+    pub(crate) fn new(body: Option<RequestBody>, conn: &Rc<Conn>) -> Self {
+        Self { body, conn: Rc::clone(conn), last_chunk: None }
+    }
 }
 
 impl Body for Upload {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = std::io::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> NextFrame {
-        let next = self.body.as_mut().map_or(Poll::Ready(None), |body| body.poll_frame(context));
-        let activity = &self.conn.activity;
-        if activity.awaits_body.replace(next.is_pending()) {
-            activity.moved_at.set(self.conn.runtime.now.get());
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> NextFrame {
+        let this = self.get_mut();
+        let next = this.body.as_mut().map_or(Poll::Ready(None), |body| body.poll_frame(context));
+        let awaits_body =
+            next.is_pending() && !this.body.as_mut().is_some_and(|body| body.awaits_continue(&this.conn, context));
+        let (activity, splice) = (&this.conn.activity, &this.conn.splice);
+        if activity.awaits_body.replace(awaits_body) {
+            activity.moved_at.set(this.conn.runtime.now.get());
         }
-        if let Poll::Ready(Some(Ok(frame))) = &next {
-            activity.uploaded.set(activity.uploaded.get() + frame.data_ref().map_or(0, Bytes::len) as u64);
+        match (&next, &this.last_chunk) {
+            (Poll::Ready(Some(Ok(frame))), _) => {
+                activity.uploaded.set(activity.uploaded.get() + frame.data_ref().map_or(0, Bytes::len) as u64);
+                let Some(trailers) = frame.trailers_ref() else { return next };
+                let mut last_chunk = Vec::new();
+                write_last_chunk(&mut last_chunk, trailers);
+                this.last_chunk = Some(last_chunk.into());
+            }
+            (_, Some(last_chunk)) if !splice.replace(LAST_CHUNK.len(), last_chunk) => {}
+            _ => return next,
         }
-        next
+        splice.await_flush(context);
+        Poll::Pending
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.as_ref().is_none_or(RequestBody::is_end_stream)
+        self.last_chunk.is_none() && self.body.as_ref().is_none_or(RequestBody::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {

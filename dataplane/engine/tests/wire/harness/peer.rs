@@ -11,8 +11,6 @@ use super::*;
 
 const HOSTS: [&str; 2] = ["192.0.2.101", "2001:db8::101"];
 const OWN: [&str; 2] = ["192.0.2.250", "2001:db8::250"];
-/// hyper keeps one for each thread, at the cost of the connection that was served last.
-const CACHED_DATE: usize = "Sun, 06 Nov 1994 08:49:37 GMT".len();
 /// Maximum segment size 1,460, window scale 7, and selective acknowledgements.
 pub(crate) const USUAL: &[u8] = &[2, 4, 5, 180, 1, 3, 3, 7, 1, 1, 4, 2];
 
@@ -119,5 +117,5 @@ pub(crate) fn assert_all_ends(wall: &Wall, within: Duration) {
     wall.assert_nothing_is_left();
     let proxy = wall.stats().proxy;
     assert_eq!((proxy.clients, proxy.servers), (0, 0));
-    assert!(wall.proxy_memory() <= CACHED_DATE, "{} bytes are left", wall.proxy_memory());
+    assert_eq!(wall.proxy_memory(), 0, "bytes are left");
 }

@@ -1,5 +1,5 @@
-//! A panic anywhere in h2 costs its connection, and nothing else. h2 traces each step, often with its lock held, so a
-//! subscriber can make it panic there.
+//! A panic anywhere in h2, which speaks to HTTP/2 servers, costs no other client anything. h2 traces each step, often
+//! with its lock held, so a subscriber can make it panic there.
 
 use std::cell::Cell;
 
@@ -41,11 +41,11 @@ fn converse(wall: &Wall) -> Peer<'_> {
     let post = |stream| [frame(1, 4, stream, &[0x83, 0x86, 0x84, 1, 1, b'a']), frame(0, 0, stream, b"up")].concat();
     let mut client = connect(wall, client(1));
     let frames = client.say(ACK, &[PREFACE, &nth_get(0, &[]), &post(3), &post(5), &nth_get(3, &[])].concat());
-    let responses = ["HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nsome", OK, "", ""];
-    let servers = frames.chunks(1).filter_map(|frame| Peer::server(wall, frame, 1));
-    for (mut server, response) in servers.zip(responses) {
+    if let Some(mut server) = Peer::server(wall, &frames, 1) {
+        let responses = [frame(1, 4, 1, &[0x88]), frame(0, 0, 1, b"some"), frame(1, 5, 3, &[0x88])].concat();
         client.hear(&server.say(SYN | ACK, b""));
-        client.hear(&server.say(ACK, response.as_bytes()));
+        client.hear(&server.say(ACK, &[frame(4, 0, 0, &[]), frame(4, 1, 0, &[])].concat()));
+        client.hear(&server.say(ACK, &responses));
     }
     client.say(ACK, &[frame(3, 0, 7, &[0, 0, 0, 8]), frame(0, 0, 5, b"more"), frame(0, 0, 3, b"late")].concat());
     client
@@ -56,22 +56,20 @@ fn a_panic_at_any_step_of_http2_costs_only_its_connection() {
     // While there is only one subscriber, tracing lets the first thread to reach a step switch it off for all.
     let _second = tracing::Dispatch::new(Saboteur);
     let _subscribed = tracing::subscriber::set_default(Saboteur);
-    let wall = start("[[rule]]\nconcurrent = 5\nstatus = 429");
+    let wall = start_with_http2_server("[[rule]]\nconcurrent = 5\nstatus = 429");
     let mut steps = 0;
     loop {
-        let (mut bystander, mut server) = requested(&wall, wall.path(client(2)));
+        let (mut bystander, mut server) = requested(&wall, wall.path(both_versions()[1]));
         STEPS_LEFT.set(Some(steps));
         let mut victim = converse(&wall);
-        if STEPS_LEFT.get().is_some() {
-            // Panics as it is taken apart count too.
-            victim.say(RST, b"");
-        }
+        // Panics as it is taken apart count too.
+        victim.say(RST, b"");
         let has_panicked = STEPS_LEFT.take().is_none();
         steps += usize::from(has_panicked);
         wall.leap(millis(1));
         let stats = wall.stats();
-        assert_eq!(stats.notices["proxy_panic"], u64::from(has_panicked), "step {steps}");
-        let held = [stats.connections.active, stats.proxy.clients, stats.services[0].servers[0].active];
+        assert_eq!(stats.notices["proxy_panic"] > 0, has_panicked, "step {steps}");
+        let held = [stats.connections.active, stats.proxy.clients, stats.services[1].servers[0].active];
         assert_eq!((held, stats.requests.refused), ([1; 3], 0), "step {steps}");
         bystander.hear(&server.say(ACK, OK.as_bytes()));
         assert!(bystander.text().starts_with("HTTP/1.1 200"), "step {steps}");

@@ -16,8 +16,9 @@ use tokio::sync::oneshot;
 use super::sending::{Sending, Stop};
 use super::{Session, is_grpc};
 use crate::conn::InFlight;
+use crate::runtime::panics::DropGuard;
 use crate::tls::TransportId;
-use crate::upstream::{RequestBody, ResponseBody, ServerConn, Servers, Upstream};
+use crate::upstream::{Interim, RequestBody, ResponseBody, ServerConn, Servers, Upstream};
 
 /// A connection while a client's streams are on it. Each holds this, and the last offers it to the next client.
 pub(in crate::upstream) struct Lease {
@@ -119,6 +120,7 @@ impl Place {
         &self,
         unsent: &mut Option<(Parts, Option<RequestBody>)>,
         is_reused: bool,
+        interim: &Interim,
     ) -> Result<Response<ResponseBody>, StreamFailure> {
         let (session, conn) = (&self.lease.session, &self.lease.in_flight.0);
         session.opened().await.then_some(()).ok_or(StreamFailure::Broken)?;
@@ -130,11 +132,19 @@ impl Place {
         let (mut response, stream) = sender.send_request(request, body.is_none()).map_err(|_| StreamFailure::Broken)?;
         let timeouts = if is_grpc(&head.headers) { self.timeouts.for_grpc() } else { self.timeouts };
         let mut sending = Sending::new(stream, body, conn, timeouts);
-        let outcome = poll_fn(|context| match Pin::new(&mut response).poll(context) {
-            Poll::Pending => sending.poll_before_response(context).map(Err),
-            answer => answer.map(Ok),
+        let outcome = poll_fn(|context| {
+            while let Poll::Ready(Some(Ok(head))) = response.poll_informational(context) {
+                interim.push(head.status(), head.headers());
+            }
+            match Pin::new(&mut response).poll(context) {
+                Poll::Pending => sending.poll_before_response(context).map(Err),
+                answer => answer.map_ok(|head| head.map(|stream| DropGuard(Some(stream)))).map(Ok),
+            }
         });
-        match outcome.await {
+        let outcome = outcome.await;
+        // If these panicked as they were dropped on the way out, what is being returned would leak.
+        drop((response, sender));
+        match outcome {
             Ok(Ok(response)) => {
                 let upload = sending.has_more().then(|| {
                     let ((verdict, on_verdict), lease) = (oneshot::channel(), Rc::clone(&self.lease));

@@ -164,7 +164,8 @@ impl Sending {
 
     /// `patience` is for the server.
     fn poll_timer(&mut self, context: &mut Context<'_>, patience: Option<u64>) -> Poll<Stop> {
-        let (runtime, awaits_client) = (&self.conn.runtime, !self.is_done && self.next.is_none());
+        let awaits_continue = self.body.as_mut().is_some_and(|body| body.awaits_continue(&self.conn, context));
+        let (runtime, awaits_client) = (&self.conn.runtime, !self.is_done && self.next.is_none() && !awaits_continue);
         if std::mem::replace(&mut self.awaits_client, awaits_client) != awaits_client {
             (self.since, self.grown) = (runtime.now.get(), 0);
         }
