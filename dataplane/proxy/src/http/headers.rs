@@ -120,7 +120,13 @@ pub(super) fn normalize(head: &mut Parts, has_body: bool, client: &Client) -> Re
     let upgrade = head.headers.get(UPGRADE).filter(|value| !tokens(value).any(is_http2)).cloned();
     let upgrade = upgrade.filter(|_| head.version == Version::HTTP_11);
     let expects_continue = has_body && expects_continue(head);
+    // Some servers send trailers only to a client that says it takes them.
+    let takes_trailers = has_token(&head.headers, TE, b"trailers");
     strip(&mut head.headers);
+    if takes_trailers && upgrade.is_none() {
+        head.headers.insert(TE, HeaderValue::from_static("trailers"));
+        head.headers.insert(CONNECTION, HeaderValue::from_static("TE"));
+    }
     if expects_continue {
         head.headers.insert(EXPECT, HeaderValue::from_static(CONTINUE));
     }

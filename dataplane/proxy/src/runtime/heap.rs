@@ -1,6 +1,6 @@
 //! Counts the heap that each connection holds, and gives freed heap back to the system.
 //!
-//! A client decides how much hyper, h2 and rustls keep, in ways that they do not report: decoded headers, trailers,
+//! A peer decides how much HTTP and TLS keep, in ways that no library reports: decoded headers, trailers,
 //! buffers that one byte pins. So it is measured where it is allocated.
 #![allow(unsafe_code)]
 

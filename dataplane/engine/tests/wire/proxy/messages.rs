@@ -148,6 +148,15 @@ fn trailers_pass_both_ways_unannounced_but_not_those_that_belong_in_a_head() {
 }
 
 #[test]
+fn a_server_learns_that_the_client_takes_trailers() {
+    let http1 = b"GET / HTTP/1.1\r\nHost: a\r\nConnection: te\r\nTE: gzip, trailers\r\n\r\n";
+    for request in [http1.into(), [PREFACE, &nth_get(0, &field("te", "trailers"))].concat()] {
+        let text = send(&start(""), &request).1.text();
+        assert!(text.contains("\r\nTe: trailers\r\nConnection: TE\r\n"), "{text}");
+    }
+}
+
+#[test]
 fn a_426_keeps_its_upgrade_where_that_is_allowed() {
     let response = "HTTP/1.1 426 No\r\nConnection: upgrade\r\nUpgrade: a\r\nUpgrade: b\r\nContent-Length: 0\r\n\r\n";
     let text = answered(&start(""), get("/").as_bytes(), response).text();
