@@ -298,7 +298,8 @@ fn a_lack_of_memory_ends_the_downloads_that_have_stopped_and_not_the_slow_ones()
     hoard_and_lower_the_budget(&wall, 54);
     for _ in 0..12 {
         wall.leap(seconds(1));
-        stopped_http2.hear(&wall.take());
+        let resent = wall.take();
+        [&mut stopped_http2, &mut slow].into_iter().for_each(|client| client.hear(&resent));
         stopped_http2.say(ACK, b"");
         slow.send(&slow.next(ACK, b""), 8, &[]);
         slow.hear(&wall.take());
