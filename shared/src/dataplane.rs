@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::budgets::{Budgets, LimitBudgets};
 use crate::cluster::ClusterSync;
 use crate::explain::{ExplainQuery, Explanation, LimitedList};
-use crate::policy::Policy;
+use crate::policy::{Mode, Policy};
 use crate::stats::Stats;
 
 /// The `[dataplane]` table. Changing it takes a restart.
@@ -30,6 +30,8 @@ pub struct Settings {
     pub eal_args: Vec<String>,
     /// While one port has no link, hold the other's down.
     pub pass_link_loss: bool,
+    #[doc(hidden)]
+    pub mode: Mode,
 }
 
 impl Settings {
@@ -64,6 +66,7 @@ impl Default for Settings {
             mtu: None,
             eal_args: Vec::new(),
             pass_link_loss: false,
+            mode: Mode::Wire,
         }
     }
 }

@@ -6,6 +6,7 @@ mod country;
 mod embedded;
 mod key;
 mod limit;
+mod local_addrs;
 mod pool;
 mod protocol;
 mod quota;
@@ -25,7 +26,8 @@ pub use country::{Countries, Country};
 pub use embedded::EmbeddedIpv4;
 pub use key::{KeyError, KeyPart, KeyTemplate, Piece};
 pub use limit::{Action, Average, Count, Limit, Rate, Redirect, Response, Until};
-pub use pool::{Check, Health, LocalAddrs, Pool, Schedule, Server, Sub};
+pub use local_addrs::{Interface, LocalAddrs, Mode, NextHop, Placement, Route};
+pub use pool::{Check, Health, Pool, Schedule, Server, Sub};
 pub use protocol::Protocol;
 pub use quota::{Level, Quota, QuotaKind};
 #[doc(hidden)]

@@ -68,7 +68,7 @@ fn our_own_addresses_are_hosts_with_a_prefix() {
     for address in ["192.0.2.1", "192.0.2.0/24", "192.0.2.255/24", "ff02::1/64"] {
         refused(&format!("dataplane.address = '{address}'"), "192.0.2.250/24");
     }
-    refused("dataplane.address = ['192.0.2.1/24', '10.0.0.1/8']", "one of each");
+    refused("dataplane.address = ['192.0.2.1/24', '192.0.2.1/8']", "twice");
     refused("dataplane.vlan = 4095", "1 to 4094");
 }
 

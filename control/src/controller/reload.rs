@@ -57,7 +57,7 @@ impl Startup {
     pub(super) fn is_in_force_for(&self, key: &[String], config: &Config) -> bool {
         match key {
             [table, ..] if table == "api" && (self.api.is_none() || config.api.is_none()) => true,
-            [table, name] if reloaded_keys(table).contains(&name.as_str()) => false,
+            [table, name, ..] if reloaded_keys(table).contains(&name.as_str()) => false,
             _ => key.first().is_some_and(|table| schema::NEED_RESTART.contains(&table.as_str())),
         }
     }
@@ -83,7 +83,7 @@ impl Startup {
 /// Of a table whose other keys need a restart.
 pub(super) fn reloaded_keys(table: &str) -> &'static [&'static str] {
     match table {
-        "dataplane" => &schema::LIVE_IN_DATAPLANE,
+        "dataplane" => &schema::LIVE_PLACEMENT,
         "api" => &RELOADED_IN_API,
         _ => &[],
     }
@@ -92,7 +92,7 @@ pub(super) fn reloaded_keys(table: &str) -> &'static [&'static str] {
 /// Refuses a key that no command can change. `config` is the file's path.
 pub(super) fn check_editable(key: &[String], config: &Path) -> Result<(), Refusal> {
     let step = match key {
-        [table, name] if table == "dataplane" && reloaded_keys(table).contains(&name.as_str()) => return Ok(()),
+        [table, name, ..] if table == "dataplane" && reloaded_keys(table).contains(&name.as_str()) => return Ok(()),
         [table, name] if reloaded_keys(table).contains(&name.as_str()) => "reload",
         [table, ..] if schema::NEED_RESTART.contains(&table.as_str()) => "restart",
         _ => return Ok(()),

@@ -89,8 +89,8 @@ impl<'a> Reader<'a> {
         Ok(pool)
     }
 
-    fn own_address(&self, service: &Service) -> Option<&'a IpNet> {
-        self.local_addrs.addresses.iter().find(|own| own.addr().is_ipv4() == service.address.is_ipv4())
+    fn own_address(&self, service: &Service) -> Option<IpNet> {
+        self.local_addrs.address_for_servers(service.address.is_ipv4())
     }
 
     /// The cure, if we have no address from which to connect to this service's servers.
@@ -147,24 +147,50 @@ impl<'a> Reader<'a> {
     }
 
     fn server_address(&self, node: &Node<'_>, service: &Service) -> Result<IpAddr, Fault> {
-        let own = self.own_address(service);
+        let network = |address| self.local_addrs.interface_of(address).map(|interface| interface.address);
         let address = node.as_text().and_then(|text| text.trim().parse::<IpAddr>().ok());
-        let address =
-            address.map(|address| address.to_canonical()).filter(|&address| local_addrs::is_host(address, own));
+        let address = address
+            .map(|address| address.to_canonical())
+            .filter(|&address| local_addrs::is_host(address, network(address).as_ref()));
         let address = address.ok_or_else(|| node.expected("the server's own IP address, with no port or prefix"))?;
         let fault = if address.is_ipv4() != service.address.is_ipv4() {
             let (theirs, ours) = (version(address), version(service.address));
             format!("this is {theirs} and its service is {ours}; give the server's {ours} address")
         } else if let Some(name) = self.virtual_addresses.get(&address) {
             format!("ratewall answers for this address itself, as service {name}; give the server one of its own")
-        } else if own.is_some_and(|own| own.addr() == address) {
-            "this is dataplane.address, ratewall's own; change one of the two".to_owned()
-        } else if let Some(network) = own.map(IpNet::trunc).filter(|network| !network.contains(&address)) {
-            format!("this is outside {network}, and no gateway is used; move the server, or correct dataplane.address")
+        } else if self.local_addrs.interfaces().any(|own| own.address.addr() == address) {
+            "this is an address in [dataplane], ratewall's own; change one of the two".to_owned()
+        } else if let Some(fault) = self.why_unreachable(address, service) {
+            fault
         } else {
             return Ok(address);
         };
         Err(node.fault(fault))
+    }
+
+    fn why_unreachable(&self, server: IpAddr, service: &Service) -> Option<String> {
+        let own = self.local_addrs;
+        let Some(link) = own.next_hop(server).map(|hop| hop.interface) else {
+            if own.is_routed() {
+                return Some("no route leads here; add a [[dataplane.route]], or correct dataplane.address".into());
+            }
+            let network = self.own_address(service)?.trunc();
+            return Some(format!(
+                "this is outside {network}, and no gateway is used in the wire; move the server, correct \
+                 dataplane.address, or use mode = \"routed\""
+            ));
+        };
+        if link.is_outside && !own.is_one_arm() {
+            return Some(
+                "the route to it leads out of the outside port; add a [[dataplane.route]] by a router inside".into(),
+            );
+        }
+        let is_apart = own.interface_of(service.address).is_some_and(|front| front.vlan != link.vlan);
+        (is_apart && !own.is_routed() && !service.is_proxied).then(|| {
+            "this is on another VLAN than its service, and a wire keeps each frame's tag; proxy the service, or use \
+             mode = \"routed\""
+                .into()
+        })
     }
 
     fn sub(

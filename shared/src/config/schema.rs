@@ -57,8 +57,12 @@ pub const ROOT: &[Key] = &[
 /// The tables that are only read at start.
 pub const NEED_RESTART: [&str; 6] = ["dataplane", "control", "metrics", "log", "api", "cluster"];
 
-/// The keys of `[dataplane]` that can change while it runs, all the same.
+#[deprecated = "more keys of `[dataplane]` can change while it runs"]
 pub const LIVE_IN_DATAPLANE: [&str; 2] = ["address", "vlan"];
+
+/// The keys of `[dataplane]` that can change while it runs, all the same.
+#[doc(hidden)]
+pub const LIVE_PLACEMENT: [&str; 6] = ["address", "vlan", "outside_address", "gateway", "route", "mac"];
 
 pub(super) const DATAPLANE: &[Key] = &[
     key("outside", Text),
@@ -75,7 +79,14 @@ pub(super) const DATAPLANE: &[Key] = &[
     preset("pass_link_loss", Flag, "false"),
     preset("address", List, "[]"),
     key("vlan", Number),
+    preset("mode", Text, "'wire'"),
+    preset("outside_address", List, "[]"),
+    preset("gateway", List, "[]"),
+    key("mac", Text),
+    key("route", Entries(ROUTE)),
 ];
+
+pub(super) const ROUTE: &[Key] = &[key("network", Text), key("via", Text)];
 
 pub(super) const CONTROL: &[Key] =
     &[preset("socket", Text, "'/run/ratewall/control.sock'"), preset("state_file", Text, "'auto'")];

@@ -32,6 +32,7 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
         mtu: table.read("mtu", |node| node.number(576..=Settings::MAX_MTU))?,
         eal_args: table.read("eal_args", eal_args)?.unwrap_or_default(),
         pass_link_loss: table.read("pass_link_loss", Node::flag)?.unwrap_or(default.pass_link_loss),
+        mode: super::local_addrs::mode(table)?,
     };
     if settings.cores.len() > Settings::MAX_WORKERS {
         return Err(table.fault_at("cores", format!("too many workers; list at most {}", Settings::MAX_WORKERS)));

@@ -3,8 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
-
 use super::{Conditions, Quota, Transport, Upstream};
 
 /// With neither servers nor sub-services, traffic passes to whoever owns the address.
@@ -130,12 +128,4 @@ impl Check {
             Self::Http { .. } => "http",
         }
     }
-}
-
-/// The box's own addresses on the inside, for finding and checking servers.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct LocalAddrs {
-    /// At most one of each IP version.
-    pub addresses: Vec<IpNet>,
-    pub vlan: Option<u16>,
 }

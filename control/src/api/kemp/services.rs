@@ -42,7 +42,8 @@ impl Surroundings {
     }
 
     fn health<'a>(&self, tables: [&'a Value; 2], address: IpAddr, protocol: &str) -> Health<'a> {
-        let mut own = self.own_addresses.iter().filter_map(|own| parse_network(own.as_str()?));
+        let mut own =
+            self.own_addresses.iter().filter_map(|own| parse_network(own.as_str()?.split_whitespace().next()?));
         Health {
             tables,
             is_tcp: protocol == "tcp",
