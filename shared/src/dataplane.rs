@@ -30,6 +30,9 @@ pub struct Settings {
     pub eal_args: Vec<String>,
     /// While one port has no link, hold the other's down.
     pub pass_link_loss: bool,
+    /// For the ports of the outside, and of the inside.
+    #[doc(hidden)]
+    pub links: [LinkSettings; 2],
     #[doc(hidden)]
     pub mode: Mode,
 }
@@ -66,9 +69,30 @@ impl Default for Settings {
             mtu: None,
             eal_args: Vec::new(),
             pass_link_loss: false,
+            links: Default::default(),
             mode: Mode::Wire,
         }
     }
+}
+
+/// The default leaves a link to its driver.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkSettings {
+    pub speed_mbps: Option<u32>,
+    /// Autonegotiation is off. There is then a speed.
+    pub is_forced: bool,
+    pub fec: Option<Fec>,
+}
+
+/// Forward error correction.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fec {
+    Auto,
+    Off,
+    BaseR,
+    Rs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -264,6 +264,8 @@ pub struct PortStats {
     pub send_errors: u64,
     /// Times that a receive ring could not be refilled.
     pub mbuf_shortages: u64,
+    /// The driver's own counters that are not 0, under its names. At most 256.
+    pub xstats: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -446,6 +446,17 @@ fn what_would_take_too_much_memory_is_refused_before_it_is_parsed() {
 }
 
 #[test]
+fn each_side_has_its_own_link_settings() {
+    use ratewall_shared::dataplane::{Fec, LinkSettings};
+    let text = "[dataplane]\noutside_speed = '2.5g'\noutside_autoneg = false\ninside_speed = 'auto'\ninside_fec = 'rs'";
+    let outside = LinkSettings { speed_mbps: Some(2_500), is_forced: true, fec: None };
+    let inside = LinkSettings { fec: Some(Fec::Rs), ..LinkSettings::default() };
+    assert_eq!(parse(text).unwrap().dataplane.links, [outside, inside]);
+    refused("[dataplane]\noutside_speed = '1G'\ninside_autoneg = false\n", 3, "needs a speed", "inside_speed =");
+    refused("[dataplane]\ninside_speed = 25000\n", 2, "25000", "\"25G\"");
+}
+
+#[test]
 fn proxy_cores_are_apart_from_the_others_and_have_work() {
     let parse = |keys: &str| Config::parse(&format!("[dataplane]\n{keys}"), "test.toml".as_ref());
     let both = parse("cores = [1, 2]\nproxy_cores = [3, 2]").unwrap_err();

@@ -100,6 +100,7 @@ pub(super) fn stats(stats: &Stats) -> String {
         (format!("core {}", worker.core), [worker.received, worker.flows, busy])
     });
     text += &table("Worker", ["received", "flows", "% busy"], workers);
+    text.extend(stats.ports.iter().map(xstats));
     text.extend(stats.top_clients.chunk_by(|a, b| a.measure == b.measure).map(top_clients));
     text
 }
@@ -126,6 +127,11 @@ fn port(port: &PortStats) -> String {
     let counts =
         counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {} {what}", number(*count)));
     format!("{:<13}link {link}{}\n", format!("Port {}", printable(&port.side)), counts.collect::<String>())
+}
+
+fn xstats(port: &PortStats) -> String {
+    let rows = port.xstats.iter().map(|(name, count)| (name.clone(), [*count]));
+    table(&format!("Driver's counter, {}", printable(&port.side)), ["count"], rows)
 }
 
 /// The lists of one measure, side by side.
@@ -192,6 +198,16 @@ fn table<const N: usize>(title: &str, columns: [&str; N], rows: impl Iterator<It
 #[cfg(test)]
 mod tests {
     use serde_json::json;
+
+    #[test]
+    fn a_drivers_counters_are_listed_as_text() {
+        let stats = json!({ "ports": [{ "side": "outside" }, { "side": "inside", "xstats": { "rx\x1b": 1200 } }] });
+        let text = super::stats(&serde_json::from_value(stats).unwrap());
+        assert!(
+            text.ends_with("link down\n\nDriver's counter, inside  count\nrx\\u{1b}                  1,200\n"),
+            "{text}"
+        );
+    }
 
     #[test]
     fn what_the_proxy_takes_in_is_not_shown_as_dropped() {

@@ -1,4 +1,4 @@
-//! Every metric. A label's values come from the config file or from a fixed list, and never from the wire.
+//! Every metric. A label's values come from the config file, a driver or a fixed list, and never from the wire.
 
 use std::collections::BTreeMap;
 
@@ -223,6 +223,8 @@ fn ports(out: &mut Exposition, ports: &[PortStats]) {
     family("port_receive_errors_total", "Frames that a port found damaged or too long.", |port| port.receive_errors);
     family("port_send_errors_total", "Frames that a port took and failed to send.", |port| port.send_errors);
     family("port_mbuf_shortages_total", "Times that a receive ring could not be refilled.", |port| port.mbuf_shortages);
+    let mut family = out.family("port_xstat_total", "A counter of the port's driver, under the driver's name for it.");
+    ports.iter().for_each(|(labels, port)| family.split(labels, "name", by_name(&port.xstats)));
 }
 
 fn each<T, V: std::fmt::Display>(mut family: Family<'_>, all: &Labelled<'_, T>, value: fn(&T) -> V) {

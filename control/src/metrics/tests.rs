@@ -57,7 +57,7 @@ fn scrape() -> String {
         "workers": [{ "core": 2, "busy_ns": 1_500_000_000 }, { "core": 2 }],
         "cluster": { "nodes": 4, "share": 0.25, "outages": 2 },
         "mbufs": { "total": 8 },
-        "ports": [{ "side": "outside", "link": "up", "missed": 11 }, { "side": "inside", "link": "held_down" }],
+        "ports": [{ "side": "outside", "link": "up", "missed": 11, "xstats": { AWKWARD: 12 } }, { "side": "inside", "link": "held_down" }],
         "top_clients": [{ "measure": "connections", "clients": [{ "client": "198.51.100.7" }] }],
     });
     let policy = Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy;
@@ -122,6 +122,7 @@ fn values_and_labels_are_right_and_name_no_client() {
         "cluster_share_ratio 0.25",
         "cluster_outages_total 2",
         r#"port_missed_total{port="outside"} 11"#,
+        r#"port_xstat_total{port="outside",name="a\"} 1\nratewall_forged{b=\"\\é"} 12"#,
         r#"port_link_up{port="inside"} 0"#,
         r#"worker_busy_seconds_total{worker="0",core="2"} 1.5"#,
     ] {

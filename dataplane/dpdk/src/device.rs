@@ -1,5 +1,7 @@
 //! Finding an Ethernet device, and setting it up from what it reports.
 
+mod find;
+mod link;
 mod setup;
 
 use std::ffi::CStr;
@@ -8,9 +10,11 @@ use std::sync::{Arc, PoisonError};
 
 use ratewall_dpdk_sys as sys;
 
+pub use self::link::{Fec, LinkError, LinkRequest};
 pub use self::setup::PortConfig;
 use self::setup::PortSetup;
 use crate::error::{Error, c_string, check};
+use crate::health::Events;
 use crate::port::{CLAIMED, Port};
 use crate::{Eal, Mempool, RxQueue, TxQueue};
 
@@ -29,6 +33,9 @@ pub struct Device {
     info: sys::rte_eth_dev_info,
     driver: String,
     senders: usize,
+    /// As DPDK takes them. 0 leaves each to the driver.
+    link_speeds: u32,
+    fec: u32,
 }
 
 impl Device {
@@ -37,18 +44,23 @@ impl Device {
         const STEP: &str = "open the device";
         let name = c_string(STEP, devargs.split(',').next().unwrap_or(devargs))?;
         let devargs = c_string(STEP, devargs)?;
-        let mut id = 0;
-        let mut info = sys::rte_eth_dev_info::default();
         let mut claimed = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: the EAL has started, the strings are terminated and the outputs are ours.
-        // A device that answers has a driver, whose name is static.
-        let driver = unsafe {
-            if sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) != 0 {
-                if sys::rte_dev_probe(devargs.as_ptr()) != 0 {
-                    return Err(Error::new(STEP, "no DPDK driver accepted it"));
-                }
-                check(STEP, sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id))?;
+        // SAFETY: the EAL has started, and the string is terminated.
+        if find::ports_named(&name).is_empty() && unsafe { sys::rte_dev_probe(devargs.as_ptr()) } != 0 {
+            return Err(Error::new(STEP, "no DPDK driver accepted it"));
+        }
+        let id = match find::ports_named(&name)[..] {
+            [id] => id,
+            [] => return Err(Error::new(STEP, "its driver made no Ethernet port of it")),
+            ref several => {
+                let names: Vec<_> = several.iter().copied().map(find::name_of).collect();
+                let cure = "choose one after the address, with \",port=0\" for mlx4 or \",mac=ADDRESS\" for MANA";
+                return Err(Error::new(STEP, format!("it has the ports {names:?}; {cure}")));
             }
+        };
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: the output is ours. A device that answers has a driver, whose name is static.
+        let driver = unsafe {
             check(STEP, sys::rte_eth_dev_info_get(id, &mut info))?;
             CStr::from_ptr(info.driver_name).to_string_lossy().into_owned()
         };
@@ -56,7 +68,7 @@ impl Device {
             return Err(Error::new(STEP, "it is already in use as another port"));
         }
         claimed.push(id);
-        Ok(Self { port: Port { id, started: false }, info, driver, senders: 0 })
+        Ok(Self { port: Port::new(id), info, driver, senders: 0, link_speeds: 0, fec: 0 })
     }
 
     /// The largest MTU that the device can be configured with.
@@ -75,15 +87,33 @@ impl Device {
         self.senders += senders;
     }
 
+    /// Has `start` set the link up so, if the device can.
+    #[doc(hidden)]
+    pub fn request_link(&mut self, request: LinkRequest) -> Result<(), LinkError> {
+        self.link_speeds = link::speeds(&self.driver, crate::VERSION, self.info.speed_capa, request)?;
+        if request.fec.is_some() {
+            let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
+            self.fec = link::fec(&self.driver, &link::offered_fec(self.port.id), request)?;
+        }
+        Ok(())
+    }
+
     /// Starts the device in promiscuous mode, receiving into `pool`.
     pub fn start(mut self, config: &PortConfig, pool: Mempool) -> Result<Queues, Error> {
         let (setup, shortfall) = {
             let _setup = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
             let setup = self.start_with_best_setup(config, pool)?;
             self.port.started = true;
-            self.accept_every_frame();
+            self.port.is_nic = config.is_nic;
+            // Only now: asking for more queues resets a virtual function.
+            self.port.events = Some(Events::watch(self.port.id)?);
+            self.port.tx_counters = (0..setup.tx_queues).map(|_| Arc::default()).collect();
+            self.port.not_promiscuous = self.accept_every_frame(config).err();
+            // Its first start overwrites `link_speeds`, which it then takes for a forced speed.
+            self.port.forgets_autoneg = self.driver == "net_i40e" && self.link_speeds == 0;
+            self.finish_link(config)?;
             let shortfall = setup.rss.as_ref().and_then(|_| {
-                let sizes = [self.info.reta_size, self.rss_table_size()];
+                let sizes = [self.info.reta_size, self.current_info().reta_size];
                 setup::set_rss_table(sizes, &setup, config, |table| self.set_rss_table(table))
             });
             (setup, shortfall)
@@ -100,22 +130,30 @@ impl Device {
     }
 
     fn start_with_best_setup(&self, config: &PortConfig, pool: Mempool) -> Result<PortSetup, Error> {
-        let mut first_error = None;
+        let mut first_refusal = None;
         let steps = setup::negotiate(&self.driver, &self.info, config);
         for setup in setup::with_senders(steps, &self.driver, &self.info, self.senders) {
             let error = match self.configure(&setup).map(|()| self.start_queues(&setup, pool)) {
-                Ok(Ok(())) => return Ok(setup),
+                Ok(Ok(())) => {
+                    if let Some((best, error)) = first_refusal {
+                        tracing::warn!("{} refused {best} ({error}), and runs with less", self.driver);
+                    }
+                    return Ok(setup);
+                }
                 Ok(Err(error)) if !config.is_nic => return Err(error),
                 Ok(Err(error)) | Err(error) => error,
             };
-            tracing::warn!("{} refused {setup}: {error}", self.driver);
-            first_error.get_or_insert(error);
+            first_refusal.get_or_insert((setup, error));
         }
-        Err(first_error.unwrap_or_else(|| Error::new("configure the port", "there was nothing to try")))
+        Err(first_refusal
+            .map_or_else(|| Error::new("configure the port", "there was nothing to try"), |(_, error)| error))
     }
 
     fn configure(&self, setup: &PortSetup) -> Result<(), Error> {
-        let mut conf = sys::rte_eth_conf::default();
+        let mut conf = sys::rte_eth_conf { link_speeds: self.link_speeds, ..Default::default() };
+        // SAFETY: the flags belong to the port, which is open.
+        let flags = unsafe { self.info.dev_flags.as_ref() }.copied().unwrap_or(0);
+        conf.intr_conf.set_rmv((flags & sys::RW_DEV_INTR_RMV != 0).into());
         conf.rxmode.mtu = setup.mtu;
         conf.rxmode.offloads = setup.rx_offloads;
         if let Some(rss) = &setup.rss {
@@ -130,17 +168,26 @@ impl Device {
         }
         // SAFETY: the port is ours and stopped; the only pointer in `conf` is never freed.
         let code = unsafe { sys::rte_eth_dev_configure(self.port.id, setup.rx_queues, setup.tx_queues, &conf) };
-        check("configure the port", code)
+        check("configure the port", code)?;
+        // mlx4 ignores the MTU in `conf`, as mlx5 did before July 2024.
+        if self.driver.contains("mlx") {
+            // SAFETY: the port is ours and configured.
+            check("set the MTU", unsafe { sys::rte_eth_dev_set_mtu(self.port.id, setup.mtu as u16) })?;
+        }
+        Ok(())
     }
 
     fn start_queues(&self, setup: &PortSetup, pool: Mempool) -> Result<(), Error> {
         let id = self.port.id;
         let node = self.numa_node().map_or(u32::MAX, u32::from);
         let (rx, tx) = (setup.rx_descriptors, setup.tx_descriptors);
+        let mut rx_conf = self.current_info().default_rxconf;
+        // Otherwise one full queue holds up all the others, on ixgbe and igb.
+        rx_conf.rx_drop_en |= u8::from(setup.rx_queues > 1);
         // SAFETY: the port is ours and configured with these queues; null asks for defaults.
         unsafe {
             for queue in 0..setup.rx_queues {
-                let code = sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool.as_ptr());
+                let code = sys::rte_eth_rx_queue_setup(id, queue, rx, node, &rx_conf, pool.as_ptr());
                 check("set up a receive queue", code)?;
             }
             for queue in 0..setup.tx_queues {
@@ -151,29 +198,46 @@ impl Device {
         }
     }
 
-    fn accept_every_frame(&self) {
-        // SAFETY: the port is ours. Drivers with no address filter answer ENOTSUP.
+    fn accept_every_frame(&self, config: &PortConfig) -> Result<(), Error> {
+        // SAFETY: the port is ours.
         let code = unsafe {
             sys::rte_eth_allmulticast_enable(self.port.id);
             sys::rte_eth_promiscuous_enable(self.port.id)
         };
-        if code != -libc::ENOTSUP
-            && let Err(error) = check("turn on promiscuous mode", code)
-        {
-            tracing::warn!(
-                "{}: {error}, so frames for other hosts may not arrive. For a virtual function, \
-                 run on its host: ip link set PF vf N trust on spoofchk off",
-                self.driver
-            );
+        let outcome = check("turn on promiscuous mode", code);
+        match outcome {
+            // A virtual device with no address filter.
+            Err(_) if code == -libc::ENOTSUP && !config.is_nic => Ok(()),
+            Err(_) if code == -libc::ENOTSUP && self.driver == "net_virtio" => {
+                tracing::warn!(
+                    "net_virtio: the host offers no control of the address filter, so frames for other addresses \
+                     arrive only if it has none. In QEMU, give the device ctrl_vq=on,ctrl_rx=on"
+                );
+                Ok(())
+            }
+            outcome => outcome,
         }
     }
 
-    /// As the device reports it now; 0 if it does not.
-    fn rss_table_size(&self) -> u16 {
+    /// What drivers take only once they have started.
+    fn finish_link(&self, config: &PortConfig) -> Result<(), Error> {
+        if config.is_nic
+            && let Err(error) = link::turn_pause_off(self.port.id, &self.driver)
+        {
+            tracing::warn!("{}: {error}, so a flood may pause the switch's port. Turn them off there", self.driver);
+        }
+        if self.fec != 0 {
+            // SAFETY: the port is ours.
+            check("set the link's FEC", unsafe { sys::rte_eth_fec_set(self.port.id, self.fec) })?;
+        }
+        Ok(())
+    }
+
+    /// Some of it changes as the device is configured.
+    fn current_info(&self) -> sys::rte_eth_dev_info {
         let mut info = sys::rte_eth_dev_info::default();
         // SAFETY: the port and the output are ours.
-        let code = unsafe { sys::rte_eth_dev_info_get(self.port.id, &mut info) };
-        if code == 0 { info.reta_size } else { 0 }
+        if unsafe { sys::rte_eth_dev_info_get(self.port.id, &mut info) } == 0 { info } else { self.info }
     }
 
     /// False if the device refuses it.

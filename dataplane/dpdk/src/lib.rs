@@ -10,6 +10,7 @@ mod device;
 mod eal;
 mod error;
 mod frame;
+mod health;
 pub mod kernel;
 mod mbuf;
 mod mempool;
@@ -17,9 +18,17 @@ mod port;
 mod queue;
 
 pub use device::{Device, PortConfig, Queues};
+#[doc(hidden)]
+pub use device::{Fec, LinkError, LinkRequest};
 pub use eal::{Eal, Lcore};
 pub use error::Error;
+#[doc(hidden)]
+pub use health::HealthCheck;
 pub use mbuf::Mbuf;
 pub use mempool::{Mempool, PoolConfig};
 pub use port::{Link, Losses, Port};
 pub use queue::{MAX_BURST, RxQueue, TxQueue};
+
+/// The year and month of the DPDK release that this was built for.
+#[doc(hidden)]
+pub const VERSION: (u32, u32) = (ratewall_dpdk_sys::RW_VERSION_YEAR, ratewall_dpdk_sys::RW_VERSION_MONTH);

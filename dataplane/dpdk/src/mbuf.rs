@@ -52,10 +52,7 @@ impl Mbuf {
         let kind: u32 = kind;
         // Some NICs report "good" for whatever they did not parse, or for a tunnel's payload.
         flags & sys::RW_RX_L4_CKSUM_MASK == sys::RW_RX_L4_CKSUM_GOOD
-            && matches!(
-                kind & sys::RW_PTYPE_L4_MASK,
-                sys::RW_PTYPE_L4_TCP | sys::RW_PTYPE_L4_UDP | sys::RW_PTYPE_L4_NONFRAG
-            )
+            && matches!(kind & sys::RW_PTYPE_L4_MASK, sys::RW_PTYPE_L4_TCP | sys::RW_PTYPE_L4_UDP)
     }
 
     /// Frees all of `frames` in one call.
@@ -71,11 +68,12 @@ impl Mbuf {
         }
     }
 
+    /// For UDP too: only `checksum_verified` reads the type.
     pub(crate) fn mark_checksum_verified(&mut self) {
         // SAFETY: wrapper.h asserts the fields' sizes, and we own the mbuf.
         unsafe {
             *self.field::<u64>(sys::RW_MBUF_OL_FLAGS) |= sys::RW_RX_L4_CKSUM_GOOD;
-            *self.field(sys::RW_MBUF_PACKET_TYPE) = sys::RW_PTYPE_L4_NONFRAG;
+            *self.field(sys::RW_MBUF_PACKET_TYPE) = sys::RW_PTYPE_L4_TCP;
         }
     }
 

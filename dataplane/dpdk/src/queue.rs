@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ratewall_dpdk_sys as sys;
 
+use crate::health::QueueCounters;
 use crate::{Mbuf, Port};
 
 /// The most frames that one call to a queue moves.
@@ -45,11 +46,12 @@ impl RxQueue {
 pub struct TxQueue {
     port: Arc<Port>,
     queue: u16,
+    counters: Arc<QueueCounters>,
 }
 
 impl TxQueue {
     pub(crate) fn new(port: &Arc<Port>, queue: u16) -> Self {
-        Self { port: Arc::clone(port), queue }
+        Self { port: Arc::clone(port), queue, counters: Arc::clone(&port.tx_counters[usize::from(queue)]) }
     }
 
     /// Takes frames from the front for as long as the port accepts any. Returns how many.
@@ -71,6 +73,7 @@ impl TxQueue {
             ptr::copy(first.add(sent), first, total - sent);
             frames.set_len(total - sent);
         }
+        self.counters.add(total, sent);
         sent
     }
 }

@@ -57,7 +57,8 @@ impl Dataplane for Running {
 
     fn stats(&mut self) -> Stats {
         let stats = self.workers.stats();
-        let stats = self.with_port_counters(stats);
+        let mut stats = self.with_port_counters(stats);
+        self.ports.add_xstats(&mut stats.ports);
         // Whoever sees a bad counter finds its cure already in the log.
         self.log_hints(&stats);
         stats

@@ -6,6 +6,7 @@ mod cores;
 mod findings;
 mod hugepages;
 mod interface;
+mod link;
 mod machine;
 mod open;
 mod pci;
@@ -61,8 +62,8 @@ pub fn resume(settings: &Settings, policy: &Policy, saved: Option<&Budgets>) -> 
         let nic_cure = if has_nic { format!(" {}.", open::NIC_CURE) } else { String::new() };
         Error::new(format!("{error}; its own messages are above.{suspect}{nic_cure} {}", memory.cure()))
     })?;
-    let outside = OpenedPort::open(eal, &specs[0], framing, sizes.workers)?;
-    let inside = OpenedPort::open(eal, &specs[1], framing, sizes.workers)?;
+    let outside = OpenedPort::open(eal, &specs[0], settings, framing, sizes.workers)?;
+    let inside = OpenedPort::open(eal, &specs[1], settings, framing, sizes.workers)?;
     let pool = Mempool::new(eal, budget.pool, outside.numa_node().or(inside.numa_node()))
         .map_err(|error| Error::new(format!("{error}. {}", memory.cure())))?;
     let (outside, outside_monitor) = outside.start(pool, proxy_workers)?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::node::{Fault, Node, Section};
 use super::{DEFAULT_SOCKET, MAX_SOCKET_PATH};
-use crate::dataplane::{Hugepages, Idle, Settings};
+use crate::dataplane::{Fec, Hugepages, Idle, LinkSettings, Settings};
 use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, ScriptFailure, SynCookies};
 
 const DAY: u64 = 86_400;
@@ -32,6 +32,10 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
         mtu: table.read("mtu", |node| node.number(576..=Settings::MAX_MTU))?,
         eal_args: table.read("eal_args", eal_args)?.unwrap_or_default(),
         pass_link_loss: table.read("pass_link_loss", Node::flag)?.unwrap_or(default.pass_link_loss),
+        links: [
+            link(table, ["outside_speed", "outside_autoneg", "outside_fec"])?,
+            link(table, ["inside_speed", "inside_autoneg", "inside_fec"])?,
+        ],
         mode: super::local_addrs::mode(table)?,
     };
     if settings.cores.len() > Settings::MAX_WORKERS {
@@ -44,6 +48,35 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
         return Err(table.fault_at("inside", "this is the outside port too; name the port that faces the servers"));
     }
     Ok(settings)
+}
+
+fn link(table: &Section<'_>, [speed, autoneg, fec]: [&'static str; 3]) -> Result<LinkSettings, Fault> {
+    let speeds = [
+        ("auto", None),
+        ("10M", Some(10)),
+        ("100M", Some(100)),
+        ("1G", Some(1_000)),
+        ("2.5G", Some(2_500)),
+        ("5G", Some(5_000)),
+        ("10G", Some(10_000)),
+        ("20G", Some(20_000)),
+        ("25G", Some(25_000)),
+        ("40G", Some(40_000)),
+        ("50G", Some(50_000)),
+        ("100G", Some(100_000)),
+        ("200G", Some(200_000)),
+    ];
+    let modes = [("auto", Fec::Auto), ("off", Fec::Off), ("baser", Fec::BaseR), ("rs", Fec::Rs)];
+    let link = LinkSettings {
+        speed_mbps: table.read(speed, |node| node.choice(&speeds))?.flatten(),
+        is_forced: table.read(autoneg, Node::flag)? == Some(false),
+        fec: table.read(fec, |node| node.choice(&modes))?,
+    };
+    if link.is_forced && link.speed_mbps.is_none() {
+        let problem = format!("a link that does not negotiate needs a speed; add one, such as {speed} = \"10G\"");
+        return Err(table.fault_at(autoneg, problem));
+    }
+    Ok(link)
 }
 
 /// Text that is handed on to the system.

@@ -11,8 +11,6 @@ const TWO_VLAN_TAGS: u32 = 8;
 const USUAL_RSS_KEY_LEN: usize = 40;
 /// An 82599 or X540 reports 128 queues, and its table has four bits to an entry.
 const OLD_IXGBE_RSS_QUEUES: u16 = 16;
-/// Steering needs seven bits of the hash to reach the table.
-const FULL_RSS_TABLE_LEN: u16 = 128;
 /// These set each direction up by itself. Others make queues in pairs, and could deliver to one that nobody reads.
 const WITH_UNPAIRED_QUEUES: [&str; 7] =
     ["net_ixgbe", "net_i40e", "net_ice", "net_iavf", "net_e1000_igb", "mlx5_pci", "net_bnxt"];
@@ -77,14 +75,19 @@ pub(super) fn max_mtu(info: &sys::rte_eth_dev_info) -> u32 {
 /// The setups to try, best first, since devices refuse some of what they report. Each step gives up
 /// speed, or the room for VLAN tags on a full-size packet.
 pub(super) fn negotiate(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Vec<PortSetup> {
-    let best = best(driver, info, config);
-    // Some ENA devices take no key.
-    let own_key = PortSetup { rss: best.rss.clone().map(|rss| Rss { key: None, ..rss }), ..best.clone() };
-    let no_rss = PortSetup { rss: None, ..best.clone() };
-    let mut steps = vec![best, own_key, no_rss.clone()];
+    let with_queues = |queues| {
+        let best = best(driver, info, config, queues);
+        // Some ENA devices take no key.
+        let own_key = PortSetup { rss: best.rss.clone().map(|rss| Rss { key: None, ..rss }), ..best.clone() };
+        [best.clone(), own_key, PortSetup { rss: None, ..best }]
+    };
+    let wanted = u16::try_from(config.queues).unwrap_or(u16::MAX);
+    let mut steps = with_queues(wanted).to_vec();
     if config.is_nic {
-        // A virtual function may be granted fewer queues than it reports, and no larger an MTU than its host's.
-        steps.push(PortSetup { rx_queues: 1, tx_queues: 1, rx_offloads: 0, ..no_rss });
+        // An older vmxnet3 takes only a power of two. A virtual function may be granted fewer queues than it
+        // reports, and no larger an MTU than its host's.
+        steps.extend((0..u16::BITS).rev().map(|bit| 1 << bit).filter(|&fewer| fewer < wanted).flat_map(with_queues));
+        steps.push(PortSetup { rx_offloads: 0, ..best(driver, info, config, 1) });
         let bare = u32::from(config.mtu.max(info.min_mtu));
         steps = steps.into_iter().flat_map(|setup| [setup.clone(), PortSetup { mtu: bare, ..setup }]).collect();
     }
@@ -108,8 +111,11 @@ pub(super) fn with_senders(
     steps
 }
 
-fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> PortSetup {
-    let wanted = u16::try_from(config.queues).unwrap_or(u16::MAX);
+fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig, queues: u16) -> PortSetup {
+    // em reports two queues for every chip. Most have one, and lose what is sent on the other.
+    let wanted = if driver == "net_e1000_em" { 1 } else { queues };
+    // vmxnet3 fills two rings for each queue, and the pool has mbufs for one.
+    let rx_rings = if driver == "net_vmxnet3" { 2 } else { 1 };
     let reachable = if driver == "net_ixgbe" && info.reta_size <= 128 { OLD_IXGBE_RSS_QUEUES } else { u16::MAX };
     let rx_queues = wanted.min(info.max_rx_queues).min(reachable);
     let types = info.flow_type_rss_offloads & sys::RW_RSS_IP_TCP_UDP;
@@ -124,7 +130,7 @@ fn best(driver: &str, info: &sys::rte_eth_dev_info, config: &PortConfig) -> Port
     PortSetup {
         rx_queues,
         tx_queues: wanted.min(info.max_tx_queues),
-        rx_descriptors: descriptors(config.descriptors, &info.rx_desc_lim),
+        rx_descriptors: descriptors(config.descriptors / rx_rings, &info.rx_desc_lim),
         tx_descriptors: descriptors(config.descriptors, &info.tx_desc_lim),
         mtu: (u32::from(config.mtu) + TWO_VLAN_TAGS).max(info.min_mtu.into()).min(max_mtu(info)),
         rx_offloads: if is_paravirtual { 0 } else { info.rx_offload_capa & sys::RW_RX_OFFLOAD_CHECKSUM },
@@ -145,8 +151,9 @@ pub(super) fn set_rss_table(
     let mut sizes = vec![sizes[0].max(sizes[1]), sizes[0].min(sizes[1])];
     sizes.dedup();
     let entries = config.rss_table.iter().cycle().map(|queue| queue % setup.rx_queues);
+    let repeats_after = |size: usize| config.rss_table.iter().skip(size).zip(&config.rss_table).all(|(a, b)| a == b);
     match sizes.into_iter().find(|&size| size > 0 && set(&entries.clone().take(size.into()).collect::<Vec<_>>())) {
-        Some(FULL_RSS_TABLE_LEN..) => None,
+        Some(size) if repeats_after(size.into()) => None,
         Some(size) => Some(format!("its RSS table has only {size} entries")),
         None => Some("its RSS table cannot be set".to_owned()),
     }

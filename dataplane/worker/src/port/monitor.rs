@@ -1,15 +1,19 @@
 //! The control thread's hold on the ports: their links, and their own counters.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ratewall_dpdk::kernel::{Interface, Monitor};
-use ratewall_dpdk::{Link, Losses, Port};
+use ratewall_dpdk::{HealthCheck, Link, Losses, Port};
 use ratewall_shared::stats::{LinkState, PortStats};
 
 use super::links::{LinkAction, LinkPropagation};
 
 const SIDES: [&str; 2] = ["outside", "inside"];
+const MAX_XSTATS: usize = 256;
+/// How long a link may take to follow its port's switch.
+const SWITCHING: Duration = Duration::from_secs(15);
 
 pub(crate) enum PortHandle {
     Device(Arc<Port>),
@@ -24,11 +28,49 @@ pub(crate) struct PortMonitor {
     speed_mbps: Option<u32>,
     link_losses: u64,
     at_reset: Losses,
+    xstats_at_reset: BTreeMap<String, u64>,
+    health: HealthCheck,
+    configured_speed: Option<u32>,
+    /// When the port was held or released, until its link has followed.
+    switched_at: Option<Instant>,
 }
 
 impl PortMonitor {
     pub(crate) fn new(handle: PortHandle, interface: Option<(String, i32)>) -> Self {
-        Self { handle, interface, link: LinkState::Down, speed_mbps: None, link_losses: 0, at_reset: Losses::default() }
+        Self {
+            handle,
+            interface,
+            link: LinkState::Down,
+            speed_mbps: None,
+            link_losses: 0,
+            at_reset: Losses::default(),
+            xstats_at_reset: BTreeMap::new(),
+            health: HealthCheck::default(),
+            configured_speed: None,
+            switched_at: None,
+        }
+    }
+
+    /// Some drivers fall back on another speed and report success.
+    pub(crate) fn expect_speed(&mut self, mbps: Option<u32>) {
+        self.configured_speed = mbps;
+    }
+
+    fn device(&self) -> Option<&Port> {
+        match &self.handle {
+            PortHandle::Device(port) => Some(port),
+            PortHandle::Kernel(_) => None,
+        }
+    }
+
+    /// These can cost a call to the NIC's firmware, so they are read only when asked for.
+    fn xstats(&self) -> BTreeMap<String, u64> {
+        moved(self.device().map(Port::xstats).unwrap_or_default(), &self.xstats_at_reset)
+    }
+
+    fn reset_stats(&mut self) {
+        (self.at_reset, self.link_losses) = (self.losses(), 0);
+        self.xstats_at_reset = self.device().map(Port::xstats).unwrap_or_default().into_iter().collect();
     }
 
     fn losses(&mut self) -> Losses {
@@ -51,13 +93,29 @@ impl PortMonitor {
         }
     }
 
+    /// An error means that the port is lost until a restart.
     fn follow_link(&mut self, side: &str) -> Result<(), String> {
-        let Some(link) = self.read_link()? else { return Ok(()) };
+        let link = self.read_link()?;
+        if let PortHandle::Device(port) = &self.handle
+            && let Some(fault) = self.health.fault(port, self.link == LinkState::Up)
+        {
+            return Err(format!(
+                "the {side} port is lost: {fault}. A restart opens it afresh; if this recurs, see dmesg"
+            ));
+        }
+        let Some(link) = link else { return Ok(()) };
+        self.confirm_switch(side, link.is_up)?;
         match (self.link, link.is_up) {
             (LinkState::Down, true) => {
                 let speed = link.speed_mbps.map_or(String::new(), |speed| format!(" at {speed} Mbit/s"));
                 tracing::info!("the {side} link is up{speed}");
                 self.link = LinkState::Up;
+                if let Some((wanted, got)) = self.configured_speed.zip(link.speed_mbps).filter(|(a, b)| a != b) {
+                    tracing::warn!(
+                        "the {side} link runs at {got} Mbit/s, though {wanted} is set in [dataplane]. Check that its \
+                         module or cable and the far end support that speed"
+                    );
+                }
                 if let PortHandle::Kernel(sockets) = &self.handle {
                     sockets.clear_errors();
                 }
@@ -73,6 +131,27 @@ impl PortMonitor {
         Ok(())
     }
 
+    /// A driver's word that it has switched a link proves nothing.
+    fn confirm_switch(&mut self, side: &str, is_up: bool) -> Result<(), String> {
+        let is_held = self.link == LinkState::HeldDown;
+        if is_up != is_held {
+            self.switched_at = None;
+        } else if self.switched_at.take_if(|at| at.elapsed() >= SWITCHING).is_some() {
+            if is_held {
+                tracing::warn!(
+                    "the {side} link is still up, though its driver agreed to switch it off, so the far end will not \
+                     fail over. A passive cable or a port that a management controller shares can do that"
+                );
+            } else if self.device().is_some_and(Port::forgets_autoneg) {
+                return Err(format!(
+                    "the {side} link has not come back since dataplane.pass_link_loss held it down. Its driver \
+                     negotiates again only after a restart"
+                ));
+            }
+        }
+        Ok(())
+    }
+
     fn switch(&self, on: bool) -> Result<(), String> {
         match (&self.interface, &self.handle) {
             (Some((name, _)), _) => Interface::set_up(name, on).map_err(|error| error.to_string()),
@@ -85,7 +164,7 @@ impl PortMonitor {
         match self.switch(false) {
             Ok(()) => {
                 tracing::warn!("holding the {side} link down until the other is back (dataplane.pass_link_loss)");
-                self.link = LinkState::HeldDown;
+                (self.link, self.switched_at) = (LinkState::HeldDown, Some(Instant::now()));
             }
             Err(error) => tracing::warn!("cannot pass the lost link on to the {side} port, which stays up: {error}"),
         }
@@ -94,10 +173,19 @@ impl PortMonitor {
     fn release(&mut self) -> Result<(), String> {
         if self.link == LinkState::HeldDown {
             self.switch(true).map_err(|error| format!("cannot switch a link back on: {error}; a restart will"))?;
-            self.link = LinkState::Down;
+            (self.link, self.switched_at) = (LinkState::Down, Some(Instant::now()));
         }
         Ok(())
     }
+}
+
+/// The first of the counters that have moved. Drivers list those of the whole port before those of their queues.
+fn moved(now: Vec<(String, u64)>, before: &BTreeMap<String, u64>) -> BTreeMap<String, u64> {
+    let since = |(name, count): (String, u64)| {
+        let count = count.saturating_sub(before.get(&name).copied().unwrap_or(0));
+        (count > 0).then_some((name, count))
+    };
+    now.into_iter().filter_map(since).take(MAX_XSTATS).collect()
 }
 
 impl Drop for PortMonitor {
@@ -151,14 +239,33 @@ impl Ports {
                 receive_errors: now.receive_errors.saturating_sub(before.receive_errors),
                 send_errors: now.send_errors.saturating_sub(before.send_errors),
                 mbuf_shortages: now.mbuf_shortages.saturating_sub(before.mbuf_shortages),
+                xstats: BTreeMap::new(),
             }
         };
         self.monitors.iter_mut().zip(SIDES).map(stats).collect()
     }
 
+    /// Completes what `stats` gave.
+    pub(crate) fn add_xstats(&self, stats: &mut [PortStats]) {
+        self.monitors.iter().zip(stats).for_each(|(monitor, stats)| stats.xstats = monitor.xstats());
+    }
+
     pub(crate) fn reset_stats(&mut self) {
-        for monitor in &mut self.monitors {
-            (monitor.at_reset, monitor.link_losses) = (monitor.losses(), 0);
-        }
+        self.monitors.iter_mut().for_each(PortMonitor::reset_stats);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn xstats_count_from_the_reset_and_are_bounded() {
+        let now = (0..1_000).map(|n| (format!("c{n}"), n)).collect();
+        let shown = moved(now, &[("c1".to_owned(), 5), ("c9".to_owned(), 2)].into());
+        assert_eq!(
+            ["c0", "c1", "c9", "c257", "c258"].map(|name| shown.get(name)),
+            [None, None, Some(&7), Some(&257), None]
+        );
     }
 }

@@ -6,6 +6,7 @@ use core_affinity::CoreId;
 use ratewall_shared::dataplane::Settings;
 
 use super::findings::Findings;
+use super::machine::Machine;
 use super::pci::Nic;
 use crate::Error;
 
@@ -85,6 +86,21 @@ impl Cores {
         }
     }
 
+    /// Two hyperthreads of one core do little more than one.
+    pub(super) fn check_siblings(&self, machine: &Machine, findings: &mut Findings) {
+        let with_sibling = |core: usize| {
+            let list = machine.text(&format!("sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list"))?;
+            Some((core, self.all().find(|&other| other != core && is_listed(other, &list))?))
+        };
+        if let Some((first, second)) = self.workers.iter().copied().find_map(with_sibling) {
+            let problem = format!(
+                "{first} and {second} are hyperthreads of one core, so their workers slow each other. If there are \
+                 enough, choose ones that differ in the CORE column of lscpu -e"
+            );
+            findings.warn("cores", Error::setting("cores", problem));
+        }
+    }
+
     fn share(asked: &[usize], proxy: &[usize], ours: Vec<usize>) -> Result<Self, Error> {
         let workers = match (asked, ours.iter().rfind(|core| !proxy.contains(core))) {
             _ if ours.is_empty() => return Err(Error::new("could not read this process's CPU affinity")),
@@ -143,6 +159,20 @@ mod tests {
         assert_eq!(share(&[2], &[0, 1, 2]).unwrap(), (vec![1], vec![0]));
         assert_eq!(share(&[0], &[0, 1]).unwrap(), (vec![1], vec![0]));
         assert!(share(&[0, 1], &[0, 1]).unwrap_err().to_string().contains("no core to forward on"));
+    }
+
+    #[test]
+    fn workers_on_hyperthreads_of_one_core_get_a_warning() {
+        let root = tempfile::TempDir::new().unwrap();
+        let topology = root.path().join("sys/devices/system/cpu/cpu2/topology");
+        std::fs::create_dir_all(&topology).unwrap();
+        std::fs::write(topology.join("thread_siblings_list"), "2,10\n").unwrap();
+        let warnings = |workers: &[usize], proxy: &[usize]| {
+            let mut findings = Findings::default();
+            Cores::share(workers, proxy, vec![0]).unwrap().check_siblings(&Machine::at(root.path()), &mut findings);
+            findings.0.len()
+        };
+        assert_eq!([warnings(&[2, 10], &[]), warnings(&[2], &[10]), warnings(&[2, 2, 3], &[])], [1, 1, 0]);
     }
 
     #[test]

@@ -14,6 +14,10 @@ const SMALL_PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 * MIB;
 /// For all that DPDK allocates beside the mbufs: descriptor rings and the drivers' tables.
 const BESIDE_MBUFS: usize = 48 * MIB;
+/// The rings grow with the workers, as the pool does. This gives each worker's about 2 MiB.
+const RINGS_PER_MBUF: usize = 64;
+const BESIDE_RINGS: usize = 32 * MIB;
+const MAPPING_LIMIT: &str = "sys/module/vfio_iommu_type1/parameters/dma_entry_limit";
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Memory {
@@ -30,7 +34,9 @@ impl Memory {
         nics: &[Option<usize>],
         findings: &mut Findings,
     ) -> Self {
-        let mib = |page| pool.memory(page).saturating_add(BESIDE_MBUFS).div_ceil(MIB);
+        let rings = if pool.dma { pool.mbufs * RINGS_PER_MBUF } else { 0 };
+        let beside = BESIDE_MBUFS.max(BESIDE_RINGS + rings);
+        let mib = |page| pool.memory(page).saturating_add(beside).div_ceil(MIB);
         let (plain, needed) = (Self::Plain { mib: mib(SMALL_PAGE) }, mib(HUGE_PAGE));
         if setting == Hugepages::Off {
             findings.ok(CHECK, "not using hugepages: dataplane.hugepages is \"off\"");
@@ -39,7 +45,7 @@ impl Memory {
         let mut nodes: Vec<usize> = nics.iter().flatten().copied().collect();
         nodes.dedup();
         nodes.retain(|&node| machine.path(pools_of(Some(node))).exists());
-        let shares = nodes.into_iter().zip([needed, BESIDE_MBUFS / MIB]);
+        let shares = nodes.into_iter().zip([needed, beside.div_ceil(MIB)]);
         let mut shortages: Vec<_> = shares.filter_map(|(node, share)| shortage(machine, Some(node), share)).collect();
         if shortages.is_empty() {
             shortages.extend(shortage(machine, None, needed));
@@ -82,6 +88,19 @@ impl Memory {
             let problem = format!("the NICs need {mib} MiB locked, and this process may lock {limit} MiB (ulimit -l)");
             let fix = format!("sudo setcap cap_ipc_lock+ep {}", own_program());
             findings.fail("privileges", Error::new(problem).fixed_by(fix));
+        }
+    }
+
+    /// From DPDK 23.11 each page is a VFIO mapping of its own, and the kernel allows only so many.
+    pub(super) fn check_mappable(&self, machine: &Machine, dpdk: (u32, u32), findings: &mut Findings) {
+        let pages = self.plain_mib() * (MIB / SMALL_PAGE);
+        if let Some(limit) = machine.number(MAPPING_LIMIT).filter(|&limit| dpdk >= (23, 11) && limit < pages) {
+            let problem = format!(
+                "without hugepages the NICs need {pages} VFIO mappings, and the kernel allows {limit}. Set this to \
+                 \"auto\", or raise the limit"
+            );
+            let fix = format!("echo {pages} | sudo tee /{MAPPING_LIMIT}");
+            findings.fail(CHECK, Error::setting(CHECK, problem).fixed_by(fix));
         }
     }
 

@@ -1,10 +1,15 @@
 //! Opening a port, and dealing its queues out to the workers.
 
+use std::fmt::Display;
+
 use ratewall_dpdk::kernel::{Interface, PacketSocket};
 use ratewall_dpdk::{Device, Eal, Mempool, PortConfig, Queues};
 use ratewall_engine::steering;
+use ratewall_shared::dataplane::{LinkSettings, Settings};
+use ratewall_shared::policy::Mode;
 
 use super::budget::{DESCRIPTORS, Framing};
+use super::link;
 use super::spec::{Kind, PortSpec};
 use crate::Error;
 use crate::port::{LivePort, PortHandle, PortMonitor};
@@ -32,18 +37,28 @@ pub(super) struct OpenedPort<'a> {
     driver: Driver<'a>,
     framing: Framing,
     workers: usize,
+    link: LinkSettings,
+    mode: Mode,
 }
 
 impl<'a> OpenedPort<'a> {
-    pub(super) fn open(eal: Eal, spec: &'a PortSpec, framing: Framing, workers: usize) -> Result<Self, Error> {
+    pub(super) fn open(
+        eal: Eal,
+        spec: &'a PortSpec,
+        settings: &Settings,
+        framing: Framing,
+        workers: usize,
+    ) -> Result<Self, Error> {
+        let (link, mode) = (link::of(spec, settings), settings.mode);
         let devargs = match (spec.kind, &spec.interface) {
             (Kind::Kernel, Some((_, interface))) => {
-                return Ok(Self { spec, driver: Driver::Kernel(interface), framing, workers });
+                return Ok(Self { spec, driver: Driver::Kernel(interface), framing, workers, link, mode });
             }
             (Kind::AfPacket, _) => af_packet_devargs(spec, framing, workers)?,
             _ => spec.devargs(),
         };
-        let device = Device::open(eal, &devargs).map_err(|error| refused(spec, &error))?;
+        let mut device = Device::open(eal, &devargs).map_err(|error| refused(spec, &error))?;
+        link::request(&mut device, spec, link)?;
         // Other vdevs report a nominal limit, and carry whatever fits in an mbuf.
         if matches!(spec.kind, Kind::Pci | Kind::AfXdp) && device.max_mtu() < framing.mtu.into() {
             let (most, mtu) = (device.max_mtu(), framing.mtu);
@@ -52,7 +67,7 @@ impl<'a> OpenedPort<'a> {
                  dataplane.mtu, or give the port as a kernel interface"
             )));
         }
-        Ok(Self { spec, driver: Driver::Device(Box::new(device)), framing, workers })
+        Ok(Self { spec, driver: Driver::Device(Box::new(device)), framing, workers, link, mode })
     }
 
     pub(super) fn numa_node(&self) -> Option<u16> {
@@ -64,7 +79,7 @@ impl<'a> OpenedPort<'a> {
 
     /// Returns each worker's share of the port, and then that of each of `senders`, which receive nothing.
     pub(super) fn start(self, pool: Mempool, senders: usize) -> Result<(Vec<LivePort>, PortMonitor), Error> {
-        let Self { spec, driver, framing, workers } = self;
+        let Self { spec, driver, framing, workers, link, mode } = self;
         let monitor =
             |handle| PortMonitor::new(handle, spec.interface.as_ref().map(|(name, found)| (name.clone(), found.index)));
         match driver {
@@ -82,13 +97,40 @@ impl<'a> OpenedPort<'a> {
             Driver::Device(mut device) => {
                 device.add_senders(senders);
                 let config = configure(spec, framing, workers);
-                let queues = device.start(&config, pool).map_err(|error| refused(spec, &error))?;
+                let queues = device.start(&config, pool).map_err(|error| match link == LinkSettings::default() {
+                    true => refused(spec, &error),
+                    false => spec.error(format!(
+                        "{error}; DPDK's own messages are above. Try without this side's speed, autoneg and fec: a \
+                         NIC may refuse them for its module or cable"
+                    )),
+                })?;
+                if let Some(error) = queues.port.not_promiscuous() {
+                    tracing::warn!("{}", without_promiscuous_mode(spec, mode, error, queues.port.mac())?);
+                }
                 tracing::info!("{spec}: {}", queues.description);
                 let (ports, handle) = deal(queues, workers, senders);
-                Ok((ports, monitor(handle)))
+                let mut monitor = monitor(handle);
+                monitor.expect_speed(link.speed_mbps);
+                Ok((ports, monitor))
             }
         }
     }
+}
+
+/// A wire would pass broadcasts and nothing else, so there it is an error. Otherwise this returns a warning.
+fn without_promiscuous_mode(spec: &PortSpec, mode: Mode, cause: impl Display, mac: [u8; 6]) -> Result<Error, Error> {
+    const TRUST: &str = "For a virtual function, run on its host: ip link set PF vf N trust on spoofchk off";
+    let mac = mac.map(|byte| format!("{byte:02x}")).join(":");
+    let deaf = format!("{cause}, so the NIC hears only what is sent to its own address");
+    if mode == Mode::Wire {
+        return Err(spec.error(format!(
+            "{deaf}, and cannot be part of a wire. {TRUST}. A cloud's NIC (ENA, gVNIC, MANA) has no such mode, and \
+             needs dataplane.mode = \"routed\" with dataplane.mac = \"{mac}\""
+        )));
+    }
+    Ok(spec.error(format!(
+        "{deaf}. It works only with dataplane.mac = \"{mac}\", or once it is allowed that mode. {TRUST}"
+    )))
 }
 
 fn configure(spec: &PortSpec, framing: Framing, workers: usize) -> PortConfig {
@@ -147,4 +189,19 @@ fn refused(spec: &PortSpec, error: &ratewall_dpdk::Error) -> Error {
             .to_owned(),
     };
     spec.error(format!("{error}; DPDK's own messages are above. {cure}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use ratewall_engine::Side;
+
+    use super::*;
+
+    #[test]
+    fn a_nic_without_promiscuous_mode_can_only_be_routed() {
+        let spec = PortSpec::parse(Side::Outside, Some("03:00.0")).unwrap();
+        let outcome = |mode| without_promiscuous_mode(&spec, mode, "no", [2, 0, 0, 0, 0, 0xab]);
+        assert!(outcome(Mode::Wire).unwrap_err().to_string().contains("trust on"));
+        assert!(outcome(Mode::Routed).unwrap().to_string().contains("dataplane.mac = \"02:00:00:00:00:ab\""));
+    }
 }

@@ -13,7 +13,7 @@ use super::hugepages::Memory;
 use super::machine::Machine;
 use super::pci::Nic;
 use super::spec::{Kind, PortSpec};
-use super::{interface, tables};
+use super::{interface, link, tables};
 
 pub(super) struct Plan {
     pub(super) cores: Cores,
@@ -32,6 +32,7 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     let known: Vec<&PortSpec> = specs.iter().flatten().collect();
     let mut nics = Vec::new();
     for spec in &known {
+        link::check(spec, settings, findings);
         match spec.kind {
             Kind::Pci => nics.extend(findings.require("ports", Nic::find(machine, spec))),
             _ => interface::check(machine, spec, settings.pass_link_loss, findings),
@@ -42,6 +43,7 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     }
     if let Some(cores) = &cores {
         cores.check_nearness(&nics, findings);
+        cores.check_siblings(machine, findings);
     }
     let nodes: Vec<_> = nics.iter().map(Nic::node).collect();
     let pins_memory = nics.iter().any(Nic::pins_memory);
@@ -56,6 +58,7 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     let memory = Memory::choose(machine, settings.hugepages, &budget.pool, &nodes, findings);
     if pins_memory {
         memory.check_lockable(machine, findings);
+        memory.check_mappable(machine, ratewall_dpdk::VERSION, findings);
     }
     let (max_flows, max_keys) = (settings.max_flows, settings.max_keys);
     let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };

@@ -24,7 +24,8 @@ const MLX5: Model = Model("mlx5_pci", 1024, 40, 512, IP | L4 | OTHER | ONE_SIDE_
 const VIRTIO: Model = Model("net_virtio", 2, 0, 0, 0, [32_768, 32_768], 9728);
 const VIRTIO_RSS: Model = Model("net_virtio", 8, 40, 128, IP | L4, [32_768, 32_768], 9728);
 const ENA: Model = Model("net_ena", 8, 40, 128, L4, [8192, 1024], 9234);
-const E1000: Model = Model("net_e1000_em", 1, 0, 0, 0, [4096, 4096], 1518);
+const E1000: Model = Model("net_e1000_em", 2, 0, 0, 0, [4096, 4096], 1518);
+const VMXNET3: Model = Model("net_vmxnet3", 16, 40, 0, IP | 1 << 4 | 1 << 10, [4096, 4096], 16_384);
 
 fn info(&Model(_, queues, key, table, types, [rx, tx], frame): &Model) -> sys::rte_eth_dev_info {
     let limits = |nb_max| sys::rte_eth_desc_lim { nb_max, nb_min: 64, nb_align: 32, ..Default::default() };
@@ -78,6 +79,7 @@ fn each_device_is_first_asked_for_the_best_that_it_has() {
         (ENA, "8 receive and 8 transmit queue(s) of 2048 and 1024, MTU 1508, RSS, checksum offload"),
         (VIRTIO, "2 receive and 2 transmit queue(s) of 2048 and 2048, MTU 1508"),
         (VIRTIO_RSS, "8 receive and 8 transmit queue(s) of 2048 and 2048, MTU 1508, RSS"),
+        (VMXNET3, "16 receive and 16 transmit queue(s) of 1024 and 2048, MTU 1508, RSS, checksum offload"),
         (E1000, "1 receive and 1 transmit queue(s) of 2048 and 2048, MTU 1500, checksum offload"),
     ] {
         assert_eq!(steps(&model, 20)[0].to_string(), expected);
@@ -95,12 +97,13 @@ fn the_largest_rss_table_that_a_device_takes_is_set_and_a_shortfall_is_told() {
         });
         (table, shortfall.unwrap_or_default())
     };
-    let (bnxt, mlx5) = ([0, 512], [512, 2]);
-    for sizes in [bnxt, mlx5, [512, 512], [1024, 512]] {
+    let (mlx5, bnxt_thor) = ([512, 2], [0, 64]);
+    for sizes in [mlx5, [512, 512], [1024, 512]] {
         assert_eq!(set(sizes, 2, &[2, 512]), (config(2).rss_table.repeat(4), String::new()));
     }
     assert_eq!(set([128, 128], 20, &[128]).0.iter().max(), Some(&15));
-    assert!(set([0, 64], 2, &[64]).1.contains("only 64 entries"));
+    assert_eq!(set(bnxt_thor, 2, &[64]).1, "");
+    assert!(set(bnxt_thor, 3, &[64]).1.contains("only 64 entries"));
     assert!([[0, 0], [128, 128]].iter().all(|&sizes| set(sizes, 2, &[0]).1.contains("cannot be set")));
 }
 
@@ -111,6 +114,16 @@ fn a_device_that_refuses_one_thing_keeps_the_rest() {
     assert!(keyless.rss.is_some() && keyless.mtu == 1508 && keyless.rx_queues == 4);
     assert_eq!(first(&IXGBE_VF, |setup| setup.mtu <= 1500), PortSetup { mtu: 1500, ..steps(&IXGBE_VF, 4).remove(0) });
     assert_eq!(first(&IAVF, |setup| setup.rx_queues <= 2).mtu, 1508);
+}
+
+#[test]
+fn a_device_that_refuses_a_number_of_queues_gets_the_next_power_of_two() {
+    for (workers, queues) in [(3, 2), (6, 4), (12, 8), (16, 16)] {
+        let taken = steps(&VMXNET3, workers).into_iter().find(|setup| setup.rx_queues.is_power_of_two());
+        assert_eq!(taken.as_ref(), steps(&VMXNET3, queues).first());
+    }
+    let taken = steps(&IAVF, 17).into_iter().find(|setup| setup.rx_queues.max(setup.tx_queues) <= 16);
+    assert_eq!(taken.as_ref(), steps(&IAVF, 16).first());
 }
 
 #[test]

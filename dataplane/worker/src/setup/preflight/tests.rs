@@ -202,6 +202,31 @@ fn an_ordinary_user_must_be_allowed_to_lock_the_mbufs() {
 }
 
 #[test]
+fn small_pages_must_fit_in_vfios_mappings_from_dpdk_23_11() {
+    let server = Server::ready();
+    server.write("sys/module/vfio_iommu_type1/parameters/dma_entry_limit", 65_535);
+    let fix = |memory: Memory, dpdk| {
+        let mut findings = Findings::default();
+        memory.check_mappable(&Machine::at(server.root.path()), dpdk, &mut findings);
+        findings.0.pop()?.fix
+    };
+    assert!(fix(Memory::Plain { mib: 256 }, (23, 11)).unwrap().starts_with("echo 65536 | sudo tee /sys/module/"));
+    assert_eq!(fix(Memory::Plain { mib: 255 }, (24, 11)), None);
+    assert_eq!(fix(Memory::Plain { mib: 999 }, (22, 11)), None);
+    assert_eq!(fix(Memory::Huge { mib: 999 }, (24, 11)), None);
+}
+
+#[test]
+fn only_a_nic_takes_link_settings() {
+    let mut server = Server::ready();
+    server.settings.links[1].speed_mbps = Some(10_000);
+    server.passes();
+    server.settings.inside = Some("net_null0".into());
+    server.link(NICS[1], "driver", None);
+    server.finds(Severity::Error, "ports", "dataplane.inside_speed: for \"net_null0\", only a NIC");
+}
+
+#[test]
 fn every_fault_is_found_at_once() {
     let mut server = Server::ready();
     server.settings.cores = vec![9999];
