@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use ratewall_shared::config::{Config, ConfigError};
 use ratewall_shared::message::{Reason, Refusal, Request};
 use ratewall_shared::notices::PANIC_IN_CONTROL;
-use ratewall_shared::policy::Policy;
+use ratewall_shared::policy::{Mode, Policy};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::Controller;
@@ -31,7 +31,7 @@ pub(crate) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<(), 
         .map_err(|error| Reason::Failed.because(format!("cannot start the log: {error}; check [log]")))?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     for (key, port) in [("outside", &config.dataplane.outside), ("inside", &config.dataplane.inside)] {
-        if port.is_none() {
+        if port.is_none() && (key == "outside" || config.dataplane.mode != Mode::OneArm) {
             let message =
                 format!("dataplane.{key} is missing; under [dataplane], add {key} = \"PCI address or interface\"");
             return Err(Reason::Invalid.because(ConfigError { path: path.to_owned(), line: None, message }));

@@ -18,6 +18,8 @@
 MBUF_FIELD(BUF_ADDR, buf_addr, void *);
 MBUF_FIELD(DATA_OFF, data_off, uint16_t);
 MBUF_FIELD(DATA_LEN, data_len, uint16_t);
+MBUF_FIELD(PORT, port, uint16_t);
+MBUF_FIELD(HASH, hash, uint64_t);
 MBUF_FIELD(PKT_LEN, pkt_len, uint32_t);
 MBUF_FIELD(OL_FLAGS, ol_flags, uint64_t);
 MBUF_FIELD(PACKET_TYPE, packet_type, uint32_t);

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::budgets::{Budgets, LimitBudgets};
 use crate::cluster::ClusterSync;
@@ -13,9 +13,12 @@ use crate::stats::Stats;
 /// The `[dataplane]` table. Changing it takes a restart.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// A PCI address, a kernel interface or a DPDK vdev. Only `run` needs the ports.
+    /// A PCI address, a kernel interface or a DPDK vdev: the first, where a side has several. Only `run` needs the ports.
     pub outside: Option<String>,
     pub inside: Option<String>,
+    /// The outside's, then the inside's.
+    #[doc(hidden)]
+    pub groups: [PortGroup; 2],
     /// One pinned worker each. Empty is one worker, on the last core that the process may use.
     pub cores: Vec<usize>,
     /// One more worker each, for the proxy alone. Empty leaves that to the workers on `cores`.
@@ -43,6 +46,30 @@ impl Settings {
     /// The most that `max_flows` and `max_keys` may each be.
     pub const MAX_TABLE: usize = 1_000_000_000;
 
+    /// The most ports on one side, as pairs or in a bond.
+    pub const MAX_PORTS: usize = 8;
+
+    /// What is wrong with the number of ports on any machine: the key, and the cause and the cure.
+    #[doc(hidden)]
+    pub fn ports_problem(&self) -> Option<(&'static str, String)> {
+        let sides = || ["outside", "inside"].into_iter().zip(&self.groups);
+        if let Some((key, _)) = sides().find(|(_, group)| group.others.len() >= Self::MAX_PORTS) {
+            return Some((key, format!("too many ports; list at most {}", Self::MAX_PORTS)));
+        }
+        if let Some((key, _)) = sides().find(|(_, group)| group.pairs() > 1 && self.mode != Mode::Wire) {
+            let cure = format!("{key} = {{ bond = [\"eth1\", \"eth2\"], mode = \"lacp\" }}");
+            return Some((
+                key,
+                format!("a list makes pairs of ports, which routed mode lacks; use a bond, as in {cure}"),
+            ));
+        }
+        let [outside, inside] = self.groups.each_ref().map(PortGroup::pairs);
+        (self.outside.is_some() && self.inside.is_some() && outside != inside).then(|| {
+            let counts = format!("the outside has {outside} and the inside {inside}, with a bond counted as one");
+            ("inside", format!("lists make pairs of ports by position, but {counts}; give both sides as many"))
+        })
+    }
+
     /// What is wrong with `proxy_cores` on any machine, and the cure.
     #[doc(hidden)]
     pub fn proxy_cores_problem(&self) -> Option<String> {
@@ -59,6 +86,7 @@ impl Default for Settings {
         Self {
             outside: None,
             inside: None,
+            groups: Default::default(),
             cores: Vec::new(),
             proxy_cores: Vec::new(),
             max_flows: 1_000_000,
@@ -93,6 +121,38 @@ pub enum Fec {
     Off,
     BaseR,
     Rs,
+}
+
+/// What a side has beyond its first port.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortGroup {
+    pub others: Vec<String>,
+    /// Without one, each port is paired with the other side's in the same position.
+    pub bond: Option<BondMode>,
+}
+
+impl PortGroup {
+    fn pairs(&self) -> usize {
+        if self.bond.is_some() { 1 } else { 1 + self.others.len() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum BondMode {
+    Lacp,
+    ActiveBackup,
+}
+
+impl BondMode {
+    /// As the config has it.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Lacp => "lacp",
+            Self::ActiveBackup => "active-backup",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::dataplane::BondMode;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stats {
@@ -29,7 +31,7 @@ pub struct Stats {
     pub one_way_paths: Vec<OneWayPath>,
     /// Empty in a replay.
     pub workers: Vec<WorkerStats>,
-    /// Outside, then inside. Empty in a replay.
+    /// Outside, then inside, for each pair in turn. A one-arm box has only the outside. Empty in a replay.
     pub ports: Vec<PortStats>,
     /// `None` in a replay.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -255,6 +257,14 @@ pub struct WorkerStats {
 #[serde(default)]
 pub struct PortStats {
     pub side: String,
+    /// The PCI address, interface or vdev. Empty for a bond.
+    pub name: String,
+    /// From 1, where there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pair: Option<usize>,
+    /// A bond's speed is that of its active members, and its losses of frames are those of all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bond: Option<BondStats>,
     pub link: LinkState,
     pub speed_mbps: Option<u32>,
     pub link_losses: u64,
@@ -266,6 +276,67 @@ pub struct PortStats {
     pub mbuf_shortages: u64,
     /// The driver's own counters that are not 0, under its names. At most 256.
     pub xstats: BTreeMap<String, u64>,
+}
+
+impl PortStats {
+    /// A bond's members, or else the port itself.
+    #[doc(hidden)]
+    pub fn devices(&self) -> impl Iterator<Item = &Self> {
+        let members = self.bond.iter().flat_map(|bond| &bond.members).map(|member| &member.port);
+        members.chain(self.bond.is_none().then_some(self))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BondStats {
+    pub mode: BondMode,
+    pub members: Vec<MemberStats>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MemberStats {
+    pub state: MemberState,
+    /// The system's MAC address in the LACPDUs that it hears.
+    pub partner: Option<String>,
+    #[serde(flatten)]
+    pub port: PortStats,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MemberState {
+    Active,
+    Standby,
+    #[default]
+    Down,
+    NoPartner,
+    Negotiating,
+    OtherPartner,
+}
+
+impl MemberState {
+    /// What follows "the member", with the cure where something is wrong.
+    #[doc(hidden)]
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Active => "is active",
+            Self::Standby => "stands by",
+            Self::Down => "has no link; check its cable and the switch's port",
+            Self::NoPartner => {
+                "hears no LACP partner; put the switch's port into an LACP group, or use mode = \"active-backup\""
+            }
+            Self::Negotiating => "hears a partner that has not yet taken it into its group; check the switch's side",
+            Self::OtherPartner => {
+                "leads to another switch or LACP group than the bond uses; put all the switch's ports into one group"
+            }
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn is_sound(self) -> bool {
+        matches!(self, Self::Active | Self::Standby)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

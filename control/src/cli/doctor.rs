@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use ratewall_cluster::{Address, Eviction};
 use ratewall_shared::dataplane::{Finding, Severity};
 use ratewall_shared::message::{Refusal, Reply, Request};
-use ratewall_shared::stats::OneWayPath;
+use ratewall_shared::stats::{MemberStats, OneWayPath, Stats};
 use ratewall_shared::text::printable;
 use serde_json::json;
 
@@ -29,7 +29,10 @@ pub(super) fn run(path: &Path, json: bool, backend: &dyn Backend) -> Result<Exit
     findings.extend(config.warnings.iter().map(|warning| of_config(Severity::Warning, warning.to_string())));
     findings.extend(store.iter().flatten().map(redis));
     findings.extend(backend.examine(&config.dataplane));
-    findings.extend(of_paths(&config.socket));
+    // Only a ratewall that runs on the config knows its bonds' partners, and its traffic's paths.
+    if let Ok(Reply::Stats(stats)) = socket::call(&config.socket, &Request::Stats) {
+        findings.extend(of_bonds(&stats).chain(of_paths(&stats)));
+    }
     let ok = findings.iter().all(|finding| finding.severity != Severity::Error);
     print(&if json { format!("{:#}\n", json!({ "ok": ok, "findings": findings })) } else { text(&findings, ok) })?;
     Ok(if ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -50,9 +53,17 @@ fn redis(store: &Address) -> Finding {
     Finding { check: "redis", severity, message, fix }
 }
 
-/// Only traffic shows its paths, so this asks the ratewall that runs on the config, if one does.
-fn of_paths(socket: &Path) -> Vec<Finding> {
-    let Ok(Reply::Stats(stats)) = socket::call(socket, &Request::Stats) else { return Vec::new() };
+fn of_bonds(stats: &Stats) -> impl Iterator<Item = Finding> {
+    let members = stats.ports.iter().flat_map(|port| &port.bond).flat_map(|bond| &bond.members);
+    members.map(|MemberStats { state, port, .. }| Finding {
+        check: "bonds",
+        severity: if state.is_sound() { Severity::Ok } else { Severity::Warning },
+        message: format!("the {} bond's member {} {}", port.side, port.name, state.describe()),
+        fix: None,
+    })
+}
+
+fn of_paths(stats: &Stats) -> Vec<Finding> {
     let finding = |severity, message| Finding { check: "paths", severity, message, fix: None };
     let mut warnings: Vec<_> = stats.one_way_paths.iter().map(OneWayPath::to_string).collect();
     if let Some(count) = stats.notices.get("unseen_handshake").filter(|count| **count > 0) {

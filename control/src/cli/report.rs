@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratewall_shared::stats::{Direction, LinkState, OneWayPath, PortStats, ServiceStats, Stats, TopList};
+use ratewall_shared::stats::{Direction, LinkState, MemberStats, OneWayPath, PortStats, ServiceStats, Stats, TopList};
 use ratewall_shared::text::printable;
 
 use super::describe::number;
@@ -100,7 +100,7 @@ pub(super) fn stats(stats: &Stats) -> String {
         (format!("core {}", worker.core), [worker.received, worker.flows, busy])
     });
     text += &table("Worker", ["received", "flows", "% busy"], workers);
-    text.extend(stats.ports.iter().map(xstats));
+    text.extend(stats.ports.iter().flat_map(PortStats::devices).map(xstats));
     text.extend(stats.top_clients.chunk_by(|a, b| a.measure == b.measure).map(top_clients));
     text
 }
@@ -111,6 +111,19 @@ fn one_way_path(OneWayPath { server, crosses }: &OneWayPath) -> String {
 }
 
 fn port(port: &PortStats) -> String {
+    let what = match (&port.bond, port.pair) {
+        (Some(bond), _) => format!("{} bond, ", bond.mode.name()),
+        (None, Some(pair)) => format!("pair {pair}, {}, ", printable(&port.name)),
+        (None, None) => String::new(),
+    };
+    let members = port.bond.iter().flat_map(|bond| &bond.members).map(|MemberStats { state, partner, port }| {
+        let partner = partner.as_ref().map_or(String::new(), |partner| format!(", partner {}", printable(partner)));
+        format!("{:<13}{} ({}{partner}) {}\n", "  member", printable(&port.name), link(port), state.describe())
+    });
+    format!("{:<13}{what}{}\n{}", format!("Port {}", printable(&port.side)), link(port), members.collect::<String>())
+}
+
+fn link(port: &PortStats) -> String {
     let link = match (port.link, port.speed_mbps) {
         (LinkState::Up, Some(speed)) => format!("up at {} Mbit/s", number(speed.into())),
         (LinkState::Up, None) => "up".to_owned(),
@@ -126,12 +139,13 @@ fn port(port: &PortStats) -> String {
     ];
     let counts =
         counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {} {what}", number(*count)));
-    format!("{:<13}link {link}{}\n", format!("Port {}", printable(&port.side)), counts.collect::<String>())
+    format!("link {link}{}", counts.collect::<String>())
 }
 
 fn xstats(port: &PortStats) -> String {
     let rows = port.xstats.iter().map(|(name, count)| (name.clone(), [*count]));
-    table(&format!("Driver's counter, {}", printable(&port.side)), ["count"], rows)
+    let name = if port.name.is_empty() { String::new() } else { format!(" {}", printable(&port.name)) };
+    table(&format!("Driver's counter, {}{name}", printable(&port.side)), ["count"], rows)
 }
 
 /// The lists of one measure, side by side.

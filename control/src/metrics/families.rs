@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use ratewall_shared::cluster::ClusterHealth;
 use ratewall_shared::limit_summary::LimitSummary;
-use ratewall_shared::stats::{LinkState, PortStats, Proxy, ServerStats, ServiceStats, Stats, Traffic, WorkerStats};
+use ratewall_shared::stats::{
+    LinkState, MemberState, MemberStats, PortStats, Proxy, ServerStats, ServiceStats, Stats, Traffic, WorkerStats,
+};
 
 use super::exposition::{Exposition, Family, Labels};
 
@@ -212,7 +214,10 @@ fn resources(out: &mut Exposition, Stats { tables, mbufs, workers, .. }: &Stats)
 }
 
 fn ports(out: &mut Exposition, ports: &[PortStats]) {
-    let ports: Labelled<'_, _> = ports.iter().map(|port| (vec![("port", &*port.side)], port)).collect();
+    bond_members(out, ports);
+    let pairs: Vec<_> = ports.iter().map(|port| port.pair.map(|pair| pair.to_string()).unwrap_or_default()).collect();
+    let ports: Labelled<'_, _> =
+        ports.iter().zip(&pairs).map(|(port, pair)| (vec![("port", &*port.side), ("pair", pair)], port)).collect();
     let mut family = |name, help, value: fn(&PortStats) -> u64| each(out.family(name, help), &ports, value);
     family("port_link_up", "1 if a port has a link.", |port| (port.link == LinkState::Up).into());
     family("port_link_held_down", "1 if pass_link_loss holds it down.", |port| {
@@ -224,7 +229,27 @@ fn ports(out: &mut Exposition, ports: &[PortStats]) {
     family("port_send_errors_total", "Frames that a port took and failed to send.", |port| port.send_errors);
     family("port_mbuf_shortages_total", "Times that a receive ring could not be refilled.", |port| port.mbuf_shortages);
     let mut family = out.family("port_xstat_total", "A counter of the port's driver, under the driver's name for it.");
-    ports.iter().for_each(|(labels, port)| family.split(labels, "name", by_name(&port.xstats)));
+    for (labels, port) in &ports {
+        for device in port.devices() {
+            let member = ("member", if port.bond.is_some() { &*device.name } else { "" });
+            family.split(&[&labels[..], &[member]].concat(), "name", by_name(&device.xstats));
+        }
+    }
+}
+
+fn bond_members(out: &mut Exposition, ports: &[PortStats]) {
+    let members = ports.iter().flat_map(|port| &port.bond).flat_map(|bond| &bond.members);
+    let members: Labelled<'_, _> =
+        members.map(|member| (vec![("port", &*member.port.side), ("member", &member.port.name)], member)).collect();
+    if members.is_empty() {
+        return;
+    }
+    let mut family = |name, help, value: fn(&MemberStats) -> u64| each(out.family(name, help), &members, value);
+    family("bond_member_active", "1 if a member carries traffic.", |member| {
+        (member.state == MemberState::Active).into()
+    });
+    family("bond_member_usable", "1 if it is active or stands by.", |member| member.state.is_sound().into());
+    family("bond_member_link_losses_total", "Times that it lost its link.", |member| member.port.link_losses);
 }
 
 fn each<T, V: std::fmt::Display>(mut family: Family<'_>, all: &Labelled<'_, T>, value: fn(&T) -> V) {

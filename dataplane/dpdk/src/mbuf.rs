@@ -55,6 +55,27 @@ impl Mbuf {
             && matches!(kind & sys::RW_PTYPE_L4_MASK, sys::RW_PTYPE_L4_TCP | sys::RW_PTYPE_L4_UDP)
     }
 
+    /// Notes where a frame came in, in the place of the driver's port number and hash. `port` is under `u16::MAX`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn set_origin(&mut self, port: u16, note: u64) {
+        // SAFETY: wrapper.h asserts the fields' sizes, and we own the mbuf.
+        unsafe {
+            *self.field(sys::RW_MBUF_PORT) = port;
+            self.field::<u64>(sys::RW_MBUF_HASH).write_unaligned(note);
+        }
+    }
+
+    /// What [`set_origin`](Self::set_origin) was given. `None` for a frame that we made.
+    #[doc(hidden)]
+    #[inline]
+    pub fn origin(&self) -> Option<(u16, u64)> {
+        // SAFETY: wrapper.h asserts the fields' sizes.
+        let (port, note) =
+            unsafe { (*self.field(sys::RW_MBUF_PORT), self.field::<u64>(sys::RW_MBUF_HASH).read_unaligned()) };
+        (port != u16::MAX).then_some((port, note))
+    }
+
     /// Frees all of `frames` in one call.
     #[inline]
     pub fn free_all(frames: &mut Vec<Self>) {

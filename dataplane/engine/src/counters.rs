@@ -70,6 +70,12 @@ named_counters! {
         Oversize => "oversize",
         /// A new connection to a proxied service, while the process is stopping.
         Draining => "draining",
+        /// Arrived on a member that its bond does not use.
+        InactiveMember => "inactive_member",
+        /// LACP's own frames end at an LACP bond, whichever side they come from.
+        Lacp => "lacp",
+        /// No pair or member that could have sent it is up.
+        NoLink => "no_link",
     }
 }
 

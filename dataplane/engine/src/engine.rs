@@ -216,6 +216,11 @@ impl<P: FramePool> Engine<P> {
         self.cx.counters.add(Total::Received, frames as u64);
     }
 
+    #[doc(hidden)]
+    pub fn count_generated(&mut self, frames: usize) {
+        self.cx.counters.add(Total::Generated, frames as u64);
+    }
+
     #[inline]
     pub fn count_sent(&mut self, frames: usize) {
         self.cx.counters.add(Total::Sent, frames as u64);

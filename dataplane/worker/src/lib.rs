@@ -17,6 +17,8 @@ mod workers;
 
 pub use compat::*;
 pub use error::Error;
+#[doc(hidden)]
+pub use port::Tally;
 pub use port::{Port, Sent};
 #[doc(hidden)]
 pub use ratewall_engine::CountingAllocator;

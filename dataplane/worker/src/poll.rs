@@ -87,6 +87,7 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
             if now >= next_commands {
                 next_commands = now + COMMAND_INTERVAL;
                 self.engine.count_time(mem::take(&mut busy), now - mem::replace(&mut counted_to, now));
+                self.tend_ports(now);
                 if !self.handle_commands(&mut retiring) {
                     return;
                 }
@@ -175,6 +176,16 @@ impl<P: Port, A: FramePool<Frame = P::Frame>> Worker<P, A> {
     fn count_dropped(&mut self, reason: DropReason, frames: usize) {
         if frames > 0 {
             self.engine.count_dropped(reason, frames);
+        }
+    }
+
+    #[cold]
+    fn tend_ports(&mut self, now: u64) {
+        for tally in self.ports.iter_mut().filter_map(|port| port.tend(now)) {
+            self.engine.count_received(tally.received);
+            self.engine.count_generated(tally.generated);
+            self.engine.count_sent(tally.sent);
+            tally.dropped().into_iter().for_each(|(reason, frames)| self.engine.count_dropped(reason, frames));
         }
     }
 

@@ -92,6 +92,8 @@ pub(super) const DATAPLANE: &[Key] = &[
     key("route", Entries(ROUTE)),
 ];
 
+pub(super) const BOND: &[Key] = &[key("bond", List), key("mode", Text)];
+
 pub(super) const ROUTE: &[Key] = &[key("network", Text), key("via", Text)];
 
 pub(super) const CONTROL: &[Key] =

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::node::{Fault, Node, Section};
 use super::{DEFAULT_SOCKET, MAX_SOCKET_PATH};
-use crate::dataplane::{Fec, Hugepages, Idle, LinkSettings, Settings};
+use crate::dataplane::{BondMode, Fec, Hugepages, Idle, LinkSettings, PortGroup, Settings};
 use crate::policy::{BandwidthMode, CleartextHttp2, ErrorResponse, Options, Overflow, ScriptFailure, SynCookies};
 
 const DAY: u64 = 86_400;
@@ -13,15 +13,18 @@ const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHO
 
 pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     let default = Settings::default();
-    let port = |key| table.read(key, |node| argument(node, "a PCI address, an interface's name or a DPDK vdev"));
+    let mut named = Vec::new();
+    let mut side = |key| Ok(table.read(key, |node| ports(node, key, &mut named))?.unwrap_or_default());
+    let [(outside, outside_group), (inside, inside_group)] = [side("outside")?, side("inside")?];
     let size = |key| table.read(key, |node| node.number(1..=Settings::MAX_TABLE));
     let hugepages = [("auto", Hugepages::Auto), ("on", Hugepages::On), ("off", Hugepages::Off)];
     let idle = [("sleep", Idle::Sleep), ("poll", Idle::Poll)];
     let eal_args = |list: &Node<'_>| list.each(|node| argument(node, "one argument for DPDK, in quotes"));
     let cores = |key| table.read(key, |list| list.each(|node| node.number(0..=65_535)));
     let settings = Settings {
-        outside: port("outside")?,
-        inside: port("inside")?,
+        outside,
+        inside,
+        groups: [outside_group, inside_group],
         cores: cores("cores")?.unwrap_or_default(),
         proxy_cores: cores("proxy_cores")?.unwrap_or_default(),
         max_flows: size("max_flows")?.unwrap_or(default.max_flows),
@@ -44,10 +47,36 @@ pub(super) fn dataplane(table: &Section<'_>) -> Result<Settings, Fault> {
     if let Some(problem) = settings.proxy_cores_problem() {
         return Err(table.fault_at("proxy_cores", problem));
     }
-    if settings.outside.is_some() && settings.outside == settings.inside {
-        return Err(table.fault_at("inside", "this is the outside port too; name the port that faces the servers"));
+    if let Some((key, problem)) = settings.ports_problem() {
+        return Err(table.fault_at(key, problem));
     }
     Ok(settings)
+}
+
+/// A side's first port, and the rest. `named` has the ports so far, each with its side.
+fn ports<'a>(
+    node: &Node<'_>,
+    side: &'a str,
+    named: &mut Vec<(String, &'a str)>,
+) -> Result<(Option<String>, PortGroup), Fault> {
+    let (list, bond) = if node.pairs().is_some() {
+        let table = node.section(super::schema::BOND)?;
+        let modes = [BondMode::Lacp, BondMode::ActiveBackup].map(|mode| (mode.name(), mode));
+        let members = table.require("bond", "[\"eth1\", \"eth2\"]")?;
+        (members, Some(table.require("mode", "\"lacp\" or \"active-backup\"")?.choice(&modes)?))
+    } else {
+        (node.clone(), None)
+    };
+    let mut others = list.one_or_more(|node| {
+        let port = argument(node, "a PCI address, an interface's name or a DPDK vdev")?;
+        match named.iter().take(2 * Settings::MAX_PORTS).find(|(other, _)| *other == port) {
+            Some((_, first)) if *first == side => return Err(node.fault("this port is listed twice; name each once")),
+            Some(_) => return Err(node.fault("this is the outside port too; name the port that faces the servers")),
+            None => named.push((port.clone(), side)),
+        }
+        Ok(port)
+    })?;
+    Ok((Some(others.remove(0)), PortGroup { others, bond }))
 }
 
 fn link(table: &Section<'_>, [speed, autoneg, fec]: [&'static str; 3]) -> Result<LinkSettings, Fault> {

@@ -1,4 +1,4 @@
-//! The control thread's hold on the ports: their links, and their own counters.
+//! The control thread's hold on a port: its link, and its own counters.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,9 +8,6 @@ use ratewall_dpdk::kernel::{Interface, Monitor};
 use ratewall_dpdk::{HealthCheck, Link, Losses, Port};
 use ratewall_shared::stats::{LinkState, PortStats};
 
-use super::links::{LinkAction, LinkPropagation};
-
-const SIDES: [&str; 2] = ["outside", "inside"];
 const MAX_XSTATS: usize = 256;
 /// How long a link may take to follow its port's switch.
 const SWITCHING: Duration = Duration::from_secs(15);
@@ -64,13 +61,32 @@ impl PortMonitor {
     }
 
     /// These can cost a call to the NIC's firmware, so they are read only when asked for.
-    fn xstats(&self) -> BTreeMap<String, u64> {
+    pub(super) fn xstats(&self) -> BTreeMap<String, u64> {
         moved(self.device().map(Port::xstats).unwrap_or_default(), &self.xstats_at_reset)
     }
 
-    fn reset_stats(&mut self) {
+    pub(super) fn reset_stats(&mut self) {
         (self.at_reset, self.link_losses) = (self.losses(), 0);
         self.xstats_at_reset = self.device().map(Port::xstats).unwrap_or_default().into_iter().collect();
+    }
+
+    pub(super) fn link(&self) -> LinkState {
+        self.link
+    }
+
+    pub(super) fn stats(&mut self, side: &str) -> PortStats {
+        let (now, before) = (self.losses(), self.at_reset);
+        PortStats {
+            side: side.to_owned(),
+            link: self.link,
+            speed_mbps: self.speed_mbps,
+            link_losses: self.link_losses,
+            missed: now.missed.saturating_sub(before.missed),
+            receive_errors: now.receive_errors.saturating_sub(before.receive_errors),
+            send_errors: now.send_errors.saturating_sub(before.send_errors),
+            mbuf_shortages: now.mbuf_shortages.saturating_sub(before.mbuf_shortages),
+            ..PortStats::default()
+        }
     }
 
     fn losses(&mut self) -> Losses {
@@ -94,7 +110,7 @@ impl PortMonitor {
     }
 
     /// An error means that the port is lost until a restart.
-    fn follow_link(&mut self, side: &str) -> Result<(), String> {
+    pub(super) fn follow_link(&mut self, side: &str) -> Result<(), String> {
         let link = self.read_link()?;
         if let PortHandle::Device(port) = &self.handle
             && let Some(fault) = self.health.fault(port, self.link == LinkState::Up)
@@ -160,7 +176,7 @@ impl PortMonitor {
         }
     }
 
-    fn hold(&mut self, side: &str) {
+    pub(super) fn hold(&mut self, side: &str) {
         match self.switch(false) {
             Ok(()) => {
                 tracing::warn!("holding the {side} link down until the other is back (dataplane.pass_link_loss)");
@@ -170,7 +186,7 @@ impl PortMonitor {
         }
     }
 
-    fn release(&mut self) -> Result<(), String> {
+    pub(super) fn release(&mut self) -> Result<(), String> {
         if self.link == LinkState::HeldDown {
             self.switch(true).map_err(|error| format!("cannot switch a link back on: {error}; a restart will"))?;
             (self.link, self.switched_at) = (LinkState::Down, Some(Instant::now()));
@@ -193,65 +209,6 @@ impl Drop for PortMonitor {
         if let Err(problem) = self.release() {
             tracing::warn!("{problem}");
         }
-    }
-}
-
-pub(crate) struct Ports {
-    monitors: [PortMonitor; 2],
-    /// Under `pass_link_loss`.
-    propagation: Option<LinkPropagation>,
-    started: Instant,
-}
-
-impl Ports {
-    pub(crate) fn new(monitors: [PortMonitor; 2], pass_link_loss: bool) -> Result<Self, String> {
-        let mut ports =
-            Self { monitors, propagation: pass_link_loss.then(LinkPropagation::new), started: Instant::now() };
-        ports.reset_stats();
-        ports.tick()?;
-        for (_, side) in ports.monitors.iter().zip(SIDES).filter(|(monitor, _)| monitor.link == LinkState::Down) {
-            tracing::info!("the {side} port has no link yet");
-        }
-        Ok(ports)
-    }
-
-    /// An error means that a port is lost until a restart.
-    pub(crate) fn tick(&mut self) -> Result<(), String> {
-        self.monitors.iter_mut().zip(SIDES).try_for_each(|(monitor, side)| monitor.follow_link(side))?;
-        let is_up = self.monitors.each_ref().map(|monitor| monitor.link == LinkState::Up);
-        match self.propagation.as_mut().and_then(|propagation| propagation.observe(is_up, self.started.elapsed())) {
-            Some(LinkAction::Hold(port)) => self.monitors[port].hold(SIDES[port]),
-            Some(LinkAction::Release(port)) => self.monitors[port].release()?,
-            None => {}
-        }
-        Ok(())
-    }
-
-    pub(crate) fn stats(&mut self) -> Vec<PortStats> {
-        let stats = |(monitor, side): (&mut PortMonitor, &str)| {
-            let (now, before) = (monitor.losses(), monitor.at_reset);
-            PortStats {
-                side: side.to_owned(),
-                link: monitor.link,
-                speed_mbps: monitor.speed_mbps,
-                link_losses: monitor.link_losses,
-                missed: now.missed.saturating_sub(before.missed),
-                receive_errors: now.receive_errors.saturating_sub(before.receive_errors),
-                send_errors: now.send_errors.saturating_sub(before.send_errors),
-                mbuf_shortages: now.mbuf_shortages.saturating_sub(before.mbuf_shortages),
-                xstats: BTreeMap::new(),
-            }
-        };
-        self.monitors.iter_mut().zip(SIDES).map(stats).collect()
-    }
-
-    /// Completes what `stats` gave.
-    pub(crate) fn add_xstats(&self, stats: &mut [PortStats]) {
-        self.monitors.iter().zip(stats).for_each(|(monitor, stats)| stats.xstats = monitor.xstats());
-    }
-
-    pub(crate) fn reset_stats(&mut self) {
-        self.monitors.iter_mut().for_each(PortMonitor::reset_stats);
     }
 }
 

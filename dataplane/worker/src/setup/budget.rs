@@ -6,6 +6,7 @@ use ratewall_shared::dataplane::Settings;
 
 use super::capture;
 use super::findings::Findings;
+use super::layout::Layout;
 use super::machine::shell_word;
 use super::spec::{Kind, PortSpec};
 use crate::Error;
@@ -43,7 +44,7 @@ pub(super) struct Framing {
 }
 
 impl Framing {
-    pub(super) fn choose(setting: Option<u16>, specs: &[PortSpec; 2]) -> Result<Self, Error> {
+    pub(super) fn choose(setting: Option<u16>, specs: &[PortSpec]) -> Result<Self, Error> {
         let interfaces = specs.iter().filter_map(|spec| spec.interface.as_ref());
         let followed = interfaces.map(|(_, interface)| interface.mtu).max();
         let mtu = setting.map(u32::from).or(followed).unwrap_or(DEFAULT_MTU);
@@ -56,7 +57,7 @@ impl Framing {
         Ok(Self { mtu: mtu as u16 })
     }
 
-    pub(super) fn check_interfaces(self, specs: &[PortSpec; 2], findings: &mut Findings) {
+    pub(super) fn check_interfaces(self, specs: &[PortSpec], findings: &mut Findings) {
         let interfaces = specs.iter().filter_map(|spec| spec.interface.as_ref());
         for (name, interface) in interfaces.filter(|(_, interface)| interface.mtu < self.mtu.into()) {
             let (name, own, mtu) = (shell_word(name), interface.mtu, self.mtu);
@@ -80,7 +81,7 @@ impl Framing {
         }
     }
 
-    fn room(self, specs: &[PortSpec; 2]) -> Result<usize, Error> {
+    fn room(self, specs: &[PortSpec]) -> Result<usize, Error> {
         let mut room = (self.max_frame() + DRIVER_SLACK).next_multiple_of(ROOM_STEP);
         for spec in specs.iter().filter(|spec| spec.kind == Kind::AfPacket) {
             room = room.max(self.af_packet_slot(spec)?);
@@ -103,11 +104,12 @@ impl MbufBudget {
         setting: Option<usize>,
         forwarding: usize,
         proxy: usize,
-        specs: &[PortSpec; 2],
+        layout: &Layout,
         framing: Framing,
     ) -> Result<Self, Error> {
         let workers = forwarding + proxy;
-        let in_ports = kept_by_port(&specs[0], workers)? + kept_by_port(&specs[1], workers)?;
+        let specs = &layout.specs;
+        let in_ports = layout.all().map(|spec| kept_by_port(spec, workers)).sum::<Result<usize, _>>()?;
         let fixed = in_ports + workers * IN_HAND;
         // A proxy worker sends only to forwarding workers, and those to both kinds.
         let backlogs = usize::from(forwarding > 1) + usize::from(proxy > 0);
@@ -168,8 +170,8 @@ mod tests {
 
     fn plan_with_proxy(mbufs: Option<usize>, forwarding: usize, proxy: usize, mtu: u16) -> Result<MbufBudget, Error> {
         let nic = |address| PortSpec::parse(Side::Outside, Some(address)).unwrap();
-        let specs = [nic("03:00.0"), nic("03:00.1")];
-        MbufBudget::plan(mbufs, forwarding, proxy, &specs, Framing::choose(Some(mtu), &specs)?)
+        let layout = Layout { specs: vec![nic("03:00.0"), nic("03:00.1")], ..Layout::default() };
+        MbufBudget::plan(mbufs, forwarding, proxy, &layout, Framing::choose(Some(mtu), &layout.specs)?)
     }
 
     #[test]

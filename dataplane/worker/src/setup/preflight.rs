@@ -3,13 +3,14 @@
 #[cfg(test)]
 mod tests;
 
-use ratewall_engine::{Side, Sizes};
+use ratewall_engine::Sizes;
 use ratewall_shared::dataplane::{Hugepages, Settings};
 
 use super::budget::{Framing, MbufBudget};
 use super::cores::Cores;
 use super::findings::Findings;
 use super::hugepages::Memory;
+use super::layout::Layout;
 use super::machine::Machine;
 use super::pci::Nic;
 use super::spec::{Kind, PortSpec};
@@ -17,7 +18,7 @@ use super::{interface, link, tables};
 
 pub(super) struct Plan {
     pub(super) cores: Cores,
-    pub(super) specs: [PortSpec; 2],
+    pub(super) layout: Layout,
     pub(super) framing: Framing,
     pub(super) budget: MbufBudget,
     pub(super) memory: Memory,
@@ -27,9 +28,8 @@ pub(super) struct Plan {
 /// Goes on past a fault for as long as it can. The plan is good only if no error was found.
 pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut Findings) -> Option<Plan> {
     let cores = findings.require("cores", Cores::choose(settings));
-    let ports = [(Side::Outside, &settings.outside), (Side::Inside, &settings.inside)];
-    let specs = ports.map(|(side, text)| findings.require("ports", PortSpec::parse(side, text.as_deref())));
-    let known: Vec<&PortSpec> = specs.iter().flatten().collect();
+    let layout = Layout::read(settings, findings);
+    let known: Vec<&PortSpec> = layout.all().collect();
     let mut nics = Vec::new();
     for spec in &known {
         link::check(spec, settings, findings);
@@ -48,13 +48,12 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     let nodes: Vec<_> = nics.iter().map(Nic::node).collect();
     let pins_memory = nics.iter().any(Nic::pins_memory);
 
-    let [Some(outside), Some(inside)] = specs else { return None };
-    let specs = findings.require("ports", PortSpec::pair(outside, inside))?;
-    let framing = findings.require("mtu", Framing::choose(settings.mtu, &specs))?;
-    framing.check_interfaces(&specs, findings);
+    let layout = Some(layout).filter(|layout| layout.is_whole)?;
+    let framing = findings.require("mtu", Framing::choose(settings.mtu, &layout.specs))?;
+    framing.check_interfaces(&layout.specs, findings);
     let (workers, proxy_workers) = (settings.cores.len().max(1), settings.proxy_cores.len());
     let budget =
-        findings.require("mbufs", MbufBudget::plan(settings.mbufs, workers, proxy_workers, &specs, framing))?;
+        findings.require("mbufs", MbufBudget::plan(settings.mbufs, workers, proxy_workers, &layout, framing))?;
     let memory = Memory::choose(machine, settings.hugepages, &budget.pool, &nodes, findings);
     if pins_memory {
         memory.check_lockable(machine, findings);
@@ -63,5 +62,5 @@ pub(super) fn preflight(machine: &Machine, settings: &Settings, findings: &mut F
     let (max_flows, max_keys) = (settings.max_flows, settings.max_keys);
     let sizes = Sizes { workers, max_flows, max_keys, max_held: budget.max_held };
     tables::check(machine, sizes, proxy_workers, memory.plain_mib(), findings);
-    Some(Plan { cores: cores?, specs, framing, budget, memory, sizes })
+    Some(Plan { cores: cores?, layout, framing, budget, memory, sizes })
 }

@@ -30,20 +30,24 @@ pub(super) struct PortSpec {
 }
 
 impl PortSpec {
-    pub(super) fn pair(outside: Self, inside: Self) -> Result<[Self; 2], Error> {
-        if outside.name == inside.name {
-            return Err(inside.error(
-                "dataplane.outside has the same name. ratewall sits between two ports; number \
-                 two vdevs of one driver differently, as in net_null0 and net_null1",
-            ));
-        }
-        if let (Some((_, first)), Some((name, second))) = (&outside.interface, &inside.interface)
-            && first.index == second.index
+    pub(super) fn check_distinct(specs: &[Self]) -> Result<(), Error> {
+        for (spec, earlier) in
+            specs.iter().enumerate().flat_map(|(at, spec)| specs[..at].iter().map(move |e| (spec, e)))
         {
-            let problem = format!("dataplane.outside is on {name:?} too; give each side its own");
-            return Err(inside.error(problem));
+            let other = key(earlier.side);
+            if spec.name == earlier.name {
+                return Err(spec.error(format!(
+                    "a port of dataplane.{other} has the same name. Name each port once, and number two vdevs of one \
+                     driver differently, as in net_null0 and net_null1"
+                )));
+            }
+            if let (Some((_, first)), Some((name, second))) = (&earlier.interface, &spec.interface)
+                && first.index == second.index
+            {
+                return Err(spec.error(format!("dataplane.{other} is on {name:?} too; give each port its own")));
+            }
         }
-        Ok([outside, inside])
+        Ok(())
     }
 
     pub(super) fn parse(side: Side, text: Option<&str>) -> Result<Self, Error> {
@@ -154,7 +158,7 @@ fn usable_interface(name: &str) -> Result<Interface, String> {
 }
 
 /// The full form of a PCI address such as "03:00.0", or `None` if `text` is not one.
-fn pci_address(text: &str) -> Option<String> {
+pub(super) fn pci_address(text: &str) -> Option<String> {
     let (slot, function) = text.split_once('.')?;
     let number = |digits: &str| u32::from_str_radix(digits, 16).ok();
     let parts: Vec<u32> = slot.split(':').map(number).collect::<Option<_>>()?;
@@ -172,7 +176,8 @@ mod tests {
 
     fn pair(outside: Option<&str>, inside: &str) -> Result<[PortSpec; 2], String> {
         let inside = PortSpec::parse(Side::Inside, Some(inside)).unwrap();
-        let pair = PortSpec::parse(Side::Outside, outside).and_then(|outside| PortSpec::pair(outside, inside));
+        let pair = PortSpec::parse(Side::Outside, outside).map(|outside| [outside, inside]);
+        let pair = pair.and_then(|pair| PortSpec::check_distinct(&pair).map(|()| pair));
         pair.map_err(|error| error.to_string())
     }
 

@@ -3,7 +3,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use ratewall_shared::dataplane::{Finding, Severity};
+use ratewall_shared::dataplane::{BondMode, Finding, Severity};
+use ratewall_shared::policy::Mode;
 use tempfile::TempDir;
 
 use super::*;
@@ -234,4 +235,28 @@ fn every_fault_is_found_at_once() {
     server.link(NICS[0], "iommu_group", None);
     server.hugepages([0, 0]);
     assert_eq!(server.checks_failed(), ["cores", "iommu", "driver", "hugepages"]);
+}
+
+#[test]
+fn every_pair_and_member_is_checked_and_has_mbufs_for_its_rings() {
+    const MORE: [&str; 2] = ["0000:84:00.0", "0000:84:00.1"];
+    const RINGS: usize = 2 * 2048;
+    let mut server = Server::ready();
+    let one_pair = server.passes().budget.pool.mbufs;
+    server.settings.groups[0].others = vec![MORE[0].into()];
+    server.settings.groups[0].bond = Some(BondMode::Lacp);
+    server.finds(Severity::Error, "ports", "no NIC at this PCI address");
+    MORE.iter().for_each(|nic| server.device(nic, "0x020000", "vfio-pci"));
+    assert_eq!(server.passes().budget.pool.mbufs, one_pair + RINGS);
+    server.settings.groups[0].bond = None;
+    server.finds(Severity::Error, "ports", "give both sides as many");
+    server.settings.groups[1].others = vec!["84:0.0".into()];
+    server.finds(Severity::Error, "ports", "the same name");
+    server.settings.groups[1].others = vec![MORE[1].into()];
+    assert_eq!(server.passes().budget.pool.mbufs, one_pair + 2 * RINGS);
+
+    (server.settings.groups, server.settings.inside) = Default::default();
+    server.finds(Severity::Error, "ports", "dataplane.inside: not set");
+    server.settings.mode = Mode::OneArm;
+    assert_eq!(server.passes().budget.pool.mbufs, one_pair - RINGS);
 }
