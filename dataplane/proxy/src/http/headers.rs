@@ -35,6 +35,16 @@ pub(super) fn is_chunked(headers: &HeaderMap) -> bool {
     last.is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked"))
 }
 
+/// Makes one line of a request's transfer codings, since some servers read only the first.
+/// `None` unless `chunked` comes last and only there (RFC 9112 section 6.1).
+pub(super) fn settle_codings(headers: &mut HeaderMap) -> Option<()> {
+    join(headers, TRANSFER_ENCODING, b", ", None);
+    // To a line that is not ASCII, hyper would add a second `chunked`.
+    let mut codings = tokens(headers.get(TRANSFER_ENCODING).filter(|line| line.as_bytes().is_ascii())?);
+    codings.find(|coding| coding.eq_ignore_ascii_case(b"chunked"))?;
+    codings.next().is_none().then_some(())
+}
+
 /// RFC 9113 section 8.2.2.
 pub(super) fn is_http1_only(name: &HeaderName) -> bool {
     matches!(name.as_str(), "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")

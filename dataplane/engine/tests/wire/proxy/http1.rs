@@ -9,7 +9,8 @@ const CHUNKED: &str = "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\
 fn a_request_that_could_be_read_in_two_ways_is_refused() {
     let with = |lines: &str| format!("POST / HTTP/1.1\r\nHost: a\r\n{lines}\r\n\r\n");
     let lengths = ["", "+1", "-1", "0x1", "1 1", "1, 2", "9223372036854775808"];
-    let lines = ["Transfer-Encoding: chunked, gzip", "Transfer-Encoding : chunked", "A: b\r\n c", "A: b\rc", ": a"];
+    let codings = ["gzip", "chunked, gzip", "chunked, chunked", "chunked\r\nTransfer-Encoding: chunked", "é, chunked"];
+    let lines = ["Transfer-Encoding : chunked", "A: b\r\n c", "A: b\rc", ": a"];
     let chunks = [
         "\r\n",
         "g\r\n",
@@ -22,6 +23,7 @@ fn a_request_that_could_be_read_in_two_ways_is_refused() {
         "0\r\n\n",
     ];
     let malformed = (lengths.map(|length| with(&format!("Content-Length: {length}"))).into_iter())
+        .chain(codings.map(|codings| with(&format!("Transfer-Encoding: {codings}"))))
         .chain(lines.map(with))
         .chain(chunks.map(|chunk| [CHUNKED, chunk].concat()))
         .chain([CHUNKED.replace("1.1", "1.0"), get("/").replace("1.1", "1.2"), get(" /"), "\x16\x03\x01".into()])
@@ -38,6 +40,13 @@ fn a_request_that_could_be_read_in_two_ways_is_refused() {
         let (text, is_closed) = (client.text(), client.heard.iter().any(|segment| segment.has(FIN)));
         assert!(text.starts_with(&format!("HTTP/1.1 {status}")) && is_closed, "{request:.99?}: {text}");
     }
+}
+
+#[test]
+fn a_server_gets_the_transfer_codings_in_one_line() {
+    let wall = start("");
+    let (_, server) = send(&wall, CHUNKED.replace("chunked", "gzip\r\nTransfer-Encoding: chunked").as_bytes());
+    assert!(server.text().contains("Transfer-Encoding: gzip, chunked\r\n"), "{}", server.text());
 }
 
 #[test]
@@ -69,6 +78,9 @@ fn a_response_is_framed_as_its_client_can_read_it() {
     for (request, response, expected) in [
         ("GET / HTTP/1.1", chunked, chunked),
         ("GET / HTTP/1.1", coded, coded),
+        ("GET / HTTP/1.1", &format!("Content-Length: 1\r\n{chunked}"), chunked),
+        ("GET / HTTP/1.1", &format!("Content-Length: 3\r\n{coded}"), coded),
+        ("GET / HTTP/1.1", &format!("Content-Length: 1\r\nConnection: transfer-encoding\r\n{chunked}"), chunked),
         ("GET / HTTP/1.1\r\nConnection: close", sized, closing),
         (&format!("PUT / HTTP/1.1\r\nHost: a\r\n{both}\r\n\r\n0"), sized, closing),
         ("HEAD / HTTP/1.1", "Transfer-Encoding: chunked\r\n\r\n", "\r\n"),

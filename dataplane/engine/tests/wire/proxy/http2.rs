@@ -198,6 +198,14 @@ fn a_response_keeps_to_its_window_as_settings_move_it() {
 }
 
 #[test]
+fn the_length_of_a_chunked_response_is_not_passed_on() {
+    let wall = start("");
+    let (mut client, mut server) = send(&wall, &[PREFACE, &nth_get(0, &[])].concat());
+    client.hear(&server.say(ACK, b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n"));
+    assert_eq!(frames(&client).into_iter().find(|frame| frame.0 == 1), Some((1, 4, 1, vec![0x88])));
+}
+
+#[test]
 fn a_large_head_is_continued() {
     let wall = start("");
     let (mut client, mut server) = send(&wall, &[PREFACE, &nth_get(0, &[])].concat());

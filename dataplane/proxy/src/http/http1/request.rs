@@ -81,7 +81,7 @@ fn parse(lines: &Bytes) -> Result<RequestHead, StatusCode> {
     let has = |wanted: &[u8]| headers::has_token(&head.headers, CONNECTION, wanted);
     let mut is_last = has(b"close") || (head.version == Version::HTTP_10 && !has(b"keep-alive"));
     let length = if head.headers.contains_key(TRANSFER_ENCODING) {
-        if head.version == Version::HTTP_10 || !headers::is_chunked(&head.headers) {
+        if head.version == Version::HTTP_10 || headers::settle_codings(&mut head.headers).is_none() {
             return Err(MALFORMED);
         }
         // Something before us may have gone by the length (section 6.1).
