@@ -18,7 +18,7 @@ property() { guest systemctl show --value --property "$1" ratewall; }
 # The guest has the machine's files, and no record of the packages that they came from.
 install_the_package() {
     same "the first process" "$(guest cat /proc/1/comm)" systemd
-    succeeds "dpkg --force-depends --install /programs/ratewall.deb"
+    succeeds "/usr/bin/dpkg --force-depends --install /programs/ratewall.deb"
     configure
     # The lines of docs/install.md.
     succeeds "mkdir /etc/systemd/system/ratewall.service.d && printf '%s\\n' '[Service]'" \
