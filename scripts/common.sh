@@ -21,6 +21,15 @@ find_isolation() {
     return 1
 }
 
+# Follows find_isolation. Only the test programs run isolated, so cargo keeps its network and its own user.
+cargo_test() {
+    # The lab's tests mostly wait.
+    local runner threads=${RUST_TEST_THREADS:-$((2 * $(nproc)))}
+    runner=$(printf '"%s", ' "${isolate[@]}" env "PATH=$PATH" "CI=${CI:-}" RATEWALL_SYSLOG_SOCKET= "RUST_TEST_THREADS=$threads")
+    runner+='"sh", "-c", "ip link set lo up && exec \"$@\"", "sh"'
+    cargo test --workspace --locked --no-fail-fast --config "target.'cfg(all())'.runner = [$runner]" "$@"
+}
+
 # Prints the path of a Chromium, or fails. A snap cannot start in the lab's private /run.
 find_browser() {
     local browser
