@@ -15,6 +15,13 @@ BANDWIDTH_LIMITS = tuple(f"{level}.bandwidth_kbps" for level in LEVELS)
 SHAPER_DROPS = ("shaper_full", "shaper_timeout")
 FLOW_RULE = '[[rule]]\nname = "flow"\ncount = "bytes"\nkey = "$flow"\nrate = "10000000kbit/s"\n'
 PACKET_RULE = '[[rule]]\nname = "packets"\ncount = "packets"\nkey = "$ip"\nrate = "1000000/s"\n'
+# The MAC address is the one that the captures' frames go to.
+ROUTED = """mode = "routed"
+mac = "02:00:00:00:00:02"
+outside_address = "198.51.100.2/24"
+address = "192.0.2.1/24"
+gateway = "198.51.100.1"
+"""
 POOL_SERVERS = [f"192.0.2.{host}" for host in range(101, 109)]
 # The in-memory servers reply from this port.
 POOL_PORT = 8081

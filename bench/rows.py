@@ -25,6 +25,7 @@ class Row:
     used_up: tuple[str, int] | None = None
     is_pooled: bool = False
     is_clustered: bool = False
+    is_routed: bool = False
 
 
 def _used_up(title: str, level: str, kbps: int, is_policed: bool = False) -> Row:
@@ -74,4 +75,5 @@ LIMITING = {
     "global-policed": _used_up("a global limit used up, policed", "global", 400_000, is_policed=True),
     "service-full": _used_up("a service limit used up", "service.bench", 400_000),
     "pooled": Row("pooled flows", 0.85, policy=policies.pooled(_UDP), is_pooled=True),
+    "routed": Row("routed mode", 0.85, policy=policies.ROUTED + _UDP, is_routed=True),
 }

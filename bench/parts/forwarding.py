@@ -45,7 +45,7 @@ def unkind(context: Context) -> list[Comparison]:
 
 
 def limiting(context: Context) -> list[Comparison]:
-    """a cluster, limits that are used up, and a pool, beside the row udp"""
+    """a cluster, limits that are used up, a pool and routed mode, beside the row udp"""
     return [_beside_plain(context, row) for row in rows.LIMITING.values()]
 
 
@@ -86,6 +86,8 @@ def _ports(context: Context, row: Row) -> Ports:
     if row.is_pooled:
         # Only what is heard after a check has begun counts, so they go on for some milliseconds.
         capture.write_announcements(servers, policies.POOL_SERVERS * 10_000)
+    elif row.is_routed:
+        capture.write_announcements(servers, [policies.SERVER])
     elif row.traffic.tcp_flags == ACK:
         capture.write_replies(servers, row.traffic)
     else:

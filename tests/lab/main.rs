@@ -72,6 +72,7 @@ mod ports {
     mod frames;
     mod links;
     mod one_way;
+    mod routed;
     mod transparency;
 }
 

@@ -6,6 +6,12 @@ pub trait Frame: Sized + Send {
     fn bytes_mut(&mut self) -> &mut [u8];
     fn truncate(&mut self, len: usize);
 
+    /// Drops that many bytes from its front, or if `by` is negative adds some of any value. False if it cannot.
+    #[doc(hidden)]
+    fn move_start(&mut self, by: isize) -> bool {
+        by == 0
+    }
+
     /// Whether the port found its IP and TCP checksums good.
     fn checksum_verified(&self) -> bool {
         false
@@ -32,6 +38,11 @@ impl Frame for Vec<u8> {
 
     fn truncate(&mut self, len: usize) {
         Vec::truncate(self, len);
+    }
+
+    fn move_start(&mut self, by: isize) -> bool {
+        let (dropped, added) = (by.max(0).unsigned_abs(), by.min(0).unsigned_abs());
+        (dropped <= self.len()).then(|| drop(self.splice(..dropped, std::iter::repeat_n(0, added)))).is_some()
     }
 }
 

@@ -24,6 +24,11 @@ impl Frame for Mbuf {
     fn checksum_verified(&self) -> bool {
         Mbuf::checksum_verified(self)
     }
+
+    #[inline]
+    fn move_start(&mut self, by: isize) -> bool {
+        Mbuf::move_start(self, by)
+    }
 }
 
 impl FramePool for Mempool {

@@ -76,6 +76,24 @@ impl Mbuf {
         (port != u16::MAX).then_some((port, note))
     }
 
+    /// Moves the frame's start forwards, or back into the headroom. False if there is no room for that.
+    #[inline]
+    pub(crate) fn move_start(&mut self, by: isize) -> bool {
+        // SAFETY: wrapper.h asserts the field's size.
+        let start = usize::from(unsafe { *self.field::<u16>(sys::RW_MBUF_DATA_OFF) });
+        let fits = |value: usize| u16::try_from(value).ok();
+        let (start, len) =
+            (start.checked_add_signed(by).and_then(fits), self.data_len().checked_add_signed(-by).and_then(fits));
+        let (Some(start), Some(len)) = (start, len) else { return false };
+        // SAFETY: the frame's end stays, and its start stays in the buffer. What is added is zeroed before it is read.
+        unsafe {
+            *self.field(sys::RW_MBUF_DATA_OFF) = start;
+            self.data().write_bytes(0, by.min(0).unsigned_abs());
+            self.set_len(len.into());
+        }
+        true
+    }
+
     /// Frees all of `frames` in one call.
     #[inline]
     pub fn free_all(frames: &mut Vec<Self>) {

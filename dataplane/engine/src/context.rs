@@ -15,6 +15,7 @@ use crate::held::HeldPackets;
 use crate::holdings::Holder;
 use crate::link_headers::LinkHeaders;
 use crate::nat::Nat;
+use crate::network::Network;
 use crate::packet::Packet;
 use crate::paths::{PathWatch, Paths, Silence};
 use crate::steering::Worker;
@@ -37,6 +38,7 @@ pub(crate) struct Cx<P: FramePool> {
     /// The flows that count as open connections.
     pub(crate) active: usize,
     pub(crate) limiter: Limiter,
+    pub(crate) network: Arc<Network>,
     pub(crate) nat: Nat,
     pub(crate) link_headers: LinkHeaders,
     pub(crate) paths: PathWatch,
@@ -66,6 +68,7 @@ impl<P: FramePool> Cx<P> {
             flows: FlowTable::new(flows)?,
             active: 0,
             limiter,
+            network: Arc::default(),
             nat: Nat::new(source),
             link_headers: LinkHeaders::new(flows)?,
             paths: PathWatch::new(paths),

@@ -8,12 +8,14 @@ use ratewall_proxy::{Certificates, Expiry};
 use ratewall_shared::budgets::{LimitBudgets, Secret};
 use ratewall_shared::cluster::ClusterSync;
 use ratewall_shared::explain::{ExplainQuery, Explanation, LimitedList};
-use ratewall_shared::policy::Policy;
+use ratewall_shared::policy::{Mode, Policy};
 use ratewall_shared::stats::{Connections, Proxy, Requests, Stats, Traffic, WorkerStats};
 
 use crate::context::{Cx, DEFAULT_MTU};
 use crate::counters::{Gauge, Published, Total};
+use crate::network::Network;
 use crate::paths::{PathReport, Paths};
+use crate::router::{Bulletin, RouterReport};
 use crate::steering::Worker;
 use crate::{Engine, Error, FramePool, Sizes, Source, Update};
 
@@ -32,12 +34,21 @@ pub struct Coordinator {
     published: Vec<Arc<Published>>,
     paths: Arc<Paths>,
     path_report: PathReport,
+    network: Arc<Network>,
+    /// `None` in the wire.
+    bulletin: Option<Arc<Bulletin>>,
+    router_report: RouterReport,
 }
 
 /// Whether a policy compiles.
 pub fn check(policy: &Policy) -> Result<(), Error> {
     Certificates::default().successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
     LimitsControl::new(TableSizes { workers: 1, max_flows: 1, max_keys: 1 }, policy)?.limiter().map(drop)
+}
+
+/// A capture is read as from the wire, wherever it was taken.
+fn network_for(source: Source, policy: &Policy) -> Arc<Network> {
+    Arc::new(if source == Source::Wire { Network::new(policy) } else { Network::default() })
 }
 
 impl Coordinator {
@@ -70,6 +81,7 @@ impl Coordinator {
             Source::Wire => Certificates::default().successor(policy, Expiry::Allow).map_err(Error::Certificate)?,
             Source::Capture => Certificates::default(),
         };
+        let network = network_for(source, policy);
         let (paths, path_report) = (Paths::new()?, PathReport::default());
         Ok(Self {
             sizes,
@@ -82,6 +94,9 @@ impl Coordinator {
             published,
             paths,
             path_report,
+            bulletin: network.is_routed().then(|| Bulletin::new(workers)),
+            network,
+            router_report: RouterReport::default(),
         })
     }
 
@@ -89,6 +104,12 @@ impl Coordinator {
     #[doc(hidden)]
     pub fn with_mtu(self, mtu: u16) -> Self {
         Self { mtu, ..self }
+    }
+
+    /// No policy may have another than the first.
+    #[doc(hidden)]
+    pub fn mode(&self) -> Mode {
+        self.network.mode()
     }
 
     #[doc(hidden)]
@@ -111,19 +132,22 @@ impl Coordinator {
         let sizes = Sizes { workers: worker.count(), ..self.sizes };
         let limiter = self.limits.limiter_for_flows(sizes.tables().flows_per_worker())?;
         let (source, tls_configs, paths) = (self.source, self.certificates.configs(), Arc::clone(&self.paths));
-        let mtu = self.mtu;
+        let (mtu, network, bulletin) = (self.mtu, Arc::clone(&self.network), self.bulletin.clone());
         Ok(move |pool| {
-            let cx = Cx { mtu, ..Cx::new(worker, &sizes, source, limiter, paths, pool)? };
-            Engine::new(cx, &sizes, tls_configs, published)
+            let cx = Cx { mtu, network, ..Cx::new(worker, &sizes, source, limiter, paths, pool)? };
+            Engine::new(cx, &sizes, tls_configs, published, bulletin)
         })
     }
 
     /// Compiles `policy`. Each engine must adopt one of the updates.
     pub fn update(&mut self, policy: &Policy) -> Result<Vec<Update>, Error> {
+        let network = network_for(self.source, policy);
         let certificates = self.certificates.successor(policy, Expiry::Refuse).map_err(Error::Certificate)?;
         let policies = self.limits.update(policy)?;
-        self.certificates = certificates;
-        Ok(policies.into_iter().map(|limits| Update { limits, tls_configs: self.certificates.configs() }).collect())
+        (self.certificates, self.network) = (certificates, network);
+        let update =
+            |limits| Update { limits, tls_configs: self.certificates.configs(), network: Arc::clone(&self.network) };
+        Ok(policies.into_iter().map(update).collect())
     }
 
     /// Call it once they all have.
@@ -136,6 +160,9 @@ impl Coordinator {
         let mut notes = self.limits.collect(now);
         notes.extend(self.path_report.review(&self.paths, now.into()).into_iter().map(LogEvent::Complaint));
         notes.extend(self.certificates.server_failures(now.into()).into_iter().map(LogEvent::Complaint));
+        if let Some(bulletin) = &self.bulletin {
+            notes.extend(self.router_report.review(bulletin, now.into()).into_iter().map(LogEvent::Complaint));
+        }
         if now >= self.next_certificate_check {
             self.next_certificate_check = now.saturating_add(CERTIFICATE_CHECK_NS);
             notes.extend(self.certificates.warnings().into_iter().map(LogEvent::Complaint));

@@ -76,6 +76,15 @@ named_counters! {
         Lacp => "lacp",
         /// No pair or member that could have sent it is up.
         NoLink => "no_link",
+        /// This and the next four: in routed mode. Not for our MAC address and one of our VLANs, or nothing to route.
+        NotForUs => "not_for_us",
+        TtlExpired => "ttl_expired",
+        /// To its destination, or back to its source.
+        NoRoute => "no_route",
+        /// Its next hop does not answer.
+        NoNeighbour => "no_neighbour",
+        /// From the outside, with a source that is ours, inside, or no host's.
+        SpoofedSource => "spoofed_source",
     }
 }
 
@@ -91,6 +100,10 @@ named_counters! {
         UnreadLinkLayer => "unread_link_layer",
         /// A segment of our own that was not sent, since its flow had shown no link header for that direction.
         NoReturnLabel => "no_return_label",
+        /// Another host claims one of our addresses.
+        AddressConflict => "address_conflict",
+        /// A host asks for one of our addresses on another port or VLAN than the one that has it.
+        WrongLink => "wrong_link",
         NotHttp => "not_http",
         CleartextHttp2 => "cleartext_http2",
         MalformedHello => "malformed_hello",

@@ -9,6 +9,7 @@ use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
 use meta::{Next, PacketMeta};
+use ratewall_base::Seed;
 use ratewall_limits::WorkerPolicy;
 use ratewall_proxy::TlsConfigs;
 use ratewall_shared::dataplane::Drain;
@@ -19,8 +20,10 @@ use crate::context::Cx;
 use crate::counters::{Published, Total};
 use crate::flow::{Flow, FlowId};
 use crate::inspect::Passes;
+use crate::network::Network;
 use crate::packet::{FlowChange, Packet, Step, Verdict};
 use crate::proxy_handle::ProxyHandle;
+use crate::router::{Bulletin, Router};
 use crate::stages::Stages;
 use crate::{DropReason, Error, Frame, FramePool, Handoff, Output, Side, Sizes, admission, bypass, proxy_workers};
 
@@ -130,10 +133,28 @@ fn finish_inspection<P: FramePool>(cx: &mut Cx<P>, stages: &mut Stages<P>, id: F
     }
 }
 
+/// In one-arm, a burst has frames from both sides.
+#[inline(never)]
+fn route_burst<P: FramePool>(
+    cx: &mut Cx<P>,
+    stages: &mut Stages<P>,
+    metas: &mut [PacketMeta; BURST],
+    frames: &mut Vec<P::Frame>,
+    port: Side,
+) {
+    stages.router.iter_mut().for_each(|router| router.receive(cx, &mut stages.local, port, frames));
+    burst::run(cx, stages, metas, frames, Some(port));
+    if let Some(router) = stages.router.as_mut().filter(|router| !router.from_inside.is_empty()) {
+        frames.append(&mut router.from_inside);
+        burst::run(cx, stages, metas, frames, Some(Side::Inside));
+    }
+}
+
 /// A policy, ready for one engine to adopt.
 pub struct Update {
     pub(crate) limits: WorkerPolicy,
     pub(crate) tls_configs: TlsConfigs,
+    pub(crate) network: Arc<Network>,
 }
 
 /// One worker's whole packet path.
@@ -151,8 +172,12 @@ impl<P: FramePool> Engine<P> {
         sizes: &Sizes,
         tls_configs: TlsConfigs,
         published: Arc<Published>,
+        bulletin: Option<Arc<Bulletin>>,
     ) -> Result<Self, Error> {
         let mut stages = Stages::new(cx.worker.number(), sizes)?;
+        if let Some(bulletin) = bulletin {
+            stages.router = Some(Box::new(Router::new(bulletin, Seed::random()?)));
+        }
         stages.adopt_policy(&mut cx, &tls_configs);
         Ok(Self { cx, stages, burst: Box::new([PacketMeta::default(); BURST]), timers: Timers::default(), published })
     }
@@ -162,6 +187,9 @@ impl<P: FramePool> Engine<P> {
         let Self { cx, stages, burst, timers, .. } = self;
         timers.advance(cx, stages, now.into());
         cx.counters.add(Total::Received, frames.len() as u64);
+        if stages.router.is_some() {
+            return route_burst(cx, stages, burst, frames, from);
+        }
         burst::run(cx, stages, burst, frames, Some(from));
     }
 
@@ -195,8 +223,9 @@ impl<P: FramePool> Engine<P> {
     pub fn adopt(&mut self, update: Update) -> Update {
         self.timers.start_renewal(&mut self.cx, &mut self.stages);
         let old = self.cx.limiter.adopt(update.limits);
+        let network = std::mem::replace(&mut self.cx.network, update.network);
         self.stages.adopt_policy(&mut self.cx, &update.tls_configs);
-        Update { limits: old, ..update }
+        Update { limits: old, network, ..update }
     }
 
     /// Has the proxy refuse new connections, and end those that it has.

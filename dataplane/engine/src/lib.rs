@@ -25,6 +25,7 @@ mod inspect;
 mod local;
 mod proxy_port;
 mod responder;
+mod router;
 mod shaper;
 mod synproxy;
 
@@ -39,6 +40,7 @@ mod holdings;
 mod http;
 mod link_headers;
 mod nat;
+mod network;
 mod packet;
 mod paths;
 mod setup;

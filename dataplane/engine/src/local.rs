@@ -1,21 +1,23 @@
-//! The box's own small IP stack: it answers for its addresses, and checks its servers. Without pools it is silent.
+//! The box's own small IP stack: it answers for its addresses, and checks its servers. In the wire without pools
+//! it is silent.
 
-mod addresses;
 mod control_frame;
 mod frame_writer;
 mod health;
+mod on_link;
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
-use addresses::OwnAddresses;
-use control_frame::{ControlFrame, Message};
+use control_frame::ControlFrame;
 use frame_writer::FrameWriter;
+pub(crate) use frame_writer::IcmpError;
 use health::HealthChecker;
-use ratewall_base::{Address, MacAddr, Seed, Time};
+use ratewall_base::{Address, MacAddr, Seed};
 use ratewall_limits::{Status, Topology};
 
 use crate::context::Cx;
+use crate::network::{Network, Target};
 use crate::packet::{Packet, Step, Verdict};
 use crate::wire::{Checksum, Kind, RST, SegmentSpec, Side, check_tcp};
 use crate::{DropReason, FramePool, Source};
@@ -26,9 +28,12 @@ pub(crate) const PROBE_PORTS: std::ops::Range<u16> = 10_000..20_000;
 /// Room for the answer to the largest ping, behind any link header.
 const LARGEST_FRAME: usize = 66_000;
 
+/// Behind a router every frame has our MAC address, so those for the proxy are told apart by one that none has.
+const PROXY_MAC: MacAddr = [0; 6];
+
 pub(crate) struct LocalStack {
     topology: Arc<Topology>,
-    addresses: OwnAddresses,
+    network: Arc<Network>,
     health: Option<HealthChecker>,
     buffer: Vec<u8>,
 }
@@ -36,10 +41,9 @@ pub(crate) struct LocalStack {
 impl LocalStack {
     /// One on every worker. Only the one with `probes`, worker 0, speaks without being asked.
     pub(crate) fn new(probes: bool, workers: usize, secret: Seed) -> Self {
-        let topology = Arc::<Topology>::default();
         Self {
-            addresses: OwnAddresses::of(&topology.presence),
-            topology,
+            topology: Arc::default(),
+            network: Arc::default(),
             health: probes.then(|| HealthChecker::new(workers, secret)),
             buffer: Vec::with_capacity(LARGEST_FRAME),
         }
@@ -50,37 +54,40 @@ impl LocalStack {
         let topology = Arc::clone(cx.limiter.topology());
         if cx.source == Source::Capture {
             topology.targets.values().flatten().for_each(|backend| backend.set_status(Status::Up));
-        } else if cx.nat.has_pools() {
-            let addresses = OwnAddresses::of(&topology.presence);
+        } else if cx.nat.has_pools() || cx.network.is_routed() {
+            let network = Arc::clone(&cx.network);
             if let Some(health) = &mut self.health {
-                health.adopt(&topology, addresses != self.addresses, cx.now);
+                health.adopt(&topology, &network, network.config != self.network.config, cx.now);
             }
-            cx.nat.set_own_mac(addresses.mac);
-            (self.topology, self.addresses) = (topology, addresses);
+            cx.nat.set_own_mac(if network.is_routed() { PROXY_MAC } else { network.mac });
+            (self.topology, self.network) = (topology, network);
         }
     }
 
     /// Whether we speak to servers from this address.
     #[inline]
     pub(crate) fn is_own(&self, address: Address) -> bool {
-        match self.addresses.own_towards(address) {
-            Some(own) => own == address,
-            None => self.topology.proxied_addresses.contains(&address),
+        match self.network.link_of_own(address) {
+            Some(link) => link.side == Side::Inside || self.network.config.is_one_arm(),
+            None => !self.network.has_source_like(address) && self.topology.proxied_addresses.contains(&address),
         }
     }
 
-    /// The address and the link header with which the proxy reaches a server of `service`.
-    pub(crate) fn link_header_to(&self, server: MacAddr, service: Address) -> (Address, Vec<u8>) {
+    /// The address and the link header with which the proxy reaches `server`, at `mac`, for `service`.
+    pub(crate) fn link_header_to(&self, server: Address, mac: MacAddr, service: Address) -> (Address, Vec<u8>) {
         let mut header = Vec::new();
-        FrameWriter { addresses: &self.addresses, buffer: &mut header, out: &mut |_, _| {} }.start_for(server, service);
-        (self.addresses.own_towards(service).unwrap_or(service), header)
+        FrameWriter { network: &self.network, buffer: &mut header, out: &mut |_, _| {} }.start_for(mac, server);
+        (self.network.own_towards(server).unwrap_or(service), header)
     }
 
     /// Whether an IP packet from the outside is for us.
     pub(crate) fn is_addressed<P: FramePool>(&self, cx: &Cx<P>, packet: &Packet<P::Frame>) -> bool {
         let server = packet.headers.addresses(packet.bytes())[1];
+        if self.network.is_routed() {
+            return self.network.routes.find(server).target == Target::Local;
+        }
         cx.nat.is_active()
-            && (packet.bytes().starts_with(&self.addresses.mac) || cx.nat.is_virtual(&self.topology, server))
+            && (packet.bytes().starts_with(&self.network.mac) || cx.nat.is_virtual(&self.topology, server))
     }
 
     /// Lets the frame go on unless it is for us alone.
@@ -88,28 +95,35 @@ impl LocalStack {
     pub(crate) fn receive_non_tcp_udp<P: FramePool>(&mut self, cx: &mut Cx<P>, packet: &Packet<P::Frame>) -> Step {
         let (frame, from) = (packet.bytes(), packet.from());
         // With nothing to answer for we are only a wire, even to another box with the same MAC address.
-        if self.topology.virtual_addresses.is_empty() && self.topology.presence.addresses.is_empty() {
+        if self.topology.virtual_addresses.is_empty() && self.network.own_addresses().next().is_none() {
             return Continue(());
         }
-        let mut is_ours = frame.starts_with(&self.addresses.mac);
-        if let Some(control) = ControlFrame::parse(frame, from).filter(|control| control.sender != self.addresses.mac) {
-            if from == Side::Inside && control.vlans == self.addresses.vlan.map_or(0, u32::from) {
-                control.binding().into_iter().for_each(|(address, mac)| self.learn(address, mac, cx.now));
-            }
-            if control.subject().is_some_and(|address| self.answers_for(address, from)) {
-                is_ours = true;
-                self.write(cx, |writer, _| match control.message {
-                    Message::Solicit { asker, mac, about } => {
-                        writer.answer(from, control.tags, mac.unwrap_or(control.sender), asker, about);
-                    }
-                    Message::Ping { source, destination, body } => {
-                        writer.echo(from, control.tags, control.sender, [destination, source], body);
-                    }
-                    Message::Advert { .. } => {}
-                });
-            }
-        }
+        let is_answered = match ControlFrame::parse(frame, from) {
+            // The router has taken ARP and neighbour discovery, and all that is left has our MAC address.
+            Some(control) if self.network.is_routed() => self.answer(cx, &control, from),
+            Some(control) if control.sender != self.network.mac => self.hear(cx, &control, from).is_for_us,
+            _ => false,
+        };
+        let is_ours = is_answered || (!self.network.is_routed() && frame.starts_with(&self.network.mac));
         if is_ours { Break(Verdict::Drop(DropReason::Answered)) } else { Continue(()) }
+    }
+
+    /// Asks where a neighbour is: only at `known` if that is given.
+    pub(crate) fn ask_neighbour<P: FramePool>(&mut self, cx: &mut Cx<P>, neighbour: Address, known: Option<MacAddr>) {
+        if let Some(link) = self.network.link_with(neighbour) {
+            self.write(cx, |writer, _| writer.ask_on(link, neighbour, known));
+        }
+    }
+
+    /// `ends` are its source and destination, and `packet` is what it is about.
+    pub(crate) fn send_error<P: FramePool>(
+        &mut self,
+        cx: &mut Cx<P>,
+        error: IcmpError,
+        ends: [Address; 2],
+        packet: &[u8],
+    ) {
+        self.write(cx, |writer, _| writer.error(error, ends, packet));
     }
 
     fn write<P: FramePool>(
@@ -118,22 +132,7 @@ impl LocalStack {
         act: impl FnOnce(&mut FrameWriter<'_>, Option<&mut HealthChecker>),
     ) {
         let out = &mut |to, bytes: &[u8]| cx.egress.inject(to, bytes);
-        act(&mut FrameWriter { addresses: &self.addresses, buffer: &mut self.buffer, out }, self.health.as_mut());
-    }
-
-    fn answers_for(&self, address: Address, side: Side) -> bool {
-        match side {
-            Side::Outside => self.topology.virtual_addresses.contains(&address),
-            Side::Inside => self.is_own(address) || address == self.addresses.link_local(),
-        }
-    }
-
-    fn learn(&mut self, address: Address, mac: MacAddr, now: Time) {
-        let Some(backends) = self.topology.targets.get(&address) else { return };
-        backends.iter().for_each(|backend| backend.set_mac(mac));
-        if let Some(health) = &mut self.health {
-            health.on_mac(address, now);
-        }
+        act(&mut FrameWriter { network: &self.network, buffer: &mut self.buffer, out }, self.health.as_mut());
     }
 
     /// For a packet from the inside to an own address, on the worker that owns it.
@@ -142,7 +141,7 @@ impl LocalStack {
         if !headers.is_tcp || headers.kind != Kind::Unfragmented {
             return Verdict::Drop(DropReason::NotServed);
         }
-        let is_for_us = frame.starts_with(&self.addresses.mac) && check_tcp(frame, headers) != Checksum::Bad;
+        let is_for_us = frame.starts_with(&self.network.mac) && check_tcp(frame, headers) != Checksum::Bad;
         if let Some(segment) = packet.tcp().filter(|_| is_for_us) {
             self.write(cx, |writer, health| {
                 let is_of_check = health.is_some_and(|health| health.on_segment(frame, headers, &segment, now, writer));

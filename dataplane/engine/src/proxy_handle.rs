@@ -132,7 +132,8 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
         to: &BackendChoice,
         is_free: &dyn Fn(AddrPair) -> bool,
     ) -> Option<(AddrPair, Vec<u8>)> {
-        let (own, link_header) = self.stages.local.link_header_to(to.link, request.service().ip().into());
+        let (own, link_header) =
+            self.stages.local.link_header_to(to.server.ip().into(), to.link, request.service().ip().into());
         Some((self.stages.proxy.pick_port(&self.cx.worker, own, to.server, is_free)?, link_header))
     }
 
@@ -142,7 +143,7 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
         mac: MacAddr,
         is_free: &dyn Fn(AddrPair) -> bool,
     ) -> Option<(AddrPair, Vec<u8>)> {
-        let (own, link_header) = self.stages.local.link_header_to(mac, server.ip().into());
+        let (own, link_header) = self.stages.local.link_header_to(server.ip().into(), mac, server.ip().into());
         Some((self.stages.proxy.pick_port(&self.cx.worker, own, server, is_free)?, link_header))
     }
 

@@ -13,6 +13,7 @@ use crate::inspect::{Inspection, Inspector};
 use crate::local::LocalStack;
 use crate::proxy_port::ProxyPort;
 use crate::responder::Responder;
+use crate::router::Router;
 use crate::shaper::Shaper;
 use crate::synproxy::{FloodDetector, SynProxy};
 use crate::{DropReason, Error, FramePool, Sizes};
@@ -32,6 +33,8 @@ pub(crate) struct Stages<P: FramePool> {
     pub(crate) delays: Delays<P::Frame>,
     pub(crate) shaper: Shaper<P::Frame>,
     pub(crate) proxy: ProxyPort<P::Frame>,
+    /// `None` in the wire.
+    pub(crate) router: Option<Box<Router<P::Frame>>>,
 }
 
 impl<P: FramePool> Stages<P> {
@@ -48,6 +51,7 @@ impl<P: FramePool> Stages<P> {
             delays: Delays::new(delayed),
             shaper: Shaper::new(shaped, sizes.tables().meters())?,
             proxy: ProxyPort::new(Seed::random()?),
+            router: None,
         })
     }
 
@@ -67,8 +71,19 @@ impl<P: FramePool> Stages<P> {
     #[inline]
     pub(crate) fn release(&mut self, cx: &mut Cx<P>, id: FlowId, reason: DropReason) {
         // With no `..`, so that a new stage cannot be forgotten.
-        let Self { allowance: _, defrag: _, local: _, flood, synproxy, responder, inspector, delays, shaper, proxy } =
-            self;
+        let Self {
+            allowance: _,
+            defrag: _,
+            local: _,
+            flood,
+            synproxy,
+            responder,
+            inspector,
+            delays,
+            shaper,
+            proxy,
+            router: _,
+        } = self;
         flood.note_failed_handshake(&mut cx.flows[id]);
         inspector.release(cx, responder, delays, id, reason);
         responder.release(cx, id);
@@ -83,6 +98,7 @@ impl<P: FramePool> Stages<P> {
             published.set(Gauge::ProxyClients, proxy.open(Peer::Client));
             published.set(Gauge::ProxyServers, proxy.open(Peer::Server));
         }
-        published.set(Gauge::Held, cx.reordered.count() + self.shaper.held() + self.delays.held());
+        let unrouted = self.router.as_ref().map_or(0, |router| router.held());
+        published.set(Gauge::Held, cx.reordered.count() + self.shaper.held() + self.delays.held() + unrouted);
     }
 }

@@ -21,7 +21,8 @@ pub(crate) const MILLISECOND: u64 = 1_000_000;
 pub(crate) fn context(policy: &str) -> Cx<HeapPool> {
     let policy = Config::parse(policy, "test.toml".as_ref()).unwrap().policy;
     let limiter = LimitsControl::new(SIZES.tables(), &policy).unwrap().limiter().unwrap();
-    Cx::new(Worker::new(0, 1, 0), &SIZES, Source::Wire, limiter, Paths::new().unwrap(), HeapPool).unwrap()
+    let cx = Cx::new(Worker::new(0, 1, 0), &SIZES, Source::Wire, limiter, Paths::new().unwrap(), HeapPool).unwrap();
+    Cx { network: crate::network::Network::new(&policy).into(), ..cx }
 }
 
 pub(crate) fn stages() -> Stages<HeapPool> {

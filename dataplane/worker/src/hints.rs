@@ -55,10 +55,17 @@ impl Hints {
         let unseen = "clients go on although no answer to their SYN has crossed, so their requests meet no limit \
                       (counted as \"unseen_handshake\"). Unless they are forged, some replies go round the box. Route \
                       both directions through it";
+        let no_route = "no route leads to a packet's destination, or back to its source (counted as \"no_route\"). Set \
+                        dataplane.gateway for each IP version, or add a [[dataplane.route]]";
+        let spoofed = "packets arrive on the outside from addresses that are ratewall's own, inside, or no host's \
+                       (counted as \"spoofed_source\"). Unless they are forged, correct the prefixes of dataplane.address \
+                       and the routes, or swap dataplane.outside and dataplane.inside";
         let pending = vec![
             ("unseen_handshake", unseen.to_owned()),
             ("unnamed_client", unnamed.to_owned()),
             ("untrusted_proxy_header", untrusted.to_owned()),
+            ("no_route", no_route.to_owned()),
+            ("spoofed_source", spoofed.to_owned()),
             ("tunnel", tunnel.to_owned()),
             ("unread_link_layer", unread.to_owned()),
             ("no_return_label", unanswered.to_owned()),

@@ -177,6 +177,11 @@ impl Workers {
 impl Dataplane for Workers {
     fn apply(&mut self, policy: &Policy) -> Result<(), String> {
         self.tick()?;
+        if policy.presence.placement.mode != self.coordinator.mode() {
+            return Err("dataplane.mode, and whether there is an inside port, cannot change while ratewall runs; \
+                        restart it, or put them back"
+                .into());
+        }
         let updates = self.coordinator.update(policy).map_err(|error| error.to_string())?;
         // No deadline: a pause or a busy machine can take any time, and a stalled worker fails the check.
         let (done, retired) = bounded(self.handles.len());

@@ -57,16 +57,22 @@ impl Timers {
         if !self.is_settled() {
             self.renew_some(cx, stages);
         }
-        // Last, so that nothing meant for the proxy is left to go out of the port.
+        // So late that nothing meant for the proxy is left to go out of the port.
         if stages.proxy.get().is_some() {
             ProxyHandle::new(cx, stages).run(reinject);
+        }
+        if let Some(router) = &mut stages.router {
+            router.send(cx, &mut stages.local);
         }
     }
 
     pub(super) fn next_deadline<P: FramePool>(&self, cx: &Cx<P>, stages: &Stages<P>) -> Time {
         let wake = stages.shaper.next_wake().min(stages.delays.next_wake());
         let wake = stages.proxy.get().map_or(wake, |proxy| wake.min(proxy.next_deadline().into()));
-        if self.is_settled() { wake.min(self.ticked_at + IDLE_TICK_NS) } else { cx.now }
+        // The answer that held frames wait for may reach another worker, which cannot wake this one.
+        let tick_ns =
+            if stages.router.as_ref().is_some_and(|router| router.held() > 0) { TICK_NS } else { IDLE_TICK_NS };
+        if self.is_settled() { wake.min(self.ticked_at + tick_ns) } else { cx.now }
     }
 
     /// For just before the policy is swapped. No flow may be two policies behind.
@@ -104,6 +110,7 @@ impl Timers {
         stages.flood.tick(cx.now);
         stages.defrag.expire(cx);
         stages.local.poll(cx);
+        stages.router.iter_mut().for_each(|router| router.tick(cx, &mut stages.local));
         cx.limiter.expire(cx.now);
         cx.limiter.tune_sampling(cx.now);
     }

@@ -1,4 +1,4 @@
-//! All that the box does unasked: it announces its virtual addresses, and checks its servers.
+//! All that the box does unasked: it announces its addresses, and checks its servers.
 
 mod conn;
 mod probe;
@@ -14,6 +14,7 @@ use ratewall_limits::Topology;
 
 use super::PROBE_PORTS;
 use super::frame_writer::FrameWriter;
+use crate::network::Network;
 use crate::steering::Steering;
 use crate::timer_queue::TimerQueue;
 use crate::wire::{Headers, Segment};
@@ -68,7 +69,7 @@ impl HealthChecker {
     }
 
     /// `has_moved` says that our own addresses have changed.
-    pub(super) fn adopt(&mut self, topology: &Topology, has_moved: bool, now: Time) {
+    pub(super) fn adopt(&mut self, topology: &Topology, network: &Network, has_moved: bool, now: Time) {
         let mut before: HashMap<_, _> =
             self.probes.drain(..).map(|probe| (Arc::as_ptr(&probe.backend), probe)).collect();
         let mut backends: Vec<_> = topology.targets.values().flatten().collect();
@@ -85,7 +86,9 @@ impl HealthChecker {
             self.announcements.clear();
         }
         let before: HashMap<_, _> = self.announcements.drain(..).map(|each| (each.address, each)).collect();
-        self.announcements.extend(topology.virtual_addresses.iter().map(|&address| {
+        let own =
+            network.own_addresses().filter(|own| network.is_routed() && !topology.virtual_addresses.contains(own));
+        self.announcements.extend(topology.virtual_addresses.iter().copied().chain(own).map(|address| {
             before.get(&address).copied().unwrap_or(Announcement { address, left: ANNOUNCEMENTS, at: now })
         }));
         self.announcements.sort_by_key(|each| each.address.0);

@@ -28,6 +28,7 @@ mod proxy_protocol;
 mod refusals;
 mod reloads;
 mod requests;
+mod router;
 mod scans;
 mod scripts;
 mod simulation;

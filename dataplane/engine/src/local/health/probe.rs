@@ -164,7 +164,7 @@ impl Probe {
     /// Where the check's connection comes from. Without one, the link is all that is checked.
     fn own_address(&self, writer: &FrameWriter<'_>) -> Option<Address> {
         let connects = self.backend.health.check != Check::Link && self.backend.transport.is_plain();
-        writer.addresses.own_towards(self.address).filter(|_| connects)
+        writer.network.own_towards(self.address).filter(|_| connects)
     }
 
     fn attempt_from(&self, now: Time, wait: u64) -> Attempt {
