@@ -65,7 +65,7 @@ fn a_neighbour_is_confirmed_while_in_use_and_forgotten_once_it_is_silent() {
     assert!((8..12).contains(&delivered(20)));
     assert_eq!(asked().take(8).collect::<Vec<_>>(), [[false; 4], [true; 4]].concat());
     site.is_on.replace(|_| true);
-    assert!(delivered(2) >= 2);
+    assert!(delivered(4) >= 3);
 }
 
 #[test]
