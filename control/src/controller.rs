@@ -195,7 +195,9 @@ impl Controller {
     fn explain(&self, args: &ExplainArgs) -> Result<Reply, Refusal> {
         let loaded = self.loaded();
         let (query, warnings) = explain::resolve(args, &loaded.config.policy)?;
-        let mut explanation = lock(&self.dataplane).explain(&query).map_err(|e| Reason::Invalid.because(e))?;
+        let mut explanation = lock(&self.dataplane)
+            .explain_on_vlan(&query, args.vlan.unwrap_or(0))
+            .map_err(|e| Reason::Invalid.because(e))?;
         explain::mark_overlong_delays(&mut explanation, &loaded.config.policy);
         loaded.blocks.complete(&mut explanation, query.client, &loaded.config.policy, SystemTime::now());
         Ok(Reply::Explained { question: Box::new(query), explanation, warnings })

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ratewall_shared::config::parse_network;
 use ratewall_shared::explain::{ExplainQuery, ExplainRequest, Explanation};
 use ratewall_shared::message::{ExplainArgs, Reason, Refusal};
-use ratewall_shared::policy::{Action, ClientPolicy, Policy, Protocol, Service};
+use ratewall_shared::policy::{Action, ClientPolicy, Conditions, Piece, Policy, Protocol, Rule, Service};
 use ratewall_shared::text::printable;
 
 /// Also gives warnings about what had to be assumed.
@@ -37,9 +37,19 @@ pub(crate) fn resolve(args: &ExplainArgs, policy: &Policy) -> Result<(ExplainQue
         warnings.push("the request limits of its sub-services are not shown; `ratewall check` lists them".into());
     }
     warnings.extend(request.as_ref().and_then(|request| unnamed_client(client, request, &policy.client)));
+    if args.vlan.is_some_and(|id| id > Conditions::MAX_VLAN) {
+        return Err(invalid("a VLAN's number is from 1 to 4094; give 0 for untagged frames".to_owned()));
+    } else if args.vlan.is_none() && policy.rules.iter().any(depends_on_vlan) {
+        warnings.push("assuming untagged frames, and a rule depends on the VLAN; else give --vlan".into());
+    }
     // RFC 6066 section 3: an address is not sent as a name.
     let sni = (url.is_tls && !udp).then(|| if url.address.is_some() { "" } else { url.host }.to_owned());
     Ok((ExplainQuery { client, server, port, udp, sni, request }, warnings))
+}
+
+fn depends_on_vlan(rule: &Rule) -> bool {
+    std::iter::once(&rule.when).chain(&rule.unless).any(|conditions| !conditions.vlans.is_empty())
+        || rule.key.iter().flat_map(|key| key.pieces()).any(|(_, piece)| piece == Some(&Piece::Vlan))
 }
 
 /// How to ask about a client behind `peer`, if that is a trusted proxy and the request names none.

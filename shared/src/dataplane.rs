@@ -213,6 +213,12 @@ pub trait Dataplane: Send {
     /// Spends nothing.
     fn explain(&mut self, query: &ExplainQuery) -> Result<Explanation, String>;
 
+    /// As `explain`, for a client on this VLAN. 0 is untagged.
+    #[doc(hidden)]
+    fn explain_on_vlan(&mut self, query: &ExplainQuery, _vlan: u16) -> Result<Explanation, String> {
+        self.explain(query)
+    }
+
     /// Those that are worth carrying over a restart. A dataplane without meters has none.
     fn budgets(&mut self) -> Budgets {
         Budgets { taken_at: SystemTime::now(), secret: Default::default(), limits: Vec::new() }

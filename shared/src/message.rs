@@ -80,6 +80,10 @@ pub struct ExplainArgs {
     pub server: Option<IpAddr>,
     pub port: Option<u16>,
     pub udp: bool,
+    /// `None` is untagged.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
 }
 
 /// A value may be given as text, which is then read as the key's type. Positions start at 1, and one past the end

@@ -179,3 +179,26 @@ fn a_check_speaks_as_requests_do_unless_it_goes_to_another_port() {
     let sub = pool(&format!("health = {{ check = 'https' }}\n{SUB}health = {{ path = '/up' }}")).subs.remove(0);
     assert_eq!(sub.pool.check_word(), "https");
 }
+
+#[test]
+fn source_nat_is_the_default_in_one_arm_and_needs_an_address() {
+    assert!(!pool(SERVER).upstream.source_nat && pool(&format!("source_nat = true\n{SERVER}")).upstream.source_nat);
+    let one_arm = |keys: &str| {
+        let text = format!("dataplane.mode = 'routed'\ndataplane.outside = 'eth0'\n{OWN}{WEB}{keys}{SERVER}");
+        parse(&text).unwrap().policy.services[0].pool.upstream.source_nat
+    };
+    assert_eq!(["", "source_nat = false\n", "proxy = true\n"].map(one_arm), [true, false, false]);
+    let servers = "server = [{ address = '192.0.2.101' }]";
+    refused(&format!("dataplane.address = '2001:db8::250/64'\n{WEB}{servers}\nsource_nat = true"), "an IPv4 address");
+    for (keys, words) in [("source_nat = true", "no server"), ("proxy = true\nsource_nat = false", "always see")] {
+        let warnings = format!("{:?}", parse(&format!("{OWN}{WEB}{keys}")).unwrap().warnings);
+        assert!(warnings.contains(words), "{warnings}");
+    }
+}
+
+#[test]
+fn a_vlan_is_a_number_that_a_tag_can_have() {
+    for wrong in ["4095", "-1", "'blue'", "[20, 5000]"] {
+        refused(&format!("[[rule]]\nrate = '1/s'\nwhen.vlan = {wrong}"), "0 for untagged");
+    }
+}

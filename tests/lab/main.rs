@@ -66,6 +66,7 @@ mod pools {
     mod health;
     mod limits;
     mod scheduling;
+    mod source_nat;
 }
 
 mod ports {

@@ -165,6 +165,9 @@ pub(super) struct Explain {
     /// A UDP flow
     #[arg(long)]
     pub(super) udp: bool,
+    /// The VLAN of the client's frames; otherwise they are untagged
+    #[arg(long, value_name = "ID")]
+    pub(super) vlan: Option<u16>,
     #[command(flatten)]
     pub(super) socket: Socket,
 }

@@ -133,6 +133,10 @@ pub(super) fn conditions(conditions: &Conditions) -> String {
         parts.push(format!("the port is {}", any_of(&conditions.ports, range)));
     }
     parts.extend(conditions.protocol.map(|which| format!("the protocol is {which}")));
+    if !conditions.vlans.is_empty() {
+        let name = |&id: &u16| if id == 0 { "none".to_owned() } else { id.to_string() };
+        parts.push(format!("the VLAN is {}", any_of(&conditions.vlans, name)));
+    }
     parts.extend(conditions.sni.iter().map(|pattern| format!("the TLS server name matches {}", pattern.as_regex())));
     parts.extend(
         conditions.text.iter().map(|(which, pattern)| format!("{} matches {}", field(which), pattern.as_regex())),

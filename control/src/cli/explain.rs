@@ -34,6 +34,7 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
         server: asked.server,
         port: asked.port,
         udp: asked.udp,
+        vlan: asked.vlan,
     });
     let Reply::Explained { question: query, explanation, warnings } = call(&asked.socket.socket, &request)? else {
         return Err(unexpected());
@@ -44,20 +45,24 @@ pub(super) fn run(asked: &Explain) -> Result<Output, Refusal> {
         true => (Verdict::Refuse, "Refused: no server that could take it is up.\n".to_owned()),
         false => (verdict(limits), conclusion(limits)),
     };
-    let parts = [heading(&query, &explanation), table(&heads, limits.iter().map(row)), conclusion];
+    let parts = [heading(&query, asked.vlan, &explanation), table(&heads, limits.iter().map(row)), conclusion];
     let text = parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n");
     let mut json = json!(explanation);
     json["question"] = json!(query);
+    if let Some(vlan) = asked.vlan {
+        json["question"]["vlan"] = json!(vlan);
+    }
     json["verdict"] = json!(verdict);
     json["warnings"] = json!(warnings);
     Ok(Output { text, json, warnings })
 }
 
-fn heading(query: &ExplainQuery, explanation: &Explanation) -> String {
+fn heading(query: &ExplainQuery, vlan: Option<u16>, explanation: &Explanation) -> String {
     let mut client = explanation.client.clone();
     if client != query.client.to_string() {
         client += &format!(", connecting from {}", query.client);
     }
+    client.extend(vlan.filter(|&id| id != 0).map(|id| format!(", on VLAN {id}")));
     if explanation.exempt {
         client += "; exempt from client limits and rules";
     }

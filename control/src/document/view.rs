@@ -73,6 +73,10 @@ fn derived(steps: &[Step], policy: &Policy) -> Option<Value> {
             (service.is_proxied || tcp && policy.options.http_ports.contains(&service.port)).into()
         }
         ("service", "proxy") => policy.services.get(*index)?.is_proxied.into(),
+        ("service", "source_nat") => {
+            let service = policy.services.get(*index).filter(|service| !service.is_proxied)?;
+            Some(&service.pool).filter(|pool| !pool.is_empty())?.upstream.source_nat.into()
+        }
         ("service", "server_protocol" | "server_timeout") => {
             let upstream = &policy.services.get(*index).filter(|service| service.is_proxied)?.pool.upstream;
             let timeout = time_text(policy.options.server_timeout);

@@ -179,6 +179,11 @@ impl Coordinator {
         self.limits.explain(question, now)
     }
 
+    #[doc(hidden)]
+    pub fn explain_on_vlan(&self, question: &ExplainQuery, vlan: u16, now: u64) -> Result<Explanation, Error> {
+        self.limits.explain_on_vlan(question, vlan, now)
+    }
+
     /// See [`LimitsControl::ledger`].
     pub fn ledger(&self, clock: impl Fn() -> u64 + Send + 'static) -> Option<Box<dyn ClusterSync>> {
         self.limits.ledger(clock)

@@ -85,6 +85,8 @@ named_counters! {
         NoNeighbour => "no_neighbour",
         /// From the outside, with a source that is ours, inside, or no host's.
         SpoofedSource => "spoofed_source",
+        /// Source NAT has no port left towards any of the service's servers, or none for this client.
+        NatPortsExhausted => "nat_ports_exhausted",
     }
 }
 
@@ -120,6 +122,8 @@ named_counters! {
         InspectionEvicted => "inspection_evicted",
         /// Its source had not proved its address, and one that had needed its slot or its key.
         UnprovenEvicted => "unproven_evicted",
+        /// A flow that was unproven or long idle gave its source NAT port to a new one.
+        NatPortReclaimed => "nat_port_reclaimed",
         HeadTimeout => "head_timeout",
         BodyTimeout => "body_timeout",
         /// The proxy's peer took nothing for too long.

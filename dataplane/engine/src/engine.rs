@@ -59,7 +59,7 @@ fn slow_path<P: FramePool>(
         stages.inspection(cx, packet.flow).inspect(packet, &segment)?;
     }
     if cx.flows[packet.flow].has(Flow::REWRITTEN_OR_HELD) {
-        cx.nat.translate(&cx.flows, packet.flow, packet.frame.bytes_mut(), &packet.headers);
+        cx.nat.translate(&mut cx.flows, packet.flow, packet.frame.bytes_mut(), &packet.headers);
         stages.synproxy.translate_to_server(cx, packet);
         stages.delays.check(cx, packet)?;
     }

@@ -40,10 +40,9 @@ pub(crate) fn translate<P: FramePool>(
     id: FlowId,
 ) -> Step {
     let (from, frame) = (packet.from(), packet.frame.bytes_mut());
-    let Some((quoted, _)) = icmp::quoted(frame, from).filter(|_| cx.source == Source::Wire) else {
+    if cx.source != Source::Wire {
         return Continue(());
-    };
-    let inside = quoted.addresses(frame)[1];
+    }
     if cx.flows[id].has(Flow::SPLICED) && from == Side::Outside {
         icmp::shift_sequence(frame, from, stages.synproxy.offset(id).wrapping_neg());
     }
@@ -54,7 +53,13 @@ pub(crate) fn translate<P: FramePool>(
         stages.proxy.reduce_pmtu(&cx.flows.connection(id), mtu, seq);
     }
     let (mac, endpoint) = cx.nat.inside_endpoint(&cx.flows, id, from);
-    icmp::translate(frame, from, (inside, quoted.ports[1]), endpoint);
-    frame[if from == Side::Outside { 0..6 } else { 6..12 }].copy_from_slice(&mac);
+    let [inside_mac, outside_mac] = if from == Side::Outside { [0..6, 6..12] } else { [6..12, 0..6] };
+    icmp::translate(frame, from, Side::Inside, endpoint);
+    frame[inside_mac].copy_from_slice(&mac);
+    if cx.flows.has_source_nat(id) {
+        let (mac, endpoint) = cx.nat.outside_endpoint(&cx.flows, id, from);
+        icmp::translate(frame, from, Side::Outside, endpoint);
+        frame[outside_mac].copy_from_slice(&mac);
+    }
     Break(Verdict::Forward)
 }

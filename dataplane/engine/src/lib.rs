@@ -23,6 +23,7 @@ mod defrag;
 mod delay;
 mod inspect;
 mod local;
+mod nat_ports;
 mod proxy_port;
 mod responder;
 mod router;

@@ -134,7 +134,8 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
     ) -> Option<(AddrPair, Vec<u8>)> {
         let (own, link_header) =
             self.stages.local.link_header_to(to.server.ip().into(), to.link, request.service().ip().into());
-        Some((self.stages.proxy.pick_port(&self.cx.worker, own, to.server, is_free)?, link_header))
+        let (worker, topology) = (&self.cx.worker, self.cx.limiter.topology());
+        Some((self.stages.proxy.pick_port(worker, topology, own, to.server, is_free)?, link_header))
     }
 
     fn pick_check_source(
@@ -144,7 +145,8 @@ impl<P: FramePool> EngineHandle for ProxyHandle<'_, P> {
         is_free: &dyn Fn(AddrPair) -> bool,
     ) -> Option<(AddrPair, Vec<u8>)> {
         let (own, link_header) = self.stages.local.link_header_to(server.ip().into(), mac, server.ip().into());
-        Some((self.stages.proxy.pick_port(&self.cx.worker, own, server, is_free)?, link_header))
+        let (worker, topology) = (&self.cx.worker, self.cx.limiter.topology());
+        Some((self.stages.proxy.pick_port(worker, topology, own, server, is_free)?, link_header))
     }
 
     fn send(&mut self, to: Peer, bytes: &mut [u8]) {

@@ -10,13 +10,13 @@ use std::rc::Rc;
 
 use hashbrown::HashSet;
 use ratewall_base::{Address, Seed};
-use ratewall_limits::{Connection, Limiter};
+use ratewall_limits::{Connection, Limiter, Topology};
 use ratewall_proxy::{AddrPair, Peer, Proxy, TlsConfigs};
 use ratewall_shared::dataplane::Drain;
 
 use crate::context::Cx;
 use crate::flow::FlowId;
-use crate::local::PROBE_PORTS;
+use crate::nat_ports::port_range;
 use crate::steering::Worker;
 use crate::{FramePool, Handoff, Source};
 
@@ -124,12 +124,13 @@ impl<F> ProxyPort<F> {
     pub(crate) fn pick_port(
         &mut self,
         worker: &Worker,
+        topology: &Topology,
         own: Address,
         server: SocketAddr,
         is_free: &dyn Fn(AddrPair) -> bool,
     ) -> Option<AddrPair> {
-        let (first, last) = (u32::from(PROBE_PORTS.end), u32::from(self.last_port));
-        let port_at = |step| (first + (last.saturating_sub(first) + step) % (65_536 - first)) as u16;
+        let (range, last) = (port_range(!topology.is_nat_first(server)), u32::from(self.last_port));
+        let port_at = |step| (range.start + (last.saturating_sub(range.start) + step) % range.len() as u32) as u16;
         let is_ours = |port: &u16| worker.owns(own, *port);
         let ports =
             (0..PORT_TRIES).filter_map(|n| (1..1 << 16).map(|step| port_at(n * PORT_LEAP + step)).find(is_ours));
@@ -148,16 +149,20 @@ impl<F> ProxyPort<F> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::local::PROBE_PORTS;
     use crate::testing::*;
 
     #[test]
     fn source_ports_are_free_and_their_replies_reach_this_worker() {
         let (mut port, worker, server) = (stages().proxy, Worker::new(2, 3, 0), SocketAddr::new(SERVER.into(), 80));
         for _ in 0..100 {
-            let source =
-                port.pick_port(&worker, CLIENT, server, &|each| each.local.port() % 4 != 0).unwrap().local.port();
+            let source = port
+                .pick_port(&worker, &Topology::default(), CLIENT, server, &|each| each.local.port() % 4 != 0)
+                .unwrap()
+                .local
+                .port();
             assert!(source >= PROBE_PORTS.end && source % 4 != 0 && worker.other_owner(|| CLIENT, source).is_none());
         }
-        assert_eq!(port.pick_port(&worker, CLIENT, server, &|_| false), None);
+        assert_eq!(port.pick_port(&worker, &Topology::default(), CLIENT, server, &|_| false), None);
     }
 }

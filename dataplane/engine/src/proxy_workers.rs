@@ -35,7 +35,7 @@ fn steer_segment<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, packet: &Packet<P
         packet.from() == Side::Outside && stages.proxy.ever_proxied.contains(&(connection.server, connection.port));
     let is_proxied = match packet.from() {
         Side::Outside => was_proxied && cx.limiter.is_proxied(&connection),
-        Side::Inside => connection.client_port >= PROBE_PORTS.end && stages.local.is_own(connection.client),
+        Side::Inside => !PROBE_PORTS.contains(&connection.client_port) && stages.local.is_own(connection.client),
     };
     let may_be_older =
         || was_proxied && !stages.proxy.is_handling_returned && !packet.tcp().is_some_and(|tcp| tcp.opens());

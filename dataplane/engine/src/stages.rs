@@ -11,6 +11,7 @@ use crate::delay::Delays;
 use crate::flow::FlowId;
 use crate::inspect::{Inspection, Inspector};
 use crate::local::LocalStack;
+use crate::nat_ports::NatPorts;
 use crate::proxy_port::ProxyPort;
 use crate::responder::Responder;
 use crate::router::Router;
@@ -26,6 +27,7 @@ pub(crate) struct Stages<P: FramePool> {
     pub(crate) allowance: Allowance,
     pub(crate) defrag: Defrag<P::Frame>,
     pub(crate) local: LocalStack,
+    pub(crate) nat_ports: NatPorts,
     pub(crate) flood: FloodDetector,
     pub(crate) synproxy: SynProxy,
     pub(crate) responder: Responder,
@@ -44,6 +46,7 @@ impl<P: FramePool> Stages<P> {
             allowance: Allowance::new(),
             defrag: Defrag::new(),
             local: LocalStack::new(worker == 0, sizes.workers, Seed::random()?),
+            nat_ports: NatPorts::new(flows)?,
             flood: FloodDetector::default(),
             synproxy: SynProxy::new(flows, flows.min(MAX_UNACKNOWLEDGED))?,
             responder: Responder::new(flows, flows.min(MAX_UNACKNOWLEDGED))?,
@@ -59,6 +62,7 @@ impl<P: FramePool> Stages<P> {
     pub(crate) fn adopt_policy(&mut self, cx: &mut Cx<P>, tls_configs: &TlsConfigs) {
         cx.nat.adopt(cx.limiter.topology());
         self.local.adopt(cx);
+        self.nat_ports.adopt(cx);
         self.proxy.adopt(cx, tls_configs);
     }
 
@@ -70,11 +74,12 @@ impl<P: FramePool> Stages<P> {
     /// Frees all that the stages hold for a flow. Its packets that still wait are dropped for `reason`.
     #[inline]
     pub(crate) fn release(&mut self, cx: &mut Cx<P>, id: FlowId, reason: DropReason) {
-        // With no `..`, so that a new stage cannot be forgotten.
+        // With no `..`, so that a new stage cannot be forgotten. A flow keeps its NAT port until it is removed.
         let Self {
             allowance: _,
             defrag: _,
             local: _,
+            nat_ports: _,
             flood,
             synproxy,
             responder,

@@ -20,7 +20,7 @@ pub(crate) use parse::{Headers, Kind, Ports};
 pub(crate) use routed::{Datagram, mac_pair};
 pub(crate) use syn_ack::{SynAck, SynAckOptions};
 pub(crate) use tcp::{ACK, FIN, Options, PSH, RST, SAFE_SEGMENT, SYN, Segment, URG, after};
-pub(crate) use translate::{set_inside_endpoint, shift_numbers};
+pub(crate) use translate::{renumber_fragment, set_endpoints, set_inside_endpoint, shift_numbers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Side {

@@ -45,11 +45,7 @@ pub(crate) fn admit(
             excluded[attempt] = choice.placement.server;
             continue;
         }
-        let refused = match decider.claim_connection(
-            cx,
-            &Connection { placement: choice.placement, ..*connection },
-            Origin::Proven,
-        ) {
+        let refused = match decider.claim_connection(cx, &connection.placed(choice.placement), Origin::Proven) {
             Ok(flow) => {
                 cx.count_members(choice.placement, Counter::Connections, 1);
                 return Ok((flow, choice));

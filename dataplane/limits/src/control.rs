@@ -115,8 +115,18 @@ impl LimitsControl {
     }
 
     pub fn explain(&self, question: &ExplainQuery, now: impl Into<Time>) -> Result<Explanation, Error> {
+        self.explain_on_vlan(question, 0, now)
+    }
+
+    #[doc(hidden)]
+    pub fn explain_on_vlan(
+        &self,
+        question: &ExplainQuery,
+        vlan: u16,
+        now: impl Into<Time>,
+    ) -> Result<Explanation, Error> {
         self.policy.places.take_all_back(&self.keys);
-        Ok(self.limiter_for(TableSizes { max_flows: 1, ..self.sizes })?.explain(question, now.into()))
+        Ok(self.limiter_for(TableSizes { max_flows: 1, ..self.sizes })?.explain(question, vlan, now.into()))
     }
 
     /// Fills in the limits, the services and the size of the key table; and, as of the last `collect`, the top clients.

@@ -152,9 +152,9 @@ impl Limiter {
         self.sweeper.run(&self.context.keys, self.context.policy.options.key_idle_timeout.into(), now.into());
     }
 
-    pub(crate) fn explain(&mut self, question: &ExplainQuery, now: Time) -> Explanation {
+    pub(crate) fn explain(&mut self, question: &ExplainQuery, vlan: u16, now: Time) -> Explanation {
         let cx = &mut self.context.at(now);
-        self.decider.explain(cx, question, |cx, connection, request| self.router.foresee(cx, connection, request))
+        self.decider.explain(cx, question, vlan, |cx, connection, request| self.router.foresee(cx, connection, request))
     }
 }
 

@@ -40,6 +40,21 @@ pub struct Connection {
     pub placement: BackendId,
 }
 
+impl Connection {
+    /// The same connection, on another server.
+    #[inline]
+    pub(crate) fn placed(&self, on: BackendId) -> Self {
+        Self { placement: BackendId { vlans: self.placement.vlans, ..on }, ..*self }
+    }
+
+    /// The outer of two tags, since a sender can choose the inner one. 0 is untagged.
+    #[inline]
+    pub(crate) fn vlan(&self) -> u16 {
+        let vlans = self.placement.vlans;
+        (if vlans > 0xfff { vlans >> 12 } else { vlans }) as u16
+    }
+}
+
 /// The box or a service.
 pub(crate) struct ServiceScope {
     pub(crate) limits: QuotaLimits,

@@ -60,7 +60,12 @@ impl Hints {
         let spoofed = "packets arrive on the outside from addresses that are ratewall's own, inside, or no host's \
                        (counted as \"spoofed_source\"). Unless they are forged, correct the prefixes of dataplane.address \
                        and the routes, or swap dataplane.outside and dataplane.inside";
+        let nat_ports = "source NAT has refused a connection, since its client held too many of the ports that were \
+                         left towards each server (counted as \"nat_ports_exhausted\"). Add servers, or list each \
+                         on more ports; lower options.udp_idle_timeout or tcp_idle_timeout; or set \
+                         client.max_connections";
         let pending = vec![
+            ("nat_ports_exhausted", nat_ports.to_owned()),
             ("unseen_handshake", unseen.to_owned()),
             ("unnamed_client", unnamed.to_owned()),
             ("untrusted_proxy_header", untrusted.to_owned()),

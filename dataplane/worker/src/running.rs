@@ -77,6 +77,10 @@ impl Dataplane for Running {
         self.workers.explain(query)
     }
 
+    fn explain_on_vlan(&mut self, query: &ExplainQuery, vlan: u16) -> Result<Explanation, String> {
+        self.workers.explain_on_vlan(query, vlan)
+    }
+
     fn budgets(&mut self) -> Budgets {
         self.workers.budgets()
     }

@@ -215,9 +215,13 @@ impl Dataplane for Workers {
     }
 
     fn explain(&mut self, query: &ExplainQuery) -> Result<Explanation, String> {
+        self.explain_on_vlan(query, 0)
+    }
+
+    fn explain_on_vlan(&mut self, query: &ExplainQuery, vlan: u16) -> Result<Explanation, String> {
         // Workers give back their leases as they publish.
         self.publish();
-        self.coordinator.explain(query, self.clock.now()).map_err(|error| error.to_string())
+        self.coordinator.explain_on_vlan(query, vlan, self.clock.now()).map_err(|error| error.to_string())
     }
 
     fn budgets(&mut self) -> Budgets {

@@ -30,6 +30,7 @@ pub(super) fn read(
             .unwrap_or_default(),
         ports: table.read("port", |list| list.one_or_more(ports))?.unwrap_or_default(),
         protocol: table.read("protocol", any_protocol)?,
+        vlans: table.read("vlan", |list| list.one_or_more(vlan))?.unwrap_or_default(),
         sni: table.read("sni", |node| server_name(node, count, context, warnings))?,
         text: text_conditions(&table, count, exempts, context, warnings)?,
     };
@@ -116,6 +117,12 @@ fn ports(node: &Node<'_>) -> Result<RangeInclusive<u16>, Fault> {
         (Ok(first), Ok(last)) if 0 < first && first <= last => Ok(first..=last),
         _ => Err(node.expected("a port from 1 to 65535, or a rising range such as \"8000-8099\"")),
     }
+}
+
+fn vlan(node: &Node<'_>) -> Result<u16, Fault> {
+    let written = || node.as_text()?.trim().parse().ok().filter(|&id| id <= Conditions::MAX_VLAN);
+    let id = node.number(0..=Conditions::MAX_VLAN).ok().or_else(written);
+    id.ok_or_else(|| node.expected("a VLAN's number from 1 to 4094, or 0 for untagged frames"))
 }
 
 fn text_conditions(

@@ -62,6 +62,7 @@ impl<'a> Reader<'a> {
         let (is_tcp, no_source) = (service.protocol == Protocol::Tcp, self.no_source(service));
         let check = if is_tcp && no_source.is_none() { Check::Tcp } else { Check::Link };
         let upstream = self.upstreams.read(table, service, self.context.files, warnings)?;
+        let upstream = Upstream { source_nat: self.source_nat(table, service, warnings)?, ..upstream };
         let defaults = Pool { health: Health { check, ..Health::default() }, upstream, ..Pool::default() };
         let mut pool = self.level(table, service, &service.name, &defaults, warnings)?;
         for sub in table.entries("sub", schema::SUB)? {
@@ -87,6 +88,29 @@ impl<'a> Reader<'a> {
             warnings.add("link check", table.fault(message));
         }
         Ok(pool)
+    }
+
+    fn source_nat(&self, table: &Section<'_>, service: &Service, warnings: &mut Warnings) -> Result<bool, Fault> {
+        let (chosen, has_pool) = (table.read("source_nat", Node::flag)?, !members(table)?.is_empty());
+        let is_one_arm = self.local_addrs.is_one_arm();
+        let advice = match chosen {
+            Some(false) if service.is_proxied => "a proxied service's servers always see our address; remove this",
+            Some(true) if !service.is_proxied && !has_pool => {
+                "with no server, its traffic passes unchanged; add a [[service.server]], or remove this"
+            }
+            _ => "",
+        };
+        if !advice.is_empty() {
+            warnings.add("source NAT", table.fault_at("source_nat", advice));
+        }
+        let is_on = chosen.unwrap_or(is_one_arm) && has_pool && !service.is_proxied;
+        match self.no_source(service).filter(|_| is_on) {
+            Some(cure) => Err(table.fault_at(
+                if chosen.is_some() { "source_nat" } else { "address" },
+                format!("source NAT needs an address of our own for the servers to answer; {cure}"),
+            )),
+            None => Ok(is_on),
+        }
     }
 
     fn own_address(&self, service: &Service) -> Option<IpNet> {

@@ -149,7 +149,7 @@ fn key(node: &Node<'_>, count: Count, context: &Context<'_>) -> Result<KeyTempla
     if key.needs_request() && !count.is_of_requests() {
         let count = count.word();
         return Err(node.fault(format!(
-            "a variable here needs a request, and the rule counts {count}; use $ip, $service, $port, $country, $sni or $flow"
+            "a variable here needs a request, and the rule counts {count}; use $ip, $service, $port, $vlan, $country, $sni or $flow"
         )));
     }
     if key.parts().contains(&KeyPart::Sni) && count.is_of_requests() {

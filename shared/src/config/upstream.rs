@@ -37,7 +37,7 @@ impl Reader {
         let is_http2 = table.read("server_protocol", |node| node.choice(&[("http1", false), ("http2", true)]))?;
         let tls = table.read("server_tls", |node| self.tls(node, files, warnings))?;
         let transport = Transport { tls, is_http2: is_http2.unwrap_or(false) };
-        Ok(Upstream { transport, timeout, is_checked_by_https: false })
+        Ok(Upstream { transport, timeout, ..Upstream::default() })
     }
 
     fn tls(&mut self, node: &Node<'_>, files: Files<'_>, warnings: &mut Warnings) -> Result<ServerTls, Fault> {

@@ -19,9 +19,17 @@ pub struct Conditions {
     pub countries: Vec<Country>,
     pub ports: Vec<RangeInclusive<u16>>,
     pub protocol: Option<Protocol>,
+    /// Of the client's frames. 0 is untagged.
+    #[doc(hidden)]
+    pub vlans: Vec<u16>,
     /// On the server name in a TLS ClientHello, which is matched as a host is.
     pub sni: Option<Pattern>,
     pub text: Vec<(Field, Pattern)>,
+}
+
+impl Conditions {
+    #[doc(hidden)]
+    pub const MAX_VLAN: u16 = 4_094;
 }
 
 /// A piece of text in a request.

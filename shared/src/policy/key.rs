@@ -15,9 +15,9 @@ pub struct KeyTemplate {
     ignored_subscript: Option<(String, String)>,
 }
 
-/// What a variable takes of its field, where that is not all of it.
+/// What a variable takes in place of the whole of its [`KeyPart`].
 #[doc(hidden)]
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Piece {
     /// One parameter of the query.
     Argument(String),
@@ -25,6 +25,8 @@ pub enum Piece {
     Segment(usize),
     /// The first word of the Authorization header.
     AuthType,
+    /// The connection's VLAN. Its part is `Port`, which every connection has too.
+    Vlan,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -54,7 +56,7 @@ pub enum KeyError {
 }
 
 const VARIABLES: &str = "$ip, $method, $uri, $segment{1}, $url, $query, $arg{'name'}, $urlhost, $protocol, $browser, \
-    $referer, $auth_user, $auth_type, $headers{'name'}, $cookie{'name'}, $service, $port, $country, $sni and $flow";
+    $referer, $auth_user, $auth_type, $headers{'name'}, $cookie{'name'}, $service, $port, $vlan, $country, $sni and $flow";
 
 impl KeyTemplate {
     /// A variable that takes a piece of a field, such as `$arg{'name'}`, is here as that field.
@@ -214,6 +216,7 @@ fn plain(name: &str) -> Option<(KeyPart, Option<Piece>)> {
         "ip" => KeyPart::Ip,
         "service" | "id" => KeyPart::Service,
         "port" => KeyPart::Port,
+        "vlan" => return Some((KeyPart::Port, Some(Piece::Vlan))),
         "country" => KeyPart::Country,
         "flow" => KeyPart::Flow,
         "sni" => KeyPart::Sni,

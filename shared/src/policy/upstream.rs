@@ -1,4 +1,4 @@
-//! How the proxy and the health checks speak to a pool's servers.
+//! How connections, the proxy and the health checks speak to a pool's servers.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,6 +15,8 @@ pub struct Upstream {
     pub timeout: Option<Duration>,
     /// Its check by HTTP uses TLS, whether or not its requests do.
     pub is_checked_by_https: bool,
+    /// Its servers see our address in place of each client's. Never set for a proxied service, whose servers always do.
+    pub source_nat: bool,
 }
 
 /// The default is HTTP/1.1 in the clear.

@@ -16,6 +16,15 @@ fn explain_tells_a_delay_from_one_that_would_be_too_long() {
     assert_eq!(ask(&wall, &["explain", "10.0.1.1", "/"])["verdict"], "refuse");
 }
 
+#[test]
+fn explain_takes_the_clients_vlan() {
+    let lab = Lab::new();
+    let wall = lab.start(1, "[[rule]]\nname = 'tenant'\nwhen.vlan = 20\nkey = 'v$vlan'\nrate = '1/min'");
+    assert_eq!(ask(&wall, &["explain", "10.0.1.1", "/", "--vlan", "20"])["limits"][0]["key"], "v20");
+    let untagged = ask(&wall, &["explain", "10.0.1.1", "/"]);
+    assert!(untagged["limits"] == json!([]) && untagged["warnings"].to_string().contains("--vlan"), "{untagged}");
+}
+
 fn ask(wall: &Wall, words: &[&str]) -> Value {
     serde_json::from_str(&run(wall.command(words).arg("--json"))).unwrap()
 }

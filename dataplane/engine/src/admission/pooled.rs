@@ -1,5 +1,6 @@
 //! Opens flows to a service that has a pool. Each gets a server, or goes to the proxy.
 
+use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::ops::ControlFlow::{Break, Continue};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use ratewall_proxy::Peer;
 
 use super::{NO_ROOM, Opening};
 use crate::conntrack::TrackedFlow;
-use crate::counters::Total;
+use crate::counters::{Notice, Total};
 use crate::flow::{Flow, FlowId, Lookup, State, Tcp};
 use crate::packet::{Step, Verdict};
 use crate::proxy_handle::ProxyHandle;
@@ -53,6 +54,13 @@ impl<P: FramePool> Opening<'_, P> {
                 Some(_) => return Break(Verdict::Drop(DropReason::BadChecksum)),
                 None => return self.reset_and_drop(DropReason::NotServed),
             }
+        } else if self.cx.nat.hides_client(self.cx.limiter.topology(), &connection) {
+            match syn {
+                Some(_) if !self.cx.is_intact(self.packet) => return Break(Verdict::Drop(DropReason::BadChecksum)),
+                // Nothing tells which port it had, so it cannot be picked up.
+                None if !is_datagram => return self.reset_and_drop(DropReason::NotServed),
+                _ => self.admit_with_source_nat(&connection, syn)?,
+            }
         } else if is_datagram || (syn.is_some() && self.cx.is_intact(self.packet)) {
             self.admit_to_pool(&connection, syn)?;
         } else if self.cx.source == Source::Wire {
@@ -76,12 +84,9 @@ impl<P: FramePool> Opening<'_, P> {
         let flows = &self.cx.flows;
         let flow_with = |server| flows.find_with(self.lookup, connection.client, server);
         let is_taken = |server| flow_with(server).is_some_and(|id| !flows[id].is_dead());
-        let (limits, backend) = match (self.cx.limiter.admit_to_pool(connection, is_taken, self.cx.now), &syn) {
-            (Ok(admitted), _) => admitted,
-            (Err(PoolRefusal { refusal, answer: Some(response) }), Some(syn)) => {
-                return self.reject_with(refusal, syn, response);
-            }
-            (Err(PoolRefusal { refusal, .. }), _) => return self.reject(refusal),
+        let (limits, backend) = match self.cx.limiter.admit_to_pool(connection, is_taken, self.cx.now) {
+            Ok(admitted) => admitted,
+            Err(refusal) => return self.reject_from_pool(refusal, syn),
         };
         if let Some(dead) = flow_with(backend.server) {
             TrackedFlow::new(self.cx, self.stages, dead).remove();
@@ -90,6 +95,54 @@ impl<P: FramePool> Opening<'_, P> {
         self.cx.flows.assign(self.packet.flow, &backend);
         syn.inspect(|syn| self.pass_syn(syn));
         Continue(())
+    }
+
+    /// A server that has no port for this client is passed over, as one that is full is.
+    #[inline(never)]
+    fn admit_with_source_nat(&mut self, connection: &Connection, syn: Option<Segment>) -> Step {
+        if !self.make_room(syn.is_some()) {
+            return self.reject(NO_ROOM);
+        }
+        let (flows, client, now) = (&self.cx.flows, self.cx.limiter.client_of(connection.client), self.cx.now);
+        let (ports, last_offer) = (RefCell::new(&mut self.stages.nat_ports), Cell::new(None));
+        let has_no_port = |server| {
+            let offer = ports.borrow_mut().offer(flows, server, connection.protocol, client, now);
+            last_offer.set(Some(offer));
+            offer.is_none()
+        };
+        let (limits, backend) = match self.cx.limiter.admit_to_pool(connection, has_no_port, now) {
+            Ok(admitted) => admitted,
+            Err(PoolRefusal { refusal, .. }) if matches!(last_offer.get(), Some(None)) => {
+                let _: Step = self.reject(refusal);
+                return Break(Verdict::Drop(DropReason::NatPortsExhausted));
+            }
+            Err(refusal) => return self.reject_from_pool(refusal, syn),
+        };
+        let offer = last_offer.get().flatten();
+        if let Some(displaced) = offer.and_then(|offer| offer.displaces) {
+            self.cx
+                .counters
+                .notices(Notice::NatPortReclaimed, (self.cx.flows[displaced].state() != State::Closed).into());
+            TrackedFlow::new(self.cx, self.stages, displaced).remove();
+        }
+        self.add_flow(if syn.is_some() { State::SynSent } else { State::UdpUnanswered }, Some(limits))?;
+        let id = self.packet.flow;
+        let Some(source) = offer.and_then(|offer| self.stages.nat_ports.take(&offer, id)) else {
+            self.flow().remove();
+            return Break(Verdict::Drop(DropReason::NatPortsExhausted));
+        };
+        let client_mac = self.packet.bytes()[6..].first_chunk().copied().unwrap_or_default();
+        self.cx.flows.set_client_mac(id, client_mac);
+        self.cx.flows.assign_with_source(id, &backend, source, self.cx.network.is_routed());
+        syn.inspect(|syn| self.pass_syn(syn));
+        Continue(())
+    }
+
+    fn reject_from_pool(&mut self, PoolRefusal { refusal, answer }: PoolRefusal, syn: Option<Segment>) -> Step {
+        match syn.zip(answer) {
+            Some((syn, response)) => self.reject_with(refusal, &syn, response),
+            None => self.reject(refusal),
+        }
     }
 
     fn admit_to_proxy(&mut self, connection: &Connection, syn: &Segment) -> Step {

@@ -19,7 +19,7 @@ const DORMANT: Duration = Duration::from_secs(24 * 3_600);
 const CLOSED: Duration = Duration::from_secs(10);
 /// Late segments of a closed connection can pass for a live one, so flows met in mid-stream do not idle for long.
 const MIDSTREAM: Duration = Duration::from_secs(60);
-const DRAINING_SILENCE_SECONDS: u16 = 10;
+const DRAINING_SILENCE_SECONDS: u8 = 10;
 
 impl<P: FramePool> TrackedFlow<'_, P> {
     #[inline]
@@ -40,9 +40,13 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             flow.tcp.set_owes_reset(true);
             return if flow.is_tcp() { self.change(FlowChange::Blackhole) } else { self.renew(false) };
         }
-        if flow.has(Flow::POOLED) && !self.cx.flows.is_proxied(self.id) && self.refresh_backend() {
-            // Its next datagram gets a server that is up.
-            return self.remove();
+        if flow.has(Flow::POOLED) && !self.cx.flows.is_proxied(self.id) {
+            if self.refresh_backend() {
+                // Its next datagram gets a server that is up.
+                return self.remove();
+            } else if self.cx.flows.has_source_nat(self.id) {
+                self.stages.nat_ports.review(&self.cx.flows, self.id);
+            }
         }
         let flow = self.flow();
         if flow.is_portless() && self.cx.nat.is_virtual(self.cx.limiter.topology(), self.cx.flows.service(self.id).0) {
@@ -87,6 +91,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
             State::UdpUnanswered | State::UdpAnswered | State::UdpAssured | State::Blackholed => {
                 options.udp_idle_timeout
             }
+            State::Closed if self.lingers() => CLOSED,
             State::Closed | State::Free => Duration::ZERO,
             // The responder has timers of its own.
             State::Responding => Duration::MAX,
@@ -143,7 +148,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         let has_replied = flow.state() != State::UdpUnanswered;
         flow.set(Flow::FROM_INSIDE, false);
         flow.on(Event::ServerRemoved);
-        let now = Duration::from_nanos(self.cx.now.as_nanos()).as_secs() as u16 | 1;
+        let now = Duration::from_nanos(self.cx.now.as_nanos()).as_secs() as u8 | 1;
         let heard_at = self.cx.flows.server_heard_at(self.id);
         if has_replied || *heard_at == 0 {
             *heard_at = now;

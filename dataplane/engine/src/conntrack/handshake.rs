@@ -137,7 +137,7 @@ impl<P: FramePool> TrackedFlow<'_, P> {
         match self.cx.limiter.admit(&self.cx.flows.connection(self.id), self.cx.now) {
             Ok(limits) => self.count_as_admitted(limits),
             Err(refusal) => {
-                self.cx.count_attempt(packet.bytes(), &packet.headers, false);
+                self.cx.count_refused_reopening(self.id);
                 self.cx.inject(&packet.template(), Side::Inside, &SegmentSpec::reset_for(syn_ack));
                 return Break(Verdict::DropAnd(self.cx.counters.count_refusal(refusal), FlowChange::Blackhole));
             }

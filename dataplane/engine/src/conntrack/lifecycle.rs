@@ -132,12 +132,21 @@ impl<'a, P: FramePool> TrackedFlow<'a, P> {
     /// The connection is over. Its slot is free at once, though its last packets may still be queued.
     #[inline]
     pub(crate) fn close(&mut self) {
-        if !self.flow().is_shaped() {
+        if !self.flow().is_shaped() && !self.lingers() {
             return self.remove();
         }
         self.inspection().end(DropReason::ConnectionEnded);
         self.on(Event::Close);
         self.renew(false);
+        if self.cx.flows.has_source_nat(self.id) {
+            self.stages.nat_ports.review(&self.cx.flows, self.id);
+        }
+    }
+
+    /// Under source NAT, a FIN that is resent could not find its peer without the flow.
+    #[inline(always)]
+    pub(super) fn lingers(&self) -> bool {
+        self.cx.flows.has_source_nat(self.id) && self.flow().tcp.is_closed()
     }
 
     /// For a flow that is about to close: its last packets pass at once, and those that wait in the shaper are dropped.
@@ -158,6 +167,9 @@ impl<'a, P: FramePool> TrackedFlow<'a, P> {
     #[inline]
     pub(crate) fn remove(&mut self) {
         self.release(DropReason::ConnectionEnded);
+        if self.cx.flows.has_source_nat(self.id) {
+            self.stages.nat_ports.give_back(&self.cx.flows, self.id);
+        }
         self.cx.flows.remove(self.id);
     }
 

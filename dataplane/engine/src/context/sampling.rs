@@ -48,6 +48,13 @@ impl<P: FramePool> Cx<P> {
         self.limiter.sample_connection(self.flows.connection(id).client, true, self.now);
     }
 
+    /// For a new connection on an old flow's ports.
+    pub(crate) fn count_refused_reopening(&mut self, id: FlowId) {
+        if self.limiter.is_connection_due() {
+            self.limiter.sample_connection(self.flows.client(id).0, false, self.now);
+        }
+    }
+
     /// For a connection that has no flow.
     #[inline(always)]
     pub(crate) fn count_attempt(&mut self, frame: &[u8], headers: &Headers, admitted: bool) {

@@ -149,6 +149,9 @@ fn find_flows<P: FramePool>(cx: &Cx<P>, stages: &Stages<P>, metas: &mut [PacketM
     }
     if flags & (Flow::POOLED | Flow::INSPECTED) != 0 {
         ids().for_each(|id| prefetch_stages(cx, stages, id));
+        if cx.nat.has_source_nat() {
+            ids().for_each(|id| cx.flows.prefetch_client_mac(id));
+        }
     }
     let is_fast =
         |flags: u8, states: States| flags & fast::SLOW_FLAGS == 0 && states.may_be_steady() && cx.has_fast_path;

@@ -84,7 +84,7 @@ pub(super) fn send<P: FramePool>(
             continue;
         }
         if cx.nat.has_pools() {
-            cx.nat.translate(&cx.flows, id, frame.bytes_mut(), headers);
+            cx.nat.translate(&mut cx.flows, id, frame.bytes_mut(), headers);
         }
         cx.egress.forward(frame, headers.from());
     }

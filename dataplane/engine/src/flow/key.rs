@@ -46,6 +46,20 @@ impl FlowKey {
         Self { addresses, rest: self.rest & !0xffff_0000 | u64::from(inside.port()) << 16 }
     }
 
+    /// The same key with another port on the outside.
+    pub(super) fn with_outside_port(&self, port: u16) -> Self {
+        Self { rest: self.rest & !0xffff | u64::from(port), ..*self }
+    }
+
+    pub(super) fn untagged(&self) -> Self {
+        Self { rest: self.rest & !(0xff_ffff << 32), ..*self }
+    }
+
+    #[inline(always)]
+    pub(super) fn vlans(&self) -> u32 {
+        (self.rest >> 32) as u32 & 0xff_ffff
+    }
+
     #[inline]
     pub(super) fn is_ipv6(&self) -> bool {
         self.rest & Self::IPV6 != 0
@@ -58,6 +72,11 @@ impl FlowKey {
     #[inline(always)]
     pub(super) fn inside(&self, ipv6: impl FnOnce() -> u128) -> (Address, u16) {
         (if self.is_ipv6() { Address(ipv6()) } else { Address::v4((self.addresses >> 32) as u32) }, self.ports()[1])
+    }
+
+    #[inline(always)]
+    pub(super) fn outside(&self, ipv6: impl FnOnce() -> u128) -> (Address, u16) {
+        (if self.is_ipv6() { Address(ipv6()) } else { Address::v4(self.addresses as u32) }, self.ports()[0])
     }
 
     #[inline]

@@ -23,7 +23,7 @@ pub(crate) enum State {
     LocalSynReceived,
     /// The server has been reset, and we speak in its place.
     Responding,
-    /// Over, but the shaper still has packets of it.
+    /// Over, but the shaper still has packets of it, or source NAT keeps it for a FIN that is resent.
     Closed,
     /// Aborted. The client hears nothing more.
     Blackholed,

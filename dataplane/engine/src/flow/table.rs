@@ -22,13 +22,16 @@ const BY_SERVER: u32 = 1 << 31;
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(32))]
 struct Translation {
-    /// With the server in place of the service.
+    /// With the server in place of the service, and under source NAT with us in place of the client.
     key: FlowKey,
-    backend: BackendId,
+    members: [u32; 2],
     mac: MacAddr,
     /// For UDP to a server that has left the policy, the second of its last reply. 0 is not set.
-    heard_at: u16,
+    heard_at: u8,
+    has_source_nat: bool,
 }
+
+const _: () = assert!(size_of::<Translation>() == 32);
 
 #[derive(Clone, Copy, Zeroable, bytemuck::Pod)]
 #[repr(C, align(64))]
@@ -78,7 +81,10 @@ pub(crate) struct FlowTable {
     flows: Slab<Flow>,
     ipv6: ByFlow<[u128; 2]>,
     translations: ByFlow<Translation>,
-    ipv6_servers: ByFlow<u128>,
+    /// The addresses of a translation's key.
+    translated_ipv6: ByFlow<[u128; 2]>,
+    /// Under source NAT, where replies go on the link.
+    client_macs: ByFlow<MacAddr>,
     eviction: Cursor,
 }
 
@@ -90,7 +96,8 @@ impl FlowTable {
             flows: Slab::new(capacity)?,
             ipv6: ByFlow::new(capacity)?,
             translations: ByFlow::new(capacity)?,
-            ipv6_servers: ByFlow::new(capacity)?,
+            translated_ipv6: ByFlow::new(capacity)?,
+            client_macs: ByFlow::new(capacity)?,
             eviction: Cursor::default(),
         })
     }
@@ -191,10 +198,8 @@ impl FlowTable {
         let by_server = self[id].key != *key;
         (!by_server || (self[id].has(Flow::POOLED) && self.translations[id].key == *key))
             // An IPv6 key has only a hash of the addresses.
-            && (!key.is_ipv6() || {
-                let [outside, inside] = self.ipv6[id];
-                addresses() == [outside, if by_server { self.ipv6_servers[id] } else { inside }].map(Address)
-            })
+            && (!key.is_ipv6()
+                || addresses() == if by_server { self.translated_ipv6[id] } else { self.ipv6[id] }.map(Address))
     }
 
     pub(crate) fn flow_of(&self, frame: &[u8], headers: &Headers) -> Option<FlowId> {
@@ -251,11 +256,31 @@ impl FlowTable {
     }
 
     /// Gives a flow a server, with which its client's port has no other flow.
-    pub(crate) fn assign(&mut self, id: FlowId, &BackendChoice { placement, server, link }: &BackendChoice) {
-        let key = self[id].key.with_inside(self.connection(id).client, server, &self.seed);
-        self.translations[id] = Translation { key, backend: placement, mac: link, heard_at: 0 };
+    pub(crate) fn assign(&mut self, id: FlowId, backend: &BackendChoice) {
+        self.translate(id, backend, self[id].key, self.client(id).0, false);
+    }
+
+    /// Gives a flow a server that sees `source` in its client's place. No other flow with that server has it.
+    ///
+    /// The router takes the tag off what is sent to our own address. In the wire, replies have their client's.
+    pub(crate) fn assign_with_source(
+        &mut self,
+        id: FlowId,
+        backend: &BackendChoice,
+        (source, port): (Address, u16),
+        is_routed: bool,
+    ) {
+        let key = self[id].key.with_outside_port(port);
+        self.translate(id, backend, if is_routed { key.untagged() } else { key }, source, true);
+    }
+
+    #[inline(always)]
+    fn translate(&mut self, id: FlowId, backend: &BackendChoice, key: FlowKey, source: Address, has_source_nat: bool) {
+        let key = key.with_inside(source, backend.server, &self.seed);
+        let (members, mac) = (backend.placement.members(), backend.link);
+        self.translations[id] = Translation { key, members, mac, heard_at: 0, has_source_nat };
         if key.is_ipv6() {
-            self.ipv6_servers[id] = Address::from(server.ip()).0;
+            self.translated_ipv6[id] = [source.0, Address::from(backend.server.ip()).0];
         }
         self[id].set(Flow::POOLED, true);
         self.add_to_index(self.lookup(key).slot, id.0 | BY_SERVER);
@@ -304,9 +329,41 @@ impl FlowTable {
         self.translations.prefetch(id);
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch_client_mac(&self, id: FlowId) {
+        self.client_macs.prefetch(id);
+    }
+
     #[inline]
     pub(crate) fn backend(&self, id: FlowId) -> BackendId {
-        if self[id].has(Flow::POOLED) { self.translations[id].backend } else { BackendId::default() }
+        let members = if self[id].has(Flow::POOLED) { self.translations[id].members } else { [0; 2] };
+        BackendId::from_parts(members, self[id].key.vlans())
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_source_nat(&self, id: FlowId) -> bool {
+        self[id].has(Flow::POOLED) && self.translations[id].has_source_nat
+    }
+
+    /// A pooled flow's outside endpoint as its server knows it.
+    #[inline(always)]
+    pub(crate) fn source(&self, id: FlowId) -> (Address, u16) {
+        self.translations[id].key.outside(|| self.translated_ipv6[id][0])
+    }
+
+    #[inline(always)]
+    pub(crate) fn client(&self, id: FlowId) -> (Address, u16) {
+        self[id].key.outside(|| self.ipv6[id][0])
+    }
+
+    #[inline(always)]
+    pub(crate) fn client_mac(&self, id: FlowId) -> MacAddr {
+        self.client_macs[id]
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_client_mac(&mut self, id: FlowId, mac: MacAddr) {
+        self.client_macs[id] = mac;
     }
 
     #[inline]
@@ -317,7 +374,7 @@ impl FlowTable {
     /// Of a pooled flow.
     #[inline(always)]
     pub(crate) fn server(&self, id: FlowId) -> (Address, u16) {
-        self.translations[id].key.inside(|| self.ipv6_servers[id])
+        self.translations[id].key.inside(|| self.translated_ipv6[id][1])
     }
 
     #[inline(always)]
@@ -329,7 +386,7 @@ impl FlowTable {
         self.translations[id].mac = mac;
     }
 
-    pub(crate) fn server_heard_at(&mut self, id: FlowId) -> &mut u16 {
+    pub(crate) fn server_heard_at(&mut self, id: FlowId) -> &mut u8 {
         &mut self.translations[id].heard_at
     }
 

@@ -159,7 +159,10 @@ fn side_in_one_arm<P: FramePool>(cx: &Cx<P>, frame: &[u8], datagram: &Datagram) 
         let headers = quoted.map_or(headers, |(quoted, _)| quoted);
         match headers.kind {
             Kind::Unfragmented | Kind::FirstFragment => {
-                is_virtual && (headers.ports[1] < PROBE_PORTS.start || cx.limiter.has_pool(&headers.connection(frame)))
+                let to = headers.connection(frame);
+                // Our ports towards a server may be low ones, or a service's.
+                let is_from_server = || topology.backends_at((to.client, to.client_port)).next().is_some();
+                is_virtual && (to.port < PROBE_PORTS.start || cx.limiter.has_pool(&to)) && !is_from_server()
             }
             Kind::LaterFragment => is_virtual && !topology.targets.contains_key(&datagram.source),
             Kind::Portless | Kind::Other => true,

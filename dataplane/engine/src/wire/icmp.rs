@@ -38,20 +38,17 @@ fn read(frame: &[u8], from: Side) -> Option<(Headers, Headers)> {
     (error.addresses(frame)[to] == quote.addresses(frame)[to]).then_some((error, quote))
 }
 
-/// Replaces the inside endpoint of the quoted packet, if it is `old`, and that address in the
-/// error's own header. Checksums are adjusted, so one that was wrong stays wrong.
-pub(crate) fn translate(frame: &mut [u8], from: Side, old: (Address, u16), new: (Address, u16)) {
+/// Replaces the quoted packet's endpoint on side `end`, and that address in the error's own header. Checksums are
+/// adjusted, so one that was wrong stays wrong.
+pub(crate) fn translate(frame: &mut [u8], from: Side, end: Side, new: (Address, u16)) {
     let Some((error, quote)) = read(frame, from) else { return };
-    if (quote.addresses(frame)[1], quote.ports[1]) != old {
-        return;
-    }
-    let transport = usize::from(quote.transport);
-    let port = transport + if quote.from() == Side::Inside { 0 } else { 2 };
+    let (old, transport) = (quote.addresses(frame)[end as usize], usize::from(quote.transport));
+    let port = transport + if quote.from() == end { 0 } else { 2 };
     let quoted_end = error.end.min(quote.end) as usize;
     let changing = usize::from(quote.network)..quoted_end.min(transport + 18);
     let before = sum(&frame[changing.clone()]);
 
-    let change = set_inside_address(frame, &quote, new.0) + replace(frame, port..port + 2, &new.1.to_be_bytes());
+    let change = set_address(frame, &quote, end, new.0) + replace(frame, port..port + 2, &new.1.to_be_bytes());
     let field = transport + if quote.is_tcp { 16 } else { 6 };
     // A UDP checksum of 0 means that there is none.
     if field + 2 <= quoted_end && (quote.is_tcp || frame[field..field + 2] != [0, 0]) {
@@ -62,9 +59,9 @@ pub(crate) fn translate(frame: &mut [u8], from: Side, old: (Address, u16), new: 
     }
 
     let mut change = difference(before, sum(&frame[changing]));
-    // A router on the inside sends errors from an address of its own.
-    if error.addresses(frame)[1] == old.0 {
-        let in_pseudo_header = set_inside_address(frame, &error, new.0);
+    // A router sends errors from an address of its own. A server behind source NAT may have no route to an outside one.
+    if error.addresses(frame)[end as usize] == old || end == Side::Outside {
+        let in_pseudo_header = set_address(frame, &error, end, new.0);
         change += if error.is_ipv6 { in_pseudo_header } else { 0 };
     }
     adjust(frame, usize::from(error.transport) + 2, change);
@@ -80,10 +77,10 @@ pub(crate) fn shift_sequence(frame: &mut [u8], from: Side, offset: u32) {
 }
 
 /// Also updates an IPv4 header's checksum. Gives the change in the sum of the addresses.
-fn set_inside_address(frame: &mut [u8], headers: &Headers, address: Address) -> u32 {
+fn set_address(frame: &mut [u8], headers: &Headers, end: Side, address: Address) -> u32 {
     let (network, len) = (usize::from(headers.network), if headers.is_ipv6 { 16 } else { 4 });
     let source = network + if headers.is_ipv6 { 8 } else { 12 };
-    let at = source + if headers.from() == Side::Inside { 0 } else { len };
+    let at = source + if headers.from() == end { 0 } else { len };
     let change = replace(frame, at..at + len, &address.0.to_be_bytes()[16 - len..]);
     if !headers.is_ipv6 {
         adjust(frame, network + 10, change);

@@ -305,7 +305,8 @@ impl Headers {
     #[inline]
     pub(crate) fn connection(&self, frame: &[u8]) -> Connection {
         let ([client, server], [client_port, port]) = (self.addresses(frame), self.ports);
-        Connection { client, client_port, server, port, protocol: self.protocol(), placement: BackendId::default() }
+        let placement = BackendId::from_parts([0; 2], self.vlans);
+        Connection { client, client_port, server, port, protocol: self.protocol(), placement }
     }
 
     pub(crate) fn fragment(&self, frame: &[u8]) -> Option<Fragment> {

@@ -1,8 +1,9 @@
-//! Rewrites a packet's inside endpoint or its sequence numbers, and updates its checksums by difference (RFC 1624).
+//! Rewrites a packet's endpoints or its sequence numbers, and updates its checksums by difference (RFC 1624).
 
 use ratewall_base::{Address, MacAddr};
 
 use super::checksum::{fold, sum};
+use super::parse::Fragment;
 use super::{Headers, Kind};
 use crate::Side;
 
@@ -19,6 +20,30 @@ pub(crate) fn set_inside_endpoint(
         Side::Outside => set_endpoint::<true>(frame, headers, mac, address, port),
         Side::Inside => set_endpoint::<false>(frame, headers, mac, address, port),
     }
+}
+
+/// Sets both ends of a packet, each with its MAC address.
+#[inline(always)]
+pub(crate) fn set_endpoints(frame: &mut [u8], headers: &Headers, ends: [(MacAddr, (Address, u16)); 2]) -> Option<()> {
+    let [(source_mac, source), (mac, destination)] = ends;
+    set_endpoint::<false>(frame, headers, source_mac, source.0, source.1)?;
+    set_endpoint::<true>(frame, headers, mac, destination.0, destination.1)
+}
+
+/// Changes the bits of `mask` in the number of a fragment's datagram.
+#[cold]
+pub(crate) fn renumber_fragment(frame: &mut [u8], headers: &Headers, mask: u32) -> Option<()> {
+    let Fragment { id, data, .. } = headers.fragment(frame)?;
+    if headers.is_ipv6 {
+        *frame.get_mut(data.checked_sub(4)?..)?.first_chunk_mut()? = (id ^ mask).to_be_bytes();
+    } else {
+        let header = frame.get_mut(headers.network.into()..)?.first_chunk_mut::<20>()?;
+        let [.., high, low] = (id ^ mask).to_be_bytes();
+        let word = [high, low, header[6], header[7]];
+        let change = replace_word(header[4..].first_chunk_mut()?, word);
+        update_checksum(header[10..].first_chunk_mut()?, change);
+    }
+    Some(())
 }
 
 #[inline(always)]

@@ -202,6 +202,18 @@ fn in_one_arm_servers_see_our_address_which_may_be_the_services_too() {
 }
 
 #[test]
+fn in_one_arm_a_reply_to_a_low_port_of_a_services_address_is_a_servers() {
+    let [nat, proxied] =
+        [("192.0.2.250", ""), ("192.0.2.10", "proxy = true")].map(|(at, keys)| pool(at, "192.0.2.101", keys));
+    let site = Site::new(2, &format!("{ONE_ARM}{nat}{proxied}"));
+    let front = path("10.0.0.1", "192.0.2.250");
+    let back = path_to_server(&site.send(Outside, front.tcp(Outside, &segment(SYN, 0, 0, "")))[0], &[]);
+    assert!(back.outside.port() < 10_000);
+    let out = site.send(Outside, back.tcp(Inside, &segment(SYN | ACK, 0, 1, "")));
+    assert!(out[0].segment_on_any_link(&front).is_some_and(|answer| answer.flags == SYN | ACK), "{out:?}");
+}
+
+#[test]
 fn source_nat_finds_its_flow_from_another_vlan() {
     let site = Site::new(2, &format!("{ROUTED}{}", pool("203.0.113.80", "172.16.0.9", "source_nat = true")));
     let front = Path { tags: tag(30), ..path("203.0.113.7", "203.0.113.80") };

@@ -41,7 +41,7 @@ const LIMITS: [&str; 4] = [
     "[client]\nbandwidth_kbps = 800\nmax_connections = 100",
 ];
 
-fn policy(dice: &mut Dice, is_pooled: bool) -> String {
+fn policy(dice: &mut Dice, is_pooled: bool, source_nat: bool) -> String {
     // A lossy link can hold a request up for longer than any deadline.
     let mut policy = "[options]\nrequest_head_timeout = '1h'\nrequest_body_timeout = '1h'\n".to_owned();
     policy += dice.pick(&["", "", "syn_cookies = 'always'\n"]);
@@ -50,7 +50,8 @@ fn policy(dice: &mut Dice, is_pooled: bool) -> String {
         policy += "[dataplane]\naddress = ['192.0.2.250/24', '2001:db8::250/64']\n";
         for (address, [first, second]) in SERVICES.iter().zip(POOLS) {
             policy += &format!(
-                "[[service]]\naddress = '{address}'\nport = 80\nhealth = {{ check = 'link', interval = '1day' }}\n\
+                "[[service]]\naddress = '{address}'\nport = 80\nsource_nat = {source_nat}\n\
+                 health = {{ check = 'link', interval = '1day' }}\n\
                  server = [{{ address = '{first}', port = 8080 }}, {{ address = '{second}', port = 8080 }}]\n"
             );
         }
@@ -94,11 +95,11 @@ impl Digest {
     }
 }
 
-fn simulate(seed: u64) -> (Stats, Digest) {
+fn simulate(seed: u64, source_nat: bool) -> (Stats, Digest) {
     Seed::fix_for_this_thread();
     let (dice, mut digest) = (&mut Dice::new(seed), Digest::default());
-    let is_pooled = dice.chance(33);
-    let (workers, policy) = (dice.pick(&[1, 2]), policy(dice, is_pooled));
+    let is_pooled = dice.chance(33) || source_nat;
+    let (workers, policy) = (dice.pick(&[1, 2]), policy(dice, is_pooled, source_nat));
     let wall = Wall::new(workers, &policy);
     Servers::bring_up(&wall, POOLS.as_flattened());
     let mut talks: Vec<Talk> = (0..dice.within(1..6)).map(|number| talk(dice, number as u16, is_pooled)).collect();
@@ -162,10 +163,17 @@ fn seeds() -> Range<u64> {
 }
 
 #[test]
+fn streams_arrive_whole_under_source_nat() {
+    let seeds = if seeds() == USUAL_SEEDS { 0..60 } else { seeds() };
+    let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| simulate(seed, true)).is_err()).collect();
+    assert_eq!(failed, [0; 0], "these seeds failed");
+}
+
+#[test]
 fn admitted_streams_arrive_whole_and_refused_requests_never_do() {
     let (mut runs, mut failed, mut all) = (Vec::new(), Vec::new(), Digest::default());
     for seed in seeds() {
-        match catch_unwind(|| simulate(seed)) {
+        match catch_unwind(|| simulate(seed, false)) {
             Ok((stats, digest)) => {
                 runs.push(stats);
                 all.add(&digest.0.to_le_bytes());

@@ -83,7 +83,7 @@ impl ProxiedRequest {
         for attempt in 2..excluded.len() {
             let choice = next.take().or_else(|| self.choose_again(cx, &excluded, has_idle_conn)).ok_or(failure)?;
             if decider.claim_server(cx, choice.placement, !has_idle_conn(choice.server), &mut self.server_slot) {
-                self.connection.placement = choice.placement;
+                self.connection = self.connection.placed(choice.placement);
                 return Ok(choice);
             }
             (excluded[attempt], failure) = (choice.placement.server, NoBackend::Full);
@@ -149,8 +149,7 @@ impl Router {
             .route(cx, &Connection { client, ..*connection }, request, &work)
             .and_then(|(chooser, pool)| Chooser { has_idle_conn, ..chooser }.schedule(cx, pool).ok_or(NoBackend::Down));
         let choice = scheduled.map(|scheduled| scheduled.choice);
-        let connection =
-            Connection { placement: choice.map(|choice| choice.placement).unwrap_or_default(), ..*connection };
+        let connection = connection.placed(choice.map(|choice| choice.placement).unwrap_or_default());
         let (in_progress, server_slot, excluded) = Default::default();
         let mut proxied = ProxiedRequest { connection, choice, in_progress, server_slot, excluded };
         if let Ok(Scheduled { full: Some((limit, reason)), .. }) = scheduled {

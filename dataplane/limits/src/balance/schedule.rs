@@ -33,7 +33,7 @@ pub(super) struct Choice<'a> {
 
 impl From<Choice<'_>> for BackendChoice {
     fn from(Choice { sub, server, backend }: Choice<'_>) -> Self {
-        Self::new(BackendId { sub: sub.map_or(MemberId::NONE, |sub| sub.id), server: server.id }, backend)
+        Self::new(BackendId::new(sub.map_or(MemberId::NONE, |sub| sub.id), server.id), backend)
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ratewall_base::Error;
 use ratewall_shared::cluster::Scope;
-use ratewall_shared::policy::{self, Conditions, Count, Level, Policy, Quota, QuotaKind, Schedule};
+use ratewall_shared::policy::{self, Conditions, Count, Level, Policy, Protocol, Quota, QuotaKind, Schedule};
 use siphasher::sip::SipHasher13;
 
 use super::builder::Builder;
@@ -45,11 +45,15 @@ impl Pools {
         previous: &Topology,
         builder: &mut Builder<'_>,
     ) -> Result<Self, Error> {
-        let topology = Topology { presence: policy.presence.clone(), ..Topology::default() };
+        let (presence, is_nat_first) = (policy.presence.clone(), previous.is_nat_first.clone());
+        let topology = Topology { presence, is_nat_first, ..Topology::default() };
         let mut compiling = Compiling { builder, previous, topology, pools: Self::default() };
         let (mut patterns, services) = (PatternsBuilder::default(), service_ids(policy));
         for (service, scope) in policy.services.iter().zip(&mut scopes[1..]).filter(|(each, _)| each.is_virtual()) {
             compiling.topology.virtual_addresses.insert(service.address.into());
+            if service.pool.upstream.source_nat && !service.is_proxied {
+                compiling.topology.source_nat_services.insert((service.address.into(), service.port, service.protocol));
+            }
             let pool = scope.pool.insert(compiling.pool(
                 service,
                 &service.pool,
@@ -62,6 +66,10 @@ impl Pools {
                 let condition = |when| Condition::compile(when, &services, &policy.client, &mut patterns);
                 pool.routes = Some(routes(&service.pool, pool, compiling.builder, condition));
             }
+        }
+        let Topology { source_nat_servers, is_nat_first, .. } = &mut compiling.topology;
+        for &(address, port, _) in source_nat_servers.iter().filter(|(.., protocol)| *protocol == Protocol::Tcp) {
+            is_nat_first.entry(SocketAddr::new(address.into(), port)).or_insert(true);
         }
         Ok(Self { topology: Arc::new(compiling.topology), patterns: patterns.build()?, ..compiling.pools })
     }
@@ -84,10 +92,13 @@ impl Compiling<'_, '_> {
             let backend =
                 self.topology.add_backend(server.endpoint, &pool.health, &pool.check_transport(server), self.previous);
             let endpoint = SocketAddr::new(service.address, service.port);
-            let reverse =
-                ReverseNat { endpoint, placement: BackendId { sub, server: id }, backend: Arc::clone(&backend) };
-            if !service.is_proxied {
-                let key = (server.endpoint.ip().into(), server.endpoint.port(), service.protocol);
+            let reverse = ReverseNat { endpoint, placement: BackendId::new(sub, id), backend: Arc::clone(&backend) };
+            let key = (server.endpoint.ip().into(), server.endpoint.port(), service.protocol);
+            if service.is_proxied {
+                self.topology.is_nat_first.entry(server.endpoint).or_insert(false);
+            } else if service.pool.upstream.source_nat {
+                self.topology.source_nat_servers.insert(key);
+            } else {
                 self.pools.reverse_nat.entry(key).or_insert(reverse);
             }
             let (weight, enabled, hash) = (server.weight, server.enabled, stable_hash(&name));

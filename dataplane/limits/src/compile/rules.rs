@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ratewall_base::Error;
-use ratewall_shared::policy::{ClientPolicy, Conditions, Count, Field, KeyPart, KeyTemplate, Policy};
+use ratewall_shared::policy::{ClientPolicy, Conditions, Count, Field, KeyPart, KeyTemplate, Piece, Policy};
 
 use super::builder::Builder;
 use crate::ids::ServiceId;
@@ -108,19 +108,21 @@ pub(super) fn service_ids(policy: &Policy) -> HashMap<&str, ServiceId> {
     policy.services.iter().map(|service| service.name.as_str()).zip((1..).map(ServiceId)).collect()
 }
 
+type Variable<'a> = (&'a KeyPart, Option<&'a Piece>);
+
 impl Key {
-    fn compile<'a>(template: Option<&'a KeyTemplate>, ids: &mut HashMap<Vec<&'a KeyPart>, u32>) -> Self {
+    fn compile<'a>(template: Option<&'a KeyTemplate>, ids: &mut HashMap<Vec<Variable<'a>>, u32>) -> Self {
         let Some(template) = template else { return Self::None };
-        if template.pieces().any(|(_, piece)| piece.is_some()) {
+        if template.pieces().any(|(part, piece)| matches!(part, KeyPart::Request(_)) && piece.is_some()) {
             return Self::Pieces(template.clone());
         }
         // Each rule has its own keys, so fixed text tells none apart.
-        let variables: Vec<&KeyPart> =
-            template.parts().iter().filter(|part| !matches!(part, KeyPart::Text(_))).collect();
+        let variables: Vec<Variable<'_>> =
+            template.pieces().filter(|(part, _)| !matches!(part, KeyPart::Text(_))).collect();
         match variables[..] {
             [] => Self::None,
-            [KeyPart::Ip] => Self::Client,
-            [KeyPart::Flow] => Self::Flow,
+            [(KeyPart::Ip, _)] => Self::Client,
+            [(KeyPart::Flow, _)] => Self::Flow,
             _ => {
                 let next = ids.len() as u32;
                 Self::Text(template.clone(), *ids.entry(variables).or_insert(next))
@@ -144,12 +146,14 @@ impl Condition {
                 && conditions.clients.is_none()
                 && conditions.countries.is_empty()
                 && conditions.ports.is_empty()
+                && conditions.vlans.is_empty()
                 && conditions.protocol.is_none()),
             services: conditions.services.iter().map(service).collect(),
             clients: conditions.clients.as_deref().map(Networks::of).map(list),
             countries: conditions.countries.clone(),
             ports: conditions.ports.clone(),
             protocol: conditions.protocol,
+            vlans: conditions.vlans.clone(),
             patterns: conditions.text.iter().map(|(field, pattern)| patterns.add(field, pattern)).chain(name).collect(),
         }
     }

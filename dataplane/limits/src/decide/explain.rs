@@ -11,7 +11,7 @@ use super::{Cx, Decider, FlowLimits, MatchInput, Pending, RefList};
 use crate::ids::ServiceId;
 use crate::meter::Reading;
 use crate::meter::scan::{self, Reputation};
-use crate::policy::{BackendChoice, Connection, Key};
+use crate::policy::{BackendChoice, BackendId, Connection, Key};
 use crate::request::{ParsedRequest, RequestHeaders, View};
 use crate::work::Work;
 
@@ -26,13 +26,14 @@ impl Decider {
         &mut self,
         cx: &mut Cx<'_>,
         question: &ExplainQuery,
+        vlan: u16,
         choose: impl FnOnce(&mut Cx<'_>, &Connection, Option<&ParsedRequest<'_>>) -> Option<BackendChoice>,
     ) -> Explanation {
         let policy = cx.policy;
         let mut connection = Connection {
             client: question.client.into(),
             client_port: 0,
-            placement: Default::default(),
+            placement: BackendId::from_parts([0; 2], vlan.into()),
             server: question.server.map_or(Address::default(), Address::from),
             port: question.port,
             protocol: if question.udp { Protocol::Udp } else { Protocol::Tcp },
@@ -47,7 +48,7 @@ impl Decider {
         let is_proxied = policy.is_proxied(&connection);
         let needs_server = policy.pool_of(&connection).is_some() && (request.is_some() || !is_proxied);
         let chosen = needs_server.then(|| choose(cx, &connection, request.as_ref())).flatten();
-        connection.placement = chosen.map(|chosen| chosen.placement).unwrap_or_default();
+        connection = connection.placed(chosen.map(|chosen| chosen.placement).unwrap_or_default());
         let mut flow = self.gather(cx, &connection, RefList::EMPTY);
         flow.expect_hello(policy, &connection);
         let mut overrun = None;

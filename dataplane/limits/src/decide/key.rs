@@ -6,7 +6,7 @@ use std::cell::{Cell, OnceCell};
 use std::hash::Hasher;
 
 use ratewall_base::{Address, Seed};
-use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate, Protocol};
+use ratewall_shared::policy::{Country, Field, KeyPart, KeyTemplate, Piece, Protocol};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::refs::{RefList, RefLists, ServerName};
@@ -155,15 +155,15 @@ impl<'a> MatchInput<'a> {
     #[inline(never)]
     fn digest(&self, template: &KeyTemplate, seed: &Seed) -> Result<u64, Overrun> {
         let mut digest = seed.digest();
-        for part in template.parts() {
-            self.write_part(part, &mut digest)?;
+        for (part, piece) in template.pieces() {
+            self.write_part(part, piece, &mut digest)?;
         }
         self.request.map_or(Ok(()), |view| view.work.check())?;
         Ok(digest.finish128().h1)
     }
 
     #[inline(always)]
-    fn write_part(&self, part: &KeyPart, digest: &mut SipHasher13) -> Result<(), Overrun> {
+    fn write_part(&self, part: &KeyPart, piece: Option<&Piece>, digest: &mut SipHasher13) -> Result<(), Overrun> {
         let policy = self.policy;
         let Connection { client, client_port, server, port, protocol, .. } = *self.connection;
         // Digests are kept in state files, so what goes into them must never change.
@@ -171,6 +171,7 @@ impl<'a> MatchInput<'a> {
         match (part, self.request) {
             (KeyPart::Ip, _) => digest.write_u128(policy.clients.identify(client).0),
             (KeyPart::Country, _) => digest.write(&self.country().unwrap_or_default()),
+            (KeyPart::Port, _) if piece == Some(&Piece::Vlan) => digest.write_u16(self.connection.vlan()),
             (KeyPart::Port, _) => digest.write_u16(port),
             (KeyPart::Sni, _) => write_text(digest, self.server_name),
             // By name, because a reload can renumber services.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use hashbrown::{HashMap, HashSet};
 use ratewall_base::{Address, MacAddr};
-use ratewall_shared::policy::{Health, LocalAddrs, Transport};
+use ratewall_shared::policy::{Health, LocalAddrs, Protocol, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -87,12 +87,28 @@ pub struct Topology {
     pub proxied_addresses: HashSet<Address>,
     /// By address. Each is listed once, however many services share it.
     pub targets: HashMap<Address, Vec<Arc<Backend>>>,
+    /// The services that have source NAT, and their servers.
+    #[doc(hidden)]
+    pub source_nat_services: HashSet<Endpoint>,
+    #[doc(hidden)]
+    pub source_nat_servers: HashSet<Endpoint>,
+    /// For each TCP server that any policy has reached from our own address, whether source NAT did so before the proxy.
+    /// Connections outlive a policy, so this never changes.
+    pub(crate) is_nat_first: HashMap<SocketAddr, bool>,
 }
+
+type Endpoint = (Address, u16, Protocol);
 
 impl Topology {
     /// One for each health check of a server, whether or not that is enabled. None once it has left the policy.
     pub fn backends_at(&self, (address, port): (Address, u16)) -> impl Iterator<Item = &Arc<Backend>> {
         self.targets.get(&address).into_iter().flatten().filter(move |backend| backend.endpoint.port() == port)
+    }
+
+    /// Whether source NAT, rather than the proxy, has the larger share of our TCP ports towards this server.
+    #[doc(hidden)]
+    pub fn is_nat_first(&self, server: SocketAddr) -> bool {
+        self.is_nat_first.get(&server) == Some(&true)
     }
 
     /// The backend for a server. One that the policy before knew keeps what was known of it.

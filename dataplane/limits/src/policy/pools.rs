@@ -13,14 +13,33 @@ use super::{Backend, Condition, QuotaLimits, Status, Topology};
 use crate::ids::{LimitIndex, MemberId, Slot};
 use crate::store::TurnCell;
 
-/// The sub-service and the server that a connection is on. All zeros is none.
+/// Where a connection is: on which sub-service and server, and which VLAN it came by. All zeros is none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
 pub struct BackendId {
     pub(crate) sub: MemberId,
     pub(crate) server: MemberId,
+    /// Its client's last two tags, in 12 bits each with the inner one lowest.
+    pub(crate) vlans: u32,
 }
 
 impl BackendId {
+    pub(crate) fn new(sub: MemberId, server: MemberId) -> Self {
+        Self { sub, server, vlans: 0 }
+    }
+
+    /// The sub-service and the server, in less room.
+    #[doc(hidden)]
+    #[inline]
+    pub fn members(self) -> [u32; 2] {
+        [self.sub.0, self.server.0]
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn from_parts([sub, server]: [u32; 2], vlans: u32) -> Self {
+        Self { sub: MemberId(sub), server: MemberId(server), vlans }
+    }
+
     #[inline]
     pub fn is_none(self) -> bool {
         self.server == MemberId::NONE

@@ -73,6 +73,7 @@ pub(crate) struct Condition {
     pub(crate) countries: Vec<Country>,
     pub(crate) ports: Vec<RangeInclusive<u16>>,
     pub(crate) protocol: Option<Protocol>,
+    pub(crate) vlans: Vec<u16>,
     pub(crate) patterns: Vec<PatternId>,
     /// Whether it asks for anything beside its patterns.
     pub(crate) is_on_connection: bool,
@@ -183,5 +184,6 @@ impl Condition {
         (self.services.is_empty() || self.services.contains(&service))
             && (self.ports.is_empty() || self.ports.iter().any(|ports| ports.contains(&connection.port)))
             && self.protocol.is_none_or(|protocol| protocol.covers(connection.protocol))
+            && (self.vlans.is_empty() || self.vlans.contains(&connection.vlan()))
     }
 }

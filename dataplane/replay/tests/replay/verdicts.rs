@@ -162,3 +162,13 @@ fn top_clients_are_exact_over_the_whole_capture() {
     assert_eq!((list.clients.len(), &*list.clients[0].client), (2, "10.0.0.1"));
     assert!((list.clients[0].admitted - kbps).abs() < 1e-9, "{list:?}");
 }
+
+#[test]
+fn a_rule_on_a_vlan_meets_the_captures_outer_tag() {
+    let admitted = [5, 7].map(|vlan| {
+        let rule = format!("[[rule]]\ncount = 'connections'\nwhen.vlan = {vlan}\nrate = '1/day'");
+        let policy = Config::parse(&rule, "a.toml".as_ref()).unwrap().policy;
+        play(&policy, &PLAIN.pcap(&visits([0, 1, 2].map(ms)))).stats.connections.admitted
+    });
+    assert_eq!(admitted, [1, 3]);
+}

@@ -48,6 +48,7 @@ export const SERVICE = [
   { key: "port", label: "Port", required: true },
   { key: "protocol", label: "Protocol", choices: [["tcp", "TCP"], ["udp", "UDP"]] },
   { key: "http", label: "Read as HTTP", choices: [["", "By its port"], ["true", "Yes"], ["false", "No"]] },
+  { key: "source_nat", label: "Source NAT", choices: [["", "Only in one-arm"], ["true", "Yes"], ["false", "No"]] },
   ...limits("off"),
 ];
 

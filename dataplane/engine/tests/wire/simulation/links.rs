@@ -34,6 +34,9 @@ pub(super) struct Links {
     /// By time of arrival, then by order of sending. With the client's port.
     in_flight: BTreeMap<(u64, u64), (Stop, u16, Vec<u8>)>,
     copies: u64,
+    /// Clients' ports, by the number of their SYN, and by the port that their servers see.
+    by_syn: BTreeMap<i32, u16>,
+    by_inside_port: BTreeMap<u16, u16>,
     record: Vec<Entry>,
 }
 
@@ -55,7 +58,8 @@ impl Links {
             duplication: dice.pick(&[0, 2, 10]),
             lateness: dice.pick(&[0, 1, 4]),
         });
-        Self { dice: dice.fork(), by_side, in_flight: BTreeMap::new(), copies: 0, record: Vec::new() }
+        let (in_flight, by_syn, by_inside_port) = Default::default();
+        Self { dice: dice.fork(), by_side, in_flight, by_syn, by_inside_port, copies: 0, record: Vec::new() }
     }
 
     /// Only TCP goes anywhere.
@@ -68,6 +72,11 @@ impl Links {
         let is_clients = matches!(stop, Stop::Wall(Outside) | Stop::Host(Inside));
         let port = if is_clients { tcp.src_port() } else { tcp.dst_port() };
         let (Stop::Wall(side) | Stop::Host(side)) = stop;
+        if is_clients && tcp.syn() {
+            let clients = *self.by_syn.entry(tcp.seq_number().0).or_insert(port);
+            self.by_inside_port.extend((side == Inside).then_some((port, clients)));
+        }
+        let port = self.by_inside_port.get(&port).copied().filter(|_| side == Inside).unwrap_or(port);
         let (link, dice, mut arrivals) = (&self.by_side[side as usize], &mut self.dice, Vec::new());
         for _ in 0..u8::from(!dice.chance(link.loss)) + u8::from(dice.chance(link.duplication)) {
             let spread = if dice.chance(link.lateness) { LATEST } else { link.jitter };

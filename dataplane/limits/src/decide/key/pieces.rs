@@ -50,8 +50,8 @@ impl MatchInput<'_> {
     ) -> Result<(u64, usize), Overrun> {
         let (mut digest, mut variants) = (seed.digest(), 1_usize);
         for (part, piece) in template.pieces() {
-            let Some(piece) = piece else {
-                self.write_part(part, &mut digest)?;
+            let Some(piece) = piece.filter(|&piece| *piece != Piece::Vlan) else {
+                self.write_part(part, piece, &mut digest)?;
                 continue;
             };
             // A mark before each byte and another at the end keep text from moving between variables.
@@ -66,6 +66,7 @@ impl MatchInput<'_> {
     pub(in crate::decide) fn write_key(&self, template: &KeyTemplate, mut variant: usize, out: &mut Vec<u8>) {
         for (part, piece) in template.pieces() {
             match piece.zip(self.request) {
+                _ if piece == Some(&Piece::Vlan) => out.extend(self.connection.vlan().to_string().as_bytes()),
                 Some((piece, view)) => _ = write_piece(piece, &mut variant, view, |byte| out.push(byte)),
                 None => self.write_value(part, out),
             }
@@ -89,6 +90,8 @@ fn write_piece(piece: &Piece, variant: &mut usize, view: &View<'_>, write: impl 
             paid(segment)?;
             segment.iter().copied().for_each(write);
         }
+        // No part of a request.
+        Piece::Vlan => {}
         Piece::AuthType => {
             let value = view.first_header(b"authorization");
             let scheme = &value[..memchr::memchr2(b' ', b'\t', value).unwrap_or(value.len())];
