@@ -2,6 +2,8 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
+use ratewall_proxy::Peer;
+
 use crate::context::Cx;
 use crate::flow::{Flow, FlowId};
 use crate::packet::{Packet, Step, Verdict};
@@ -28,6 +30,12 @@ pub(crate) fn quoted_flow<P: FramePool>(
     let id = cx.flows.flow_of(packet.bytes(), &quoted);
     if id.is_none() {
         proxy_workers::steer_error(cx, stages, &quoted, addresses)?;
+        // The proxy's connections to servers have no flow.
+        if let Some((mtu, seq)) = icmp::too_big(packet.bytes(), packet.from()).filter(|_| quoted.is_tcp)
+            && packet.from() == Side::Inside
+        {
+            stages.proxy.reduce_pmtu(&quoted.connection(packet.bytes()), Peer::Server, mtu, seq);
+        }
     }
     Continue(id)
 }
@@ -50,7 +58,7 @@ pub(crate) fn translate<P: FramePool>(
         return Continue(());
     }
     if let Some((mtu, seq)) = icmp::too_big(frame, from).filter(|_| cx.flows.is_proxied(id)) {
-        stages.proxy.reduce_pmtu(&cx.flows.connection(id), mtu, seq);
+        stages.proxy.reduce_pmtu(&cx.flows.connection(id), Peer::Client, mtu, seq);
     }
     let (mac, endpoint) = cx.nat.inside_endpoint(&cx.flows, id, from);
     let [inside_mac, outside_mac] = if from == Side::Outside { [0..6, 6..12] } else { [6..12, 0..6] };

@@ -116,8 +116,8 @@ impl<F> ProxyPort<F> {
         self.get().is_some_and(|proxy| proxy.has_room(limiter, addresses))
     }
 
-    pub(crate) fn reduce_pmtu(&self, connection: &Connection, mtu: usize, seq: u32) {
-        self.get().inspect(|proxy| proxy.reduce_pmtu(addresses_of(connection, Peer::Client), mtu, Some(seq)));
+    pub(crate) fn reduce_pmtu(&self, connection: &Connection, peer: Peer, mtu: usize, seq: u32) {
+        self.get().inspect(|proxy| proxy.reduce_pmtu(addresses_of(connection, peer), mtu, Some(seq)));
     }
 
     /// Our end of a new connection from `own` to `server`, whose replies reach this worker.

@@ -63,7 +63,8 @@ pub(crate) fn steer_error<P: FramePool>(
     quoted: &Headers,
     [outside, inside]: [Address; 2],
 ) -> Step {
-    match !cx.worker.runs_proxy() && quoted.is_tcp && stages.proxy.ever_proxied.contains(&(inside, quoted.ports[1])) {
+    let is_proxied = || stages.proxy.ever_proxied.contains(&(inside, quoted.ports[1])) || stages.local.is_own(outside);
+    match !cx.worker.runs_proxy() && quoted.is_tcp && is_proxied() {
         true => hand_over(cx, outside, quoted.ports[0], false),
         false => Continue(()),
     }

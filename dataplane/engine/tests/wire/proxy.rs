@@ -144,6 +144,21 @@ fn segments_shrink_when_a_router_finds_one_too_big() {
 }
 
 #[test]
+fn segments_to_a_server_shrink_when_a_router_finds_one_too_big() {
+    for proxy_workers in [0, 2] {
+        let wall = start_proxy_apart(SIZES, proxy_workers, &parse_policy(&config("")));
+        let request = format!("GET / HTTP/1.1\r\nHost: a\r\nCookie: {}\r\n\r\n", "c".repeat(3_000));
+        let mut server = Peer::server(&wall, &connect(&wall, client(1)).write(request.as_bytes()), 1).expect("a SYN");
+        let big =
+            server.say(SYN | ACK, b"").into_iter().find(|seen| seen.frame.len() == 1_514).expect("a full segment");
+        let message = [&[3, 4, 0, 0, 0, 0, 5, 120][..], &big.frame[14..54]].concat();
+        let error = icmp(ip("192.0.2.2"), server.path.outside.ip(), 60, &message);
+        wall.send(Inside, [&big.frame[6..12], &big.frame[..6], &error].concat());
+        assert_eq!(wall.take().iter().map(|seen| seen.frame.len()).max(), Some(1_414));
+    }
+}
+
+#[test]
 fn a_last_fin_that_comes_with_data_is_acknowledged() {
     let wall = start("");
     let mut client = Peer::client(&wall, wall.path(client(1)), 1, USUAL);
