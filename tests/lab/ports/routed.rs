@@ -64,7 +64,8 @@ fn traffic_is_routed_and_limited(workers: usize) {
     wait_for("the cure", || wall.process.log().contains("the router 198.51.100.9 does not answer ARP"));
     wall.set("dataplane.gateway", "198.51.100.1");
     assert_eq!(lab.get(client(1), WEB, "/"), 200);
-    wall.edit_config("inside = 'inside'", "");
+    wall.edit_config("mode = 'routed'", "mode = 'wire'");
+    ["outside_address", "gateway", "route ="].iter().for_each(|key| wall.edit_config(key, "#"));
     let refusal = wall.command(&["reload"]).output().unwrap();
     assert!(!refusal.status.success() && String::from_utf8_lossy(&refusal.stderr).contains("restart"));
     wall.at_rest();
