@@ -13,9 +13,10 @@ use ratewall_base::Address;
 
 use crate::Side;
 
-/// The low bits of the hash that decide. Redirection tables have at least 128 entries.
+/// The low bits of the hash that may decide. Most redirection tables have 128 entries or more.
 const BITS: u32 = 7;
 const VALUES: usize = 1 << BITS;
+const SMALL_TABLE: usize = 64;
 
 /// Where the windows start, in bits from the start of an address or a port.
 const ADDRESS_WINDOWS: [usize; 4] = [4, 11, 18, 25];
@@ -41,6 +42,10 @@ pub fn rss_key(side: Side, len: usize) -> Vec<u8> {
 
 /// The queue for an entry of the redirection table.
 pub fn reta_entry(index: usize, workers: usize) -> usize {
+    // Some tables have 64 entries. These counts of workers share that many about as evenly as 128.
+    if workers <= 8 || workers.is_power_of_two() {
+        return index * 37 % SMALL_TABLE * workers / SMALL_TABLE;
+    }
     // Stirred, because hosts pick ports in steps of two.
     let stirred = (index ^ (index % VALUES) >> 3) * 37 % VALUES;
     stirred * workers / VALUES
@@ -170,6 +175,17 @@ mod tests {
             assert_eq!(queue(Side::Inside, &[&server, &client, &[0, 80], &ports], 5), owner);
             let ipv6 = queue(Side::Outside, &[&bits.to_be_bytes(), &(!bits).to_le_bytes(), &ports, &[0, 80]], 5);
             assert_eq!(ipv6, steering.owner(Address(bits), port));
+        }
+    }
+
+    #[test]
+    fn a_table_of_64_entries_serves_the_usual_counts_of_workers_and_all_counts_get_a_fair_share() {
+        for workers in 1..=64 {
+            let table: Vec<_> = (0..VALUES).map(|index| reta_entry(index, workers)).collect();
+            assert_eq!(table[..64] == table[64..], matches!(workers, 1..=8 | 16 | 32 | 64), "{workers}");
+            let shares: Vec<_> = (0..workers).map(|worker| table.iter().filter(|&&to| to == worker).count()).collect();
+            let most = VALUES.div_ceil(workers) + usize::from(matches!(workers, 3 | 7));
+            assert!(shares.iter().all(|share| (1..=most).contains(share)), "{shares:?}");
         }
     }
 

@@ -25,7 +25,7 @@ const USUAL_SEEDS: Range<u64> = 0..300;
 const FIRST_PORT: u16 = 40_000;
 /// Of every frame that the wall sends for the usual seeds, with its time, and of the statistics. A change that is not meant
 /// to alter behaviour keeps it.
-const USUAL_DIGEST: u64 = 0x8169_5ed7_12e5_aaa5;
+const USUAL_DIGEST: u64 = 0xd6d4_d75b_2f47_85ac;
 /// Times are in milliseconds. A conversation that takes this long has stalled.
 const PATIENCE: u64 = 600_000;
 const LONGEST_STEP: u64 = 10;

@@ -126,7 +126,7 @@ impl Wall {
     /// From a new port of `client` to the web server, or to its IPv6 twin.
     pub(crate) fn path(&self, client: IpAddr) -> Path {
         // In long odd steps, so that even a few flows fall on all workers.
-        self.last_port.set(self.last_port.get().wrapping_add(1_255) | 0x8000);
+        self.last_port.set(self.last_port.get().wrapping_add(1_271) | 0x8000);
         let inside = if client.is_ipv4() { WEB } else { SocketAddr::new(ip("2001:db8::10"), WEB.port()) };
         Path { outside: SocketAddr::new(client, self.last_port.get()), inside, tags: &[] }
     }
