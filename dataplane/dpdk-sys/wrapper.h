@@ -31,6 +31,7 @@ static const size_t RW_POOL_PRIVATE_SIZE = sizeof(struct rte_pktmbuf_pool_privat
 static const unsigned RW_POOL_NO_IOVA_CONTIG = RTE_MEMPOOL_F_NO_IOVA_CONTIG;
 static const uint64_t RW_RX_L4_CKSUM_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
 static const uint64_t RW_RX_L4_CKSUM_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
+static const uint64_t RW_RX_IP_CKSUM_BAD = RTE_MBUF_F_RX_IP_CKSUM_BAD;
 static const uint32_t RW_PTYPE_L4_MASK = RTE_PTYPE_L4_MASK | RTE_PTYPE_TUNNEL_MASK;
 static const uint32_t RW_PTYPE_L4_TCP = RTE_PTYPE_L4_TCP;
 static const uint32_t RW_PTYPE_L4_UDP = RTE_PTYPE_L4_UDP;

@@ -43,7 +43,7 @@ impl Mbuf {
         }
     }
 
-    /// Whether the port checked the TCP or UDP checksum and found it good.
+    /// Whether the port checked the TCP or UDP checksum and found it good, with no fault in the IP header's.
     #[inline]
     pub fn checksum_verified(&self) -> bool {
         // SAFETY: wrapper.h asserts the fields' sizes.
@@ -51,7 +51,7 @@ impl Mbuf {
             unsafe { (*self.field::<u64>(sys::RW_MBUF_OL_FLAGS), *self.field(sys::RW_MBUF_PACKET_TYPE)) };
         let kind: u32 = kind;
         // Some NICs report "good" for whatever they did not parse, or for a tunnel's payload.
-        flags & sys::RW_RX_L4_CKSUM_MASK == sys::RW_RX_L4_CKSUM_GOOD
+        flags & (sys::RW_RX_L4_CKSUM_MASK | sys::RW_RX_IP_CKSUM_BAD) == sys::RW_RX_L4_CKSUM_GOOD
             && matches!(kind & sys::RW_PTYPE_L4_MASK, sys::RW_PTYPE_L4_TCP | sys::RW_PTYPE_L4_UDP)
     }
 

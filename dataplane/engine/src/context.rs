@@ -19,8 +19,8 @@ use crate::network::Network;
 use crate::packet::Packet;
 use crate::paths::{PathWatch, Paths, Silence};
 use crate::steering::Worker;
-use crate::wire::{Checksum, HeaderTemplate, SegmentSpec, Side, check_tcp};
-use crate::{Error, Frame, FramePool, Sizes, Source};
+use crate::wire::{Checksum, HeaderTemplate, SegmentSpec, Side, check_tcp, is_verified};
+use crate::{Error, FramePool, Sizes, Source};
 
 /// Room in the output for what is not held: many bursts, and what we send in answer to them.
 const UNHELD_FRAMES: usize = 2_048;
@@ -149,7 +149,7 @@ impl<P: FramePool> Cx<P> {
     /// Whether a segment's checksums are right, as far as they can be judged.
     #[inline(always)]
     pub(crate) fn is_intact(&mut self, packet: &Packet<P::Frame>) -> bool {
-        if packet.frame.checksum_verified() {
+        if is_verified(&packet.frame, &packet.headers) {
             return true;
         }
         if self.source == Source::Capture {

@@ -14,7 +14,7 @@ mod translate;
 pub(crate) mod vector;
 
 pub(crate) use build::{HeaderTemplate, SegmentSpec, cut_payload};
-pub(crate) use checksum::{Checksum, check_tcp, fill_tcp};
+pub(crate) use checksum::{Checksum, check_tcp, fill_tcp, is_verified};
 pub(crate) use control::Neighbour;
 pub(crate) use parse::{Headers, Kind, Ports};
 pub(crate) use routed::{Datagram, mac_pair};

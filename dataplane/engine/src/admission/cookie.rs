@@ -11,7 +11,7 @@ use crate::flow::{FlowId, Lookup};
 use crate::packet::{Packet, Step, Verdict};
 use crate::stages::Stages;
 use crate::synproxy::PendingSyn;
-use crate::wire::{Checksum, Headers, Kind, Segment, Side, SynAck, check_tcp};
+use crate::wire::{Checksum, Headers, Kind, Segment, Side, SynAck, check_tcp, is_verified};
 use crate::{DropReason, Frame, FramePool, proxy_workers};
 
 const CONSUMED: Verdict = Verdict::Drop(DropReason::SynCookie);
@@ -51,7 +51,7 @@ fn turn_round<P: FramePool, const IS_IPV6: bool>(
     // An earlier packet of this burst may have opened its flow.
     if cx.flows.candidate(lookup) != FlowId::NONE
         || headers.is_wrapped(bytes)
-        || !(frame.checksum_verified() || check_tcp(bytes, headers) == Checksum::Good)
+        || !(is_verified(&frame, headers) || check_tcp(bytes, headers) == Checksum::Good)
         || proxy_workers::steers_syn(cx, bytes, headers)
     {
         return Some(frame);

@@ -12,7 +12,7 @@ use crate::flow::{FlowId, Lookup, State};
 use crate::holdings::Holder;
 use crate::packet::{Step, Verdict};
 use crate::synproxy::FloodDetector;
-use crate::wire::{Checksum, Headers, Kind, RST, Segment, SegmentSpec, Side, check_tcp};
+use crate::wire::{Checksum, Headers, Kind, RST, Segment, SegmentSpec, Side, check_tcp, is_verified};
 use crate::{DropReason, Frame, FramePool, Source};
 
 pub(super) const NO_ROOM: ConnectionRefusal = ConnectionRefusal { excess: LimitReason::TableFull, reset: false };
@@ -27,7 +27,7 @@ pub(crate) fn reject_cached<P: FramePool>(
     lookup: &Lookup,
 ) -> Option<DropReason> {
     let is_syn = || Segment::parse(frame.bytes(), headers).is_some_and(|segment| segment.opens());
-    let is_intact = || frame.checksum_verified() || check_tcp(frame.bytes(), headers) == Checksum::Good;
+    let is_intact = || is_verified(frame, headers) || check_tcp(frame.bytes(), headers) == Checksum::Good;
     let opens = headers.kind == Kind::Unfragmented && (!headers.is_tcp || (is_syn() && is_intact()));
     // An earlier packet of this burst may have opened its flow.
     if !opens || cx.flows.candidate(lookup) != FlowId::NONE || cx.source == Source::Capture {

@@ -11,7 +11,7 @@ use super::messages::InspectResult;
 use crate::http::{Body, Parsed, Phase, parse_request, parse_response};
 use crate::packet::{Packet, Step};
 use crate::responder::RejectReason;
-use crate::wire::{Checksum, FIN, Segment, Side, URG, after, check_tcp};
+use crate::wire::{Checksum, FIN, Segment, Side, URG, after, check_tcp, is_verified};
 use crate::{Frame, FramePool};
 
 impl<P: FramePool> Inspection<'_, P> {
@@ -129,7 +129,7 @@ impl<P: FramePool> Inspection<'_, P> {
 /// Unlike `Cx::is_intact`, it counts nothing.
 #[inline(always)]
 fn is_intact<F: Frame>(packet: &Packet<F>) -> bool {
-    packet.frame.checksum_verified() || check_tcp(packet.bytes(), &packet.headers) == Checksum::Good
+    is_verified(&packet.frame, &packet.headers) || check_tcp(packet.bytes(), &packet.headers) == Checksum::Good
 }
 
 #[cfg(test)]

@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071), summed in the machine's own byte order.
 
+use ratewall_base::Frame;
+
 use super::Headers;
 use crate::wire::vector::{Vectors, Work, with_widest};
 
@@ -56,6 +58,12 @@ fn pseudo_header(frame: &[u8], headers: &Headers) -> u64 {
     let addresses = if headers.is_ipv6 { sum(&header[8..40]) } else { sum(&header[12..20]) };
     let length = (headers.end - u32::from(headers.transport)) as u16;
     addresses + u64::from(length.to_be()) + u64::from(6_u16.to_be())
+}
+
+/// Whether the port has checked this segment. Behind IPv6 extension headers, a NIC may say so without having looked.
+#[inline(always)]
+pub(crate) fn is_verified(frame: &impl Frame, headers: &Headers) -> bool {
+    frame.checksum_verified() && headers.transport <= u16::from(headers.network) + 40
 }
 
 /// Checks a TCP segment and its IPv4 header. One that the frame does not hold whole is unfinished.
@@ -141,6 +149,31 @@ mod tests {
                 bad[at] ^= 0x10;
                 assert_ne!(check_tcp(&bad, &good.headers), Checksum::Good, "byte {at}");
             }
+        }
+    }
+
+    #[test]
+    fn a_port_is_not_believed_behind_an_extension_header() {
+        struct Verified;
+        impl Frame for Verified {
+            fn bytes(&self) -> &[u8] {
+                &[]
+            }
+            fn bytes_mut(&mut self) -> &mut [u8] {
+                &mut []
+            }
+            fn truncate(&mut self, _: usize) {}
+            fn checksum_verified(&self) -> bool {
+                true
+            }
+        }
+        let (tcp, destination_options) = (6, 60);
+        for (next, is_believed) in [(tcp, true), (destination_options, false)] {
+            let frame =
+                [&[2; 12][..], &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 28, next, 64], &[1; 32], &[tcp], &[0; 27]].concat();
+            let headers = Headers::parse(&frame, Side::Outside);
+            assert!(headers.is_tcp && !is_verified(&frame, &headers));
+            assert_eq!(is_verified(&Verified, &headers), is_believed);
         }
     }
 
