@@ -559,6 +559,17 @@ fn metrics_are_served_where_configured_and_follow_changes() {
 }
 
 #[test]
+fn a_drivers_own_counters_are_shown_and_a_speed_that_it_cannot_take_is_refused() {
+    let workdir = Workdir::new(&NULL_PORTS.replace("[control]", "inside_speed = '10G'\n[control]"));
+    workdir.fails("run -c wall.toml", "dataplane.inside_speed");
+    workdir.write("wall.toml", NULL_PORTS.replace("net_null0,no-rx=1", "net_null0"));
+    let _running = workdir.start();
+    eventually(|| workdir.json(0, "stats")["ports"][0]["xstats"]["rx_good_packets"].as_u64() > Some(0));
+    assert_eq!(workdir.json(0, "stats")["ports"][1]["xstats"].get("rx_good_packets"), None);
+    workdir.prints("stats", "rx_good_packets");
+}
+
+#[test]
 fn top_prints_a_snapshot_or_takes_the_terminal_and_gives_it_back() {
     use std::io::Write;
     use std::process::Stdio;
