@@ -95,19 +95,25 @@ impl Nat {
 
     #[inline(always)]
     pub(crate) fn translate(&self, flows: &mut FlowTable, id: FlowId, frame: &mut [u8], headers: &Headers) {
-        if flows[id].has(Flow::POOLED) {
-            if self.rewrites == Rewrites::Destination {
-                self.set_inside(flows, id, frame, headers);
-            } else if self.has_source_nat() {
-                self.translate_either(flows, id, frame, headers);
-            }
+        match self.has_source_nat() {
+            true => self.translate_either(flows, id, frame, headers),
+            false => self.translate_inside(flows, id, frame, headers),
         }
     }
 
+    /// As `translate`, where no flow has source NAT.
+    #[inline(always)]
+    pub(crate) fn translate_inside(&self, flows: &FlowTable, id: FlowId, frame: &mut [u8], headers: &Headers) {
+        if flows[id].has(Flow::POOLED) && self.rewrites != Rewrites::Nothing {
+            self.set_inside(flows, id, frame, headers);
+        }
+    }
+
+    /// As `translate`, where some may.
     #[inline(never)]
-    fn translate_either(&self, flows: &mut FlowTable, id: FlowId, frame: &mut [u8], headers: &Headers) {
+    pub(crate) fn translate_either(&self, flows: &mut FlowTable, id: FlowId, frame: &mut [u8], headers: &Headers) {
         if !flows.has_source_nat(id) {
-            return self.set_inside(flows, id, frame, headers);
+            return self.translate_inside(flows, id, frame, headers);
         }
         if headers.from() == Side::Outside {
             // Replies follow the client to another router.

@@ -74,7 +74,33 @@ pub(super) fn send<P: FramePool>(
     if let Some(from) = side.filter(|_| is_counted && !cx.nat.has_pools()) {
         return cx.egress.forward_all(frames.take(len), from);
     }
-    for (PacketMeta { headers, lookup, charge, .. }, mut frame) in metas[..len].iter_mut().zip(frames) {
+    if cx.nat.has_source_nat() {
+        return send_each_with_source_nat(cx, shaper, is_counted, &mut metas[..len], frames);
+    }
+    send_each::<P, false>(cx, shaper, is_counted, &mut metas[..len], frames);
+}
+
+/// A loop of its own, so that a box with no source NAT pays nothing for it.
+#[inline(never)]
+fn send_each_with_source_nat<P: FramePool>(
+    cx: &mut Cx<P>,
+    shaper: &Shaper<P::Frame>,
+    is_counted: bool,
+    metas: &mut [PacketMeta],
+    frames: impl Iterator<Item = P::Frame>,
+) {
+    send_each::<P, true>(cx, shaper, is_counted, metas, frames);
+}
+
+#[inline(always)]
+fn send_each<P: FramePool, const HAS_SOURCE_NAT: bool>(
+    cx: &mut Cx<P>,
+    shaper: &Shaper<P::Frame>,
+    is_counted: bool,
+    metas: &mut [PacketMeta],
+    frames: impl Iterator<Item = P::Frame>,
+) {
+    for (PacketMeta { headers, lookup, charge, .. }, mut frame) in metas.iter_mut().zip(frames) {
         let id = lookup.candidate;
         if !is_counted
             && cx.flows[id].has(Flow::LIMITED)
@@ -83,8 +109,10 @@ pub(super) fn send<P: FramePool>(
             cx.egress.drop(frame, reason);
             continue;
         }
-        if cx.nat.has_pools() {
-            cx.nat.translate(&mut cx.flows, id, frame.bytes_mut(), headers);
+        if HAS_SOURCE_NAT {
+            cx.nat.translate_either(&mut cx.flows, id, frame.bytes_mut(), headers);
+        } else if cx.nat.has_pools() {
+            cx.nat.translate_inside(&cx.flows, id, frame.bytes_mut(), headers);
         }
         cx.egress.forward(frame, headers.from());
     }
