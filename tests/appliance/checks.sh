@@ -104,6 +104,10 @@ configure() {
 }
 
 # As a hypervisor, the firmware or an error on the bus may. Of QEMU's NICs, only igb has a function-level reset.
-reset_nic() { succeeds "echo 1 >/sys/bus/pci/devices/$(guest_address "$1")/reset"; }
+# ratewall trusts a NIC's count of sent frames only once it has seen it move, and a reset clears what it has not read.
+reset_nic() {
+    stats_when 'all(.ports[]; .xstats.tx_good_packets > 0)'
+    succeeds "echo 1 >/sys/bus/pci/devices/$(guest_address "$1")/reset"
+}
 
 a_request_crosses() { fetch 10.0.1.1 --fail --max-time 3 http://10.0.0.1/ &>/dev/null; }
