@@ -21,6 +21,7 @@ guest_prepare() {
 }
 
 # guest_choose MODEL CORES [PORT...]: says what guest_boot is to boot. Each port is a NIC, and a tap of that name.
+# Ports that are named like loop1a and loop1b have no tap, and are cabled to each other.
 # Fails if no QEMU here has the model.
 guest_choose() {
     guest_model=$1 guest_cores=$2 guest_ports=("${@:3}")
@@ -56,8 +57,10 @@ guest_boot() {
     esac
     for port in "${guest_ports[@]}"; do
         address=$(guest_address "$port")
+        local netdev=tap,id=$port,ifname=$port$queues,script=no,downscript=no
+        [[ $port != loop[0-9]* ]] || netdev=hubport,id=$port,hubid=${port:4:1}
         devices+=(
-            -netdev "tap,id=$port,ifname=$port$queues,script=no,downscript=no"
+            -netdev "$netdev"
             -device "$device,netdev=$port,addr=${address#0000:00:},romfile="
         )
     done

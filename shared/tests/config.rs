@@ -73,6 +73,25 @@ fn a_bad_value_is_met_with_what_would_do() {
 }
 
 #[test]
+fn ports_that_make_neither_pairs_nor_a_bond_are_refused() {
+    let routed = "mode = 'routed'\noutside_address = '192.0.2.2/24'\naddress = '10.0.0.2/24'";
+    for (outside, inside, line, cause, cure) in [
+        ("['a', 'b']", "'c'", 3, "the outside has 2 and the inside 1", "as many"),
+        ("['a', 'b']", "{ bond = ['c', 'd'], mode = 'lacp' }", 3, "a bond counted as one", "as many"),
+        ("['a', 'b']", &format!("['c', 'd']\n{routed}"), 2, "routed mode", "use a bond"),
+        ("['a', 'a']", "['c', 'd']", 2, "listed twice", "each once"),
+        ("['a', 'b']", "['c', 'a']", 3, "outside port too", "faces the servers"),
+        ("[]", "'c'", 2, "empty", "fill it"),
+        ("['1', '2', '3', '4', '5', '6', '7', '8', '9']", "'c'", 2, "too many", "at most 8"),
+        ("{ bond = ['a', 'b'] }", "'c'", 2, "`mode` is missing", "active-backup"),
+        ("{ bond = ['a', 'b'], mode = 'xor' }", "'c'", 2, "xor", "lacp"),
+        ("{ mode = 'lacp' }", "'c'", 2, "`bond` is missing", "eth1"),
+    ] {
+        refused(&format!("[dataplane]\noutside = {outside}\ninside = {inside}\n"), line, cause, cure);
+    }
+}
+
+#[test]
 fn a_rule_that_cannot_work_is_refused() {
     refused(RULE, 1, "limits nothing", "`rate`");
     refused(&format!("{RULE}rate = '10Mbit/s'\n"), 3, "10Mbit/s", "count = \"bytes\"");

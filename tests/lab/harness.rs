@@ -151,6 +151,11 @@ impl Lab {
         Self::build(MachineLock::Alone(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
     }
 
+    /// One more for the same test.
+    pub(crate) fn another(&self) -> Self {
+        Self::build(MachineLock::Borrowed)
+    }
+
     pub(crate) fn with_nginx(self) -> Self {
         Self { _servers: vec![self.nginx()], ..self }
     }

@@ -70,9 +70,11 @@ mod pools {
 }
 
 mod ports {
+    mod bonds;
     mod frames;
     mod links;
     mod one_way;
+    mod pairs;
     mod routed;
     mod transparency;
 }

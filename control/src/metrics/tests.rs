@@ -40,6 +40,7 @@ max_connections = 7
 
 fn scrape() -> String {
     let server = json!({ "endpoint": "192.0.2.101:80", "state": "down", "traffic": { "bytes_out": 9 } });
+    let member = json!({ "side": "inside", "name": "eth1", "state": "standby", "xstats": { "rx": 14 } });
     let stats = json!({
         "connections": { "refused_rate": 3 },
         "packets": { "sent": u64::MAX, "dropped": { "tx_full": 2 } },
@@ -57,7 +58,12 @@ fn scrape() -> String {
         "workers": [{ "core": 2, "busy_ns": 1_500_000_000 }, { "core": 2 }],
         "cluster": { "nodes": 4, "share": 0.25, "outages": 2 },
         "mbufs": { "total": 8 },
-        "ports": [{ "side": "outside", "link": "up", "missed": 11, "xstats": { AWKWARD: 12 } }, { "side": "inside", "link": "held_down" }],
+        "ports": [
+            { "side": "outside", "link": "up", "missed": 11, "xstats": { AWKWARD: 12 } },
+            { "side": "inside", "link": "held_down" },
+            { "side": "outside", "pair": 2, "missed": 13 },
+            { "side": "inside", "pair": 2, "bond": { "mode": "lacp", "members": [member] } },
+        ],
         "top_clients": [{ "measure": "connections", "clients": [{ "client": "198.51.100.7" }] }],
     });
     let policy = Config::parse(POLICY, "a.toml".as_ref()).unwrap().policy;
@@ -123,6 +129,10 @@ fn values_and_labels_are_right_and_name_no_client() {
         "cluster_outages_total 2",
         r#"port_missed_total{port="outside"} 11"#,
         r#"port_xstat_total{port="outside",name="a\"} 1\nratewall_forged{b=\"\\é"} 12"#,
+        r#"port_missed_total{port="outside",pair="2"} 13"#,
+        r#"port_xstat_total{port="inside",pair="2",member="eth1",name="rx"} 14"#,
+        r#"bond_member_active{port="inside",member="eth1"} 0"#,
+        r#"bond_member_usable{port="inside",member="eth1"} 1"#,
         r#"port_link_up{port="inside"} 0"#,
         r#"worker_busy_seconds_total{worker="0",core="2"} 1.5"#,
     ] {

@@ -45,6 +45,15 @@ impl Namespace {
         run(self.command("sh").args(["-c", r#"echo "$0" | ip -batch -"#, commands]));
     }
 
+    /// Lays a veth pair from `name` here to `far_name` in `far`, with both ends up and no offloads.
+    pub(crate) fn cable(&self, name: &str, far: &Self, far_name: &str) {
+        self.ip(&format!("link add name {name} up type veth peer name {far_name} netns {}", far.path()));
+        far.ip(&format!("link set dev {far_name} up"));
+        for (namespace, end) in [(self, name), (far, far_name)] {
+            run(namespace.command("ethtool").args(["-K", end, "tx", "off"]));
+        }
+    }
+
     /// `name` is a path under /proc/sys/net.
     pub(crate) fn sysctl(&self, name: &str, value: &str) {
         self.enter(|| fs::write(format!("/proc/sys/net/{name}"), value)).expect(name);

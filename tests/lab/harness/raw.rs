@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::ffi::CStr;
 use std::io::{self, IoSliceMut};
 use std::mem;
 use std::os::fd::AsRawFd;
@@ -19,6 +20,10 @@ pub(crate) struct RawPort(Socket);
 
 impl Namespace {
     pub(crate) fn raw_port(&self) -> RawPort {
+        self.raw_port_on(c"eth0")
+    }
+
+    pub(crate) fn raw_port_on(&self, interface: &CStr) -> RawPort {
         self.enter(|| {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None).unwrap();
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -28,7 +33,7 @@ impl Namespace {
                 let mut address: libc::sockaddr_ll = mem::zeroed();
                 address.sll_family = libc::AF_PACKET as u16;
                 address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
-                address.sll_ifindex = libc::if_nametoindex(c"eth0".as_ptr()) as i32;
+                address.sll_ifindex = libc::if_nametoindex(interface.as_ptr()) as i32;
                 libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_AUXDATA, (&raw const on).cast(), 4)
                     | libc::bind(fd, (&raw const address).cast(), size_of_val(&address) as u32)
             };

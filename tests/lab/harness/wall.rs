@@ -39,6 +39,10 @@ impl Lab {
             Driver::AfPacket => "outside = 'net_af_packet0,iface=outside'\ninside = 'net_af_packet1,iface=inside'",
             Driver::AfXdp => "outside = 'net_af_xdp0,iface=outside'\ninside = 'net_af_xdp1,iface=inside'",
         };
+        self.start_with_ports(ports, workers, policy)
+    }
+
+    pub(crate) fn start_with_ports(&self, ports: &str, workers: usize, policy: &str) -> Wall {
         let cores: Vec<usize> = allowed_cores().into_iter().cycle().take(workers).collect();
         self.configure(&format!("{ports}\ncores = {cores:?}\nhugepages = 'off'\n{policy}\n"));
         self.start_again()
