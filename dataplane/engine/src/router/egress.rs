@@ -31,13 +31,16 @@ impl<F: Frame> Router<F> {
                 outside.append(inside);
             }
             for side in Side::BOTH {
-                let (frames, mut last) = (&mut cx.egress.output().to[side as usize], None);
-                let mut is_done =
-                    |frame: &mut F| address(frame, side, &mut last, &cx.network, &mut self.neighbours, cx.now);
-                let start = routed[side as usize];
-                if let Some(first) = frames[start..].iter_mut().position(|frame| !is_done(frame)) {
-                    rest.extend(frames.extract_if(start + first.., |frame| !is_done(frame)));
+                let frames = &mut cx.egress.output().to[side as usize];
+                let (network, neighbours) = (&*cx.network, &mut self.neighbours);
+                let mut addresser = Addresser { side, network, neighbours, now: cx.now, last: None };
+                let mut at = routed[side as usize];
+                while cx.has_fast_path
+                    && let Some(run) = addresser.address_run(&mut frames[at..])
+                {
+                    at += run;
                 }
+                rest.extend(frames.extract_if(at.., |frame| !addresser.address(frame)));
                 routed[side as usize] = frames.len();
             }
             rest.drain(..).for_each(|frame| self.divert(cx, local, frame));
@@ -88,32 +91,46 @@ impl<F: Frame> Router<F> {
     }
 }
 
-/// False unless the frame is now ready to go out on `side`. `last` is the route of the frame before it.
-#[inline(always)]
-fn address<F: Frame>(
-    frame: &mut F,
+/// Addresses the frames that are to go out on one side.
+struct Addresser<'a, F> {
     side: Side,
-    last: &mut Option<Route<Hop>>,
-    network: &Network,
-    neighbours: &mut Neighbours<F>,
+    network: &'a Network,
+    neighbours: &'a mut Neighbours<F>,
     now: Time,
-) -> bool {
-    // Our own ARP and neighbour discovery are addressed already.
-    let Some(datagram) = Datagram::parse(frame.bytes()).filter(|datagram| !datagram.is_on_link_icmp()) else {
-        return true;
-    };
-    if !last.as_ref().is_some_and(|route| route.covers(datagram.destination)) {
-        *last = next_hop(datagram.destination, network, neighbours, now);
-    }
-    let Some(Route { target: hop, .. }) = last else { return false };
-    let is_ready = hop.side == side && datagram.set_vlan(frame, hop.vlan);
-    if is_ready {
-        frame.bytes_mut()[..12].copy_from_slice(&hop.macs);
-    }
-    is_ready
+    /// Of the frame before.
+    last: Option<Route<Hop>>,
 }
 
-#[inline(never)]
+impl<F: Frame> Addresser<'_, F> {
+    /// False unless the frame is now ready.
+    fn address(&mut self, frame: &mut F) -> bool {
+        // Our own ARP and neighbour discovery are addressed already.
+        let Some(datagram) = Datagram::parse(frame.bytes()).filter(|datagram| !datagram.is_on_link_icmp()) else {
+            return true;
+        };
+        if !self.last.as_ref().is_some_and(|route| route.covers(datagram.destination)) {
+            self.last = next_hop(datagram.destination, self.network, self.neighbours, self.now);
+        }
+        let hop = self.last.as_ref().map(|route| &route.target).filter(|hop| hop.side == self.side);
+        let hop = hop.filter(|hop| datagram.set_vlan(frame, hop.vlan));
+        hop.map(|hop| frame.bytes_mut()[..12].copy_from_slice(&hop.macs)).is_some()
+    }
+
+    /// Addresses the first frame and those behind it that go the same way, and says how many that was.
+    fn address_run(&mut self, frames: &mut [F]) -> Option<usize> {
+        let (first, rest) = frames.split_first_mut()?;
+        self.address(first).then_some(())?;
+        let route = self.last.filter(|route| route.target.side == self.side);
+        let run = route.zip(Datagram::parse(first.bytes())).filter(|(route, first)| first.is_on(route.target.vlan));
+        let alike = run.map_or(0, |(route, first)| {
+            first.take_alike(rest, move |frame, next| {
+                route.covers(next.destination).then(|| frame[..12].copy_from_slice(&route.target.macs)).is_some()
+            })
+        });
+        Some(1 + alike)
+    }
+}
+
 fn next_hop<F>(
     destination: Address,
     network: &Network,

@@ -36,19 +36,13 @@ impl<F: Frame> Router<F> {
         frames: &mut Vec<F>,
     ) {
         frames.iter().for_each(|frame| prefetch(frame.bytes()));
-        let mut client = cx.network.routes.find(Address(0));
-        let Some((first, exception)) = frames
-            .iter_mut()
-            .enumerate()
-            .find_map(|(at, frame)| Some((at, admit(cx, port, frame, &mut client).err()?)))
-        else {
-            return;
-        };
+        let mut client = Route::only(Address(0), Target::Martian);
+        let Some((first, exception)) = admit_until_exception(cx, port, frames, &mut client) else { return };
         let (mut rest, mut exception) = (std::mem::take(&mut self.set_aside), Some(exception));
         rest.extend(frames.drain(first..));
         for mut frame in rest.drain(..) {
             match exception.take().map_or_else(|| admit(cx, port, &mut frame, &mut client), Err) {
-                Ok(()) => frames.push(frame),
+                Ok(_) => frames.push(frame),
                 Err(Exception::FromInside) => self.from_inside.push(frame),
                 Err(Exception::StaysInside) => cx.egress.forward(frame, Side::Outside),
                 Err(Exception::OnLink) => self.receive_on_link(cx, local, port, frame),
@@ -91,14 +85,46 @@ impl<F: Frame> Router<F> {
     }
 }
 
-/// `client` is the route to the last frame's outside end.
+/// Most frames are like the one before, with a client on the same route, and need only their hop counted.
+fn admit_until_exception<P: FramePool>(
+    cx: &Cx<P>,
+    port: Side,
+    frames: &mut [P::Frame],
+    client: &mut Route<Target>,
+) -> Option<(usize, Exception)> {
+    let mut at = 0;
+    loop {
+        let datagram = match admit(cx, port, frames.get_mut(at)?, client) {
+            Ok(datagram) => datagram,
+            Err(exception) => return Some((at, exception)),
+        };
+        at += 1;
+        if cx.has_fast_path && cx.network.mode() == Mode::Routed && datagram.is_on(vlan_of(client)) {
+            let (mac, route) = (cx.network.mac, client.with(()));
+            at += datagram.take_alike(&mut frames[at..], move |frame, next| {
+                let is_alike = frame.starts_with(&mac) && next.hop_limit > 1 && route.covers(outside_end(next, port));
+                is_alike.then(|| next.count_hop(frame)).is_some()
+            });
+        }
+    }
+}
+
 #[inline(always)]
+fn outside_end(datagram: &Datagram, from: Side) -> Address {
+    if from == Side::Outside { datagram.source } else { datagram.destination }
+}
+
+fn vlan_of(client: &Route<Target>) -> u16 {
+    client.target.link().map_or(0, |link| link.vlan)
+}
+
+/// Gives the frame as it came. `client` is the route to the last frame's outside end.
 fn admit<P: FramePool>(
     cx: &Cx<P>,
     port: Side,
     frame: &mut P::Frame,
     client: &mut Route<Target>,
-) -> Result<(), Exception> {
+) -> Result<Datagram, Exception> {
     let network: &Network = &cx.network;
     let datagram = Datagram::parse(frame.bytes()).filter(|_| frame.bytes().starts_with(&network.mac));
     let datagram = datagram.filter(|datagram| network.has_vlan(port, datagram.vlan)).ok_or(Exception::OnLink)?;
@@ -106,9 +132,8 @@ fn admit<P: FramePool>(
         return Err(Exception::OnLink);
     }
     let side = if network.mode() == Mode::OneArm { side_in_one_arm(cx, frame.bytes(), &datagram) } else { port };
-    let outside_end = if side == Side::Outside { datagram.source } else { datagram.destination };
-    if !client.covers(outside_end) {
-        *client = network.routes.find(outside_end);
+    if !client.covers(outside_end(&datagram, side)) {
+        *client = network.routes.find(outside_end(&datagram, side));
     }
     let link = client.target.link();
     let is_outside = link.is_some_and(|link| link.side == Side::Outside);
@@ -121,13 +146,13 @@ fn admit<P: FramePool>(
         return Err(Exception::Expired);
     }
     // A flow is known by its VLAN too, so both directions get its client's.
-    if !datagram.set_vlan(frame, link.map_or(0, |link| link.vlan)) {
+    if !datagram.set_vlan(frame, vlan_of(client)) {
         return Err(Exception::Drop(DropReason::NoBuffer));
     }
     match link {
         Some(_) if !is_outside => Err(Exception::StaysInside),
         _ if side != port => Err(Exception::FromInside),
-        _ => Ok(()),
+        _ => Ok(datagram),
     }
 }
 

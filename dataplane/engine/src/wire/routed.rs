@@ -21,30 +21,65 @@ pub(crate) struct Datagram {
 }
 
 impl Datagram {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn parse(frame: &[u8]) -> Option<Self> {
         match *frame.get(12..)?.first_chunk()? {
-            [0x81, 0, high, low] => Self::parse_at::<18>(frame, u16::from_be_bytes([high, low]) & 0xfff),
-            _ => Self::parse_at::<14>(frame, 0),
+            [0x81, 0, _, _] => Self::parse_as::<18, true>(frame).or_else(|| Self::parse_as::<18, false>(frame)),
+            _ => Self::parse_as::<14, true>(frame).or_else(|| Self::parse_as::<14, false>(frame)),
         }
     }
 
     #[inline(always)]
-    fn parse_at<const NETWORK: usize>(frame: &[u8], vlan: u16) -> Option<Self> {
-        let bytes: &[u8; 22] = frame.get(NETWORK - 2..)?.first_chunk()?;
-        if let [0x08, 0x00, 0x45..=0x4f, ..] = bytes {
-            let address = |at: usize| Address::v4(u32::from_be_bytes([0, 1, 2, 3].map(|n| bytes[at + n])));
-            let (source, destination) = (address(14), address(18));
-            return Some(Self { network: NETWORK, vlan, source, destination, hop_limit: bytes[10], is_icmpv6: false });
+    fn parse_as<const NETWORK: usize, const IS_V4: bool>(frame: &[u8]) -> Option<Self> {
+        let frame = frame.get(..NETWORK + if IS_V4 { 20 } else { 40 })?;
+        let word = |at: usize| u32::from_be_bytes(*frame[at..].first_chunk().unwrap_or(&[0; 4]));
+        let (kind, header) = (word(NETWORK - 2) >> 8, &frame[NETWORK..]);
+        let vlan = if NETWORK == 14 { 0 } else { Some(word(12)).filter(|tag| tag >> 16 == 0x8100)? as u16 & 0xfff };
+        if IS_V4 {
+            let [source, destination] = [Address::v4(word(NETWORK + 12)), Address::v4(word(NETWORK + 16))];
+            let datagram = Self { network: NETWORK, vlan, source, destination, hop_limit: header[8], is_icmpv6: false };
+            return (0x08_0045..=0x08_004f).contains(&kind).then_some(datagram);
         }
-        let [0x86, 0xdd, 0x60..=0x6f, ..] = bytes else { return None };
         // An IPv6 address may not pose as an IPv4 one.
-        let address = |at: usize| {
-            Some(Address(u128::from_be_bytes(*frame.get(NETWORK + at..)?.first_chunk()?)))
-                .filter(|address| !address.is_v4())
-        };
-        let (source, destination) = (address(8)?, address(24)?);
-        Some(Self { network: NETWORK, vlan, source, destination, hop_limit: bytes[9], is_icmpv6: bytes[8] == ICMPV6 })
+        let address =
+            |at: usize| Some(Address(u128::from_be_bytes(*header[at..].first_chunk()?))).filter(|each| !each.is_v4());
+        let (source, destination, is_icmpv6) = (address(8)?, address(24)?, header[6] == ICMPV6);
+        (kind >> 4 == 0x86dd6).then_some(Self {
+            network: NETWORK,
+            vlan,
+            source,
+            destination,
+            hop_limit: header[7],
+            is_icmpv6,
+        })
+    }
+
+    /// Gives `take` the frames at the front of `frames` that have this one's tag and IP version, until it refuses one,
+    /// and says how many it took. Each kind of frame has its own copy of the loop, in which its offsets are constants.
+    #[inline(always)]
+    pub(crate) fn take_alike<F: Frame>(&self, frames: &mut [F], take: impl Fn(&mut [u8], &Self) -> bool) -> usize {
+        match (self.network, self.source.is_v4()) {
+            (14, true) => Self::take_as::<14, true, F>(frames, 0, take),
+            (14, false) => Self::take_as::<14, false, F>(frames, 0, take),
+            (_, true) => Self::take_as::<18, true, F>(frames, self.vlan, take),
+            (_, false) => Self::take_as::<18, false, F>(frames, self.vlan, take),
+        }
+    }
+
+    #[inline(never)]
+    fn take_as<const NETWORK: usize, const IS_V4: bool, F: Frame>(
+        frames: &mut [F],
+        vlan: u16,
+        take: impl Fn(&mut [u8], &Self) -> bool,
+    ) -> usize {
+        for (taken, frame) in frames.iter_mut().enumerate() {
+            let bytes = frame.bytes_mut();
+            match Self::parse_as::<NETWORK, IS_V4>(bytes) {
+                Some(datagram) if datagram.vlan == vlan && !datagram.is_on_link_icmp() && take(bytes, &datagram) => {}
+                _ => return taken,
+            }
+        }
+        frames.len()
     }
 
     /// ICMPv6 that no router has forwarded, such as neighbour discovery.
@@ -70,7 +105,12 @@ impl Datagram {
     /// False if there is no room for a tag.
     #[inline(always)]
     pub(crate) fn set_vlan(&self, frame: &mut impl Frame, vlan: u16) -> bool {
-        (vlan == self.vlan && (self.network == 14) == (vlan == 0)) || retag(frame, self.network == 18, vlan)
+        self.is_on(vlan) || retag(frame, self.network == 18, vlan)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_on(&self, vlan: u16) -> bool {
+        vlan == self.vlan && (self.network == 14) == (vlan == 0)
     }
 }
 

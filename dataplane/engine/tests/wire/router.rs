@@ -264,3 +264,36 @@ fn damaged_frames_cause_no_panic_and_leave_nothing_held() {
         assert_eq!(site.wall.stats().packets.held, 0);
     }
 }
+
+#[test]
+fn the_short_cuts_for_runs_of_frames_change_nothing() {
+    let (sites, dice) = ([(); 2].map(|()| Site::new(1, ROUTED)), &mut Dice::new(1));
+    sites[1].wall.turn_off_fast_path();
+    let clients = ["10.0.0.1", "10.9.0.2", "198.51.100.7", "203.0.113.7", "203.0.113.8", "192.0.2.77", "224.0.0.5"];
+    let servers = ["192.0.2.10", "192.0.2.11", "172.16.0.9", "172.20.1.1", "172.20.2.1", "172.20.9.1", "192.0.2.1"];
+    let mut forwarded = 0;
+    for _ in 0..300 {
+        let (from, mut flow, mut frames) = (dice.pick(&Side::BOTH), path(clients[0], servers[0]), Vec::new());
+        for _ in 0..40 {
+            flow = match dice.within(0..20) {
+                0 => Path { tags: flow.tags, ..path("2001:db8:1::1", dice.pick(&["2001:db8::10", "2001:db8::11"])) },
+                1..5 => Path { tags: flow.tags, ..path(dice.pick(&clients), dice.pick(&servers)) },
+                5 => Path { tags: dice.pick(&[&[], &[], tag(20), tag(30), &[0x81, 0, 0x20, 0]]), ..flow },
+                _ => flow,
+            };
+            let mut frame = sites[0].addressed(flow.udp(from, 60));
+            let hop_limit = 14 + flow.tags.len() + if flow.outside.is_ipv4() { 8 } else { 7 };
+            frame[hop_limit] = if dice.chance(5) { dice.pick(&[0, 1, 2, 255]) } else { 64 };
+            frame[5] ^= u8::from(dice.chance(3));
+            frames.push(frame);
+        }
+        let [fast, slow] = sites.each_ref().map(|site| {
+            site.wall.send_burst(from, frames.clone());
+            // Each limits its ICMP errors under a seed of its own.
+            site.settle().into_iter().filter(|seen| seen.frame.len() <= 78).collect::<Vec<_>>()
+        });
+        assert_eq!(fast, slow);
+        forwarded += fast.len();
+    }
+    assert!(forwarded > 4_000, "{forwarded}");
+}
