@@ -14,7 +14,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_eth_dev_set_link_(up|down)",
     "rte_(eal_init|dev_probe|strerror|thread_register|thread_unregister)",
     "rte_eth_dev_(get_port_by_name|info_get|socket_id|configure)",
-    "rte_eth_dev_(rss_reta_update|start|stop|close)",
+    "rte_eth_dev_(rss_reta_update|rss_hash_conf_get|start|stop|close)",
     "rte_eth_(rx_queue_setup|tx_queue_setup|rx_burst|tx_burst|stats_get)",
     "rte_eth_(promiscuous|allmulticast)_enable",
     "rte_eth_dev_(callback_register|flow_ctrl_get|flow_ctrl_set|set_mtu|get_name_by_port)",

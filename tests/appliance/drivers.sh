@@ -173,9 +173,8 @@ survive_a_kill() {
 
 has_ended() { ! guest "kill -0 \$wall" >/dev/null; }
 
-# A reset shows when the NIC has something to send. Nothing comes in on a dead one, so both sides must speak.
+# Only clients speak, so a dead outside NIC is given nothing to send.
 has_recovered_or_ended() {
-    ip netns exec server bash -c 'echo >/dev/udp/10.0.1.1/9' 2>/dev/null || true
     a_request_crosses || has_ended
 }
 

@@ -111,6 +111,7 @@ impl Device {
             self.port.not_promiscuous = self.accept_every_frame(config).err();
             // Its first start overwrites `link_speeds`, which it then takes for a forced speed.
             self.port.forgets_autoneg = self.driver == "net_i40e" && self.link_speeds == 0;
+            self.port.reads_rss_back = matches!(&*self.driver, "net_e1000_igb" | "net_ixgbe");
             self.finish_link(config)?;
             let shortfall = setup.rss.as_ref().and_then(|_| {
                 let sizes = [self.info.reta_size, self.current_info().reta_size];

@@ -108,6 +108,7 @@ impl Stall {
 pub struct HealthCheck {
     looked_at: Option<Instant>,
     lost_link: bool,
+    had_rss: bool,
     queues: Vec<Stall>,
     nic: Stall,
 }
@@ -124,6 +125,11 @@ impl HealthCheck {
             return None;
         }
         self.looked_at = Some(Instant::now());
+        // A NIC that hears no client has nothing to send, so only its registers can show a reset.
+        let has_rss = port.has_rss_in_registers();
+        if std::mem::replace(&mut self.had_rss, has_rss == Some(true)) && has_rss == Some(false) {
+            return Some("the NIC was reset: it has forgotten its RSS settings".to_owned());
+        }
         let queues: Vec<_> = port.tx_counters.iter().map(|counters| counters.read()).collect();
         let kept_link = !std::mem::take(&mut self.lost_link);
         self.look(&queues, port.frames_sent(), kept_link)

@@ -24,6 +24,8 @@ pub struct Port {
     /// Why the port hears only what is sent to its own address, if so.
     pub(crate) not_promiscuous: Option<Error>,
     pub(crate) forgets_autoneg: bool,
+    /// Its driver answers a question about RSS from the NIC, and not from a copy.
+    pub(crate) reads_rss_back: bool,
 }
 
 /// What a device itself has counted since it started.
@@ -54,6 +56,7 @@ impl Port {
             tx_counters: Vec::new(),
             not_promiscuous: None,
             forgets_autoneg: false,
+            reads_rss_back: false,
         }
     }
 
@@ -75,6 +78,14 @@ impl Port {
     #[doc(hidden)]
     pub fn forgets_autoneg(&self) -> bool {
         self.forgets_autoneg
+    }
+
+    /// `None` if the driver cannot tell.
+    pub(crate) fn has_rss_in_registers(&self) -> Option<bool> {
+        let mut rss = sys::rte_eth_rss_conf::default();
+        // SAFETY: the port is open, and the output is ours. With a null key, the key is not asked for.
+        (self.reads_rss_back && unsafe { sys::rte_eth_dev_rss_hash_conf_get(self.id, &mut rss) } == 0)
+            .then_some(rss.rss_hf != 0)
     }
 
     /// `None` if the driver cannot tell.
