@@ -41,9 +41,9 @@ fn check_mode(table: &Section<'_>, own: &LocalAddrs) -> Result<(), Fault> {
     let (has_inside, has_outside) = (!own.addresses.is_empty(), !own.placement.outside_addresses.is_empty());
     let missing = match own.placement.mode {
         Mode::Wire => {
-            let Some(key) = ["outside_address", "gateway", "route"].into_iter().find(|key| table.has(key)) else {
-                return Ok(());
-            };
+            let is_given =
+                |key: &&str| table.get(key).is_some_and(|list| list.each(|_| Ok(())).is_ok_and(|all| !all.is_empty()));
+            let Some(key) = ["outside_address", "gateway", "route"].into_iter().find(is_given) else { return Ok(()) };
             return Err(table.fault_at(key, "a wire does not route; add mode = \"routed\", or remove this"));
         }
         Mode::Routed if !has_outside => "outside_address = \"198.51.100.2/24\"",

@@ -33,7 +33,9 @@ fn assert_download_is_shaped(stream: &mut TcpStream) {
 
 fn a_full_server_is_skipped_until_it_has_room(workers: usize) {
     let lab = Lab::new().with_backends(2);
-    let wall = lab.start_pool(workers, &pool("", &["max_connections = 2", "max_connections = 8"]));
+    // On a busy machine the burst can turn cookies on, and a refusal then comes after the handshake.
+    let servers = pool("", &["max_connections = 2", "max_connections = 8"]);
+    let wall = lab.start_pool(workers, &format!("[options]\nsyn_cookies = 'off'\n{servers}"));
     let mut open = lab.connect_all(&wall, (1..=40).map(client), POOL);
     assert_eq!(tally(open.iter_mut().map(server_of)), [2, 8, 0]);
     lab.assert_pool_resets(client(1));
