@@ -94,7 +94,8 @@ pub struct Topology {
     pub source_nat_servers: HashSet<Endpoint>,
     /// For each TCP server that any policy has reached from our own address, whether source NAT did so before the proxy.
     /// Connections outlive a policy, so this never changes.
-    pub(crate) is_nat_first: HashMap<SocketAddr, bool>,
+    #[doc(hidden)]
+    pub is_nat_first: HashMap<SocketAddr, bool>,
 }
 
 type Endpoint = (Address, u16, Protocol);
