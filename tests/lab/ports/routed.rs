@@ -3,9 +3,13 @@
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 
+use smoltcp::wire::{IpProtocol, Ipv4Packet};
+
 use crate::harness::pool::{POOL, POOL6, dual_stack_pools, pool};
+use crate::harness::raw::{CLIENT_MAC, SERVER_MAC};
 use crate::harness::{
-    Lab, Namespace, WEB, WEB6, Wall, allowed_cores, client, client6, file_content, http, run, server, wait_for,
+    Driver, Lab, Namespace, WEB, WEB6, Wall, allowed_cores, client, client6, file_content, http, is_real_root, run,
+    server, wait_for,
 };
 
 on_one_and_two_workers!(
@@ -122,4 +126,41 @@ fn one_arm_needs_one_port_and_no_change_to_the_servers(workers: usize) {
         assert!(ping(&lab.client, &[own]).contains("ttl=64"));
     }
     assert_eq!(wall.at_rest().ports.len(), 1);
+}
+
+/// Written by hand, so that the kernel needs no 802.1Q support. The router has `SERVER_MAC`, and both hosts `CLIENT_MAC`.
+#[test]
+fn a_tag_is_added_and_removed_in_the_ports_own_buffers() {
+    let own = "mode = 'routed'\nmac = '02:00:00:00:00:05'\noutside_address = '198.51.100.1/24'\naddress = '192.0.2.1/24 vlan 7'";
+    let hosts = [([198, 51, 100, 9], &[][..]), ([192, 0, 2, 9], &[0x81, 0, 0, 7][..])];
+    let datagram = |from: [u8; 4], to: [u8; 4], len: u16, hop_limit| {
+        let mut packet = Ipv4Packet::new_unchecked((0..len).map(|n| n as u8).collect::<Vec<_>>());
+        packet.set_version(4);
+        packet.set_header_len(20);
+        packet.set_total_len(len);
+        packet.clear_flags();
+        packet.set_frag_offset(0);
+        packet.set_hop_limit(hop_limit);
+        packet.set_next_header(IpProtocol::Udp);
+        packet.set_src_addr(from.into());
+        packet.set_dst_addr(to.into());
+        packet.fill_checksum();
+        [vec![8, 0], packet.into_inner()].concat()
+    };
+    for driver in [Some(Driver::Kernel), is_real_root().then_some(Driver::AfXdp)].into_iter().flatten() {
+        let lab = Lab::new();
+        lab.set_mtu(1_504);
+        let (wall, ports) = (lab.start_on(driver, 1, own), [&lab.client, &lab.server].map(Namespace::raw_port));
+        for (port, (address, tag)) in ports.iter().zip(hosts) {
+            let arp = [&[8, 6, 0, 1, 8, 0, 6, 4, 0, 1][..], &CLIENT_MAC, &address, &[0; 6], &address].concat();
+            port.send(&[&[0xff; 6], &CLIENT_MAC, tag, &arp].concat());
+        }
+        wall.stats_when(|stats| stats.packets.received >= 2);
+        for (from, to, len) in [60, 1_500].into_iter().flat_map(|len| [(0, 1, len), (1, 0, len)]) {
+            let packet = |hop_limit| datagram(hosts[from].0, hosts[to].0, len, hop_limit);
+            ports[from].send(&[&SERVER_MAC, &CLIENT_MAC, hosts[from].1, &packet(9)].concat());
+            let arrived = std::iter::repeat_with(|| ports[to].receive()).find(|frame| frame.starts_with(&CLIENT_MAC));
+            assert_eq!(arrived, Some([&CLIENT_MAC, &SERVER_MAC, hosts[to].1, &packet(8)].concat()));
+        }
+    }
 }
