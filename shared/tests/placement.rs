@@ -54,3 +54,22 @@ fn a_placement_that_cannot_work_is_refused_with_its_cure() {
         assert!(error.contains(words), "{text}: {error}");
     }
 }
+
+#[test]
+fn a_service_that_would_do_nothing_where_it_is_placed_draws_a_warning() {
+    let behind = format!("{ROUTED}route = [{{ network = '10.8.0.0/16', via = '192.0.2.2' }}]\n{POOL}\nname = 'a'\n");
+    let plain = "[[service]]\nname = 'a'\naddress = '192.0.2.10'\nport = 80\nmax_connections = 5";
+    for (text, words) in [
+        (format!("{behind}protocol = 'udp'"), Some("while that router answers")),
+        (format!("{behind}protocol = 'udp'\nhealth = {{ check = 'tcp', port = 53 }}"), None),
+        (format!("{behind}protocol = 'udp'\nhealth.check = 'link'"), None),
+        (format!("{}protocol = 'udp'", behind.replace("10.8.0.1", "192.0.2.9")), None),
+        (behind.clone(), None),
+        (format!("{}{plain}", ROUTED.replace("inside = 'b'", "")), Some("limits nothing")),
+        (format!("{ROUTED}{plain}"), None),
+    ] {
+        let warnings = parse(&text).expect(&text).warnings;
+        assert_eq!(warnings.len(), words.iter().len(), "{text}: {warnings:?}");
+        assert!(words.is_none_or(|words| warnings[0].message.contains(words)), "{warnings:?}");
+    }
+}

@@ -87,7 +87,25 @@ impl<'a> Reader<'a> {
             );
             warnings.add("link check", table.fault(message));
         }
+        if !chosen && self.checks_only_a_router(&pool) {
+            let message = "a server behind a router counts as up while that router answers; give health a `check` and a \
+                           `port`, or accept that with check = \"link\"";
+            warnings.add("router check", table.fault(message));
+        }
+        if self.local_addrs.is_one_arm() && pool.is_empty() && !service.is_proxied {
+            let message = "one-arm limits only what is sent to a service with servers, so this limits nothing; give it \
+                           a free address and a [[service.server]]";
+            warnings.add("one-arm", table.fault(message));
+        }
         Ok(pool)
+    }
+
+    fn checks_only_a_router(&self, pool: &Pool) -> bool {
+        let is_off_link = |server: &Server| {
+            self.local_addrs.next_hop(server.endpoint.ip()).is_some_and(|hop| hop.address != server.endpoint.ip())
+        };
+        (pool.health.check == Check::Link && pool.servers.iter().any(is_off_link))
+            || pool.subs.iter().any(|sub| self.checks_only_a_router(&sub.pool))
     }
 
     fn source_nat(&self, table: &Section<'_>, service: &Service, warnings: &mut Warnings) -> Result<bool, Fault> {
