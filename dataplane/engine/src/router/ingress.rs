@@ -8,7 +8,7 @@ use super::report::Trouble;
 use crate::context::Cx;
 use crate::counters::Notice;
 use crate::local::{IcmpError, LocalStack, PROBE_PORTS};
-use crate::network::{Network, Route, Target};
+use crate::network::{Network, Route, Target, is_link_local};
 use crate::wire::{Datagram, Headers, Kind, icmp};
 use crate::{DropReason, Frame, FramePool, Side};
 
@@ -138,7 +138,7 @@ fn admit<P: FramePool>(
     let link = client.target.link();
     let is_outside = link.is_some_and(|link| link.side == Side::Outside);
     if side == Side::Outside && !is_outside {
-        return Err(refuse_source(frame.bytes(), &datagram, client.target));
+        return Err(refuse_source(datagram.source, client.target));
     }
     if datagram.hop_limit > 1 {
         datagram.count_hop(frame.bytes_mut());
@@ -157,14 +157,14 @@ fn admit<P: FramePool>(
 }
 
 fn is_discovery_or_link_local(frame: &[u8], datagram: &Datagram) -> bool {
-    matches!(frame.get(datagram.network + 40), Some(133..=137)) || crate::network::is_link_local(datagram.source)
+    matches!(frame.get(datagram.network + 40), Some(133..=137)) || is_link_local(datagram.source)
 }
 
 /// Our answer to it could not go back the way that it came (RFC 3704 section 2.2).
 #[cold]
-fn refuse_source(frame: &[u8], datagram: &Datagram, target: Target) -> Exception {
+fn refuse_source(source: Address, target: Target) -> Exception {
     match target {
-        _ if is_discovery_or_link_local(frame, datagram) && !datagram.source.is_v4() => Exception::OnLink,
+        _ if is_link_local(source) => Exception::OnLink,
         Target::NoRoute => Exception::Drop(DropReason::NoRoute),
         _ => Exception::Drop(DropReason::SpoofedSource),
     }

@@ -125,6 +125,13 @@ fn what_a_router_may_not_forward_is_counted_by_its_reason() {
         (Outside, path("198.51.100.2", "192.0.2.10"), "spoofed_source", None),
         (Outside, path("127.0.0.1", "192.0.2.10"), "spoofed_source", None),
         (Outside, path("2001:db8:1::1", "2001:db8::10"), "no_route", None),
+        // This port begins with the byte that is a neighbour solicitation's type.
+        (
+            Outside,
+            Path { outside: (ip("2001:db8:1::1"), 135 << 8).into(), ..path("::", "2001:db8::10") },
+            "no_route",
+            None,
+        ),
         (Inside, path("2001:db8:1::1", "2001:db8::10"), "no_route", Some(([1, 0], ip("2001:db8::1")))),
         (Outside, path("10.0.0.1", "224.0.0.5"), "not_for_us", None),
         (Outside, path("10.0.0.1", "192.0.2.255"), "not_for_us", None),
