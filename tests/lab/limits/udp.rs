@@ -44,8 +44,9 @@ fn fragments_are_delivered_and_charged(workers: usize) {
     let wall = lab.start(workers, "[client]\nbandwidth_kbps = 100_000");
     for (from, to) in [(client(1), ECHO), (client6(1), server6(1, 5353))] {
         let server = lab.server.udp(to);
-        for _ in 0..8 {
-            echo(&lab.client.udp(SocketAddr::new(from, 0)), &server, &file_content()[..3_000]);
+        // The kernel could choose one port twice, which would be one flow.
+        for port in (0..8).map(|n| 20_000 + 1_271 * n) {
+            echo(&lab.client.udp(SocketAddr::new(from, port)), &server, &file_content()[..3_000]);
         }
     }
     // 16 datagrams each way, in three fragments each.
