@@ -145,6 +145,8 @@ const STEPS = {
     await submit(dialog, { "Address or network": "198.51.100.0/24", "Requests a second": "90" });
     await shows(dialog, /above the client default \(20\)/);
     await press("Cancel", dialog);
+    // The form ignores Save until the question's close event, which comes a frame after it is hidden.
+    await page.locator("dialog", { hasText: "above the client default" }).waitFor({ state: "detached" });
     await shows(dialog, /Add override/);
     assert.doesNotMatch(lab.savedConfig(), /198\.51/);
     await press("Save", dialog);
